@@ -1,0 +1,226 @@
+"""A vector of eight floats for numba, with ordinary arithmetic.
+
+Kernels written with it read like scalar code and always compile to vector
+instructions: LLVM maps the type to whatever registers the processor has. Each
+lane's result depends on that lane's inputs alone.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
+
+from .compiler import Compiled, inlined
+
+WIDTH = 8
+Lanes = Any  # for annotations: such values exist only in compiled code
+
+_FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+_lanes = _LanesType()
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float64]:
+    """Allocate so that no vector straddles two cache lines."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + WIDTH)
+    skip = -buffer.ctypes.data % (8 * WIDTH) // 8
+    return buffer[skip : skip + size].reshape(shape)
+
+
+def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Repeat across the lanes whichever of the values are scalars."""
+    vectors = []
+    for kind, value in zip(kinds, values, strict=True):
+        if kind != _lanes:
+            scalar = context.cast(builder, value, kind, types.float64)
+            first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        vectors.append(value)
+    return vectors
+
+
+def _define(function: Any, arity: int, emit: Compiled) -> None:
+    """Teach numba `function` for any mix of vectors and scalars with a vector in it."""
+
+    def result_type(*kinds: Any) -> Any:
+        numeric = all(kind == _lanes or isinstance(kind, types.Number) for kind in kinds)
+        return _lanes if numeric and _lanes in kinds else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_vectors(context, builder, signature.args, values))
+
+    if arity == 1:
+        type_callable(function)(lambda context: lambda a: result_type(a))
+        lower_builtin(function, _LanesType)(lower)
+    else:
+        type_callable(function)(lambda context: lambda a, b: result_type(a, b))
+        lower_builtin(function, _LanesType, _LanesType)(lower)
+        lower_builtin(function, _LanesType, types.Number)(lower)
+        lower_builtin(function, types.Number, _LanesType)(lower)
+
+
+def _arithmetic(name: str) -> Compiled:
+    # "contract" lets a product and a sum fuse; nothing is reordered.
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+
+
+def _comparison(symbol: str) -> Compiled:
+    # A mask is a vector of ones and zeros, so a product of masks means "and".
+    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(symbol, a, b), _FLOATS)
+
+
+def _extreme(symbol: str) -> Compiled:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+def _library(name: str) -> Compiled:
+    def emit(builder: Any, a: Any) -> Any:
+        signature = ir.FunctionType(_FLOATS, [_FLOATS])
+        symbol = f"llvm.{name}.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), [a])
+
+    return emit
+
+
+for _operator, _name in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _operator), 2, _arithmetic(_name))
+    _define(getattr(operator, "i" + _operator), 2, _arithmetic(_name))
+for _operator, _name in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _operator), 2, _comparison(_name))
+_define(min, 2, _extreme("<"))
+_define(max, 2, _extreme(">"))
+_define(abs, 1, _library("fabs"))
+_define(math.sqrt, 1, _library("sqrt"))
+_define(math.log, 1, _library("log"))
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    """Point at the element, or the vector, of a C-ordered array that an index names."""
+    array_type, index_type = kinds[:2]
+    array = context.make_array(array_type)(context, builder, values[0])
+    index = [
+        context.cast(builder, item, kind, types.intp)
+        for item, kind in zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
+    ]
+    offset = index[0]
+    shape = cgutils.unpack_tuple(builder, array.shape)
+    for item, length in zip(index[1:], shape[1:], strict=False):
+        offset = builder.add(builder.mul(offset, length), item)
+    if len(index) == array_type.ndim:
+        return builder.gep(array.data, [offset])
+    offset = builder.mul(offset, offset.type(WIDTH))
+    return builder.bitcast(builder.gep(array.data, [offset]), _FLOATS.as_pointer())
+
+
+@intrinsic
+def get(typing_context: Any, array: Any, index: Any) -> Any:
+    """Load ``array[index]``: a last axis of lanes, or one number for every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.load(_address(context, builder, signature.args, values), align=8)
+        kind = _lanes if len(index) < array.ndim else array.dtype
+        return _vectors(context, builder, [kind], [value])[0]
+
+    return (_lanes(array, index), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
+    """Store a vector, or one number for every lane, along the last axis at `index`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (vector,) = _vectors(context, builder, [value], values[2:])
+        builder.store(vector, _address(context, builder, signature.args, values), align=8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def fill(typing_context: Any, value: Any) -> Any:
+    """Repeat a number across the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _vectors(context, builder, signature.args, values)[0]
+
+    return _lanes(value), emit
+
+
+@intrinsic
+def where(typing_context: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    """Choose lane by lane, as `numpy.where` does."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flags, a, b = _vectors(context, builder, signature.args, values)
+        return builder.select(builder.fcmp_ordered("!=", flags, _FLOATS(None)), a, b)
+
+    return _lanes(mask, chosen, otherwise), emit
+
+
+@intrinsic
+def total(typing_context: Any, vector: Any) -> Any:
+    """Sum the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        terms = [builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(WIDTH)]
+        while len(terms) > 1:
+            terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]
+
+    return types.float64(vector), emit
+
+
+@intrinsic
+def _add_to_exponent(typing_context: Any, vector: Any, shifted: Any) -> Any:
+    """Multiply by two to the integer held in the low bits of `shifted`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits, power = (builder.bitcast(value, _INTEGERS) for value in values)
+        power = builder.shl(power, _INTEGERS([52] * WIDTH))
+        return builder.bitcast(builder.add(bits, power), _FLOATS)
+
+    return _lanes(vector, shifted), emit
+
+
+# Far beyond any usable weight, yet a fourth power of the result is still finite.
+_EXPONENT_LIMIT = 150.0
+_LOG2_E = 1 / math.log(2)
+_ROUNDER = 1.5 * 2**52  # adding this rounds to an integer
+_POWER = tuple(  # 2**x on [-1/2, 1/2], good to a few units in the last place
+    np.polynomial.Chebyshev.interpolate(np.exp2, 10, domain=[-0.5, 0.5])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+
+@inlined
+def exp(x: Lanes) -> Lanes:
+    """Exponentiate, saturating rather than overflowing; libm's `exp` does not vectorise."""
+    x = min(max(x, -_EXPONENT_LIMIT), _EXPONENT_LIMIT) * _LOG2_E
+    shifted = x + _ROUNDER
+    rest = x - (shifted - _ROUNDER)
+    # Even and odd terms apart make two short chains, which the processor overlaps.
+    c, square = _POWER, rest * rest
+    even = (((c[10] * square + c[8]) * square + c[6]) * square + c[4]) * square + c[2]
+    odd = (((c[9] * square + c[7]) * square + c[5]) * square + c[3]) * square + c[1]
+    return _add_to_exponent(odd * rest + (even * square + c[0]), shifted)

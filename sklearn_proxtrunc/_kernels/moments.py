@@ -1,0 +1,199 @@
+"""Weighted moments of a risk set, where nearly all of a sweep's time goes."""
+
+import numpy as np
+
+from .compiler import helper, inlined
+from .lanes import WIDTH, Lanes, exp, fill, get, put, total
+from .layout import BLOCK, TILE, Block, Censoring, Floats, RiskSet, Scratch, Steps, Subjects
+
+Tile = tuple[Lanes, Lanes, Lanes, Lanes]
+
+
+@helper
+def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> tuple[int, int]:
+    """List those at risk at step `k`; return how many are unmarked, and how many in all."""
+    rows, leave = out.rows, steps.leave
+    count = np.uint64(0)
+    for i in range(steps.entered[k]):
+        rows[count] = i
+        count += np.uint64(leave[np.uint64(i)] > k)  # no branch to mispredict
+    n_unmarked = size = np.int64(count)
+    for j in range(steps.bounds[k], steps.bounds[k + 1]):
+        rows[size] = steps.marked[j]
+        size += 1
+
+    knots, hints, entry, scale = censoring.knots, censoring.hints, censoring.entry, censoring.scale
+    if len(knots) > 1:
+        now, last_cell = steps.times[k], len(hints) - 1.0
+        for j in range(np.uint64(size)):
+            elapsed = now - entry[rows[j]]
+            cell = min(max(elapsed * censoring.cells_per_unit, 0.0), last_cell)
+            position = np.uint64(hints[np.uint32(cell)])
+            while knots[position] <= elapsed:
+                position += np.uint64(1)
+            out.positions[j] = position
+    if len(scale) > 1:
+        for j in range(np.uint64(size)):
+            out.scales[j] = scale[rows[j], out.positions[j] if scale.shape[1] > 1 else np.uint32(0)]
+    return int(n_unmarked), int(size)
+
+
+@inlined
+def _load(columns: Floats, row: int, a: int) -> Tile:
+    return (
+        get(columns, (row, a)),
+        get(columns, (row, a + 1)),
+        get(columns, (row, a + 2)),
+        get(columns, (row, a + 3)),
+    )
+
+
+@inlined
+def _add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
+    a, b, c, d = sums
+    return a + factor * x[0], b + factor * x[1], c + factor * x[2], d + factor * x[3]
+
+
+@inlined
+def _add_to(moments: Floats, a: int, b: int, sums: Tile, skip: int) -> None:
+    for i in range(skip, TILE):
+        put(moments, (a, b + i), get(moments, (a, b + i)) + sums[i])
+
+
+@helper
+def _accumulate(
+    subjects: Subjects,
+    columns: Floats,
+    hazard: Floats,
+    cap: float,
+    weights: Floats,
+    group: int,
+    risk_set: RiskSet,
+    begin: int,
+    count: int,
+    coef: Floats,
+    tilt: Floats,
+    moments: Floats,
+) -> Lanes:
+    """Add a block to the upper triangle of `moments`; return its sum of weight * tilt**2."""
+    end = begin + count
+    rows, positions = risk_set.rows[begin:end], risk_set.positions[begin:end]
+    scales = risk_set.scales[begin:end]
+    n = np.uint64(count)
+    zero = fill(0.0)
+    zeros = (zero, zero, zero, zero)
+
+    # Several short loops keep more subjects in flight than one long one would.
+    intercept = get(coef, (0,))
+    c = (get(coef, (1,)), get(coef, (2,)), get(coef, (3,)), get(coef, (4,)))
+    for j in range(n):
+        x = _load(columns, rows[j], np.int64(0))
+        censored = min(scales[j] * get(hazard, (positions[j], group)), cap)
+        linear = intercept + c[0] * x[0] + c[1] * x[1] + c[2] * x[2] + c[3] * x[3]
+        put(tilt, (j,), censored + linear)
+    for a in range(TILE, subjects.n_regressors):
+        slope = get(coef, (a + 1,))
+        for j in range(n):
+            put(tilt, (j,), get(tilt, (j,)) + slope * get(columns, (rows[j], a)))
+
+    mass = square = zero
+    for j in range(n):
+        factor = exp(get(tilt, (j,)))
+        weight = factor * get(weights, (rows[j], group))
+        mass += weight
+        square += weight * factor
+        put(tilt, (j,), weight)
+    put(moments, (0, 0), get(moments, (0, 0)) + mass)
+
+    for a in range(0, subjects.n_columns, TILE):
+        first = s0 = s1 = s2 = s3 = zeros
+        for j in range(n):
+            weight, x = get(tilt, (j,)), _load(columns, rows[j], a)
+            w0, w1, w2, w3 = weight * x[0], weight * x[1], weight * x[2], weight * x[3]
+            first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
+            s0, s1 = _add_product(s0, w0, x), _add_product(s1, w1, x)
+            s2, s3 = _add_product(s2, w2, x), _add_product(s3, w3, x)
+        # The sums below the diagonal are never stored, so the compiler drops them.
+        _add_to(moments, np.int64(0), a + 1, first, np.int64(0))
+        _add_to(moments, a + 1, a + 1, s0, np.int64(0))
+        _add_to(moments, a + 2, a + 1, (zero, s1[1], s1[2], s1[3]), np.int64(1))
+        _add_to(moments, a + 3, a + 1, (zero, zero, s2[2], s2[3]), np.int64(2))
+        _add_to(moments, a + 4, a + 1, (zero, zero, zero, s3[3]), np.int64(3))
+        for b in range(a + TILE, subjects.n_columns, TILE):
+            s0 = s1 = s2 = s3 = zeros
+            for j in range(n):
+                weight, x, y = (
+                    get(tilt, (j,)),
+                    _load(columns, rows[j], a),
+                    _load(columns, rows[j], b),
+                )
+                s0, s1 = _add_product(s0, weight * x[0], y), _add_product(s1, weight * x[1], y)
+                s2, s3 = _add_product(s2, weight * x[2], y), _add_product(s3, weight * x[3], y)
+            _add_to(moments, a + 1, b + 1, s0, np.int64(0))
+            _add_to(moments, a + 2, b + 1, s1, np.int64(0))
+            _add_to(moments, a + 3, b + 1, s2, np.int64(0))
+            _add_to(moments, a + 4, b + 1, s3, np.int64(0))
+    return square
+
+
+@helper
+def _pack(
+    subjects: Subjects, hazard: Floats, risk_set: RiskSet, begin: int, count: int, block: Block
+) -> int:
+    """Copy a block so that each lane holds one subject; return the number of vectors."""
+    columns, width = subjects.columns, np.uint64(WIDTH)
+    n_packs = (count + WIDTH - 1) // WIDTH
+    put(block.weights, (n_packs - 1, 0), 0.0)
+    for j in range(np.uint64(count)):
+        place = np.uint64(begin) + j
+        row, pack, lane = risk_set.rows[place], j // width, j % width
+        block.weights[pack, 0, lane] = subjects.weights[row, 0, 0]
+        block.hazard[pack, 0, lane] = (
+            risk_set.scales[place] * hazard[risk_set.positions[place], 0, 0]
+        )
+        for a in range(np.uint64(subjects.n_columns)):
+            block.columns[pack, a, lane] = columns[row, a]
+    return n_packs
+
+
+@helper
+def sum_moments(
+    subjects: Subjects,
+    censoring: Censoring,
+    group: int,
+    begin: int,
+    end: int,
+    coef: Floats,
+    scratch: Scratch,
+    out: Floats,
+) -> Lanes:
+    """Sum ``weight * tilt * x x'`` over part of the risk set, for ``x = (1, columns)``.
+
+    The tilt is ``exp(x @ coef)`` over the probability of still being followed.
+    Fills `out` and returns the sum of ``weight * tilt**2``.
+    """
+    size, block, risk_set = len(out), scratch.block, scratch.risk_set
+    alone = subjects.weights.shape[2] == 1
+    for a in range(size):
+        for b in range(a, size):
+            put(out, (a, b), 0.0)
+    square = fill(0.0)
+    for start in range(begin, end, BLOCK):
+        count = min(BLOCK, end - start)
+        if alone:
+            n_packs = _pack(subjects, censoring.hazard, risk_set, start, count, block)
+            square += _accumulate(
+                subjects, block.columns, block.hazard, censoring.cap, block.weights, group,
+                block.order, np.int64(0), n_packs, coef, block.tilt, out,
+            )  # fmt: skip
+        else:
+            square += _accumulate(
+                subjects, subjects.columns, censoring.hazard, censoring.cap, subjects.weights,
+                group, risk_set, start, count, coef, block.tilt, out,
+            )  # fmt: skip
+    for a in range(subjects.n_columns + 1):
+        for b in range(a, subjects.n_columns + 1):
+            value = fill(total(get(out, (a, b)))) if alone else get(out, (a, b))
+            put(out, (a, b), value)
+            put(out, (b, a), value)
+    return fill(total(square)) if alone else square

@@ -1,0 +1,202 @@
+"""One step of a bridge: from a risk set's moments to the increment of B(t).
+
+docs/methods.md has the equations. The stable step works with moments about the
+risk set's mean, which separates the slopes from the intercept.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import helper
+from .lanes import Lanes, fill, get, put, total, where
+from .layout import Censoring, Floats, Scratch, Subjects
+from .linalg import eliminate, pseudo_solve
+from .moments import sum_moments
+
+_PUBLISHED_CUTOFF = 1e-3
+
+# The stable step sees whitened columns, so these constants have no units.
+_RANK_TOLERANCE = 1e-7  # a ridge that leaves directions without spread unchanged
+_MAX_SLOPE = 2.0  # the largest SD, across the cohort, of one step's change in log b
+_MIN_UNMARKED_SHARE = 1e-20  # keeps the step finite when everyone at risk is marked
+_NEWTON_MIN_MARKED = 5
+_NEWTON_MIN_SHARE = 0.01 - 1e-12  # round-off must not decide a share of exactly 1 in 100
+_NEWTON_TOLERANCE = 1e-7
+_NEWTON_MAX_ITERATIONS = 12
+
+
+class Rule(NamedTuple):
+    """Which equation a sweep solves."""
+
+    shrinkage: float
+    penalty: float = 0.0
+    published: bool = False
+    growing: bool = True  # the unmarked grow to stand for all, or else all shrink to them
+
+
+@helper
+def published_step(subjects: Subjects, scratch: Scratch) -> None:
+    """Take the paper's step: a pseudo-inverse on the raw columns."""
+    n_rows = 1 + subjects.n_columns - subjects.n_proxies
+    n_columns = 1 + subjects.n_regressors
+    for a in range(n_rows):
+        source = a + subjects.n_proxies if a else 0
+        for b in range(n_columns):
+            moment = get(scratch.unmarked, (source, b)) + get(scratch.marked, (source, b))
+            put(scratch.system, (a, b), moment)
+        put(scratch.system, (a, n_columns), get(scratch.marked, (source, 0)))
+    pseudo_solve(scratch.system, n_rows, n_columns, _PUBLISHED_CUTOFF, scratch.increment)
+
+
+@helper
+def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
+    """Turn raw moments into the scratch mean and covariance."""
+    inverse = 1.0 / get(moments, (0, 0))
+    for a in range(n_columns):
+        mean = get(moments, (0, a + 1)) * inverse
+        put(scratch.mean, (a,), mean)
+        for b in range(a + 1):
+            value = get(moments, (a + 1, b + 1)) * inverse - mean * get(scratch.mean, (b,))
+            put(scratch.covariance, (a, b), value)
+            put(scratch.covariance, (b, a), value)
+
+
+@helper
+def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
+    """Regress the proxies among the regressors on the instruments."""
+    skip = subjects.n_proxies
+    size = subjects.n_columns - skip
+    for a in range(size):
+        for b in range(size):
+            put(scratch.first_stage, (a, b), get(scratch.covariance, (skip + a, skip + b)))
+        put(scratch.first_stage, (a, a), get(scratch.first_stage, (a, a)) + ridge)
+        for b in range(skip):
+            put(scratch.first_stage, (a, size + b), get(scratch.covariance, (skip + a, b)))
+    eliminate(scratch.first_stage, size, size + skip)
+
+
+@helper
+def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Scratch) -> None:
+    """Solve for the change to the trial slopes that closes the covariance's spare column.
+
+    Leaves it in column `n_regressors` of the scratch system.
+    """
+    skip, size, n_columns = subjects.n_proxies, subjects.n_regressors, subjects.n_columns
+    n_instruments = n_columns - skip
+    for a in range(size):
+        for b in range(size + 1):
+            column = b if b < size else n_columns
+            value = get(scratch.covariance, (a, column))
+            if a < skip:  # a covariate is its own instrument
+                fitted = fill(0.0)
+                for c in range(n_instruments):
+                    loading = get(scratch.first_stage, (c, n_instruments + a))
+                    fitted += loading * get(scratch.covariance, (skip + c, column))
+                value = fuller * value + (1.0 - fuller) * fitted
+            if b == a:
+                value += _RANK_TOLERANCE + penalty
+            elif b == size:
+                value -= penalty * (get(scratch.trial, (a + 1,)) - get(scratch.coef, (a + 1,)))
+            put(scratch.system, (a, b), value)
+    eliminate(scratch.system, size, size + 1)
+
+
+@helper
+def _refine(
+    subjects: Subjects,
+    censoring: Censoring,
+    group: int,
+    n_moving: int,
+    target_mass: Lanes,
+    fuller: Lanes,
+    penalty: Lanes,
+    pending: Lanes,
+    scratch: Scratch,
+) -> None:
+    """Solve the exact equation by Newton's method; lanes where it fails keep their start."""
+    size, trial, coef = subjects.n_regressors, scratch.trial, scratch.coef
+    for a in range(1, size + 1):
+        put(trial, (a,), get(coef, (a,)) + get(scratch.increment, (a,)))
+    for _ in range(_NEWTON_MAX_ITERATIONS):
+        sum_moments(
+            subjects, censoring, group, np.int64(0), n_moving, trial, scratch, scratch.moving
+        )
+        _centre(scratch.moving, subjects.n_columns, scratch)
+        for a in range(subjects.n_columns):
+            gap = get(scratch.target, (a,)) - get(scratch.mean, (a,))
+            put(scratch.covariance, (a, subjects.n_columns), gap)
+        _solve_slopes(subjects, fuller, penalty, scratch)
+
+        intercept = math.log(target_mass / get(scratch.moving, (0, 0)))
+        change = length = fill(0.0)
+        for a in range(size):
+            update = get(scratch.system, (a, size))
+            put(trial, (a + 1,), get(trial, (a + 1,)) + update)
+            slope = get(trial, (a + 1,)) - get(coef, (a + 1,))
+            intercept -= update * get(scratch.mean, (a,))
+            change, length = change + update * update, length + slope * slope
+        pending = pending * (length <= _MAX_SLOPE**2)  # false for NaN too
+        solved = pending * (change <= _NEWTON_TOLERANCE**2)
+        for a in range(size + 1):
+            exact = get(trial, (a,)) - get(coef, (a,)) if a else intercept
+            put(scratch.increment, (a,), where(solved, exact, get(scratch.increment, (a,))))
+        pending -= solved
+        if total(pending) == 0:
+            break
+
+
+@helper
+def stable_step(
+    subjects: Subjects,
+    censoring: Censoring,
+    rule: Rule,
+    group: int,
+    n_unmarked: int,
+    n_at_risk: int,
+    square: Lanes,
+    active: Lanes,
+    scratch: Scratch,
+) -> None:
+    """Take the regularised step, which is exact when many are marked together."""
+    size, n_columns = subjects.n_regressors, subjects.n_columns
+    everyone, marked, unmarked = scratch.moving, scratch.marked, scratch.unmarked
+    for a in range(n_columns + 1):
+        for b in range(n_columns + 1):
+            put(everyone, (a, b), get(unmarked, (a, b)) + get(marked, (a, b)))
+    mass = get(everyone, (0, 0))
+    share = get(marked, (0, 0)) / mass
+    inverse_size = square / (mass * mass)
+    fuller = min(rule.shrinkage * inverse_size, 1.0)
+    penalty = rule.penalty * inverse_size
+
+    _centre(everyone, n_columns, scratch)
+    if subjects.n_proxies:
+        _fit_first_stage(subjects, _RANK_TOLERANCE + penalty, scratch)
+    for a in range(n_columns):
+        gap = get(marked, (0, a + 1)) / get(marked, (0, 0)) - get(scratch.mean, (a,))
+        put(scratch.covariance, (a, n_columns), gap)
+        put(scratch.trial, (a + 1,), get(scratch.coef, (a + 1,)))
+    _solve_slopes(subjects, fuller, penalty, scratch)
+
+    jump = math.log(max(get(unmarked, (0, 0)) / mass, _MIN_UNMARKED_SHARE))
+    jump *= -1.0 if rule.growing else 1.0
+    length = fill(0.0)
+    for a in range(size):
+        length += get(scratch.system, (a, size)) * get(scratch.system, (a, size))
+    damped = jump / max(abs(jump) * math.sqrt(length) / _MAX_SLOPE, 1.0)
+    for a in range(size):
+        slope = where(share > 0.0, damped * get(scratch.system, (a, size)), 0.0)
+        put(scratch.increment, (a + 1,), slope)
+        jump -= slope * get(scratch.mean, (a,))
+    put(scratch.increment, (0,), where(share > 0.0, jump, 0.0))
+
+    tied = active * (share >= _NEWTON_MIN_SHARE)
+    if size and n_unmarked and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED and total(tied):
+        target = everyone if rule.growing else unmarked
+        target_mass = get(target, (0, 0))
+        for a in range(n_columns):
+            put(scratch.target, (a,), get(target, (0, a + 1)) / target_mass)
+        n_moving = n_unmarked if rule.growing else n_at_risk
+        _refine(subjects, censoring, group, n_moving, target_mass, fuller, penalty, tied, scratch)

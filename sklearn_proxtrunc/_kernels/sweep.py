@@ -1,0 +1,93 @@
+"""Loops over the steps of a bridge."""
+
+import numpy as np
+
+from .compiler import kernel
+from .lanes import WIDTH, get, put, total, where
+from .layout import Censoring, Floats, Indices, Scratch, Steps, Subjects
+from .moments import find_risk_set, sum_moments
+from .step import Rule, published_step, stable_step
+
+
+@kernel
+def sweep(
+    steps: Steps,
+    subjects: Subjects,
+    censoring: Censoring,
+    rule: Rule,
+    anchors: Floats,
+    begin: int,
+    end: int,
+    scratch: Scratch,
+    path: Floats,
+) -> None:
+    """Extend `path` from position `begin` to position `end`, in either direction.
+
+    `path` has shape ``(n_steps + 1, 1 + n_regressors, n_groups, WIDTH)``, and step
+    ``k`` links its positions ``k`` and ``k + 1``. Each lane stays at zero until the
+    sweep leaves its anchor, which is a position.
+    """
+    direction = 1 if end > begin else -1
+    coef, first = scratch.coef, np.int64(0)
+    for source in range(begin, end, direction):
+        following = source + direction
+        n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
+        for group in range(len(anchors)):
+            active = (source - get(anchors, (group,))) * direction >= 0.0
+            if total(active) == 0:
+                continue
+            # The intercept cancels from the stable step, and left out it cannot overflow.
+            for a in range(0 if rule.published else 1, path.shape[1]):
+                put(coef, (a,), get(path, (source, a, group)))
+            square = sum_moments(
+                subjects, censoring, group, first, n_unmarked, coef, scratch, scratch.unmarked
+            ) + sum_moments(
+                subjects, censoring, group, n_unmarked, size, coef, scratch, scratch.marked
+            )
+            if rule.published:
+                published_step(subjects, scratch)
+            else:
+                stable_step(
+                    subjects, censoring, rule, group, n_unmarked, size, square, active, scratch
+                )
+            for a in range(path.shape[1]):
+                value = get(path, (source, a, group)) + get(scratch.increment, (a,))
+                kept = get(path, (following, a, group))
+                put(path, (following, a, group), where(active, value, kept))
+
+
+@kernel
+def read_path(path: Floats, columns: Floats, positions: Indices, out: Floats) -> None:
+    """Fill `out`, ``(n, n_lanes)``, with each row's linear predictor at its own position."""
+    for i in range(len(out)):
+        for lane in range(out.shape[1]):
+            out[i, lane] = path[positions[i], 0, lane // WIDTH, lane % WIDTH]
+        for a in range(1, path.shape[1]):
+            for lane in range(out.shape[1]):
+                out[i, lane] += (
+                    columns[i, a - 1] * path[positions[i], a, lane // WIDTH, lane % WIDTH]
+                )
+
+
+@kernel
+def step_moments(
+    steps: Steps,
+    subjects: Subjects,
+    censoring: Censoring,
+    begin: int,
+    scratch: Scratch,
+    out: Floats,
+) -> None:
+    """Fill ``out[j]`` with the unmarked and marked moments of step ``begin + j``.
+
+    For a batch of one, at the fixed coefficients in the scratch space.
+    """
+    first, moments = np.int64(0), scratch.moving
+    for j in range(len(out)):
+        n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
+        for part in range(2):
+            start, stop = (n_unmarked, size) if part else (first, n_unmarked)
+            sum_moments(subjects, censoring, first, start, stop, scratch.coef, scratch, moments)
+            for a in range(out.shape[2]):
+                for b in range(out.shape[3]):
+                    out[j, part, a, b] = moments[a, b, 0]
