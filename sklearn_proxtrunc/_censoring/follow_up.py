@@ -1,0 +1,201 @@
+"""Each subject's probability of still being followed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._cohort import Cohort, tie_close_times
+from .._curves import ProductLimit, spread_knots
+from .._kernels.layout import Censoring, to_lanes
+from .._typing import Flags, Floats, Positions
+
+MIN_PROBABILITY = 0.05
+MAX_FLOORED_SHARE = 0.05
+_NEVER = 1e-40  # stands for a probability of 0, whose logarithm would spread NaN
+_MAX_TABLE_SIZE = 2**23  # entries in a table of one curve for each row
+_MIN_TABLE_KNOTS = 32
+
+
+def to_hazard(probability: Floats) -> Floats:
+    """Turn survival probabilities into cumulative hazards."""
+    return -np.log(np.maximum(probability, _NEVER))
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """The `censoring` that bridge learners receive; call it with times.
+
+    Row ``i`` has cumulative hazard of censoring ``scale[i, k] * hazard[k, lane]``
+    once ``k`` of the `knots`, which are times since entry, have passed. An axis of
+    `scale` with length 1 is shared.
+    """
+
+    entry: Floats
+    tolerance: float
+    knots: Floats = field(default_factory=lambda: np.empty(0))
+    hazard: Floats = field(default_factory=lambda: np.zeros((1, 1)))
+    scale: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    floor: float = MIN_PROBABILITY
+    longest: float = np.inf  # follow-up beyond which nothing is known of censoring
+
+    def __call__(self, times: ArrayLike, *, before: bool = False) -> Floats:
+        """Return each row's probability of being followed past a time, floored.
+
+        `times` is one time, or one for each row, on the outcome's clock. With
+        `before`, it is the probability of being followed until that time.
+        """
+        when = np.asarray(times, dtype=np.float64)
+        if when.shape not in ((), (1,), self.entry.shape) or np.isnan(when).any():
+            raise ValueError(
+                f"`times` must be one time, or one for each of the {len(self.entry)} rows, and "
+                f"not NaN; got shape {when.shape}."
+            )
+        return 1 / self.weights(np.arange(len(self.entry)), when, before=before)[:, 0]
+
+    @property
+    def cap(self) -> float:
+        """The cumulative hazard at the floor."""
+        return float(-np.log(max(self.floor, _NEVER)))
+
+    def take(self, rows: Positions) -> "FollowUp":
+        """Select or reorder the rows."""
+        scale = self.scale[rows] if len(self.scale) > 1 else self.scale
+        return replace(self, entry=self.entry[rows], scale=scale)
+
+    def cumulative_hazard(
+        self, rows: Positions, times: Floats | float, *, before: bool = False
+    ) -> Floats:
+        """Return the cumulative hazard without the floor, with shape ``(n_rows, n_lanes)``."""
+        elapsed = times - self.entry[rows] + (-self.tolerance if before else self.tolerance)
+        passed = np.searchsorted(self.knots, elapsed, side="right")
+        hazard = self.hazard.take(passed, axis=0)
+        if len(self.scale) > 1:
+            hazard *= self.scale[rows, passed if self.scale.shape[1] > 1 else 0][:, None]
+        return hazard
+
+    def weights(self, rows: Positions, times: Floats | float, *, before: bool = False) -> Floats:
+        """Return the inverse of the floored probabilities."""
+        return np.exp(np.minimum(self.cumulative_hazard(rows, times, before=before), self.cap))
+
+    def horizon_weights(
+        self, time: Floats, event: Flags, horizon: float
+    ) -> tuple[Positions, Floats]:
+        """Find the rows known to be event-free past `horizon`, and their censoring weights."""
+        past = time > horizon + self.tolerance
+        rows = np.flatnonzero(past | (~event & (time >= horizon - self.tolerance)))
+        hazard, closing = self._hazard_at_horizon(rows, horizon)
+        return rows, np.exp(np.minimum(hazard, self.cap)) * (past[rows, None] | closing)
+
+    def _hazard_at_horizon(self, rows: Positions, horizon: float) -> tuple[Floats, Flags]:
+        """Return the hazard that weights survivors, and where follow-up closes at `horizon`.
+
+        Where (nearly) everyone is censored at the horizon itself, nobody is followed
+        past it. Those censored then are known to be event-free, and stand in.
+        """
+        hazard = self.cumulative_hazard(rows, horizon)
+        closing = hazard >= self.cap
+        if closing.any():
+            hazard = np.where(closing, self.cumulative_hazard(rows, horizon, before=True), hazard)
+        return hazard, closing
+
+    def case_weights(self, time: Floats, event: Flags, horizon: float) -> Floats:
+        """Weight events up to `horizon` and those followed past it; the rest get 0."""
+        weights = np.zeros((len(time), self.hazard.shape[1]))
+        rows, survivors = self.horizon_weights(time, event, horizon)
+        weights[rows] = survivors
+        rows = np.flatnonzero(event & (time <= horizon + self.tolerance))
+        weights[rows] = self.weights(rows, time[rows], before=True)
+        return weights
+
+    def floored_share(self, weights: Floats) -> float:
+        """Return the share of the positive censoring weights that the floor caps."""
+        return float((weights * self.floor > 1 - 1e-9).sum() / max(np.count_nonzero(weights), 1))
+
+    def covers(self, horizon: float) -> Flags:
+        """Flag the rows with a real chance of being followed until `horizon`."""
+        hazard = self._hazard_at_horizon(np.arange(len(self.entry)), horizon)[0][:, 0]
+        return (hazard < self.cap) & (horizon - self.entry <= self.longest + self.tolerance)
+
+    def for_kernel(self, n_lanes: int) -> Censoring:
+        """Lay the curves out for a sweep."""
+        knots = self.knots - self.tolerance
+        n_cells = min(16 * len(knots) + 1, 2**18)
+        density = n_cells / self.knots[-1] if len(knots) else 0.0
+        # A knot counts as passed only in later cells, so a hint never overshoots.
+        cells = np.clip(knots * density, 0, n_cells).astype(np.intp)
+        hints = np.cumsum(np.bincount(cells + 1, minlength=n_cells + 2), dtype=np.uint32)
+        return Censoring(
+            entry=self.entry,
+            knots=np.append(knots, np.inf),
+            hints=hints,
+            cells_per_unit=float(density),
+            hazard=to_lanes(self.hazard, n_lanes),
+            scale=np.ascontiguousarray(self.scale),
+            cap=self.cap,
+        )
+
+
+class KaplanMeierCensoring:
+    """The Kaplan-Meier estimator of the time from entry to censoring."""
+
+    def __init__(self, cohort: Cohort, floor: float = MIN_PROBABILITY) -> None:
+        values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
+        self.durations = values[ranks]
+        self._limit = ProductLimit(
+            None, self.durations, ~cohort.event, cohort.tolerance, unmarked_first=True
+        )
+        self.template = FollowUp(
+            cohort.entry,
+            cohort.tolerance,
+            knots=self._limit.times,
+            floor=floor,
+            longest=np.inf if cohort.event.all() else float(values[-1]),
+        )
+
+    def solve(self, weights: Floats) -> FollowUp:
+        """Estimate one curve for each column of `weights`."""
+        return replace(self.template, hazard=to_hazard(self._limit.curve(weights).levels))
+
+
+def table_knots(knots: Floats, n_rows: int) -> tuple[Floats, Floats]:
+    """Thin the knots so that a curve for each row fits in memory.
+
+    Returns the middle of each run of knots, where the table jumps, and its end,
+    whose value the table takes.
+    """
+    cuts = spread_knots(np.ones(len(knots)), max(_MAX_TABLE_SIZE // n_rows, _MIN_TABLE_KNOTS))
+    return knots[(cuts[:-1] + cuts[1:] - 1) // 2], knots[cuts[1:] - 1]
+
+
+def with_table(template: FollowUp, knots: Floats, probabilities: Floats) -> FollowUp:
+    """Give each row its own curve, from its probabilities just after each knot."""
+    table = np.column_stack([np.zeros(len(probabilities)), to_hazard(probabilities)])
+    if len(table) == 1:
+        return replace(template, knots=knots, hazard=table.T)
+    return replace(template, knots=knots, hazard=np.ones((len(knots) + 1, 1)), scale=table)
+
+
+def read_follow_up(censoring: Callable[[Floats], ArrayLike] | None, cohort: Cohort) -> FollowUp:
+    """Read a learner's `censoring` argument, for the cohort's rows."""
+    if isinstance(censoring, FollowUp):
+        cohort.check_length(len(censoring.entry), "`censoring`")
+        return censoring.take(cohort.rows)
+    default = KaplanMeierCensoring(cohort)
+    if censoring is None:
+        return default.solve(cohort.weight[:, None])
+    if not callable(censoring):
+        raise TypeError(
+            "`censoring` must be a function from times, one for each row, to each row's "
+            f"probability of still being followed; got {censoring!r}. From a fitted "
+            "CensoringWeighter, pass weighter.follow_up(y)."
+        )
+    knots, ends = table_knots(default.template.knots, len(cohort))
+    probabilities = np.ones((len(cohort), len(knots)))
+    for k, elapsed in enumerate(ends + cohort.tolerance):
+        values = np.asarray(censoring(cohort.to_input_order(cohort.entry + elapsed)), dtype=float)
+        if values.shape != (cohort.n_input,) or not ((values >= 0) & (values <= 1)).all():
+            raise ValueError("`censoring` must return one probability in [0, 1] for each row.")
+        probabilities[:, k] = values[cohort.rows]
+    return with_table(default.template, knots, probabilities)

@@ -1,0 +1,232 @@
+"""The public face of censoring: a transformer that an estimator can also use."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._checks import check_number
+from .._cohort import Cohort, read_cohort
+from .._exceptions import Concern, PositivityWarning, warn
+from .._features import input_names, record_features
+from .._outcome import FIELDS, read_outcome
+from .._roles import Coding, Role, code_columns, select_columns
+from .._table import Table
+from .._typing import Array, Floats, Positions
+from .follow_up import MAX_FLOORED_SHARE, FollowUp, KaplanMeierCensoring
+from .model import FittedModel, ModelCensoring
+
+
+@dataclass(frozen=True)
+class FittedCensoring:
+    """The censoring distribution, with its curves for the rows it was fitted on."""
+
+    curves: FollowUp
+    model: FittedModel | None = None
+    coding: Coding | None = None
+
+    def for_rows(self, table: Table, entry: Floats, rows: Positions) -> FollowUp:
+        """Return the curves of other rows."""
+        if self.model is None or self.coding is None:
+            return replace(self.curves, entry=entry)
+        return self.model.follow_up(entry, self.coding.apply(table, rows))
+
+
+class CensoringProblem:
+    """All of a censoring fit that does not depend on the weights."""
+
+    def __init__(self, weighter: "CensoringWeighter", table: Table, cohort: Cohort) -> None:
+        floor = check_number("min_probability", weighter.min_probability, below=1.0)
+        horizon = weighter.horizon
+        self.horizon = horizon if horizon in (None, np.inf) else check_number("horizon", horizon)
+        self._marginal = KaplanMeierCensoring(cohort, floor)
+        self._model = self._coding = None
+        if weighter.model is None:
+            if select_columns("covariates", weighter.covariates, table):
+                raise ValueError(
+                    "CensoringWeighter has `covariates` but no `model`, and Kaplan-Meier cannot "
+                    "use them. Pass model=CoxPHSurvivalAnalysis(), or leave them out."
+                )
+            return
+        if not hasattr(weighter.model, "predict_survival_function"):
+            raise TypeError(
+                "`model` must be a scikit-survival estimator with predict_survival_function, "
+                f"such as CoxPHSurvivalAnalysis(); got {weighter.model!r}."
+            )
+        if weighter.covariates is None:
+            positions = [p for p in range(table.n_columns) if table.label(p) not in FIELDS]
+        else:
+            positions = select_columns("covariates", weighter.covariates, table)
+        if not positions:
+            raise ValueError(
+                "CensoringWeighter has a `model` but no covariates. Pass a frame that holds "
+                "them and name them in `covariates`, or use model=None."
+            )
+        coding, covariates = code_columns(table, positions, cohort.rows)
+        model = ModelCensoring(weighter.model, cohort, covariates, floor)
+        if len(model.columns) and not cohort.event.all():  # otherwise there is nothing to model
+            self._model, self._coding = model, coding
+
+    @property
+    def batched(self) -> bool:
+        """Whether `solve` takes several weight vectors at once."""
+        return self._model is None
+
+    def solve(self, weights: Floats) -> FittedCensoring:
+        """Fit the distribution for each column of `weights`."""
+        if self._model is None:
+            return FittedCensoring(self._marginal.solve(weights))
+        fitted = self._model.fit(weights[:, 0])
+        curves = fitted.follow_up(fitted.template.entry, self._model.covariates)
+        return FittedCensoring(curves, fitted, self._coding)
+
+
+class CensoringWeighter(TransformerMixin, BaseEstimator):
+    """Inverse-probability-of-censoring weights, on the scale of time since entry.
+
+    Its input is the outcome table: ``y`` itself, or a frame that holds ``entry``,
+    ``time`` and ``event`` beside other columns. It works alone, in a pipeline, and as
+    the `censoring` of :class:`PQBEstimator` and :class:`IPQWEstimator`.
+
+    Parameters
+    ----------
+    model : estimator, default=None
+        A scikit-survival estimator with ``predict_survival_function``, for censoring
+        that depends on covariates. None is Kaplan-Meier. A model that takes no
+        weights is fitted to a systematic resample drawn in proportion to them.
+    covariates : str, list or callable, default=None
+        The columns that `model` uses; by default all but the outcome's. As an
+        estimator's `censoring`, they are columns of that estimator's ``X``.
+    horizon : float, default=None
+        Anyone followed past it counts as observed, with the weight at that time.
+        None weights events alone, or in an estimator follows the estimand. In an
+        estimator, ``inf`` gives the paper's unadjusted weights.
+    min_probability : float, default=0.05
+        The floor on the probability of being followed, which caps the weights.
+
+    Attributes
+    ----------
+    model_ : estimator or None
+        The fitted `model`. Unless it is a ``Pipeline``, it sees the dummy-coded
+        covariates centred, and without redundant columns.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names.
+
+    Examples
+    --------
+    >>> from sklearn_proxtrunc import CensoringWeighter, make_outcome
+    >>> y = make_outcome(entry=0, time=[2, 2, 3, 4], event=[1, 0, 1, 1])
+    >>> CensoringWeighter().fit_transform(y).ravel()
+    array([1. , 0. , 1.5, 1.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Any = None,
+        covariates: Role = None,
+        horizon: float | None = None,
+        min_probability: float = 0.05,
+    ) -> None:
+        self.model = model
+        self.covariates = covariates
+        self.horizon = horizon
+        self.min_probability = min_probability
+
+    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate the distribution of the time from entry to censoring.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        cohort, table = read_cohort(X, sample_weight, "X"), Table(X)
+        fitted = CensoringProblem(self, table, cohort).solve(cohort.weight[:, None])
+        warn(cohort.concerns)
+        return self._adopt(fitted, table)
+
+    def _adopt(self, fitted: FittedCensoring, table: Table) -> Self:
+        record_features(self, table)
+        self._fitted = fitted
+        self.model_ = None if fitted.model is None else fitted.model.model
+        return self
+
+    def follow_up(self, X: Any) -> FollowUp:
+        """Return the function behind time-varying weights, which learners take as `censoring`.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+
+        Returns
+        -------
+        callable
+            ``f(times)`` is each row's probability of being followed past a time, given
+            one time or one for each row. ``f(times, before=True)`` is its left limit.
+        """
+        check_is_fitted(self)
+        entry, table = read_outcome(X, "X")["entry"].copy(), Table(X)
+        return self._fitted.for_rows(table, entry, np.arange(len(entry)))
+
+    def transform(self, X: Any) -> Floats:
+        """Compute the case weights.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+            The inverse probability of being followed until the event, or past
+            `horizon`, and 0 for those censored earlier.
+        """
+        follow_up, outcome = self.follow_up(X), read_outcome(X, "X")
+        horizon = np.inf if self.horizon is None else self.horizon
+        weights = follow_up.case_weights(outcome["time"], outcome["event"], horizon)
+        if (share := follow_up.floored_share(weights[:, 0])) > MAX_FLOORED_SHARE:
+            message = (
+                f"{share:.0%} of the censoring weights are capped by min_probability="
+                f"{follow_up.floor:g}, so late events count for too little. Set an earlier `horizon`."
+            )
+            warn([Concern(PositivityWarning, message)])
+        return weights
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the one output column.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Checked against the names seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            ``["censoring_weight"]``.
+        """
+        input_names(self, input_features)
+        return np.array(["censoring_weight"], dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # in columns that the model does not use
+        return tags
