@@ -1,0 +1,1 @@
+"""The learner contract, the shipped learners, and the machinery that solves a bridge."""

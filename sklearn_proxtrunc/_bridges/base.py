@@ -1,0 +1,153 @@
+"""What the shipped learners share."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from .._censoring.follow_up import FollowUp, read_follow_up
+from .._cohort import Cohort, read_cohort
+from .._exceptions import warn
+from .._features import check_features, record_features
+from .._table import Table
+from .._typing import Floats
+from .design import LOG_LIMIT, Process
+from .score import truncation_score
+
+
+def _read_matrix(values: Any, name: str) -> Floats:
+    return np.asarray(check_array(values, dtype=np.float64, ensure_min_features=0, input_name=name))
+
+
+def _read_inputs(
+    X: Any, instruments: Any, censoring: Any, cohort: Cohort
+) -> tuple[Floats, Floats, FollowUp]:
+    """Validate a learner's arguments, and put their rows in the cohort's order."""
+    regressors = _read_matrix(X, "X")
+    tests = regressors if instruments is None else _read_matrix(instruments, "instruments")
+    cohort.check_length(len(regressors))
+    cohort.check_length(len(tests), "`instruments`")
+    warn(cohort.concerns)
+    return regressors[cohort.rows], tests[cohort.rows], read_follow_up(censoring, cohort)
+
+
+class BaseBridgeRegressor(BaseEstimator, ABC):
+    """A learner of a left-continuous step process that is 1 after the last entry."""
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: Any,
+        *,
+        instruments: ArrayLike | None = None,
+        censoring: Any = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the bridge.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Truncation proxies, then covariates, with no intercept.
+        y : structured array or frame
+            The outcome; see :func:`make_outcome`.
+        instruments : array-like of shape (n_samples, n_instruments), default=None
+            Event proxies, then covariates. None means `X`.
+        censoring : callable, default=None
+            Maps times, one for each row, to each row's probability of still being
+            followed; see :meth:`CensoringWeighter.follow_up`. None is Kaplan-Meier.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        self : object
+            The fitted learner.
+        """
+        cohort = read_cohort(y, sample_weight)
+        self._fit(cohort, *_read_inputs(X, instruments, censoring, cohort))
+        record_features(self, Table(X))
+        return self
+
+    def predict(self, X: ArrayLike, times: ArrayLike) -> Floats:
+        """Evaluate the bridge for each row at its own time.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        times : float or array-like of shape (n_samples,)
+            One time, or one for each row.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            ``b(times[i], X[i])``.
+        """
+        check_is_fitted(self)
+        regressors = _read_matrix(X, "X")
+        check_features(self, X)
+        when = np.asarray(times, dtype=np.float64)
+        if when.shape not in ((), (len(regressors),)) or np.isnan(when).any():
+            raise ValueError(
+                f"`times` must be one time, or one for each of the {len(regressors)} rows of X, "
+                f"and not NaN; got shape {when.shape}."
+            )
+        return self._predict(regressors, np.broadcast_to(when, len(regressors)))
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        *,
+        instruments: ArrayLike | None = None,
+        censoring: Any = None,
+    ) -> float:
+        """Measure how nearly the bridge solves its equation on held-out rows.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : structured array or frame
+            The outcome.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+        instruments : array-like of shape (n_samples, n_instruments), default=None
+            As in `fit`.
+        censoring : callable, default=None
+            As in `fit`, for these rows.
+
+        Returns
+        -------
+        float
+            At most 0, and higher is better.
+        """
+        check_is_fitted(self)
+        cohort = read_cohort(y, sample_weight)
+        regressors, tests, follow_up = _read_inputs(X, instruments, censoring, cohort)
+        check_features(self, X)
+        return truncation_score(lambda t: self._predict(regressors, t), tests, cohort, follow_up)
+
+    @abstractmethod
+    def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
+        """Fit on validated rows, ending with `_store`."""
+
+    def _store(self, times: Floats, process: Process, tolerance: float) -> None:
+        self.times_, self._process, self._tolerance = times, process, tolerance
+
+    def _log_value(self, X: Floats, times: Floats) -> Floats:
+        return self._process.log_value(X, np.searchsorted(self.times_, times - self._tolerance))
+
+    def _predict(self, X: Floats, times: Floats) -> Floats:
+        return np.exp(np.clip(self._log_value(X, times), -LOG_LIMIT, LOG_LIMIT))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags

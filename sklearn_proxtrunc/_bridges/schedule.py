@@ -1,0 +1,85 @@
+"""The steps of a sweep: every distinct time, or a grid of them for large cohorts.
+
+A grid cuts the distinct times into cells and takes one step at each cell's median.
+Everyone who enters, or has the event, in a cell is marked at that step. Nobody is
+dropped, and the error is of second order in the cells' size.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from .._checks import check_count
+from .._cohort import Cohort
+from .._curves import spread_knots
+from .._kernels.layout import Steps
+from .._typing import Floats, Positions
+
+MaxSteps = int | Literal["auto"] | None
+
+_EXACT_UP_TO_ROWS = 10_000
+_GRID_STEPS = 1024
+
+
+def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
+    """Resolve `max_steps` for a cohort of this size."""
+    if max_steps is None:
+        return n_rows
+    if isinstance(max_steps, str):
+        if max_steps != "auto":
+            raise ValueError(f"`max_steps` must be 'auto', None or a number; got {max_steps!r}.")
+        return n_rows if n_rows <= _EXACT_UP_TO_ROWS else _GRID_STEPS
+    return check_count("max_steps", max_steps, 2)
+
+
+def _run_bounds(ordered: Floats) -> Positions:
+    """Find where each run of equal times starts, and where the last one ends."""
+    return np.flatnonzero(np.diff(ordered, prepend=-1.0, append=np.inf))
+
+
+def _medians(ordered: Floats, bounds: Positions) -> Floats:
+    return ordered[(bounds[:-1] + bounds[1:] - 1) // 2]
+
+
+def _steps(times: Floats, *indices: Positions) -> Steps:
+    return Steps(times, *(index.astype(np.uint32) for index in indices))
+
+
+def entry_steps(cohort: Cohort, limit: int) -> Steps:
+    """Step through the entries from the first exit on, with risk sets ``entry <= t < time``."""
+    first = np.searchsorted(cohort.entry, cohort.time.min())
+    entries = cohort.entry[first:]
+    bounds = _run_bounds(entries)
+    if len(bounds) > limit + 1:
+        gone = np.searchsorted(np.sort(cohort.time), entries[bounds[:-1]], side="right")
+        bounds = bounds[spread_knots(np.diff(bounds) / (first + bounds[1:] - gone), limit)]
+    times = _medians(entries, bounds)
+    leave = np.searchsorted(times, cohort.time)
+    return _steps(times, first + bounds[:-1], leave, bounds, np.arange(first, len(cohort)))
+
+
+class EventSchedule:
+    """Steps through the events, with risk sets ``entry < t <= time``.
+
+    A cut is a number of distinct event times; `cuts` are those between the steps.
+    """
+
+    def __init__(self, cohort: Cohort, limit: int) -> None:
+        self._cohort = cohort
+        events = np.flatnonzero(cohort.event)
+        self._rows = events[np.argsort(cohort.time[events], kind="stable")]
+        self._times = cohort.time[self._rows]
+        self._bounds = _run_bounds(self._times)
+        self.cuts = np.arange(len(self._bounds))
+        if len(self.cuts) > limit + 1:
+            at_risk = cohort.at_risk(self._times[self._bounds[:-1]])
+            self.cuts = spread_knots(np.diff(self._bounds) / at_risk, limit)
+        self.steps = self.steps_at(self.cuts)
+
+    def steps_at(self, cuts: Positions) -> Steps:
+        """Take one step between each cut and the next."""
+        bounds = self._bounds[cuts]
+        times = _medians(self._times, bounds)
+        leave = np.searchsorted(times, self._cohort.time, side="right")
+        leave[self._rows] = np.repeat(np.arange(len(times)), np.diff(bounds))
+        return _steps(times, np.searchsorted(self._cohort.entry, times), leave, bounds, self._rows)

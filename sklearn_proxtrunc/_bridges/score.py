@@ -1,0 +1,77 @@
+"""Held-out scores: how nearly a fitted bridge solves its equation on new rows.
+
+Over a block of time, a correct bridge leaves residuals with mean zero given the
+instruments. The score is minus the mean square of the part that they do explain.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+
+import numpy as np
+from scipy.stats import rankdata
+
+from .._censoring.follow_up import FollowUp
+from .._cohort import Cohort
+from .._linalg import project
+from .._typing import Flags, Floats
+
+Bridge = Callable[[Floats], Floats]  # each row's value at its own time
+
+_N_BLOCKS = 5
+_MAX_DEGREE = 3
+_ROWS_PER_TEST_FUNCTION = 10
+
+
+def _test_functions(instruments: Floats) -> Floats:
+    """Expand the instruments' ranks, which no scaler in a pipeline can change."""
+    ranks = rankdata(instruments, axis=0) / len(instruments) - 0.5
+    room = len(ranks) // (_ROWS_PER_TEST_FUNCTION * max(ranks.shape[1], 1))
+    return np.hstack([ranks**power for power in range(1, max(min(room, _MAX_DEGREE), 1) + 1)])
+
+
+def _score(
+    blocks: Iterable[tuple[Flags, Floats, Floats]], instruments: Floats, weight: Floats
+) -> float:
+    """Combine each block's rows at risk, their residuals and the bridge's size there."""
+    tests, total = _test_functions(instruments), np.zeros(len(weight))
+    for at_risk, residual, size in blocks:
+        if at_risk.any():
+            # Unscaled, a few large weights would drown the signal.
+            log_size = np.log(np.maximum(size[at_risk], 1e-100))
+            typical = np.exp(project(tests[at_risk], log_size, weight[at_risk]))
+            total[at_risk] += residual[at_risk] / typical
+    return -float(np.average(project(tests, total, weight) ** 2, weights=weight))
+
+
+def _edges(start: float, times: Floats, tolerance: float) -> Floats:
+    """Cut `times` into blocks of equal count; edges lie just after the times they name."""
+    levels = np.linspace(0, 1, _N_BLOCKS + 1)[1:]
+    cuts = np.quantile(times, levels, method="higher") if len(times) else []
+    return np.unique(np.append(start, cuts)) + 2 * tolerance
+
+
+def truncation_score(
+    bridge: Bridge, instruments: Floats, cohort: Cohort, follow_up: FollowUp
+) -> float:
+    """Score a truncation bridge b."""
+    entry, time = cohort.entry, cohort.time
+    edges = _edges(time.min(), entry[entry > time.min()], cohort.tolerance)
+    values = [bridge(np.full(len(cohort), edge)) for edge in edges]
+    blocks = (
+        ((entry < end) & (end < time), (late - (entry < start) * early) / follow_up(end), early)
+        for (start, end), (early, late) in zip(pairwise(edges), pairwise(values), strict=True)
+    )
+    return _score(blocks, instruments, cohort.weight)
+
+
+def event_score(bridge: Bridge, instruments: Floats, cohort: Cohort, until: float) -> float:
+    """Score an event bridge k over the events up to a time."""
+    entry, time = cohort.entry, cohort.time
+    blocks = []
+    edges = _edges(0.0, time[cohort.event & (time <= until)], cohort.tolerance)
+    for start, end in pairwise(edges):
+        survived = ~cohort.event | (time > end)
+        residual = survived * bridge(np.minimum(time, end)) - bridge(np.maximum(entry, start))
+        size = bridge(np.full(len(cohort), end))
+        blocks.append(((entry < end) & (start < time), residual, size))
+    return _score(blocks, instruments, cohort.weight)

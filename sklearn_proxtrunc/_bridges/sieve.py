@@ -1,0 +1,113 @@
+"""The log-linear bridge on a flexible basis."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.preprocessing import FunctionTransformer, SplineTransformer
+
+from .._checks import check_number
+from .._cohort import Cohort
+from .._kernels.step import Rule
+from .._roles import check_width
+from .._typing import Floats
+from .design import match_columns
+from .process import BaseProcessRegressor, BridgeProblem
+from .schedule import MaxSteps
+
+_N_KNOTS = 3
+
+
+class SieveBridgeRegressor(BaseProcessRegressor):
+    """The stable log-linear bridge on the features of a scikit-learn transformer.
+
+    Parameters
+    ----------
+    basis : transformer, default=None
+        Expands the columns; one clone is fitted to ``X`` and one to the instruments.
+        Use ``Nystroem`` for a kernel bridge. None is a quadratic spline with a knot at
+        the median for each continuous covariate, and leaves the proxies linear, as
+        expanding them weakens the instruments. With no covariates it expands the proxies.
+    shrinkage : float, default=4.0
+        As in :class:`BridgeProcessRegressor`.
+    alpha : float, default=1.0
+        A ridge penalty on each step, worth this many subjects. It tames features on
+        which a risk set has little spread, and fades as the cohort grows.
+    max_steps : int, "auto" or None, default="auto"
+        As in :class:`BridgeProcessRegressor`.
+
+    Attributes
+    ----------
+    basis_ : transformer
+        The basis fitted to ``X``.
+    times_ : ndarray of shape (n_steps,)
+        The entry times at which B(t) jumps.
+    intercept_ : ndarray of shape (n_steps,)
+        The first component of B(t) at those times.
+    coef_ : ndarray of shape (n_steps, n_basis_features)
+        The other components, one for each feature of `basis_`.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    """
+
+    def __init__(
+        self,
+        *,
+        basis: Any = None,
+        shrinkage: float = 4.0,
+        alpha: float = 1.0,
+        max_steps: MaxSteps = "auto",
+    ) -> None:
+        self.basis = basis
+        self.shrinkage = shrinkage
+        self.alpha = alpha
+        self.max_steps = max_steps
+
+    def _prepare(self, cohort: Cohort, X: Floats, instruments: Floats) -> BridgeProblem:
+        if self.basis is not None and not hasattr(self.basis, "transform"):
+            raise TypeError(
+                "`basis` must be a scikit-learn transformer, such as SplineTransformer() or "
+                f"Nystroem(); got {self.basis!r}."
+            )
+        rule = Rule(check_number("shrinkage", self.shrinkage), check_number("alpha", self.alpha))
+        in_regressors, in_instruments = match_columns(X, instruments)
+        self.basis_ = self._fit_basis(X, in_regressors)
+        features = tests = _expand(self.basis_, X)
+        if not np.array_equal(X, instruments):
+            tests = _expand(self._fit_basis(instruments, in_instruments), instruments)
+        return BridgeProblem(cohort, features, tests, rule, self.max_steps)
+
+    def _fit_basis(self, columns: Floats, covariates: list[int]) -> Any:
+        if not columns.shape[1]:
+            return FunctionTransformer().fit(columns)
+        if self.basis is not None:
+            return clone(self.basis).fit(columns)
+        splines = [
+            (f"spline{position}", _spline(columns[:, position]), [position])
+            for position in covariates or range(columns.shape[1])
+            if len(np.unique(columns[:, position])) > 2
+        ]
+        return ColumnTransformer(splines, remainder="passthrough").fit(columns)
+
+    def _log_value(self, X: Floats, times: Floats) -> Floats:
+        return super()._log_value(_expand(self.basis_, X), times)
+
+
+def _spline(values: Floats) -> SplineTransformer:
+    knots = np.unique(np.quantile(values, np.linspace(0, 1, _N_KNOTS)))  # ties merge knots
+    return SplineTransformer(degree=2, knots=knots[:, None], include_bias=False)
+
+
+def _expand(basis: Any, columns: Floats) -> Floats:
+    features = basis.transform(columns)
+    check_width(features.shape[1])
+    dense = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)
+    if not np.isfinite(dense).all():
+        raise ValueError(
+            "`basis` returned NaN or infinite features. Use one that suits the columns."
+        )
+    return dense

@@ -1,0 +1,73 @@
+"""Runs the compiled sweeps in short bursts, between which Ctrl-C and progress get a turn."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._censoring.follow_up import FollowUp
+from .._kernels.lanes import WIDTH, aligned_zeros
+from .._kernels.layout import Steps, allocate, to_lanes
+from .._kernels.step import Rule
+from .._kernels.sweep import read_path, step_moments, sweep
+from .._parallel import progress
+from .._typing import Floats, Positions
+from .design import LOG_LIMIT, Design
+
+_BURST = 4e8  # multiplications in one call: a tenth of a second or less
+_MAX_MOMENTS = 2**21  # entries held at once
+
+
+class Sweeper:
+    """Solves a bridge on each lane; lanes differ in their weights or in their anchors.
+
+    An anchor is the position, between two steps, at which the bridge is 1.
+    """
+
+    def __init__(
+        self, design: Design, steps: Steps, weights: Floats, follow_up: FollowUp, anchors: Positions
+    ) -> None:
+        self._design, self._steps, self._anchors = design, steps, anchors
+        self._subjects = design.subjects(weights, len(anchors))
+        self._censoring = follow_up.for_kernel(len(anchors))
+        self._scratch = allocate(self._subjects)
+        n_groups = self._subjects.weights.shape[1]
+        cost = len(weights) * n_groups * (30 + design.n_columns**2) + design.n_columns**3
+        self._burst = max(1, int(_BURST // cost))
+        self.path = aligned_zeros(len(steps.times) + 1, 1 + design.n_regressors, n_groups, WIDTH)
+
+    def backward(self, rule: Rule) -> None:
+        """Solve from the anchors down to the first step."""
+        self._run(rule, int(self._anchors.max()), 0)
+
+    def forward(self, rule: Rule, end: int) -> None:
+        """Solve from the anchors up to position `end`."""
+        self._run(rule, min(int(self._anchors.min()), end), end)
+
+    def _run(self, rule: Rule, begin: int, end: int) -> None:
+        anchors = to_lanes(self._anchors[None, :], max(len(self._anchors), 2))[0]
+        stops = [*range(begin, end, self._burst if end > begin else -self._burst), end]
+        inputs = self._steps, self._subjects, self._censoring, rule, anchors
+        with progress(abs(end - begin), "Bridge steps") as advance:
+            for start, stop in zip(stops, stops[1:], strict=False):
+                sweep(*inputs, start, stop, self._scratch, self.path)
+                advance(abs(stop - start))
+
+    def log_values(self, positions: Positions) -> Floats:
+        """Read each row's log bridge at its own position, with shape ``(n_rows, n_lanes)``."""
+        values = np.empty((len(positions), len(self._anchors)))
+        read_path(self.path, self._design.columns, positions.astype(np.uint32), values)
+        return np.clip(values, -LOG_LIMIT, LOG_LIMIT, out=values)
+
+    def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+        """Yield a first step, and the unmarked and marked moments from there on, at fixed slopes."""
+        size, n_steps = len(slopes) + 1, len(self._steps.times)
+        self._scratch.coef[1:size] = slopes[:, None]
+        burst = max(1, min(self._burst, _MAX_MOMENTS // size**2))
+        with progress(n_steps, "Bridge steps") as advance:
+            for begin in range(0, n_steps, burst):
+                out = np.empty((min(burst, n_steps - begin), 2, size, size))
+                step_moments(
+                    self._steps, self._subjects, self._censoring, begin, self._scratch, out
+                )
+                advance(len(out))
+                yield begin, out[:, 0], out[:, 1]

@@ -1,0 +1,1 @@
+"""The estimators of the event time's marginal distribution."""

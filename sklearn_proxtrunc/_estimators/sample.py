@@ -1,0 +1,83 @@
+"""The rows that an estimator analyses, and the two stages of every fit."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._cohort import Cohort
+from .._curves import Curve, ProductLimit, Solution
+from .._exceptions import Concern
+from .._kernels.lanes import WIDTH
+from .._typing import Floats
+
+_MAX_BATCH_GROUPS = 4
+_MAX_BATCH_ENTRIES = 2**21
+
+
+class Sample:
+    """The rows still followed at `start_time`, with their product-limit estimator."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        start_time: float | None,
+        *,
+        truncated: bool = True,
+        censored: bool = True,
+    ) -> None:
+        self.kept = cohort.reaching(start_time)
+        self.cohort = rows = cohort.take(self.kept)
+        self.entry = rows.entry if truncated else np.zeros(len(rows))
+        self.limit = ProductLimit(
+            self.entry, rows.time, rows.event | (not censored), rows.tolerance
+        )
+        # Times before the origin are not identified; by the last entry everyone has joined.
+        self.origin = max(float(self.entry[0]), float(start_time or 0))
+        self.start = max(float(rows.entry[0]), self.origin)  # even where entry is ignored
+        self.last_entry = max(float(self.entry[-1]), self.origin)
+        self.last_time = float(rows.time.max())
+        self.complete = bool((self.limit.n_survivors == 0).any())
+        # Lanes solved together: enough to share the risk sets, few enough to bound memory.
+        groups = _MAX_BATCH_ENTRIES // (WIDTH * len(cohort))
+        self.batch_size = WIDTH * min(max(groups, 1), _MAX_BATCH_GROUPS)
+
+    def weights(self, weights: Floats) -> Floats:
+        """Select this sample's rows from the whole cohort's weights, and scale to mean 1."""
+        kept = weights if len(weights) == len(self.kept) else weights[self.kept]
+        return np.asarray(kept / kept.mean(axis=0))
+
+    def entrant_weights(self, weight: Floats, curve: Curve) -> Floats:
+        """Weight each row by the number it stands for if truncation is independent."""
+        return np.asarray(weight / np.maximum(curve.levels[self.limit.enter, 0], 1e-20))
+
+
+class Fit(Solution):
+    """A solution that can also judge itself; judgements are for a batch of one."""
+
+    def __init__(self, sample: Sample, weights: Floats) -> None:
+        self.sample, self.weights = sample, sample.weights(weights)
+        self.last_time, self.complete = sample.last_time, sample.complete
+
+    @abstractmethod
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Return diagnostics, and the concerns that touch every estimate."""
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Return the concerns that touch only estimates reaching this far."""
+        return []
+
+    def supported_horizon(self) -> float:
+        """Return the largest horizon that the data support."""
+        return self.last_time
+
+
+class Problem(ABC):
+    """All of a fit that does not depend on the weights, so that replicates can share it."""
+
+    sample: Sample
+    batched = True  # whether `solve` takes several weight vectors at once
+
+    @abstractmethod
+    def solve(self, weights: Floats) -> Fit:
+        """Fit for each column of `weights`, whose rows are the whole cohort's."""

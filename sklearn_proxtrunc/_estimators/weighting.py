@@ -1,0 +1,235 @@
+"""The estimators that weight subjects by a truncation bridge."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._bridges.contract import check_signatures, predict_bridge
+from .._bridges.process import BridgeProcessRegressor
+from .._bridges.score import truncation_score
+from .._bridges.sieve import SieveBridgeRegressor
+from .._censoring.weighter import CensoringProblem, CensoringWeighter
+from .._checks import check_option
+from .._cohort import Cohort
+from .._estimands import Estimand
+from .._roles import Role
+from .._table import Table
+from .columns import BaseBridgeEstimator, Columns
+from .sample import Problem, Sample
+from .weighting_fit import WeightingFit, WeightingProblem
+
+# By exact type: a subclass may override `fit`, and then has to be called through it.
+_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor)
+
+
+class BaseWeightingEstimator(BaseBridgeEstimator):
+    """Weights each subject by a bridge over the probability of being followed."""
+
+    bridge: Any
+    censoring: CensoringWeighter | None
+    ipcw: str
+
+    @abstractmethod
+    def _select(self, table: Table, cohort: Cohort) -> Columns:
+        """Code the columns that have a role."""
+
+    def _weighter(self) -> CensoringWeighter:
+        if self.censoring is None:
+            return CensoringWeighter()
+        if not isinstance(self.censoring, CensoringWeighter):
+            raise TypeError(
+                f"`censoring` must be a CensoringWeighter; got {self.censoring!r}. Wrap a survival "
+                "model as CensoringWeighter(model=..., covariates=[...])."
+            )
+        return clone(self.censoring)
+
+    def _prepare(self, table: Table, cohort: Cohort) -> Problem:
+        check_option("ipcw", self.ipcw, ["time-varying", "case"])
+        if self.bridge is not None and type(self.bridge) not in _SWEPT:
+            check_signatures(self.bridge)
+        learner = BridgeProcessRegressor() if self.bridge is None else clone(self.bridge)
+        sample = Sample(cohort, self.start_time)
+        columns = self._select(table, sample.cohort)
+        censoring = CensoringProblem(self._weighter(), table, cohort)
+        sweep = None
+        if type(learner) in _SWEPT:
+            sweep = learner._prepare(sample.cohort, columns.truncation_side, columns.event_side)
+        return WeightingProblem(sample, columns, censoring, learner, sweep, self.ipcw == "case")
+
+    def _publish(self, fit: WeightingFit, table: Table) -> None:
+        self._columns, self.bridge_ = fit.problem.columns, fit.learner()
+        codings = self._columns.codings
+        self.bridge_columns_ = np.array(codings[0].names + codings[2].names, dtype=object)
+        self.censoring_ = self._weighter()._adopt(fit.censoring, table)
+        weights = fit.final_weights()
+        self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
+
+    def _score(self, table: Table, columns: Columns, cohort: Cohort) -> float:
+        follow_up = self.censoring_._fitted.for_rows(table, cohort.entry, cohort.rows)
+        regressors = columns.truncation_side
+        return truncation_score(
+            lambda times: predict_bridge(self.bridge_, regressors, times),
+            columns.event_side,
+            cohort,
+            follow_up,
+        )
+
+
+class PQBEstimator(BaseWeightingEstimator):
+    """The proximal truncation-bridge estimator of Wang, Ying and Xu.
+
+    It removes the bias of entry that depends on an unmeasured factor U, given two
+    kinds of proxies for it: (W1, entry) must be independent of (W2, T) given (Z, U).
+    Everyone needs some chance of being followed from entry until the last entry and
+    the horizon. Where follow-up is shorter, use :class:`PEBEstimator`.
+
+    Parameters
+    ----------
+    truncation_proxies : str, list or callable, default=None
+        W1: columns that reflect U and may affect entry, but not the event. Each role
+        is a name, a list of names or positions, or a selector.
+    event_proxies : str, list or callable, default=None
+        W2: columns that reflect U and may affect the event, but not entry.
+    covariates : str, list or callable, default=None
+        Z: columns that may affect both.
+    bridge : bridge learner, default=None
+        Learns b(t, W1, Z). None is ``BridgeProcessRegressor()``.
+    censoring : CensoringWeighter, default=None
+        The model of censoring. None is ``CensoringWeighter()``.
+    ipcw : {"time-varying", "case"}, default="time-varying"
+        Whether the bridge sees everyone at risk with a censoring weight for each time,
+        or only complete cases with one weight each, which is noisier.
+    start_time : float, default=None
+        Condition on being event-free until this time, T >= `start_time`.
+    estimand : estimand, default=None
+        What `predict` returns.
+
+    Attributes
+    ----------
+    bridge_ : bridge learner
+        The fitted learner.
+    bridge_columns_ : ndarray of str
+        The names of the columns that it was given as ``X``.
+    censoring_ : CensoringWeighter
+        The fitted model of censoring.
+    weights_ : ndarray of shape (n_samples,)
+        Each row's share of the population, for horizons up to the last entry. It is 0
+        for rows that were dropped or censored before then.
+    diagnostics_ : Bunch
+        Figures that say how far to trust the fit; it prints as a table.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    References
+    ----------
+    Y. Wang, A. Ying and R. Xu. Proximal Survival Analysis for Dependent Left
+    Truncation. arXiv:2512.21283.
+
+    Examples
+    --------
+    >>> from sklearn_proxtrunc import PQBEstimator, SurvivalProbability
+    >>> from sklearn_proxtrunc.datasets import make_cohort
+    >>> cohort = make_cohort(2000, random_state=0)
+    >>> pqb = PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> round(pqb.fit(cohort.X, cohort.y).estimate(SurvivalProbability(1)), 1)
+    0.5
+    """
+
+    def __init__(
+        self,
+        *,
+        truncation_proxies: Role = None,
+        event_proxies: Role = None,
+        covariates: Role = None,
+        bridge: Any = None,
+        censoring: CensoringWeighter | None = None,
+        ipcw: str = "time-varying",
+        start_time: float | None = None,
+        estimand: Estimand | None = None,
+    ) -> None:
+        self.truncation_proxies = truncation_proxies
+        self.event_proxies = event_proxies
+        self.covariates = covariates
+        self.bridge = bridge
+        self.censoring = censoring
+        self.ipcw = ipcw
+        self.start_time = start_time
+        self.estimand = estimand
+
+    def _select(self, table: Table, cohort: Cohort) -> Columns:
+        return Columns.fit(
+            table, cohort, self.truncation_proxies, self.event_proxies, self.covariates
+        )
+
+
+class IPQWEstimator(BaseWeightingEstimator):
+    """Inverse probability of truncation weighting.
+
+    It assumes that the covariates explain all the dependence between entry and the
+    event, and needs the same length of follow-up as :class:`PQBEstimator`.
+
+    Parameters
+    ----------
+    covariates : str, list or callable, default=None
+        The columns to adjust for. None is all of them, and ``[]`` is none.
+    bridge : bridge learner, default=None
+        Learns the inverse probability of having entered. None is
+        ``BridgeProcessRegressor()``, an additive hazards model on reversed time; see
+        also :class:`CoxBridgeRegressor`.
+    censoring : CensoringWeighter, default=None
+        The model of censoring. None is ``CensoringWeighter()``.
+    ipcw : {"time-varying", "case"}, default="time-varying"
+        As in :class:`PQBEstimator`.
+    start_time : float, default=None
+        Condition on being event-free until this time, T >= `start_time`.
+    estimand : estimand, default=None
+        What `predict` returns.
+
+    Attributes
+    ----------
+    bridge_ : bridge learner
+        The fitted learner.
+    bridge_columns_ : ndarray of str
+        The names of the columns that it was given as ``X``.
+    censoring_ : CensoringWeighter
+        The fitted model of censoring.
+    weights_ : ndarray of shape (n_samples,)
+        Each row's share of the population, for horizons up to the last entry.
+    diagnostics_ : Bunch
+        Figures that say how far to trust the fit; it prints as a table.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+    """
+
+    def __init__(
+        self,
+        *,
+        covariates: Role = None,
+        bridge: Any = None,
+        censoring: CensoringWeighter | None = None,
+        ipcw: str = "time-varying",
+        start_time: float | None = None,
+        estimand: Estimand | None = None,
+    ) -> None:
+        self.covariates = covariates
+        self.bridge = bridge
+        self.censoring = censoring
+        self.ipcw = ipcw
+        self.start_time = start_time
+        self.estimand = estimand
+
+    def _select(self, table: Table, cohort: Cohort) -> Columns:
+        if self.covariates is not None:
+            return Columns.fit(table, cohort, None, None, self.covariates)
+        if not table.n_columns:
+            raise ValueError(
+                f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required "
+                "to adjust for all columns. Pass covariates=[] to ask for no adjustment."
+            )
+        return Columns.fit(table, cohort, None, None, range(table.n_columns))

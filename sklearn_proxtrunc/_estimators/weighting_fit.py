@@ -1,0 +1,245 @@
+"""Estimates from bridge weights and censoring weights."""
+
+import bisect
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from .._bridges.contract import predict_bridge
+from .._bridges.process import BridgeProblem
+from .._censoring.follow_up import MAX_FLOORED_SHARE, FollowUp
+from .._censoring.weighter import CensoringProblem, FittedCensoring
+from .._curves import Curve
+from .._exceptions import Concern, PositivityWarning
+from .._typing import Floats
+from .columns import Columns
+from .diagnostics import describe_weights, judge_proxies, risk_set_concerns, weight_concerns
+from .sample import Fit, Problem, Sample
+
+_MAX_CURVE_HORIZONS = 512
+MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
+_MAX_GAP = 0.05
+_GAP_NOISE = 2.0  # over the root of the sample size
+
+
+class FittedBridge(NamedTuple):
+    """A bridge's values at the exit times, and the fit behind them."""
+
+    at_exit: Floats
+    learner: Any
+    path: Floats | None = None  # a sweep's result, which the learner has yet to adopt
+
+
+@dataclass
+class WeightingProblem(Problem):
+    """A weighting estimator's inputs. Without `sweep`, the learner is fitted through its contract."""
+
+    sample: Sample
+    columns: Columns
+    censoring: CensoringProblem
+    learner: Any
+    sweep: BridgeProblem | None
+    case_weights: bool
+
+    def __post_init__(self) -> None:
+        cohort = self.sample.cohort
+        self.batched = self.sweep is not None and self.censoring.batched
+        self.first_horizon = max(self.sample.last_entry, self.censoring.horizon or 0.0)
+        # b is left-continuous, and someone censored at t has the event after t.
+        self.exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
+        events = np.flatnonzero(cohort.event)
+        self.events = events[np.argsort(cohort.time[events], kind="stable")]
+        if self.sweep is not None:
+            self.positions = np.searchsorted(self.sweep.steps.times, self.exits)
+
+    def solve(self, weights: Floats) -> "WeightingFit":
+        """Fit the censoring distribution, then the bridge."""
+        return WeightingFit(self, weights)
+
+    def fit_bridge(self, weights: Floats, follow_up: FollowUp) -> FittedBridge:
+        """Fit the bridge for each column of `weights`."""
+        cohort = self.sample.cohort
+        if self.case_weights:
+            weights = weights * follow_up.case_weights(
+                cohort.time, cohort.event, self.first_horizon
+            )
+            follow_up = FollowUp(cohort.entry, cohort.tolerance)
+        if self.sweep is not None:
+            sweeper, limit = self.sweep.solve(weights, follow_up), self.sweep.log_limit
+            values = np.exp(sweeper.log_values(self.positions).clip(-limit, limit))
+            return FittedBridge(values, self.learner, sweeper.path)
+        order = np.argsort(cohort.rows)  # a learner sees the rows in the user's order
+        regressors, learner = self.columns.truncation_side, clone(self.learner)
+        learner.fit(
+            regressors[order],
+            cohort.to_outcome()[order],
+            instruments=self.columns.event_side[order],
+            censoring=follow_up.take(order),
+            sample_weight=weights[order, 0],
+        )
+        values = np.empty((len(cohort), 1))
+        values[order, 0] = predict_bridge(learner, regressors[order], self.exits[order])
+        return FittedBridge(values, learner)
+
+
+class WeightingFit(Fit):
+    """Weighted averages over those with an event or with follow-up past the horizon."""
+
+    extrapolates = True
+    _supported: float | None = None
+
+    def __init__(self, problem: WeightingProblem, weights: Floats) -> None:
+        super().__init__(problem.sample, weights)
+        self.problem = problem
+        # Those who leave before `start_time` still tell how censoring goes.
+        self.censoring: FittedCensoring = problem.censoring.solve(weights)
+        self.follow_up = self.censoring.curves.take(self.sample.kept)
+        self.bridge = problem.fit_bridge(self.weights, self.follow_up)
+        self._mass = self.weights * self.bridge.at_exit
+        self._dead = self._accumulate_events(self._mass)
+
+    def _accumulate_events(self, mass: Floats) -> Curve:
+        """Sum the weight of the events so far; the result rises from 0."""
+        rows, limit = self.problem.events, self.sample.limit
+        weights = self.follow_up.weights(rows, self.sample.cohort.time[rows], before=True)
+        totals = np.zeros((len(rows) + 1, mass.shape[1]))
+        np.cumsum(mass[rows] * weights, axis=0, out=totals[1:])
+        return Curve(limit.times, totals[np.append(0, np.cumsum(limit.n_marked))], limit.tolerance)
+
+    def _normalise(self, dead: Floats, mass: Floats, horizon: float) -> Floats:
+        """Turn weights of events, the last row being all up to `horizon`, into survival."""
+        cohort = self.sample.cohort
+        rows, weights = self.follow_up.horizon_weights(cohort.time, cohort.event, horizon)
+        alive = np.einsum("il,il->l", mass[rows], weights)
+        with np.errstate(invalid="ignore"):  # nobody counts: the caller reports the NaN
+            return np.asarray((dead[-1] - dead + alive) / (dead[-1] + alive))
+
+    def _at_horizon(self, times: Floats, horizon: float) -> Floats:
+        return self._normalise(self._dead.at(np.append(times, horizon)), self._mass, horizon)[:-1]
+
+    def survival(self, times: Floats) -> Floats:
+        """Estimate P(T > t); past the last entry, each time has its own weights."""
+        horizons = np.maximum(times, self.problem.first_horizon)
+        values = np.empty((len(times), self.weights.shape[1]))
+        for horizon in np.unique(horizons):
+            values[horizons == horizon] = self._at_horizon(times[horizons == horizon], horizon)
+        return values
+
+    def distribution(self, horizon: float) -> Curve:
+        """Return the curve up to `horizon` under that horizon's weights."""
+        times = self._dead.until(horizon).times
+        levels = self._at_horizon(np.append(0.0, times), max(horizon, self.problem.first_horizon))
+        return replace(self._dead, times=times, levels=levels)
+
+    def _pointwise(self) -> Curve:
+        limit = self.sample.limit
+        shared = int(self._dead.count_steps(self.problem.first_horizon))
+        later = limit.thin(np.arange(shared, len(limit.times) + 1), _MAX_CURVE_HORIZONS)
+        knots = np.append(np.arange(shared), later)
+        return limit.curve(self.weights).through(
+            knots, self.survival(np.append(0, limit.times)[knots])
+        )
+
+    def learner(self, lane: int = 0) -> Any:
+        """Return the bridge learner as fitted for one weight vector."""
+        learner, sweep, path = self.bridge.learner, self.problem.sweep, self.bridge.path
+        if sweep is not None and path is not None:
+            learner = copy.copy(learner)
+            learner._adopt(sweep, path, lane)
+            learner.n_features_in_ = self.problem.columns.truncation_side.shape[1]
+        return learner
+
+    def censoring_weights(self) -> Floats:
+        """Return each row's censoring weight for horizons up to the last entry."""
+        cohort = self.sample.cohort
+        weights = self.follow_up.case_weights(cohort.time, cohort.event, self.problem.first_horizon)
+        return weights[:, 0]
+
+    def final_weights(self) -> Floats:
+        """Return each row's whole weight for horizons up to the last entry."""
+        return np.asarray(self._mass[:, 0] * self.censoring_weights())
+
+    def coverage(self, horizon: float) -> float:
+        """Return the share of subjects with a real chance of being followed to `horizon`."""
+        return float(self.censoring.curves.covers(min(horizon, self.last_time)).mean())
+
+    def supported_horizon(self) -> float:
+        """Find the last exit time that follow-up covers, or else the last entry."""
+        if self._supported is None:
+            exits = np.unique(np.append(self.sample.cohort.time, self.sample.last_entry))
+            exits = exits[exits >= self.sample.last_entry]
+            uncovered = bisect.bisect(exits, False, key=lambda t: self.coverage(t) < MIN_COVERAGE)
+            self._supported = float(exits[max(uncovered - 1, 0)])
+        return self._supported
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Object if follow-up is too short for a horizon past the last entry."""
+        if (
+            horizon <= self.problem.first_horizon
+            or (share := self.coverage(horizon)) >= MIN_COVERAGE
+        ):
+            return []
+        supported = self.supported_horizon()
+        way_out = "Use PEBEstimator, which needs no censoring weights"
+        if self.coverage(supported) >= MIN_COVERAGE:
+            way_out += f", or ask for an earlier horizon (up to {supported:g})"
+        return [_short_follow_up(share, f"time {min(horizon, self.last_time):g}", way_out)]
+
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Check the follow-up, the risk sets, the weights and the proxies."""
+        weight, censoring = self.weights[:, 0], self.censoring_weights()
+        final, horizon = self._mass[:, 0] * censoring, self.problem.first_horizon
+        if not 0 < final.sum() < np.inf:
+            raise ValueError(
+                "The weights are all zero or not finite, so nothing can be estimated. Leave the "
+                "censoring `horizon` unset, and use a stable bridge or PEBEstimator."
+            )
+        measured, concerns = judge_proxies(*self.problem.columns.blocks, weight)
+        measured |= describe_weights(final, weight @ censoring)
+        measured["floored_share"] = self.follow_up.floored_share(censoring)
+        measured["follow_up_coverage"] = coverage = self.coverage(horizon)
+
+        way_out = "Use PEBEstimator, which needs no censoring weights, or a narrower entry range"
+        positivity = risk_set_concerns(self.sample)
+        if coverage < MIN_COVERAGE:
+            until = f"time {min(horizon, self.last_time):g}"
+            if horizon == self.sample.last_entry:
+                until = f"the last entry, at {until}"
+            positivity.append(_short_follow_up(coverage, until, way_out))
+        elif not positivity and (gap := self._gap()) > max(
+            _MAX_GAP, _GAP_NOISE / len(weight) ** 0.5
+        ):
+            message = (
+                f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so "
+                "the censoring weights do not stand in for those who were lost. Follow-up may be "
+                f"too short, or depend on the entry time. {way_out}."
+            )
+            positivity.append(Concern(PositivityWarning, message))
+        way_out = "Set a later `start_time`, give fewer columns a role, or use PEBEstimator."
+        return measured, concerns + (positivity or weight_concerns(final, weight, way_out))
+
+    def _gap(self) -> float:
+        """Compare product-limit with weighting by its own entry distribution.
+
+        The two agree exactly without censoring, so a gap is the censoring weights' doing.
+        """
+        sample, horizon = self.sample, self.problem.first_horizon
+        curve = sample.limit.curve(self.weights)
+        entered = np.cumsum(sample.entrant_weights(self.weights[:, 0], curve))
+        mass = self.weights / entered[np.searchsorted(sample.entry, self.problem.exits) - 1, None]
+        weighted = self._normalise(
+            self._accumulate_events(mass).until(horizon).levels, mass, horizon
+        )
+        return float(np.abs(weighted - curve.until(horizon).levels).max())
+
+
+def _short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
+    message = (
+        f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
+        f"chance of being followed from their entry until {until}, so survival is underestimated. "
+        f"{way_out}."
+    )
+    return Concern(PositivityWarning, message)

@@ -1,0 +1,141 @@
+"""What the simulators share: truncated sampling, the result, and true values."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from .._checks import check_count
+from .._curves import Curve, Solution
+from .._estimands import Estimand, Expectation, Quantile, check_estimand
+from .._outcome import make_outcome
+from .._parallel import RandomState, to_seed
+from .._typing import Array, Floats
+
+Draws = dict[str, Floats]
+_N_CELLS = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedCohort:
+    """A simulated cohort, with what a real one would hide.
+
+    Parameters
+    ----------
+    X : DataFrame
+        The measured proxies and covariates.
+    y : structured array
+        The outcome; see :func:`~sklearn_proxtrunc.make_outcome`.
+    survival : callable
+        Maps an array of times to the true P(T > t) in the population before truncation.
+    latent : ndarray of shape (n_samples,), default=None
+        The unmeasured factor U.
+    event_time : ndarray of shape (n_samples,), default=None
+        The event times before censoring.
+    """
+
+    X: pd.DataFrame
+    y: Array
+    survival: Callable[[Floats], Floats]
+    latent: Floats | None = None
+    event_time: Floats | None = None
+
+    def truth(self, estimand: Estimand) -> Any:
+        """Compute an estimand's true value, by numerical integration.
+
+        Parameters
+        ----------
+        estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
+            The quantity.
+
+        Returns
+        -------
+        float or ndarray
+            Shaped as the estimators' ``estimate`` shapes it.
+        """
+        check_estimand(estimand)
+        # A study asks the same of every cohort from a shipped simulator.
+        shared = isinstance(self.survival, Mixture) and not isinstance(estimand, Expectation)
+        values = (_remembered_truth if shared else _truth)(self.survival, estimand)
+        return estimand._shaped(values.copy())
+
+    def __repr__(self) -> str:
+        return f"SimulatedCohort({len(self.y)} subjects)"
+
+
+class _Population(Solution):
+    complete, last_time = True, np.inf
+
+    def __init__(self, survival: Callable[[Floats], Floats]) -> None:
+        self._survival = survival
+
+    def survival(self, times: Floats) -> Floats:
+        return np.asarray(self._survival(times), dtype=np.float64)[:, None]
+
+    def time_at(self, level: float) -> float:
+        """Invert the survival function."""
+
+        def excess(time: float) -> float:
+            return float(self.survival(np.array([time]))[0, 0]) - level
+
+        upper = next((2.0**k for k in range(64) if level > 0 and excess(2.0**k) < 0), None)
+        return np.inf if upper is None else float(brentq(excess, 0.0, upper, xtol=1e-13))
+
+    def distribution(self, horizon: float) -> Curve:
+        edges = np.linspace(0, min(horizon, self.time_at(1e-10)), _N_CELLS + 1)
+        return Curve((edges[1:] + edges[:-1]) / 2, self.survival(edges), 0.0)
+
+    def _pointwise(self) -> Curve:
+        return self.distribution(np.inf)
+
+
+def _truth(survival: Callable[[Floats], Floats], estimand: Estimand) -> Floats:
+    population = _Population(survival)
+    if isinstance(estimand, Quantile):
+        return np.array([population.time_at(1 - q) for q in estimand._points])
+    return estimand._evaluate(population)[:, 0]
+
+
+_remembered_truth = functools.lru_cache(maxsize=32)(_truth)
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The survival function of a population in which each hazard is a multiple of a baseline."""
+
+    rates: Floats
+    masses: Floats
+    baseline: Callable[[Floats], Floats] = np.asarray  # the cumulative hazard at rate 1
+
+    def __call__(self, times: Floats) -> Floats:
+        """Average the survival functions."""
+        chunks = np.array_split(self.baseline(np.atleast_1d(times)), np.size(times) // 256 + 1)
+        return np.concatenate([np.exp(-np.outer(c, self.rates)) @ self.masses for c in chunks])
+
+
+def enrol(
+    draw: Callable[[np.random.Generator, int], Draws],
+    survival: Callable[[Floats], Floats],
+    n_samples: int,
+    random_state: RandomState,
+) -> SimulatedCohort:
+    """Draw from a population until `n_samples` people have entered before their event.
+
+    `draw` returns the columns, and ``latent``, ``entry``, ``event_time`` and ``follow_up``.
+    """
+    rng, batches = np.random.default_rng(to_seed(random_state)), []
+    needed = check_count("n_samples", n_samples, 1)
+    while needed:
+        people = draw(rng, min(2 * needed + 50, 2**18))
+        seen = np.flatnonzero(people["entry"] < people["event_time"])[:needed]
+        batches.append({name: values[seen] for name, values in people.items()})
+        needed -= len(seen)
+    columns = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    latent, entry, event_time = (columns.pop(name) for name in ("latent", "entry", "event_time"))
+    lost = entry + columns.pop("follow_up")
+    y = make_outcome(entry=entry, time=np.minimum(event_time, lost), event=event_time <= lost)
+    return SimulatedCohort(pd.DataFrame(columns), y, survival, latent, event_time)
