@@ -1,0 +1,53 @@
+"""The bridge's coefficients over time."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .canvas import COLOURS, make_axes
+
+
+class BridgeDisplay:
+    """The components of B(t) with intervals, one to a panel; :func:`plot_bridge` makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The columns ``term``, ``time``, ``estimate``, ``ci_lower`` and ``ci_upper``.
+
+    Attributes
+    ----------
+    ax_ : ndarray of matplotlib Axes
+        The panels.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(self, *, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib Axes, default=None
+            One for each term; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        terms = self.table.groupby("term", sort=False)
+        axes = make_axes(ax, len(terms), size=(3.4, 2.9))
+        for panel, (term, rows) in zip(axes, terms, strict=True):
+            panel.axhline(0, color="grey", linewidth=0.8)
+            panel.step(rows["time"], rows["estimate"], where="pre", color=COLOURS[0])
+            band = rows["time"], rows["ci_lower"], rows["ci_upper"]
+            panel.fill_between(*band, step="pre", color=COLOURS[0], alpha=0.2, linewidth=0)
+            panel.set(xlabel="Time", ylabel="B(t)")
+            panel.set_title(term, fontsize="medium")
+        self.ax_, self.figure_ = np.array(axes), axes[0].figure
+        return self

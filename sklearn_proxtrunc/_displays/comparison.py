@@ -1,0 +1,65 @@
+"""Estimators side by side, as in the paper's application."""
+
+from typing import Any, Self
+
+import pandas as pd
+
+from .canvas import WARNED, by_estimator, dodge, make_axes
+
+
+class ComparisonDisplay:
+    """Estimates with error bars, side by side; a result's ``plot`` makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A ``summary()``. Rows with a warning get hollow markers.
+    label : str, default="Estimate"
+        The text on the vertical axis.
+    title : str, default=""
+        The text above the axes.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes, on which the estimand's points stand in order at 0, 1, 2 and so on.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(self, *, table: pd.DataFrame, label: str = "Estimate", title: str = "") -> None:
+        self.table = table
+        self.label = label
+        self.title = title
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        (ax,) = make_axes(ax)
+        column = self.table.columns[1]
+        points = pd.Index(self.table[column]).unique().sort_values()
+        groups = list(by_estimator(self.table))
+        for position, (name, rows, colour, marker) in enumerate(groups):
+            x = points.searchsorted(rows[column]) + dodge(position, len(groups))
+            warned = (rows["warning"] != "").to_numpy()
+            ax.vlines(x, rows["ci_lower"], rows["ci_upper"], color=colour)
+            ax.plot(x, rows["estimate"], marker, color=colour, label=name)
+            ax.plot(x[warned], rows["estimate"][warned], marker, color=colour, mfc="white")
+        if self.table["warning"].any():
+            ax.plot([], [], "o", color="grey", mfc="white", label=WARNED)
+        ax.set_xticks(range(len(points)), [f"{point:g}" for point in points])
+        ax.set(xlabel=column.capitalize(), ylabel=self.label, xlim=(-0.5, len(points) - 0.5))
+        ax.set_title(self.title, fontsize="medium")
+        ax.legend(frameon=False)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self

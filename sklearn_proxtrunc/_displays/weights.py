@@ -1,0 +1,79 @@
+"""The weights, and how far follow-up reaches."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .canvas import COLOURS, make_axes
+
+_MAX_VECTOR_POINTS = 5000
+
+
+class WeightsDisplay:
+    """Weights and follow-up coverage; :func:`plot_weights` makes it.
+
+    Parameters
+    ----------
+    weights : DataFrame
+        The columns ``time``, ``event`` and ``weight``, for the subjects who count.
+    coverage : DataFrame
+        The columns ``horizon`` and ``coverage``.
+    last_entry : float
+        The time that follow-up must reach, whatever is estimated.
+    min_coverage : float
+        The coverage below which the estimator warns.
+
+    Attributes
+    ----------
+    ax_ : ndarray of matplotlib Axes
+        The two panels.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(
+        self,
+        *,
+        weights: pd.DataFrame,
+        coverage: pd.DataFrame,
+        last_entry: float,
+        min_coverage: float,
+    ) -> None:
+        self.weights = weights
+        self.coverage = coverage
+        self.last_entry = last_entry
+        self.min_coverage = min_coverage
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : pair of matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        left, right = make_axes(ax, 2, size=(4.8, 3.8))
+        mean, many = self.weights["weight"].mean(), len(self.weights) > _MAX_VECTOR_POINTS
+        for event, label, marker, colour in zip(
+            (True, False), ("event", "censored"), "o^", COLOURS, strict=False
+        ):
+            rows = self.weights[self.weights["event"] == event]
+            style = {"markersize": 3, "alpha": 0.5, "color": colour, "rasterized": many}
+            left.plot(rows["time"], rows["weight"] / mean, marker, label=label, **style)
+        left.set(xlabel="Exit time", ylabel="Weight relative to the mean", yscale="log")
+        left.yaxis.set_major_formatter("{x:g}")
+        left.legend(frameon=False)
+
+        right.plot(self.coverage["horizon"], self.coverage["coverage"], color=COLOURS[0])
+        right.axvline(self.last_entry, color=COLOURS[1], label="last entry")
+        right.axhline(self.min_coverage, color="grey", linestyle=":", label="warning level")
+        right.set(xlabel="Horizon", ylabel="Share who could be followed that far", ylim=(0, 1.02))
+        right.legend(frameon=False, loc="lower left")
+        self.ax_, self.figure_ = np.array([left, right]), left.figure
+        return self

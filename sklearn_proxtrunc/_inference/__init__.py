@@ -1,0 +1,1 @@
+"""The bootstrap, comparisons between estimators, and Kendall's test."""

@@ -1,0 +1,124 @@
+"""Refitting under random weights, a batch at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._checks import check_count
+from .._cohort import Cohort
+from .._estimators.sample import Fit, Problem
+from .._exceptions import Concern
+from .._kernels.lanes import WIDTH
+from .._parallel import check_cancelled, run_tasks
+from .._typing import Floats
+
+Statistic = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
+
+
+@dataclass(frozen=True)
+class RandomWeights:
+    """Exp(1) multiples of the sampling weights, which depend only on the seed and the index."""
+
+    cohort: Cohort
+    seed: int
+
+    def draw(self, batch: range) -> Floats:
+        """Return one column for each replicate in the batch."""
+        first, shape = batch.start // WIDTH, (len(self.cohort), WIDTH)
+        groups = [
+            np.random.default_rng([self.seed, group]).standard_exponential(shape)
+            for group in range(first, -(-batch.stop // WIDTH))
+        ]
+        draws = np.concatenate(groups, axis=1)[:, batch.start % WIDTH :][:, : len(batch)]
+        return draws * self.cohort.weight[:, None]
+
+
+@dataclass
+class Replicates:
+    """A statistic's replicates by row, NaN where one failed, with the errors behind that."""
+
+    values: Floats
+    errors: list[str] = field(default_factory=list)
+
+    @property
+    def successes(self) -> Floats:
+        """The replicates that did not fail."""
+        return self.values[~np.isnan(self.values).any(axis=1)]
+
+    @property
+    def n_failed(self) -> int:
+        """The number that did."""
+        return len(self.values) - len(self.successes)
+
+    def concerns(self) -> list[Concern]:
+        """Report failed and infinite replicates; raise if too few are left for an interval."""
+        messages, of_all = [], f"of {len(self.values)} bootstrap replicates"
+        cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
+        if len(self.successes) < 2:
+            raise ValueError(f"{self.n_failed} {of_all} failed, so there is no interval. {cause}")
+        if self.n_failed:
+            messages.append(
+                f"{self.n_failed} {of_all} failed and are left out, so the intervals may be too "
+                f"narrow. {cause}"
+            )
+        if n_infinite := np.isinf(self.successes).any(axis=1).sum():
+            messages.append(
+                f"In {n_infinite} {of_all} the curve never reaches the quantile, so its standard "
+                "error is infinite. Use method='percentile', or a lower `q`."
+            )
+        return [Concern(UserWarning, message) for message in messages]
+
+
+def _solve(problem: Problem, statistic: Statistic, n_points: int, weights: Floats) -> Replicates:
+    check_cancelled()
+    if problem.batched or weights.shape[1] == 1:
+        try:
+            return Replicates(statistic(problem.solve(weights)).T)
+        except Exception as error:  # a user's learner may raise anything
+            if weights.shape[1] == 1:
+                return Replicates(
+                    np.full((1, n_points), np.nan), [f"{type(error).__name__}: {error}"]
+                )
+    # One at a time, so that a failure costs only its own replicate.
+    parts = [_solve(problem, statistic, n_points, column[:, None]) for column in weights.T.copy()]
+    return Replicates(np.vstack([p.values for p in parts]), [e for p in parts for e in p.errors])
+
+
+def _solve_all(
+    problems: Sequence[Problem],
+    statistic: Statistic,
+    n_points: int,
+    weights: RandomWeights,
+    batch: range,
+) -> list[Replicates]:
+    drawn = weights.draw(batch)
+    return [_solve(problem, statistic, n_points, drawn) for problem in problems]
+
+
+def run_replicates(
+    problems: Sequence[Problem],
+    statistic: Statistic,
+    n_points: int,
+    weights: RandomWeights,
+    n_replicates: int,
+    n_jobs: int | None,
+) -> list[Replicates]:
+    """Replicate a statistic for each problem, all with the same weights."""
+    check_count("n_replicates", n_replicates, 2)
+    # The batches do not depend on n_jobs, so neither does any digit of the result.
+    size = min(problem.sample.batch_size if problem.batched else WIDTH for problem in problems)
+    batches = [range(i, min(i + size, n_replicates)) for i in range(0, n_replicates, size)]
+    results = [Replicates(np.empty((n_replicates, n_points))) for _ in problems]
+
+    def collect(batch: range, parts: list[Replicates]) -> None:
+        for result, part in zip(results, parts, strict=True):
+            result.values[batch.start : batch.stop] = part.values
+            result.errors = result.errors or part.errors[:1]
+
+    solve = functools.partial(_solve_all, problems, statistic, n_points, weights)
+    run_tasks(
+        solve, batches, collect, sizes=list(map(len, batches)), label="Bootstrap", n_jobs=n_jobs
+    )
+    return results

@@ -1,0 +1,311 @@
+"""What `bootstrap` and `compare` return."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_count, check_option, suggest
+from .._displays.comparison import ComparisonDisplay
+from .._displays.survival import SurvivalDisplay
+from .._estimands import Estimand, SurvivalProbability
+from .._exceptions import Concern, category_names
+from .._report import Report
+from .._typing import Floats
+from .intervals import confidence_limits, standard_error
+from .replicates import RandomWeights, Replicates
+
+_MIN_CURVE_POINTS = 12
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One estimator's values at each point, with their replicates and concerns."""
+
+    name: str
+    estimand: Estimand
+    values: Floats
+    draws: Replicates
+    concerns: list[list[Concern]]
+    origin: float
+    weights: RandomWeights
+    is_difference: bool = False
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether the values are survival probabilities."""
+        return isinstance(self.estimand, SurvivalProbability) and not self.is_difference
+
+    def limits(self, level: float, method: str, simultaneous: bool) -> Floats:
+        """Return the confidence limits at each point."""
+        if method == "log-log" and not self.is_probability:
+            raise ValueError(
+                "Log-log intervals are for survival probabilities only. Use method='wald' or "
+                "'percentile'."
+            )
+        return confidence_limits(self.values, self.draws.successes, level, method, simultaneous)
+
+    def columns(self, level: float, method: str, simultaneous: bool) -> dict[str, Any]:
+        """Return the columns of its summary."""
+        lower, upper = self.limits(level, method, simultaneous).T
+        return {
+            "estimator": self.name,
+            self.estimand._column: self.estimand._points,
+            "estimate": self.values,
+            "std_error": standard_error(self.draws.successes),
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "conditional_on": self.origin,
+            "n_failed": self.draws.n_failed,
+            "warning": list(map(category_names, self.concerns)),
+        }
+
+
+class _Result(Report):
+    @property
+    @abstractmethod
+    def _outcomes(self) -> list[Outcome]:
+        """The outcomes to show, one for each estimator."""
+
+    def summary(
+        self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate the estimates with their intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        method : {"wald", "percentile", "log-log"}, default="wald"
+            The kind of interval.
+        simultaneous : bool, default=False
+            Whether an estimator's intervals hold for all its points at once.
+
+        Returns
+        -------
+        DataFrame
+            One row for each estimator and point. ``conditional_on`` is the time until
+            which the population is event-free, ``n_failed`` counts failed replicates,
+            and ``warning`` names the warnings that touch the row.
+        """
+        tables = [pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._outcomes]
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "auto",
+        level: float = 0.95,
+        method: str | None = None,
+        simultaneous: bool = False,
+    ) -> SurvivalDisplay | ComparisonDisplay:
+        """Draw the estimates with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+        kind : {"auto", "curve", "points"}, default="auto"
+            Curves with bands and numbers at risk, or points side by side. ``"auto"``
+            draws curves for survival probabilities at 12 or more times.
+        level : float, default=0.95
+            The confidence level.
+        method : {"wald", "percentile", "log-log"}, default=None
+            The kind of interval. None is log-log for curves and Wald for points.
+        simultaneous : bool, default=False
+            Whether an estimator's intervals hold for all its points at once.
+
+        Returns
+        -------
+        SurvivalDisplay or ComparisonDisplay
+            With the figure as ``figure_`` and the axes as ``ax_``.
+        """
+        check_option("kind", kind, ["auto", "curve", "points"])
+        first = self._outcomes[0]
+        if kind == "auto":
+            many = len(first.values) >= _MIN_CURVE_POINTS
+            kind = "curve" if first.is_probability and many else "points"
+        if kind == "curve" and not first.is_probability:
+            raise ValueError("Only survival probabilities make a curve. Use kind='points'.")
+        table = self.summary(
+            level, method or ("log-log" if kind == "curve" else "wald"), simultaneous=simultaneous
+        )
+        intervals = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
+        title = f"{self._condition()}; {intervals}"
+        title = title[0].upper() + title[1:]
+        if kind == "curve":
+            y = first.weights.cohort.to_outcome()
+            return SurvivalDisplay(table=table, y=y, title=title).plot(ax)
+        return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
+
+    def replicate_weights(self, index: int) -> Floats:
+        """Return the weights of one replicate, with which a plain ``fit`` reproduces it.
+
+        Parameters
+        ----------
+        index : int
+            The replicate's position, from 0.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Its ``sample_weight``, which is 0 for dropped rows.
+        """
+        first = self._outcomes[0]
+        if check_count("index", index, 0) >= len(first.draws.values):
+            raise IndexError(f"There are {len(first.draws.values)} replicates; got index {index}.")
+        return first.weights.cohort.to_input_order(
+            first.weights.draw(range(index, index + 1))[:, 0]
+        )
+
+    def _label(self) -> str:
+        first = self._outcomes[0]
+        label = first.estimand._label
+        return f"Difference in {label.lower()}" if first.is_difference else label
+
+    def _condition(self) -> str:
+        # An origin of 0 marks the estimators that ignore entry.
+        origins = sorted({outcome.origin for outcome in self._outcomes} - {0.0}) or [0.0]
+        return f"conditional on being event-free until {' or '.join(f'{t:g}' for t in origins)}"
+
+    def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table = self.summary()
+        count = len(self._outcomes[0].draws.values)
+        heading = (
+            f"{self._label()}, {self._condition()}.\n95% Wald intervals from {count} replicates."
+        )
+        hidden = [name for name in ("n_failed", "warning") if not table[name].any()]
+        hidden += ["conditional_on"] * (
+            table["conditional_on"].max() == table["conditional_on"].min()
+        )
+        return heading, table.drop(columns=hidden), []
+
+
+class BootstrapResult(_Result):
+    """An estimate with its bootstrap replicates; :func:`bootstrap` makes it."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+
+    @property
+    def _outcomes(self) -> list[Outcome]:
+        return [self._outcome]
+
+    @property
+    def estimate(self) -> Any:
+        """The estimate on the original weights: a float, or an array for several points."""
+        return self._outcome.estimand._shaped(self._outcome.values)
+
+    @property
+    def std_error(self) -> Any:
+        """The SD of the replicates that did not fail, shaped as `estimate`."""
+        return self._outcome.estimand._shaped(standard_error(self._outcome.draws.successes))
+
+    @property
+    def replicates(self) -> Floats:
+        """An array of shape (n_replicates,) or (n_replicates, n_points); NaN marks a failure."""
+        return np.asarray(self._outcome.estimand._shaped(self._outcome.draws.values))
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed."""
+        return self._outcome.draws.n_failed
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
+    ) -> Floats:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        method : {"wald", "percentile", "log-log"}, default="wald"
+            The kind of interval. Log-log is for survival probabilities, and stays in
+            [0, 1] where Wald may not.
+        simultaneous : bool, default=False
+            Whether the intervals form a band that holds for all points at once.
+
+        Returns
+        -------
+        ndarray of shape (2,) or (n_points, 2)
+            The lower and upper limits.
+        """
+        limits = self._outcome.limits(level, method, simultaneous)
+        return limits if np.ndim(self.estimate) else limits[0]
+
+
+class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
+    """Each estimator's :class:`BootstrapResult` by name; :func:`compare` makes it."""
+
+    def __init__(self, outcomes: Mapping[str, Outcome]) -> None:
+        self._by_name = dict(outcomes)
+
+    @property
+    def _outcomes(self) -> list[Outcome]:
+        return list(self._by_name.values())
+
+    def __getitem__(self, name: str) -> BootstrapResult:
+        if name not in self._by_name:
+            raise KeyError(f"No estimator is named {name!r}.{suggest(str(name), map(str, self))}")
+        return BootstrapResult(self._by_name[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def difference(self, first: str, second: str) -> BootstrapResult:
+        """Subtract one estimator from another, replicate by replicate.
+
+        Parameters
+        ----------
+        first, second : str
+            The estimators' names.
+
+        Returns
+        -------
+        BootstrapResult
+            `first` minus `second`, with a standard error that allows for their correlation.
+        """
+        a, b = self[first]._outcome, self[second]._outcome
+        if a.origin and b.origin and a.origin != b.origin:
+            raise ValueError(
+                f"{first!r} is conditional on {a.origin:g} and {second!r} on {b.origin:g}, so they "
+                "describe different populations. Give them the same `start_time`."
+            )
+        with np.errstate(invalid="ignore"):  # two infinite quantiles; counted as a failure
+            values, replicates = a.values - b.values, a.draws.values - b.draws.values
+        outcome = replace(
+            a,
+            name=f"{first} - {second}",
+            values=values,
+            draws=Replicates(replicates),
+            concerns=[x + y for x, y in zip(a.concerns, b.concerns, strict=True)],
+            origin=max(a.origin, b.origin),
+            is_difference=True,
+        )
+        if np.isnan(values).any() or len(outcome.draws.successes) < 2:
+            raise ValueError(
+                f"{outcome.name} is undefined, as neither curve reaches the quantile. Use a lower `q`."
+            )
+        return BootstrapResult(outcome)
+
+    def differences(self) -> "ComparisonResult":
+        """Subtract each estimator from those named before it.
+
+        Returns
+        -------
+        ComparisonResult
+            Every pair's :meth:`difference`, under names such as ``"PQB - IPQW"``.
+        """
+        if len(self) < 2:
+            raise ValueError("Differences need at least two estimators. Pass more to `compare`.")
+        pairs = (self.difference(*pair)._outcome for pair in combinations(self, 2))
+        return ComparisonResult({outcome.name: outcome for outcome in pairs})
