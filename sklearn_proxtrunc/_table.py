@@ -75,7 +75,10 @@ class Table:
         """Return a column's values, and whether its dtype declares it categorical."""
         data = self._data
         if isinstance(data, pd.DataFrame):
-            series = data.iloc[:, position]
+            # By label where possible, which is several times as fast.
+            series = (
+                data[data.columns[position]] if data.columns.is_unique else data.iloc[:, position]
+            )
             return to_array(series), isinstance(series.dtype, pd.CategoricalDtype)
         if isinstance(data, nw.DataFrame):
             column = data.get_column(self.label(position))

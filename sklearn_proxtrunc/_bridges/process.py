@@ -28,10 +28,14 @@ class BridgeProblem:
         self.log_limit = _PUBLISHED_LOG_LIMIT if rule.published else LOG_LIMIT
         self.design = Design(X, instruments, whiten=not rule.published)
         self.steps = entry_steps(cohort, len(cohort) if rule.published else limit)
+        self._on_grid = (
+            np.count_nonzero(np.diff(cohort.entry[self.steps.marked])) >= len(self.steps.times) > 0
+        )
 
     def solve(self, weights: Floats, follow_up: FollowUp) -> Sweeper:
         """Sweep back from the last entry, for each column of `weights`."""
         anchors = np.full(weights.shape[1], len(self.steps.times))
+        follow_up = follow_up.coarsen() if self._on_grid else follow_up
         sweeper = Sweeper(self.design, self.steps, weights, follow_up, anchors)
         sweeper.backward(self.rule)
         return sweeper
@@ -73,7 +77,8 @@ class BridgeProcessRegressor(BaseProcessRegressor):
         by `shrinkage` over the risk set's effective size.
     max_steps : int, "auto" or None, default="auto"
         The most steps to take. ``"auto"`` takes every step for up to 10,000 rows, and a
-        grid of at most 1,024 beyond. None, and the published method, take every step.
+        grid of at most 1,024 beyond (512 beyond 500,000 rows). None, and the published
+        method, take every step.
 
     Attributes
     ----------

@@ -2,7 +2,7 @@
 
 A grid cuts the distinct times into cells and takes one step at each cell's median.
 Everyone who enters, or has the event, in a cell is marked at that step. Nobody is
-dropped, and the error is of second order in the cells' size.
+dropped, and the errors of rounding up and down cancel.
 """
 
 from typing import Literal
@@ -17,8 +17,9 @@ from .._typing import Floats, Positions
 
 MaxSteps = int | Literal["auto"] | None
 
-_EXACT_UP_TO_ROWS = 10_000
-_GRID_STEPS = 1024
+# Up to this many rows, "auto" takes at most this many steps. The largest cohorts do
+# not fit in the processor's cache, so each of their steps costs more for each row.
+_AUTO_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
 
 
 def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
@@ -28,7 +29,7 @@ def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
     if isinstance(max_steps, str):
         if max_steps != "auto":
             raise ValueError(f"`max_steps` must be 'auto', None or a number; got {max_steps!r}.")
-        return n_rows if n_rows <= _EXACT_UP_TO_ROWS else _GRID_STEPS
+        return next(steps for rows, steps in _AUTO_STEPS.items() if n_rows <= rows)
     return check_count("max_steps", max_steps, 2)
 
 

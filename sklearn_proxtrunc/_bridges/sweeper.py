@@ -52,11 +52,11 @@ class Sweeper:
                 sweep(*inputs, start, stop, self._scratch, self.path)
                 advance(abs(stop - start))
 
-    def log_values(self, positions: Positions) -> Floats:
-        """Read each row's log bridge at its own position, with shape ``(n_rows, n_lanes)``."""
+    def values(self, positions: Positions, log_limit: float = LOG_LIMIT) -> Floats:
+        """Read each row's bridge at its own position, with shape ``(n_rows, n_lanes)``."""
         values = np.empty((len(positions), len(self._anchors)))
-        read_path(self.path, self._design.columns, positions.astype(np.uint32), values)
-        return np.clip(values, -LOG_LIMIT, LOG_LIMIT, out=values)
+        read_path(self.path, self._design.columns, positions.astype(np.uint32), log_limit, values)
+        return np.exp(values, out=values)
 
     def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """Yield a first step, and the unmarked and marked moments from there on, at fixed slopes."""

@@ -16,6 +16,7 @@ MAX_FLOORED_SHARE = 0.05
 _NEVER = 1e-40  # stands for a probability of 0, whose logarithm would spread NaN
 _MAX_TABLE_SIZE = 2**23  # entries in a table of one curve for each row
 _MIN_TABLE_KNOTS = 32
+_GRID_KNOTS = 2048
 
 
 def to_hazard(probability: Floats) -> Floats:
@@ -77,7 +78,10 @@ class FollowUp:
 
     def weights(self, rows: Positions, times: Floats | float, *, before: bool = False) -> Floats:
         """Return the inverse of the floored probabilities."""
-        return np.exp(np.minimum(self.cumulative_hazard(rows, times, before=before), self.cap))
+        return self._invert(self.cumulative_hazard(rows, times, before=before))
+
+    def _invert(self, hazard: Floats) -> Floats:
+        return np.exp(np.minimum(hazard, self.cap, out=hazard), out=hazard)
 
     def horizon_weights(
         self, time: Floats, event: Flags, horizon: float
@@ -86,7 +90,7 @@ class FollowUp:
         past = time > horizon + self.tolerance
         rows = np.flatnonzero(past | (~event & (time >= horizon - self.tolerance)))
         hazard, closing = self._hazard_at_horizon(rows, horizon)
-        return rows, np.exp(np.minimum(hazard, self.cap)) * (past[rows, None] | closing)
+        return rows, self._invert(hazard) * (past[rows, None] | closing)
 
     def _hazard_at_horizon(self, rows: Positions, horizon: float) -> tuple[Floats, Flags]:
         """Return the hazard that weights survivors, and where follow-up closes at `horizon`.
@@ -117,6 +121,13 @@ class FollowUp:
         """Flag the rows with a real chance of being followed until `horizon`."""
         hazard = self._hazard_at_horizon(np.arange(len(self.entry)), horizon)[0][:, 0]
         return (hazard < self.cap) & (horizon - self.entry <= self.longest + self.tolerance)
+
+    def coarsen(self) -> "FollowUp":
+        """Thin a shared curve until it fits in the processor's cache, for sweeps on a grid."""
+        if self.scale.shape[1] > 1:
+            return self
+        middles, ends = _thin(len(self.knots), _GRID_KNOTS)
+        return replace(self, knots=self.knots[middles], hazard=self.hazard[np.append(0, ends + 1)])
 
     def for_kernel(self, n_lanes: int) -> Censoring:
         """Lay the curves out for a sweep."""
@@ -159,14 +170,20 @@ class KaplanMeierCensoring:
         return replace(self.template, hazard=to_hazard(self._limit.curve(weights).levels))
 
 
-def table_knots(knots: Floats, n_rows: int) -> tuple[Floats, Floats]:
-    """Thin the knots so that a curve for each row fits in memory.
+def _thin(n_knots: int, count: int) -> tuple[Positions, Positions]:
+    """Merge knots into at most `count` runs.
 
-    Returns the middle of each run of knots, where the table jumps, and its end,
-    whose value the table takes.
+    Returns the middle of each run, where the curve is to jump, and its last knot,
+    whose value the curve is to take.
     """
-    cuts = spread_knots(np.ones(len(knots)), max(_MAX_TABLE_SIZE // n_rows, _MIN_TABLE_KNOTS))
-    return knots[(cuts[:-1] + cuts[1:] - 1) // 2], knots[cuts[1:] - 1]
+    cuts = spread_knots(np.ones(n_knots), count)
+    return (cuts[:-1] + cuts[1:] - 1) // 2, cuts[1:] - 1
+
+
+def table_knots(knots: Floats, n_rows: int) -> tuple[Floats, Floats]:
+    """Thin the knots so that a curve for each row fits in memory: where to jump, and to read."""
+    middles, ends = _thin(len(knots), max(_MAX_TABLE_SIZE // n_rows, _MIN_TABLE_KNOTS))
+    return knots[middles], knots[ends]
 
 
 def with_table(template: FollowUp, knots: Floats, probabilities: Floats) -> FollowUp:

@@ -86,7 +86,7 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
         """
         check_is_fitted(self)
         values = self._estimate(check_estimand(estimand))
-        warn(self._solution.concerns_at(estimand._horizons(values).max()))
+        warn(self._furthest_concerns(estimand, values))
         return estimand._shaped(values)
 
     def predict(self, X: Any) -> Floats:
@@ -169,6 +169,11 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
 
     def _concerns_by_point(self, estimand: Estimand, values: Floats) -> list[list[Concern]]:
         return [self._concerns + self._solution.concerns_at(h) for h in estimand._horizons(values)]
+
+    def _furthest_concerns(self, estimand: Estimand, values: Floats) -> list[Concern]:
+        """Speak of one horizon only: the furthest at which something is wrong."""
+        horizons = np.unique(estimand._horizons(values))[::-1]
+        return next(filter(None, map(self._solution.concerns_at, horizons)), [])
 
     def _count_rows(self, X: Any) -> int:
         check_is_fitted(self)

@@ -8,10 +8,11 @@ from sklearn.utils import Bunch
 
 from .._exceptions import Concern, PositivityWarning, WeakProxyWarning
 from .._linalg import orthonormalise, standardise
-from .._typing import Floats
+from .._typing import Floats, Positions
 from .sample import Sample
 
 _THIN_RISK_SET = 10
+_THIN_PER_COLUMN = 5
 _FULL_RISK_SET = 50
 _MAX_WEIGHT_SHARE = 0.1
 _MAX_WEIGHT_RATIO = 10  # a small cohort has large shares even when its weights are equal
@@ -73,23 +74,37 @@ def describe_weights(final: Floats, observed: float) -> dict[str, Any]:
     }
 
 
-def weight_concerns(final: Floats, sampling: Floats, way_out: str) -> list[Concern]:
-    """Object if a single subject decides the estimate, other than by the user's own weights."""
-    share = final.max() / final.sum()
-    if share <= max(_MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[final.argmax()] / len(final)):
+def dominant_rows(final: Floats, sampling: Floats) -> tuple[Positions, Floats]:
+    """Find each column's heaviest row, and its share if that is enough to decide an estimate.
+
+    The share is 0 otherwise, and where the user's own weights explain it.
+    """
+    rows, shares = final.argmax(axis=0), final.max(axis=0) / final.sum(axis=0)
+    allowed = np.maximum(_MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[rows] / len(final))
+    return rows, np.where(shares > allowed, shares, 0.0)
+
+
+def weight_concerns(sample: Sample, final: Floats, sampling: Floats, way_out: str) -> list[Concern]:
+    """Object if a single subject decides every estimate."""
+    (row,), (share,) = dominant_rows(final[:, None], sampling)
+    if not share:
         return []
     message = (
-        f"One subject holds {share:.0%} of the weight, so the estimate rests on very few people "
-        f"and its interval is not reliable. {way_out}"
+        f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight, so the "
+        "estimate and its interval are not reliable. Look for extreme values in that row, and "
+        f"transform skewed columns. Otherwise {way_out}."
     )
     return [Concern(PositivityWarning, message)]
 
 
-def risk_set_concerns(sample: Sample) -> list[Concern]:
+def risk_set_concerns(sample: Sample, n_columns: int = 0) -> list[Concern]:
     """Object if the risk set empties, or nearly so, before everyone has entered."""
     cohort, limit = sample.cohort, sample.limit
     sizes = limit.n_marked + limit.n_survivors
-    thin = (sizes < _THIN_RISK_SET) & (np.maximum.accumulate(sizes[::-1])[::-1] >= _FULL_RISK_SET)
+    # Thin means small for the model, and far smaller than the risk sets that follow.
+    later = np.maximum.accumulate(sizes[::-1])[::-1]
+    thin = sizes < min(_THIN_RISK_SET + _THIN_PER_COLUMN * n_columns, _FULL_RISK_SET)
+    thin &= later >= np.maximum(_FULL_RISK_SET, 5 * sizes)
     # Someone censored at t is known to outlive t, and so links up with an entrant at t.
     reach = np.maximum.accumulate(cohort.time + ~cohort.event * cohort.tolerance / 2)[:-1]
     gaps = reach[reach <= sample.entry[1:]]

@@ -21,11 +21,19 @@ from .._roles import Role
 from .._table import Table
 from .._typing import Floats, Positions
 from .columns import BaseBridgeEstimator, Columns
-from .diagnostics import describe_weights, judge_proxies, risk_set_concerns, weight_concerns
+from .diagnostics import (
+    describe_weights,
+    dominant_rows,
+    judge_proxies,
+    risk_set_concerns,
+    weight_concerns,
+)
 from .sample import Fit, Problem, Sample
 
 _MAX_CURVE_HORIZONS = 128
-_NEGLIGIBLE = 1e-15  # what an emptied risk set leaves of a probability
+_MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
+_MIN_EFFICIENCY = 0.1  # the effective sample size, against that of the sampling weights
+_FEW_SURVIVORS = 0.25
 _SCORED_SHARE = 0.75  # of the events; the last risk sets are too small to judge by
 
 
@@ -52,8 +60,8 @@ class _EventBridgeProblem(Problem):
     def at_entry(self, steps: Steps, weights: Floats, anchors: Positions) -> Floats:
         """Return each row's weight times k at its entry, with one column for each anchor."""
         sweeper = self.sweep(steps, weights, anchors, self.sample.last_entry)
-        values = sweeper.log_values(np.searchsorted(steps.times, self.sample.entry, "right"))
-        return np.multiply(np.exp(values, out=values), weights, out=values)
+        values = sweeper.values(np.searchsorted(steps.times, self.sample.entry, "right"))
+        return np.multiply(values, weights, out=values)
 
 
 class _EventBridgeFit(Fit):
@@ -68,6 +76,7 @@ class _EventBridgeFit(Fit):
         )
         self._population = self.final.sum(axis=0)
         self._solved = {0: np.ones(n_lanes)}
+        self._dominance = {0: 0.0}  # for a batch of one
 
     def _solve(self, cuts: Positions) -> Floats:
         """Return the ratio that estimates survival at each cut, sweeping for the new ones."""
@@ -81,37 +90,89 @@ class _EventBridgeFit(Fit):
             grid = np.union1d(schedule.cuts, batch)  # a horizon inside a cell splits that cell
             steps = schedule.steps if len(grid) == len(schedule.cuts) else schedule.steps_at(grid)
             anchors = np.repeat(np.searchsorted(grid, batch), n_lanes)
-            totals = self.problem.at_entry(steps, self.weights, anchors).sum(axis=0)
-            ratios = totals.reshape(len(batch), n_lanes) / self._population
+            terms = self.problem.at_entry(steps, self.weights, anchors)
+            if n_lanes == 1:
+                shares = dominant_rows(terms, self.weights[:, 0])[1]
+                self._dominance.update(zip(batch.tolist(), shares.tolist(), strict=True))
+            ratios = terms.sum(axis=0).reshape(len(batch), n_lanes) / self._population
             self._solved.update(zip(batch.tolist(), ratios, strict=True))
         return np.array([self._solved[cut] for cut in cuts.tolist()])
 
     def _levels(self, cuts: Positions) -> Floats:
-        ratios = self._solve(cuts)
-        return np.where(ratios < _NEGLIGIBLE, 0.0, np.minimum(ratios, 1.0))
+        # Where all at risk have the event, the sweep leaves a trace that stands for 0.
+        return np.where(self.shape.levels[cuts] > 0, np.minimum(self._solve(cuts), 1.0), 0.0)
+
+    def _knots(self) -> Positions:
+        return self.sample.limit.thin(self.problem.schedule.cuts, _MAX_CURVE_HORIZONS)
 
     def survival(self, times: Floats) -> Floats:
         return self._levels(self.shape.count_steps(times))
 
     def distribution(self, horizon: float) -> Curve:
-        shape = self.shape.until(horizon)
-        knots = self.sample.limit.thin(self.problem.schedule.cuts, _MAX_CURVE_HORIZONS)
+        shape, knots = self.shape.until(horizon), self._knots()
         knots = np.append(knots[knots < len(shape.times)], len(shape.times))
         return shape.through(knots, self._levels(knots))
 
     def _pointwise(self) -> Curve:
         return self.distribution(np.inf)
 
+    def supported_horizon(self) -> float:
+        knots = self._knots()
+        self._solve(knots)
+        unsupported = [
+            self._dominance[k] > 0 and self.shape.levels[k, 0] > 0 for k in knots.tolist()
+        ]
+        last = knots[np.argmax(unsupported) - 1] if any(unsupported) else 0
+        return float(self.shape.times[last - 1]) if last else self.last_time
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        cut = int(self.shape.count_steps(horizon))
+        if self.shape.levels[cut, 0] == 0:
+            return []
+        ratio, time = self._solve(np.array([cut]))[0, 0], min(horizon, self.last_time)
+        if share := self._dominance[cut]:
+            message = (
+                f"One subject supplies {share:.0%} of the estimate at time {time:g}: too few "
+                "people like that one are still at risk then. Ask for an earlier horizon, give "
+                "fewer columns a role, or transform skewed columns."
+            )
+        elif ratio > _MAX_RATIO:
+            message = (
+                f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
+                "those at risk by then are too unlike those who enter later. Set a later "
+                "`start_time`, use a narrower entry range, or give fewer columns a role."
+            )
+        else:
+            return []
+        return [Concern(PositivityWarning, message)]
+
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
-        weight, final = self.weights[:, 0], self.final[:, 0]
+        sample, weight, final = self.sample, self.weights[:, 0], self.final[:, 0]
         measured, concerns = judge_proxies(*self.problem.columns.blocks, weight)
         measured |= describe_weights(final, weight.sum())
-        way_out = "Use a narrower entry range, set a `start_time`, or give fewer columns a role."
-        positivity = risk_set_concerns(self.sample) or self._late_entry_concerns()
-        return measured, concerns + (positivity or weight_concerns(final, weight, way_out))
+        way_out = "use a narrower entry range, set a `start_time`, or give fewer columns a role"
+        positivity = (
+            risk_set_concerns(sample, self.problem.design.n_regressors)
+            + self._late_entry_concerns(measured["effective_sample_size"])
+        ) or weight_concerns(sample, final, weight, way_out)
+        return measured, concerns + positivity
 
-    def _late_entry_concerns(self) -> list[Concern]:
-        return []
+    def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
+        """Object if entrants at ages that few survive to carry the weight."""
+        weight, squares = self.weights[:, 0], np.square(self.final[:, 0] / self._population)
+        survival = self.shape.levels[self.sample.limit.enter, 0]
+        late = survival < _FEW_SURVIVORS
+        efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)
+        if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
+            return []
+        message = (
+            f"Some subjects enter at times that almost nobody survives to ({survival[-1]:.1%} "
+            f"reach the last entry, at {self.sample.last_entry:g}). Each stands for so many others "
+            f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
+            "is not reliable. Use a narrower entry range, such as entries before "
+            f"{self.sample.entry[late][0]:g}."
+        )
+        return [Concern(PositivityWarning, message)]
 
 
 class PEBEstimator(BaseBridgeEstimator):
@@ -134,7 +195,7 @@ class PEBEstimator(BaseBridgeEstimator):
         Fuller's constant, as in :class:`BridgeProcessRegressor`.
     max_steps : int, "auto" or None, default="auto"
         The most steps to take. ``"auto"`` takes every event time for up to 10,000 rows,
-        and a grid of at most 1,024 beyond. None always takes every one.
+        and a grid beyond, as in :class:`BridgeProcessRegressor`. None takes every one.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
     estimand : estimand, default=None

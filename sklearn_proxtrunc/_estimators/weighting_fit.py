@@ -68,8 +68,8 @@ class WeightingProblem(Problem):
             )
             follow_up = FollowUp(cohort.entry, cohort.tolerance)
         if self.sweep is not None:
-            sweeper, limit = self.sweep.solve(weights, follow_up), self.sweep.log_limit
-            values = np.exp(sweeper.log_values(self.positions).clip(-limit, limit))
+            sweeper = self.sweep.solve(weights, follow_up)
+            values = sweeper.values(self.positions, self.sweep.log_limit)
             return FittedBridge(values, self.learner, sweeper.path)
         order = np.argsort(cohort.rows)  # a learner sees the rows in the user's order
         regressors, learner = self.columns.truncation_side, clone(self.learner)
@@ -105,8 +105,9 @@ class WeightingFit(Fit):
         """Sum the weight of the events so far; the result rises from 0."""
         rows, limit = self.problem.events, self.sample.limit
         weights = self.follow_up.weights(rows, self.sample.cohort.time[rows], before=True)
+        weights *= mass.take(rows, axis=0)
         totals = np.zeros((len(rows) + 1, mass.shape[1]))
-        np.cumsum(mass[rows] * weights, axis=0, out=totals[1:])
+        np.cumsum(weights, axis=0, out=totals[1:])
         return Curve(limit.times, totals[np.append(0, np.cumsum(limit.n_marked))], limit.tolerance)
 
     def _normalise(self, dead: Floats, mass: Floats, horizon: float) -> Floats:
@@ -203,7 +204,7 @@ class WeightingFit(Fit):
         measured["follow_up_coverage"] = coverage = self.coverage(horizon)
 
         way_out = "Use PEBEstimator, which needs no censoring weights, or a narrower entry range"
-        positivity = risk_set_concerns(self.sample)
+        positivity = risk_set_concerns(self.sample, self.problem.columns.truncation_side.shape[1])
         if coverage < MIN_COVERAGE:
             until = f"time {min(horizon, self.last_time):g}"
             if horizon == self.sample.last_entry:
@@ -218,8 +219,10 @@ class WeightingFit(Fit):
                 f"too short, or depend on the entry time. {way_out}."
             )
             positivity.append(Concern(PositivityWarning, message))
-        way_out = "Set a later `start_time`, give fewer columns a role, or use PEBEstimator."
-        return measured, concerns + (positivity or weight_concerns(final, weight, way_out))
+        way_out = "set a later `start_time`, give fewer columns a role, or use PEBEstimator"
+        return measured, concerns + (
+            positivity or weight_concerns(self.sample, final, weight, way_out)
+        )
 
     def _gap(self) -> float:
         """Compare product-limit with weighting by its own entry distribution.
@@ -239,7 +242,7 @@ class WeightingFit(Fit):
 def _short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
     message = (
         f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
-        f"chance of being followed from their entry until {until}, so survival is underestimated. "
+        f"chance of being followed from their entry until {until}, so the estimate is biased. "
         f"{way_out}."
     )
     return Concern(PositivityWarning, message)

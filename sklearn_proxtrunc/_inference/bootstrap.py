@@ -180,7 +180,7 @@ def bootstrap_fitted(
     for (name, final), values, drawn in zip(fitted.items(), estimates, draws, strict=True):
         by_point = final._concerns_by_point(estimand, values)
         with _naming(name):
-            own = by_point[estimand._horizons(values).argmax()] + drawn.concerns()
+            own = final._concerns + final._furthest_concerns(estimand, values) + drawn.concerns()
         prefix = "" if name is None else f"{name}: "
         concerns += [Concern(category, prefix + message) for category, message in own]
         label = type(final).__name__.removesuffix("Estimator") if name is None else str(name)

@@ -26,13 +26,18 @@ class RandomWeights:
 
     def draw(self, batch: range) -> Floats:
         """Return one column for each replicate in the batch."""
-        first, shape = batch.start // WIDTH, (len(self.cohort), WIDTH)
-        groups = [
-            np.random.default_rng([self.seed, group]).standard_exponential(shape)
-            for group in range(first, -(-batch.stop // WIDTH))
-        ]
-        draws = np.concatenate(groups, axis=1)[:, batch.start % WIDTH :][:, : len(batch)]
-        return draws * self.cohort.weight[:, None]
+        weights, draws = (
+            np.empty((len(self.cohort), len(batch))),
+            np.empty((len(self.cohort), WIDTH)),
+        )
+        for first in range(batch.start - batch.start % WIDTH, batch.stop, WIDTH):
+            np.random.default_rng([self.seed, first]).standard_exponential(out=draws)
+            low, high = max(first, batch.start), min(first + WIDTH, batch.stop)
+            weights[:, low - batch.start : high - batch.start] = draws[
+                :, low - first : high - first
+            ]
+        weights *= self.cohort.weight[:, None]
+        return weights
 
 
 @dataclass

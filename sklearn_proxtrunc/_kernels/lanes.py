@@ -157,6 +157,27 @@ def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def gather(typing_context: Any, array: Any, rows: Any, first: Any, column: Any) -> Any:
+    """Load ``array[rows[first + lane], column]`` on each lane; `rows` of None is the identity."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, vector = context.make_array(array)(context, builder, values[0]), _FLOATS(None)
+        stride = values[2].type(1)
+        for length in cgutils.unpack_tuple(builder, source.shape)[1:]:
+            stride = builder.mul(stride, length)
+        for lane in range(WIDTH):
+            row = builder.add(values[2], stride.type(lane))
+            if rows != types.none:
+                indices = context.make_array(rows)(context, builder, values[1]).data
+                row = builder.zext(builder.load(builder.gep(indices, [row])), stride.type)
+            address = builder.gep(source.data, [builder.add(builder.mul(row, stride), values[3])])
+            vector = builder.insert_element(vector, builder.load(address), ir.IntType(32)(lane))
+        return vector
+
+    return (_lanes(array, rows, types.intp, types.intp), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def fill(typing_context: Any, value: Any) -> Any:
     """Repeat a number across the lanes."""
 
@@ -175,6 +196,14 @@ def where(typing_context: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("!=", flags, _FLOATS(None)), a, b)
 
     return _lanes(mask, chosen, otherwise), emit
+
+
+@intrinsic
+def pick(typing_context: Any, vector: Any, lane: Any) -> Any:
+    """Read one lane."""
+    return types.float64(vector, lane), lambda _, builder, __, values: builder.extract_element(
+        *values
+    )
 
 
 @intrinsic

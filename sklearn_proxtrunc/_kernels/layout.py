@@ -99,7 +99,7 @@ class Scratch(NamedTuple):
 def allocate(subjects: Subjects) -> Scratch:
     """Allocate the scratch space for sweeps over these subjects."""
     n, width = subjects.columns.shape
-    packs = BLOCK // WIDTH
+    packs, size = BLOCK // WIDTH, n + WIDTH  # a last vector may read past the risk set
     in_order = np.arange(packs, dtype=np.uint32)
     block = Block(
         aligned_zeros(BLOCK, WIDTH),
@@ -107,7 +107,7 @@ def allocate(subjects: Subjects) -> Scratch:
         *aligned_zeros(2, packs, 1, WIDTH),
         RiskSet(in_order, in_order, np.ones(packs)),
     )
-    risk_set = RiskSet(np.empty(n + 1, np.uint32), np.zeros(n, np.uint32), np.ones(n))
+    risk_set = RiskSet(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.ones(size))
     matrices = aligned_zeros(6, width + 1, width + 2, WIDTH)
     return Scratch(risk_set, block, *matrices, *aligned_zeros(5, width + 1, WIDTH))
 

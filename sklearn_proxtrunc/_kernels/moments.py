@@ -3,8 +3,19 @@
 import numpy as np
 
 from .compiler import helper, inlined
-from .lanes import WIDTH, Lanes, exp, fill, get, put, total
-from .layout import BLOCK, TILE, Block, Censoring, Floats, RiskSet, Scratch, Steps, Subjects
+from .lanes import WIDTH, Lanes, exp, fill, gather, get, put, total
+from .layout import (
+    BLOCK,
+    TILE,
+    Block,
+    Censoring,
+    Floats,
+    Indices,
+    RiskSet,
+    Scratch,
+    Steps,
+    Subjects,
+)
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -55,9 +66,31 @@ def _add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
 
 
 @inlined
-def _add_to(moments: Floats, a: int, b: int, sums: Tile, skip: int) -> None:
-    for i in range(skip, TILE):
+def _add_to(moments: Floats, a: int, b: int, sums: Tile, begin: int, end: int) -> None:
+    for i in range(begin, end):
         put(moments, (a, b + i), get(moments, (a, b + i)) + sums[i])
+
+
+@inlined
+def _add_diagonal_tile(
+    columns: Floats, rows: Indices, weights: Floats, a: int, size: int, moments: Floats
+) -> None:
+    """Add the sums and products of `size` columns from `a` on; `size` is a constant."""
+    zero = fill(0.0)
+    first = s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+    for j in range(np.uint64(len(rows))):
+        weight, x = get(weights, (j,)), _load(columns, rows[j], a)
+        w0, w1, w2, w3 = weight * x[0], weight * x[1], weight * x[2], weight * x[3]
+        first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
+        s0, s1 = _add_product(s0, w0, x), _add_product(s1, w1, x)
+        s2, s3 = _add_product(s2, w2, x), _add_product(s3, w3, x)
+    # The compiler drops the sums that are never stored.
+    start = np.int64(0)
+    _add_to(moments, start, a + 1, first, start, size)
+    _add_to(moments, a + 1, a + 1, s0, start, size)
+    _add_to(moments, a + 2, a + 1, s1, start + 1, size)
+    _add_to(moments, a + 3, a + 1, s2, start + 2, size)
+    _add_to(moments, a + 4, a + 1, s3, start + 3, size)
 
 
 @helper
@@ -79,7 +112,8 @@ def _accumulate(
     end = begin + count
     rows, positions = risk_set.rows[begin:end], risk_set.positions[begin:end]
     scales = risk_set.scales[begin:end]
-    n = np.uint64(count)
+    # Typed constants, or numba would compile each helper once for every value.
+    n, origin, tile = np.uint64(count), np.int64(0), np.int64(TILE)
     zero = fill(0.0)
     zeros = (zero, zero, zero, zero)
 
@@ -87,7 +121,7 @@ def _accumulate(
     intercept = get(coef, (0,))
     c = (get(coef, (1,)), get(coef, (2,)), get(coef, (3,)), get(coef, (4,)))
     for j in range(n):
-        x = _load(columns, rows[j], np.int64(0))
+        x = _load(columns, rows[j], origin)
         censored = min(scales[j] * get(hazard, (positions[j], group)), cap)
         linear = intercept + c[0] * x[0] + c[1] * x[1] + c[2] * x[2] + c[3] * x[3]
         put(tilt, (j,), censored + linear)
@@ -106,19 +140,10 @@ def _accumulate(
     put(moments, (0, 0), get(moments, (0, 0)) + mass)
 
     for a in range(0, subjects.n_columns, TILE):
-        first = s0 = s1 = s2 = s3 = zeros
-        for j in range(n):
-            weight, x = get(tilt, (j,)), _load(columns, rows[j], a)
-            w0, w1, w2, w3 = weight * x[0], weight * x[1], weight * x[2], weight * x[3]
-            first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
-            s0, s1 = _add_product(s0, w0, x), _add_product(s1, w1, x)
-            s2, s3 = _add_product(s2, w2, x), _add_product(s3, w3, x)
-        # The sums below the diagonal are never stored, so the compiler drops them.
-        _add_to(moments, np.int64(0), a + 1, first, np.int64(0))
-        _add_to(moments, a + 1, a + 1, s0, np.int64(0))
-        _add_to(moments, a + 2, a + 1, (zero, s1[1], s1[2], s1[3]), np.int64(1))
-        _add_to(moments, a + 3, a + 1, (zero, zero, s2[2], s2[3]), np.int64(2))
-        _add_to(moments, a + 4, a + 1, (zero, zero, zero, s3[3]), np.int64(3))
+        if subjects.n_columns - a >= TILE:
+            _add_diagonal_tile(columns, rows, tilt, a, tile, moments)
+        else:
+            _add_diagonal_tile(columns, rows, tilt, a, tile - 1, moments)
         for b in range(a + TILE, subjects.n_columns, TILE):
             s0 = s1 = s2 = s3 = zeros
             for j in range(n):
@@ -129,10 +154,10 @@ def _accumulate(
                 )
                 s0, s1 = _add_product(s0, weight * x[0], y), _add_product(s1, weight * x[1], y)
                 s2, s3 = _add_product(s2, weight * x[2], y), _add_product(s3, weight * x[3], y)
-            _add_to(moments, a + 1, b + 1, s0, np.int64(0))
-            _add_to(moments, a + 2, b + 1, s1, np.int64(0))
-            _add_to(moments, a + 3, b + 1, s2, np.int64(0))
-            _add_to(moments, a + 4, b + 1, s3, np.int64(0))
+            _add_to(moments, a + 1, b + 1, s0, origin, tile)
+            _add_to(moments, a + 2, b + 1, s1, origin, tile)
+            _add_to(moments, a + 3, b + 1, s2, origin, tile)
+            _add_to(moments, a + 4, b + 1, s3, origin, tile)
     return square
 
 
@@ -141,18 +166,16 @@ def _pack(
     subjects: Subjects, hazard: Floats, risk_set: RiskSet, begin: int, count: int, block: Block
 ) -> int:
     """Copy a block so that each lane holds one subject; return the number of vectors."""
-    columns, width = subjects.columns, np.uint64(WIDTH)
-    n_packs = (count + WIDTH - 1) // WIDTH
-    put(block.weights, (n_packs - 1, 0), 0.0)
-    for j in range(np.uint64(count)):
-        place = np.uint64(begin) + j
-        row, pack, lane = risk_set.rows[place], j // width, j % width
-        block.weights[pack, 0, lane] = subjects.weights[row, 0, 0]
-        block.hazard[pack, 0, lane] = (
-            risk_set.scales[place] * hazard[risk_set.positions[place], 0, 0]
-        )
-        for a in range(np.uint64(subjects.n_columns)):
-            block.columns[pack, a, lane] = columns[row, a]
+    n_packs, rows, zero = (count + WIDTH - 1) // WIDTH, risk_set.rows, np.int64(0)
+    for pack in range(n_packs):
+        first = begin + pack * WIDTH
+        put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero))
+        censored = gather(hazard, risk_set.positions, first, zero)
+        put(block.hazard, (pack, 0), censored * gather(risk_set.scales, None, first, zero))
+        for a in range(subjects.n_columns):
+            put(block.columns, (pack, a), gather(subjects.columns, rows, first, a))
+    for lane in range(count - (n_packs - 1) * WIDTH, WIDTH):  # past the end of the block
+        block.weights[n_packs - 1, 0, lane] = 0.0
     return n_packs
 
 

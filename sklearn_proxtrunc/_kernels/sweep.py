@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compiler import kernel
-from .lanes import WIDTH, get, put, total, where
+from .lanes import WIDTH, get, pick, put, total, where
 from .layout import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .moments import find_risk_set, sum_moments
 from .step import Rule, published_step, stable_step
@@ -57,16 +57,16 @@ def sweep(
 
 
 @kernel
-def read_path(path: Floats, columns: Floats, positions: Indices, out: Floats) -> None:
-    """Fill `out`, ``(n, n_lanes)``, with each row's linear predictor at its own position."""
+def read_path(path: Floats, columns: Floats, positions: Indices, limit: float, out: Floats) -> None:
+    """Fill `out`, ``(n, n_lanes)``, with each row's clipped linear predictor at its position."""
     for i in range(len(out)):
-        for lane in range(out.shape[1]):
-            out[i, lane] = path[positions[i], 0, lane // WIDTH, lane % WIDTH]
-        for a in range(1, path.shape[1]):
-            for lane in range(out.shape[1]):
-                out[i, lane] += (
-                    columns[i, a - 1] * path[positions[i], a, lane // WIDTH, lane % WIDTH]
-                )
+        for group in range(path.shape[2]):
+            value = get(path, (positions[i], 0, group))
+            for a in range(1, path.shape[1]):
+                value += columns[i, a - 1] * get(path, (positions[i], a, group))
+            value = min(max(value, -limit), limit)
+            for lane in range(min(WIDTH, out.shape[1] - group * WIDTH)):
+                out[i, group * WIDTH + lane] = pick(value, lane)
 
 
 @kernel
