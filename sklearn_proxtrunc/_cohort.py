@@ -155,7 +155,8 @@ def read_weights(sample_weight: ArrayLike | None, n: int) -> Floats:
     weight = read_numbers("sample_weight", sample_weight).astype(np.float64)
     if len(weight) != n:
         raise ValueError(
-            f"`sample_weight` has {len(weight)} values but there are {n} rows. Give one for each row."
+            f"`sample_weight` has {len(weight)} values but there are {n} rows. Give one "
+            "for each row."
         )
     if not weight.any():
         raise ValueError(

@@ -98,13 +98,13 @@ def plot_survival(
 
 
 def _curve_times(fitted: list[BaseSurvivalEstimator]) -> Floats:
-    sample = min((final._problem.sample for final in fitted), key=lambda sample: sample.start)
+    sample = min((final._problem.sample for final in fitted), key=lambda sample: sample.origin)
     exits = np.sort(sample.cohort.time)
     end = exits[-_MIN_AT_RISK if len(exits) > 5 * _MIN_AT_RISK else -1]
     events = sample.limit.times[sample.limit.times <= end]
     if len(events) <= _N_CURVE_TIMES:
-        return np.unique([sample.start, *events, end])
-    return np.linspace(sample.start, end, _N_CURVE_TIMES)
+        return np.unique([sample.origin, *events, end])
+    return np.linspace(sample.origin, end, _N_CURVE_TIMES)
 
 
 def plot_bridge(
@@ -207,7 +207,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     weights = pd.DataFrame(
         {"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()}
     )
-    horizons = np.linspace(fit.sample.start, fit.last_time, 2 * _N_CURVE_TIMES)
+    horizons = np.linspace(fit.sample.origin, fit.last_time, 2 * _N_CURVE_TIMES)
     return WeightsDisplay(
         weights=weights[weights["weight"] > 0],
         coverage=pd.DataFrame({"horizon": horizons, "coverage": list(map(fit.coverage, horizons))}),

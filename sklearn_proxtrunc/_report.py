@@ -2,14 +2,17 @@
 
 import html
 from abc import ABC, abstractmethod
+from typing import Any
 
 import pandas as pd
 
-_MAX_ROWS = 60
-
-
-def _format(value: float) -> str:
-    return f"{value:.4f}".rstrip("0").rstrip(".") if abs(value) >= 10 else f"{value:.4f}"
+_EXACT_COLUMNS = ("time", "horizon", "q", "conditional_on")  # given, not estimated
+_STYLE: dict[str, Any] = {
+    "index": False,
+    "max_rows": 60,
+    "float_format": "{:.4f}".format,
+    "formatters": dict.fromkeys(_EXACT_COLUMNS, "{:g}".format),
+}
 
 
 class Report(ABC):
@@ -21,11 +24,11 @@ class Report(ABC):
 
     def __repr__(self) -> str:
         heading, table, notes = self._report()
-        body = table.to_string(index=False, float_format=_format, max_rows=_MAX_ROWS)
+        body = table.to_string(**_STYLE)
         return "\n".join([heading, body, *notes])
 
     def _repr_html_(self) -> str:
         heading, table, notes = self._report()
         first, *rest = (f"<p>{html.escape(text)}</p>" for text in [heading, *notes])
-        body = table.to_html(index=False, float_format=_format, max_rows=_MAX_ROWS)
+        body = table.to_html(**_STYLE)
         return "".join([first, body, *rest])

@@ -29,6 +29,11 @@ def select_columns(role: str, selection: Role, table: Table) -> list[int]:
     chosen: Any = selection
     if chosen is None:
         return []
+    if not table.n_columns and not (isinstance(chosen, list | tuple) and not chosen):
+        raise ValueError(
+            f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required for "
+            f"`{role}`. Pass the data frame as X, or {role}=[] for none."
+        )
     if isinstance(chosen, make_column_selector):
         if table.names is None:
             raise ValueError(f"`{role}` selects columns by name, {_NEEDS_NAMES}")

@@ -21,7 +21,7 @@ def to_array(values: Any) -> Array:
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         array = values.to_numpy()
     elif isinstance(values, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        array = np.array(values.tolist(), dtype=object)  # masked entries become None
     elif isinstance(values, np.ndarray):
         array = np.asarray(values)
     elif nw.dependencies.is_into_series(values):

@@ -97,7 +97,7 @@ def check_bridge_learner(
             fit(everyone, weight * chosen),
             predict_bridge(fit(everyone[chosen], weight), columns, times),
         ),
-        "a zero `sample_weight` must equal dropping the row; the bootstrap works through the weights",
+        "a zero `sample_weight` must equal dropping the row, as the bootstrap relies on weights",
     )
     try:
         restored = pickle.loads(pickle.dumps(fitted))

@@ -89,8 +89,8 @@ class BaseBridgeRegressor(BaseEstimator, ABC):
             ``b(times[i], X[i])``.
         """
         check_is_fitted(self)
-        regressors = _read_matrix(X, "X")
         check_features(self, X)
+        regressors = _read_matrix(X, "X")
         when = np.asarray(times, dtype=np.float64)
         if when.shape not in ((), (len(regressors),)) or np.isnan(when).any():
             raise ValueError(
@@ -129,9 +129,9 @@ class BaseBridgeRegressor(BaseEstimator, ABC):
             At most 0, and higher is better.
         """
         check_is_fitted(self)
+        check_features(self, X)
         cohort = read_cohort(y, sample_weight)
         regressors, tests, follow_up = _read_inputs(X, instruments, censoring, cohort)
-        check_features(self, X)
         return truncation_score(lambda t: self._predict(regressors, t), tests, cohort, follow_up)
 
     @abstractmethod

@@ -74,7 +74,7 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         step_of = np.repeat(np.arange(len(counts)), counts)
         rows = steps.marked.astype(np.intp)
         weight = cohort.weight[rows] * follow_up.weights(rows, steps.times[step_of])[:, 0]
-        totals = np.bincount(step_of, weight, len(counts))
+        totals = np.bincount(step_of, weight, len(counts)).astype(np.float64)
         observed = weight @ design.columns[rows, : design.n_regressors]
 
         slopes, move, self.n_iter_ = np.zeros(design.n_regressors), np.inf, 0

@@ -46,7 +46,7 @@ def _score(
 def _edges(start: float, times: Floats, tolerance: float) -> Floats:
     """Cut `times` into blocks of equal count; edges lie just after the times they name."""
     levels = np.linspace(0, 1, _N_BLOCKS + 1)[1:]
-    cuts = np.quantile(times, levels, method="higher") if len(times) else []
+    cuts = np.quantile(times, levels, method="higher") if len(times) else times
     return np.unique(np.append(start, cuts)) + 2 * tolerance
 
 

@@ -32,7 +32,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         expanding them weakens the instruments. With no covariates it expands the proxies.
     shrinkage : float, default=4.0
         As in :class:`BridgeProcessRegressor`.
-    alpha : float, default=1.0
+    alpha : float, default=5.0
         A ridge penalty on each step, worth this many subjects. It tames features on
         which a risk set has little spread, and fades as the cohort grows.
     max_steps : int, "auto" or None, default="auto"
@@ -59,7 +59,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         *,
         basis: Any = None,
         shrinkage: float = 4.0,
-        alpha: float = 1.0,
+        alpha: float = 5.0,
         max_steps: MaxSteps = "auto",
     ) -> None:
         self.basis = basis

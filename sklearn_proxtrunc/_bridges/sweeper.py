@@ -1,6 +1,7 @@
 """Runs the compiled sweeps in short bursts, between which Ctrl-C and progress get a turn."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,11 +45,11 @@ class Sweeper:
         self._run(rule, min(int(self._anchors.min()), end), end)
 
     def _run(self, rule: Rule, begin: int, end: int) -> None:
-        anchors = to_lanes(self._anchors[None, :], max(len(self._anchors), 2))[0]
+        anchors = to_lanes(self._anchors[None, :].astype(float), max(len(self._anchors), 2))[0]
         stops = [*range(begin, end, self._burst if end > begin else -self._burst), end]
         inputs = self._steps, self._subjects, self._censoring, rule, anchors
         with progress(abs(end - begin), "Bridge steps") as advance:
-            for start, stop in zip(stops, stops[1:], strict=False):
+            for start, stop in pairwise(stops):
                 sweep(*inputs, start, stop, self._scratch, self.path)
                 advance(abs(stop - start))
 
@@ -59,7 +60,7 @@ class Sweeper:
         return np.exp(values, out=values)
 
     def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
-        """Yield a first step, and the unmarked and marked moments from there on, at fixed slopes."""
+        """At fixed slopes, yield a first step and the unmarked and marked moments from there."""
         size, n_steps = len(slopes) + 1, len(self._steps.times)
         self._scratch.coef[1:size] = slopes[:, None]
         burst = max(1, min(self._burst, _MAX_MOMENTS // size**2))

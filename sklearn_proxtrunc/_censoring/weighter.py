@@ -205,7 +205,8 @@ class CensoringWeighter(TransformerMixin, BaseEstimator):
         if (share := follow_up.floored_share(weights[:, 0])) > MAX_FLOORED_SHARE:
             message = (
                 f"{share:.0%} of the censoring weights are capped by min_probability="
-                f"{follow_up.floor:g}, so late events count for too little. Set an earlier `horizon`."
+                f"{follow_up.floor:g}, so late events count for too little. Set an earlier "
+                "`horizon`."
             )
             warn([Concern(PositivityWarning, message)])
         return weights

@@ -51,6 +51,6 @@ def by_estimator(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, str, 
         yield str(name), rows, colour, marker
 
 
-def dodge(position: int, count: int, width: float = 0.7) -> float:
+def dodge(position: int, count: int, width: float = 0.6) -> float:
     """Offset one of several markers that share a place on an axis."""
     return (position - (count - 1) / 2) * min(width / count, 0.15)

@@ -56,7 +56,8 @@ class SurvivalDisplay:
             # Steps are exact only if every event is among the times; otherwise join the points.
             shown = cohort.event & (cohort.time > times.min()) & (cohort.time < times.max())
             steps = bool(np.isin(cohort.time[shown], times).all())
-        for name, rows, colour, _ in by_estimator(self.table.sort_values("time", kind="stable")):
+        for name, unordered, colour, _ in by_estimator(self.table):
+            rows = unordered.sort_values("time")
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
             ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, **style)

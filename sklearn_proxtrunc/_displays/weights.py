@@ -68,6 +68,7 @@ class WeightsDisplay:
             left.plot(rows["time"], rows["weight"] / mean, marker, label=label, **style)
         left.set(xlabel="Exit time", ylabel="Weight relative to the mean", yscale="log")
         left.yaxis.set_major_formatter("{x:g}")
+        left.tick_params(axis="y", which="minor", labelleft=False)
         left.legend(frameon=False)
 
         right.plot(self.coverage["horizon"], self.coverage["coverage"], color=COLOURS[0])

@@ -35,7 +35,7 @@ class _SurvivalFunction(StepFunction):
         times = np.asarray(x, dtype=np.float64)
         self._fit.check_horizon(times.max())
         # Moved by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
-        nudged = np.minimum(times + self._fit.sample.cohort.tolerance, self.domain[1])
+        nudged = np.minimum(times + self._fit.sample.cohort.tolerance, self.x[-1])
         values = super().__call__(nudged)
         warn(self._fit.concerns_at(times.max()))
         return values

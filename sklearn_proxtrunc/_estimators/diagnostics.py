@@ -1,6 +1,7 @@
 """Figures that say how far to trust a fit, and the concerns they raise."""
 
 import html
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -129,14 +130,13 @@ def risk_set_concerns(sample: Sample, n_columns: int = 0) -> list[Concern]:
     return [Concern(PositivityWarning, message)]
 
 
-def judge_proxies(
-    truncation: Floats, event: Floats, covariates: Floats, weight: Floats
-) -> tuple[dict[str, Any], list[Concern]]:
+def judge_proxies(blocks: Sequence[Floats], weight: Floats) -> tuple[dict[str, Any], list[Concern]]:
     """Measure the link between the two kinds of proxies, given the covariates.
 
     The strength is the F statistic of their first canonical correlation, which for
     one truncation proxy is the usual first-stage F.
     """
+    truncation, event, covariates = blocks
     if not truncation.shape[1] and not event.shape[1]:
         return {}, []
     scores = standardise(np.concatenate([covariates, truncation, event], axis=1))[0]

@@ -148,7 +148,7 @@ class _EventBridgeFit(Fit):
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         sample, weight, final = self.sample, self.weights[:, 0], self.final[:, 0]
-        measured, concerns = judge_proxies(*self.problem.columns.blocks, weight)
+        measured, concerns = judge_proxies(self.problem.columns.blocks, weight)
         measured |= describe_weights(final, weight.sum())
         way_out = "use a narrower entry range, set a `start_time`, or give fewer columns a role"
         positivity = (
@@ -222,8 +222,9 @@ class PEBEstimator(BaseBridgeEstimator):
     >>> from sklearn_proxtrunc.datasets import make_cohort
     >>> cohort = make_cohort(5000, scenario="short_follow_up", random_state=0)
     >>> peb = PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
-    >>> round(peb.fit(cohort.X, cohort.y).estimate(SurvivalProbability(1)), 1)
-    0.5
+    >>> at = SurvivalProbability(1)
+    >>> abs(peb.fit(cohort.X, cohort.y).estimate(at) - cohort.truth(at)) < 0.1
+    True
     """
 
     _solution: _EventBridgeFit

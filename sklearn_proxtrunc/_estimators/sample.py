@@ -33,8 +33,7 @@ class Sample:
             self.entry, rows.time, rows.event | (not censored), rows.tolerance
         )
         # Times before the origin are not identified; by the last entry everyone has joined.
-        self.origin = max(float(self.entry[0]), float(start_time or 0))
-        self.start = max(float(rows.entry[0]), self.origin)  # even where entry is ignored
+        self.origin = max(float(rows.entry[0]), float(start_time or 0))
         self.last_entry = max(float(self.entry[-1]), self.origin)
         self.last_time = float(rows.time.max())
         self.complete = bool((self.limit.n_survivors == 0).any())

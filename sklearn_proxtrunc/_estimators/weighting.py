@@ -135,8 +135,9 @@ class PQBEstimator(BaseWeightingEstimator):
     >>> from sklearn_proxtrunc.datasets import make_cohort
     >>> cohort = make_cohort(2000, random_state=0)
     >>> pqb = PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
-    >>> round(pqb.fit(cohort.X, cohort.y).estimate(SurvivalProbability(1)), 1)
-    0.5
+    >>> at = SurvivalProbability(1)
+    >>> abs(pqb.fit(cohort.X, cohort.y).estimate(at) - cohort.truth(at)) < 0.1
+    True
     """
 
     def __init__(
@@ -225,11 +226,5 @@ class IPQWEstimator(BaseWeightingEstimator):
         self.estimand = estimand
 
     def _select(self, table: Table, cohort: Cohort) -> Columns:
-        if self.covariates is not None:
-            return Columns.fit(table, cohort, None, None, self.covariates)
-        if not table.n_columns:
-            raise ValueError(
-                f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required "
-                "to adjust for all columns. Pass covariates=[] to ask for no adjustment."
-            )
-        return Columns.fit(table, cohort, None, None, range(table.n_columns))
+        covariates = slice(None) if self.covariates is None else self.covariates
+        return Columns.fit(table, cohort, None, None, covariates)

@@ -35,7 +35,7 @@ class FittedBridge(NamedTuple):
 
 @dataclass
 class WeightingProblem(Problem):
-    """A weighting estimator's inputs. Without `sweep`, the learner is fitted through its contract."""
+    """A weighting estimator's inputs; with no `sweep`, the learner is called by its contract."""
 
     sample: Sample
     columns: Columns
@@ -198,8 +198,8 @@ class WeightingFit(Fit):
                 "The weights are all zero or not finite, so nothing can be estimated. Leave the "
                 "censoring `horizon` unset, and use a stable bridge or PEBEstimator."
             )
-        measured, concerns = judge_proxies(*self.problem.columns.blocks, weight)
-        measured |= describe_weights(final, weight @ censoring)
+        measured, concerns = judge_proxies(self.problem.columns.blocks, weight)
+        measured |= describe_weights(final, float(weight @ censoring))
         measured["floored_share"] = self.follow_up.floored_share(censoring)
         measured["follow_up_coverage"] = coverage = self.coverage(horizon)
 

@@ -169,8 +169,7 @@ class _Result(Report):
         return f"Difference in {label.lower()}" if first.is_difference else label
 
     def _condition(self) -> str:
-        # An origin of 0 marks the estimators that ignore entry.
-        origins = sorted({outcome.origin for outcome in self._outcomes} - {0.0}) or [0.0]
+        origins = sorted({outcome.origin for outcome in self._outcomes})
         return f"conditional on being event-free until {' or '.join(f'{t:g}' for t in origins)}"
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
@@ -180,9 +179,8 @@ class _Result(Report):
             f"{self._label()}, {self._condition()}.\n95% Wald intervals from {count} replicates."
         )
         hidden = [name for name in ("n_failed", "warning") if not table[name].any()]
-        hidden += ["conditional_on"] * (
-            table["conditional_on"].max() == table["conditional_on"].min()
-        )
+        if np.ptp(table["conditional_on"]) == 0:  # the heading says it all
+            hidden.append("conditional_on")
         return heading, table.drop(columns=hidden), []
 
 
@@ -275,7 +273,7 @@ class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
             `first` minus `second`, with a standard error that allows for their correlation.
         """
         a, b = self[first]._outcome, self[second]._outcome
-        if a.origin and b.origin and a.origin != b.origin:
+        if a.origin != b.origin:
             raise ValueError(
                 f"{first!r} is conditional on {a.origin:g} and {second!r} on {b.origin:g}, so they "
                 "describe different populations. Give them the same `start_time`."
@@ -288,12 +286,12 @@ class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
             values=values,
             draws=Replicates(replicates),
             concerns=[x + y for x, y in zip(a.concerns, b.concerns, strict=True)],
-            origin=max(a.origin, b.origin),
             is_difference=True,
         )
         if np.isnan(values).any() or len(outcome.draws.successes) < 2:
             raise ValueError(
-                f"{outcome.name} is undefined, as neither curve reaches the quantile. Use a lower `q`."
+                f"{outcome.name} is undefined, as neither curve reaches the quantile. Use a "
+                "lower `q`."
             )
         return BootstrapResult(outcome)
 

@@ -104,7 +104,8 @@ def allocate(subjects: Subjects) -> Scratch:
     block = Block(
         aligned_zeros(BLOCK, WIDTH),
         aligned_zeros(packs, width, WIDTH),
-        *aligned_zeros(2, packs, 1, WIDTH),
+        aligned_zeros(packs, 1, WIDTH),
+        aligned_zeros(packs, 1, WIDTH),
         RiskSet(in_order, in_order, np.ones(packs)),
     )
     risk_set = RiskSet(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.ones(size))

@@ -82,7 +82,8 @@ def _pickled_parts(value: Any) -> Iterator[Any]:
     except TypeError as error:
         raise TypeError(
             f"The study's settings hold {value!r}, which cannot be compared with a cached study. "
-            "Keep it out of the estimators, the scenarios and the globals they use, or set cache=None."
+            "Keep it out of the estimators, the scenarios and the globals they use, or set "
+            "cache=None."
         ) from error
     if isinstance(reduced, str):
         yield from (reduced, getattr(value, "__wrapped__", None))

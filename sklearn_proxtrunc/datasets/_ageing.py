@@ -11,16 +11,16 @@ from ._simulated import Draws, Mixture, SimulatedCohort, enrol
 
 _FIRST_ENTRY, _ENTRY_RANGE = 71.3, 12.0
 _FRAILTY_SHAPE = 3.0  # a gamma distribution with mean 1
-_APOE_SHARE = 0.2
-_SBP_MEAN, _SBP_SD = 149.8, 22.0
+_APOE_SHARE = 0.206
+_SBP_MEAN, _SBP_SD = 149.63, 22.0
 _AGEING = 0.1  # the Gompertz slope, per year
 
 # Each binary event proxy's intercept and slope on frailty, on the logit scale.
 _HABITS = {
-    "education": (-0.05, -1.6),
-    "heavy_drinker_exam1": (-3.2, 1.35),
-    "heavy_drinker_exam3": (-2.8, 1.35),
-    "smoker": (-0.35, 1.6),
+    "education": (-0.06, -1.6),
+    "heavy_drinker_exam1": (-3.15, 1.35),
+    "heavy_drinker_exam3": (-2.75, 1.35),
+    "smoker": (-0.37, 1.6),
 }
 
 
@@ -70,18 +70,18 @@ def _draw(rng: np.random.Generator, n: int) -> Draws:
     # Entry has an additive hazard on reversed time, so that the log-linear bridge exists.
     before_last = rng.exponential(1 / (0.03 + 0.15 * frailty + 0.02 * apoe))
     return {
-        "grip": -7.5 * (frailty - 0.92) + rng.normal(0, 3.95, n),
+        "grip": -7.5 * (frailty - 0.868) + rng.normal(0, 4.23, n),
         **{
             name: (rng.random(n) < expit(intercept + slope * frailty)).astype(np.float64)
             for name, (intercept, slope) in _HABITS.items()
         },
         "apoe": apoe,
         "sbp": sbp,
-        "heart_rate": rng.normal(31.15 + 0.45 * frailty, 4.68),
+        "heart_rate": rng.normal(31.17 + 0.45 * frailty, 4.68),
         "latent": frailty,
         "entry": _FIRST_ENTRY + np.maximum(_ENTRY_RANGE - before_last, 0),
         "event_time": _FIRST_ENTRY + np.log1p(_AGEING * waiting) / _AGEING,
-        "follow_up": 29 * rng.weibull(1.5, n),
+        "follow_up": 28.5 * rng.weibull(1.5, n),
     }
 
 

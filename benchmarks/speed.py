@@ -1,0 +1,163 @@
+"""Speed and memory through the public interface, as ratios within one run.
+
+The baseline is tests/oracle.py, the published estimator in plain NumPy. The two sides
+of a ratio take turns, so that a busy machine slows both; the median round is reported.
+"""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+from sksurv.nonparametric import kaplan_meier_estimator
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
+from tests import oracle
+
+from .common import AT_ONE, PUBLISHED, ROLES, print_machine, report
+
+N_FITS = 201  # the estimate and its replicates
+BASELINE_FITS = 5  # timed in each round, and scaled up
+PREAMBLE = f"""
+import re, time, sklearn_proxtrunc as pt
+from sklearn_proxtrunc._kernels.sweep import sweep
+roles, at = {ROLES}, pt.SurvivalProbability(1)
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
+"""
+
+
+def seconds(function):
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def ratio(label, slow, fast, low=0, high=np.inf, *, rounds=15, scale=1):
+    fast()
+    times = np.array([[scale * seconds(slow), seconds(fast)] for _ in range(rounds)])
+    note = "{:.4g} s against {:.4g} s".format(*np.median(times, axis=0))
+    report(label, np.median(times[:, 0] / times[:, 1]), low, high, note)
+
+
+def baseline(cohort, roles, horizon):
+    sides = [cohort.X[roles[kind] + roles["covariates"]].to_numpy() for kind in list(roles)[:2]]
+    rng = np.random.default_rng(0)
+    return lambda: [
+        oracle.weighting(*sides, cohort.y, horizon, rng.exponential(size=len(cohort.y)))
+        for _ in range(BASELINE_FITS)
+    ]
+
+
+def bootstrap(estimator, cohort, estimand=AT_ONE):
+    return lambda: pt.bootstrap(estimator, cohort.X, cohort.y, estimand, n_jobs=2)
+
+
+def fit(estimator, cohort, repeats=1):
+    return lambda: [estimator.fit(cohort.X, cohort.y).estimate(AT_ONE) for _ in range(repeats)]
+
+
+def in_new_process(code, **environment):
+    command = [sys.executable, "-W", "ignore", "-c", PREAMBLE + code]
+    output = subprocess.check_output(command, env=os.environ | environment, text=True)
+    return [float(value) for value in output.split()]
+
+
+def against_the_baseline():
+    cohort, scale = make_cohort(1000, random_state=0), N_FITS / BASELINE_FITS
+    stable, published = pt.PQBEstimator(**ROLES), pt.PQBEstimator(**ROLES, bridge=PUBLISHED)
+    slow = baseline(cohort, ROLES, 1)
+    ratio("Bootstrap, n = 1,000, published", slow, bootstrap(published, cohort), 100, scale=scale)
+    ratio("Bootstrap, n = 1,000, default", slow, bootstrap(stable, cohort), 60, scale=scale)
+    ratio("Five single fits, published", slow, fit(published, cohort, BASELINE_FITS), 8)
+    ratio("Five single fits, default", slow, fit(stable, cohort, BASELINE_FITS), 8)
+    peb = bootstrap(pt.PEBEstimator(**ROLES), cohort)
+    ratio("PEB's bootstrap over PQB's", peb, bootstrap(stable, cohort), high=3)
+
+    cohort = make_ageing_cohort(random_state=0)
+    names = list(cohort.X)
+    roles = dict(zip(ROLES, [names[:1], names[1:5], names[5:]], strict=True))
+    fast = bootstrap(pt.PQBEstimator(**roles), cohort, pt.SurvivalProbability(85))
+    ratio(
+        "Bootstrap, the application's shape",
+        baseline(cohort, roles, 85),
+        fast,
+        30,
+        rounds=7,
+        scale=scale,
+    )
+
+
+def large_cohorts():
+    medium, small, large = (make_cohort(n, random_state=0) for n in (20_000, 10**5, 10**6))
+    every_step = {
+        "PQB": {"bridge": pt.BridgeProcessRegressor(max_steps=None)},
+        "PEB": {"max_steps": None},
+    }
+    for name, options in every_step.items():
+        make = functools.partial(getattr(pt, f"{name}Estimator"), **ROLES)
+        ratio(
+            f"{name}, n = 1,000,000 over 100,000",
+            fit(make(), large),
+            fit(make(), small),
+            high=15,
+            rounds=5,
+        )
+        (peak,) = in_new_process(
+            "c = pt.datasets.make_cohort(10**6)\n"
+            f"pt.{name}Estimator(**roles).fit(c.X, c.y).estimate(at); print(peak())"
+        )
+        report(f"{name}, n = 1,000,000: peak GB of the process", peak, 0, 1.5)
+        moved = fit(make(), medium)()[0] - fit(make(**options), medium)()[0]
+        report(f"{name}, n = 20,000: change due to the grid", abs(moved), 0, 0.002)
+    tests = (functools.partial(pt.conditional_kendall_tau, c.y) for c in (large, small))
+    ratio("Kendall, n = 1,000,000 over 100,000 (quadratic is 100)", *tests, high=30, rounds=5)
+
+    cohort = make_cohort(50_000, random_state=0)
+    theirs = functools.partial(
+        kaplan_meier_estimator, *(cohort.y[f] for f in ("event", "time", "entry"))
+    )
+    ratio(
+        "PL against scikit-survival, n = 50,000",
+        theirs,
+        fit(pt.PLEstimator(), cohort),
+        100,
+        rounds=1,
+    )
+
+    few, many = in_new_process(
+        "c = pt.datasets.make_cohort(1000)\n"
+        "for count in (200, 20_000):\n"
+        "    pt.bootstrap(pt.PQBEstimator(**roles), c.X, c.y, at, n_replicates=count, n_jobs=2)\n"
+        "    print(peak())"
+    )
+    report("Peak memory with 20,000 replicates over 200", many / few, 0, 1.1)
+
+
+def compilation():
+    first_fit = (
+        "c = pt.datasets.make_cohort(1000); started = time.perf_counter()\n"
+        "pt.PQBEstimator(**roles).fit(c.X, c.y); print(time.perf_counter() - started)\n"
+    )
+    # Fused multiply-adds on packed doubles, on x86 or Arm.
+    count = (
+        "code = sweep.inspect_asm(sweep.signatures[0]);"
+        r"print(len(re.findall(r'vfn?madd\d+pd|fml[as].*\.2d', code)))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        cold, n_vector = in_new_process(first_fit + count, NUMBA_CACHE_DIR=folder)
+        (warm,) = in_new_process(first_fit, NUMBA_CACHE_DIR=folder)
+    report("First fit after installing, seconds", cold, 0, 20)
+    report("First fit in a later process, seconds", warm, 0, 2)
+    report("Vector multiply-adds in the sweep's machine code", n_vector, 100)
+
+
+if __name__ == "__main__":
+    print_machine()
+    against_the_baseline()
+    large_cohorts()
+    compilation()

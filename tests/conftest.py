@@ -1,0 +1,27 @@
+import matplotlib
+import numpy as np
+import pytest
+
+from sklearn_proxtrunc.datasets import make_cohort
+
+from .helpers import ESTIMATORS, make_estimator
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    return make_cohort(800, random_state=0)
+
+
+@pytest.fixture(scope="session")
+def tied():
+    """A cohort with heavy ties among entries, events and censorings."""
+    cohort = make_cohort(1500, scenario="entry_grid", random_state=0)
+    cohort.y["time"] = np.ceil(cohort.y["time"] * 8) / 8
+    return cohort
+
+
+@pytest.fixture(params=ESTIMATORS)
+def estimator(request):
+    return make_estimator(request.param)

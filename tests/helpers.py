@@ -1,0 +1,110 @@
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator
+
+import sklearn_proxtrunc as pt
+
+ROOT = Path(__file__).parents[1]
+REAL_COHORTS = ROOT.parent / "shared" / "cohorts"
+ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["z"]}
+FLCHAIN_ROLES = {
+    "truncation_proxies": ["sample_year"],
+    "event_proxies": ["kappa", "lambda"],
+    "covariates": ["sex"],
+}
+ESTIMATORS = ["PQB", "IPQW", "PEB", "PL", "KM", "Naive"]
+AT_ONE = pt.SurvivalProbability(1)
+TIMES = pt.SurvivalProbability([0.5, 1, 2.25])
+
+needs_real_cohorts = pytest.mark.skipif(not REAL_COHORTS.is_dir(), reason="no real cohorts here")
+ignore_diagnostics = pytest.mark.filterwarnings(
+    "ignore::sklearn_proxtrunc.PositivityWarning", "ignore::sklearn_proxtrunc.WeakProxyWarning"
+)
+
+
+def make_estimator(name, roles=ROLES, **options):
+    if name == "IPQW":
+        options["covariates"] = [column for role in roles.values() for column in role]
+    elif name in ("PQB", "PEB"):
+        options |= roles
+    return getattr(pt, f"{name}Estimator")(**options)
+
+
+def outcome(entry, time, event):
+    return pt.make_outcome(entry=entry, time=time, event=event)
+
+
+def uncensored(y):
+    return outcome(y["entry"], y["time"], np.ones(len(y)))
+
+
+def random_weights(n, seed=0):
+    return np.random.default_rng(seed).uniform(0.3, 3, n)
+
+
+def flchain(min_age, max_age):
+    X, y = pt.datasets.load_flchain(min_age=min_age, max_age=max_age)
+    X[["kappa", "lambda"]] = np.log(X[["kappa", "lambda"]])
+    X = pt.Residualizer(columns=["kappa", "lambda"], on="age").fit_transform(X)
+    followed = y["time"] > y["entry"]
+    return X[followed], y[followed]
+
+
+def read_real(name):
+    return pd.read_csv(REAL_COHORTS / f"{name}.csv")
+
+
+@contextmanager
+def recorded():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+
+
+def categories(caught):
+    return [warning.category for warning in caught]
+
+
+def assert_close(actual, expected, tolerance):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def assert_survival_curve(function):
+    assert function.x[0] == 0
+    assert function.y[0] == 1
+    assert (np.diff(function.x) > 0).all()
+    assert (np.diff(function.y) <= 0).all()
+    assert function.y[-1] >= 0
+
+
+class TrueBridge(BaseEstimator):
+    """The true 1 / G of the paper's scenario, for the columns (z, u)."""
+
+    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
+        return self
+
+    def predict(self, X, times):
+        return np.exp((0.1 + 0.25 * X[:, 0] + X[:, 1]) * np.maximum(2 - times, 0))
+
+
+class MarginalBridge(BaseEstimator):
+    """The product-limit 1 / G, in pure Python; it uses every argument of the contract."""
+
+    def __init__(self, power=1.0):
+        self.power = power
+
+    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
+        self.times_, jumps = np.unique(y["entry"])[1:], []
+        for t in self.times_:
+            c = sample_weight * ((y["entry"] <= t) & (t < y["time"])) / censoring(t)
+            jumps.append(c.sum() / c[y["entry"] < t].sum())
+        self.values_ = np.append(np.cumprod(jumps[::-1])[::-1], 1.0) ** self.power
+        return self
+
+    def predict(self, X, times):
+        return self.values_[np.searchsorted(self.times_, times)]

@@ -1,0 +1,80 @@
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp, get, put
+from sklearn_proxtrunc._kernels.linalg import pseudo_solve
+
+from ..helpers import assert_close
+
+
+@numba.njit
+def exponentiate(values):
+    for i in range(len(values)):
+        put(values, (i,), exp(get(values, (i,))))
+
+
+@numba.njit
+def solve(system, n_rows, n_columns, out):
+    pseudo_solve(system, n_rows, n_columns, 1e-3, out)
+
+
+def test_exp_is_accurate_and_saturates():
+    x = np.linspace(-30, 30, 1000 * WIDTH).reshape(-1, WIDTH)
+    values, extreme = x.copy(), np.array([[-np.inf, -1e9, -200, -150, 150, 200, 1e9, np.inf]])
+    exponentiate(values)
+    exponentiate(extreme)
+    np.testing.assert_allclose(values, np.exp(x), rtol=1e-14)
+    np.testing.assert_allclose(extreme[0], np.exp(np.repeat([-150, 150], 4)), rtol=1e-13)
+
+
+@pytest.mark.parametrize(("n_rows", "n_columns"), [(1, 1), (3, 3), (6, 3), (2, 5)])
+def test_pseudo_inverse_matches_numpy_on_every_lane(n_rows, n_columns):
+    rng, rank = np.random.default_rng(0), min(n_rows, n_columns)
+    system, out, expected = (
+        aligned_zeros(n_rows, n_columns + 1, WIDTH),
+        aligned_zeros(n_columns, WIDTH),
+        [],
+    )
+    for lane in range(WIDTH):
+        u, _, vt = np.linalg.svd(rng.normal(size=(n_rows, n_columns)), full_matrices=False)
+        values, right = rng.choice([0, 9e-4, 1.1e-3, 1, 50], rank), rng.normal(size=n_rows)
+        system[:, :, lane] = np.column_stack([u * values @ vt, right])
+        expected.append(vt.T @ np.where(values > 1e-3, u.T @ right / np.maximum(values, 1e-3), 0))
+    solve(system, n_rows, n_columns, out)
+    assert_close(out.T, expected, 1e-6)
+
+
+def run(code, prelude=""):
+    fit = (
+        "import sklearn_proxtrunc as pt; from sklearn_proxtrunc._kernels import counting, sweep;"
+        "y = pt.make_outcome(entry=[0, 0, 2.5], time=[2, 3, 4], event=[1, 1, 1]);"
+    )
+    subprocess.run([sys.executable, "-c", prelude + fit + code], check=True)
+
+
+def test_a_later_process_does_not_compile(cohort):
+    pt.IPQWEstimator().fit(cohort.X, cohort.y)
+    run(
+        "pt.IPQWEstimator(covariates=[]).fit(None, y);"
+        "kernels = sweep.sweep, sweep.read_path, counting.tally_risk_sets;"
+        "assert all(k.stats.cache_hits and not k.stats.cache_misses for k in kernels)"
+    )
+
+
+def test_import_and_fit_where_no_cache_can_be_written():
+    # Refusing every folder works for root too, whom file permissions do not stop.
+    refuse = (
+        "import numba.core.caching as c\n"
+        "def deny(self): raise PermissionError\n"
+        "c._CacheLocator.ensure_cache_path = deny\n"
+    )
+    check = (
+        "assert pt.PLEstimator().fit(None, y).predict(None) == 2.75;"
+        "assert not counting.tally_risk_sets.stats.cache_path"
+    )
+    run(check, refuse)

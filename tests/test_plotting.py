@@ -1,0 +1,117 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+
+import sklearn_proxtrunc as pt
+
+from .helpers import AT_ONE, TIMES, assert_close, ignore_diagnostics, make_estimator, outcome
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_survival_curve_has_exact_steps_and_counts_late_entrants():
+    y, ax = outcome([1, 1, 3, 3, 3], [4, 5, 6, 7, 8], [1, 1, 0, 1, 0]), plt.subplots()[1]
+    display = pt.plot_survival(pt.PLEstimator(), None, y, ax=ax, random_state=0)
+    ax.set_xticks([0, 2, 3.5, 4])
+    display.figure_.canvas.draw()
+    assert display.ax_ is ax
+    assert [label.get_text() for label in display.at_risk_ax_.get_xticklabels()] == [
+        "0",
+        "2",
+        "5",
+        "5",
+    ]
+    assert ax.lines[0].get_drawstyle() == "steps-post"
+    assert_close(ax.lines[0].get_xydata().T, [[1, 4, 5, 7, 8], [1, 0.8, 0.6, 0.3, 0.3]], 1e-12)
+    assert "event-free until 1;" in ax.get_title()
+
+
+def test_curves_keep_their_order_and_dash_what_is_not_supported(cohort):
+    estimators = {name: make_estimator(name) for name in ("PQB", "PL", "KM")}
+    with pytest.warns(pt.PositivityWarning, match="PQB: Follow-up"):
+        display = pt.plot_survival(
+            estimators, cohort.X, cohort.y, n_replicates=8, simultaneous=True
+        )
+    assert legend(display.ax_) == ["PQB", "PL", "KM", "with a warning"]
+    assert [line.get_linestyle() for line in display.ax_.lines[:3]] == ["-", "--", "-"]
+    assert display.table[["ci_lower", "ci_upper"]].stack().between(0, 1).all()
+
+
+def test_comparison_draws_the_summary(cohort):
+    estimators = {name: make_estimator(name) for name in ("PQB", "PL")}
+    result = pt.compare(estimators, cohort.X, cohort.y, TIMES, n_replicates=8)
+    ax = result.plot().ax_
+    assert legend(ax) == ["PQB", "PL"]
+    assert_close(ax.lines[0].get_ydata(), result["PQB"].estimate, 0)
+    assert_close(np.array(ax.collections[1].get_segments())[:, :, 1], result["PL"].conf_int(), 0)
+    assert result.differences().plot().ax_.get_ylabel() == "Difference in survival probability"
+    assert isinstance(result["PL"].plot(kind="curve"), pt.SurvivalDisplay)
+    with pytest.raises(ValueError, match="kind='points'"):
+        result.differences().plot(kind="curve")
+
+
+@pytest.mark.parametrize("method", ["stable", "published"])
+def test_bridge_panels_show_the_fitted_coefficients(tied, method):
+    estimator = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method=method))
+    display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)
+    bridge = estimator.fit(tied.X, tied.y).bridge_
+    assert [ax.get_title() for ax in display.ax_] == ["intercept", "w1", "z"]
+    at_means = bridge.intercept_ + bridge.coef_ @ tied.X[["w1", "z"]].mean()
+    assert_close(
+        [ax.lines[1].get_ydata() for ax in display.ax_], [at_means, *bridge.coef_.T], 1e-10
+    )
+
+    result = pt.bootstrap(estimator, tied.X, tied.y, AT_ONE, n_replicates=12, random_state=0)
+    refits = [
+        estimator.fit(tied.X, tied.y, result.replicate_weights(i)).bridge_.coef_ for i in range(12)
+    ]
+    rows = display.table.query("term == 'z'")
+    assert_close(
+        rows["ci_upper"] - rows["estimate"], 1.959963985 * np.std(refits, 0, ddof=1)[:, 1], 1e-8
+    )
+
+
+@ignore_diagnostics
+def test_weights_and_coverage(cohort):
+    pipeline = make_pipeline("passthrough", make_estimator("PQB")).fit(cohort.X, cohort.y)
+    left, right = pt.plot_weights(pipeline).ax_
+    weights = pipeline[-1].weights_[pipeline[-1].weights_ > 0]
+    drawn = np.concatenate([line.get_ydata() for line in left.lines])
+    assert_close(np.sort(drawn), np.sort(weights / weights.mean()), 1e-10)
+    horizons, coverage = right.lines[0].get_data()
+    assert_close(horizons[coverage >= 0.95].max(), pipeline[-1].supported_horizon_, 0.1)
+
+
+def test_study_panels():
+    estimators = {"PL": pt.PLEstimator(), "KM": pt.KMEstimator()}
+    study = pt.run_study(estimators, AT_ONE, sample_sizes=[100, 200], n_runs=3, n_replicates=4)
+    axes = study.plot().ax_
+    assert [ax.get_xlabel() for ax in axes] == ["Bias", "RMSE", "Coverage"]
+    expected = study.summary().query("estimator == 'KM'")["bias"]
+    assert_close(axes[0].containers[1][0].get_xdata().astype(float), expected, 0)
+    with pytest.raises(ValueError, match="needs 3 axes"):
+        study.plot(ax=axes[0])
+
+
+def test_errors(cohort, monkeypatch):
+    with pytest.raises(NotFittedError):
+        pt.plot_weights(make_estimator("PQB"))
+    with pytest.raises(TypeError, match="for PQBEstimator and IPQWEstimator"):
+        pt.plot_bridge(make_estimator("PEB"), cohort.X, cohort.y)
+    with pytest.raises(ValueError, match=r"no B\(t\) to draw"):
+        pt.plot_bridge(make_estimator("IPQW", bridge=pt.CoxBridgeRegressor()), cohort.X, cohort.y)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        pt.plot_survival(pt.PLEstimator(), None, cohort.y)
