@@ -1,5 +1,6 @@
 """The outcome: entry time, exit time and event indicator."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def make_outcome(*, entry: ArrayLike, time: ArrayLike, event: ArrayLike) -> Arra
     array([False,  True])
     """
     exits = _read_times("time", time)
-    entries = _read_times("entry", np.full(len(exits), entry) if np.isscalar(entry) else entry)
+    shared = isinstance(entry, numbers.Real)
+    entries = _read_times("entry", np.full(len(exits), entry) if shared else entry)
     events = _read_events(event)
     if not len(entries) == len(exits) == len(events):
         raise ValueError(
@@ -80,9 +82,10 @@ def read_outcome(y: Any, name: str = "y") -> Array:
         )
     missing = [field for field in FIELDS if field not in table.names]
     if missing:
+        unsplit = " If it came from a file, check the separator." * (table.n_columns == 1)
         raise ValueError(
-            f"{name} lacks {preview(missing)}; its fields are {preview(table.names)}. "
-            + _HOW_TO_BUILD
+            f"{name} lacks {preview(missing)}; its fields are {preview(table.names)}, and names "
+            f"must match exactly.{unsplit} {_HOW_TO_BUILD}"
         )
     return make_outcome(**{field: table.column(table.names.index(field))[0] for field in FIELDS})
 
@@ -131,6 +134,8 @@ def _is_structured(y: Any) -> bool:
 
 
 def _read_column(name: str, values: Any) -> Array:
+    if isinstance(values, str):
+        raise TypeError(f"`{name}` takes values, not a column's name. Pass df[{values!r}].")
     array = to_array(values)
     if array.ndim != 1:
         raise ValueError(f"`{name}` must hold one value for each row; got shape {array.shape}.")

@@ -26,7 +26,7 @@ from ._inference.results import ComparisonResult
 from ._parallel import RandomState, to_seed
 from ._typing import Floats, Positions
 
-_N_CURVE_TIMES = 60
+_N_CURVE_TIMES = 50
 _N_BRIDGE_TIMES = 200
 _MIN_AT_RISK = 10
 
@@ -57,7 +57,7 @@ def plot_survival(
         The outcome; see :func:`make_outcome`.
     times : array-like, default=None
         Where to estimate. None runs from the first entry, or `start_time`, until ten
-        subjects are left: at every event if there are at most 60, or else on a grid.
+        subjects are left: at every event if there are at most 50, or else on a grid.
     level : float, default=0.95
         The confidence level.
     simultaneous : bool, default=False

@@ -1,6 +1,8 @@
 """Which columns of X play which role, and their coding as numbers."""
 
 import numbers
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 from sklearn.compose import make_column_selector
 
 from ._checks import describe_rows, preview, suggest
+from ._exceptions import Concern, warn
 from ._outcome import describe_text
 from ._table import Table
 from ._typing import Array, Flags, Floats, Positions
@@ -162,12 +165,15 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
 
     missing = pd.isna(values)
     if values.dtype == object or declared:
-        values = np.array([str(value).strip() for value in values], dtype=object)
+        values = np.array(
+            [unicodedata.normalize("NFKC", str(v)).strip() for v in values], dtype=object
+        )
         missing |= values == ""
     if missing.any():
         raise ValueError(
-            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop those rows from X "
-            "and y, impute them (put SimpleImputer in a Pipeline), or give the column no role."
+            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop from X and y the rows "
+            "that lack any column with a role (dropna(subset=...) in pandas, drop_nulls in "
+            "polars), impute them (SimpleImputer in a Pipeline), or give the column no role."
         )
     if values.dtype != object:
         values = values.astype(np.float64, copy=False)
@@ -193,6 +199,14 @@ def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
             "it looks like an identifier or free text. Give it no role, or merge its values into "
             "a few categories."
         )
+    spellings = Counter(level.casefold().rstrip(".") for level in levels)
+    alike = [level for level in levels if spellings[level.casefold().rstrip(".")] > 1]
+    if alike and not declared:
+        message = (
+            f"The column {label!r} has {preview(alike)}, which count as different categories. "
+            "Spell them alike if they are the same, or make the column categorical if they are not."
+        )
+        warn([Concern(UserWarning, message)])
     return tuple(levels)
 
 

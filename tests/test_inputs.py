@@ -346,9 +346,21 @@ class TestErrors:
         with pytest.raises(ValueError, match="no column names.*set_output"):
             make_estimator("PQB").fit(cohort.X.to_numpy(), cohort.y)
 
-    def test_outcome_among_the_covariates(self, table):
-        with pytest.raises(ValueError, match="'entry' in `covariates` is the outcome's `entry`"):
-            pt.IPQWEstimator().fit(table, table)
+    @pytest.mark.parametrize("field", ["entry", "time", "event"])
+    def test_outcome_among_the_covariates(self, table, field):
+        with pytest.raises(ValueError, match=f"'copy' in `covariates` is the outcome's `{field}`"):
+            pt.IPQWEstimator().fit(table[["z"]].assign(copy=table[field]), table)
+
+    def test_names_in_place_of_values(self):
+        with pytest.raises(TypeError, match=r"Pass df\['age_out'\]"):
+            pt.make_outcome(entry="age_in", time="age_out", event="died")
+
+    def test_categories_that_differ_only_in_spelling(self, cohort):
+        X = pd.DataFrame({"sex": ["male", "Male", " male", "\uff4dale", "female"] * 160})
+        with pytest.warns(UserWarning, match="has 'Male', 'male', which count as different"):
+            fit = pt.IPQWEstimator().fit(X, cohort.y)
+        assert fit.bridge_columns_.tolist() == ["sex=female", "sex=male"]
+        pt.IPQWEstimator().fit(X.astype("category"), cohort.y)
 
     @pytest.mark.parametrize("y", [Surv.from_arrays([1, 0], [1, 2]), np.ones((2, 3)), None])
     def test_outcome_without_entry(self, unadjusted, y):

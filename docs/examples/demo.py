@@ -14,12 +14,8 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import load_flchain, make_ageing_cohort
 
 
-def analyse(title, X, y, roles, ages, figure, truth=None):
-    print(f"\n=== {title} ({len(y):,} people) ===\n")
-    test = pt.conditional_kendall_tau(y)
-    print(f"Conditional Kendall's tau: {test.statistic:.3f} (p = {test.pvalue:.2g})\n")
-
-    estimators = {
+def make_estimators(roles):
+    return {
         "PQB": pt.PQBEstimator(**roles),
         "PEB": pt.PEBEstimator(**roles),
         "IPQW": pt.IPQWEstimator(covariates=[name for role in roles.values() for name in role]),
@@ -27,6 +23,18 @@ def analyse(title, X, y, roles, ages, figure, truth=None):
         "KM": pt.KMEstimator(),
         "naive": pt.NaiveEstimator(),
     }
+
+
+def by_age(summary, column):
+    return summary.pivot_table(column, index="time", columns="estimator", sort=False).round(3)
+
+
+def analyse(title, X, y, roles, ages, figure, truth=None):
+    print(f"\n=== {title} ({len(y):,} people) ===\n")
+    test = pt.conditional_kendall_tau(y)
+    print(f"Conditional Kendall's tau: {test.statistic:.3f} (p = {test.pvalue:.2g})\n")
+
+    estimators = make_estimators(roles)
     at = pt.SurvivalProbability(ages)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -40,8 +48,7 @@ def analyse(title, X, y, roles, ages, figure, truth=None):
     display = result.plot()
     if truth is not None:
         print("\nEstimates beside the truth:")
-        table = result.summary().pivot(index="time", columns="estimator", values="estimate")
-        print(table[list(estimators)].assign(truth=truth(at)).round(3).to_string())
+        print(by_age(result.summary(), "estimate").assign(truth=truth(at).round(3)).to_string())
         places = np.arange(len(ages))
         display.ax_.hlines(truth(at), places - 0.4, places + 0.4, "black", ":", label="truth")
         display.ax_.legend(frameon=False)
@@ -53,12 +60,10 @@ def analyse(title, X, y, roles, ages, figure, truth=None):
 
 def flchain(min_age, max_age):
     X, y = load_flchain(min_age=min_age, max_age=max_age)
-    followed = y["time"] > y["entry"]
-    print(f"\nLeaving out {(~followed).sum()} of {len(y):,} who died on the day of entry.")
     chains = ["kappa", "lambda"]
     X[chains] = np.log(X[chains])
     # The chains rise with age, and an event proxy may not depend directly on the entry age.
-    return pt.Residualizer(columns=chains, on="age").fit_transform(X[followed]), y[followed]
+    return pt.Residualizer(columns=chains, on="age").fit_transform(X), y
 
 
 def main(folder):
@@ -85,6 +90,17 @@ def main(folder):
     }
     ages, figure = [80, 85, 90, 95], folder / "simulated_ageing.png"
     analyse("Simulated ageing cohort", cohort.X, cohort.y, roles, ages, figure, cohort.truth)
+
+    print("\nOne cohort can be lucky or unlucky. Bias over 100 such simulated cohorts:")
+    study = pt.run_study(
+        make_estimators(roles),
+        pt.SurvivalProbability(ages),
+        scenarios={"ageing": make_ageing_cohort},
+        sample_sizes=len(cohort.y),
+        n_replicates=0,
+        n_jobs=-1,
+    )
+    print(by_age(study.summary(), "bias").to_string())
 
 
 if __name__ == "__main__":

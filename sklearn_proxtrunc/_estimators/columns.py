@@ -11,10 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 from .._cohort import Cohort, read_cohort
 from .._exceptions import warn
 from .._features import check_features
+from .._outcome import FIELDS
 from .._roles import Coding, Role, code_roles
 from .._table import Table
 from .._typing import Floats
 from .base import BaseSurvivalEstimator, read_table
+
+_MIN_ROWS_TO_RECOGNISE = 20  # in fewer, a column may equal the outcome by chance
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,13 @@ class Columns:
 
 def _refuse_outcome(role: str, coding: Coding, block: Floats, cohort: Cohort) -> None:
     """Catch the outcome among the columns, as when IPQW is handed a whole data frame."""
+    if len(cohort) < _MIN_ROWS_TO_RECOGNISE:
+        return
     for name, values in zip(coding.names, block.T, strict=True):
-        for field in ("entry", "time"):
-            times = getattr(cohort, field)
-            copied = abs(values[-1] - times[-1]) <= cohort.tolerance and np.ptp(times) > 0
-            if copied and np.allclose(values, times, rtol=0, atol=cohort.tolerance):
+        for field in FIELDS:
+            outcome = getattr(cohort, field)
+            copied = abs(values[-1] - outcome[-1]) <= cohort.tolerance and np.ptp(values) > 0
+            if copied and np.abs(values - outcome).max() <= cohort.tolerance:
                 raise ValueError(
                     f"The column {name!r} in `{role}` is the outcome's `{field}`, which cannot "
                     f"also be adjusted for. Name the other columns in `{role}`, or drop it from X."

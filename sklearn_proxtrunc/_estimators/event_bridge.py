@@ -17,6 +17,7 @@ from .._estimands import Estimand
 from .._exceptions import Concern, PositivityWarning
 from .._kernels.layout import Steps
 from .._kernels.step import Rule
+from .._parallel import progress
 from .._roles import Role
 from .._table import Table
 from .._typing import Floats, Positions
@@ -80,23 +81,28 @@ class _EventBridgeFit(Fit):
 
     def _solve(self, cuts: Positions) -> Floats:
         """Return the ratio that estimates survival at each cut, sweeping for the new ones."""
-        schedule, n_lanes = self.problem.schedule, self.weights.shape[1]
         new = np.setdiff1d(cuts, list(self._solved))
-        on_grid = np.isin(new, schedule.cuts)
+        on_grid = np.isin(new, self.problem.schedule.cuts)
         # The lanes go to the replicates if there are any, and otherwise to the horizons.
-        size = self.sample.batch_size if n_lanes == 1 else 1
+        size = self.sample.batch_size if self.weights.shape[1] == 1 else 1
         batches = [new[on_grid][i : i + size] for i in range(0, on_grid.sum(), size)]
-        for batch in batches + list(new[~on_grid, None]):
-            grid = np.union1d(schedule.cuts, batch)  # a horizon inside a cell splits that cell
-            steps = schedule.steps if len(grid) == len(schedule.cuts) else schedule.steps_at(grid)
-            anchors = np.repeat(np.searchsorted(grid, batch), n_lanes)
-            terms = self.problem.at_entry(steps, self.weights, anchors)
-            if n_lanes == 1:
-                shares = dominant_rows(terms, self.weights[:, 0])[1]
-                self._dominance.update(zip(batch.tolist(), shares.tolist(), strict=True))
-            ratios = terms.sum(axis=0).reshape(len(batch), n_lanes) / self._population
-            self._solved.update(zip(batch.tolist(), ratios, strict=True))
+        with progress(len(new), "Horizons") as advance:
+            for batch in batches + list(new[~on_grid, None]):
+                self._sweep(batch)
+                advance(len(batch))
         return np.array([self._solved[cut] for cut in cuts.tolist()])
+
+    def _sweep(self, cuts: Positions) -> None:
+        schedule, n_lanes = self.problem.schedule, self.weights.shape[1]
+        grid = np.union1d(schedule.cuts, cuts)  # a horizon inside a cell splits that cell
+        steps = schedule.steps if len(grid) == len(schedule.cuts) else schedule.steps_at(grid)
+        anchors = np.repeat(np.searchsorted(grid, cuts), n_lanes)
+        terms = self.problem.at_entry(steps, self.weights, anchors)
+        if n_lanes == 1:
+            shares = dominant_rows(terms, self.weights[:, 0])[1]
+            self._dominance.update(zip(cuts.tolist(), shares.tolist(), strict=True))
+        ratios = terms.sum(axis=0).reshape(len(cuts), n_lanes) / self._population
+        self._solved.update(zip(cuts.tolist(), ratios, strict=True))
 
     def _levels(self, cuts: Positions) -> Floats:
         # Where all at risk have the event, the sweep leaves a trace that stands for 0.
