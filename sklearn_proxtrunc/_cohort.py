@@ -21,6 +21,9 @@ class Cohort:
     event: Flags
     weight: Floats
     rows: Positions  # where each row stands in the user's data
+    clock: Floats  # the distinct times, up to round-off
+    entry_rank: Positions
+    time_rank: Positions
     n_input: int
     tolerance: float
     concerns: tuple[Concern, ...] = ()
@@ -32,7 +35,7 @@ class Cohort:
         """Keep some of the rows."""
         if len(index) == len(self):
             return self
-        fields = ("entry", "time", "event", "weight", "rows")
+        fields = ("entry", "time", "event", "weight", "rows", "entry_rank", "time_rank")
         return replace(self, **{name: getattr(self, name)[index] for name in fields})
 
     def reaching(self, start_time: float | None) -> Positions:
@@ -53,6 +56,11 @@ class Cohort:
         just_before = times - self.tolerance
         gone = np.searchsorted(np.sort(self.time), just_before)
         return np.searchsorted(self.entry, just_before) - gone
+
+    def n_entered(self) -> Positions:
+        """Count, for each row, those who entered before its event could have happened."""
+        entered = np.bincount(self.entry_rank + 1, minlength=len(self.clock) + 1).cumsum()
+        return entered[self.time_rank + ~self.event]
 
     def to_outcome(self) -> Array:
         """Return the rows as `make_outcome` does."""
@@ -85,7 +93,7 @@ def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y")
     entry, time = ranks[:n], ranks[n:]
 
     # A fixed order makes results, bootstrap draws included, blind to the order of the rows.
-    rows = np.argsort((entry * len(values) + time) * 2 + outcome["event"], kind="stable")
+    rows = _stable_order((entry * len(values) + time) * 2 + outcome["event"])
     unfollowed = (time <= entry) & (weight > 0)
     rows = rows[((time > entry) & (weight > 0))[rows]]
     if not len(rows):
@@ -100,16 +108,27 @@ def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y")
             "are never at risk. To keep them, give them a short follow-up, such as half a day."
         )
         concerns.append(Concern(UserWarning, message))
+    entry, time, weight = entry[rows], time[rows], weight[rows]
     return Cohort(
-        entry=values[entry[rows]],
-        time=values[time[rows]],
+        entry=values[entry],
+        time=values[time],
         event=outcome["event"][rows],
-        weight=weight[rows] / weight[rows].mean(),
+        weight=weight * (len(rows) / weight.sum()),
         rows=rows,
+        clock=values,
+        entry_rank=entry,
+        time_rank=time,
         n_input=n,
         tolerance=tolerance,
         concerns=tuple(concerns),
     )
+
+
+def _stable_order(keys: Positions) -> Positions:
+    """Sort stably; the position as a tie-break lets NumPy use its faster, unstable sort."""
+    if int(keys.max()) >= 2**62 // len(keys):
+        return np.argsort(keys, kind="stable")
+    return np.sort(keys * len(keys) + np.arange(len(keys))) % len(keys)
 
 
 def tie_close_times(times: Floats, tolerance: float) -> tuple[Floats, Positions]:

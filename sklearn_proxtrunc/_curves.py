@@ -77,29 +77,29 @@ def spread_knots(sizes: Floats, count: int) -> Positions:
 class ProductLimit:
     """The weighted product-limit estimator on fixed rows, in O(n log n).
 
-    Row ``i`` is at risk over ``(entry[i], time[i]]``. With `unmarked_first`, an
-    unmarked exit comes before a marked one at the same time.
+    `entry` and `time` are ranks on the `clock`, and row ``i`` is at risk over
+    ``(entry[i], time[i]]``. With `unmarked_first`, an unmarked exit comes before a
+    marked one at the same time.
     """
 
     def __init__(
         self,
-        entry: Floats | None,
-        time: Floats,
+        clock: Floats,
+        entry: Positions | None,
+        time: Positions,
         marked: Flags,
         tolerance: float,
         *,
         unmarked_first: bool = False,
     ) -> None:
         self.marked, self.tolerance = marked, tolerance
-        self.times = np.unique(time[marked])
-        self.leave = np.searchsorted(self.times, time, side="left" if unmarked_first else "right")
-        if not unmarked_first:
-            self.leave -= marked
-        self.enter = np.zeros_like(self.leave)
-        if entry is not None:
-            self.enter = np.searchsorted(self.times, entry, side="right")
+        counts = np.bincount(time[marked], minlength=len(clock))
+        steps = counts.nonzero()[0]
+        self.times, self.n_marked = clock[steps], counts[steps]
+        passed = np.minimum(counts, 1).cumsum()
+        self.leave = passed[time] - (counts[time] > 0 if unmarked_first else marked)
+        self.enter = np.zeros(len(time), dtype=np.intp) if entry is None else passed[entry]
         size = len(self.times) + 1
-        self.n_marked = np.bincount(self.leave[marked], minlength=size - 1)
         flow = np.bincount(self.enter, minlength=size) - np.bincount(self.leave, minlength=size)
         self.n_survivors = np.cumsum(flow)[:-1]
 

@@ -105,6 +105,8 @@ def read_numbers(name: str, values: Any) -> Array:
         )
     if array.dtype == object:
         raise TypeError(f"`{name}` holds text, such as {describe_text(array)}")
+    if len(array) and array.min() >= 0 and array.max() < np.inf:
+        return array
     for problem, flagged in (
         ("missing", np.isnan(array)),
         ("infinite", np.isinf(array)),

@@ -171,8 +171,8 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
         missing |= values == ""
     if missing.any():
         raise ValueError(
-            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop from X and y the rows "
-            "that lack any column with a role (dropna(subset=...) in pandas, drop_nulls in "
+            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop from X and y the "
+            "rows that lack any column with a role (dropna(subset=...) in pandas, drop_nulls in "
             "polars), impute them (SimpleImputer in a Pipeline), or give the column no role."
         )
     if values.dtype != object:
@@ -204,7 +204,7 @@ def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
     if alike and not declared:
         message = (
             f"The column {label!r} has {preview(alike)}, which count as different categories. "
-            "Spell them alike if they are the same, or make the column categorical if they are not."
+            "Spell them alike if they are the same, or else make the column categorical."
         )
         warn([Concern(UserWarning, message)])
     return tuple(levels)

@@ -52,7 +52,7 @@ class Table:
         self.original = data
         self.names: list[str] | None = None
         if isinstance(data, pd.DataFrame):
-            labels = data.columns.tolist()
+            self._labels = labels = data.columns.tolist()
             self.names = list(map(str, labels)) if any(isinstance(x, str) for x in labels) else None
         elif isinstance(data, np.ndarray) and data.dtype.names:
             self.names = list(data.dtype.names)
@@ -75,10 +75,9 @@ class Table:
         """Return a column's values, and whether its dtype declares it categorical."""
         data = self._data
         if isinstance(data, pd.DataFrame):
+            label = self._labels[position]
             # By label where possible, which is several times as fast.
-            series = (
-                data[data.columns[position]] if data.columns.is_unique else data.iloc[:, position]
-            )
+            series = data[label] if self._labels.count(label) == 1 else data.iloc[:, position]
             return to_array(series), isinstance(series.dtype, pd.CategoricalDtype)
         if isinstance(data, nw.DataFrame):
             column = data.get_column(self.label(position))

@@ -28,9 +28,8 @@ class BridgeProblem:
         self.log_limit = _PUBLISHED_LOG_LIMIT if rule.published else LOG_LIMIT
         self.design = Design(X, instruments, whiten=not rule.published)
         self.steps = entry_steps(cohort, len(cohort) if rule.published else limit)
-        self._on_grid = (
-            np.count_nonzero(np.diff(cohort.entry[self.steps.marked])) >= len(self.steps.times) > 0
-        )
+        entries, bounds = cohort.entry[self.steps.marked], self.steps.bounds
+        self._on_grid = bool((entries[bounds[:-1]] < entries[bounds[1:] - 1]).any())
 
     def solve(self, weights: Floats, follow_up: FollowUp) -> Sweeper:
         """Sweep back from the last entry, for each column of `weights`."""
@@ -52,9 +51,9 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         problem = self._prepare(cohort, X, instruments)
         self._adopt(problem, problem.solve(cohort.weight[:, None], follow_up).path)
 
-    def _adopt(self, problem: BridgeProblem, path: Floats, lane: int = 0) -> None:
-        """Become the fit that one lane of a sweep holds."""
-        process = problem.design.process(path, lane)
+    def _adopt(self, problem: BridgeProblem, path: Floats) -> None:
+        """Become the fit that a sweep for one weight vector holds."""
+        process = problem.design.process(path)
         self._store(problem.steps.times, process, problem.tolerance)
         self._log_limit = problem.log_limit
         self.coef_ = process.coef[:-1]

@@ -35,7 +35,8 @@ def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
 
 def _run_bounds(ordered: Floats) -> Positions:
     """Find where each run of equal times starts, and where the last one ends."""
-    return np.flatnonzero(np.diff(ordered, prepend=-1.0, append=np.inf))
+    padded = np.concatenate([[-1.0], ordered, [np.inf]])
+    return np.flatnonzero(padded[1:] != padded[:-1])
 
 
 def _medians(ordered: Floats, bounds: Positions) -> Floats:
@@ -55,7 +56,7 @@ def entry_steps(cohort: Cohort, limit: int) -> Steps:
         gone = np.searchsorted(np.sort(cohort.time), entries[bounds[:-1]], side="right")
         bounds = bounds[spread_knots(np.diff(bounds) / (first + bounds[1:] - gone), limit)]
     times = _medians(entries, bounds)
-    leave = np.searchsorted(times, cohort.time)
+    leave = np.searchsorted(times, cohort.clock)[cohort.time_rank]  # sorted searches are faster
     return _steps(times, first + bounds[:-1], leave, bounds, np.arange(first, len(cohort)))
 
 

@@ -62,7 +62,7 @@ class Sweeper:
     def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """At fixed slopes, yield a first step and the unmarked and marked moments from there."""
         size, n_steps = len(slopes) + 1, len(self._steps.times)
-        self._scratch.coef[1:size] = slopes[:, None]
+        self._scratch.slopes[: len(slopes)] = slopes[:, None]
         burst = max(1, min(self._burst, _MAX_MOMENTS // size**2))
         with progress(n_steps, "Bridge steps") as advance:
             for begin in range(0, n_steps, burst):

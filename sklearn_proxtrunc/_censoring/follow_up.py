@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._cohort import Cohort, tie_close_times
 from .._curves import ProductLimit, spread_knots
+from .._kernels.lanes import LOG2_E
 from .._kernels.layout import Censoring, to_lanes
 from .._typing import Flags, Floats, Positions
 
@@ -137,14 +138,15 @@ class FollowUp:
         # A knot counts as passed only in later cells, so a hint never overshoots.
         cells = np.clip(knots * density, 0, n_cells).astype(np.intp)
         hints = np.cumsum(np.bincount(cells + 1, minlength=n_cells + 2), dtype=np.uint32)
+        hazard = self.hazard if len(self.scale) > 1 else np.minimum(self.hazard, self.cap)
         return Censoring(
             entry=self.entry,
             knots=np.append(knots, np.inf),
             hints=hints,
             cells_per_unit=float(density),
-            hazard=to_lanes(self.hazard, n_lanes),
+            hazard=to_lanes(hazard * LOG2_E, n_lanes),
             scale=np.ascontiguousarray(self.scale),
-            cap=self.cap,
+            cap=self.cap * LOG2_E,
         )
 
 
@@ -155,7 +157,7 @@ class KaplanMeierCensoring:
         values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
         self.durations = values[ranks]
         self._limit = ProductLimit(
-            None, self.durations, ~cohort.event, cohort.tolerance, unmarked_first=True
+            values, None, ranks, ~cohort.event, cohort.tolerance, unmarked_first=True
         )
         self.template = FollowUp(
             cohort.entry,

@@ -108,10 +108,10 @@ def risk_set_concerns(sample: Sample, n_columns: int = 0) -> list[Concern]:
     thin &= later >= np.maximum(_FULL_RISK_SET, 5 * sizes)
     # Someone censored at t is known to outlive t, and so links up with an entrant at t.
     reach = np.maximum.accumulate(cohort.time + ~cohort.event * cohort.tolerance / 2)[:-1]
-    gaps = reach[reach <= sample.entry[1:]]
+    gaps = reach[reach <= cohort.entry[1:]]
     if not len(gaps) and not thin.any():
         return []
-    times = np.concatenate([sample.entry, cohort.time])
+    times = np.concatenate([cohort.entry, cohort.time])
     last = max(gaps.max(initial=0.0), limit.times[thin].max(initial=0.0))
     start = f"start_time={times[times > last + cohort.tolerance].min():.10g}"
     if len(gaps):

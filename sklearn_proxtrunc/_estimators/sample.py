@@ -11,8 +11,9 @@ from .._exceptions import Concern
 from .._kernels.lanes import WIDTH
 from .._typing import Floats
 
-_MAX_BATCH_GROUPS = 4
-_MAX_BATCH_ENTRIES = 2**21
+# Up to this many rows, this many vectors of lanes are solved together: enough to share
+# the risk sets, and few enough to stay in the processor's cache, or at least in memory.
+_BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
 
 
 class Sample:
@@ -28,18 +29,19 @@ class Sample:
     ) -> None:
         self.kept = cohort.reaching(start_time)
         self.cohort = rows = cohort.take(self.kept)
-        self.entry = rows.entry if truncated else np.zeros(len(rows))
         self.limit = ProductLimit(
-            self.entry, rows.time, rows.event | (not censored), rows.tolerance
+            rows.clock,
+            rows.entry_rank if truncated else None,
+            rows.time_rank,
+            rows.event | (not censored),
+            rows.tolerance,
         )
         # Times before the origin are not identified; by the last entry everyone has joined.
         self.origin = max(float(rows.entry[0]), float(start_time or 0))
-        self.last_entry = max(float(self.entry[-1]), self.origin)
+        self.last_entry = max(float(rows.entry[-1]) if truncated else 0.0, self.origin)
         self.last_time = float(rows.time.max())
         self.complete = bool((self.limit.n_survivors == 0).any())
-        # Lanes solved together: enough to share the risk sets, few enough to bound memory.
-        groups = _MAX_BATCH_ENTRIES // (WIDTH * len(cohort))
-        self.batch_size = WIDTH * min(max(groups, 1), _MAX_BATCH_GROUPS)
+        self.batch_size = WIDTH * next(g for n, g in _BATCH_GROUPS.items() if len(cohort) <= n)
 
     def weights(self, weights: Floats) -> Floats:
         """Select this sample's rows from the whole cohort's weights, and scale to mean 1."""

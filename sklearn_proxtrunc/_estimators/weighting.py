@@ -59,7 +59,11 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         return WeightingProblem(sample, columns, censoring, learner, sweep, self.ipcw == "case")
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
-        self._columns, self.bridge_ = fit.problem.columns, fit.learner()
+        self._columns, self.bridge_ = fit.problem.columns, fit.bridge.learner
+        if fit.problem.sweep is not None:
+            self.bridge_ = fit.problem.learner
+            self.bridge_._adopt(fit.problem.sweep, fit.bridge.path)
+            self.bridge_.n_features_in_ = self._columns.truncation_side.shape[1]
         codings = self._columns.codings
         self.bridge_columns_ = np.array(codings[0].names + codings[2].names, dtype=object)
         self.censoring_ = self._weighter()._adopt(fit.censoring, table)

@@ -1,7 +1,6 @@
 """Estimates from bridge weights and censoring weights."""
 
 import bisect
-import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -29,8 +28,8 @@ class FittedBridge(NamedTuple):
     """A bridge's values at the exit times, and the fit behind them."""
 
     at_exit: Floats
-    learner: Any
-    path: Floats | None = None  # a sweep's result, which the learner has yet to adopt
+    learner: Any = None  # if it was fitted through its contract
+    path: Any = None  # otherwise the sweep's result
 
 
 @dataclass
@@ -50,10 +49,13 @@ class WeightingProblem(Problem):
         self.first_horizon = max(self.sample.last_entry, self.censoring.horizon or 0.0)
         # b is left-continuous, and someone censored at t has the event after t.
         self.exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
-        events = np.flatnonzero(cohort.event)
-        self.events = events[np.argsort(cohort.time[events], kind="stable")]
+        events = cohort.event.nonzero()[0]
+        self.events = events[cohort.time_rank[events].argsort()]
+        self.events_so_far = np.append(0, np.cumsum(self.sample.limit.n_marked))
         if self.sweep is not None:
-            self.positions = np.searchsorted(self.sweep.steps.times, self.exits)
+            # Only the censored at a step's own time lie past it.
+            leave, times = self.sweep.steps.leave, np.append(self.sweep.steps.times, np.inf)
+            self.positions = leave + (times[leave] < self.exits)
 
     def solve(self, weights: Floats) -> "WeightingFit":
         """Fit the censoring distribution, then the bridge."""
@@ -70,7 +72,7 @@ class WeightingProblem(Problem):
         if self.sweep is not None:
             sweeper = self.sweep.solve(weights, follow_up)
             values = sweeper.values(self.positions, self.sweep.log_limit)
-            return FittedBridge(values, self.learner, sweeper.path)
+            return FittedBridge(values, path=sweeper.path)
         order = np.argsort(cohort.rows)  # a learner sees the rows in the user's order
         regressors, learner = self.columns.truncation_side, clone(self.learner)
         learner.fit(
@@ -99,24 +101,29 @@ class WeightingFit(Fit):
         self.follow_up = self.censoring.curves.take(self.sample.kept)
         self.bridge = problem.fit_bridge(self.weights, self.follow_up)
         self._mass = self.weights * self.bridge.at_exit
+        cohort, rows = self.sample.cohort, problem.events
+        self._event_weights = self.follow_up.weights(rows, cohort.time[rows], before=True)
+        self._survivors = self.follow_up.horizon_weights(
+            cohort.time, cohort.event, problem.first_horizon
+        )
         self._dead = self._accumulate_events(self._mass)
 
     def _accumulate_events(self, mass: Floats) -> Curve:
         """Sum the weight of the events so far; the result rises from 0."""
         rows, limit = self.problem.events, self.sample.limit
-        weights = self.follow_up.weights(rows, self.sample.cohort.time[rows], before=True)
-        weights *= mass.take(rows, axis=0)
         totals = np.zeros((len(rows) + 1, mass.shape[1]))
-        np.cumsum(weights, axis=0, out=totals[1:])
-        return Curve(limit.times, totals[np.append(0, np.cumsum(limit.n_marked))], limit.tolerance)
+        np.multiply(mass.take(rows, axis=0), self._event_weights, out=totals[1:])
+        np.cumsum(totals, axis=0, out=totals)
+        return Curve(limit.times, totals[self.problem.events_so_far], limit.tolerance)
 
     def _normalise(self, dead: Floats, mass: Floats, horizon: float) -> Floats:
         """Turn weights of events, the last row being all up to `horizon`, into survival."""
-        cohort = self.sample.cohort
-        rows, weights = self.follow_up.horizon_weights(cohort.time, cohort.event, horizon)
-        alive = np.einsum("il,il->l", mass[rows], weights)
+        cohort, (rows, weights) = self.sample.cohort, self._survivors
+        if horizon != self.problem.first_horizon:
+            rows, weights = self.follow_up.horizon_weights(cohort.time, cohort.event, horizon)
+        alive = np.einsum("il,il->l", mass.take(rows, axis=0), weights)
         with np.errstate(invalid="ignore"):  # nobody counts: the caller reports the NaN
-            return np.asarray((dead[-1] - dead + alive) / (dead[-1] + alive))
+            return (dead[-1] - dead + alive) / (dead[-1] + alive)
 
     def _at_horizon(self, times: Floats, horizon: float) -> Floats:
         return self._normalise(self._dead.at(np.append(times, horizon)), self._mass, horizon)[:-1]
@@ -125,7 +132,7 @@ class WeightingFit(Fit):
         """Estimate P(T > t); past the last entry, each time has its own weights."""
         horizons = np.maximum(times, self.problem.first_horizon)
         values = np.empty((len(times), self.weights.shape[1]))
-        for horizon in np.unique(horizons):
+        for horizon in set(horizons.tolist()):
             values[horizons == horizon] = self._at_horizon(times[horizons == horizon], horizon)
         return values
 
@@ -144,20 +151,13 @@ class WeightingFit(Fit):
             knots, self.survival(np.append(0, limit.times)[knots])
         )
 
-    def learner(self, lane: int = 0) -> Any:
-        """Return the bridge learner as fitted for one weight vector."""
-        learner, sweep, path = self.bridge.learner, self.problem.sweep, self.bridge.path
-        if sweep is not None and path is not None:
-            learner = copy.copy(learner)
-            learner._adopt(sweep, path, lane)
-            learner.n_features_in_ = self.problem.columns.truncation_side.shape[1]
-        return learner
-
     def censoring_weights(self) -> Floats:
         """Return each row's censoring weight for horizons up to the last entry."""
-        cohort = self.sample.cohort
-        weights = self.follow_up.case_weights(cohort.time, cohort.event, self.problem.first_horizon)
-        return weights[:, 0]
+        weights, (rows, survivors) = np.zeros(len(self.weights)), self._survivors
+        count = self.problem.events_so_far[self._dead.count_steps(self.problem.first_horizon)]
+        weights[self.problem.events[:count]] = self._event_weights[:count, 0]
+        weights[rows] = survivors[:, 0]
+        return weights
 
     def final_weights(self) -> Floats:
         """Return each row's whole weight for horizons up to the last entry."""
@@ -232,7 +232,7 @@ class WeightingFit(Fit):
         sample, horizon = self.sample, self.problem.first_horizon
         curve = sample.limit.curve(self.weights)
         entered = np.cumsum(sample.entrant_weights(self.weights[:, 0], curve))
-        mass = self.weights / entered[np.searchsorted(sample.entry, self.problem.exits) - 1, None]
+        mass = self.weights / entered[sample.cohort.n_entered() - 1, None]
         weighted = self._normalise(
             self._accumulate_events(mass).until(horizon).levels, mass, horizon
         )

@@ -112,9 +112,13 @@ def run_replicates(
 ) -> list[Replicates]:
     """Replicate a statistic for each problem, all with the same weights."""
     check_count("n_replicates", n_replicates, 2)
+    # Once it has freed a block this large, glibc's allocator keeps each batch's arrays for
+    # the next instead of faulting them in anew, which halves the time outside the sweep.
+    np.empty(2**21)
     # The batches do not depend on n_jobs, so neither does any digit of the result.
     size = min(problem.sample.batch_size if problem.batched else WIDTH for problem in problems)
-    batches = [range(i, min(i + size, n_replicates)) for i in range(0, n_replicates, size)]
+    groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))
+    batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
     results = [Replicates(np.empty((n_replicates, n_points))) for _ in problems]
 
     def collect(batch: range, parts: list[Replicates]) -> None:

@@ -231,9 +231,9 @@ def _add_to_exponent(typing_context: Any, vector: Any, shifted: Any) -> Any:
     return _lanes(vector, shifted), emit
 
 
-# Far beyond any usable weight, yet a fourth power of the result is still finite.
-_EXPONENT_LIMIT = 150.0
-_LOG2_E = 1 / math.log(2)
+# Far beyond any usable weight, yet the eighth power of the result is still finite.
+_EXPONENT_LIMIT = 120.0
+LOG2_E = 1 / math.log(2)
 _ROUNDER = 1.5 * 2**52  # adding this rounds to an integer
 _POWER = tuple(  # 2**x on [-1/2, 1/2], good to a few units in the last place
     np.polynomial.Chebyshev.interpolate(np.exp2, 10, domain=[-0.5, 0.5])
@@ -243,9 +243,9 @@ _POWER = tuple(  # 2**x on [-1/2, 1/2], good to a few units in the last place
 
 
 @inlined
-def exp(x: Lanes) -> Lanes:
-    """Exponentiate, saturating rather than overflowing; libm's `exp` does not vectorise."""
-    x = min(max(x, -_EXPONENT_LIMIT), _EXPONENT_LIMIT) * _LOG2_E
+def exp2(x: Lanes) -> Lanes:
+    """Raise 2 to a power, saturating rather than overflowing; libm's does not vectorise."""
+    x = min(max(x, -_EXPONENT_LIMIT), _EXPONENT_LIMIT)
     shifted = x + _ROUNDER
     rest = x - (shifted - _ROUNDER)
     # Even and odd terms apart make two short chains, which the processor overlaps.

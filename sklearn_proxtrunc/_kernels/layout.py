@@ -34,7 +34,10 @@ class Steps(NamedTuple):
 
 
 class Censoring(NamedTuple):
-    """Each row's cumulative hazard of censoring, as ``scale * hazard``, up to `cap`."""
+    """The base-2 logarithm of each row's censoring weight.
+
+    It is `hazard`, or in a batch of one may be ``min(scale * hazard, cap)``.
+    """
 
     entry: Floats
     knots: Floats  # times since entry at which it jumps, then infinity
@@ -75,11 +78,11 @@ class Block(NamedTuple):
     columns: Floats
     weights: Floats
     hazard: Floats
-    order: RiskSet
+    order: Indices
 
 
 class Scratch(NamedTuple):
-    """Scratch space for one step; index 0 of the moments and vectors is the intercept."""
+    """Scratch space for one step; index 0 of the moments and the increment is the intercept."""
 
     risk_set: RiskSet
     block: Block
@@ -91,7 +94,7 @@ class Scratch(NamedTuple):
     system: Floats
     mean: Floats
     target: Floats
-    coef: Floats
+    slopes: Floats
     trial: Floats
     increment: Floats
 
@@ -100,13 +103,12 @@ def allocate(subjects: Subjects) -> Scratch:
     """Allocate the scratch space for sweeps over these subjects."""
     n, width = subjects.columns.shape
     packs, size = BLOCK // WIDTH, n + WIDTH  # a last vector may read past the risk set
-    in_order = np.arange(packs, dtype=np.uint32)
     block = Block(
         aligned_zeros(BLOCK, WIDTH),
         aligned_zeros(packs, width, WIDTH),
         aligned_zeros(packs, 1, WIDTH),
         aligned_zeros(packs, 1, WIDTH),
-        RiskSet(in_order, in_order, np.ones(packs)),
+        np.arange(packs, dtype=np.uint32),
     )
     risk_set = RiskSet(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.ones(size))
     matrices = aligned_zeros(6, width + 1, width + 2, WIDTH)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compiler import helper, inlined
-from .lanes import WIDTH, Lanes, exp, fill, gather, get, put, total
+from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, gather, get, put, total
 from .layout import (
     BLOCK,
     TILE,
@@ -36,12 +36,16 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
     knots, hints, entry, scale = censoring.knots, censoring.hints, censoring.entry, censoring.scale
     if len(knots) > 1:
         now, last_cell = steps.times[k], len(hints) - 1.0
+        previous, position = -1.0, np.uint64(0)
         for j in range(np.uint64(size)):
-            elapsed = now - entry[rows[j]]
-            cell = min(max(elapsed * censoring.cells_per_unit, 0.0), last_cell)
-            position = np.uint64(hints[np.uint32(cell)])
-            while knots[position] <= elapsed:
-                position += np.uint64(1)
+            if entry[rows[j]] != previous:  # those who entered together share a position
+                previous = entry[rows[j]]
+                elapsed = max(now - previous, 0.0)
+                cell = np.uint32(min(elapsed * censoring.cells_per_unit, last_cell))
+                position = np.uint64(hints[cell])
+                position += np.uint64(knots[position] <= elapsed)  # spares the loop a misprediction
+                while knots[position] <= elapsed:
+                    position += np.uint64(1)
             out.positions[j] = position
     if len(scale) > 1:
         for j in range(np.uint64(size)):
@@ -98,41 +102,31 @@ def _accumulate(
     subjects: Subjects,
     columns: Floats,
     hazard: Floats,
-    cap: float,
     weights: Floats,
     group: int,
-    risk_set: RiskSet,
-    begin: int,
-    count: int,
-    coef: Floats,
+    rows: Indices,
+    positions: Indices,
+    slopes: Floats,
     tilt: Floats,
     moments: Floats,
 ) -> Lanes:
     """Add a block to the upper triangle of `moments`; return its sum of weight * tilt**2."""
-    end = begin + count
-    rows, positions = risk_set.rows[begin:end], risk_set.positions[begin:end]
-    scales = risk_set.scales[begin:end]
     # Typed constants, or numba would compile each helper once for every value.
-    n, origin, tile = np.uint64(count), np.int64(0), np.int64(TILE)
+    n, origin, tile = np.uint64(len(rows)), np.int64(0), np.int64(TILE)
     zero = fill(0.0)
     zeros = (zero, zero, zero, zero)
 
     # Several short loops keep more subjects in flight than one long one would.
-    intercept = get(coef, (0,))
-    c = (get(coef, (1,)), get(coef, (2,)), get(coef, (3,)), get(coef, (4,)))
-    for j in range(n):
-        x = _load(columns, rows[j], origin)
-        censored = min(scales[j] * get(hazard, (positions[j], group)), cap)
-        linear = intercept + c[0] * x[0] + c[1] * x[1] + c[2] * x[2] + c[3] * x[3]
-        put(tilt, (j,), censored + linear)
-    for a in range(TILE, subjects.n_regressors):
-        slope = get(coef, (a + 1,))
+    for a in range(0, max(subjects.n_regressors, 1), 2):
+        c0, c1 = get(slopes, (a,)) * LOG2_E, get(slopes, (a + 1,)) * LOG2_E
         for j in range(n):
-            put(tilt, (j,), get(tilt, (j,)) + slope * get(columns, (rows[j], a)))
+            so_far = get(tilt, (j,)) if a else get(hazard, (positions[j], group))
+            x0, x1 = get(columns, (rows[j], a)), get(columns, (rows[j], a + 1))
+            put(tilt, (j,), so_far + c0 * x0 + c1 * x1)
 
     mass = square = zero
     for j in range(n):
-        factor = exp(get(tilt, (j,)))
+        factor = exp2(get(tilt, (j,)))
         weight = factor * get(weights, (rows[j], group))
         mass += weight
         square += weight * factor
@@ -147,11 +141,8 @@ def _accumulate(
         for b in range(a + TILE, subjects.n_columns, TILE):
             s0 = s1 = s2 = s3 = zeros
             for j in range(n):
-                weight, x, y = (
-                    get(tilt, (j,)),
-                    _load(columns, rows[j], a),
-                    _load(columns, rows[j], b),
-                )
+                weight = get(tilt, (j,))
+                x, y = _load(columns, rows[j], a), _load(columns, rows[j], b)
                 s0, s1 = _add_product(s0, weight * x[0], y), _add_product(s1, weight * x[1], y)
                 s2, s3 = _add_product(s2, weight * x[2], y), _add_product(s3, weight * x[3], y)
             _add_to(moments, a + 1, b + 1, s0, origin, tile)
@@ -163,15 +154,22 @@ def _accumulate(
 
 @helper
 def _pack(
-    subjects: Subjects, hazard: Floats, risk_set: RiskSet, begin: int, count: int, block: Block
+    subjects: Subjects,
+    censoring: Censoring,
+    risk_set: RiskSet,
+    begin: int,
+    count: int,
+    block: Block,
 ) -> int:
     """Copy a block so that each lane holds one subject; return the number of vectors."""
     n_packs, rows, zero = (count + WIDTH - 1) // WIDTH, risk_set.rows, np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
         put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero))
-        censored = gather(hazard, risk_set.positions, first, zero)
-        put(block.hazard, (pack, 0), censored * gather(risk_set.scales, None, first, zero))
+        hazard = gather(censoring.hazard, risk_set.positions, first, zero)
+        if len(censoring.scale) > 1:
+            hazard = min(hazard * gather(risk_set.scales, None, first, zero), censoring.cap)
+        put(block.hazard, (pack, 0), hazard)
         for a in range(subjects.n_columns):
             put(block.columns, (pack, a), gather(subjects.columns, rows, first, a))
     for lane in range(count - (n_packs - 1) * WIDTH, WIDTH):  # past the end of the block
@@ -186,13 +184,13 @@ def sum_moments(
     group: int,
     begin: int,
     end: int,
-    coef: Floats,
+    slopes: Floats,
     scratch: Scratch,
     out: Floats,
 ) -> Lanes:
     """Sum ``weight * tilt * x x'`` over part of the risk set, for ``x = (1, columns)``.
 
-    The tilt is ``exp(x @ coef)`` over the probability of still being followed.
+    The tilt is ``exp(columns @ slopes)`` over the probability of still being followed.
     Fills `out` and returns the sum of ``weight * tilt**2``.
     """
     size, block, risk_set = len(out), scratch.block, scratch.risk_set
@@ -204,15 +202,16 @@ def sum_moments(
     for start in range(begin, end, BLOCK):
         count = min(BLOCK, end - start)
         if alone:
-            n_packs = _pack(subjects, censoring.hazard, risk_set, start, count, block)
+            packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
             square += _accumulate(
-                subjects, block.columns, block.hazard, censoring.cap, block.weights, group,
-                block.order, np.int64(0), n_packs, coef, block.tilt, out,
+                subjects, block.columns, block.hazard, block.weights, group,
+                packs, packs, slopes, block.tilt, out,
             )  # fmt: skip
         else:
+            part = slice(start, start + count)
             square += _accumulate(
-                subjects, subjects.columns, censoring.hazard, censoring.cap, subjects.weights,
-                group, risk_set, start, count, coef, block.tilt, out,
+                subjects, subjects.columns, censoring.hazard, subjects.weights, group,
+                risk_set.rows[part], risk_set.positions[part], slopes, block.tilt, out,
             )  # fmt: skip
     for a in range(subjects.n_columns + 1):
         for b in range(a, subjects.n_columns + 1):

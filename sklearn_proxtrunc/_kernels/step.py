@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import helper
-from .lanes import Lanes, fill, get, put, total, where
+from .lanes import LOG2_E, Lanes, exp2, fill, get, put, total, where
 from .layout import Censoring, Floats, Scratch, Subjects
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
@@ -37,16 +37,17 @@ class Rule(NamedTuple):
 
 
 @helper
-def published_step(subjects: Subjects, scratch: Scratch) -> None:
+def published_step(subjects: Subjects, intercept: Lanes, scratch: Scratch) -> None:
     """Take the paper's step: a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
     n_columns = 1 + subjects.n_regressors
+    level = exp2(intercept * LOG2_E)  # it would cancel, but for the absolute cut-off
     for a in range(n_rows):
         source = a + subjects.n_proxies if a else 0
         for b in range(n_columns):
             moment = get(scratch.unmarked, (source, b)) + get(scratch.marked, (source, b))
-            put(scratch.system, (a, b), moment)
-        put(scratch.system, (a, n_columns), get(scratch.marked, (source, 0)))
+            put(scratch.system, (a, b), level * moment)
+        put(scratch.system, (a, n_columns), level * get(scratch.marked, (source, 0)))
     pseudo_solve(scratch.system, n_rows, n_columns, _PUBLISHED_CUTOFF, scratch.increment)
 
 
@@ -98,7 +99,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
             if b == a:
                 value += _RANK_TOLERANCE + penalty
             elif b == size:
-                value -= penalty * (get(scratch.trial, (a + 1,)) - get(scratch.coef, (a + 1,)))
+                value -= penalty * (get(scratch.trial, (a,)) - get(scratch.slopes, (a,)))
             put(scratch.system, (a, b), value)
     eliminate(scratch.system, size, size + 1)
 
@@ -116,9 +117,9 @@ def _refine(
     scratch: Scratch,
 ) -> None:
     """Solve the exact equation by Newton's method; lanes where it fails keep their start."""
-    size, trial, coef = subjects.n_regressors, scratch.trial, scratch.coef
-    for a in range(1, size + 1):
-        put(trial, (a,), get(coef, (a,)) + get(scratch.increment, (a,)))
+    size, trial, slopes = subjects.n_regressors, scratch.trial, scratch.slopes
+    for a in range(size):
+        put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
     for _ in range(_NEWTON_MAX_ITERATIONS):
         sum_moments(
             subjects, censoring, group, np.int64(0), n_moving, trial, scratch, scratch.moving
@@ -133,14 +134,14 @@ def _refine(
         change = length = fill(0.0)
         for a in range(size):
             update = get(scratch.system, (a, size))
-            put(trial, (a + 1,), get(trial, (a + 1,)) + update)
-            slope = get(trial, (a + 1,)) - get(coef, (a + 1,))
+            put(trial, (a,), get(trial, (a,)) + update)
+            slope = get(trial, (a,)) - get(slopes, (a,))
             intercept -= update * get(scratch.mean, (a,))
             change, length = change + update * update, length + slope * slope
         pending = pending * (length <= _MAX_SLOPE**2)  # false for NaN too
         solved = pending * (change <= _NEWTON_TOLERANCE**2)
         for a in range(size + 1):
-            exact = get(trial, (a,)) - get(coef, (a,)) if a else intercept
+            exact = get(trial, (a - 1,)) - get(slopes, (a - 1,)) if a else intercept
             put(scratch.increment, (a,), where(solved, exact, get(scratch.increment, (a,))))
         pending -= solved
         if total(pending) == 0:
@@ -177,7 +178,7 @@ def stable_step(
     for a in range(n_columns):
         gap = get(marked, (0, a + 1)) / get(marked, (0, 0)) - get(scratch.mean, (a,))
         put(scratch.covariance, (a, n_columns), gap)
-        put(scratch.trial, (a + 1,), get(scratch.coef, (a + 1,)))
+        put(scratch.trial, (a,), get(scratch.slopes, (a,)))
     _solve_slopes(subjects, fuller, penalty, scratch)
 
     jump = math.log(max(get(unmarked, (0, 0)) / mass, _MIN_UNMARKED_SHARE))

@@ -28,7 +28,7 @@ def sweep(
     sweep leaves its anchor, which is a position.
     """
     direction = 1 if end > begin else -1
-    coef, first = scratch.coef, np.int64(0)
+    slopes, first = scratch.slopes, np.int64(0)
     for source in range(begin, end, direction):
         following = source + direction
         n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
@@ -36,16 +36,15 @@ def sweep(
             active = (source - get(anchors, (group,))) * direction >= 0.0
             if total(active) == 0:
                 continue
-            # The intercept cancels from the stable step, and left out it cannot overflow.
-            for a in range(0 if rule.published else 1, path.shape[1]):
-                put(coef, (a,), get(path, (source, a, group)))
+            for a in range(subjects.n_regressors):
+                put(slopes, (a,), get(path, (source, a + 1, group)))
             square = sum_moments(
-                subjects, censoring, group, first, n_unmarked, coef, scratch, scratch.unmarked
+                subjects, censoring, group, first, n_unmarked, slopes, scratch, scratch.unmarked
             ) + sum_moments(
-                subjects, censoring, group, n_unmarked, size, coef, scratch, scratch.marked
+                subjects, censoring, group, n_unmarked, size, slopes, scratch, scratch.marked
             )
             if rule.published:
-                published_step(subjects, scratch)
+                published_step(subjects, get(path, (source, 0, group)), scratch)
             else:
                 stable_step(
                     subjects, censoring, rule, group, n_unmarked, size, square, active, scratch
@@ -80,14 +79,14 @@ def step_moments(
 ) -> None:
     """Fill ``out[j]`` with the unmarked and marked moments of step ``begin + j``.
 
-    For a batch of one, at the fixed coefficients in the scratch space.
+    For a batch of one, at the fixed slopes in the scratch space.
     """
     first, moments = np.int64(0), scratch.moving
     for j in range(len(out)):
         n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
         for part in range(2):
             start, stop = (n_unmarked, size) if part else (first, n_unmarked)
-            sum_moments(subjects, censoring, first, start, stop, scratch.coef, scratch, moments)
+            sum_moments(subjects, censoring, first, start, stop, scratch.slopes, scratch, moments)
             for a in range(out.shape[2]):
                 for b in range(out.shape[3]):
                     out[j, part, a, b] = moments[a, b, 0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp, get, put
+from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp2, get, put
 from sklearn_proxtrunc._kernels.linalg import pseudo_solve
 
 from ..helpers import assert_close
@@ -15,7 +15,7 @@ from ..helpers import assert_close
 @numba.njit
 def exponentiate(values):
     for i in range(len(values)):
-        put(values, (i,), exp(get(values, (i,))))
+        put(values, (i,), exp2(get(values, (i,))))
 
 
 @numba.njit
@@ -28,8 +28,8 @@ def test_exp_is_accurate_and_saturates():
     values, extreme = x.copy(), np.array([[-np.inf, -1e9, -200, -150, 150, 200, 1e9, np.inf]])
     exponentiate(values)
     exponentiate(extreme)
-    np.testing.assert_allclose(values, np.exp(x), rtol=1e-14)
-    np.testing.assert_allclose(extreme[0], np.exp(np.repeat([-150, 150], 4)), rtol=1e-13)
+    np.testing.assert_allclose(values, np.exp2(x), rtol=1e-14)
+    np.testing.assert_allclose(extreme[0], np.exp2(np.repeat([-120, 120], 4)), rtol=1e-13)
 
 
 @pytest.mark.parametrize(("n_rows", "n_columns"), [(1, 1), (3, 3), (6, 3), (2, 5)])
