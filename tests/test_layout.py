@@ -34,5 +34,5 @@ def test_imports_point_down_the_map():
 @pytest.mark.parametrize("module", [pt, pt.datasets])
 def test_public_names_are_deliberate_and_in_the_reference(module):
     public = {name for name in vars(module) if not name.startswith("_")} - {"datasets"}
-    assert public == set(module.__all__)
+    assert public == set(module.__all__) - {"datasets"}
     assert public <= set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))

@@ -56,7 +56,7 @@ def entry_steps(cohort: Cohort, limit: int) -> Steps:
         gone = np.searchsorted(np.sort(cohort.time), entries[bounds[:-1]], side="right")
         bounds = bounds[spread_knots(np.diff(bounds) / (first + bounds[1:] - gone), limit)]
     times = _medians(entries, bounds)
-    leave = np.searchsorted(times, cohort.clock)[cohort.time_rank]  # sorted searches are faster
+    leave = times.searchsorted(cohort.clock)[cohort.time_rank]  # sorted searches are faster
     return _steps(times, first + bounds[:-1], leave, bounds, np.arange(first, len(cohort)))
 
 

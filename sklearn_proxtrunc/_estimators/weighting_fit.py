@@ -55,7 +55,7 @@ class WeightingProblem(Problem):
         if self.sweep is not None:
             # Only the censored at a step's own time lie past it.
             leave, times = self.sweep.steps.leave, np.append(self.sweep.steps.times, np.inf)
-            self.positions = leave + (times[leave] < self.exits)
+            self.positions = leave.astype(np.intp) + (times[leave] < self.exits)
 
     def solve(self, weights: Floats) -> "WeightingFit":
         """Fit the censoring distribution, then the bridge."""

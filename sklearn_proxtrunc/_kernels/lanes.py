@@ -156,25 +156,42 @@ def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, value), emit) if array.layout == "C" else None
 
 
-@intrinsic
-def gather(typing_context: Any, array: Any, rows: Any, first: Any, column: Any) -> Any:
-    """Load ``array[rows[first + lane], column]`` on each lane; `rows` of None is the identity."""
+@intrinsic(prefer_literal=True)
+def gather(typing_context: Any, array: Any, rows: Any, first: Any, column: Any, count: Any) -> Any:
+    """Load `count` vectors, with ``array[rows[first + lane], column + i]`` in the i-th.
+
+    `count` is a constant. Each row is read in one piece, and the pieces are transposed.
+    An `array` that is not a matrix must have one element for each row.
+    """
+    if not isinstance(count, types.IntegerLiteral) or array.layout != "C":
+        return None
+    size = count.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source, vector = context.make_array(array)(context, builder, values[0]), _FLOATS(None)
-        stride = values[2].type(1)
-        for length in cgutils.unpack_tuple(builder, source.shape)[1:]:
-            stride = builder.mul(stride, length)
-        for lane in range(WIDTH):
-            row = builder.add(values[2], stride.type(lane))
-            if rows != types.none:
-                indices = context.make_array(rows)(context, builder, values[1]).data
-                row = builder.zext(builder.load(builder.gep(indices, [row])), stride.type)
-            address = builder.gep(source.data, [builder.add(builder.mul(row, stride), values[3])])
-            vector = builder.insert_element(vector, builder.load(address), ir.IntType(32)(lane))
-        return vector
+        def shuffle(a: Any, b: Any, order: range) -> Any:
+            return builder.shuffle_vector(
+                a, b, ir.VectorType(ir.IntType(32), len(order))(list(order))
+            )
 
-    return (_lanes(array, rows, types.intp, types.intp), emit) if array.layout == "C" else None
+        source = context.make_array(array)(context, builder, values[0])
+        indices = builder.gep(
+            context.make_array(rows)(context, builder, values[1]).data, [values[2]]
+        )
+        start = builder.gep(source.data, [values[3]])
+        stride = builder.extract_value(source.shape, 1) if array.ndim == 2 else values[2].type(1)
+        pieces = []
+        for lane in range(WIDTH):
+            row = builder.zext(builder.load(builder.gep(indices, [stride.type(lane)])), stride.type)
+            address = builder.gep(start, [builder.mul(row, stride)])
+            piece = ir.VectorType(ir.DoubleType(), size).as_pointer()
+            pieces.append(builder.load(builder.bitcast(address, piece), align=8))
+        while len(pieces) > 1:
+            pairs = zip(pieces[::2], pieces[1::2], strict=True)
+            pieces = [shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
+        vectors = [shuffle(pieces[0], pieces[0], range(i, size * WIDTH, size)) for i in range(size)]
+        return context.make_tuple(builder, signature.return_type, vectors)
+
+    return types.UniTuple(_lanes, size)(array, rows, types.intp, types.intp, count), emit
 
 
 @intrinsic

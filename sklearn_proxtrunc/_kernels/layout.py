@@ -67,7 +67,6 @@ class RiskSet(NamedTuple):
 
     rows: Indices
     positions: Indices
-    scales: Floats
 
 
 class Block(NamedTuple):
@@ -110,7 +109,7 @@ def allocate(subjects: Subjects) -> Scratch:
         aligned_zeros(packs, 1, WIDTH),
         np.arange(packs, dtype=np.uint32),
     )
-    risk_set = RiskSet(np.zeros(size, np.uint32), np.zeros(size, np.uint32), np.ones(size))
+    risk_set = RiskSet(np.zeros(size, np.uint32), np.zeros(size, np.uint32))
     matrices = aligned_zeros(6, width + 1, width + 2, WIDTH)
     return Scratch(risk_set, block, *matrices, *aligned_zeros(5, width + 1, WIDTH))
 

@@ -33,7 +33,7 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
         rows[size] = steps.marked[j]
         size += 1
 
-    knots, hints, entry, scale = censoring.knots, censoring.hints, censoring.entry, censoring.scale
+    knots, hints, entry = censoring.knots, censoring.hints, censoring.entry
     if len(knots) > 1:
         now, last_cell = steps.times[k], len(hints) - 1.0
         previous, position = -1.0, np.uint64(0)
@@ -47,9 +47,6 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
                 while knots[position] <= elapsed:
                     position += np.uint64(1)
             out.positions[j] = position
-    if len(scale) > 1:
-        for j in range(np.uint64(size)):
-            out.scales[j] = scale[rows[j], out.positions[j] if scale.shape[1] > 1 else np.uint32(0)]
     return int(n_unmarked), int(size)
 
 
@@ -106,6 +103,7 @@ def _accumulate(
     group: int,
     rows: Indices,
     positions: Indices,
+    intercept: Lanes,
     slopes: Floats,
     tilt: Floats,
     moments: Floats,
@@ -120,7 +118,7 @@ def _accumulate(
     for a in range(0, max(subjects.n_regressors, 1), 2):
         c0, c1 = get(slopes, (a,)) * LOG2_E, get(slopes, (a + 1,)) * LOG2_E
         for j in range(n):
-            so_far = get(tilt, (j,)) if a else get(hazard, (positions[j], group))
+            so_far = get(tilt, (j,)) if a else get(hazard, (positions[j], group)) + intercept
             x0, x1 = get(columns, (rows[j], a)), get(columns, (rows[j], a + 1))
             put(tilt, (j,), so_far + c0 * x0 + c1 * x1)
 
@@ -165,13 +163,21 @@ def _pack(
     n_packs, rows, zero = (count + WIDTH - 1) // WIDTH, risk_set.rows, np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
-        put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero))
-        hazard = gather(censoring.hazard, risk_set.positions, first, zero)
-        if len(censoring.scale) > 1:
-            hazard = min(hazard * gather(risk_set.scales, None, first, zero), censoring.cap)
-        put(block.hazard, (pack, 0), hazard)
-        for a in range(subjects.n_columns):
-            put(block.columns, (pack, a), gather(subjects.columns, rows, first, a))
+        put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero, 1)[0])
+        put(
+            block.hazard, (pack, 0), gather(censoring.hazard, risk_set.positions, first, zero, 1)[0]
+        )
+    for a in range(0, subjects.n_columns, TILE):
+        for pack in range(n_packs):
+            tile = gather(subjects.columns, rows, begin + pack * WIDTH, a, TILE)
+            for b in range(TILE):
+                put(block.columns, (pack, a + b), tile[b])
+    scale = censoring.scale
+    if len(scale) > 1:
+        for j in range(count):
+            position = risk_set.positions[begin + j] if scale.shape[1] > 1 else np.uint32(0)
+            value = block.hazard[j // WIDTH, 0, j % WIDTH] * scale[rows[begin + j], position]
+            block.hazard[j // WIDTH, 0, j % WIDTH] = min(value, censoring.cap)
     for lane in range(count - (n_packs - 1) * WIDTH, WIDTH):  # past the end of the block
         block.weights[n_packs - 1, 0, lane] = 0.0
     return n_packs
@@ -184,13 +190,14 @@ def sum_moments(
     group: int,
     begin: int,
     end: int,
+    intercept: Lanes,
     slopes: Floats,
     scratch: Scratch,
     out: Floats,
 ) -> Lanes:
     """Sum ``weight * tilt * x x'`` over part of the risk set, for ``x = (1, columns)``.
 
-    The tilt is ``exp(columns @ slopes)`` over the probability of still being followed.
+    The tilt is ``exp(intercept + columns @ slopes)`` over the chance of still being followed.
     Fills `out` and returns the sum of ``weight * tilt**2``.
     """
     size, block, risk_set = len(out), scratch.block, scratch.risk_set
@@ -205,13 +212,14 @@ def sum_moments(
             packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
             square += _accumulate(
                 subjects, block.columns, block.hazard, block.weights, group,
-                packs, packs, slopes, block.tilt, out,
+                packs, packs, intercept * LOG2_E, slopes, block.tilt, out,
             )  # fmt: skip
         else:
             part = slice(start, start + count)
             square += _accumulate(
                 subjects, subjects.columns, censoring.hazard, subjects.weights, group,
-                risk_set.rows[part], risk_set.positions[part], slopes, block.tilt, out,
+                risk_set.rows[part], risk_set.positions[part], intercept * LOG2_E, slopes,
+                block.tilt, out,
             )  # fmt: skip
     for a in range(subjects.n_columns + 1):
         for b in range(a, subjects.n_columns + 1):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import helper
-from .lanes import LOG2_E, Lanes, exp2, fill, get, put, total, where
+from .lanes import Lanes, fill, get, put, total, where
 from .layout import Censoring, Floats, Scratch, Subjects
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
@@ -37,17 +37,16 @@ class Rule(NamedTuple):
 
 
 @helper
-def published_step(subjects: Subjects, intercept: Lanes, scratch: Scratch) -> None:
+def published_step(subjects: Subjects, scratch: Scratch) -> None:
     """Take the paper's step: a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
     n_columns = 1 + subjects.n_regressors
-    level = exp2(intercept * LOG2_E)  # it would cancel, but for the absolute cut-off
     for a in range(n_rows):
         source = a + subjects.n_proxies if a else 0
         for b in range(n_columns):
             moment = get(scratch.unmarked, (source, b)) + get(scratch.marked, (source, b))
-            put(scratch.system, (a, b), level * moment)
-        put(scratch.system, (a, n_columns), level * get(scratch.marked, (source, 0)))
+            put(scratch.system, (a, b), moment)
+        put(scratch.system, (a, n_columns), get(scratch.marked, (source, 0)))
     pseudo_solve(scratch.system, n_rows, n_columns, _PUBLISHED_CUTOFF, scratch.increment)
 
 
@@ -122,7 +121,15 @@ def _refine(
         put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
     for _ in range(_NEWTON_MAX_ITERATIONS):
         sum_moments(
-            subjects, censoring, group, np.int64(0), n_moving, trial, scratch, scratch.moving
+            subjects,
+            censoring,
+            group,
+            np.int64(0),
+            n_moving,
+            fill(0.0),
+            trial,
+            scratch,
+            scratch.moving,
         )
         _centre(scratch.moving, subjects.n_columns, scratch)
         for a in range(subjects.n_columns):
@@ -175,8 +182,9 @@ def stable_step(
     _centre(everyone, n_columns, scratch)
     if subjects.n_proxies:
         _fit_first_stage(subjects, _RANK_TOLERANCE + penalty, scratch)
+    per_marked = 1.0 / get(marked, (0, 0))
     for a in range(n_columns):
-        gap = get(marked, (0, a + 1)) / get(marked, (0, 0)) - get(scratch.mean, (a,))
+        gap = get(marked, (0, a + 1)) * per_marked - get(scratch.mean, (a,))
         put(scratch.covariance, (a, n_columns), gap)
         put(scratch.trial, (a,), get(scratch.slopes, (a,)))
     _solve_slopes(subjects, fuller, penalty, scratch)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .compiler import kernel
-from .lanes import WIDTH, get, pick, put, total, where
+from .lanes import WIDTH, fill, get, pick, put, total, where
 from .layout import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .moments import find_risk_set, sum_moments
 from .step import Rule, published_step, stable_step
@@ -38,13 +38,17 @@ def sweep(
                 continue
             for a in range(subjects.n_regressors):
                 put(slopes, (a,), get(path, (source, a + 1, group)))
-            square = sum_moments(
-                subjects, censoring, group, first, n_unmarked, slopes, scratch, scratch.unmarked
-            ) + sum_moments(
-                subjects, censoring, group, n_unmarked, size, slopes, scratch, scratch.marked
-            )
+            # The intercept cancels from the stable step, and left out it cannot overflow.
+            level = get(path, (source, 0, group)) if rule.published else fill(0.0)
+            square = fill(0.0)
+            for part in range(2):
+                start, stop = (n_unmarked, size) if part else (first, n_unmarked)
+                out = scratch.marked if part else scratch.unmarked
+                square += sum_moments(
+                    subjects, censoring, group, start, stop, level, slopes, scratch, out
+                )
             if rule.published:
-                published_step(subjects, get(path, (source, 0, group)), scratch)
+                published_step(subjects, scratch)
             else:
                 stable_step(
                     subjects, censoring, rule, group, n_unmarked, size, square, active, scratch
@@ -86,7 +90,9 @@ def step_moments(
         n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
         for part in range(2):
             start, stop = (n_unmarked, size) if part else (first, n_unmarked)
-            sum_moments(subjects, censoring, first, start, stop, scratch.slopes, scratch, moments)
+            sum_moments(
+                subjects, censoring, first, start, stop, fill(0.0), scratch.slopes, scratch, moments
+            )
             for a in range(out.shape[2]):
                 for b in range(out.shape[3]):
                     out[j, part, a, b] = moments[a, b, 0]

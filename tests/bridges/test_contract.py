@@ -1,3 +1,5 @@
+from threading import Lock
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
@@ -126,7 +128,7 @@ def fit_with(change):
             ),
             "zero `sample_weight`",
         ),
-        (fit_with(lambda self, *_: self), "must pickle"),
+        (fit_with(lambda self, *_: setattr(self, "lock_", Lock()) or self), "must pickle"),
     ],
 )
 def test_check_names_the_broken_rule(learner, rule):

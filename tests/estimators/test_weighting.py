@@ -46,6 +46,16 @@ def test_matches_plain_numpy(request, data, n_extra, method, step, tolerance):
         assert_close(fit.estimate(pt.SurvivalProbability(horizon)), expected, tolerance)
 
 
+def test_published_method_takes_columns_far_from_zero(cohort):
+    """Slopes times a calendar year are huge, and only the intercept offsets them."""
+    X = cohort.X.assign(z=cohort.X["z"] * 5 + 2000)
+    fit = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method="published")).fit(
+        X, cohort.y
+    )
+    sides = X[["w1", "z"]].to_numpy(), X[["w2", "z"]].to_numpy()
+    assert_close(fit.estimate(AT_ONE), oracle.weighting(*sides, cohort.y, 1), 1e-8)
+
+
 def test_stable_step_is_exact_for_strata_under_ties(tied):
     y, high = uncensored(tied.y), (tied.X["z"] > 0.6).to_numpy()
     fits = [pt.PLEstimator().fit(None, y[rows]) for rows in (high, ~high)]

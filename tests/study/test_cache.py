@@ -128,7 +128,7 @@ def stored_study(cache):
 def test_a_stored_cache_opens_whole_and_is_still_right(tmp_path, computed):
     """If only the numbers differ, and rightly, raise RESULTS_REVISION and store a new dump."""
     with closing(sqlite3.connect(tmp_path / "runs.sqlite")) as database:
-        database.executescript((ROOT / "tests" / "study" / "cache_format_1.sql").read_text())
+        database.executescript((ROOT / "tests" / "stored" / "cache_format_1.sql").read_text())
     stored = stored_study(tmp_path)
     assert not computed
     pd.testing.assert_frame_equal(stored.runs, stored_study(None).runs, rtol=0, atol=1e-7)
