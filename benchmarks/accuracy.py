@@ -12,7 +12,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from .common import AT_ONE, PUBLISHED, ROLES, report
+from .common import ANY, AT_ONE, PUBLISHED, ROLES, report
 
 COX = pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=["z"])
 ESTIMATORS = {
@@ -23,7 +23,6 @@ ESTIMATORS = {
     "PQB, Cox censoring": pt.PQBEstimator(**ROLES, censoring=COX),
     "PQB, sieve": pt.PQBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor()),
 }
-ANY = (-np.inf, np.inf)
 
 # Scenario, size, cohorts, measure, and each estimator's target.
 CHECKS = [
@@ -43,6 +42,7 @@ CHECKS = [
         "bias",
         {"PQB, Cox censoring": (-0.012, 0.012), "PEB": (-0.012, 0.012), "PQB": ANY},
     ),
+    ("censoring_by_z", 1000, 300, "se_over_sd", {"PQB, Cox censoring": ANY}),
     ("nonlinear", 3000, 500, "bias", {"PQB, sieve": (-0.03, 0.03), "PQB": ANY}),
     ("noise_as_w2", 1000, 500, "weak", {"PQB": (0.9, 1), "PEB": (0.9, 1)}),
 ]
@@ -61,10 +61,11 @@ def check(scenario, size, n_runs, measure, targets):
         scenarios={scenario: noise_as_w2 if scenario == "noise_as_w2" else scenario},
         sample_sizes=size,
         n_runs=n_runs,
-        n_replicates=200 if measure == "coverage" else 0,
+        n_replicates={"coverage": 200, "se_over_sd": 24}.get(measure, 0),
     )
     table = study.summary().set_index("estimator")
     table["warned"], table["failed"] = table["n_warned"] / n_runs, table["n_failed"] / n_runs
+    table["se_over_sd"] = table["mean_std_error"] / table["sd"]
     table["weak"] = (
         study.runs["warning"].str.contains("Weak").groupby(study.runs["estimator"]).mean()
     )

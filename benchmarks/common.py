@@ -9,6 +9,7 @@ import sklearn_proxtrunc as pt
 
 ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["z"]}
 AT_ONE = pt.SurvivalProbability(1)
+ANY = (-float("inf"), float("inf"))  # measured for comparison, with no target
 PUBLISHED = pt.BridgeProcessRegressor(method="published")
 
 
@@ -21,7 +22,8 @@ def print_machine():
     print(f"Python {platform.python_version()}, {packages}\n")
 
 
-def report(label, value, low=-float("inf"), high=float("inf"), note=""):
+def report(label, value, low=ANY[0], high=ANY[1], note=""):
     """Print a measurement beside its target."""
     verdict = "ok" if low <= value <= high else "MISSED"
-    print(f"{label:<62} {value:>9.4g}  in [{low:g}, {high:g}]: {verdict}  {note}", flush=True)
+    target = f"in [{low:g}, {high:g}]: {verdict}" if (low, high) != ANY else ""
+    print(f"{label:<62} {value:>9.4g}  {target}  {note}", flush=True)

@@ -86,10 +86,22 @@ def compare(ours):
     for name, variance in their_variance.items():
         error = np.sqrt(table[f"{name}_mcse"] ** 2 + variance / REFERENCE_RUNS)
         gaps = (table[name] - table[f"paper_{name}"]).abs() / error
-        report(f"Largest gap in {name}, in combined MC errors", gaps.max(), 0, 3, gaps.idxmax())
+        report(
+            f"Largest gap in {name}, in combined MC errors",
+            gaps.max(),
+            0,
+            3,
+            "at n = {}, {}".format(*gaps.idxmax()),
+        )
     for mine, theirs, limit in (("mean_std_error", "bootstrap_se", 0.1), ("sd", "sd", 0.25)):
         gaps = (table[mine] / table[f"paper_{theirs}"] - 1).abs()
-        report(f"Largest relative gap in {mine}", gaps.max(), 0, limit, gaps.idxmax())
+        report(
+            f"Largest relative gap in {mine}",
+            gaps.max(),
+            0,
+            limit,
+            "at n = {}, {}".format(*gaps.idxmax()),
+        )
     report("Failed runs", table["n_failed"].sum(), 0, 0)
 
 

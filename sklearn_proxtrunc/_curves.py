@@ -22,7 +22,7 @@ class Curve:
 
     def count_steps(self, times: Floats | float) -> Positions:
         """Count the steps at or before each time."""
-        return np.asarray(np.searchsorted(self.times, times + self.tolerance, side="right"))
+        return np.searchsorted(self.times, times + self.tolerance, side="right")
 
     def at(self, times: Floats) -> Floats:
         """Evaluate the curves."""
@@ -36,7 +36,7 @@ class Curve:
     def average(self, values: Floats) -> Floats:
         """Average one value for each step, and a last one for the mass that remains."""
         mass = -np.diff(self.levels, axis=0, append=0.0)
-        return np.asarray(np.einsum("k,kl->l", values, mass))
+        return np.einsum("k,kl->l", values, mass)
 
     def quantile(self, q: float) -> Floats:
         """Find the first time at which each curve is at or below ``1 - q``."""

@@ -32,4 +32,4 @@ def check_features(estimator: Any, X: Any) -> Table:
 
 def input_names(estimator: Any, input_features: ArrayLike | None) -> Array:
     """Return the input columns' names, checked against `input_features`."""
-    return np.asarray(OneToOneFeatureMixin.get_feature_names_out(estimator, input_features))
+    return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)

@@ -49,4 +49,4 @@ def project(columns: Floats, values: Floats, weight: Floats) -> Floats:
     design = np.column_stack([np.ones(len(columns)), standardise(columns)[0]])
     root = np.sqrt(weight)
     coef = np.linalg.lstsq(design * root[:, None], values * root, rcond=1e-8)[0]
-    return np.asarray(design @ coef)
+    return design @ coef

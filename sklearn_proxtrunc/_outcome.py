@@ -173,4 +173,4 @@ def _read_events(values: Any) -> Flags:
             f"`event` must be boolean or 0/1, but its values are {preview(seen)}. Pass a boolean "
             f"that is True for an event, such as event=df['status'] == {seen[-1]!r}."
         )
-    return np.asarray(array == 1)
+    return array == 1

@@ -108,3 +108,15 @@ class MarginalBridge(BaseEstimator):
 
     def predict(self, X, times):
         return self.values_[np.searchsorted(self.times_, times)]
+
+
+class Fragile(TrueBridge):
+    """Fails in the replicates that give the first row more than `limit` times the mean weight."""
+
+    def __init__(self, limit):
+        self.limit = limit
+
+    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
+        if sample_weight[0] > self.limit and np.ptp(sample_weight):
+            raise ArithmeticError("too heavy")
+        return self

@@ -20,7 +20,7 @@ from .score import truncation_score
 
 
 def _read_matrix(values: Any, name: str) -> Floats:
-    return np.asarray(check_array(values, dtype=np.float64, ensure_min_features=0, input_name=name))
+    return check_array(values, dtype=np.float64, ensure_min_features=0, input_name=name)
 
 
 def _read_inputs(

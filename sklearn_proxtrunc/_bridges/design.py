@@ -36,7 +36,7 @@ class Process:
     def log_value(self, features: Floats, positions: Positions) -> Floats:
         """Evaluate the logarithm for each row at its own position."""
         slopes = np.einsum("ij,ij->i", features - self.centre, self.coef[positions])
-        return np.asarray(self.intercept[positions] + slopes)
+        return self.intercept[positions] + slopes
 
 
 class Design:

@@ -46,11 +46,11 @@ class Sample:
     def weights(self, weights: Floats) -> Floats:
         """Select this sample's rows from the whole cohort's weights, and scale to mean 1."""
         kept = weights if len(weights) == len(self.kept) else weights[self.kept]
-        return np.asarray(kept / kept.mean(axis=0))
+        return kept / kept.mean(axis=0)
 
     def entrant_weights(self, weight: Floats, curve: Curve) -> Floats:
         """Weight each row by the number it stands for if truncation is independent."""
-        return np.asarray(weight / np.maximum(curve.levels[self.limit.enter, 0], 1e-20))
+        return weight / np.maximum(curve.levels[self.limit.enter, 0], 1e-20)
 
 
 class Fit(Solution):

@@ -161,7 +161,7 @@ class WeightingFit(Fit):
 
     def final_weights(self) -> Floats:
         """Return each row's whole weight for horizons up to the last entry."""
-        return np.asarray(self._mass[:, 0] * self.censoring_weights())
+        return self._mass[:, 0] * self.censoring_weights()
 
     def coverage(self, horizon: float) -> float:
         """Return the share of subjects with a real chance of being followed to `horizon`."""

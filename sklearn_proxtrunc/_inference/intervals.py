@@ -46,7 +46,7 @@ def confidence_limits(
         with np.errstate(over="ignore"):
             limits[inside] = value ** np.exp(margin[inside] / (value * np.log(value)))
         limits = limits.clip(0, 1)
-    return np.asarray(limits)
+    return limits
 
 
 def _percentile(replicates: Floats, level: float, simultaneous: bool) -> Floats:
@@ -60,4 +60,4 @@ def _percentile(replicates: Floats, level: float, simultaneous: bool) -> Floats:
         ordered = np.sort(replicates, axis=0)
         limits[:, 0] = np.minimum(limits[:, 0], ordered[depth - 1])
         limits[:, 1] = np.maximum(limits[:, 1], ordered[-depth])
-    return np.asarray(limits)
+    return limits

@@ -207,7 +207,7 @@ class BootstrapResult(_Result):
     @property
     def replicates(self) -> Floats:
         """An array of shape (n_replicates,) or (n_replicates, n_points); NaN marks a failure."""
-        return np.asarray(self._outcome.estimand._shaped(self._outcome.draws.values))
+        return self._outcome.estimand._shaped(self._outcome.draws.values)
 
     @property
     def n_failed(self) -> int:

@@ -11,7 +11,7 @@ Records = list[dict[str, Any]]
 
 _FORMAT = 1
 # Raise this whenever a change moves any simulated or estimated number, so that
-# cached runs are computed anew. tests/study/test_cache.py notices such a change.
+# cached runs are computed anew. A test on a stored cache notices such a change.
 RESULTS_REVISION = 1
 
 

@@ -6,9 +6,9 @@ an edit to a user's learner, and it cannot hold a lambda.
 
 import hashlib
 import sys
-import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,24 +16,28 @@ import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
 _OURS = __name__.partition(".")[0]
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_INSTALLED = {"site-packages", "dist-packages"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
 
 
 def fingerprint(settings: Any) -> str:
     """Digest any nest of estimators, functions and data."""
-    return hashlib.sha256(repr(_describe(settings, ())).encode()).hexdigest()
+    return hashlib.sha256(repr(_describe(settings, (), {})).encode()).hexdigest()
 
 
-def _describe(value: Any, parents: tuple[int, ...]) -> Any:
+def _describe(value: Any, parents: tuple[int, ...], seen: dict[int, Any]) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, _PLAIN):
         return value
     if id(value) in parents:
         return ("cycle", parents[::-1].index(id(value)))
-    parts = [_describe(part, (*parents, id(value))) for part in _parts(value)]
+    if isinstance(value, type | types.FunctionType) and not _library_name(value):
+        if id(value) in seen:  # or code that shares helpers would take exponential time
+            return ("again", list(seen).index(id(value)))
+        seen[id(value)] = value
+    parts = [_describe(part, (*parents, id(value)), seen) for part in _parts(value)]
     return sorted(parts, key=repr) if isinstance(value, set | frozenset) else parts
 
 
@@ -95,7 +99,8 @@ def _is_installed(module: types.ModuleType) -> bool:
     package = module.__name__.partition(".")[0]
     if package == _OURS or package in sys.stdlib_module_names:
         return True
-    return package != "__main__" and str(getattr(module, "__file__", "")).startswith(_INSTALLED)
+    folders = Path(getattr(module, "__file__", None) or "").parts
+    return package != "__main__" and not _INSTALLED.isdisjoint(folders)
 
 
 def _library_name(value: Any) -> tuple[Any, ...]:

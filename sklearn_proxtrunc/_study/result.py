@@ -35,7 +35,7 @@ class StudyResult(Report):
         DataFrame
             ``bias``, ``sd``, ``rmse``, ``mean_std_error`` and ``coverage``, each with its
             Monte Carlo standard error as ``<name>_mcse``; and the counts ``n_runs``,
-            ``n_failed`` and ``n_warned``. The last two measures need replicates.
+            ``n_failed`` and ``n_warned``. Standard errors and coverage need replicates.
         """
         keys = self.runs.columns[:4].tolist()
         rows = [
@@ -68,7 +68,7 @@ class StudyResult(Report):
         return StudyDisplay(table=table, metrics=metrics, level=self._level).plot(ax)
 
     def _failures(self) -> list[str]:
-        """Describe the cells with failed runs."""
+        """Describe the cells with failed runs or replicates."""
         failed = self.runs[self.runs["error"] != ""]
         notes = [
             f"{name} failed in {runs['run'].nunique()} runs of {scenario} at n = {size}, first "
@@ -78,6 +78,8 @@ class StudyResult(Report):
             )
         ]
         more = ["The `error` column of `runs` lists the rest."] * (len(notes) > _MAX_NOTES)
+        if n_partial := self.runs["n_failed_replicates"].gt(0).sum():
+            more.append(f"{n_partial} rows of `runs` lost replicates; see `n_failed_replicates`.")
         return notes[:_MAX_NOTES] + more
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:

@@ -78,13 +78,14 @@ class _Plan:
     def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
         rows, estimand = read_cohort(cohort.y), self.estimand
         fitted = fit_all({None: estimator}, cohort.X, cohort.y, None, rows)
-        if not self.n_replicates:
-            values = fitted[None]._estimate(estimand)
-            names = map(category_names, fitted[None]._concerns_by_point(estimand, values))
-            return {"estimate": values.tolist(), "warning": list(names)}
-        (outcome,), _ = bootstrap_fitted(fitted, rows, estimand, self.n_replicates, 1, seed)
-        columns = outcome.columns(self.level, "wald", simultaneous=False)
-        columns["n_failed_replicates"] = np.full(len(outcome.values), columns["n_failed"])
+        if self.n_replicates:
+            (outcome,), _ = bootstrap_fitted(fitted, rows, estimand, self.n_replicates, 1, seed)
+            columns, concerns = outcome.columns(self.level, "wald", False), outcome.concerns
+            columns["n_failed_replicates"] = np.full(len(concerns), outcome.draws.n_failed)
+        else:
+            columns = {"estimate": fitted[None]._estimate(estimand)}
+            concerns = fitted[None]._concerns_by_point(estimand, columns["estimate"])
+        columns["warning"] = [category_names([*rows.concerns, *own]) for own in concerns]
         return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
 
     def digests(self) -> dict[tuple[str, str], str]:

@@ -12,7 +12,7 @@ from ..helpers import (
     AT_ONE,
     ESTIMATORS,
     TIMES,
-    TrueBridge,
+    Fragile,
     assert_close,
     categories,
     ignore_diagnostics,
@@ -143,16 +143,6 @@ def test_shapes_summary_and_printing(cohort):
         result.conf_int(method="log-log")
     with pytest.raises(ValueError, match="`level` must be"):
         result.conf_int(95)
-
-
-class Fragile(TrueBridge):
-    def __init__(self, limit):
-        self.limit = limit
-
-    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
-        if sample_weight[0] > self.limit and np.ptp(sample_weight):
-            raise ArithmeticError("too heavy")
-        return self
 
 
 def test_failed_replicates_are_counted_and_reported(cohort):

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, TIMES, TrueBridge, assert_close, make_estimator
+from ..helpers import AT_ONE, TIMES, Fragile, TrueBridge, assert_close, make_estimator
 
 GRID = {
     "scenarios": ["paper", "entry_grid"],
@@ -114,6 +114,13 @@ def test_failed_cells_are_reported_and_the_rest_goes_on():
     assert table["n_failed"].tolist() == [2, 0, 2, 0, 2, 2, 0, 0]
     assert table["bias"].isna().tolist() == (table["n_failed"] > 0).tolist()
     assert "MemoryError: no room" in repr(study)
+
+
+def test_failed_replicates_are_reported():
+    estimators = {"fragile": make_estimator("PQB", bridge=Fragile(1))}
+    with pytest.warns(UserWarning, match="2 rows of `runs` lost replicates"):
+        study = pt.run_study(estimators, AT_ONE, sample_sizes=200, n_runs=2, n_replicates=30)
+    assert study.runs["n_failed_replicates"].between(1, 28).all()
 
 
 def test_warnings_are_recorded_and_searches_run_on_each_cohort():
