@@ -178,10 +178,12 @@ def plot_bridge(
 
 def _coefficients(steps: Positions, fit: Any) -> Floats:
     """List B(t) term by term at some steps, with one column for each lane."""
-    design = fit.problem.sweep.design
-    lanes = (design.process(fit.bridge.path[steps], lane) for lane in range(fit.weights.shape[1]))
-    rows = [np.vstack([b.intercept + b.coef @ (design.mean - b.centre), b.coef.T]) for b in lanes]
-    return np.reshape(rows, (len(rows), -1)).T
+    design, path = fit.problem.sweep.design, fit.bridge.path[steps]
+    path = path.reshape(*path.shape[:2], -1)[:, :, : fit.weights.shape[1]]
+    means = design.columns[:, : design.n_regressors].mean(axis=0)
+    terms = np.einsum("ta,kal->tkl", np.vstack([means, design.loadings]), path[:, 1:])
+    terms[0] += path[:, 0]
+    return terms.reshape(-1, path.shape[2])
 
 
 def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:

@@ -163,7 +163,7 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
     def locate(flagged: Flags) -> str:
         return describe_rows(np.bincount(rows[flagged], minlength=table.n_rows) > 0)
 
-    missing = pd.isna(values)
+    missing = pd.isna(values) if values.dtype == object else np.isnan(values)
     if values.dtype == object or declared:
         values = np.array(
             [unicodedata.normalize("NFKC", str(v)).strip() for v in values], dtype=object

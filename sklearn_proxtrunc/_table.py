@@ -52,7 +52,7 @@ class Table:
         self.original = data
         self.names: list[str] | None = None
         if isinstance(data, pd.DataFrame):
-            self._labels = labels = data.columns.tolist()
+            self._labels = labels = data.columns.to_numpy().tolist()
             self.names = list(map(str, labels)) if any(isinstance(x, str) for x in labels) else None
         elif isinstance(data, np.ndarray) and data.dtype.names:
             self.names = list(data.dtype.names)

@@ -64,14 +64,15 @@ class Design:
             parts = [part[:, part.any(axis=0)] for part in parts]
         else:
             centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
-            parts = [np.eye(values.shape[1])[:, part] for part in (own, shared, extra)]
+            identity = np.diag(scale)
+            parts = [identity.take(part, axis=1) for part in (own, shared, extra)]
         basis = np.concatenate(parts, axis=1)
         self.n_proxies = parts[0].shape[1]
         self.n_regressors = self.n_proxies + parts[1].shape[1]
         self.n_columns = basis.shape[1]
         self.columns = np.zeros((len(values), TILE * max(1, -(-self.n_columns // TILE))))
         self.columns[:, : self.n_columns] = values @ basis
-        self.centre, self.mean = centre[:n_inputs], regressors.mean(axis=0)
+        self.centre = centre[:n_inputs]
         self.loadings = (scale[:, None] * basis)[:n_inputs, : self.n_regressors]
 
     def subjects(self, weights: Floats, n_lanes: int) -> Subjects:
@@ -79,7 +80,7 @@ class Design:
         sizes = self.n_proxies, self.n_regressors, self.n_columns
         return Subjects(self.columns, *sizes, to_lanes(weights, n_lanes))
 
-    def process(self, path: Floats, lane: int = 0) -> Process:
-        """Express one lane of a sweep's path in the regressors' own units."""
-        coef = path.reshape(*path.shape[:2], -1)[:, :, lane]
+    def process(self, path: Floats) -> Process:
+        """Express the path of a sweep for one weight vector in the regressors' own units."""
+        coef = path[:, :, 0, 0]
         return Process(self.centre, coef[:, 0].copy(), coef[:, 1:] @ self.loadings.T)

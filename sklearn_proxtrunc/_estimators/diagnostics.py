@@ -148,7 +148,8 @@ def judge_proxies(blocks: Sequence[Floats], weight: Floats) -> tuple[dict[str, A
     n_left, n_right = int(left.any(axis=0).sum()), int(right[:, skip:].any(axis=0).sum())
     strength = 0.0
     if n_left and n_right:
-        explained = np.linalg.svd(left.T @ covariance @ right[:, skip:], compute_uv=False)[0] ** 2
+        links = left.T @ covariance @ right[:, skip:]
+        explained = np.linalg.norm(links, 2 if min(n_left, n_right) > 1 else None) ** 2
         freedom = weight.sum() ** 2 / (weight @ weight) - right.any(axis=0).sum() - 1
         odds = explained / max(1 - explained, 1e-12)
         strength = max(float(odds * freedom / (n_left + n_right - 1)), 0.0)

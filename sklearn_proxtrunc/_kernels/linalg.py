@@ -38,27 +38,30 @@ def pseudo_solve(system: Floats, n_rows: int, n_columns: int, cutoff: float, out
     Jacobi rotations make the rows orthogonal; their lengths are then the singular values.
     """
     negligible = (1e-9 * cutoff) ** 2
+    unsettled = fill(1.0)
     for _ in range(_MAX_ROTATION_SWEEPS):
-        rotated = False
+        far = fill(0.0)
         for a in range(n_rows):
             for b in range(a + 1, n_rows):
                 aa = bb = ab = fill(0.0)
                 for c in range(n_columns):
                     x, y = get(system, (a, c)), get(system, (b, c))
                     aa, bb, ab = aa + x * x, bb + y * y, ab + x * y
-                oblique = (ab * ab > 1e-30 * aa * bb) * (min(aa, bb) > negligible)
+                oblique = unsettled * (ab * ab > 1e-30 * aa * bb) * (min(aa, bb) > negligible)
                 if total(oblique) == 0:
                     continue
-                rotated = True
                 gap = bb - aa
                 root = math.sqrt(gap * gap + 4.0 * ab * ab)
+                # After a small correction by a small angle, what is left is round-off.
+                far += oblique * (ab * ab > 1e-16 * min(aa * bb, gap * gap))
                 tangent = where(oblique, 2.0 * ab / where(gap < 0.0, gap - root, gap + root), 0.0)
                 cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
                 for c in range(n_columns + 1):
                     x, y = get(system, (a, c)), get(system, (b, c))
                     put(system, (a, c), cosine * (x - tangent * y))
                     put(system, (b, c), cosine * (y + tangent * x))
-        if not rotated:
+        unsettled = far > 0.0
+        if total(unsettled) == 0:
             break
     for c in range(n_columns):
         put(out, (c,), 0.0)

@@ -206,8 +206,9 @@ def sum_moments(
         for b in range(a, size):
             put(out, (a, b), 0.0)
     square = fill(0.0)
-    for start in range(begin, end, BLOCK):
-        count = min(BLOCK, end - start)
+    length = len(block.order) * WIDTH if alone else BLOCK
+    for start in range(begin, end, length):
+        count = min(length, end - start)
         if alone:
             packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
             square += _accumulate(
