@@ -22,6 +22,7 @@ WIDTH = 8
 Lanes = Any  # for annotations: such values exist only in compiled code
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
@@ -54,7 +55,7 @@ def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
         if kind != _lanes:
             scalar = context.cast(builder, value, kind, types.float64)
             first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+            value = builder.shuffle_vector(first, first, _INDICES(None))
         vectors.append(value)
     return vectors
 
@@ -192,6 +193,21 @@ def gather(typing_context: Any, array: Any, rows: Any, first: Any, column: Any, 
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(_lanes, size)(array, rows, types.intp, types.intp, count), emit
+
+
+@intrinsic
+def above(typing_context: Any, values: Any, first: Any, limit: Any) -> Any:
+    """Return one bit for each of eight indices from `first` on: whether it exceeds `limit`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), _INDICES.as_pointer())
+        single = builder.insert_element(_INDICES(None), arguments[2], ir.IntType(32)(0))
+        limits = builder.shuffle_vector(single, single, _INDICES(None))
+        flags = builder.icmp_unsigned(">", builder.load(address, align=4), limits)
+        return builder.bitcast(flags, ir.IntType(WIDTH))
+
+    return types.uint8(values, types.uint64, types.uint32), emit
 
 
 @intrinsic

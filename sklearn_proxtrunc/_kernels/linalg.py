@@ -2,14 +2,14 @@
 
 import math
 
-from .compiler import helper
+from .compiler import helper, inlined
 from .lanes import fill, get, put, total, where
 from .layout import Floats
 
 _MAX_ROTATION_SWEEPS = 40
 
 
-@helper
+@inlined
 def eliminate(system: Floats, size: int, width: int) -> None:
     """Replace the right-hand sides, columns `size` to `width`, by the solutions.
 

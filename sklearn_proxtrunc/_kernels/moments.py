@@ -13,41 +13,10 @@ from .layout import (
     Indices,
     RiskSet,
     Scratch,
-    Steps,
     Subjects,
 )
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
-
-
-@helper
-def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> tuple[int, int]:
-    """List those at risk at step `k`; return how many are unmarked, and how many in all."""
-    rows, leave = out.rows, steps.leave
-    count = np.uint64(0)
-    for i in range(steps.entered[k]):
-        rows[count] = i
-        count += np.uint64(leave[np.uint64(i)] > k)  # no branch to mispredict
-    n_unmarked = size = np.int64(count)
-    for j in range(steps.bounds[k], steps.bounds[k + 1]):
-        rows[size] = steps.marked[j]
-        size += 1
-
-    knots, hints, entry = censoring.knots, censoring.hints, censoring.entry
-    if len(knots) > 1:
-        now, last_cell = steps.times[k], len(hints) - 1.0
-        previous, position = -1.0, np.uint64(0)
-        for j in range(np.uint64(size)):
-            if entry[rows[j]] != previous:  # those who entered together share a position
-                previous = entry[rows[j]]
-                elapsed = max(now - previous, 0.0)
-                cell = np.uint32(min(elapsed * censoring.cells_per_unit, last_cell))
-                position = np.uint64(hints[cell])
-                position += np.uint64(knots[position] <= elapsed)  # spares the loop a misprediction
-                while knots[position] <= elapsed:
-                    position += np.uint64(1)
-            out.positions[j] = position
-    return int(n_unmarked), int(size)
 
 
 @inlined
@@ -94,7 +63,7 @@ def _add_diagonal_tile(
     _add_to(moments, a + 4, a + 1, s3, start + 3, size)
 
 
-@helper
+@inlined
 def _accumulate(
     subjects: Subjects,
     columns: Floats,
@@ -150,7 +119,7 @@ def _accumulate(
     return square
 
 
-@helper
+@inlined
 def _pack(
     subjects: Subjects,
     censoring: Censoring,

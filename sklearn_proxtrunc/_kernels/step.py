@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import helper
+from .compiler import helper, inlined
 from .lanes import Lanes, fill, get, put, total, where
 from .layout import Censoring, Floats, Scratch, Subjects
 from .linalg import eliminate, pseudo_solve
@@ -36,7 +36,7 @@ class Rule(NamedTuple):
     growing: bool = True  # the unmarked grow to stand for all, or else all shrink to them
 
 
-@helper
+@inlined
 def published_step(subjects: Subjects, scratch: Scratch) -> None:
     """Take the paper's step: a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
@@ -50,7 +50,7 @@ def published_step(subjects: Subjects, scratch: Scratch) -> None:
     pseudo_solve(scratch.system, n_rows, n_columns, _PUBLISHED_CUTOFF, scratch.increment)
 
 
-@helper
+@inlined
 def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
     """Turn raw moments into the scratch mean and covariance."""
     inverse = 1.0 / get(moments, (0, 0))
@@ -63,7 +63,7 @@ def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
             put(scratch.covariance, (b, a), value)
 
 
-@helper
+@inlined
 def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
     """Regress the proxies among the regressors on the instruments."""
     skip = subjects.n_proxies
@@ -77,7 +77,7 @@ def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None
     eliminate(scratch.first_stage, size, size + skip)
 
 
-@helper
+@inlined
 def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Scratch) -> None:
     """Solve for the change to the trial slopes that closes the covariance's spare column.
 

@@ -5,7 +5,8 @@ import numpy as np
 from .compiler import kernel
 from .lanes import WIDTH, fill, get, pick, put, total, where
 from .layout import Censoring, Floats, Indices, Scratch, Steps, Subjects
-from .moments import find_risk_set, sum_moments
+from .moments import sum_moments
+from .risk_set import find_risk_set
 from .step import Rule, published_step, stable_step
 
 

@@ -1,0 +1,48 @@
+"""Who is at risk at a step, and where each stands on the censoring curve."""
+
+import numpy as np
+
+from .compiler import helper
+from .lanes import WIDTH, above
+from .layout import Censoring, RiskSet, Steps
+
+# For each byte: the positions of its bits, those that are set first, and how many are set.
+_BITS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
+_SET_BITS = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint32)
+_N_SET_BITS = _BITS.sum(axis=1).astype(np.uint8)
+
+
+@helper
+def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> tuple[int, int]:
+    """List those at risk at step `k`; return how many are unmarked, and how many in all."""
+    rows, leave = out.rows, steps.leave
+    count, width, entered = np.uint64(0), np.uint64(WIDTH), np.uint64(steps.entered[k])
+    whole = entered - entered % width
+    for first in range(np.uint64(0), whole, width):  # eight at a time, with no branch to mispredict
+        bits = above(leave, first, np.uint32(k))
+        for lane in range(width):
+            rows[count + lane] = np.uint32(first) + _SET_BITS[bits, lane]
+        count += np.uint64(_N_SET_BITS[bits])
+    for i in range(whole, entered):
+        rows[count] = i
+        count += np.uint64(leave[i] > k)
+    n_unmarked = size = np.int64(count)
+    for j in range(steps.bounds[k], steps.bounds[k + 1]):
+        rows[size] = steps.marked[j]
+        size += 1
+
+    knots, hints, entry = censoring.knots, censoring.hints, censoring.entry
+    if len(knots) > 1:
+        now, last_cell = steps.times[k], len(hints) - 1.0
+        previous, position = -1.0, np.uint64(0)
+        for j in range(np.uint64(size)):
+            if entry[rows[j]] != previous:  # those who entered together share a position
+                previous = entry[rows[j]]
+                elapsed = max(now - previous, 0.0)
+                cell = np.uint32(min(elapsed * censoring.cells_per_unit, last_cell))
+                position = np.uint64(hints[cell])
+                position += np.uint64(knots[position] <= elapsed)  # spares the loop a misprediction
+                while knots[position] <= elapsed:
+                    position += np.uint64(1)
+            out.positions[j] = position
+    return int(n_unmarked), int(size)
