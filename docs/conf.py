@@ -15,7 +15,9 @@ autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator,Mapping,tuple,BaseException",
-    "exclude-members": "set_fit_request,set_score_request,set_predict_request,set_output",
+    "exclude-members": (
+        "get_metadata_routing,set_fit_request,set_score_request,set_predict_request,set_output"
+    ),
 }
 numpydoc_show_class_members = False
 templates_path = ["templates"]
