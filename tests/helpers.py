@@ -22,6 +22,7 @@ AT_ONE = pt.SurvivalProbability(1)
 TIMES = pt.SurvivalProbability([0.5, 1, 2.25])
 
 needs_real_cohorts = pytest.mark.skipif(not REAL_COHORTS.is_dir(), reason="no real cohorts here")
+ignore_tied_entries = pytest.mark.filterwarnings("ignore:Many subjects enter at the same time")
 ignore_diagnostics = pytest.mark.filterwarnings(
     "ignore::sklearn_proxtrunc.PositivityWarning", "ignore::sklearn_proxtrunc.WeakProxyWarning"
 )

@@ -8,7 +8,15 @@ from sklearn.pipeline import make_pipeline
 
 import sklearn_proxtrunc as pt
 
-from .helpers import AT_ONE, TIMES, assert_close, ignore_diagnostics, make_estimator, outcome
+from .helpers import (
+    AT_ONE,
+    TIMES,
+    assert_close,
+    ignore_diagnostics,
+    ignore_tied_entries,
+    make_estimator,
+    outcome,
+)
 
 
 @pytest.fixture(autouse=True)
@@ -63,6 +71,7 @@ def test_comparison_draws_the_summary(cohort):
 
 
 @pytest.mark.parametrize("method", ["stable", "published"])
+@ignore_tied_entries
 def test_bridge_panels_show_the_fitted_coefficients(tied, method):
     estimator = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method=method))
     display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)

@@ -1,6 +1,7 @@
 """Estimates from the event bridge."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .diagnostics import (
     risk_set_concerns,
     weight_concerns,
 )
+from .overlap import Gaps, find_gaps
 from .sample import Fit, Problem, Sample
 
 _MAX_CURVE_HORIZONS = 128
@@ -120,18 +122,27 @@ class EventBridgeFit(Fit):
     def _pointwise(self) -> Curve:
         return self.distribution(np.inf)
 
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return find_gaps(self.sample, self.problem.columns, self.weights[:, 0])
+
     def supported_horizon(self) -> float:
-        """Find the last solved time before one subject first decides the estimate."""
+        """Find the last time before one subject decides the estimate, or a subgroup is missed."""
         knots = self._knots()
         self._solve(knots)
         unsupported = [
             self._dominance[k] > 0 and self.shape.levels[k, 0] > 0 for k in knots.tolist()
         ]
         last = knots[np.argmax(unsupported) - 1] if any(unsupported) else 0
-        return float(self.shape.times[last - 1]) if last else self.last_time
+        solved = float(self.shape.times[last - 1]) if last else self.last_time
+        return min(solved, self._gaps.horizon)
 
     def concerns_at(self, horizon: float) -> list[Concern]:
-        """Object if the estimate at `horizon` rests on one subject, or exceeds 1."""
+        """Object if the estimate at `horizon` misses a subgroup, or is unstable."""
+        return self._gaps.at(horizon) + self._instability_at(horizon)
+
+    def _instability_at(self, horizon: float) -> list[Concern]:
+        """Object if the estimate rests on one subject, or exceeds 1."""
         cut = int(self.shape.count_steps(horizon))
         if self.shape.levels[cut, 0] == 0:
             return []
@@ -153,7 +164,7 @@ class EventBridgeFit(Fit):
         return [Concern(PositivityWarning, message)]
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
-        """Check the risk sets, the weights and the proxies."""
+        """Check the risk sets, the subgroups, the weights and the proxies."""
         sample, weight, final = self.sample, self.weights[:, 0], self.final[:, 0]
         measured, concerns = judge_proxies(self.problem.columns.blocks, weight)
         measured |= describe_weights(final, weight.sum())
@@ -162,7 +173,7 @@ class EventBridgeFit(Fit):
             risk_set_concerns(sample, self.problem.design.n_regressors)
             + self._late_entry_concerns(measured["effective_sample_size"])
         ) or weight_concerns(sample, final, weight, way_out)
-        return measured, concerns + positivity
+        return measured, concerns + positivity + self._gaps.early
 
     def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
         """Object if entrants at ages that few survive to carry the weight."""

@@ -2,26 +2,33 @@
 
 import bisect
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
 
 from .._bridges.contract import predict_bridge
-from .._bridges.process import BridgeProblem
+from .._bridges.process import BridgeProblem, BridgeProcessRegressor
 from .._censoring.follow_up import MAX_FLOORED_SHARE, FollowUp
 from .._censoring.weighter import CensoringProblem, FittedCensoring
 from .._curves import Curve
-from .._exceptions import Concern, PositivityWarning
+from .._exceptions import Concern
 from .._typing import Floats
 from .columns import Columns
 from .diagnostics import describe_weights, judge_proxies, risk_set_concerns, weight_concerns
+from .overlap import Gaps, find_gaps
 from .sample import Fit, Problem, Sample
+from .weighting_checks import (
+    USE_EVENT_BRIDGE,
+    censoring_concerns,
+    heavily_tied,
+    short_follow_up,
+    tie_concerns,
+)
 
 _MAX_CURVE_HORIZONS = 512
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
-_MAX_GAP = 0.05
-_GAP_NOISE = 2.0  # over the root of the sample size
 
 
 class FittedBridge(NamedTuple):
@@ -167,7 +174,15 @@ class WeightingFit(Fit):
         """Return the share of subjects with a real chance of being followed to `horizon`."""
         return float(self.censoring.curves.covers(min(horizon, self.last_time)).mean())
 
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return find_gaps(self.sample, self.problem.columns, self.weights[:, 0])
+
     def supported_horizon(self) -> float:
+        """Find the last time that follow-up covers, both overall and in each subgroup."""
+        return min(self._covered_horizon(), self._gaps.horizon)
+
+    def _covered_horizon(self) -> float:
         """Find the last exit time that follow-up covers, or else the last entry."""
         if self._supported is None:
             exits = np.unique(np.append(self.sample.cohort.time, self.sample.last_entry))
@@ -177,20 +192,19 @@ class WeightingFit(Fit):
         return self._supported
 
     def concerns_at(self, horizon: float) -> list[Concern]:
-        """Object if follow-up is too short for a horizon past the last entry."""
+        """Object if follow-up is too short for a horizon, overall or in a subgroup."""
         if (
             horizon <= self.problem.first_horizon
             or (share := self.coverage(horizon)) >= MIN_COVERAGE
         ):
-            return []
-        supported = self.supported_horizon()
-        way_out = "Use PEBEstimator, which needs no censoring weights"
-        if self.coverage(supported) >= MIN_COVERAGE:
-            way_out += f", or ask for an earlier horizon (up to {supported:g})"
-        return [_short_follow_up(share, f"time {min(horizon, self.last_time):g}", way_out)]
+            return self._gaps.at(horizon)
+        way_out = USE_EVENT_BRIDGE
+        if self.coverage(self._covered_horizon()) >= MIN_COVERAGE:
+            way_out += f", or ask for an earlier horizon (up to {self.supported_horizon():g})"
+        return [short_follow_up(share, f"time {min(horizon, self.last_time):g}", way_out)]
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
-        """Check the follow-up, the risk sets, the weights and the proxies."""
+        """Check the follow-up, the risk sets, the subgroups, the weights and the proxies."""
         weight, censoring = self.weights[:, 0], self.censoring_weights()
         final, horizon = self._mass[:, 0] * censoring, self.problem.first_horizon
         if not 0 < final.sum() < np.inf:
@@ -203,46 +217,32 @@ class WeightingFit(Fit):
         measured["floored_share"] = self.follow_up.floored_share(censoring)
         measured["follow_up_coverage"] = coverage = self.coverage(horizon)
 
-        way_out = "Use PEBEstimator, which needs no censoring weights, or a narrower entry range"
         positivity = risk_set_concerns(self.sample, self.problem.columns.truncation_side.shape[1])
         if coverage < MIN_COVERAGE:
             until = f"time {min(horizon, self.last_time):g}"
             if horizon == self.sample.last_entry:
                 until = f"the last entry, at {until}"
-            positivity.append(_short_follow_up(coverage, until, way_out))
-        elif not positivity and (gap := self._gap()) > max(
-            _MAX_GAP, _GAP_NOISE / len(weight) ** 0.5
-        ):
-            message = (
-                f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so "
-                "the censoring weights do not stand in for those who were lost. Follow-up may be "
-                f"too short, or depend on the entry time. {way_out}."
-            )
-            positivity.append(Concern(PositivityWarning, message))
+            way_out = f"{USE_EVENT_BRIDGE}, or a narrower entry range"
+            positivity.append(short_follow_up(coverage, until, way_out))
         way_out = "set a later `start_time`, give fewer columns a role, or use PEBEstimator"
-        return measured, concerns + (
-            positivity or weight_concerns(self.sample, final, weight, way_out)
+        positivity = (
+            positivity
+            or censoring_concerns(self.sample, self.weights, self._early_curve)
+            or weight_concerns(self.sample, final, weight, way_out)
         )
+        return measured, concerns + positivity + self._gaps.early + self._tie_concerns()
 
-    def _gap(self) -> float:
-        """Compare product-limit with weighting by its own entry distribution.
+    def _early_curve(self, mass: Floats) -> Floats:
+        """Estimate survival up to the last entry, with other weights before censoring."""
+        horizon = self.problem.first_horizon
+        return self._normalise(self._accumulate_events(mass).until(horizon).levels, mass, horizon)
 
-        The two agree exactly without censoring, so a gap is the censoring weights' doing.
-        """
-        sample, horizon = self.sample, self.problem.first_horizon
-        curve = sample.limit.curve(self.weights)
-        entered = np.cumsum(sample.entrant_weights(self.weights[:, 0], curve))
-        mass = self.weights / entered[sample.cohort.n_entered() - 1, None]
-        weighted = self._normalise(
-            self._accumulate_events(mass).until(horizon).levels, mass, horizon
-        )
-        return float(np.abs(weighted - curve.until(horizon).levels).max())
-
-
-def _short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
-    message = (
-        f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
-        f"chance of being followed from their entry until {until}, so the estimate is biased. "
-        f"{way_out}."
-    )
-    return Concern(PositivityWarning, message)
+    def _tie_concerns(self) -> list[Concern]:
+        """Check a published fit to heavily tied entries against a stable one."""
+        problem, sweep, cohort = self.problem, self.problem.sweep, self.sample.cohort
+        if sweep is None or not sweep.rule.published or not heavily_tied(cohort, sweep.steps):
+            return []
+        sides = problem.columns.truncation_side, problem.columns.event_side
+        stable = replace(problem, sweep=BridgeProcessRegressor()._prepare(cohort, *sides))
+        mass = self.weights * stable.fit_bridge(self.weights, self.follow_up).at_exit
+        return tie_concerns(self._early_curve(self._mass), self._early_curve(mass))

@@ -11,6 +11,7 @@ from ..helpers import (
     TIMES,
     assert_close,
     ignore_diagnostics,
+    ignore_tied_entries,
     make_estimator,
     outcome,
     random_weights,
@@ -35,6 +36,7 @@ def widen(X, n_extra):
     ("method", "step", "tolerance"),
     [("published", oracle.published_step, 1e-10), ("stable", oracle.stable_step, 1e-5)],
 )
+@ignore_tied_entries
 def test_matches_plain_numpy(request, data, n_extra, method, step, tolerance):
     cohort = request.getfixturevalue(data)
     (X, roles), weight = widen(cohort.X, n_extra), random_weights(len(cohort.y))
@@ -66,12 +68,10 @@ def test_stable_step_is_exact_for_strata_under_ties(tied):
 
 def test_stable_step_removes_the_bias_of_rounded_entries():
     cohort = make_cohort(100_000, scenario="entry_grid", random_state=0)
-    stable, published = (
-        make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method=method)).fit(
-            cohort.X, cohort.y
-        )
-        for method in ("stable", "published")
-    )
+    stable = make_estimator("PQB").fit(cohort.X, cohort.y)
+    published = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method="published"))
+    with pytest.warns(UserWarning, match="enter at the same time.*method='stable'"):
+        published.fit(cohort.X, cohort.y)
     assert abs(stable.estimate(AT_ONE) - cohort.truth(AT_ONE)) < 0.012  # four SDs
     assert published.estimate(AT_ONE) - cohort.truth(AT_ONE) > 0.02
 

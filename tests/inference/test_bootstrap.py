@@ -16,6 +16,7 @@ from ..helpers import (
     assert_close,
     categories,
     ignore_diagnostics,
+    ignore_tied_entries,
     make_estimator,
     outcome,
     random_weights,
@@ -41,6 +42,7 @@ def curve(cohort):
 @ignore_diagnostics
 @pytest.mark.parametrize("data", ["cohort", "tied"])
 @pytest.mark.parametrize("estimator", CONFIGURATIONS, ids=range(len(CONFIGURATIONS)))
+@ignore_tied_entries
 def test_replicates_are_plain_fits_whatever_the_workers(request, data, estimator):
     cohort = request.getfixturevalue(data)
     options = {

@@ -1,0 +1,137 @@
+"""Times at which a subgroup of the covariates is absent, though others are at risk.
+
+A bridge then borrows that subgroup's events from everyone else, and neither the
+weights nor the bootstrap show it. Proxies are exempt: the method asks for positivity
+given the covariates and the latent factor only.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._curves import Curve
+from .._exceptions import Concern, PositivityWarning
+from .._typing import Flags, Floats
+from .columns import Columns
+from .sample import Sample
+
+_MAX_STRAYS = 4  # members, and at most one in twenty, who do not make a subgroup present
+_MIN_EVENTS = 20  # an absence during fewer is chance
+_MAX_UNSEEN = 0.02  # of the population, with events that nobody was there to show
+
+
+class Gaps(NamedTuple):
+    """What a late arrival does to every estimate, and an early departure to later ones."""
+
+    early: list[Concern]
+    late: list[Concern]
+    horizon: float  # the last event time that `late` does not touch
+    onset: float  # the first that it does
+
+    def at(self, horizon: float) -> list[Concern]:
+        """Return the concerns that touch only estimates reaching this far."""
+        return self.late if horizon >= self.onset else []
+
+
+def find_gaps(sample: Sample, columns: Columns, weight: Floats) -> Gaps:
+    """Find the subgroup that arrives last, and the one that departs first, if they matter."""
+    absences, cohort = _Absences(sample, weight), sample.cohort
+    gaps, start = Gaps([], [], np.inf, np.inf), -np.inf
+    for label, members in _subgroups(columns):
+        entries, exits = cohort.entry[members], cohort.time[members]
+        if not len(entries):  # a constant column
+            continue
+        strays = min(_MAX_STRAYS, len(entries) // 20)
+        first, last = entries[strays], np.partition(exits, -1 - strays)[-1 - strays]
+        if first > start and absences.matters_before(first, members):
+            message = (
+                f"Almost nobody with {label} enters before time {first:g}, although others have "
+                "events by then, so the data do not show how many like them were lost before "
+                f"entry. Set start_time={first:.10g} or later, or give that column no role."
+            )
+            gaps, start = gaps._replace(early=[Concern(PositivityWarning, message)]), first
+        horizon, onset = absences.onset_after(last, members)
+        if onset < gaps.onset:
+            message = (
+                f"Almost nobody with {label} is followed past time {last:g}, so their later "
+                "survival is borrowed from people unlike them. Ask for an earlier horizon (up "
+                f"to {horizon:g}), or analyse them separately."
+            )
+            gaps = Gaps(gaps.early, [Concern(PositivityWarning, message)], horizon, onset)
+    return gaps
+
+
+def _subgroups(columns: Columns) -> Iterator[tuple[str, Flags]]:
+    """Yield each category of a covariate, or the lowest and highest thirds of its numbers."""
+    coding, block, position = columns.codings[2], columns.blocks[2], 0
+    for column, levels in zip(coding.columns, coding.levels, strict=True):
+        name = repr(column if isinstance(column, str) else f"x{column}")
+        width = 1 if levels is None else len(levels) - 1
+        values, position = block[:, position : position + width], position + width
+        if levels is not None:
+            codes = values @ np.arange(1, len(levels))
+            yield from ((f"{name} = {level!r}", codes == i) for i, level in enumerate(levels))
+            continue
+        values, ordered = values[:, 0], np.sort(values[:, 0])
+        low, high = ordered[len(values) // 3], ordered[-1 - len(values) // 3]
+        # Where ties would take in everyone, as with a rare 0 or 1, leave them out.
+        if low < ordered[-1]:
+            yield f"{name} <= {low:g}", values <= low
+        else:
+            yield f"{name} < {low:g}", values < low
+        if high > ordered[0]:
+            yield f"{name} >= {high:g}", values >= high
+        else:
+            yield f"{name} > {high:g}", values > high
+
+
+class _Absences:
+    """Sizes an absence by the share of the population whose events it hides."""
+
+    def __init__(self, sample: Sample, weight: Floats) -> None:
+        self._sample, self._weight = sample, weight
+        self._times, self._n_events = sample.limit.times, sample.limit.n_marked
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return self._sample.limit.curve(self._weight[:, None])
+
+    def _share(self, members: Flags) -> float:
+        standing_for = self._sample.entrant_weights(self._weight, self._curve)
+        return float(standing_for[members].sum() / standing_for.sum())
+
+    def _risk(self, members: Flags, survival: Floats) -> Floats:
+        """Turn the cohort's survival into the subgroup's risk, which is taken as no lower."""
+        limit, levels, weight = self._sample.limit, self._curve.levels[:, 0], self._weight[members]
+        hazard = np.append(0.0, np.cumsum(1 - levels[1:] / np.maximum(levels[:-1], 1e-300)))
+        expected = weight @ (hazard[limit.leave + limit.marked] - hazard[limit.enter])[members]
+        # One event more on each side keeps the ratio of a tiny subgroup near 1.
+        return 1 - survival ** max(1.0, (weight @ limit.marked[members] + 1) / (expected + 1))
+
+    def matters_before(self, first: float, members: Flags) -> bool:
+        """Say whether too many events are missed before the subgroup arrives at `first`."""
+        step = self._times.searchsorted(first, "right")
+        if self._n_events[:step].sum() < _MIN_EVENTS:
+            return False
+        survival = self._curve.levels[step]
+        risk = self._risk(members, survival)
+        # Its entrants are the survivors of a subgroup that was larger by 1 / (1 - risk).
+        return bool(self._share(members) * survival[0] * risk[0] > _MAX_UNSEEN * (1 - risk[0]))
+
+    def onset_after(self, last: float, members: Flags) -> tuple[float, float]:
+        """Find the two times between which a departure at `last` begins to matter."""
+        step = self._times.searchsorted(last, "right")
+        if self._n_events[step:].sum() < _MIN_EVENTS or not self._curve.levels[step, 0]:
+            return np.inf, np.inf
+        # A subgroup that has died out leaves nobody to account for.
+        own = Sample(self._sample.cohort.take(members.nonzero()[0]), None)
+        left = own.limit.curve(self._weight[members, None]).at(np.array([last]))[0, 0]
+        levels = self._curve.levels[step:, 0]
+        unseen = self._share(members) * left * self._risk(members, levels[1:] / levels[0])
+        harmful = (unseen > _MAX_UNSEEN) & (self._n_events[step:].cumsum() >= _MIN_EVENTS)
+        if not harmful.any():
+            return np.inf, np.inf
+        times, index = np.append(last, self._times[step:]), harmful.argmax()
+        return float(times[index]), float(times[index + 1])
