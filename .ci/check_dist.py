@@ -21,9 +21,11 @@ with tarfile.open(sdist) as archive:
 wanted = {name for name in tracked if not name.startswith(".ci/")}
 assert shipped == wanted, shipped ^ wanted
 
-example = re.search(r"```python\n(.*?)```", Path("README.md").read_text(encoding="utf-8"), re.S)[1]
+snippets = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(encoding="utf-8"), re.S)
 with tempfile.TemporaryDirectory() as folder:
     venv.create(folder, with_pip=True)
     python = Path(folder) / "bin" / "python"
-    subprocess.run([python, "-m", "pip", "install", "-q", f"{wheel}[plot]"], check=True)
-    subprocess.run([python, "-W", "error::UserWarning", "-c", example], check=True, cwd=folder)
+    # The first snippet must run without extras.
+    for extra, example in [("", snippets[0]), ("[plot]", "".join(snippets))]:
+        subprocess.run([python, "-m", "pip", "install", "-q", f"{wheel}{extra}"], check=True)
+        subprocess.run([python, "-W", "error::UserWarning", "-c", example], check=True, cwd=folder)
