@@ -69,7 +69,6 @@ class EventBridgeFit(Fit):
     def __init__(self, problem: EventBridgeProblem, weights: Floats) -> None:
         super().__init__(problem.sample, weights)
         self.problem, n_lanes = problem, weights.shape[1]
-        self.shape = self.sample.limit.curve(self.weights)
         self.final = problem.at_entry(
             problem.schedule.steps, self.weights, np.zeros(n_lanes, np.intp)
         )
@@ -124,7 +123,7 @@ class EventBridgeFit(Fit):
 
     @cached_property
     def _gaps(self) -> Gaps:
-        return find_gaps(self.sample, self.problem.columns, self.weights[:, 0])
+        return find_gaps(self, self.problem.columns)
 
     def supported_horizon(self) -> float:
         """Find the last time before one subject decides the estimate, or a subgroup is missed."""

@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._curves import Curve
 from .._exceptions import Concern, PositivityWarning
 from .._typing import Flags, Floats
 from .columns import Columns
-from .sample import Sample
+from .sample import Fit, Sample
 
 _MAX_STRAYS = 4  # members, and at most one in twenty, who do not make a subgroup present
 _MIN_EVENTS = 20  # an absence during fewer is chance
@@ -35,9 +34,9 @@ class Gaps(NamedTuple):
         return self.late if horizon >= self.onset else []
 
 
-def find_gaps(sample: Sample, columns: Columns, weight: Floats) -> Gaps:
+def find_gaps(fit: Fit, columns: Columns) -> Gaps:
     """Find the subgroup that arrives last, and the one that departs first, if they matter."""
-    absences, cohort = _Absences(sample, weight), sample.cohort
+    absences, cohort = _Absences(fit), fit.sample.cohort
     gaps, start = Gaps([], [], np.inf, np.inf), -np.inf
     for label, members in _subgroups(columns):
         entries, exits = cohort.entry[members], cohort.time[members]
@@ -90,32 +89,38 @@ def _subgroups(columns: Columns) -> Iterator[tuple[str, Flags]]:
 class _Absences:
     """Sizes an absence by the share of the population whose events it hides."""
 
-    def __init__(self, sample: Sample, weight: Floats) -> None:
-        self._sample, self._weight = sample, weight
-        self._times, self._n_events = sample.limit.times, sample.limit.n_marked
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._limit = fit, fit.sample.limit
+        self._times, self._n_events = self._limit.times, self._limit.n_marked
 
     @cached_property
-    def _curve(self) -> Curve:
-        return self._sample.limit.curve(self._weight[:, None])
+    def _standing_for(self) -> Floats:
+        return self._fit.entrant_weights()
+
+    @cached_property
+    def _expected_events(self) -> Floats:
+        """Each row's, under the cohort's hazard."""
+        limit, levels = self._limit, self._fit.shape.levels[:, 0]
+        hazard = np.append(0.0, np.cumsum(1 - levels[1:] / np.maximum(levels[:-1], 1e-300)))
+        return hazard[limit.leave + limit.marked] - hazard[limit.enter]
 
     def _share(self, members: Flags) -> float:
-        standing_for = self._sample.entrant_weights(self._weight, self._curve)
-        return float(standing_for[members].sum() / standing_for.sum())
+        return float(self._standing_for[members].sum() / self._standing_for.sum())
 
     def _risk(self, members: Flags, survival: Floats) -> Floats:
         """Turn the cohort's survival into the subgroup's risk, which is taken as no lower."""
-        limit, levels, weight = self._sample.limit, self._curve.levels[:, 0], self._weight[members]
-        hazard = np.append(0.0, np.cumsum(1 - levels[1:] / np.maximum(levels[:-1], 1e-300)))
-        expected = weight @ (hazard[limit.leave + limit.marked] - hazard[limit.enter])[members]
+        weight = self._fit.weights[members, 0]
+        observed = weight @ self._limit.marked[members]
+        expected = weight @ self._expected_events[members]
         # One event more on each side keeps the ratio of a tiny subgroup near 1.
-        return 1 - survival ** max(1.0, (weight @ limit.marked[members] + 1) / (expected + 1))
+        return 1 - survival ** max(1.0, float((observed + 1) / (expected + 1)))
 
     def matters_before(self, first: float, members: Flags) -> bool:
         """Say whether too many events are missed before the subgroup arrives at `first`."""
         step = self._times.searchsorted(first, "right")
         if self._n_events[:step].sum() < _MIN_EVENTS:
             return False
-        survival = self._curve.levels[step]
+        survival = self._fit.shape.levels[step]
         risk = self._risk(members, survival)
         # Its entrants are the survivors of a subgroup that was larger by 1 / (1 - risk).
         return bool(self._share(members) * survival[0] * risk[0] > _MAX_UNSEEN * (1 - risk[0]))
@@ -123,12 +128,12 @@ class _Absences:
     def onset_after(self, last: float, members: Flags) -> tuple[float, float]:
         """Find the two times between which a departure at `last` begins to matter."""
         step = self._times.searchsorted(last, "right")
-        if self._n_events[step:].sum() < _MIN_EVENTS or not self._curve.levels[step, 0]:
+        if self._n_events[step:].sum() < _MIN_EVENTS or not self._fit.shape.levels[step, 0]:
             return np.inf, np.inf
         # A subgroup that has died out leaves nobody to account for.
-        own = Sample(self._sample.cohort.take(members.nonzero()[0]), None)
-        left = own.limit.curve(self._weight[members, None]).at(np.array([last]))[0, 0]
-        levels = self._curve.levels[step:, 0]
+        own = Sample(self._fit.sample.cohort.take(members.nonzero()[0]), None)
+        left = own.limit.curve(self._fit.weights[members]).at(np.array([last]))[0, 0]
+        levels = self._fit.shape.levels[step:, 0]
         unseen = self._share(members) * left * self._risk(members, levels[1:] / levels[0])
         harmful = (unseen > _MAX_UNSEEN) & (self._n_events[step:].cumsum() >= _MIN_EVENTS)
         if not harmful.any():

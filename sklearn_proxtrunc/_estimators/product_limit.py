@@ -17,20 +17,19 @@ from .sample import Fit, Problem, Sample
 class _ProductLimitFit(Fit):
     def __init__(self, sample: Sample, weights: Floats, truncated: bool) -> None:
         super().__init__(sample, weights)
-        self._curve, self._truncated = sample.limit.curve(self.weights), truncated
+        self._truncated = truncated
 
     def survival(self, times: Floats) -> Floats:
-        return self._curve.at(times)
+        return self.shape.at(times)
 
     def distribution(self, horizon: float) -> Curve:
-        return self._curve.until(horizon)
+        return self.shape.until(horizon)
 
     def _pointwise(self) -> Curve:
-        return self._curve
+        return self.shape
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
-        weight = self.weights[:, 0]
-        measured = describe_weights(self.sample.entrant_weights(weight, self._curve), weight.sum())
+        measured = describe_weights(self.entrant_weights(), self.weights[:, 0].sum())
         if self._truncated:
             return measured, risk_set_concerns(self.sample)
         return measured | {"truncated_share": None}, []

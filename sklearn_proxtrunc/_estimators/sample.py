@@ -48,17 +48,28 @@ class Sample:
         kept = weights if len(weights) == len(self.kept) else weights[self.kept]
         return kept / kept.mean(axis=0)
 
-    def entrant_weights(self, weight: Floats, curve: Curve) -> Floats:
-        """Weight each row by the number it stands for if truncation is independent."""
-        return weight / np.maximum(curve.levels[self.limit.enter, 0], 1e-20)
-
 
 class Fit(Solution):
     """A solution that can also judge itself; judgements are for a batch of one."""
 
+    _shape: Curve | None = None
+
     def __init__(self, sample: Sample, weights: Floats) -> None:
         self.sample, self.weights = sample, sample.weights(weights)
         self.last_time, self.complete = sample.last_time, sample.complete
+
+    @property
+    def shape(self) -> Curve:
+        """The product-limit curve under the same weights, computed on first use."""
+        # Not a cached_property, whose lock before Python 3.12 would make replicates queue.
+        if self._shape is None:
+            self._shape = self.sample.limit.curve(self.weights)
+        return self._shape
+
+    def entrant_weights(self) -> Floats:
+        """Weight each row by the number it stands for if truncation is independent."""
+        survival = self.shape.levels[self.sample.limit.enter, 0]
+        return self.weights[:, 0] / np.maximum(survival, 1e-20)
 
     @abstractmethod
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:

@@ -8,7 +8,7 @@ from .._cohort import Cohort
 from .._exceptions import Concern, PositivityWarning
 from .._kernels.layout import Steps
 from .._typing import Floats
-from .sample import Sample
+from .sample import Fit
 
 USE_EVENT_BRIDGE = "Use PEBEstimator, which needs no censoring weights"
 
@@ -28,18 +28,15 @@ def short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
     return Concern(PositivityWarning, message)
 
 
-def censoring_concerns(
-    sample: Sample, weights: Floats, estimate: Callable[[Floats], Floats]
-) -> list[Concern]:
+def censoring_concerns(fit: Fit, estimate: Callable[[Floats], Floats]) -> list[Concern]:
     """Compare product-limit with the curve that `estimate` makes of its entry distribution.
 
     The two agree exactly without censoring, so a gap is the censoring weights' doing.
     """
-    curve = sample.limit.curve(weights)
-    entered = np.cumsum(sample.entrant_weights(weights[:, 0], curve))
-    weighted = estimate(weights / entered[sample.cohort.n_entered() - 1, None])
-    gap = float(np.abs(weighted - curve.levels[: len(weighted)]).max())
-    if not gap > max(_MAX_GAP, _GAP_NOISE / len(weights) ** 0.5):
+    entered = np.cumsum(fit.entrant_weights())
+    weighted = estimate(fit.weights / entered[fit.sample.cohort.n_entered() - 1, None])
+    gap = float(np.abs(weighted - fit.shape.levels[: len(weighted)]).max())
+    if not gap > max(_MAX_GAP, _GAP_NOISE / len(fit.weights) ** 0.5):
         return []
     message = (
         f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so the "

@@ -154,9 +154,7 @@ class WeightingFit(Fit):
         shared = int(self._dead.count_steps(self.problem.first_horizon))
         later = limit.thin(np.arange(shared, len(limit.times) + 1), _MAX_CURVE_HORIZONS)
         knots = np.append(np.arange(shared), later)
-        return limit.curve(self.weights).through(
-            knots, self.survival(np.append(0, limit.times)[knots])
-        )
+        return self.shape.through(knots, self.survival(np.append(0, limit.times)[knots]))
 
     def censoring_weights(self) -> Floats:
         """Return each row's censoring weight for horizons up to the last entry."""
@@ -176,7 +174,7 @@ class WeightingFit(Fit):
 
     @cached_property
     def _gaps(self) -> Gaps:
-        return find_gaps(self.sample, self.problem.columns, self.weights[:, 0])
+        return find_gaps(self, self.problem.columns)
 
     def supported_horizon(self) -> float:
         """Find the last time that follow-up covers, both overall and in each subgroup."""
@@ -227,7 +225,7 @@ class WeightingFit(Fit):
         way_out = "set a later `start_time`, give fewer columns a role, or use PEBEstimator"
         positivity = (
             positivity
-            or censoring_concerns(self.sample, self.weights, self._early_curve)
+            or censoring_concerns(self, self._early_curve)
             or weight_concerns(self.sample, final, weight, way_out)
         )
         return measured, concerns + positivity + self._gaps.early + self._tie_concerns()
