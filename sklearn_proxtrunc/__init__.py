@@ -4,27 +4,32 @@ from . import datasets
 from ._bridges.cox import CoxBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
 from ._bridges.sieve import SieveBridgeRegressor
+from ._bridges.testing import check_bridge_learner
+from ._censoring import follow_up as _follow_up
 from ._censoring.weighter import CensoringWeighter
-from ._cohort import numbers_at_risk
+from ._diagnostics import table as _diagnostics_table
 from ._displays.bridge import BridgeDisplay
 from ._displays.comparison import ComparisonDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
 from ._displays.weights import WeightsDisplay
-from ._estimands import Expectation, Quantile, RestrictedMean, SurvivalProbability
+from ._estimands.estimands import Expectation, Quantile, RestrictedMean, SurvivalProbability
+from ._estimators import survival_function as _survival_function
 from ._estimators.event_bridge import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.weighting import IPQWEstimator, PQBEstimator
-from ._exceptions import PositivityWarning, WeakProxyWarning
 from ._inference.bootstrap import bootstrap, compare
+from ._inference.figures import plot_bridge, plot_survival, plot_weights
 from ._inference.kendall import KendallResult, conditional_kendall_tau
 from ._inference.results import BootstrapResult, ComparisonResult
-from ._outcome import make_outcome
-from ._plotting import plot_bridge, plot_survival, plot_weights
-from ._preprocessing import Residualizer
+from ._input.cohort import numbers_at_risk
+from ._input.outcome import make_outcome
+from ._input.residualizer import Residualizer
 from ._study.result import StudyResult
 from ._study.runner import run_study
-from ._testing import check_bridge_learner
+from ._utils import migration as _migration
+from ._utils import stored as _stored
+from ._utils.concerns import PositivityWarning, WeakProxyWarning
 
 __version__ = "0.1.0"
 
@@ -67,3 +72,11 @@ __all__ = [
     "plot_weights",
     "run_study",
 ]
+
+# Users are handed objects of these classes and may store them, so pickles need lasting names.
+_Diagnostics = _diagnostics_table.Diagnostics
+_FollowUp = _follow_up.FollowUp
+_SurvivalFunction = _survival_function.SurvivalFunction
+
+_stored.publish(globals())
+_migration.register_old_names(globals())

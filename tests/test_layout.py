@@ -14,6 +14,7 @@ PACKAGE = ROOT / "sklearn_proxtrunc"
 
 def test_imports_point_down_the_map():
     table = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    assert len([path for path in PACKAGE.iterdir() if path.name != "__pycache__"]) <= 16
     order = [
         name
         for row in re.findall(r"^\| (`.*?) \|", table, re.M)
@@ -29,6 +30,37 @@ def test_imports_point_down_the_map():
                     path,
                     node.module,
                 )
+
+
+def private_names(folder):
+    """Return the private attributes that a folder defines, and those it reads from other objects."""
+    defined, used = set(), set()
+    for path in folder.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+            elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                own = ast.unparse(node.value) in ("self", "super()")
+                (defined if own else used).add(node.attr)
+    return defined, used
+
+
+def test_no_folder_reaches_into_the_private_members_of_another():
+    for folder in filter(lambda path: path.is_dir(), PACKAGE.iterdir()):
+        defined, used = private_names(folder)
+        # The migration reads the records of old classes, and `_replace` is a named tuple's.
+        allowed = {"_replace", "_fields"}
+        if folder.name == "_utils":
+            allowed |= {"_model", "_truncated"}
+        assert used - defined <= allowed, folder.name
+
+
+def test_inference_knows_estimators_only_through_their_interface():
+    for path in [*(PACKAGE / "_inference").glob("*.py"), *(PACKAGE / "_study").glob("*.py")]:
+        imported = re.findall(r"from \.\.(_estimators|_fits)\.(\w+)", path.read_text("utf-8"))
+        assert set(imported) <= {("_estimators", "interface")}, path
 
 
 @pytest.mark.parametrize("module", [pt, pt.datasets])

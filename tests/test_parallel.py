@@ -7,8 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc import _parallel
 from sklearn_proxtrunc._bridges import sweeper
+from sklearn_proxtrunc._utils import parallel
 
 from .helpers import AT_ONE, TIMES, TrueBridge, assert_close, make_estimator
 
@@ -20,7 +20,7 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize(("stream", "shown"), [(Terminal, True), (io.StringIO, False)])
 def test_progress_shows_only_on_a_terminal(monkeypatch, cohort, stream, shown):
-    monkeypatch.setattr(_parallel, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(parallel, "_QUIET_SECONDS", -1)
     monkeypatch.setattr(sys, "stderr", stream())
     pt.bootstrap(make_estimator("PQB"), cohort.X, cohort.y, AT_ONE, n_replicates=40)
     text = sys.stderr.getvalue()

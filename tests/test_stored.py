@@ -1,23 +1,38 @@
-"""Pickles written by released versions keep working."""
+"""Pickles written by released versions keep working, and new ones do not freeze the layout."""
 
 import gzip
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_cohort
 
-from .helpers import ROOT, TIMES, assert_close, ignore_diagnostics
+from .helpers import ROOT, TIMES, assert_close, ignore_diagnostics, make_estimator
+from .stored.write_fixture import make_objects, numbers
 
-STORED = sorted((ROOT / "tests" / "stored").glob("*.pickle.gz"))
+pytestmark = [ignore_diagnostics, pytest.mark.filterwarnings("ignore:Trying to unpickle")]
+
+STORED = ROOT / "tests" / "stored"
+COHORT = make_cohort(200, random_state=0)
 
 
-@ignore_diagnostics
-@pytest.mark.parametrize("path", STORED, ids=[path.name for path in STORED])
-def test_stored_objects_open_whole(path):
-    """Each file holds a simulated cohort, estimators fitted to it, and their comparison."""
-    stored = pickle.loads(gzip.decompress(path.read_bytes()))
+def load(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+KINDS = {path.name: load(path) for path in sorted(STORED.glob("*-kinds.pickle.gz"))}
+
+
+def assert_same_numbers(name, stored, expected):
+    for actual, wanted in zip(numbers(name, stored, COHORT), expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-9)
+
+
+def test_estimators_and_their_comparison_open_whole():
+    stored = load(STORED / "0.1.0.pickle.gz")
     X, y, estimators = pd.DataFrame(stored["X"]), stored["y"], stored["estimators"]
     for name, estimator in estimators.items():
         assert_close(estimator.estimate(TIMES), stored["estimates"][name], 1e-9)
@@ -29,3 +44,43 @@ def test_stored_objects_open_whole(path):
     fresh = pt.compare(estimators, X, y, TIMES, n_replicates=4, random_state=0)
     pd.testing.assert_frame_equal(stored["comparison"].summary(), fresh.summary(), atol=1e-7)
     assert_close(stored["comparison"].replicate_weights(3), fresh.replicate_weights(3), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["pickles"]]
+)
+def test_each_kind_of_object_keeps_its_numbers(file, name):
+    opened = pickle.loads(KINDS[file]["pickles"][name])
+    stored_again = pickle.loads(pickle.dumps(opened))
+    for version in (opened, stored_again):
+        assert_same_numbers(name, version, KINDS[file]["expected"][name])
+
+
+def test_new_pickles_name_no_private_module():
+    objects = make_objects(COHORT)
+    del objects["cohort"]  # a simulated cohort holds its simulator's functions
+    for name, value in objects.items():
+        data = pickle.dumps(value)
+        assert b"sklearn_proxtrunc._" not in data, name
+        assert_same_numbers(name, pickle.loads(data), numbers(name, value, COHORT))
+
+
+def test_a_pickle_is_at_most_four_times_the_data():
+    cohort = make_cohort(2000, random_state=0)
+    fit = make_estimator("PQB").fit(cohort.X, cohort.y)
+    fit.survival_function_(1)
+    assert len(pickle.dumps(fit)) <= 4 * (cohort.X.to_numpy().nbytes + cohort.y.nbytes)
+
+
+def test_settings_changed_after_fitting_do_not_change_what_is_stored(estimator, cohort):
+    expected = estimator.fit(cohort.X, cohort.y).estimate(TIMES)
+    restored = pickle.loads(pickle.dumps(estimator.set_params(start_time=1)))
+    assert_close(restored.estimate(TIMES), expected, 1e-12)
+
+
+def test_a_file_from_a_newer_version_is_refused(monkeypatch, cohort):
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn_proxtrunc._utils.stored.FORMAT", 99)
+        data = pickle.dumps(pt.PLEstimator().fit(None, cohort.y))
+    with pytest.raises(ValueError, match="PLEstimator was stored by a newer version.*Upgrade"):
+        pickle.loads(data)

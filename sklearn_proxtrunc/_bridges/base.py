@@ -9,13 +9,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from .._censoring.follow_up import FollowUp, read_follow_up
-from .._cohort import Cohort, read_cohort
-from .._exceptions import warn
-from .._features import check_features, record_features
-from .._table import Table
-from .._typing import Floats
-from .design import LOG_LIMIT, Process
+from .._censoring.follow_up import FollowUp
+from .._censoring.marginal import read_follow_up
+from .._input.cohort import Cohort, read_cohort
+from .._input.features import check_features, record_features
+from .._input.table import Table
+from .._utils.concerns import warn
+from .._utils.stored import Stored
+from .._utils.typing import Floats, State
+from .columns import LOG_LIMIT, LogLinearProcess
 from .score import truncation_score
 
 
@@ -35,7 +37,7 @@ def _read_inputs(
     return regressors[cohort.rows], tests[cohort.rows], read_follow_up(censoring, cohort)
 
 
-class BaseBridgeRegressor(BaseEstimator, ABC):
+class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
     """A learner of a left-continuous step process that is 1 after the last entry."""
 
     def fit(
@@ -138,7 +140,7 @@ class BaseBridgeRegressor(BaseEstimator, ABC):
     def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
         """Fit on validated rows, ending with `_store`."""
 
-    def _store(self, times: Floats, process: Process, tolerance: float) -> None:
+    def _store(self, times: Floats, process: LogLinearProcess, tolerance: float) -> None:
         self.times_, self._process, self._tolerance = times, process, tolerance
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:
@@ -146,6 +148,15 @@ class BaseBridgeRegressor(BaseEstimator, ABC):
 
     def _predict(self, X: Floats, times: Floats) -> Floats:
         return np.exp(np.clip(self._log_value(X, times), -LOG_LIMIT, LOG_LIMIT))
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        return state | {"_process": vars(self._process)} if "_process" in state else state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_process" in state:
+            self._process = LogLinearProcess(**state["_process"])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Floats
+from .._utils.typing import Floats
 
 _CONTRACT = (
     "A bridge learner is a scikit-learn estimator with "

@@ -6,13 +6,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._censoring.follow_up import FollowUp
-from .._checks import check_count
-from .._cohort import Cohort
-from .._exceptions import Concern, warn
-from .._typing import Floats, Positions
+from .._input.cohort import Cohort
+from .._utils.concerns import Concern, warn
+from .._utils.typing import Floats, Positions
+from .._utils.validation import check_count
 from .base import BaseBridgeRegressor
-from .design import LOG_LIMIT, Design, Process
-from .schedule import MaxSteps, entry_steps, step_limit
+from .columns import LOG_LIMIT, LogLinearProcess, SweepColumns
+from .steps import MaxSteps, entry_steps, step_limit
 from .sweeper import Sweeper
 
 _MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
@@ -66,18 +66,18 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
                 "in IPQWEstimator, or choose BridgeProcessRegressor or SieveBridgeRegressor."
             )
         max_iter = check_count("max_iter", self.max_iter, 1)
-        design = Design(X, X, whiten=True)
+        columns = SweepColumns(X, X, whiten=True)
         steps = entry_steps(cohort, step_limit(self.max_steps, len(cohort)))
-        sweeper = Sweeper(design, steps, cohort.weight[:, None], follow_up, np.zeros(1, np.intp))
+        sweeper = Sweeper(columns, steps, cohort.weight[:, None], follow_up, np.zeros(1, np.intp))
 
         counts = np.diff(steps.bounds).astype(np.intp)
         step_of = np.repeat(np.arange(len(counts)), counts)
         rows = steps.marked.astype(np.intp)
         weight = cohort.weight[rows] * follow_up.weights(rows, steps.times[step_of])[:, 0]
         totals = np.bincount(step_of, weight, len(counts)).astype(np.float64)
-        observed = weight @ design.columns[rows, : design.n_regressors]
+        observed = weight @ columns.values[rows, : columns.n_regressors]
 
-        slopes, move, self.n_iter_ = np.zeros(design.n_regressors), np.inf, 0
+        slopes, move, self.n_iter_ = np.zeros(columns.n_regressors), np.inf, 0
         while True:
             fit = _evaluate(sweeper, slopes, counts, totals, observed)
             self.n_iter_ += 1
@@ -93,12 +93,12 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
             )
             warn([Concern(ConvergenceWarning, message)])
 
-        self.coef_ = design.loadings @ slopes
+        self.coef_ = columns.loadings @ slopes
         # The process holds the logarithm of -log G, which is linear in the covariates.
         cumulative = np.append(np.cumsum(fit.hazard[::-1])[::-1], 0.0)
         with np.errstate(divide="ignore"):
             coef = np.broadcast_to(self.coef_, (len(cumulative), len(self.coef_)))
-            process = Process(design.centre, np.log(cumulative), coef)
+            process = LogLinearProcess(columns.centre, np.log(cumulative), coef)
         self._store(steps.times, process, cohort.tolerance)
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:

@@ -5,57 +5,48 @@ from abc import abstractmethod
 import numpy as np
 
 from .._censoring.follow_up import FollowUp
-from .._checks import check_number, check_option
-from .._cohort import Cohort
-from .._kernels.step import Rule
-from .._typing import Floats
+from .._input.cohort import Cohort
+from .._kernels.step import StepRule
+from .._utils.typing import Floats
+from .._utils.validation import check_number, check_option
 from .base import BaseBridgeRegressor
-from .design import LOG_LIMIT, Design
-from .schedule import MaxSteps, entry_steps, step_limit
+from .equations import SweepPlan, TruncationSweep
+from .steps import MaxSteps
 from .sweeper import Sweeper
-
-_PUBLISHED_LOG_LIMIT = float(np.log(1e7))
-
-
-class BridgeProblem:
-    """All of a bridge fit that does not depend on the weights."""
-
-    def __init__(
-        self, cohort: Cohort, X: Floats, instruments: Floats, rule: Rule, max_steps: MaxSteps
-    ) -> None:
-        limit = step_limit(max_steps, len(cohort))
-        self.rule, self.tolerance = rule, cohort.tolerance
-        self.log_limit = _PUBLISHED_LOG_LIMIT if rule.published else LOG_LIMIT
-        self.design = Design(X, instruments, whiten=not rule.published)
-        self.steps = entry_steps(cohort, len(cohort) if rule.published else limit)
-        entries, bounds = cohort.entry[self.steps.marked], self.steps.bounds
-        self._on_grid = bool((entries[bounds[:-1]] < entries[bounds[1:] - 1]).any())
-
-    def solve(self, weights: Floats, follow_up: FollowUp) -> Sweeper:
-        """Sweep back from the last entry, for each column of `weights`."""
-        anchors = np.full(weights.shape[1], len(self.steps.times))
-        follow_up = follow_up.coarsen() if self._on_grid else follow_up
-        sweeper = Sweeper(self.design, self.steps, weights, follow_up, anchors)
-        sweeper.backward(self.rule)
-        return sweeper
 
 
 class BaseProcessRegressor(BaseBridgeRegressor):
     """A learner that one sweep fits, and that can therefore take a batch of weights."""
 
+    max_steps: MaxSteps
+
     @abstractmethod
-    def _prepare(self, cohort: Cohort, X: Floats, instruments: Floats) -> BridgeProblem:
-        """Validate the parameters and lay out the sweep."""
+    def _rule(self) -> StepRule:
+        """Validate the parameters that govern a step."""
+
+    def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
+        """Learn any expansion of the columns; the weights have no part in it."""
+
+    def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
+        """Return the regressors and the instruments, or None if they cannot be rebuilt."""
+        return X, instruments
+
+    def _plan(self, X: Floats, instruments: Floats) -> SweepPlan | None:
+        rule, sides = self._rule(), self._expand(X, instruments)
+        return None if sides is None else SweepPlan(*sides, rule, self.max_steps)
 
     def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
-        problem = self._prepare(cohort, X, instruments)
-        self._adopt(problem, problem.solve(cohort.weight[:, None], follow_up).path)
+        self._learn_basis(cohort, X, instruments)
+        plan = self._plan(X, instruments)
+        assert plan is not None
+        sweep = TruncationSweep(cohort, plan)
+        self._adopt(sweep, sweep.solve(cohort.weight[:, None], follow_up))
 
-    def _adopt(self, problem: BridgeProblem, path: Floats) -> None:
+    def _adopt(self, sweep: TruncationSweep, sweeper: Sweeper) -> None:
         """Become the fit that a sweep for one weight vector holds."""
-        process = problem.design.process(path)
-        self._store(problem.steps.times, process, problem.tolerance)
-        self._log_limit = problem.log_limit
+        process = sweep.columns.process(sweeper.path)
+        self._store(sweep.steps.times, process, sweep.tolerance)
+        self._log_limit = sweep.log_limit
         self.coef_ = process.coef[:-1]
         self.intercept_ = process.intercept[:-1] - self.coef_ @ process.centre
 
@@ -111,7 +102,8 @@ class BridgeProcessRegressor(BaseProcessRegressor):
         self.shrinkage = shrinkage
         self.max_steps = max_steps
 
-    def _prepare(self, cohort: Cohort, X: Floats, instruments: Floats) -> BridgeProblem:
+    def _rule(self) -> StepRule:
         check_option("method", self.method, ["stable", "published"])
-        rule = Rule(check_number("shrinkage", self.shrinkage), published=self.method == "published")
-        return BridgeProblem(cohort, X, instruments, rule, self.max_steps)
+        return StepRule(
+            check_number("shrinkage", self.shrinkage), published=self.method == "published"
+        )

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.stats import rankdata
 
 from .._censoring.follow_up import FollowUp
-from .._cohort import Cohort
-from .._linalg import project
-from .._typing import Flags, Floats
+from .._input.cohort import Cohort
+from .._utils.linalg import project
+from .._utils.typing import Flags, Floats
 
 Bridge = Callable[[Floats], Floats]  # each row's value at its own time
 

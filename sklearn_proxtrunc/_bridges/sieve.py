@@ -8,14 +8,14 @@ from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 
-from .._checks import check_number
-from .._cohort import Cohort
-from .._kernels.step import Rule
-from .._roles import check_width
-from .._typing import Floats
-from .design import match_columns
-from .process import BaseProcessRegressor, BridgeProblem
-from .schedule import MaxSteps
+from .._input.coding import check_width
+from .._input.cohort import Cohort
+from .._kernels.step import StepRule
+from .._utils.typing import Floats
+from .._utils.validation import check_number
+from .columns import match_columns
+from .process import BaseProcessRegressor
+from .steps import MaxSteps
 
 _N_KNOTS = 3
 
@@ -67,19 +67,30 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         self.alpha = alpha
         self.max_steps = max_steps
 
-    def _prepare(self, cohort: Cohort, X: Floats, instruments: Floats) -> BridgeProblem:
+    def _rule(self) -> StepRule:
+        return StepRule(
+            check_number("shrinkage", self.shrinkage), check_number("alpha", self.alpha)
+        )
+
+    def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         if self.basis is not None and not hasattr(self.basis, "transform"):
             raise TypeError(
                 "`basis` must be a scikit-learn transformer, such as SplineTransformer() or "
                 f"Nystroem(); got {self.basis!r}."
             )
-        rule = Rule(check_number("shrinkage", self.shrinkage), check_number("alpha", self.alpha))
         in_regressors, in_instruments = match_columns(X, instruments)
-        self.basis_ = self._fit_basis(X, in_regressors)
-        features = tests = _expand(self.basis_, X)
+        self.basis_ = self._instrument_basis = self._fit_basis(X, in_regressors)
         if not np.array_equal(X, instruments):
-            tests = _expand(self._fit_basis(instruments, in_instruments), instruments)
-        return BridgeProblem(cohort, features, tests, rule, self.max_steps)
+            self._instrument_basis = self._fit_basis(instruments, in_instruments)
+
+    def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
+        # Some stored sieves lack the instruments' basis, which predicting does not need.
+        if not hasattr(self, "_instrument_basis"):
+            return None
+        features = _transform(self.basis_, X)
+        if self._instrument_basis is self.basis_:
+            return features, features
+        return features, _transform(self._instrument_basis, instruments)
 
     def _fit_basis(self, columns: Floats, covariates: list[int]) -> Any:
         if not columns.shape[1]:
@@ -94,7 +105,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         return ColumnTransformer(splines, remainder="passthrough").fit(columns)
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:
-        return super()._log_value(_expand(self.basis_, X), times)
+        return super()._log_value(_transform(self.basis_, X), times)
 
 
 def _spline(values: Floats) -> SplineTransformer:
@@ -102,7 +113,7 @@ def _spline(values: Floats) -> SplineTransformer:
     return SplineTransformer(degree=2, knots=knots[:, None], include_bias=False)
 
 
-def _expand(basis: Any, columns: Floats) -> Floats:
+def _transform(basis: Any, columns: Floats) -> Floats:
     features = basis.transform(columns)
     check_width(features.shape[1])
     dense = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)

@@ -1,16 +1,15 @@
 """Each subject's probability of still being followed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._cohort import Cohort, tie_close_times
-from .._curves import ProductLimit, spread_knots
+from .._estimands.curves import spread_knots
+from .._kernels.arrays import Censoring, to_lanes
 from .._kernels.lanes import LOG2_E
-from .._kernels.layout import Censoring, to_lanes
-from .._typing import Flags, Floats, Positions
+from .._utils.stored import Stored
+from .._utils.typing import Flags, Floats, Positions
 
 MIN_PROBABILITY = 0.05
 MAX_FLOORED_SHARE = 0.05
@@ -26,15 +25,15 @@ def to_hazard(probability: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class FollowUp(Stored):
     """The `censoring` that bridge learners receive; call it with times.
 
     Row ``i`` has cumulative hazard of censoring ``scale[i, k] * hazard[k, lane]``
-    once ``k`` of the `knots`, which are times since entry, have passed. An axis of
+    once ``k`` of the `knots`, which are times since ``start[i]``, have passed. An axis of
     `scale` with length 1 is shared.
     """
 
-    entry: Floats
+    start: Floats
     tolerance: float
     knots: Floats = field(default_factory=lambda: np.empty(0))
     hazard: Floats = field(default_factory=lambda: np.zeros((1, 1)))
@@ -49,12 +48,12 @@ class FollowUp:
         `before`, it is the probability of being followed until that time.
         """
         when = np.asarray(times, dtype=np.float64)
-        if when.shape not in ((), (1,), self.entry.shape) or np.isnan(when).any():
+        if when.shape not in ((), (1,), self.start.shape) or np.isnan(when).any():
             raise ValueError(
-                f"`times` must be one time, or one for each of the {len(self.entry)} rows, and "
+                f"`times` must be one time, or one for each of the {len(self.start)} rows, and "
                 f"not NaN; got shape {when.shape}."
             )
-        return 1 / self.weights(np.arange(len(self.entry)), when, before=before)[:, 0]
+        return 1 / self.weights(np.arange(len(self.start)), when, before=before)[:, 0]
 
     @property
     def cap(self) -> float:
@@ -64,13 +63,13 @@ class FollowUp:
     def take(self, rows: Positions) -> "FollowUp":
         """Select or reorder the rows."""
         scale = self.scale[rows] if len(self.scale) > 1 else self.scale
-        return replace(self, entry=self.entry[rows], scale=scale)
+        return replace(self, start=self.start[rows], scale=scale)
 
     def cumulative_hazard(
         self, rows: Positions, times: Floats | float, *, before: bool = False
     ) -> Floats:
         """Return the cumulative hazard without the floor, with shape ``(n_rows, n_lanes)``."""
-        elapsed = times - self.entry[rows] + (-self.tolerance if before else self.tolerance)
+        elapsed = times - self.start[rows] + (-self.tolerance if before else self.tolerance)
         passed = np.searchsorted(self.knots, elapsed, side="right")
         hazard = self.hazard.take(passed, axis=0)
         if len(self.scale) > 1:
@@ -120,8 +119,8 @@ class FollowUp:
 
     def covers(self, horizon: float) -> Flags:
         """Flag the rows with a real chance of being followed until `horizon`."""
-        hazard = self._hazard_at_horizon(np.arange(len(self.entry)), horizon)[0][:, 0]
-        return (hazard < self.cap) & (horizon - self.entry <= self.longest + self.tolerance)
+        hazard = self._hazard_at_horizon(np.arange(len(self.start)), horizon)[0][:, 0]
+        return (hazard < self.cap) & (horizon - self.start <= self.longest + self.tolerance)
 
     def coarsen(self) -> "FollowUp":
         """Thin a shared curve until it fits in the processor's cache, for sweeps on a grid."""
@@ -135,12 +134,13 @@ class FollowUp:
         knots = self.knots - self.tolerance
         n_cells = min(16 * len(knots) + 1, 2**18)
         density = n_cells / self.knots[-1] if len(knots) else 0.0
-        # A knot counts as passed only in later cells, so a hint never overshoots.
+        # The sweep starts its search of the knots from a hint. A knot counts as passed only
+        # in the cells after its own, so that no hint lies past the answer.
         cells = np.clip(knots * density, 0, n_cells).astype(np.intp)
         hints = np.cumsum(np.bincount(cells + 1, minlength=n_cells + 2), dtype=np.uint32)
         hazard = self.hazard if len(self.scale) > 1 else np.minimum(self.hazard, self.cap)
         return Censoring(
-            entry=self.entry,
+            entry=self.start,
             knots=np.append(knots, np.inf),
             hints=hints,
             cells_per_unit=float(density),
@@ -148,28 +148,6 @@ class FollowUp:
             scale=np.ascontiguousarray(self.scale),
             cap=self.cap * LOG2_E,
         )
-
-
-class KaplanMeierCensoring:
-    """The Kaplan-Meier estimator of the time from entry to censoring."""
-
-    def __init__(self, cohort: Cohort, floor: float = MIN_PROBABILITY) -> None:
-        values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
-        self.durations = values[ranks]
-        self._limit = ProductLimit(
-            values, None, ranks, ~cohort.event, cohort.tolerance, unmarked_first=True
-        )
-        self.template = FollowUp(
-            cohort.entry,
-            cohort.tolerance,
-            knots=self._limit.times,
-            floor=floor,
-            longest=np.inf if cohort.event.all() else float(values[-1]),
-        )
-
-    def solve(self, weights: Floats) -> FollowUp:
-        """Estimate one curve for each column of `weights`."""
-        return replace(self.template, hazard=to_hazard(self._limit.curve(weights).levels))
 
 
 def _thin(n_knots: int, count: int) -> tuple[Positions, Positions]:
@@ -194,27 +172,3 @@ def with_table(template: FollowUp, knots: Floats, probabilities: Floats) -> Foll
     if len(table) == 1:
         return replace(template, knots=knots, hazard=table.T)
     return replace(template, knots=knots, hazard=np.ones((len(knots) + 1, 1)), scale=table)
-
-
-def read_follow_up(censoring: Callable[[Floats], ArrayLike] | None, cohort: Cohort) -> FollowUp:
-    """Read a learner's `censoring` argument, for the cohort's rows."""
-    if isinstance(censoring, FollowUp):
-        cohort.check_length(len(censoring.entry), "`censoring`")
-        return censoring.take(cohort.rows)
-    default = KaplanMeierCensoring(cohort)
-    if censoring is None:
-        return default.solve(cohort.weight[:, None])
-    if not callable(censoring):
-        raise TypeError(
-            "`censoring` must be a function from times, one for each row, to each row's "
-            f"probability of still being followed; got {censoring!r}. From a fitted "
-            "CensoringWeighter, pass weighter.follow_up(y)."
-        )
-    knots, ends = table_knots(default.template.knots, len(cohort))
-    probabilities = np.ones((len(cohort), len(knots)))
-    for k, elapsed in enumerate(ends + cohort.tolerance):
-        values = np.asarray(censoring(cohort.to_input_order(cohort.entry + elapsed)), dtype=float)
-        if values.shape != (cohort.n_input,) or not ((values >= 0) & (values <= 1)).all():
-            raise ValueError("`censoring` must return one probability in [0, 1] for each row.")
-        probabilities[:, k] = values[cohort.rows]
-    return with_table(default.template, knots, probabilities)

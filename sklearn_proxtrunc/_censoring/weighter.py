@@ -1,91 +1,28 @@
 """The public face of censoring: a transformer that an estimator can also use."""
 
-from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_number
-from .._cohort import Cohort, read_cohort
-from .._exceptions import Concern, PositivityWarning, warn
-from .._features import input_names, record_features
-from .._outcome import FIELDS, read_outcome
-from .._roles import Coding, Role, code_columns, select_columns
-from .._table import Table
-from .._typing import Array, Floats, Positions
-from .follow_up import MAX_FLOORED_SHARE, FollowUp, KaplanMeierCensoring
-from .model import FittedModel, ModelCensoring
+from .._input.coding import CodedColumns, code_columns
+from .._input.cohort import Cohort, read_cohort
+from .._input.features import input_names, record_features
+from .._input.outcome import FIELDS, read_outcome
+from .._input.roles import Role, select_columns
+from .._input.table import Table
+from .._utils.concerns import Concern, PositivityWarning, warn
+from .._utils.stored import Stored
+from .._utils.typing import Array, Floats, State
+from .._utils.validation import check_number
+from .fitting import CensoringFit, CensoringSetup
+from .follow_up import MAX_FLOORED_SHARE, FollowUp
 
 
-@dataclass(frozen=True)
-class FittedCensoring:
-    """The censoring distribution, with its curves for the rows it was fitted on."""
-
-    curves: FollowUp
-    model: FittedModel | None = None
-    coding: Coding | None = None
-
-    def for_rows(self, table: Table, entry: Floats, rows: Positions) -> FollowUp:
-        """Return the curves of other rows."""
-        if self.model is None or self.coding is None:
-            return replace(self.curves, entry=entry)
-        return self.model.follow_up(entry, self.coding.apply(table, rows))
-
-
-class CensoringProblem:
-    """All of a censoring fit that does not depend on the weights."""
-
-    def __init__(self, weighter: "CensoringWeighter", table: Table, cohort: Cohort) -> None:
-        floor = check_number("min_probability", weighter.min_probability, below=1.0)
-        horizon = weighter.horizon
-        self.horizon = horizon if horizon in (None, np.inf) else check_number("horizon", horizon)
-        self._marginal = KaplanMeierCensoring(cohort, floor)
-        self._model = self._coding = None
-        if weighter.model is None:
-            if select_columns("covariates", weighter.covariates, table):
-                raise ValueError(
-                    "CensoringWeighter has `covariates` but no `model`, and Kaplan-Meier cannot "
-                    "use them. Pass model=CoxPHSurvivalAnalysis(), or leave them out."
-                )
-            return
-        if not hasattr(weighter.model, "predict_survival_function"):
-            raise TypeError(
-                "`model` must be a scikit-survival estimator with predict_survival_function, "
-                f"such as CoxPHSurvivalAnalysis(); got {weighter.model!r}."
-            )
-        if weighter.covariates is None:
-            positions = [p for p in range(table.n_columns) if table.label(p) not in FIELDS]
-        else:
-            positions = select_columns("covariates", weighter.covariates, table)
-        if not positions:
-            raise ValueError(
-                "CensoringWeighter has a `model` but no covariates. Pass a frame that holds "
-                "them and name them in `covariates`, or use model=None."
-            )
-        coding, covariates = code_columns(table, positions, cohort.rows)
-        model = ModelCensoring(weighter.model, cohort, covariates, floor)
-        if len(model.columns) and not cohort.event.all():  # otherwise there is nothing to model
-            self._model, self._coding = model, coding
-
-    @property
-    def batched(self) -> bool:
-        """Whether `solve` takes several weight vectors at once."""
-        return self._model is None
-
-    def solve(self, weights: Floats) -> FittedCensoring:
-        """Fit the distribution for each column of `weights`."""
-        if self._model is None:
-            return FittedCensoring(self._marginal.solve(weights))
-        fitted = self._model.fit(weights[:, 0])
-        curves = fitted.follow_up(fitted.template.entry, self._model.covariates)
-        return FittedCensoring(curves, fitted, self._coding)
-
-
-class CensoringWeighter(TransformerMixin, BaseEstimator):
+class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
     """Inverse-probability-of-censoring weights, on the scale of time since entry.
 
     Its input is the outcome table: ``y`` itself, or a frame that holds ``entry``,
@@ -157,11 +94,50 @@ class CensoringWeighter(TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         cohort, table = read_cohort(X, sample_weight, "X"), Table(X)
-        fitted = CensoringProblem(self, table, cohort).solve(cohort.weight[:, None])
+        fitted = self._pose(table, cohort).solve(cohort.weight[:, None])
         warn(cohort.concerns)
         return self._adopt(fitted, table)
 
-    def _adopt(self, fitted: FittedCensoring, table: Table) -> Self:
+    def _pose(self, table: Table, cohort: Cohort) -> CensoringSetup:
+        floor = check_number("min_probability", self.min_probability, below=1.0)
+        horizon = self.horizon
+        horizon = horizon if horizon in (None, np.inf) else check_number("horizon", horizon)
+        return CensoringSetup(cohort, floor, horizon, self.model, self._covariates(table, cohort))
+
+    def _covariates(self, table: Table, cohort: Cohort) -> CodedColumns | None:
+        if self.model is None:
+            if select_columns("covariates", self.covariates, table):
+                raise ValueError(
+                    "CensoringWeighter has `covariates` but no `model`, and Kaplan-Meier cannot "
+                    "use them. Pass model=CoxPHSurvivalAnalysis(), or leave them out."
+                )
+            return None
+        if not hasattr(self.model, "predict_survival_function"):
+            raise TypeError(
+                "`model` must be a scikit-survival estimator with predict_survival_function, "
+                f"such as CoxPHSurvivalAnalysis(); got {self.model!r}."
+            )
+        if self.covariates is None:
+            positions = [p for p in range(table.n_columns) if table.label(p) not in FIELDS]
+        else:
+            positions = select_columns("covariates", self.covariates, table)
+        if not positions:
+            raise ValueError(
+                "CensoringWeighter has a `model` but no covariates. Pass a frame that holds "
+                "them and name them in `covariates`, or use model=None."
+            )
+        return code_columns(table, positions, cohort.rows)
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        return state | {"_fitted": self._fitted.pack()} if "_fitted" in state else state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_fitted" in state:
+            self._fitted = CensoringFit.unpack(state["_fitted"])
+
+    def _adopt(self, fitted: CensoringFit, table: Table) -> Self:
         record_features(self, table)
         self._fitted = fitted
         self.model_ = None if fitted.model is None else fitted.model.model
@@ -231,3 +207,18 @@ class CensoringWeighter(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True  # in columns that the model does not use
         return tags
+
+
+def pose_censoring(weighter: Any, table: Table, cohort: Cohort) -> CensoringSetup:
+    """Set up an estimator's `censoring` for these rows; None is the default weighter."""
+    if weighter is not None and not isinstance(weighter, CensoringWeighter):
+        raise TypeError(
+            f"`censoring` must be a CensoringWeighter; got {weighter!r}. Wrap a survival "
+            "model as CensoringWeighter(model=..., covariates=[...])."
+        )
+    return (weighter or CensoringWeighter())._pose(table, cohort)
+
+
+def fitted_weighter(weighter: Any, fitted: CensoringFit, table: Table) -> CensoringWeighter:
+    """Return a copy of an estimator's `censoring` that holds what the estimator fitted."""
+    return (CensoringWeighter() if weighter is None else clone(weighter))._adopt(fitted, table)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._cohort import read_cohort
+from .._input.cohort import read_cohort
 from .canvas import WARNED, by_estimator, make_axes
 
 

@@ -1,1 +1,1 @@
-"""The estimators of the event time's marginal distribution."""
+"""The public estimators, and the interface through which inference reaches them."""

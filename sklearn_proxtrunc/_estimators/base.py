@@ -10,38 +10,22 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
-from .._cohort import Cohort, read_cohort
-from .._estimands import Estimand, RestrictedMean, check_estimand
-from .._exceptions import Concern, warn
-from .._features import check_features, record_features
-from .._table import Table
-from .._typing import Array, Floats
-from .diagnostics import collect
-from .sample import Fit, Problem
+from .._diagnostics.table import Diagnostics
+from .._estimands.estimands import Estimand, RestrictedMean
+from .._estimands.question import Question
+from .._fits.base import Problem
+from .._input.cohort import Cohort, read_cohort
+from .._input.columns import RoleColumns, read_table
+from .._input.features import check_features, record_features
+from .._input.table import Table
+from .._utils.concerns import warn
+from .._utils.stored import Stored
+from .._utils.typing import Array, Floats, State
+from .analysis import Analysis
+from .survival_function import SurvivalFunction
 
 
-class _SurvivalFunction(StepFunction):
-    """A step function that warns, as `estimate` does, past the horizon the data support."""
-
-    def __init__(self, fit: Fit) -> None:
-        curve = fit.whole_curve()
-        times, levels = np.append(0.0, curve.times), curve.levels[:, 0].copy()
-        if times[-1] < fit.last_time:
-            times, levels = np.append(times, fit.last_time), np.append(levels, levels[-1])
-        super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
-        self._fit = fit
-
-    def __call__(self, x: ArrayLike) -> Any:
-        times = np.asarray(x, dtype=np.float64)
-        self._fit.check_horizon(times.max())
-        # Moved by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
-        nudged = np.minimum(times + self._fit.sample.cohort.tolerance, self.x[-1])
-        values = super().__call__(nudged)
-        warn(self._fit.concerns_at(times.max()))
-        return values
-
-
-class BaseSurvivalEstimator(BaseEstimator, ABC):
+class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     """An estimator of the event time's distribution in the population before truncation."""
 
     start_time: float | None
@@ -67,8 +51,11 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
             The fitted estimator.
         """
         cohort = read_cohort(y, sample_weight)
-        self._fit(X, cohort)
-        warn([*cohort.concerns, *self._concerns])
+        table = read_table(X, cohort)
+        self._analysis, self.diagnostics_ = Analysis.solve(self._pose(table, cohort))
+        record_features(self, None if X is None else table)
+        self._publish(self._analysis.fit, table)
+        warn([*cohort.concerns, *self._analysis.fit_concerns])
         return self
 
     def estimate(self, estimand: Estimand) -> Any:
@@ -85,9 +72,10 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
             A float if the estimand's argument is a scalar, and otherwise an array.
         """
         check_is_fitted(self)
-        values = self._estimate(check_estimand(estimand))
-        warn(self._furthest_concerns(estimand, values))
-        return estimand._shaped(values)
+        question = Question(estimand)
+        values = self._analysis.estimate(question)
+        warn(self._analysis.concerns_to_raise(question, values))
+        return question.shaped(values)
 
     def predict(self, X: Any) -> Floats:
         """Repeat the estimate of the constructor's `estimand` for each row.
@@ -130,13 +118,13 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
     def survival_function_(self) -> StepFunction:
         """The survival curve, which starts at 1 and never rises; computed on first use."""
         check_is_fitted(self)
-        return _SurvivalFunction(self._solution)
+        return SurvivalFunction(self._analysis)
 
     @property
     def supported_horizon_(self) -> float:
         """The largest horizon that the data support."""
         check_is_fitted(self)
-        return self._solution.supported_horizon()
+        return self._analysis.judge.supported_horizon()
 
     @abstractmethod
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
@@ -145,35 +133,22 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
     def _publish(self, fit: Any, table: Table) -> None:
         """Set the fitted attributes that are particular to a class."""
 
-    def _fit(self, X: Any, cohort: Cohort) -> None:
-        """Fit without warning: concerns are kept for the caller to raise."""
+    def _pose(self, table: Table, cohort: Cohort) -> Problem:
         if self.estimand is not None:
-            check_estimand(self.estimand)
-        table = read_table(X, cohort)
-        problem = self._prepare(table, cohort)
-        fit = problem.solve(cohort.weight[:, None])
-        measured, concerns = fit.diagnose()
-        self._problem, self._solution, self._concerns = problem, fit, concerns
-        self.diagnostics_ = collect(problem.sample, measured)
-        record_features(self, None if X is None else table)
-        self._publish(fit, table)
+            Question(self.estimand)
+        return self._prepare(table, cohort)
 
-    def _estimate(self, estimand: Estimand) -> Floats:
-        values = estimand._evaluate(self._solution)[:, 0]
-        if np.isnan(values).any():
-            raise ValueError(
-                f"{estimand!r} cannot be estimated: nobody with a positive weight had the event "
-                "or was followed that far. Ask for an earlier horizon."
-            )
-        return values
+    def _pack(self) -> State:
+        state = super()._pack()
+        if "_analysis" in state:
+            state |= {"_analysis": self._analysis.pack(), "diagnostics_": dict(self.diagnostics_)}
+        return state
 
-    def _concerns_by_point(self, estimand: Estimand, values: Floats) -> list[list[Concern]]:
-        return [self._concerns + self._solution.concerns_at(h) for h in estimand._horizons(values)]
-
-    def _furthest_concerns(self, estimand: Estimand, values: Floats) -> list[Concern]:
-        """Speak of one horizon only: the furthest at which something is wrong."""
-        horizons = np.unique(estimand._horizons(values))[::-1]
-        return next(filter(None, map(self._solution.concerns_at, horizons)), [])
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_analysis" in state:
+            self._analysis = Analysis.unpack(state["_analysis"])
+            self.diagnostics_ = Diagnostics(**state["diagnostics_"])
 
     def _count_rows(self, X: Any) -> int:
         check_is_fitted(self)
@@ -190,8 +165,39 @@ class BaseSurvivalEstimator(BaseEstimator, ABC):
         return tags
 
 
-def read_table(X: Any, cohort: Cohort) -> Table:
-    """Read the columns that go with an outcome; None is a table without any."""
-    table = Table(np.empty((cohort.n_input, 0)) if X is None else X)
-    cohort.check_length(table.n_rows)
-    return table
+class BaseBridgeEstimator(BaseSurvivalEstimator):
+    """An estimator that fits a bridge, which can be scored on held-out rows."""
+
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Measure how nearly the fitted bridge solves its equation on held-out rows.
+
+        Scores are comparable between bridge learners and their settings. They are not
+        comparable between estimator classes, roles, censoring models or start times.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : structured array or frame
+            The outcome.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        float
+            At most 0, and higher is better.
+        """
+        check_is_fitted(self)
+        if X is not None and hasattr(self, "n_features_in_"):
+            check_features(self, X)
+        cohort = read_cohort(y, sample_weight)
+        table = read_table(X, cohort)
+        cohort = cohort.take(cohort.reaching(self.start_time))
+        warn(cohort.concerns)
+        fit = self._analysis.fit
+        return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)
+
+    @abstractmethod
+    def _score(self, fit: Any, table: Table, columns: RoleColumns, cohort: Cohort) -> float:
+        """Score validated rows."""

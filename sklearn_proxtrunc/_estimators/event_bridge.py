@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from .._bridges.design import LOG_LIMIT, Design
-from .._bridges.schedule import EventSchedule, MaxSteps, step_limit
+from .._bridges.columns import LOG_LIMIT
+from .._bridges.event_solver import event_solver
+from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score import event_score
-from .._checks import check_number
-from .._cohort import Cohort
-from .._estimands import Estimand
-from .._roles import Role
-from .._table import Table
-from .._typing import Floats
-from .columns import BaseBridgeEstimator, Columns
-from .event_bridge_fit import EventBridgeFit, EventBridgeProblem
-from .sample import Problem, Sample
+from .._bridges.steps import MaxSteps
+from .._estimands.estimands import Estimand
+from .._fits.base import Problem, Sample
+from .._fits.event_bridge import EventBridgeFit, EventBridgeProblem
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns, read_roles
+from .._input.roles import Role
+from .._input.table import Table
+from .._utils.typing import Floats
+from .base import BaseBridgeEstimator
 
 _SCORED_SHARE = 0.75  # of the events; the last risk sets are too small to judge by
 
@@ -70,8 +72,6 @@ class PEBEstimator(BaseBridgeEstimator):
     True
     """
 
-    _solution: EventBridgeFit
-
     def __init__(
         self,
         *,
@@ -92,28 +92,21 @@ class PEBEstimator(BaseBridgeEstimator):
         self.estimand = estimand
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
-        shrinkage = check_number("shrinkage", self.shrinkage)
+        learner = BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
         sample = Sample(cohort, self.start_time)
-        schedule = EventSchedule(sample.cohort, step_limit(self.max_steps, len(sample.cohort)))
         roles = self.truncation_proxies, self.event_proxies, self.covariates
-        columns = Columns.fit(table, sample.cohort, *roles)
-        design = Design(columns.event_side, columns.truncation_side, whiten=True)
-        return EventBridgeProblem(sample, columns, design, schedule, shrinkage)
+        columns = read_roles(table, sample.cohort, *roles)
+        return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns))
 
-    def _publish(self, fit: EventBridgeFit, table: Table) -> None:
-        self._columns = fit.problem.columns
-
-    def _score(self, table: Table, columns: Columns, cohort: Cohort) -> float:
-        problem, weights = self._solution.problem, self._solution.weights
-        events, steps = problem.sample.limit.times, problem.schedule.steps
+    def _score(
+        self, fit: EventBridgeFit, table: Table, columns: RoleColumns, cohort: Cohort
+    ) -> float:
+        events, steps = fit.sample.risk_sets.times, fit.problem.solver.schedule.steps
         until = float(events[int(_SCORED_SHARE * len(events))]) if len(events) else 0.0
-        process = problem.design.process(
-            problem.sweep(steps, weights, np.zeros(1, np.intp), until).path
-        )
         regressors = columns.event_side
 
         def bridge(times: Floats) -> Floats:
             positions = np.searchsorted(steps.times, np.minimum(times, until), "right")
-            return np.exp(process.log_value(regressors, positions).clip(-LOG_LIMIT, LOG_LIMIT))
+            return np.exp(fit.learner.log_value(regressors, positions).clip(-LOG_LIMIT, LOG_LIMIT))
 
         return event_score(bridge, columns.truncation_side, cohort, until)

@@ -1,47 +1,11 @@
 """The estimators that use no columns."""
 
-from dataclasses import dataclass
-from typing import Any
-
-from .._cohort import Cohort
-from .._curves import Curve
-from .._estimands import Estimand
-from .._exceptions import Concern
-from .._table import Table
-from .._typing import Floats
+from .._estimands.estimands import Estimand
+from .._fits.base import Problem, Sample
+from .._fits.product_limit import ProductLimitProblem
+from .._input.cohort import Cohort
+from .._input.table import Table
 from .base import BaseSurvivalEstimator
-from .diagnostics import describe_weights, risk_set_concerns
-from .sample import Fit, Problem, Sample
-
-
-class _ProductLimitFit(Fit):
-    def __init__(self, sample: Sample, weights: Floats, truncated: bool) -> None:
-        super().__init__(sample, weights)
-        self._truncated = truncated
-
-    def survival(self, times: Floats) -> Floats:
-        return self.shape.at(times)
-
-    def distribution(self, horizon: float) -> Curve:
-        return self.shape.until(horizon)
-
-    def _pointwise(self) -> Curve:
-        return self.shape
-
-    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
-        measured = describe_weights(self.entrant_weights(), self.weights[:, 0].sum())
-        if self._truncated:
-            return measured, risk_set_concerns(self.sample)
-        return measured | {"truncated_share": None}, []
-
-
-@dataclass
-class _ProductLimitProblem(Problem):
-    sample: Sample
-    truncated: bool
-
-    def solve(self, weights: Floats) -> Fit:
-        return _ProductLimitFit(self.sample, weights, self.truncated)
 
 
 class _BaseProductLimit(BaseSurvivalEstimator):
@@ -57,7 +21,7 @@ class _BaseProductLimit(BaseSurvivalEstimator):
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         sample = Sample(cohort, self.start_time, truncated=self._truncated, censored=self._censored)
-        return _ProductLimitProblem(sample, self._truncated)
+        return ProductLimitProblem(sample)
 
 
 class PLEstimator(_BaseProductLimit):

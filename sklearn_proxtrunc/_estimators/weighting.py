@@ -4,24 +4,22 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
 
-from .._bridges.contract import check_signatures, predict_bridge
+from .._bridges.contract import predict_bridge
+from .._bridges.dispatch import read_learner
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score import truncation_score
-from .._bridges.sieve import SieveBridgeRegressor
-from .._censoring.weighter import CensoringProblem, CensoringWeighter
-from .._checks import check_option
-from .._cohort import Cohort
-from .._estimands import Estimand
-from .._roles import Role
-from .._table import Table
-from .columns import BaseBridgeEstimator, Columns
-from .sample import Problem, Sample
-from .weighting_fit import WeightingFit, WeightingProblem
-
-# By exact type: a subclass may override `fit`, and then has to be called through it.
-_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor)
+from .._bridges.truncation_solver import TruncationSolver
+from .._censoring.weighter import CensoringWeighter, fitted_weighter, pose_censoring
+from .._estimands.estimands import Estimand
+from .._fits.base import Problem, Sample
+from .._fits.weighting import WeightingFit, WeightingProblem
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns, read_roles
+from .._input.roles import Role
+from .._input.table import Table
+from .._utils.validation import check_option
+from .base import BaseBridgeEstimator
 
 
 class BaseWeightingEstimator(BaseBridgeEstimator):
@@ -32,52 +30,34 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
     ipcw: str
 
     @abstractmethod
-    def _select(self, table: Table, cohort: Cohort) -> Columns:
+    def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
         """Code the columns that have a role."""
-
-    def _weighter(self) -> CensoringWeighter:
-        if self.censoring is None:
-            return CensoringWeighter()
-        if not isinstance(self.censoring, CensoringWeighter):
-            raise TypeError(
-                f"`censoring` must be a CensoringWeighter; got {self.censoring!r}. Wrap a survival "
-                "model as CensoringWeighter(model=..., covariates=[...])."
-            )
-        return clone(self.censoring)
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("ipcw", self.ipcw, ["time-varying", "case"])
-        if self.bridge is not None and type(self.bridge) not in _SWEPT:
-            check_signatures(self.bridge)
-        learner = BridgeProcessRegressor() if self.bridge is None else clone(self.bridge)
+        learner = BridgeProcessRegressor() if self.bridge is None else read_learner(self.bridge)
         sample = Sample(cohort, self.start_time)
         columns = self._select(table, sample.cohort)
-        censoring = CensoringProblem(self._weighter(), table, cohort)
-        sweep = None
-        if type(learner) in _SWEPT:
-            sweep = learner._prepare(sample.cohort, columns.truncation_side, columns.event_side)
-        return WeightingProblem(sample, columns, censoring, learner, sweep, self.ipcw == "case")
+        censoring = pose_censoring(self.censoring, table, cohort)
+        solver = TruncationSolver(learner, sample.cohort, columns)
+        return WeightingProblem(sample, columns, censoring, solver, self.ipcw == "case")
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
-        self._columns, self.bridge_ = fit.problem.columns, fit.bridge.learner
-        if fit.problem.sweep is not None:
-            self.bridge_ = fit.problem.learner
-            self.bridge_._adopt(fit.problem.sweep, fit.bridge.path)
-            self.bridge_.n_features_in_ = self._columns.truncation_side.shape[1]
-        codings = self._columns.codings
-        self.bridge_columns_ = np.array(codings[0].names + codings[2].names, dtype=object)
-        self.censoring_ = self._weighter()._adopt(fit.censoring, table)
-        weights = fit.final_weights()
+        columns, weights = fit.problem.columns, fit.final_weights()
+        names = columns.truncation_proxies.coding.names + columns.covariates.coding.names
+        self.bridge_, self.bridge_columns_ = fit.learner, np.array(names, dtype=object)
+        self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
 
-    def _score(self, table: Table, columns: Columns, cohort: Cohort) -> float:
-        follow_up = self.censoring_._fitted.for_rows(table, cohort.entry, cohort.rows)
+    def _score(
+        self, fit: WeightingFit, table: Table, columns: RoleColumns, cohort: Cohort
+    ) -> float:
         regressors = columns.truncation_side
         return truncation_score(
             lambda times: predict_bridge(self.bridge_, regressors, times),
             columns.event_side,
             cohort,
-            follow_up,
+            fit.censoring.for_rows(table, cohort.entry, cohort.rows),
         )
 
 
@@ -165,8 +145,8 @@ class PQBEstimator(BaseWeightingEstimator):
         self.start_time = start_time
         self.estimand = estimand
 
-    def _select(self, table: Table, cohort: Cohort) -> Columns:
-        return Columns.fit(
+    def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
+        return read_roles(
             table, cohort, self.truncation_proxies, self.event_proxies, self.covariates
         )
 
@@ -229,6 +209,6 @@ class IPQWEstimator(BaseWeightingEstimator):
         self.start_time = start_time
         self.estimand = estimand
 
-    def _select(self, table: Table, cohort: Cohort) -> Columns:
+    def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
         covariates = slice(None) if self.covariates is None else self.covariates
-        return Columns.fit(table, cohort, None, None, covariates)
+        return read_roles(table, cohort, None, None, covariates)

@@ -6,13 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._cohort import Cohort, read_cohort
-from .._estimands import Estimand, check_estimand
-from .._estimators.base import BaseSurvivalEstimator
-from .._exceptions import Concern, warn
-from .._parallel import RandomState, to_seed
-from .replicates import RandomWeights, run_replicates
-from .results import BootstrapResult, ComparisonResult, Outcome
+from .._estimands.estimands import Estimand
+from .._estimands.question import Question
+from .._estimators.interface import Analysis, analyse
+from .._input.cohort import Cohort, read_cohort
+from .._input.columns import read_table
+from .._utils.concerns import Concern, warn
+from .._utils.parallel import RandomState, to_seed
+from .estimates import Estimates
+from .resampling import RandomWeights, run_replicates
+from .results import BootstrapResult, ComparisonResult
 from .unwrap import check_estimator_type, unwrap
 
 
@@ -68,10 +71,10 @@ def bootstrap(
     >>> round(result.std_error, 2)
     0.02
     """
-    (outcome,) = _run(
+    series, weights = _run(
         {None: estimator}, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state
     )
-    return BootstrapResult(outcome)
+    return BootstrapResult(series, weights)
 
 
 def compare(
@@ -121,8 +124,10 @@ def compare(
     True
     """
     check_named(estimators)
-    outcomes = _run(estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state)
-    return ComparisonResult(dict(zip(estimators, outcomes, strict=True)))
+    series, weights = _run(
+        estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state
+    )
+    return ComparisonResult(series, weights)
 
 
 def check_named(estimators: Any) -> None:
@@ -148,62 +153,54 @@ def _naming(name: str | None) -> Iterator[None]:
 
 def fit_all(
     estimators: Mapping[Any, Any], X: Any, y: Any, sample_weight: ArrayLike | None, cohort: Cohort
-) -> dict[str | None, BaseSurvivalEstimator]:
+) -> dict[Any, tuple[str, Analysis]]:
     """Fit copies of the final estimators without warning. A lone one has the name None."""
     fitted = {}
     for name, estimator in estimators.items():
         with _naming(name):
             check_estimator_type(estimator)
-            fitted[name], columns = unwrap(estimator, X, y, sample_weight)
-            fitted[name]._fit(columns, cohort)
+            final, columns = unwrap(estimator, X, y, sample_weight)
+            label = type(final).__name__.removesuffix("Estimator") if name is None else str(name)
+            fitted[name] = label, analyse(final, read_table(columns, cohort), cohort)
     return fitted
 
 
-def bootstrap_fitted(
-    fitted: Mapping[str | None, BaseSurvivalEstimator],
-    cohort: Cohort,
-    estimand: Estimand,
-    n_replicates: int,
-    n_jobs: int | None,
-    random_state: RandomState,
-) -> tuple[list[Outcome], list[Concern]]:
+def bootstrap_fitted(fitted, cohort, question, n_replicates, n_jobs, random_state):
     """Bootstrap fitted estimators, returning all concerns instead of raising them."""
     estimates = []
-    for name, final in fitted.items():
+    for name, (_, analysis) in fitted.items():
         with _naming(name):
-            estimates.append(final._estimate(estimand))
+            estimates.append(analysis.estimate(question))
     weights = RandomWeights(cohort, to_seed(random_state))
-    problems, n_points = [final._problem for final in fitted.values()], len(estimand._points)
-    draws = run_replicates(problems, estimand._evaluate, n_points, weights, n_replicates, n_jobs)
+    problems = [analysis.fit.problem for _, analysis in fitted.values()]
+    draws = run_replicates(
+        problems, question.evaluate, len(question.points), weights, n_replicates, n_jobs
+    )
 
-    outcomes, concerns = [], list(cohort.concerns)
-    for (name, final), values, drawn in zip(fitted.items(), estimates, draws, strict=True):
-        by_point = final._concerns_by_point(estimand, values)
+    series, concerns = {}, list(cohort.concerns)
+    for (name, (label, analysis)), values, drawn in zip(
+        fitted.items(), estimates, draws, strict=True
+    ):
+        by_point = analysis.concerns_by_point(question, values)
         with _naming(name):
-            own = final._concerns + final._furthest_concerns(estimand, values) + drawn.concerns()
+            own = (
+                analysis.fit_concerns
+                + analysis.concerns_to_raise(question, values)
+                + drawn.concerns()
+            )
         prefix = "" if name is None else f"{name}: "
         concerns += [Concern(category, prefix + message) for category, message in own]
-        label = type(final).__name__.removesuffix("Estimator") if name is None else str(name)
-        origin = final._problem.sample.origin
-        outcomes.append(Outcome(label, estimand, values, drawn, by_point, origin, weights))
-    return outcomes, concerns
+        origin = analysis.fit.sample.origin
+        series[name] = Estimates({"estimator": label}, question, values, drawn, by_point, origin)
+    return series, weights, concerns
 
 
-def _run(
-    estimators: Mapping[Any, Any],
-    X: Any,
-    y: Any,
-    estimand: Estimand,
-    n_replicates: int,
-    sample_weight: ArrayLike | None,
-    n_jobs: int | None,
-    random_state: RandomState,
-) -> list[Outcome]:
-    check_estimand(estimand)
+def _run(estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state):
+    question = Question(estimand)
     cohort = read_cohort(y, sample_weight)
     fitted = fit_all(estimators, X, y, sample_weight, cohort)
-    outcomes, concerns = bootstrap_fitted(
-        fitted, cohort, estimand, n_replicates, n_jobs, random_state
+    series, weights, concerns = bootstrap_fitted(
+        fitted, cohort, question, n_replicates, n_jobs, random_state
     )
     warn(concerns)
-    return outcomes
+    return series, weights

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from .._checks import check_number, check_option
-from .._typing import Floats
+from .._utils.typing import Floats
+from .._utils.validation import check_number, check_option
 
 METHODS = ("wald", "percentile", "log-log")
 

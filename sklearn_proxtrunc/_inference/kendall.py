@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cohort import read_cohort
-from .._exceptions import Concern, warn
+from .._input.cohort import read_cohort
 from .._kernels.counting import count_dominated
-from .._typing import Flags, Floats, Positions
+from .._utils.concerns import Concern, warn
+from .._utils.typing import Flags, Floats, Positions
 
 
 class KendallResult(NamedTuple):

@@ -1,75 +1,46 @@
 """What `bootstrap` and `compare` return."""
 
-from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import check_count, check_option, suggest
 from .._displays.comparison import ComparisonDisplay
+from .._displays.report import Report
 from .._displays.survival import SurvivalDisplay
-from .._estimands import Estimand, SurvivalProbability
-from .._exceptions import Concern, category_names
-from .._report import Report
-from .._typing import Floats
-from .intervals import confidence_limits, standard_error
-from .replicates import RandomWeights, Replicates
+from .._utils.stored import Stored
+from .._utils.typing import Floats, State
+from .._utils.validation import check_count, check_option, suggest
+from .estimates import Estimates
+from .intervals import standard_error
+from .resampling import RandomWeights, Replicates
 
 _MIN_CURVE_POINTS = 12
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """One estimator's values at each point, with their replicates and concerns."""
+class Result(Stored, Report):
+    """Series of estimates of one estimand, all under the same random weights."""
 
-    name: str
-    estimand: Estimand
-    values: Floats
-    draws: Replicates
-    concerns: list[list[Concern]]
-    origin: float
-    weights: RandomWeights
-    is_difference: bool = False
+    def __init__(self, series: Mapping[Any, Estimates], weights: RandomWeights) -> None:
+        self._series, self._weights = dict(series), weights
 
     @property
-    def is_probability(self) -> bool:
-        """Whether the values are survival probabilities."""
-        return isinstance(self.estimand, SurvivalProbability) and not self.is_difference
+    def _first(self) -> Estimates:
+        return next(iter(self._series.values()))
 
-    def limits(self, level: float, method: str, simultaneous: bool) -> Floats:
-        """Return the confidence limits at each point."""
-        if method == "log-log" and not self.is_probability:
-            raise ValueError(
-                "Log-log intervals are for survival probabilities only. Use method='wald' or "
-                "'percentile'."
-            )
-        return confidence_limits(self.values, self.draws.successes, level, method, simultaneous)
-
-    def columns(self, level: float, method: str, simultaneous: bool) -> dict[str, Any]:
-        """Return the columns of its summary."""
-        lower, upper = self.limits(level, method, simultaneous).T
-        return {
-            "estimator": self.name,
-            self.estimand._column: self.estimand._points,
-            "estimate": self.values,
-            "std_error": standard_error(self.draws.successes),
-            "ci_lower": lower,
-            "ci_upper": upper,
-            "conditional_on": self.origin,
-            "n_failed": self.draws.n_failed,
-            "warning": list(map(category_names, self.concerns)),
+    def _pack(self) -> State:
+        return super()._pack() | {
+            "_series": {key: series.pack() for key, series in self._series.items()},
+            "_weights": self._weights.pack(),
         }
 
-
-class _Result(Report):
-    @property
-    @abstractmethod
-    def _outcomes(self) -> list[Outcome]:
-        """The outcomes to show, one for each estimator."""
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        self._series = {key: Estimates.unpack(series) for key, series in state["_series"].items()}
+        self._weights = RandomWeights.unpack(state["_weights"])
 
     def summary(
         self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
@@ -92,7 +63,9 @@ class _Result(Report):
             which the population is event-free, ``n_failed`` counts failed replicates,
             and ``warning`` names the warnings that touch the row.
         """
-        tables = [pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._outcomes]
+        tables = [
+            pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._series.values()
+        ]
         return pd.concat(tables, ignore_index=True)
 
     def plot(
@@ -126,11 +99,11 @@ class _Result(Report):
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
         check_option("kind", kind, ["auto", "curve", "points"])
-        first = self._outcomes[0]
+        first = self._first
         if kind == "auto":
             many = len(first.values) >= _MIN_CURVE_POINTS
-            kind = "curve" if first.is_probability and many else "points"
-        if kind == "curve" and not first.is_probability:
+            kind = "curve" if first.is_survival and many else "points"
+        if kind == "curve" and not first.is_survival:
             raise ValueError("Only survival probabilities make a curve. Use kind='points'.")
         table = self.summary(
             level, method or ("log-log" if kind == "curve" else "wald"), simultaneous=simultaneous
@@ -139,7 +112,7 @@ class _Result(Report):
         title = f"{self._condition()}; {intervals}"
         title = title[0].upper() + title[1:]
         if kind == "curve":
-            y = first.weights.cohort.to_outcome()
+            y = self._weights.cohort.to_outcome()
             return SurvivalDisplay(table=table, y=y, title=title).plot(ax)
         return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
 
@@ -156,25 +129,27 @@ class _Result(Report):
         ndarray of shape (n_samples,)
             Its ``sample_weight``, which is 0 for dropped rows.
         """
-        first = self._outcomes[0]
-        if check_count("index", index, 0) >= len(first.draws.values):
-            raise IndexError(f"There are {len(first.draws.values)} replicates; got index {index}.")
-        return first.weights.cohort.to_input_order(
-            first.weights.draw(range(index, index + 1))[:, 0]
+        first = self._first
+        if check_count("index", index, 0) >= len(first.replicates.values):
+            raise IndexError(
+                f"There are {len(first.replicates.values)} replicates; got index {index}."
+            )
+        return self._weights.cohort.to_input_order(
+            self._weights.draw(range(index, index + 1))[:, 0]
         )
 
     def _label(self) -> str:
-        first = self._outcomes[0]
-        label = first.estimand._label
-        return f"Difference in {label.lower()}" if first.is_difference else label
+        first = self._first
+        label = first.question.label
+        return f"Difference in {label.lower()}" if first.contrast else label
 
     def _condition(self) -> str:
-        origins = sorted({outcome.origin for outcome in self._outcomes})
+        origins = sorted({outcome.origin for outcome in self._series.values()})
         return f"conditional on being event-free until {' or '.join(f'{t:g}' for t in origins)}"
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary()
-        count = len(self._outcomes[0].draws.values)
+        count = len(self._first.replicates.values)
         heading = (
             f"{self._label()}, {self._condition()}.\n95% Wald intervals from {count} replicates."
         )
@@ -184,35 +159,28 @@ class _Result(Report):
         return heading, table.drop(columns=hidden), []
 
 
-class BootstrapResult(_Result):
+class BootstrapResult(Result):
     """An estimate with its bootstrap replicates; :func:`bootstrap` makes it."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        self._outcome = outcome
-
-    @property
-    def _outcomes(self) -> list[Outcome]:
-        return [self._outcome]
 
     @property
     def estimate(self) -> Any:
         """The estimate on the original weights: a float, or an array for several points."""
-        return self._outcome.estimand._shaped(self._outcome.values)
+        return self._first.question.shaped(self._first.values)
 
     @property
     def std_error(self) -> Any:
         """The SD of the replicates that did not fail, shaped as `estimate`."""
-        return self._outcome.estimand._shaped(standard_error(self._outcome.draws.successes))
+        return self._first.question.shaped(standard_error(self._first.replicates.successes))
 
     @property
     def replicates(self) -> Floats:
         """An array of shape (n_replicates,) or (n_replicates, n_points); NaN marks a failure."""
-        return self._outcome.estimand._shaped(self._outcome.draws.values)
+        return self._first.question.shaped(self._first.replicates.values)
 
     @property
     def n_failed(self) -> int:
         """The number of replicates that failed."""
-        return self._outcome.draws.n_failed
+        return self._first.replicates.n_failed
 
     def conf_int(
         self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
@@ -234,30 +202,23 @@ class BootstrapResult(_Result):
         ndarray of shape (2,) or (n_points, 2)
             The lower and upper limits.
         """
-        limits = self._outcome.limits(level, method, simultaneous)
+        limits = self._first.limits(level, method, simultaneous)
         return limits if np.ndim(self.estimate) else limits[0]
 
 
-class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
+class ComparisonResult(Result, Mapping[str, BootstrapResult]):
     """Each estimator's :class:`BootstrapResult` by name; :func:`compare` makes it."""
 
-    def __init__(self, outcomes: Mapping[str, Outcome]) -> None:
-        self._by_name = dict(outcomes)
-
-    @property
-    def _outcomes(self) -> list[Outcome]:
-        return list(self._by_name.values())
-
     def __getitem__(self, name: str) -> BootstrapResult:
-        if name not in self._by_name:
+        if name not in self._series:
             raise KeyError(f"No estimator is named {name!r}.{suggest(str(name), map(str, self))}")
-        return BootstrapResult(self._by_name[name])
+        return BootstrapResult({name: self._series[name]}, self._weights)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._by_name)
+        return iter(self._series)
 
     def __len__(self) -> int:
-        return len(self._by_name)
+        return len(self._series)
 
     def difference(self, first: str, second: str) -> BootstrapResult:
         """Subtract one estimator from another, replicate by replicate.
@@ -272,28 +233,28 @@ class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
         BootstrapResult
             `first` minus `second`, with a standard error that allows for their correlation.
         """
-        a, b = self[first]._outcome, self[second]._outcome
+        a, b = self[first]._first, self[second]._first
         if a.origin != b.origin:
             raise ValueError(
                 f"{first!r} is conditional on {a.origin:g} and {second!r} on {b.origin:g}, so they "
                 "describe different populations. Give them the same `start_time`."
             )
         with np.errstate(invalid="ignore"):  # two infinite quantiles; counted as a failure
-            values, replicates = a.values - b.values, a.draws.values - b.draws.values
+            values, replicates = a.values - b.values, a.replicates.values - b.replicates.values
         outcome = replace(
             a,
-            name=f"{first} - {second}",
+            labels={"estimator": f"{first} - {second}"},
             values=values,
-            draws=Replicates(replicates),
+            replicates=Replicates(replicates),
             concerns=[x + y for x, y in zip(a.concerns, b.concerns, strict=True)],
-            is_difference=True,
+            contrast="difference",
         )
-        if np.isnan(values).any() or len(outcome.draws.successes) < 2:
+        if np.isnan(values).any() or len(outcome.replicates.successes) < 2:
             raise ValueError(
-                f"{outcome.name} is undefined, as neither curve reaches the quantile. Use a "
+                f"{first} - {second} is undefined, as neither curve reaches the quantile. Use a "
                 "lower `q`."
             )
-        return BootstrapResult(outcome)
+        return BootstrapResult({None: outcome}, self._weights)
 
     def differences(self) -> "ComparisonResult":
         """Subtract each estimator from those named before it.
@@ -305,5 +266,5 @@ class ComparisonResult(_Result, Mapping[str, BootstrapResult]):
         """
         if len(self) < 2:
             raise ValueError("Differences need at least two estimators. Pass more to `compare`.")
-        pairs = (self.difference(*pair)._outcome for pair in combinations(self, 2))
-        return ComparisonResult({outcome.name: outcome for outcome in pairs})
+        pairs = (self.difference(*pair)._first for pair in combinations(self, 2))
+        return ComparisonResult({pair.labels["estimator"]: pair for pair in pairs}, self._weights)

@@ -8,8 +8,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.base import BaseSurvivalEstimator
-from .._outcome import read_outcome
+from .._estimators.interface import BaseSurvivalEstimator
+from .._input.outcome import read_outcome
 
 
 def _is_search(estimator: Any) -> bool:

@@ -9,8 +9,10 @@ import numba
 
 Compiled = Callable[..., Any]
 
-# Kernels allocate nothing, so they need no reference counting (`_nrt`), which
-# would cost atomic operations on every call between them.
+# `_nrt` and the two wrapper options are private to numba, and a test fails if it drops them.
+# Kernels allocate nothing, so they need no reference counting (`_nrt`), which would cost
+# atomic operations on every call between them. Python never calls a helper, so compiling
+# the wrappers that would let it do so only lengthens the first fit.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays import Floats
 from .compiler import kernel
-from .layout import Floats
 
 Integers = NDArray[np.intp]
 

@@ -264,7 +264,8 @@ def _add_to_exponent(typing_context: Any, vector: Any, shifted: Any) -> Any:
     return _lanes(vector, shifted), emit
 
 
-# Far beyond any usable weight, yet the eighth power of the result is still finite.
+# 2**120 is far beyond any usable weight, and small enough that products of such weights,
+# which the moments need, cannot overflow.
 _EXPONENT_LIMIT = 120.0
 LOG2_E = 1 / math.log(2)
 _ROUNDER = 1.5 * 2**52  # adding this rounds to an integer

@@ -2,9 +2,9 @@
 
 import math
 
+from .arrays import Floats
 from .compiler import helper, inlined
 from .lanes import fill, get, put, total, where
-from .layout import Floats
 
 _MAX_ROTATION_SWEEPS = 40
 

@@ -2,19 +2,9 @@
 
 import numpy as np
 
+from .arrays import BLOCK, TILE, Block, Censoring, Floats, Indices, RiskSet, Scratch, Subjects
 from .compiler import helper, inlined
 from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, gather, get, put, total
-from .layout import (
-    BLOCK,
-    TILE,
-    Block,
-    Censoring,
-    Floats,
-    Indices,
-    RiskSet,
-    Scratch,
-    Subjects,
-)
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -54,7 +44,7 @@ def _add_diagonal_tile(
         first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
         s0, s1 = _add_product(s0, w0, x), _add_product(s1, w1, x)
         s2, s3 = _add_product(s2, w2, x), _add_product(s3, w3, x)
-    # The compiler drops the sums that are never stored.
+    # With `size` known at compile time, the sums that are never stored cost nothing.
     start = np.int64(0)
     _add_to(moments, start, a + 1, first, start, size)
     _add_to(moments, a + 1, a + 1, s0, start, size)
@@ -78,12 +68,14 @@ def _accumulate(
     moments: Floats,
 ) -> Lanes:
     """Add a block to the upper triangle of `moments`; return its sum of weight * tilt**2."""
-    # Typed constants, or numba would compile each helper once for every value.
+    # These constants are given types, as numba would otherwise compile each helper anew for
+    # every literal value that it is called with.
     n, origin, tile = np.uint64(len(rows)), np.int64(0), np.int64(TILE)
     zero = fill(0.0)
     zeros = (zero, zero, zero, zero)
 
-    # Several short loops keep more subjects in flight than one long one would.
+    # The work is split into several short loops, because the processor can then overlap the
+    # arithmetic of more subjects than it could in one long loop.
     for a in range(0, max(subjects.n_regressors, 1), 2):
         c0, c1 = get(slopes, (a,)) * LOG2_E, get(slopes, (a + 1,)) * LOG2_E
         for j in range(n):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .arrays import Censoring, RiskSet, Steps
 from .compiler import helper
 from .lanes import WIDTH, above
-from .layout import Censoring, RiskSet, Steps
 
 # For each byte: the positions of its bits, those that are set first, and how many are set.
 _BITS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
@@ -18,7 +18,9 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
     rows, leave = out.rows, steps.leave
     count, width, entered = np.uint64(0), np.uint64(WIDTH), np.uint64(steps.entered[k])
     whole = entered - entered % width
-    for first in range(np.uint64(0), whole, width):  # eight at a time, with no branch to mispredict
+    # Rows are tested eight at a time and copied through a table of bit patterns. An `if` for
+    # each row would be unpredictable, and the processor would stall on it.
+    for first in range(np.uint64(0), whole, width):
         bits = above(leave, first, np.uint32(k))
         for lane in range(width):
             rows[count + lane] = np.uint32(first) + _SET_BITS[bits, lane]
@@ -41,7 +43,9 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
                 elapsed = max(now - previous, 0.0)
                 cell = np.uint32(min(elapsed * censoring.cells_per_unit, last_cell))
                 position = np.uint64(hints[cell])
-                position += np.uint64(knots[position] <= elapsed)  # spares the loop a misprediction
+                # The answer is nearly always the hint or the knot after it. Taking that one
+                # step without a branch means that the loop below is hardly ever entered.
+                position += np.uint64(knots[position] <= elapsed)
                 while knots[position] <= elapsed:
                     position += np.uint64(1)
             out.positions[j] = position

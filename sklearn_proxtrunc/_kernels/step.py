@@ -1,7 +1,7 @@
 """One step of a bridge: from a risk set's moments to the increment of B(t).
 
-docs/methods.md has the equations. The stable step works with moments about the
-risk set's mean, which separates the slopes from the intercept.
+Numbers in brackets are those of the equations in docs/methods.md. The stable step works
+with moments about the risk set's mean, which separates the slopes from the intercept.
 """
 
 import math
@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arrays import Censoring, Floats, Scratch, Subjects
 from .compiler import helper, inlined
 from .lanes import Lanes, fill, get, put, total, where
-from .layout import Censoring, Floats, Scratch, Subjects
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
 
@@ -22,23 +22,27 @@ _RANK_TOLERANCE = 1e-7  # a ridge that leaves directions without spread unchange
 _MAX_SLOPE = 2.0  # the largest SD, across the cohort, of one step's change in log b
 _MIN_UNMARKED_SHARE = 1e-20  # keeps the step finite when everyone at risk is marked
 _NEWTON_MIN_MARKED = 5
-_NEWTON_MIN_SHARE = 0.01 - 1e-12  # round-off must not decide a share of exactly 1 in 100
+# Just under 1%, so that a share of exactly 1 in 100 qualifies whatever the round-off.
+_NEWTON_MIN_SHARE = 0.01 - 1e-12
 _NEWTON_TOLERANCE = 1e-7
 _NEWTON_MAX_ITERATIONS = 12
 
 
-class Rule(NamedTuple):
+class StepRule(NamedTuple):
     """Which equation a sweep solves."""
 
     shrinkage: float
     penalty: float = 0.0
     published: bool = False
-    growing: bool = True  # the unmarked grow to stand for all, or else all shrink to them
+    # Growing steps raise the weights of the unmarked until they stand for the whole risk set.
+    # Otherwise everyone's weight is lowered until the whole risk set stands for the unmarked.
+    growing: bool = True
+    factor: float = 1.0  # multiplies each increment, in a sensitivity analysis
 
 
 @inlined
 def published_step(subjects: Subjects, scratch: Scratch) -> None:
-    """Take the paper's step: a pseudo-inverse on the raw columns."""
+    """Take the paper's step (2): a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
     n_columns = 1 + subjects.n_regressors
     for a in range(n_rows):
@@ -65,7 +69,7 @@ def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
 
 @inlined
 def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
-    """Regress the proxies among the regressors on the instruments."""
+    """Regress the proxies among the regressors on the instruments, which gives A-hat in (3)."""
     skip = subjects.n_proxies
     size = subjects.n_columns - skip
     for a in range(size):
@@ -79,9 +83,11 @@ def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None
 
 @inlined
 def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Scratch) -> None:
-    """Solve for the change to the trial slopes that closes the covariance's spare column.
+    """Solve the linear system (4) for a change in the slopes.
 
-    Leaves it in column `n_regressors` of the scratch system.
+    The caller puts the difference in means, which is the right-hand side, in the column
+    after the scratch covariance. The solution is left in column `n_regressors` of the
+    scratch system.
     """
     skip, size, n_columns = subjects.n_proxies, subjects.n_regressors, subjects.n_columns
     n_instruments = n_columns - skip
@@ -94,6 +100,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
                 for c in range(n_instruments):
                     loading = get(scratch.first_stage, (c, n_instruments + a))
                     fitted += loading * get(scratch.covariance, (skip + c, column))
+                # This is Fuller's instrument (3), a mix of the proxy and its fitted value.
                 value = fuller * value + (1.0 - fuller) * fitted
             if b == a:
                 value += _RANK_TOLERANCE + penalty
@@ -115,7 +122,7 @@ def _refine(
     pending: Lanes,
     scratch: Scratch,
 ) -> None:
-    """Solve the exact equation by Newton's method; lanes where it fails keep their start."""
+    """Solve the exact equation (6) by Newton's method; lanes where it fails keep step (5)."""
     size, trial, slopes = subjects.n_regressors, scratch.trial, scratch.slopes
     for a in range(size):
         put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
@@ -145,7 +152,7 @@ def _refine(
             slope = get(trial, (a,)) - get(slopes, (a,))
             intercept -= update * get(scratch.mean, (a,))
             change, length = change + update * update, length + slope * slope
-        pending = pending * (length <= _MAX_SLOPE**2)  # false for NaN too
+        pending = pending * (length <= _MAX_SLOPE**2)  # a NaN fails this test too
         solved = pending * (change <= _NEWTON_TOLERANCE**2)
         for a in range(size + 1):
             exact = get(trial, (a - 1,)) - get(slopes, (a - 1,)) if a else intercept
@@ -159,7 +166,7 @@ def _refine(
 def stable_step(
     subjects: Subjects,
     censoring: Censoring,
-    rule: Rule,
+    rule: StepRule,
     group: int,
     n_unmarked: int,
     n_at_risk: int,
@@ -175,10 +182,12 @@ def stable_step(
             put(everyone, (a, b), get(unmarked, (a, b)) + get(marked, (a, b)))
     mass = get(everyone, (0, 0))
     share = get(marked, (0, 0)) / mass
+    # This is 1 / m in (3), one over the risk set's effective size.
     inverse_size = square / (mass * mass)
     fuller = min(rule.shrinkage * inverse_size, 1.0)
     penalty = rule.penalty * inverse_size
 
+    # Equation (4) gives the direction in which the marked rows differ from the risk set.
     _centre(everyone, n_columns, scratch)
     if subjects.n_proxies:
         _fit_first_stage(subjects, _RANK_TOLERANCE + penalty, scratch)
@@ -189,6 +198,7 @@ def stable_step(
         put(scratch.trial, (a,), get(scratch.slopes, (a,)))
     _solve_slopes(subjects, fuller, penalty, scratch)
 
+    # Equation (5) scales that direction by -log(1 - p), and caps the slopes' length.
     jump = math.log(max(get(unmarked, (0, 0)) / mass, _MIN_UNMARKED_SHARE))
     jump *= -1.0 if rule.growing else 1.0
     length = fill(0.0)
@@ -201,6 +211,7 @@ def stable_step(
         jump -= slope * get(scratch.mean, (a,))
     put(scratch.increment, (0,), where(share > 0.0, jump, 0.0))
 
+    # Where many are marked together, the linear step is only a start for equation (6).
     tied = active * (share >= _NEWTON_MIN_SHARE)
     if size and n_unmarked and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED and total(tied):
         target = everyone if rule.growing else unmarked

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .arrays import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .compiler import kernel
 from .lanes import WIDTH, fill, get, pick, put, total, where
-from .layout import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .moments import sum_moments
 from .risk_set import find_risk_set
-from .step import Rule, published_step, stable_step
+from .step import StepRule, published_step, stable_step
 
 
 @kernel
@@ -15,7 +15,7 @@ def sweep(
     steps: Steps,
     subjects: Subjects,
     censoring: Censoring,
-    rule: Rule,
+    rule: StepRule,
     anchors: Floats,
     begin: int,
     end: int,
@@ -39,7 +39,8 @@ def sweep(
                 continue
             for a in range(subjects.n_regressors):
                 put(slopes, (a,), get(path, (source, a + 1, group)))
-            # The intercept cancels from the stable step, and left out it cannot overflow.
+            # The intercept scales every weight alike, which the stable step ignores. Leaving
+            # it out there keeps the sums from overflowing.
             level = get(path, (source, 0, group)) if rule.published else fill(0.0)
             square = fill(0.0)
             for part in range(2):
@@ -55,7 +56,7 @@ def sweep(
                     subjects, censoring, rule, group, n_unmarked, size, square, active, scratch
                 )
             for a in range(path.shape[1]):
-                value = get(path, (source, a, group)) + get(scratch.increment, (a,))
+                value = get(path, (source, a, group)) + rule.factor * get(scratch.increment, (a,))
                 kept = get(path, (following, a, group))
                 put(path, (following, a, group), where(active, value, kept))
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_option
+from .._displays.report import Report
 from .._displays.study import METRICS, StudyDisplay
-from .._report import Report
+from .._utils.stored import Stored
+from .._utils.validation import check_option
 
 _MAX_NOTES = 5
 
 
-class StudyResult(Report):
+class StudyResult(Stored, Report):
     """The result of :func:`run_study`.
 
     Attributes

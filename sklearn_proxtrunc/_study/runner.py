@@ -14,13 +14,14 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.base import clone
 
-from .._checks import check_count, check_option
-from .._cohort import read_cohort
-from .._estimands import Estimand, check_estimand
-from .._exceptions import Concern, PositivityWarning, WeakProxyWarning, category_names, warn
+from .._estimands.estimands import Estimand
+from .._estimands.question import Question
 from .._inference.bootstrap import bootstrap_fitted, check_named, fit_all
 from .._inference.intervals import check_level
-from .._parallel import RandomState, run_tasks, to_seed
+from .._input.cohort import read_cohort
+from .._utils.concerns import Concern, PositivityWarning, WeakProxyWarning, category_names, warn
+from .._utils.parallel import RandomState, run_tasks, to_seed
+from .._utils.validation import check_count, check_option
 from ..datasets import SCENARIOS, SimulatedCohort, make_cohort
 from .cache import RESULTS_REVISION, Records, RunCache
 from .fingerprint import fingerprint
@@ -46,7 +47,7 @@ class _Task(NamedTuple):
 class _Plan:
     estimators: Mapping[str, Any]
     scenarios: Mapping[str, Simulator]
-    estimand: Estimand
+    question: Question
     n_replicates: int
     level: float
     seed: int
@@ -58,7 +59,7 @@ class _Plan:
             cohort = self.scenarios[task.scenario](task.size, random_state=seeds[0])
             if not isinstance(cohort, SimulatedCohort):
                 raise TypeError(f"A scenario must return a SimulatedCohort; got {type(cohort)}.")
-            truth = np.atleast_1d(cohort.truth(self.estimand))
+            truth = np.atleast_1d(cohort.truth(self.question.estimand))
         except Exception as error:
             return dict.fromkeys(task.names, self._failure(error))
         results = {}
@@ -73,24 +74,24 @@ class _Plan:
         return results
 
     def _failure(self, error: Exception) -> Records:
-        return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.estimand._points)
+        return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.question.points)
 
     def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
-        rows, estimand = read_cohort(cohort.y), self.estimand
+        rows, question = read_cohort(cohort.y), self.question
         fitted = fit_all({None: estimator}, cohort.X, cohort.y, None, rows)
         if self.n_replicates:
-            (outcome,), _ = bootstrap_fitted(fitted, rows, estimand, self.n_replicates, 1, seed)
+            outcome = bootstrap_fitted(fitted, rows, question, self.n_replicates, 1, seed)[0][None]
             columns, concerns = outcome.columns(self.level, "wald", False), outcome.concerns
-            columns["n_failed_replicates"] = np.full(len(concerns), outcome.draws.n_failed)
+            columns["n_failed_replicates"] = np.full(len(concerns), outcome.replicates.n_failed)
         else:
-            columns = {"estimate": fitted[None]._estimate(estimand)}
-            concerns = fitted[None]._concerns_by_point(estimand, columns["estimate"])
+            columns = {"estimate": fitted[None][1].estimate(question)}
+            concerns = fitted[None][1].concerns_by_point(question, columns["estimate"])
         columns["warning"] = [category_names([*rows.concerns, *own]) for own in concerns]
         return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
 
     def digests(self) -> dict[tuple[str, str], str]:
         """Fingerprint all that decides a cell's numbers, other than its size and run."""
-        shared = self.estimand, self.n_replicates, self.level, self.seed, RESULTS_REVISION
+        shared = self.question.estimand, self.n_replicates, self.level, self.seed, RESULTS_REVISION
         output = get_config()["transform_output"]
         return {
             (scenario, name): fingerprint((simulator, estimator, output, *shared))
@@ -156,7 +157,7 @@ def run_study(
     0.3
     """
     check_named(estimators)
-    check_estimand(estimand)
+    question = Question(estimand)
     check_level(level)
     if n_replicates != 0:
         check_count("n_replicates", n_replicates, 2)
@@ -165,7 +166,7 @@ def run_study(
     simulators = _read_scenarios(scenarios)
     if not sizes or not simulators:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
-    plan = _Plan(estimators, simulators, estimand, n_replicates, level, to_seed(random_state))
+    plan = _Plan(estimators, simulators, question, n_replicates, level, to_seed(random_state))
 
     finished = _run_missing(plan, list(product(simulators, sizes, runs)), cache, n_jobs)
     rows = [
@@ -173,14 +174,14 @@ def run_study(
             "scenario": scenario,
             "n_samples": size,
             "estimator": name,
-            estimand._column: point,
+            question.column: point,
             "run": run,
         }
         | record
         for scenario, size, name, run in product(simulators, sizes, estimators, runs)
-        for point, record in zip(estimand._points, finished[scenario, size, run, name], strict=True)
+        for point, record in zip(question.points, finished[scenario, size, run, name], strict=True)
     ]
-    result = StudyResult(pd.DataFrame(rows), estimand._label, level)
+    result = StudyResult(pd.DataFrame(rows), question.label, level)
     warn(Concern(UserWarning, note) for note in result._failures())
     return result
 

@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from scipy.special import expit, roots_genlaguerre, roots_hermitenorm
 
-from .._parallel import RandomState
-from .._typing import Floats
+from .._utils.parallel import RandomState
+from .._utils.typing import Floats
 from ._simulated import Draws, Mixture, SimulatedCohort, enrol
 
 _FIRST_ENTRY, _ENTRY_RANGE = 71.3, 12.0

@@ -3,8 +3,8 @@
 import pandas as pd
 import sksurv.datasets
 
-from .._outcome import make_outcome
-from .._typing import Array
+from .._input.outcome import make_outcome
+from .._utils.typing import Array
 
 
 def load_flchain(*, min_age: float = 50, max_age: float = 101) -> tuple[pd.DataFrame, Array]:

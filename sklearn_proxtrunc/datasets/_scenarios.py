@@ -5,9 +5,9 @@ import functools
 import numpy as np
 from scipy.stats import norm
 
-from .._checks import check_option
-from .._parallel import RandomState
-from .._typing import Floats
+from .._utils.parallel import RandomState
+from .._utils.typing import Floats
+from .._utils.validation import check_option
 from ._simulated import Draws, Mixture, SimulatedCohort, enrol
 
 SCENARIOS = (

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from .._checks import check_count
-from .._curves import Curve, Solution
-from .._estimands import Estimand, Expectation, Quantile, check_estimand
-from .._outcome import make_outcome
-from .._parallel import RandomState, to_seed
-from .._typing import Array, Floats
+from .._estimands.curves import Curve
+from .._estimands.estimands import Estimand, Expectation, Quantile
+from .._estimands.question import Question
+from .._estimands.solution import Solution
+from .._input.outcome import make_outcome
+from .._utils.parallel import RandomState, to_seed
+from .._utils.typing import Array, Floats
+from .._utils.validation import check_count
 
 Draws = dict[str, Floats]
 _N_CELLS = 20_000
@@ -57,11 +59,11 @@ class SimulatedCohort:
         float or ndarray
             Shaped as the estimators' ``estimate`` shapes it.
         """
-        check_estimand(estimand)
+        question = Question(estimand)
         # A study asks the same of every cohort from a shipped simulator.
         shared = isinstance(self.survival, Mixture) and not isinstance(estimand, Expectation)
-        values = (_remembered_truth if shared else _truth)(self.survival, estimand)
-        return estimand._shaped(values.copy())
+        values = (_remembered_truth if shared else _truth)(self.survival, question)
+        return question.shaped(values.copy())
 
     def __repr__(self) -> str:
         return f"SimulatedCohort({len(self.y)} subjects)"
@@ -93,11 +95,11 @@ class _Population(Solution):
         return self.distribution(np.inf)
 
 
-def _truth(survival: Callable[[Floats], Floats], estimand: Estimand) -> Floats:
+def _truth(survival: Callable[[Floats], Floats], question: Question) -> Floats:
     population = _Population(survival)
-    if isinstance(estimand, Quantile):
-        return np.array([population.time_at(1 - q) for q in estimand._points])
-    return estimand._evaluate(population)[:, 0]
+    if isinstance(question.estimand, Quantile):
+        return np.array([population.time_at(1 - q) for q in question.points])
+    return question.evaluate(population)[:, 0]
 
 
 _remembered_truth = functools.lru_cache(maxsize=32)(_truth)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._kernels import compiler
 from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp2, get, put
 from sklearn_proxtrunc._kernels.linalg import pseudo_solve
 
@@ -78,3 +79,11 @@ def test_import_and_fit_where_no_cache_can_be_written():
         "assert not counting.tally_risk_sets.stats.cache_path"
     )
     run(check, refuse)
+
+
+@pytest.mark.parametrize("option", [*compiler._OPTIONS, *compiler._INTERNAL, "forceinline"])
+def test_numba_still_has_the_options_that_the_kernels_use(option):
+    assert hasattr(numba.core.cpu.CPUTargetOptions, option), (
+        f"numba no longer has the option {option!r}. Remove it from _kernels/compiler.py, and run "
+        "benchmarks.speed to see what that costs."
+    )

@@ -1,0 +1,33 @@
+"""Telling the learners that are swept from those that are called through their contract."""
+
+from typing import Any
+
+from sklearn.base import clone
+
+from .._input.cohort import Cohort
+from .._utils.typing import Floats
+from .contract import check_signatures
+from .equations import SweepPlan
+from .process import BridgeProcessRegressor
+from .sieve import SieveBridgeRegressor
+
+# The type must match exactly: a subclass may override `fit`, and then has to be called.
+_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor)
+
+
+def read_learner(learner: Any) -> Any:
+    """Validate an estimator's `bridge`, and return an unfitted copy."""
+    if type(learner) not in _SWEPT:
+        check_signatures(learner)
+    return clone(learner)
+
+
+def plan_sweep(
+    learner: Any, cohort: Cohort, X: Floats, instruments: Floats, restored: bool = False
+) -> SweepPlan | None:
+    """Return the sweep that a learner stands for, if it stands for one."""
+    if type(learner) not in _SWEPT:
+        return None
+    if not restored:
+        learner._learn_basis(cohort, X, instruments)
+    return learner._plan(X, instruments)

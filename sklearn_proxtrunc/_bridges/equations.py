@@ -1,0 +1,74 @@
+"""The two bridge equations, laid out for the compiled sweep.
+
+Each class holds all that does not depend on the weights, so that replicates share it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._censoring.follow_up import FollowUp
+from .._input.cohort import Cohort
+from .._kernels.arrays import Steps
+from .._kernels.step import StepRule
+from .._utils.typing import Floats, Positions
+from .columns import LOG_LIMIT, SweepColumns
+from .steps import EventSchedule, MaxSteps, entry_steps, step_limit
+from .sweeper import Sweeper
+
+_PUBLISHED_LOG_LIMIT = float(np.log(1e7))  # the authors' program clips b at 1e-7 and 1e7
+
+
+class SweepPlan(NamedTuple):
+    """What a learner asks of a sweep."""
+
+    regressors: Floats
+    instruments: Floats
+    rule: StepRule
+    max_steps: MaxSteps
+
+
+class TruncationSweep:
+    """The truncation bridge b, which is solved backwards through the entry times."""
+
+    def __init__(self, cohort: Cohort, plan: SweepPlan) -> None:
+        self.plan, self.rule, self.tolerance = plan, plan.rule, cohort.tolerance
+        limit, published = step_limit(plan.max_steps, len(cohort)), plan.rule.published
+        self.log_limit = _PUBLISHED_LOG_LIMIT if published else LOG_LIMIT
+        self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=not published)
+        self.steps = entry_steps(cohort, len(cohort) if published else limit)
+        entries, bounds = cohort.entry[self.steps.marked], self.steps.bounds
+        self.on_grid = bool((entries[bounds[:-1]] < entries[bounds[1:] - 1]).any())
+
+    def solve(self, weights: Floats, follow_up: FollowUp, factor: float = 1.0) -> Sweeper:
+        """Sweep back from the last entry, for each column of `weights`."""
+        anchors = np.full(weights.shape[1], len(self.steps.times))
+        follow_up = follow_up.coarsen() if self.on_grid else follow_up
+        sweeper = Sweeper(self.columns, self.steps, weights, follow_up, anchors)
+        sweeper.backward(self.rule._replace(factor=factor))
+        return sweeper
+
+
+class EventSweep:
+    """The event bridge k, which is solved outwards from its horizon through the event times."""
+
+    def __init__(self, cohort: Cohort, plan: SweepPlan, cuts: Positions | None = None) -> None:
+        if plan.rule.published:
+            raise ValueError(
+                "method='published' is the paper's recursion for the truncation bridge, and has "
+                "no counterpart for the event bridge. Use method='stable', the default."
+            )
+        self.plan, self.rule, self.tolerance = plan, plan.rule, cohort.tolerance
+        self.log_limit = LOG_LIMIT
+        self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=True)
+        self.schedule = EventSchedule(cohort, step_limit(plan.max_steps, len(cohort)), cuts)
+        self.uncensored = FollowUp(cohort.entry, cohort.tolerance)
+
+    def solve(
+        self, steps: Steps, weights: Floats, anchors: Positions, end: int, factor: float = 1.0
+    ) -> Sweeper:
+        """Solve k from each anchor back to the start, and forward to the position `end`."""
+        sweeper = Sweeper(self.columns, steps, weights, self.uncensored, anchors)
+        sweeper.backward(self.rule._replace(growing=False))
+        sweeper.forward(self.rule._replace(factor=factor), end)
+        return sweeper

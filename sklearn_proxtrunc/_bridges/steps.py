@@ -1,0 +1,100 @@
+"""The steps of a sweep: every distinct time, or a grid of them for large cohorts.
+
+A grid cuts the distinct times into cells and takes one step at each cell's median.
+Everyone who enters, or has the event, in a cell is marked at that step. Nobody is
+dropped, and the errors of rounding up and down cancel.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from .._estimands.curves import spread_knots
+from .._input.cohort import Cohort
+from .._kernels.arrays import Steps
+from .._utils.typing import Floats, Positions
+from .._utils.validation import check_count
+
+MaxSteps = int | Literal["auto"] | None
+
+# Up to this many rows, "auto" takes at most this many steps. The largest cohorts do
+# not fit in the processor's cache, so each of their steps costs more for each row.
+_AUTO_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
+
+
+def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
+    """Resolve `max_steps` for a cohort of this size."""
+    if max_steps is None:
+        return n_rows
+    if isinstance(max_steps, str):
+        if max_steps != "auto":
+            raise ValueError(f"`max_steps` must be 'auto', None or a number; got {max_steps!r}.")
+        return next(steps for rows, steps in _AUTO_STEPS.items() if n_rows <= rows)
+    return check_count("max_steps", max_steps, 2)
+
+
+def _run_bounds(ordered: Floats) -> Positions:
+    """Find where each run of equal times starts, and where the last one ends."""
+    padded = np.concatenate([[-1.0], ordered, [np.inf]])
+    return np.flatnonzero(padded[1:] != padded[:-1])
+
+
+def _medians(ordered: Floats, bounds: Positions) -> Floats:
+    return ordered[(bounds[:-1] + bounds[1:] - 1) // 2]
+
+
+def _steps(times: Floats, *indices: Positions) -> Steps:
+    return Steps(times, *(index.astype(np.uint32) for index in indices))
+
+
+def entry_steps(cohort: Cohort, limit: int) -> Steps:
+    """Step through the entries from the first exit on, with risk sets ``entry <= t < time``."""
+    first = np.searchsorted(cohort.entry, cohort.time.min())
+    entries = cohort.entry[first:]
+    bounds = _run_bounds(entries)
+    if len(bounds) > limit + 1:
+        gone = np.searchsorted(np.sort(cohort.time), entries[bounds[:-1]], side="right")
+        bounds = bounds[spread_knots(np.diff(bounds) / (first + bounds[1:] - gone), limit)]
+    times = _medians(entries, bounds)
+    # Looking up the sorted clock, and then each row's rank on it, is faster than looking up rows.
+    leave = times.searchsorted(cohort.clock)[cohort.time_rank]
+    return _steps(times, first + bounds[:-1], leave, bounds, np.arange(first, len(cohort)))
+
+
+class EventSchedule:
+    """Steps through the events, with risk sets ``entry < t <= time``.
+
+    A cut is a number of distinct event times; `cuts` are those between the steps.
+    """
+
+    def __init__(self, cohort: Cohort, limit: int, cuts: Positions | None = None) -> None:
+        self._cohort = cohort
+        events = np.flatnonzero(cohort.event)
+        self._rows = events[np.argsort(cohort.time[events], kind="stable")]
+        self._times = cohort.time[self._rows]
+        self._bounds = _run_bounds(self._times)
+        self.event_times = self._times[self._bounds[:-1]]
+        self.cuts = np.arange(len(self._bounds)) if cuts is None else cuts
+        if cuts is None and len(self.cuts) > limit + 1:
+            at_risk = cohort.at_risk(self.event_times)
+            self.cuts = spread_knots(np.diff(self._bounds) / at_risk, limit)
+        self.steps = self.steps_at(self.cuts)
+
+    def cuts_at(self, times: Floats) -> Positions:
+        """Count the distinct event times up to each time."""
+        return np.searchsorted(self.event_times, times + self._cohort.tolerance, side="right")
+
+    def anchor(self, cuts: Positions) -> tuple[Steps, Positions]:
+        """Return steps that break at these cuts, and the cuts' positions among the steps."""
+        # A cut inside a cell of the grid splits that cell in two.
+        grid = np.union1d(self.cuts, cuts)
+        steps = self.steps if len(grid) == len(self.cuts) else self.steps_at(grid)
+        return steps, np.searchsorted(grid, cuts)
+
+    def steps_at(self, cuts: Positions) -> Steps:
+        """Take one step between each cut and the next."""
+        bounds = self._bounds[cuts]
+        times = _medians(self._times, bounds)
+        leave = np.searchsorted(times, self._cohort.time, side="right")
+        leave[self._rows] = np.repeat(np.arange(len(times)), np.diff(bounds))
+        return _steps(times, np.searchsorted(self._cohort.entry, times), leave, bounds, self._rows)

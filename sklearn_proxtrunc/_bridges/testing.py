@@ -1,0 +1,111 @@
+"""A check that authors of bridge learners can run in their own tests."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from .._censoring.weighter import CensoringWeighter
+from .._input.outcome import read_outcome
+from .._utils.typing import Array, Floats, Positions
+from ..datasets import make_cohort
+from .contract import check_signatures, predict_bridge
+
+
+def check_bridge_learner(
+    learner: Any, X: Any = None, y: Any = None, *, instruments: Any = None
+) -> None:
+    """Check that a bridge learner keeps the contract that the estimators rely on.
+
+    The learner must be cloneable, and picklable once fitted. `fit` must return the
+    learner and change neither its parameters nor its inputs. `predict` must give one
+    finite, non-negative value for each row, from that row alone, and 1 after the last
+    entry. Refitting must give the same values, also with rescaled weights, and a zero
+    weight must equal dropping the row. Whether the bridge is right is not checked.
+
+    Parameters
+    ----------
+    learner : estimator
+        The learner; it is not changed.
+    X : array-like of shape (n_samples, n_features), default=None
+        Numeric columns to fit on. None simulates a cohort with two columns.
+    y : structured array or frame, default=None
+        The outcome that goes with `X`.
+    instruments : array-like of shape (n_samples, n_instruments), default=None
+        The instruments; None means `X`.
+
+    Raises
+    ------
+    TypeError
+        If a method is missing or has the wrong signature.
+    ValueError
+        If `predict` returns values that cannot be weights.
+    AssertionError
+        If any other rule is broken. The message names it.
+
+    Examples
+    --------
+    >>> from sklearn_proxtrunc import CoxBridgeRegressor, check_bridge_learner
+    >>> check_bridge_learner(CoxBridgeRegressor())
+    """
+    check_signatures(learner)
+    if X is None:
+        cohort = make_cohort(300, random_state=0)
+        X, y = cohort.X[["w1", "z"]], cohort.y
+    columns, outcome = np.array(X, dtype=np.float64), read_outcome(y)
+    tests = np.array(X if instruments is None else instruments, dtype=np.float64)
+    everyone, times = np.arange(len(outcome)), outcome["time"]
+    weight = np.random.default_rng(0).exponential(size=len(outcome))
+    weighter = CensoringWeighter().fit(outcome)
+
+    def fit(rows: Positions, weights: Floats) -> Any:
+        fitted = clone(learner)
+        parameters = fitted.get_params(deep=False)
+        originals: list[Array] = [columns[rows], outcome[rows], tests[rows], weights[rows]]
+        given = [array.copy() for array in originals]
+        censoring = weighter.follow_up(outcome[rows])
+        result = fitted.fit(
+            *given[:2], instruments=given[2], censoring=censoring, sample_weight=given[3]
+        )
+        _require(result is fitted, "`fit` must return self")
+        _require(all(map(np.array_equal, given, originals)), "`fit` must not change its inputs")
+        kept = all(
+            value is parameters[name] for name, value in fitted.get_params(deep=False).items()
+        )
+        _require(kept, "`fit` must not change the parameters; store results as `name_`")
+        return fitted
+
+    def agrees(fitted: Any, expected: Floats) -> bool:
+        return np.allclose(predict_bridge(fitted, columns, times), expected, rtol=1e-5, atol=0)
+
+    fitted = fit(everyone, weight)
+    values = predict_bridge(fitted, columns, times)
+    _require(
+        np.allclose(predict_bridge(fitted, columns[::-3], times[::-3]), values[::-3]),
+        "`predict` must compute each value from its own row and time alone",
+    )
+    late = np.full(len(times), outcome["entry"].max() + times.max())
+    _require(
+        np.allclose(predict_bridge(fitted, columns, late), 1), "b must be 1 after the last entry"
+    )
+    _require(agrees(fit(everyone, weight), values), "refitting must agree; fix any `random_state`")
+    _require(agrees(fit(everyone, 10 * weight), values), "the weights' scale must not matter")
+    chosen = everyone % 3 > 0
+    _require(
+        agrees(
+            fit(everyone, weight * chosen),
+            predict_bridge(fit(everyone[chosen], weight), columns, times),
+        ),
+        "a zero `sample_weight` must equal dropping the row, as the bootstrap relies on weights",
+    )
+    try:
+        restored = copy.deepcopy(fitted)  # as pickling does, but local classes may pass
+    except TypeError as error:
+        raise AssertionError(f"Broken contract: a fitted learner must pickle ({error}).") from error
+    _require(agrees(restored, values), "a pickled learner must predict the same")
+
+
+def _require(condition: bool, rule: str) -> None:
+    if not condition:
+        raise AssertionError(f"Broken contract: {rule}.")

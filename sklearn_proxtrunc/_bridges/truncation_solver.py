@@ -1,0 +1,73 @@
+"""Solving the truncation bridge for an estimator, with any learner."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from .._censoring.follow_up import FollowUp
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns
+from .._utils.typing import Floats
+from .contract import predict_bridge
+from .dispatch import plan_sweep
+from .equations import TruncationSweep
+from .sweeper import Sweeper
+
+
+class TruncationBridge(NamedTuple):
+    """A solved bridge, and the fit behind it."""
+
+    at_exit: Floats  # each row's b at its exit, with one column for each lane
+    learner: Any = None  # if it was fitted through its contract
+    sweeper: Sweeper | None = None  # if it was swept
+
+
+class TruncationSolver:
+    """Sweeps a batch of weights for the log-linear learners, and calls any other one at a time.
+
+    With `restored`, the learner was fitted to these rows before, and keeps its basis.
+    """
+
+    def __init__(
+        self, learner: Any, cohort: Cohort, columns: RoleColumns, *, restored: bool = False
+    ) -> None:
+        self.learner, self._cohort, self._columns = learner, cohort, columns
+        plan = plan_sweep(learner, cohort, columns.truncation_side, columns.event_side, restored)
+        self.sweep = None if plan is None else TruncationSweep(cohort, plan)
+        # b is left-continuous, and someone censored at t has the event after t.
+        self._exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
+        if self.sweep is not None:
+            # The only rows that read b past the step at their exit are those censored at it.
+            leave, times = self.sweep.steps.leave, np.append(self.sweep.steps.times, np.inf)
+            self.positions = leave.astype(np.intp) + (times[leave] < self._exits)
+
+    def solve(self, weights: Floats, follow_up: FollowUp, factor: float = 1.0) -> TruncationBridge:
+        """Fit the bridge for each column of `weights`."""
+        if self.sweep is not None:
+            sweeper = self.sweep.solve(weights, follow_up, factor)
+            return TruncationBridge(
+                sweeper.values(self.positions, self.sweep.log_limit), None, sweeper
+            )
+        order = np.argsort(self._cohort.rows)  # a learner sees the rows in the user's order
+        regressors, learner = self._columns.truncation_side, clone(self.learner)
+        learner.fit(
+            regressors[order],
+            self._cohort.to_outcome()[order],
+            instruments=self._columns.event_side[order],
+            censoring=follow_up.take(order),
+            sample_weight=weights[order, 0],
+        )
+        values = np.empty((len(order), 1))
+        values[order, 0] = predict_bridge(learner, regressors[order], self._exits[order]) ** factor
+        return TruncationBridge(values, learner)
+
+    def fitted_learner(self, bridge: TruncationBridge) -> Any:
+        """Return the learner as if its own `fit` had found this bridge."""
+        if bridge.learner is not None or bridge.sweeper is None:
+            return bridge.learner
+        learner = copy.copy(self.learner)
+        learner._adopt(self.sweep, bridge.sweeper)
+        learner.n_features_in_ = self._columns.truncation_side.shape[1]
+        return learner

@@ -1,0 +1,99 @@
+"""Fitting the censoring distribution: what is set up once, and what depends on the weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._input.coding import CodedColumns, Coding
+from .._input.cohort import Cohort
+from .._input.table import Table
+from .._utils.typing import Floats, Positions, State
+from .follow_up import FollowUp
+from .marginal import MarginalCensoring
+from .regression import FittedModel, ModelCensoring
+
+
+@dataclass(frozen=True)
+class CensoringFit:
+    """The censoring distribution, with its curves for the rows it was fitted on."""
+
+    curves: FollowUp
+    model: FittedModel | None = None
+    coding: Coding | None = None
+
+    def for_rows(self, table: Table, entry: Floats, rows: Positions) -> FollowUp:
+        """Return the curves of other rows."""
+        if self.model is None or self.coding is None:
+            return replace(self.curves, start=entry)
+        return self.model.follow_up(entry, self.coding.apply(table, rows))
+
+    def pack(self) -> State:
+        """Return plain data."""
+        parts = {"model": self.model, "coding": self.coding}
+        return {"curves": self.curves} | {name: p and vars(p) for name, p in parts.items()}
+
+    @classmethod
+    def unpack(cls, state: State) -> "CensoringFit":
+        """Undo `pack`."""
+        if state["model"] is None:
+            return cls(state["curves"])
+        return cls(state["curves"], FittedModel(**state["model"]), Coding(**state["coding"]))
+
+
+class CensoringSetup:
+    """All of a censoring fit that does not depend on the weights."""
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        floor: float,
+        horizon: float | None,
+        model: Any = None,
+        covariates: CodedColumns | None = None,
+    ) -> None:
+        self.horizon, self.covariates = horizon, covariates
+        self.marginal = MarginalCensoring(cohort, floor)
+        self.regression = None
+        if covariates is not None and not cohort.event.all():
+            regression = ModelCensoring(model, self.marginal, cohort, covariates.values)
+            # If every covariate is constant, there is nothing for the model to use.
+            self.regression = regression if len(regression.columns) else None
+
+    @property
+    def batched(self) -> bool:
+        """Whether `solve` takes several weight vectors at once."""
+        return self.regression is None
+
+    def solve(self, weights: Floats) -> CensoringFit:
+        """Fit the distribution for each column of `weights`."""
+        if self.regression is None or self.covariates is None:
+            return CensoringFit(self.marginal.solve(weights))
+        fitted = self.regression.fit(weights[:, 0])
+        curves = fitted.follow_up(fitted.template.start, self.covariates.values)
+        return CensoringFit(curves, fitted, self.covariates.coding)
+
+    def pack(self, fitted: CensoringFit) -> State:
+        """Return this problem and its solution as plain data."""
+        values = None if fitted.model is None or self.covariates is None else self.covariates.values
+        return {
+            "horizon": self.horizon,
+            "fitted": fitted.pack(),
+            "covariates": values,
+            "rows": None,
+        }
+
+
+def unpack_censoring(state: State, cohort: Cohort) -> tuple[CensoringSetup, CensoringFit]:
+    """Undo `CensoringSetup.pack`, fitting nothing."""
+    fitted, values, rows = (
+        CensoringFit.unpack(state["fitted"]),
+        state["covariates"],
+        state["rows"],
+    )
+    if rows is not None:
+        fitted = replace(fitted, curves=fitted.curves.take(rows))
+        values = None if values is None else values[rows]
+    settings = cohort, fitted.curves.floor, state["horizon"]
+    if fitted.model is None or fitted.coding is None:
+        return CensoringSetup(*settings), fitted
+    covariates = CodedColumns(fitted.coding, values)
+    return CensoringSetup(*settings, fitted.model.model, covariates), fitted

@@ -1,0 +1,101 @@
+"""Censoring that depends on covariates, through a scikit-survival model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from .._input.cohort import Cohort
+from .._utils.linalg import independent_columns
+from .._utils.typing import Floats, Positions
+from .follow_up import FollowUp, table_knots, to_hazard, with_table
+from .marginal import MarginalCensoring
+
+_N_PROBES = 16
+_CHUNK = 256  # rows predicted at once, as models return a full curve for each
+# Where systematic resampling starts. It is irrational, so that sums of whole-number weights
+# never land exactly between two draws.
+_OFFSET = (3 - 5**0.5) / 2
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A fitted censoring model, which can serve any rows."""
+
+    model: Any
+    template: FollowUp
+    columns: Positions
+    centre: Floats
+
+    def follow_up(self, start: Floats, covariates: Floats) -> FollowUp:
+        """Predict the curves of these rows."""
+        template = replace(self.template, start=start)
+        features = covariates[:, self.columns] - self.centre
+        if proportional := self._proportional(features):
+            return replace(template, hazard=proportional[0], scale=proportional[1])
+        knots, ends = table_knots(template.knots, len(features))
+        chunks = np.array_split(features, -(-len(features) // _CHUNK))
+        return with_table(template, knots, np.vstack([self._curves(c, ends) for c in chunks]))
+
+    def _curves(self, features: Floats, times: Floats) -> Floats:
+        # Calling a StepFunction gives its first level, not 1, before its first knot.
+        return np.array(
+            [
+                np.append(1.0, f.a * f.y + f.b)[np.searchsorted(f.x, times, side="right")]
+                for f in self.model.predict_survival_function(features)
+            ]
+        )
+
+    def _proportional(self, features: Floats) -> tuple[Floats, Floats] | None:
+        """Return one baseline and a factor for each row, if the model's curves have that form."""
+        if len(features) <= _N_PROBES or not hasattr(self.model, "predict"):
+            return None
+        risk = np.asarray(self.model.predict(features), dtype=np.float64)
+        probes = np.argsort(risk)[np.linspace(0, len(risk) - 1, _N_PROBES).astype(int)]
+        if np.ptp(risk) > 100:
+            return None
+        curves = self._curves(features[probes], self.template.knots)
+        baseline = to_hazard(curves[_N_PROBES // 2])
+        factors = np.exp(risk - risk[probes[_N_PROBES // 2]])[:, None]
+        if not np.allclose(curves, np.exp(-factors[probes] * baseline), rtol=0, atol=1e-9):
+            return None
+        return np.append(0.0, baseline)[:, None], factors
+
+
+class ModelCensoring:
+    """Fits a survival model to the time from entry to censoring."""
+
+    def __init__(
+        self, model: Any, marginal: MarginalCensoring, cohort: Cohort, covariates: Floats
+    ) -> None:
+        self.model, self.covariates = model, covariates
+        self.template = marginal.template
+        self.outcome = np.empty(len(cohort), dtype=[("censored", bool), ("duration", float)])
+        self.outcome["censored"] = ~cohort.event
+        # An event tied with a censoring comes first.
+        self.outcome["duration"] = marginal.durations - cohort.event * cohort.tolerance / 2
+        self.order = np.lexsort([*covariates.T, marginal.durations, cohort.event])
+        if isinstance(model, Pipeline):  # its own steps expect the columns as they are
+            self.columns = np.arange(covariates.shape[1])
+            self.centre = np.zeros(covariates.shape[1])
+        else:  # a Cox model overflows on large means and fails on redundant columns
+            self.columns = independent_columns(covariates)
+            self.centre = covariates[:, self.columns].mean(axis=0)
+
+    def fit(self, weight: Floats) -> FittedModel:
+        """Fit the model for one weight vector."""
+        rows, weight, options = self.order, weight[self.order] / weight.mean(), {}
+        if np.ptp(weight) > 1e-12:
+            if has_fit_parameter(self.model, "sample_weight"):
+                options["sample_weight"] = weight
+            else:
+                # Each row is repeated in proportion to its weight. The rows are sorted, so what
+                # one loses to rounding goes to a neighbour much like it.
+                copies = np.diff(np.floor(np.cumsum(weight) + _OFFSET), prepend=0)
+                rows = np.repeat(rows, copies.astype(np.intp))
+        features = self.covariates[rows][:, self.columns] - self.centre
+        model = clone(self.model).fit(features, self.outcome[rows], **options)
+        return FittedModel(model, self.template, self.columns, self.centre)

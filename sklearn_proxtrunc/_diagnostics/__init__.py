@@ -1,0 +1,1 @@
+"""The rules and the wording of every warning about a fit."""

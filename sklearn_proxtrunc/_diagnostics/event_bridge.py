@@ -1,0 +1,92 @@
+"""The ways in which the event bridge fails: very late entry, and horizons that few reach."""
+
+from typing import Any
+
+import numpy as np
+
+from .._fits.event_bridge import EventBridgeFit, SolvedHorizon
+from .._utils.concerns import Concern, PositivityWarning
+from .._utils.linalg import independent_columns
+from .judge import Judge
+from .proxies import judge_proxies
+from .risk_sets import risk_set_concerns
+from .weights import describe_weights, dominates, weight_concerns
+
+_MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
+# The weights are too uneven if they leave less than this share of the effective sample size.
+_MIN_EFFICIENCY = 0.1
+# Entry counts as late where fewer than this share of the population is still event-free.
+_FEW_SURVIVORS = 0.25
+
+
+class EventBridgeJudge(Judge):
+    """Judges PEB."""
+
+    fit: EventBridgeFit
+
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Check the risk sets, the subgroups, the weights and the proxies."""
+        problem, final = self.fit.problem, self.fit.final[:, 0]
+        measured, concerns = judge_proxies(problem.columns, self.weight)
+        measured |= describe_weights(final, self.weight.sum())
+        way_out = "use a narrower entry range, set a `start_time`, or give fewer columns a role"
+        n_columns = len(independent_columns(problem.columns.event_side))
+        positivity = (
+            risk_set_concerns(self.sample, n_columns)
+            + self._late_entry_concerns(measured["effective_sample_size"])
+        ) or weight_concerns(self.sample, final, self.weight, way_out)
+        return measured, concerns + positivity + self.gaps.early
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Object if the estimate at `horizon` misses a subgroup, or is unstable."""
+        return self.gaps.at(horizon) + self._instability_at(min(horizon, self.fit.last_time))
+
+    def supported_horizon(self) -> float:
+        """Find the last time before one subject decides the estimate, or a subgroup is missed."""
+        times = self.fit.times_of(self.fit.knots())
+        alive = self.fit.product_limit.at(times)[:, 0] > 0
+        unsupported = alive & [self._dominated(solved) for solved in self.fit.solve_at(times)]
+        last = times[unsupported.argmax() - 1] if unsupported.any() else 0.0
+        return min(float(last) or self.fit.last_time, self.gaps.horizon)
+
+    def _dominated(self, solved: SolvedHorizon) -> bool:
+        return dominates(solved.heaviest_row, solved.heaviest_share, self.weight)
+
+    def _instability_at(self, time: float) -> list[Concern]:
+        """Object if the estimate rests on one subject, or exceeds 1."""
+        if self.fit.product_limit.at(np.array([time]))[0, 0] == 0:
+            return []
+        (solved,) = self.fit.solve_at(np.array([time]))
+        ratio, share = solved.ratio[0], solved.heaviest_share
+        if self._dominated(solved):
+            message = (
+                f"One subject supplies {share:.0%} of the estimate at time {time:g}: too few "
+                "people like that one are still at risk then. Ask for an earlier horizon, give "
+                "fewer columns a role, or transform skewed columns."
+            )
+        elif ratio > _MAX_RATIO:
+            message = (
+                f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
+                "those at risk by then are too unlike those who enter later. Set a later "
+                "`start_time`, use a narrower entry range, or give fewer columns a role."
+            )
+        else:
+            return []
+        return [Concern(PositivityWarning, message)]
+
+    def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
+        """Object if entrants at ages that few survive to carry the weight."""
+        weight, squares = self.weight, np.square(self.fit.final[:, 0] / self.fit.population)
+        survival = self.fit.product_limit.levels[self.sample.risk_sets.enter, 0]
+        late = survival < _FEW_SURVIVORS
+        efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)
+        if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
+            return []
+        message = (
+            f"Some subjects enter at times that almost nobody survives to ({survival[-1]:.1%} "
+            f"reach the last entry, at {self.sample.last_entry:g}). Each stands for so many others "
+            f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
+            "is not reliable. Use a narrower entry range, such as entries before "
+            f"{self.sample.cohort.entry[late][0]:g}."
+        )
+        return [Concern(PositivityWarning, message)]

@@ -1,0 +1,146 @@
+"""Times at which a subgroup of the covariates is absent, though others are at risk.
+
+A bridge then borrows that subgroup's events from everyone else, and neither the
+weights nor the bootstrap show it. Proxies are exempt: the method asks for positivity
+given the covariates and the latent factor only.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._fits.base import Fit, Sample
+from .._input.columns import RoleColumns
+from .._utils.concerns import Concern, PositivityWarning
+from .._utils.typing import Flags, Floats
+
+# A few stray members do not make a subgroup present. Up to this many are ignored, but never
+# more than one in twenty.
+_MAX_STRAYS = 4
+# With fewer events than this, a subgroup's absence could be chance.
+_MIN_EVENTS = 20
+# An absence matters if it hides the events of more than this share of the population.
+_MAX_UNSEEN = 0.02
+
+
+class Gaps(NamedTuple):
+    """What a late arrival does to every estimate, and an early departure to later ones."""
+
+    early: list[Concern]
+    late: list[Concern]
+    horizon: float  # the last event time that `late` does not touch
+    onset: float  # the first that it does
+
+    def at(self, horizon: float) -> list[Concern]:
+        """Return the concerns that touch only estimates reaching this far."""
+        return self.late if horizon >= self.onset else []
+
+
+def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
+    """Find the subgroup that arrives last, and the one that departs first, if they matter."""
+    absences, cohort = _Absences(fit), fit.sample.cohort
+    gaps, start = Gaps([], [], np.inf, np.inf), -np.inf
+    for label, members in _subgroups(columns):
+        entries, exits = cohort.entry[members], cohort.time[members]
+        if not len(entries):  # a constant column
+            continue
+        strays = min(_MAX_STRAYS, len(entries) // 20)
+        first, last = entries[strays], np.partition(exits, -1 - strays)[-1 - strays]
+        if first > start and absences.matters_before(first, members):
+            message = (
+                f"Almost nobody with {label} enters before time {first:g}, although others have "
+                "events by then, so the data do not show how many like them were lost before "
+                f"entry. Set start_time={first:.10g} or later, or give that column no role."
+            )
+            gaps, start = gaps._replace(early=[Concern(PositivityWarning, message)]), first
+        horizon, onset = absences.onset_after(last, members)
+        if onset < gaps.onset:
+            message = (
+                f"Almost nobody with {label} is followed past time {last:g}, so their later "
+                "survival is borrowed from people unlike them. Ask for an earlier horizon (up "
+                f"to {horizon:g}), or analyse them separately."
+            )
+            gaps = Gaps(gaps.early, [Concern(PositivityWarning, message)], horizon, onset)
+    return gaps
+
+
+def _subgroups(columns: RoleColumns) -> Iterator[tuple[str, Flags]]:
+    """Yield each category of a covariate, or the lowest and highest thirds of its numbers."""
+    (coding, block), position = columns.covariates, 0
+    for column, levels in zip(coding.columns, coding.levels, strict=True):
+        name = repr(column if isinstance(column, str) else f"x{column}")
+        width = 1 if levels is None else len(levels) - 1
+        values, position = block[:, position : position + width], position + width
+        if levels is not None:
+            codes = values @ np.arange(1, len(levels))
+            yield from ((f"{name} = {level!r}", codes == i) for i, level in enumerate(levels))
+            continue
+        values, ordered = values[:, 0], np.sort(values[:, 0])
+        low, high = ordered[len(values) // 3], ordered[-1 - len(values) // 3]
+        # Where ties would take in everyone, as with a rare 0 or 1, leave them out.
+        if low < ordered[-1]:
+            yield f"{name} <= {low:g}", values <= low
+        else:
+            yield f"{name} < {low:g}", values < low
+        if high > ordered[0]:
+            yield f"{name} >= {high:g}", values >= high
+        else:
+            yield f"{name} > {high:g}", values > high
+
+
+class _Absences:
+    """Sizes an absence by the share of the population whose events it hides."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._risk_sets = fit, fit.sample.risk_sets
+        self._times, self._n_events = self._risk_sets.times, self._risk_sets.n_marked
+
+    @cached_property
+    def _standing_for(self) -> Floats:
+        return self._fit.entrant_weights()
+
+    @cached_property
+    def _expected_events(self) -> Floats:
+        """The number of events that each row would be expected to have at the cohort's hazard."""
+        risk_sets, levels = self._risk_sets, self._fit.product_limit.levels[:, 0]
+        hazard = np.append(0.0, np.cumsum(1 - levels[1:] / np.maximum(levels[:-1], 1e-300)))
+        return hazard[risk_sets.leave + risk_sets.marked] - hazard[risk_sets.enter]
+
+    def _share(self, members: Flags) -> float:
+        return float(self._standing_for[members].sum() / self._standing_for.sum())
+
+    def _risk(self, members: Flags, survival: Floats) -> Floats:
+        """Turn the cohort's survival into the subgroup's risk, taken as at least the cohort's."""
+        weight = self._fit.weights[members, 0]
+        observed = weight @ self._risk_sets.marked[members]
+        expected = weight @ self._expected_events[members]
+        # Adding one event to both counts keeps the hazard ratio of a tiny subgroup near 1.
+        return 1 - survival ** max(1.0, float((observed + 1) / (expected + 1)))
+
+    def matters_before(self, first: float, members: Flags) -> bool:
+        """Say whether too many events are missed before the subgroup arrives at `first`."""
+        step = self._times.searchsorted(first, "right")
+        if self._n_events[:step].sum() < _MIN_EVENTS:
+            return False
+        survival = self._fit.product_limit.levels[step]
+        risk = self._risk(members, survival)
+        # Its entrants are the survivors of a subgroup that was larger by 1 / (1 - risk).
+        return bool(self._share(members) * survival[0] * risk[0] > _MAX_UNSEEN * (1 - risk[0]))
+
+    def onset_after(self, last: float, members: Flags) -> tuple[float, float]:
+        """Find the two times between which a departure at `last` begins to matter."""
+        step = self._times.searchsorted(last, "right")
+        if self._n_events[step:].sum() < _MIN_EVENTS or not self._fit.product_limit.levels[step, 0]:
+            return np.inf, np.inf
+        # A subgroup that has died out leaves nobody to account for.
+        own = Sample(self._fit.sample.cohort.take(members.nonzero()[0]), None)
+        left = own.risk_sets.curve(self._fit.weights[members]).at(np.array([last]))[0, 0]
+        levels = self._fit.product_limit.levels[step:, 0]
+        unseen = self._share(members) * left * self._risk(members, levels[1:] / levels[0])
+        harmful = (unseen > _MAX_UNSEEN) & (self._n_events[step:].cumsum() >= _MIN_EVENTS)
+        if not harmful.any():
+            return np.inf, np.inf
+        times, index = np.append(last, self._times[step:]), harmful.argmax()
+        return float(times[index]), float(times[index + 1])

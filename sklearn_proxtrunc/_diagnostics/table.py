@@ -1,0 +1,54 @@
+"""The table of figures that a fitted estimator shows as `diagnostics_`."""
+
+import html
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from .._fits.base import Sample
+
+_FIELDS = {
+    "n_subjects": ("{:,}", "subjects analysed"),
+    "n_events": ("{:,}", "events among them"),
+    "conditional_on": ("{:g}", "estimates are for those event-free until this time"),
+    "effective_sample_size": ("{:,.0f}", "equally weighted subjects worth as much"),
+    "max_weight_share": ("{:.1%}", "share of all weight that one subject holds"),
+    "floored_share": ("{:.1%}", "censoring weights at the floor"),
+    "follow_up_coverage": ("{:.1%}", "subjects who could be followed long enough"),
+    "min_risk_set": ("{:,}", "fewest at risk at an event, up to the last entry"),
+    "proxy_strength": ("{:,.1f}", "F statistic linking the proxies; below 10 is weak"),
+    "truncated_share": ("{:.1%}", "of the population had the event before entry"),
+}
+
+
+class Diagnostics(Bunch):
+    """A dictionary with attribute access that prints as a table; None does not apply."""
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        return [
+            (name, style.format(self[name]), meaning)
+            for name, (style, meaning) in _FIELDS.items()
+            if self.get(name) is not None
+        ]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:<21} {value:>9}  {text}" for name, value, text in self._rows())
+
+    def _repr_html_(self) -> str:
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._rows())
+        return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
+
+
+def collect(sample: Sample, measured: dict[str, Any]) -> Diagnostics:
+    """Add to a fit's own figures those that every fit has."""
+    risk_sets = sample.risk_sets
+    early = max(int(np.searchsorted(risk_sets.times, sample.last_entry, side="right")), 1)
+    sizes = (risk_sets.n_marked + risk_sets.n_survivors)[:early]
+    counts = {
+        "n_subjects": len(sample.cohort),
+        "n_events": int(sample.cohort.event.sum()),
+        "conditional_on": sample.origin,
+        "min_risk_set": int(sizes.min()) if len(sizes) else None,
+    }
+    return Diagnostics(**(dict.fromkeys(_FIELDS) | counts | measured))

@@ -1,0 +1,142 @@
+"""The ways in which weighting fails: short follow-up, wrong censoring weights, tied entries."""
+
+import bisect
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._bridges.process import BridgeProcessRegressor
+from .._bridges.truncation_solver import TruncationSolver
+from .._censoring.follow_up import MAX_FLOORED_SHARE
+from .._fits.weighting import WeightingFit
+from .._input.cohort import Cohort
+from .._kernels.arrays import Steps
+from .._utils.concerns import Concern, PositivityWarning
+from .judge import Judge
+from .proxies import judge_proxies
+from .risk_sets import risk_set_concerns
+from .weights import describe_weights, weight_concerns
+
+MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
+_USE_EVENT_BRIDGE = "Use PEBEstimator, which needs no censoring weights"
+
+_MAX_GAP = 0.05
+# Chance alone can open a gap of about this much divided by the root of the sample size.
+_GAP_NOISE = 2.0
+_MANY_ENTRANTS = 5
+_MAX_TIE_BIAS = 0.02
+
+
+class WeightingJudge(Judge):
+    """Judges PQB and IPQW."""
+
+    fit: WeightingFit
+
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Check the follow-up, the risk sets, the subgroups, the weights and the proxies."""
+        fit, columns, censoring = self.fit, self.fit.problem.columns, self.fit.censoring_weights()
+        final, horizon = fit.final_weights(), fit.problem.first_horizon
+        if not 0 < final.sum() < np.inf:
+            raise ValueError(
+                "The weights are all zero or not finite, so nothing can be estimated. Leave the "
+                "censoring `horizon` unset, and use a stable bridge or PEBEstimator."
+            )
+        measured, concerns = judge_proxies(columns, self.weight)
+        measured |= describe_weights(final, float(self.weight @ censoring))
+        measured["floored_share"] = fit.follow_up.floored_share(censoring)
+        measured["follow_up_coverage"] = coverage = fit.coverage(horizon)
+
+        positivity = risk_set_concerns(self.sample, columns.truncation_side.shape[1])
+        if coverage < MIN_COVERAGE:
+            until = f"time {min(horizon, fit.last_time):g}"
+            if horizon == self.sample.last_entry:
+                until = f"the last entry, at {until}"
+            way_out = f"{_USE_EVENT_BRIDGE}, or a narrower entry range"
+            positivity.append(_short_follow_up(coverage, until, way_out))
+        way_out = "set a later `start_time`, give fewer columns a role, or use PEBEstimator"
+        positivity = (
+            positivity
+            or _censoring_concerns(fit)
+            or weight_concerns(self.sample, final, self.weight, way_out)
+        )
+        return measured, concerns + positivity + self.gaps.early + _tie_concerns(fit)
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Object if follow-up is too short for a horizon, overall or in a subgroup."""
+        fit = self.fit
+        if horizon <= fit.problem.first_horizon or (share := fit.coverage(horizon)) >= MIN_COVERAGE:
+            return self.gaps.at(horizon)
+        way_out = _USE_EVENT_BRIDGE
+        if fit.coverage(self._covered_horizon) >= MIN_COVERAGE:
+            way_out += f", or ask for an earlier horizon (up to {self.supported_horizon():g})"
+        return [_short_follow_up(share, f"time {min(horizon, fit.last_time):g}", way_out)]
+
+    def supported_horizon(self) -> float:
+        """Find the last time that follow-up covers, both overall and in each subgroup."""
+        return min(self._covered_horizon, self.gaps.horizon)
+
+    @cached_property
+    def _covered_horizon(self) -> float:
+        """The last exit time that follow-up covers, or else the last entry."""
+        exits = np.unique(np.append(self.sample.cohort.time, self.sample.last_entry))
+        exits = exits[exits >= self.sample.last_entry]
+        uncovered = bisect.bisect(exits, False, key=lambda t: self.fit.coverage(t) < MIN_COVERAGE)
+        return float(exits[max(uncovered - 1, 0)])
+
+
+def _short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
+    """Say how many could not be followed long enough."""
+    message = (
+        f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
+        f"chance of being followed from their entry until {until}, so the estimate is biased. "
+        f"{way_out}."
+    )
+    return Concern(PositivityWarning, message)
+
+
+def _censoring_concerns(fit: WeightingFit) -> list[Concern]:
+    """Compare product-limit with weighting by product-limit's own entry distribution.
+
+    The two agree exactly without censoring, so a gap is the censoring weights' doing.
+    """
+    entered = np.cumsum(fit.entrant_weights())
+    weighted = fit.early_curve(fit.weights / entered[fit.sample.cohort.n_entered() - 1, None])
+    gap = float(np.abs(weighted - fit.product_limit.levels[: len(weighted)]).max())
+    if not gap > max(_MAX_GAP, _GAP_NOISE / len(fit.weights) ** 0.5):
+        return []
+    message = (
+        f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so the "
+        "censoring weights do not stand in for those who were lost. Follow-up may be too short, "
+        f"or depend on the entry time. {_USE_EVENT_BRIDGE}, or a narrower entry range."
+    )
+    return [Concern(PositivityWarning, message)]
+
+
+def _heavily_tied(cohort: Cohort, steps: Steps) -> bool:
+    """Say whether enough subjects enter together to bias the published step."""
+    sizes = np.diff(steps.bounds)
+    tied = sizes >= _MANY_ENTRANTS
+    if not tied.any():
+        return False
+    # Where a share h of the risk set enters at once, log b falls short by about h^2 / 2.
+    shares = sizes[tied] / cohort.at_risk(steps.times[tied] + 2 * cohort.tolerance)
+    return bool(shares @ shares / 2 > _MAX_TIE_BIAS)
+
+
+def _tie_concerns(fit: WeightingFit) -> list[Concern]:
+    """Object if, under heavy ties, a published fit is far from a stable one."""
+    sweep, cohort = fit.problem.solver.sweep, fit.sample.cohort
+    if sweep is None or not sweep.rule.published or not _heavily_tied(cohort, sweep.steps):
+        return []
+    solver = TruncationSolver(BridgeProcessRegressor(), cohort, fit.problem.columns)
+    stable = fit.weights * solver.solve(*fit.bridge_inputs()).at_exit
+    shift = float(np.abs(fit.early_curve() - fit.early_curve(stable)).max())
+    if shift <= _MAX_TIE_BIAS:
+        return []
+    message = (
+        "Many subjects enter at the same time, which biases method='published': its survival "
+        f"curve is up to {shift:.2f} from that of method='stable', which is exact under tied "
+        "entries. Use that default."
+    )
+    return [Concern(UserWarning, message)]

@@ -1,0 +1,1 @@
+"""What can be asked, and the batches of curves that answer."""

@@ -1,0 +1,179 @@
+"""The quantities that can be estimated."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._input.outcome import read_numbers
+from .._utils.typing import Floats
+from .._utils.validation import check_number
+from .solution import Solution
+
+Points = float | Sequence[float] | Floats
+
+
+class Estimand(ABC):
+    """A function of the event time's distribution, asked at one or several points."""
+
+    _argument: ClassVar[str]  # the field that holds the points
+    _column: ClassVar[str]  # their column in a table
+    _label: ClassVar[str]  # the quantity, for an axis or a heading
+
+    def __post_init__(self) -> None:
+        given = getattr(self, self._argument)
+        scalar = np.ndim(given) == 0
+        points = read_numbers(self._argument, np.atleast_1d(given) if scalar else given)
+        if not len(points):
+            raise ValueError(f"`{self._argument}` is empty. Give at least one value.")
+        values = tuple(points.astype(np.float64).tolist())
+        object.__setattr__(self, self._argument, values[0] if scalar else values)
+
+    @property
+    def _points(self) -> Floats:
+        return np.array(getattr(self, self._argument), dtype=np.float64, ndmin=1)
+
+    def _horizons(self, values: Floats) -> Floats:
+        """Say how far each estimate reaches, given the estimates."""
+        return self._points
+
+    @abstractmethod
+    def _evaluate(self, solution: Solution) -> Floats:
+        """Compute the estimates, with shape ``(n_points, n_lanes)``."""
+
+
+@dataclass(frozen=True)
+class SurvivalProbability(Estimand):
+    """The probability P(T > t) of being event-free past a time.
+
+    Parameters
+    ----------
+    times : float or sequence of float
+        Times on the outcome's clock. A scalar gives a float, a sequence an array.
+    """
+
+    times: Points
+    _argument = "times"
+    _column = "time"
+    _label = "Survival probability"
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        solution.check_horizon(self._points.max())
+        return solution.survival(self._points)
+
+
+@dataclass(frozen=True)
+class RestrictedMean(Estimand):
+    """The restricted mean E min(T, horizon).
+
+    It is the area under the curve from 0, so on the age scale it is an age.
+
+    Parameters
+    ----------
+    horizon : float or sequence of float
+        Times on the outcome's clock. A scalar gives a float, a sequence an array.
+    """
+
+    horizon: Points
+    _argument = _column = "horizon"
+    _label = "Restricted mean"
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        solution.check_horizon(self._points.max())
+        curves = map(solution.distribution, self._points)
+        return np.array(
+            [c.average(np.append(c.times, h)) for c, h in zip(curves, self._points, strict=True)]
+        )
+
+
+@dataclass(frozen=True)
+class Quantile(Estimand):
+    """The first time t with P(T <= t) >= q, or ``inf`` if the curve never gets there.
+
+    Parameters
+    ----------
+    q : float or sequence of float
+        Probabilities in (0, 1]; 0.5 is the median. A scalar gives a float, a sequence
+        an array.
+    """
+
+    q: Points
+    _argument = _column = "q"
+    _label = "Quantile"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._points.min() <= 0 or self._points.max() > 1:
+            raise ValueError(
+                f"`q` must be above 0 and at most 1 (the median is 0.5); got {self.q}."
+            )
+
+    def _horizons(self, values: Floats) -> Floats:
+        return values
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        return np.array([solution.whole_curve().quantile(q) for q in self._points])
+
+
+@dataclass(frozen=True)
+class Expectation(Estimand):
+    """The mean E func(T) of a function of the event time.
+
+    Parameters
+    ----------
+    func : callable
+        Maps an array of times, or one time, to finite numbers.
+    horizon : float, default=inf
+        The time past which `func` is constant. A finite horizon lets subjects
+        censored after it count in full.
+    """
+
+    func: Callable[[Any], ArrayLike]
+    horizon: float = np.inf
+    _argument = _column = "horizon"
+    _label = "Expectation"
+
+    def __post_init__(self) -> None:
+        if not callable(self.func):
+            raise TypeError(f"`func` must be a function of time; got {self.func!r}.")
+        if not (np.ndim(self.horizon) == 0 and self.horizon == np.inf):
+            object.__setattr__(self, "horizon", check_number("horizon", self.horizon))
+
+    def _apply(self, times: Floats) -> Floats:
+        try:
+            values = np.asarray(self.func(times.copy()), dtype=np.float64)
+        except (TypeError, ValueError):  # written for one time, as `min(t, 80)` is
+            values = np.empty(0)
+        if values.shape != times.shape:
+            values = np.array([self.func(time) for time in times.tolist()], dtype=np.float64)
+        if values.shape != times.shape or not np.isfinite(values).all():
+            raise ValueError("`func` must return one finite number for each time.")
+        return values
+
+    def _constant_past(self, time: float) -> float | None:
+        """Return the value that `func` keeps past `time`, if it keeps one."""
+        values = self._apply(time + (time or 1.0) * np.geomspace(1e-9, 10, 21))
+        return float(values[-1]) if np.allclose(values, values[-1], rtol=1e-9, atol=0) else None
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        if np.isfinite(self.horizon):
+            solution.check_horizon(self.horizon)
+            past = self._constant_past(self.horizon)
+            if past is None:
+                raise ValueError(
+                    f"`func` is not constant past horizon={self.horizon:g}. Give a later horizon, "
+                    "or cap the time, as in lambda t: func(np.minimum(t, horizon))."
+                )
+        elif solution.complete or solution.extrapolates:
+            past = 0.0  # no mass remains
+        elif (past := self._constant_past(solution.last_time)) is None:
+            raise ValueError(
+                "The curve has not reached 0 by the last follow-up, and `func` still changes "
+                "after it. Use a `func` that is constant past some `horizon`; the last time that "
+                f"can be asked for is {solution.last_time:.15g}."
+            )
+        curve = solution.distribution(self.horizon)
+        return curve.average(np.append(self._apply(curve.times), past))[None, :]

@@ -1,0 +1,61 @@
+"""Risk sets with delayed entry, and the product-limit curve on them."""
+
+import numpy as np
+
+from .._kernels.counting import tally_risk_sets
+from .._utils.typing import Flags, Floats, Positions
+from .curves import Curve, spread_knots
+
+
+class RiskSets:
+    """Who is at risk at each marked exit, from which any weights give a curve in O(n).
+
+    `entry` and `time` are ranks on the `clock`, and row ``i`` is at risk over
+    ``(entry[i], time[i]]``. With `unmarked_first`, an unmarked exit comes before a
+    marked one at the same time.
+
+    Step ``k`` is at ``times[k]``. Row ``i`` survives the steps from ``self.enter[i]`` to before
+    ``self.leave[i]``, and if it is marked, it exits at step ``self.leave[i]``.
+    """
+
+    def __init__(
+        self,
+        clock: Floats,
+        entry: Positions | None,
+        time: Positions,
+        marked: Flags,
+        tolerance: float,
+        *,
+        unmarked_first: bool = False,
+    ) -> None:
+        self.marked, self.tolerance = marked, tolerance
+        counts = np.bincount(time[marked], minlength=len(clock))
+        steps = counts.nonzero()[0]
+        self.times, self.n_marked = clock[steps], counts[steps]
+        passed = np.minimum(counts, 1).cumsum()
+        self.leave = passed[time] - (counts[time] > 0 if unmarked_first else marked)
+        self.enter = np.zeros(len(time), dtype=np.intp) if entry is None else passed[entry]
+        size = len(self.times) + 1
+        flow = np.bincount(self.enter, minlength=size) - np.bincount(self.leave, minlength=size)
+        self.n_survivors = np.cumsum(flow)[:-1]
+
+    def curve(self, weights: Floats) -> Curve:
+        """Estimate one curve for each column of `weights`."""
+        tallies = np.zeros((2, len(self.times) + 1, weights.shape[1]))
+        tally_risk_sets(
+            self.enter, self.leave, self.marked, np.ascontiguousarray(weights), *tallies
+        )
+        survivors, deaths = np.maximum(tallies[0, 1:], 0.0), tallies[1, :-1]
+        # Round-off must not leave a trace of weight in a risk set that is empty.
+        survivors[self.n_survivors == 0] = 0.0
+        levels = np.ones(tallies.shape[1:])
+        np.cumprod(survivors / (survivors + deaths), axis=0, out=levels[1:])
+        return Curve(self.times, levels, self.tolerance)
+
+    def thin(self, levels: Positions, count: int) -> Positions:
+        """Keep the first of some positions on the curve, and at most `count` more.
+
+        The choice ignores the weights, so that every replicate makes the same one.
+        """
+        unweighted = self.curve(np.ones((len(self.leave), 1))).levels[levels, 0]
+        return levels[spread_knots(-np.diff(unweighted), count)]

@@ -1,0 +1,44 @@
+"""What an estimand needs from an estimator."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._input.outcome import round_off
+from .._utils.typing import Floats
+from .curves import Curve
+
+
+class Solution(ABC):
+    """The distribution of the event time, as estimated for each weight vector."""
+
+    last_time: float  # the last follow-up
+    complete: bool  # whether the curve reaches 0, so that later times can be asked for
+    extrapolates = False  # whether the method defines an estimate with no horizon
+    _whole: Curve | None = None
+
+    @abstractmethod
+    def survival(self, times: Floats) -> Floats:
+        """Estimate P(T > t), with shape ``(n_times, n_lanes)``."""
+
+    @abstractmethod
+    def distribution(self, horizon: float) -> Curve:
+        """Return the curve over which to integrate a function constant past `horizon`."""
+
+    @abstractmethod
+    def _pointwise(self) -> Curve:
+        """Estimate P(T > t) at every event time."""
+
+    def whole_curve(self) -> Curve:
+        """Return the monotone survival curve, computed on first use."""
+        if self._whole is None:
+            self._whole = self._pointwise().monotone()
+        return self._whole
+
+    def check_horizon(self, horizon: float) -> None:
+        """Refuse a time about which the data say nothing."""
+        if not self.complete and horizon > self.last_time + round_off(np.array([self.last_time])):
+            raise ValueError(
+                f"Time {horizon:g} is past the last follow-up, and the curve has not reached 0 "
+                f"by then. The last time that can be asked for is {self.last_time:.15g}."
+            )

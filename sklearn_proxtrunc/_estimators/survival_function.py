@@ -1,0 +1,39 @@
+"""The curve that a fitted estimator hands out."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sksurv.functions import StepFunction
+
+from .._utils.concerns import warn
+from .._utils.stored import Stored
+from .._utils.typing import State
+from .analysis import Analysis
+
+
+class SurvivalFunction(Stored, StepFunction):
+    """A step function that warns, as `estimate` does, past the horizon the data support."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        fit, self._analysis = analysis.fit, analysis
+        curve = fit.whole_curve()
+        times, levels = np.append(0.0, curve.times), curve.levels[:, 0].copy()
+        if times[-1] < fit.last_time:
+            times, levels = np.append(times, fit.last_time), np.append(levels, levels[-1])
+        super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """Evaluate the curve at one time or several."""
+        times, fit = np.asarray(x, dtype=np.float64), self._analysis.fit
+        fit.check_horizon(times.max())
+        # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
+        values = super().__call__(np.minimum(times + fit.sample.cohort.tolerance, self.x[-1]))
+        warn(self._analysis.judge.concerns_at(times.max()))
+        return values
+
+    def _pack(self) -> State:
+        return super()._pack() | {"_analysis": self._analysis.pack()}
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state | {"_analysis": Analysis.unpack(state["_analysis"])})

@@ -1,0 +1,110 @@
+"""The rows that an estimator analyses, and the two stages of every fit."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from .._estimands.curves import Curve
+from .._estimands.risk_sets import RiskSets
+from .._estimands.solution import Solution
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns
+from .._kernels.lanes import WIDTH
+from .._utils.typing import Floats, State
+
+# Cohorts of up to this many rows solve this many groups of lanes together. More groups share
+# the work of listing the risk sets, but must still fit in the processor's cache or in memory.
+_BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
+
+
+class Sample:
+    """The rows still followed at `start_time`, with their risk sets.
+
+    `enrolled` is the cohort before `start_time` was applied, and `kept` finds the rows of
+    `cohort` in it.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        start_time: float | None,
+        *,
+        truncated: bool = True,
+        censored: bool = True,
+    ) -> None:
+        self.enrolled, self.start_time = cohort, start_time
+        self.truncated, self.censored = truncated, censored
+        self.kept = cohort.reaching(start_time)
+        self.cohort = rows = cohort.take(self.kept)
+        self.risk_sets = RiskSets(
+            rows.clock,
+            rows.entry_rank if truncated else None,
+            rows.time_rank,
+            rows.event | (not censored),
+            rows.tolerance,
+        )
+        # The data say nothing of times before the origin, so estimates are conditional on it.
+        self.origin = max(float(rows.entry[0]), float(start_time or 0))
+        self.last_entry = max(float(rows.entry[-1]) if truncated else 0.0, self.origin)
+        self.last_time = float(rows.time.max())
+        self.complete = bool((self.risk_sets.n_survivors == 0).any())
+        self.batch_size = WIDTH * next(g for n, g in _BATCH_GROUPS.items() if len(cohort) <= n)
+
+    def weights(self, weights: Floats) -> Floats:
+        """Select this sample's rows from the enrolled cohort's weights, and scale to mean 1."""
+        kept = weights if len(weights) == len(self.kept) else weights[self.kept]
+        return kept / kept.mean(axis=0)
+
+
+class Problem(ABC):
+    """All of a fit that does not depend on the weights, so that replicates can share it."""
+
+    sample: Sample
+    columns: RoleColumns
+    batched = True  # whether `solve` takes several weight vectors at once
+    factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself
+
+    @abstractmethod
+    def solve(self, weights: Floats) -> "Fit":
+        """Fit for each column of `weights`, whose rows are the enrolled cohort's."""
+
+
+class Fit(Solution):
+    """A problem's solution for a batch of weight vectors."""
+
+    kind: ClassVar[str]  # its name in stored files
+    _product_limit: Curve | None = None
+
+    def __init__(self, problem: Problem, weights: Floats) -> None:
+        self.problem, self.sample = problem, problem.sample
+        self.weights = self.sample.weights(weights)
+        self.last_time, self.complete = self.sample.last_time, self.sample.complete
+
+    @property
+    def product_limit(self) -> Curve:
+        """The product-limit curve under the same weights, computed on first use."""
+        # A cached_property would make replicates queue: before Python 3.12 it takes one lock
+        # for all instances.
+        if self._product_limit is None:
+            self._product_limit = self.sample.risk_sets.curve(self.weights)
+        return self._product_limit
+
+    def entrant_weights(self) -> Floats:
+        """Weight each row by the number it stands for if truncation is independent."""
+        survival = self.product_limit.levels[self.sample.risk_sets.enter, 0]
+        return self.weights[:, 0] / np.maximum(survival, 1e-20)
+
+    def pack(self) -> State:
+        """Return a batch of one as plain data, from which `unpack` rebuilds it."""
+        sample = self.sample
+        return {
+            "kind": self.kind,
+            "cohort": sample.enrolled.pack(),
+            "start_time": sample.start_time,
+        }
+
+    @classmethod
+    @abstractmethod
+    def unpack(cls, state: State, cohort: Cohort) -> "Fit":
+        """Undo `pack`, given the cohort that it holds."""

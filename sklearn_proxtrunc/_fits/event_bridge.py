@@ -1,0 +1,124 @@
+"""Estimates from the event bridge."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._bridges.event_solver import EventSolver, event_solver
+from .._estimands.curves import Curve
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns
+from .._utils.parallel import progress
+from .._utils.typing import Floats, Positions, State
+from .base import Fit, Problem, Sample
+
+_MAX_CURVE_HORIZONS = 128
+
+
+class EventBridgeProblem(Problem):
+    """The event bridge's inputs."""
+
+    def __init__(self, sample: Sample, solver: EventSolver) -> None:
+        self.sample, self.columns, self.solver = sample, solver.columns, solver
+        self.batched = solver.sweep is not None
+
+    def solve(self, weights: Floats) -> "EventBridgeFit":
+        """Solve the bridge that every horizon divides by."""
+        return EventBridgeFit(self, weights)
+
+
+class SolvedHorizon(NamedTuple):
+    """The estimate at one horizon, and the row that contributes most to its first lane."""
+
+    ratio: Floats
+    heaviest_row: int
+    heaviest_share: float
+
+
+class EventBridgeFit(Fit):
+    """Ratios (8) of the bridge's totals at entry; each horizon is solved when first asked for."""
+
+    kind = "event_bridge"
+    problem: EventBridgeProblem
+
+    def __init__(self, problem: EventBridgeProblem, weights: Floats) -> None:
+        super().__init__(problem, weights)
+        self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
+        self.population = self.final.sum(axis=0)
+        self._solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
+
+    def _terms(self, horizons: Floats) -> Floats:
+        values = self.problem.solver.at_entry(self.weights, horizons, self.problem.factor)
+        return np.multiply(values, self.weights, out=values)
+
+    def solve_at(self, times: Floats) -> list[SolvedHorizon]:
+        """Return the solution at each time, solving those that are new."""
+        solver, n_lanes = self.problem.solver, self.weights.shape[1]
+        horizons = solver.canonical(times).tolist()
+        new = np.array(sorted(set(horizons) - set(self._solved)))
+        if len(new):
+            # The lanes go to the replicates if there are any, and otherwise to the horizons.
+            size = self.sample.batch_size if n_lanes == 1 else 1
+            with progress(len(new), "Horizons") as advance:
+                for batch in solver.batches(new, size):
+                    self.record(batch, self._terms(batch))
+                    advance(len(batch))
+        return [self._solved[horizon] for horizon in horizons]
+
+    def record(self, horizons: Floats, terms: Floats) -> None:
+        """Keep the sums of each row's weight times k at its entry."""
+        n_lanes = self.weights.shape[1]
+        totals = terms.sum(axis=0).reshape(len(horizons), n_lanes)
+        for j, horizon in enumerate(horizons.tolist()):
+            row = int(terms[:, j * n_lanes].argmax())
+            share = float(terms[row, j * n_lanes] / max(totals[j, 0], np.finfo(float).tiny))
+            self._solved.setdefault(horizon, SolvedHorizon(totals[j] / self.population, row, share))
+
+    def ratios(self, times: Floats) -> Floats:
+        """Estimate P(T > t) without capping it, with shape ``(n_times, n_lanes)``."""
+        return np.array([solved.ratio for solved in self.solve_at(times)])
+
+    def survival(self, times: Floats) -> Floats:
+        """Estimate P(T > t), each time by its own bridge."""
+        # Where everyone at risk has the event, a sweep gives a tiny number in place of 0.
+        return np.where(self.product_limit.at(times) > 0, np.minimum(self.ratios(times), 1.0), 0.0)
+
+    def knots(self, count: int = _MAX_CURVE_HORIZONS) -> Positions:
+        """Choose the cuts at which a whole curve is solved."""
+        return self.sample.risk_sets.thin(self.problem.solver.schedule.cuts, count)
+
+    def times_of(self, cuts: Positions) -> Floats:
+        """Return the time of the last event before each cut."""
+        return np.append(0.0, self.sample.risk_sets.times)[cuts]
+
+    def distribution(self, horizon: float) -> Curve:
+        """Solve at `horizon` and some earlier times, and fill in along product-limit."""
+        guide, knots = self.product_limit.until(horizon), self.knots()
+        knots = np.append(knots[knots < len(guide.times)], len(guide.times))
+        return guide.through(knots, self.survival(self.times_of(knots)))
+
+    def _pointwise(self) -> Curve:
+        return self.distribution(np.inf)
+
+    @cached_property
+    def learner(self) -> Any:
+        """The bridge learner as fitted with ``horizon=0``, for a batch of one."""
+        return self.problem.solver.fitted_learner(self.weights)
+
+    def pack(self) -> State:
+        """Add the columns and the learner; horizons are solved again when they are asked for."""
+        solver = self.problem.solver
+        return super().pack() | {
+            "columns": self.problem.columns.pack(),
+            "learner": solver.learner,
+            "cuts": solver.schedule.cuts,
+            "censoring": None,
+        }
+
+    @classmethod
+    def unpack(cls, state: State, cohort: Cohort) -> Fit:
+        """Undo `pack`."""
+        sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
+        solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
+        return cls(EventBridgeProblem(sample, solver), cohort.weight[:, None])

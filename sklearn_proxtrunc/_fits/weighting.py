@@ -1,0 +1,168 @@
+"""Estimates from bridge weights and censoring weights."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
+from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
+from .._censoring.follow_up import FollowUp
+from .._estimands.curves import Curve
+from .._input.cohort import Cohort
+from .._input.columns import RoleColumns
+from .._utils.typing import Floats, State
+from .base import Fit, Problem, Sample
+
+_MAX_CURVE_HORIZONS = 512
+
+
+class WeightingProblem(Problem):
+    """A weighting estimator's inputs."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        columns: RoleColumns,
+        censoring: CensoringSetup,
+        solver: TruncationSolver,
+        case_weights: bool,
+    ) -> None:
+        self.sample, self.columns, self.censoring = sample, columns, censoring
+        self.solver, self.case_weights = solver, case_weights
+        self.batched = solver.sweep is not None and censoring.batched
+        # Horizons up to this one share their censoring weights.
+        self.first_horizon = max(sample.last_entry, censoring.horizon or 0.0)
+        events = sample.cohort.event.nonzero()[0]
+        self.events = events[sample.cohort.time_rank[events].argsort()]
+        self.events_so_far = np.append(0, np.cumsum(sample.risk_sets.n_marked))
+
+    def solve(self, weights: Floats) -> "WeightingFit":
+        """Fit the censoring distribution, then the bridge."""
+        # Those who leave before `start_time` still tell how censoring goes.
+        return WeightingFit(self, weights, self.censoring.solve(weights))
+
+
+class WeightingFit(Fit):
+    """Weighted averages over those with an event or with follow-up past the horizon."""
+
+    kind = "weighting"
+    extrapolates = True
+    problem: WeightingProblem
+
+    def __init__(
+        self,
+        problem: WeightingProblem,
+        weights: Floats,
+        censoring: CensoringFit,
+        bridge: TruncationBridge | None = None,
+    ) -> None:
+        super().__init__(problem, weights)
+        self.censoring, self.follow_up = censoring, censoring.curves.take(self.sample.kept)
+        self.bridge = bridge or problem.solver.solve(*self.bridge_inputs(), problem.factor)
+        self._mass = self.weights * self.bridge.at_exit
+        cohort, rows = self.sample.cohort, problem.events
+        self._event_weights = self.follow_up.weights(rows, cohort.time[rows], before=True)
+        self._survivors = self.follow_up.horizon_weights(
+            cohort.time, cohort.event, problem.first_horizon
+        )
+        self._dead = self._accumulate_events(self._mass)
+
+    def bridge_inputs(self) -> tuple[Floats, FollowUp]:
+        """Return the weights and the censoring curves that the bridge's steps see."""
+        cohort = self.sample.cohort
+        if not self.problem.case_weights:
+            return self.weights, self.follow_up
+        case = self.follow_up.case_weights(cohort.time, cohort.event, self.problem.first_horizon)
+        return self.weights * case, FollowUp(cohort.entry, cohort.tolerance)
+
+    @cached_property
+    def learner(self) -> Any:
+        """The fitted bridge learner, for a batch of one."""
+        return self.problem.solver.fitted_learner(self.bridge)
+
+    def _accumulate_events(self, mass: Floats) -> Curve:
+        """Sum the weight of the events so far; the result rises from 0."""
+        rows, risk_sets = self.problem.events, self.sample.risk_sets
+        totals = np.zeros((len(rows) + 1, mass.shape[1]))
+        np.multiply(mass.take(rows, axis=0), self._event_weights, out=totals[1:])
+        np.cumsum(totals, axis=0, out=totals)
+        return Curve(risk_sets.times, totals[self.problem.events_so_far], risk_sets.tolerance)
+
+    def _normalise(self, dead: Floats, mass: Floats, horizon: float) -> Floats:
+        """Turn weights of events, the last row being all up to `horizon`, into survival."""
+        cohort, (rows, weights) = self.sample.cohort, self._survivors
+        if horizon != self.problem.first_horizon:
+            rows, weights = self.follow_up.horizon_weights(cohort.time, cohort.event, horizon)
+        alive = np.einsum("il,il->l", mass.take(rows, axis=0), weights)
+        # If nobody has any weight the result is NaN, which the caller reports.
+        with np.errstate(invalid="ignore"):
+            return (dead[-1] - dead + alive) / (dead[-1] + alive)
+
+    def _at_horizon(self, times: Floats, horizon: float) -> Floats:
+        return self._normalise(self._dead.at(np.append(times, horizon)), self._mass, horizon)[:-1]
+
+    def survival(self, times: Floats) -> Floats:
+        """Estimate P(T > t); past the last entry, each time has its own weights."""
+        horizons = np.maximum(times, self.problem.first_horizon)
+        values = np.empty((len(times), self.weights.shape[1]))
+        for horizon in set(horizons.tolist()):
+            values[horizons == horizon] = self._at_horizon(times[horizons == horizon], horizon)
+        return values
+
+    def distribution(self, horizon: float) -> Curve:
+        """Return the curve up to `horizon` under that horizon's weights."""
+        times = self._dead.until(horizon).times
+        levels = self._at_horizon(np.append(0.0, times), max(horizon, self.problem.first_horizon))
+        return replace(self._dead, times=times, levels=levels)
+
+    def _pointwise(self) -> Curve:
+        risk_sets = self.sample.risk_sets
+        shared = int(self._dead.count_steps(self.problem.first_horizon))
+        later = risk_sets.thin(np.arange(shared, len(risk_sets.times) + 1), _MAX_CURVE_HORIZONS)
+        knots = np.append(np.arange(shared), later)
+        return self.product_limit.through(
+            knots, self.survival(np.append(0, risk_sets.times)[knots])
+        )
+
+    def censoring_weights(self) -> Floats:
+        """Return each row's censoring weight for horizons up to the last entry."""
+        weights, (rows, survivors) = np.zeros(len(self.weights)), self._survivors
+        count = self.problem.events_so_far[self._dead.count_steps(self.problem.first_horizon)]
+        weights[self.problem.events[:count]] = self._event_weights[:count, 0]
+        weights[rows] = survivors[:, 0]
+        return weights
+
+    def final_weights(self) -> Floats:
+        """Return each row's whole weight for horizons up to the last entry."""
+        return self._mass[:, 0] * self.censoring_weights()
+
+    def coverage(self, horizon: float) -> float:
+        """Return the share of subjects with a real chance of being followed to `horizon`."""
+        return float(self.censoring.curves.covers(min(horizon, self.last_time)).mean())
+
+    def early_curve(self, mass: Floats | None = None) -> Floats:
+        """Estimate survival up to the last entry; `mass` replaces weight times bridge."""
+        mass, horizon = self._mass if mass is None else mass, self.problem.first_horizon
+        return self._normalise(self._accumulate_events(mass).until(horizon).levels, mass, horizon)
+
+    def pack(self) -> State:
+        """Add the columns, and the fitted bridge and censoring distribution."""
+        return super().pack() | {
+            "columns": self.problem.columns.pack(),
+            "learner": self.learner,
+            "case_weights": self.problem.case_weights,
+            "at_exit": self.bridge.at_exit,
+            "censoring": self.problem.censoring.pack(self.censoring),
+        }
+
+    @classmethod
+    def unpack(cls, state: State, cohort: Cohort) -> Fit:
+        """Undo `pack`, fitting nothing."""
+        sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
+        censoring, fitted = unpack_censoring(state["censoring"], cohort)
+        solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)
+        problem = WeightingProblem(sample, columns, censoring, solver, state["case_weights"])
+        bridge = TruncationBridge(state["at_exit"], state["learner"])
+        return cls(problem, cohort.weight[:, None], fitted, bridge)

@@ -1,0 +1,1 @@
+"""Reading and validating what users pass: tables, outcomes, weights and roles."""

@@ -1,0 +1,144 @@
+"""Turning columns of numbers, text or categories into a numeric matrix."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._utils.concerns import Concern, warn
+from .._utils.typing import Array, Flags, Floats, Positions
+from .._utils.validation import describe_rows, preview
+from .outcome import describe_text
+from .roles import find_column
+from .table import Table
+
+MAX_COLUMNS = 256
+_MAX_LEVELS = 60  # more than the states of a large country, and far fewer than identifiers
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How some columns become a numeric matrix; categories lose their first level."""
+
+    columns: tuple[str | int, ...]  # by name where the table has names
+    levels: tuple[tuple[str, ...] | None, ...]
+    names: tuple[str, ...]
+
+    def apply(self, table: Table, rows: Positions) -> Floats:
+        """Code the same columns of another table."""
+        blocks = [np.empty((len(rows), 0))]
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            position = find_column("fit", column, table)
+            blocks.append(_code(table.label(position), _read(table, position, rows)[0], levels))
+        return np.column_stack(blocks)
+
+
+class CodedColumns(NamedTuple):
+    """Some rows' numeric matrix, and the coding that made it."""
+
+    coding: Coding
+    values: Floats
+
+
+def code_columns(table: Table, positions: Sequence[int], rows: Positions) -> CodedColumns:
+    """Learn the coding of some columns from the given rows, and apply it."""
+    all_levels, names, blocks = [], [], [np.empty((len(rows), 0))]
+    for position in positions:
+        label = table.label(position)
+        values, declared = _read(table, position, rows)
+        levels = _find_levels(label, values, declared) if values.dtype == object else None
+        all_levels.append(levels)
+        names += [label] if levels is None else [f"{label}={level}" for level in levels[1:]]
+        blocks.append(_code(label, values, levels))
+    unique = table.names is not None and len(set(table.names)) == table.n_columns
+    columns = tuple(table.label(position) if unique else position for position in positions)
+    return CodedColumns(Coding(columns, tuple(all_levels), tuple(names)), np.column_stack(blocks))
+
+
+def check_width(n_columns: int) -> None:
+    """Refuse a bridge so wide that fitting it would seem to hang."""
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(
+            f"The bridge would have {n_columns} columns, and the limit is {MAX_COLUMNS}. Give "
+            "fewer columns a role, merge rare categories, or use a smaller basis."
+        )
+
+
+def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
+    """Read a column's rows as finite floats, or as strings if it holds categories."""
+    label = table.label(position)
+    values, declared = table.column(position)
+    values = values[rows]
+    if values.dtype.kind in "mM":
+        raise TypeError(
+            f"The column {label!r} holds dates or durations. Turn it into numbers, such as "
+            "calendar years."
+        )
+
+    def locate(flagged: Flags) -> str:
+        return describe_rows(np.bincount(rows[flagged], minlength=table.n_rows) > 0)
+
+    missing = pd.isna(values) if values.dtype == object else np.isnan(values)
+    if values.dtype == object or declared:
+        values = np.array(
+            [unicodedata.normalize("NFKC", str(v)).strip() for v in values], dtype=object
+        )
+        missing |= values == ""
+    if missing.any():
+        raise ValueError(
+            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop from X and y the "
+            "rows that lack any column with a role (dropna(subset=...) in pandas, drop_nulls in "
+            "polars), impute them (SimpleImputer in a Pipeline), or give the column no role."
+        )
+    if values.dtype != object:
+        values = values.astype(np.float64, copy=False)
+        if np.isinf(values).any():
+            raise ValueError(
+                f"The column {label!r} is infinite in {locate(np.isinf(values))}. Correct or "
+                "remove those rows."
+            )
+    return values, declared
+
+
+def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
+    levels = sorted(set(values))
+    numeric = pd.Series(levels).str.fullmatch(r"[-+]?[\d.,'\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?")
+    if not declared and numeric.mean() > 0.5:
+        raise ValueError(
+            f"The column {label!r} holds numbers as text, such as {describe_text(values)} If the "
+            "numbers are codes, make the column categorical; if identifiers, give it no role."
+        )
+    if len(levels) > _MAX_LEVELS or len(levels) > max(10, len(values) / 2):
+        raise ValueError(
+            f"The column {label!r} has {len(levels)} different values ({preview(levels, 3)}), so "
+            "it looks like an identifier or free text. Give it no role, or merge its values into "
+            "a few categories."
+        )
+    spellings = Counter(level.casefold().rstrip(".") for level in levels)
+    alike = [level for level in levels if spellings[level.casefold().rstrip(".")] > 1]
+    if alike and not declared:
+        message = (
+            f"The column {label!r} has {preview(alike)}, which count as different categories. "
+            "Spell them alike if they are the same, or else make the column categorical."
+        )
+        warn([Concern(UserWarning, message)])
+    return tuple(levels)
+
+
+def _code(label: str, values: Array, levels: tuple[str, ...] | None) -> Floats:
+    if levels is None:
+        if values.dtype == object:
+            raise ValueError(f"The column {label!r} held numbers in `fit`. Pass numbers here too.")
+        return values[:, None]
+    codes = pd.Index(levels).get_indexer(pd.Index(values))
+    if (codes < 0).any():
+        raise ValueError(
+            f"The column {label!r} has categories that `fit` never saw: "
+            f"{preview(sorted(set(values[codes < 0].tolist())))}. Merge rare categories, or put "
+            "OneHotEncoder(handle_unknown='ignore') in a Pipeline."
+        )
+    return np.asarray(codes[:, None] == np.arange(1, len(levels)), dtype=np.float64)

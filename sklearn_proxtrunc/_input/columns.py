@@ -1,0 +1,106 @@
+"""An estimator's columns, sorted into their three roles."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils.typing import Floats, State
+from .coding import CodedColumns, Coding, check_width, code_columns
+from .cohort import Cohort
+from .outcome import FIELDS
+from .roles import Role, select_columns
+from .table import Table
+
+_MIN_ROWS_TO_RECOGNISE = 20  # with fewer rows, a column could equal the outcome by chance
+
+
+class RoleColumns(NamedTuple):
+    """The coded truncation proxies (W1), event proxies (W2) and covariates (Z)."""
+
+    truncation_proxies: CodedColumns
+    event_proxies: CodedColumns
+    covariates: CodedColumns
+
+    @property
+    def truncation_side(self) -> Floats:
+        """(W1, Z)."""
+        return np.concatenate([self.truncation_proxies.values, self.covariates.values], axis=1)
+
+    @property
+    def event_side(self) -> Floats:
+        """(W2, Z)."""
+        return np.concatenate([self.event_proxies.values, self.covariates.values], axis=1)
+
+    def recode(self, table: Table, cohort: Cohort) -> "RoleColumns":
+        """Code other rows in the same way."""
+        return RoleColumns(*(CodedColumns(c, c.apply(table, cohort.rows)) for c, _ in self))
+
+    def pack(self) -> list[State]:
+        """Return plain data."""
+        return [{"coding": vars(coding), "values": values} for coding, values in self]
+
+    @classmethod
+    def unpack(cls, state: list[State]) -> "RoleColumns":
+        """Undo `pack`."""
+        return cls(*(CodedColumns(Coding(**role["coding"]), role["values"]) for role in state))
+
+
+def no_columns(n_rows: int) -> RoleColumns:
+    """Return three empty roles."""
+    return RoleColumns(*[CodedColumns(Coding((), (), ()), np.empty((n_rows, 0)))] * 3)
+
+
+def read_roles(
+    table: Table, cohort: Cohort, truncation: Role, event: Role, covariates: Role
+) -> RoleColumns:
+    """Resolve the roles, and learn their coding from the cohort's rows."""
+    if truncation is None and event is None and covariates is None:
+        raise ValueError(
+            "No column has a role. Set `truncation_proxies`, `event_proxies` and "
+            "`covariates`, or pass covariates=[] to ask for no adjustment."
+        )
+    roles = zip(RoleColumns._fields, (truncation, event, covariates), strict=True)
+    selected = {role: select_columns(role, selection, table) for role, selection in roles}
+    owners: dict[int, str] = {}
+    for role, positions in selected.items():
+        for position in positions:
+            if owners.setdefault(position, role) != role:
+                raise ValueError(
+                    f"The column {table.label(position)!r} is in both `{owners[position]}` and "
+                    f"`{role}`. Give each column one role; one that acts directly on both entry "
+                    "and the event belongs in `covariates`."
+                )
+    check_width(len(owners))
+    columns = RoleColumns(*(code_columns(table, p, cohort.rows) for p in selected.values()))
+    check_width(sum(role.values.shape[1] for role in columns))
+    if selected["truncation_proxies"] and not selected["event_proxies"]:
+        raise ValueError(
+            "`truncation_proxies` is set but `event_proxies` is empty. Both are needed: the "
+            "latent factor shows only in how the two kinds vary together. Add event proxies, "
+            "or move these columns to `covariates`."
+        )
+    for role, coded in zip(selected, columns, strict=True):
+        _refuse_outcome(role, *coded, cohort)
+    return columns
+
+
+def read_table(X: Any, cohort: Cohort) -> Table:
+    """Read the columns that go with an outcome; None is a table without any."""
+    table = Table(np.empty((cohort.n_input, 0)) if X is None else X)
+    cohort.check_length(table.n_rows)
+    return table
+
+
+def _refuse_outcome(role: str, coding: Coding, block: Floats, cohort: Cohort) -> None:
+    """Catch the outcome among the columns, as when IPQW is handed a whole data frame."""
+    if len(cohort) < _MIN_ROWS_TO_RECOGNISE:
+        return
+    for name, values in zip(coding.names, block.T, strict=True):
+        for field in FIELDS:
+            outcome = getattr(cohort, field)
+            copied = abs(values[-1] - outcome[-1]) <= cohort.tolerance and np.ptp(values) > 0
+            if copied and np.abs(values - outcome).max() <= cohort.tolerance:
+                raise ValueError(
+                    f"The column {name!r} in `{role}` is the outcome's `{field}`, which cannot "
+                    f"also be adjusted for. Name the other columns in `{role}`, or drop it from X."
+                )

@@ -1,0 +1,176 @@
+"""The outcome: entry time, exit time and event indicator."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._utils.typing import Array, Flags, Floats
+from .._utils.validation import describe_rows, preview
+from .table import Table, to_array
+
+FIELDS = ("event", "time", "entry")
+_DTYPE = np.dtype([("event", np.bool_), ("time", np.float64), ("entry", np.float64)])
+_ROUND_OFF = 1e-13  # some hundreds of units in the last place
+_HOW_TO_BUILD = (
+    "Build it with make_outcome(entry=..., time=..., event=...), with entry=0 if there is no "
+    "truncation."
+)
+
+
+def make_outcome(*, entry: ArrayLike, time: ArrayLike, event: ArrayLike) -> Array:
+    """Build the outcome ``y`` of a cohort with delayed entry.
+
+    Parameters
+    ----------
+    entry : array-like of shape (n_samples,) or float
+        When each subject joined the cohort, such as age at enrolment. Pass 0 if
+        everyone was followed from the origin.
+    time : array-like of shape (n_samples,)
+        When each subject had the event or was censored, on the same clock as `entry`.
+    event : array-like of shape (n_samples,)
+        True or 1 for an event, False or 0 for censoring.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``event``, ``time`` and ``entry``. Inputs
+        are matched by position, never by index.
+
+    Examples
+    --------
+    >>> from sklearn_proxtrunc import make_outcome
+    >>> y = make_outcome(entry=[70, 72], time=[81.5, 75], event=[0, 1])
+    >>> y["event"]
+    array([False,  True])
+    """
+    exits = _read_times("time", time)
+    shared = isinstance(entry, numbers.Real)
+    entries = _read_times("entry", np.full(len(exits), entry) if shared else entry)
+    events = _read_events(event)
+    if not len(entries) == len(exits) == len(events):
+        raise ValueError(
+            f"`entry`, `time` and `event` have {len(entries)}, {len(exits)} and {len(events)} "
+            "values. Give one of each for every subject."
+        )
+    backwards = exits < entries - round_off(exits)
+    if backwards.any():
+        raise ValueError(
+            f"`time` is before `entry` in {describe_rows(backwards)}. `time` is the exit time on "
+            "the same clock as `entry`, not the time since entry. If you have the length of "
+            "follow-up, pass time=entry + follow_up; otherwise correct or remove those rows."
+        )
+    outcome = np.empty(len(exits), dtype=_DTYPE)
+    outcome["event"], outcome["time"], outcome["entry"] = events, exits, entries
+    return outcome
+
+
+def read_outcome(y: Any, name: str = "y") -> Array:
+    """Validate a structured array or a frame, whose fields are read by name."""
+    if y is None:
+        raise ValueError(
+            f"This estimator requires {name} to be passed, but the target {name} is None. "
+            + _HOW_TO_BUILD
+        )
+    table = Table(y) if hasattr(y, "columns") or _is_structured(y) else None
+    if table is None or table.names is None:
+        raise TypeError(
+            f"{name} must be a structured array or a frame with the fields 'entry', 'time' and "
+            f"'event'; got a {type(y).__name__} without field names. {_HOW_TO_BUILD}"
+        )
+    missing = [field for field in FIELDS if field not in table.names]
+    if missing:
+        unsplit = " If it came from a file, check the separator." * (table.n_columns == 1)
+        raise ValueError(
+            f"{name} lacks {preview(missing)}; its fields are {preview(table.names)}, and names "
+            f"must match exactly.{unsplit} {_HOW_TO_BUILD}"
+        )
+    return make_outcome(**{field: table.column(table.names.index(field))[0] for field in FIELDS})
+
+
+def round_off(times: Floats) -> float:
+    """Return the distance within which two times on this clock count as tied."""
+    return _ROUND_OFF * float(times.max(initial=0.0))
+
+
+def read_numbers(name: str, values: Any) -> Array:
+    """Read one finite, non-negative number for each row."""
+    array = _read_column(name, values)
+    if array.dtype.kind in "mM":
+        raise TypeError(
+            f"`{name}` holds dates or durations. Turn them into numbers on one clock, such as "
+            "age in years: (df['date'] - df['birth_date']).dt.days / 365.25."
+        )
+    if array.dtype == object:
+        raise TypeError(f"`{name}` holds text, such as {describe_text(array)}")
+    if len(array) and array.min() >= 0 and array.max() < np.inf:
+        return array
+    for problem, flagged in (
+        ("missing", np.isnan(array)),
+        ("infinite", np.isinf(array)),
+        ("negative", array < 0),
+    ):
+        if flagged.any():
+            raise ValueError(
+                f"`{name}` is {problem} in {describe_rows(flagged)}. It must be finite and at "
+                "least 0: correct or remove those rows."
+            )
+    return array
+
+
+def describe_text(values: Array) -> str:
+    """Show text that stands where numbers should, and how to convert it."""
+    present = pd.Series(values, dtype=object).dropna().astype(str)
+    unreadable = present[pd.to_numeric(present, errors="coerce").isna()]
+    examples = (unreadable if len(unreadable) else present).unique().tolist()
+    return (
+        f"{preview(examples, 3)}. Convert it to numbers with pandas.to_numeric, or read the file "
+        "with the right decimal=, thousands= and na_values=."
+    )
+
+
+def _is_structured(y: Any) -> bool:
+    return isinstance(y, np.ndarray) and y.dtype.names is not None
+
+
+def _read_column(name: str, values: Any) -> Array:
+    if isinstance(values, str):
+        raise TypeError(f"`{name}` takes values, not a column's name. Pass df[{values!r}].")
+    array = to_array(values)
+    if array.ndim != 1:
+        raise ValueError(f"`{name}` must hold one value for each row; got shape {array.shape}.")
+    return array
+
+
+def _read_times(name: str, values: Any) -> Floats:
+    array = read_numbers(name, values)
+    times = array.astype(np.float64)
+    if array.dtype == np.float32:
+        # Recover short decimals, so that 70.3 still ties with 70.3 held as float64.
+        resolution = float(np.spacing(array.max(initial=0)))
+        for digits in range(7):
+            rounded = times.round(digits)
+            if 10.0**-digits > resolution and (rounded.astype(np.float32) == array).all():
+                return rounded
+    return times
+
+
+def _read_events(values: Any) -> Flags:
+    array = _read_column("event", values)
+    if array.dtype == np.bool_:
+        return array
+    missing = pd.isna(array)
+    if missing.any():
+        raise ValueError(
+            f"`event` is missing in {describe_rows(missing)}. Record those subjects as censored "
+            "when last seen, or remove them."
+        )
+    if array.dtype.kind not in "iuf" or not ((array == 0) | (array == 1)).all():
+        seen = sorted(set(array.tolist()), key=str)
+        raise ValueError(
+            f"`event` must be boolean or 0/1, but its values are {preview(seen)}. Pass a boolean "
+            f"that is True for an event, such as event=df['status'] == {seen[-1]!r}."
+        )
+    return array == 1

@@ -1,0 +1,114 @@
+"""Column-by-column access to frames and arrays of any library."""
+
+import datetime
+import decimal
+import numbers
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._utils.typing import Array
+
+
+def to_array(values: Any) -> Array:
+    """Convert a column: numbers and booleans to a numeric dtype, with NaN for missing.
+
+    Dates and durations keep a temporal dtype. Anything else has dtype object.
+    """
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        array = values.to_numpy()
+    elif isinstance(values, np.ma.MaskedArray):
+        array = np.array(values.tolist(), dtype=object)  # masked entries become None
+    elif isinstance(values, np.ndarray):
+        array = np.asarray(values)
+    elif nw.dependencies.is_into_series(values):
+        array = nw.from_native(values, series_only=True).to_numpy()
+    else:
+        array = np.asarray(values)
+        if array.dtype.kind in "US":  # one string turns every number into text
+            array = np.asarray(values, dtype=object)
+    if array.dtype.kind in "biufmM":
+        return array
+    array = array.astype(object)
+    missing = pd.isna(array)
+    kinds = set(map(type, array[~missing]))
+    if all(issubclass(kind, numbers.Real | np.bool_ | decimal.Decimal) for kind in kinds):
+        return np.where(missing, np.nan, array).astype(np.float64)
+    if any(issubclass(kind, datetime.date | datetime.timedelta | pd.Period) for kind in kinds):
+        return np.full(array.shape, np.datetime64("NaT", "s"))  # callers only refuse these
+    return array
+
+
+class Table:
+    """A pandas or polars frame, an array or a sparse matrix, read one column at a time.
+
+    Columns that nobody asks for are never converted, so they may hold anything.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self.original = data
+        self.names: list[str] | None = None
+        if isinstance(data, pd.DataFrame):
+            self._labels = labels = data.columns.to_numpy().tolist()
+            self.names = list(map(str, labels)) if any(isinstance(x, str) for x in labels) else None
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self.names = list(data.dtype.names)
+        elif nw.dependencies.is_into_dataframe(data):
+            data = nw.from_native(data, eager_only=True)
+            self.names = data.columns
+        elif sparse.issparse(data):
+            data = sparse.csc_array(data)
+        else:
+            data = _to_matrix(data)
+        self._data = data
+        self.n_rows: int = data.shape[0]
+        self.n_columns: int = data.shape[1] if self.names is None else len(self.names)
+
+    def label(self, position: int) -> str:
+        """Name a column, as scikit-learn does where it has no name."""
+        return f"x{position}" if self.names is None else self.names[position]
+
+    def column(self, position: int) -> tuple[Array, bool]:
+        """Return a column's values, and whether its dtype declares it categorical."""
+        data = self._data
+        if isinstance(data, pd.DataFrame):
+            label = self._labels[position]
+            # By label where possible, which is several times as fast.
+            series = data[label] if self._labels.count(label) == 1 else data.iloc[:, position]
+            return to_array(series), isinstance(series.dtype, pd.CategoricalDtype)
+        if isinstance(data, nw.DataFrame):
+            column = data.get_column(self.label(position))
+            return to_array(column.to_numpy()), column.dtype in (nw.Categorical, nw.Enum)
+        if sparse.issparse(data):
+            return data[:, [position]].toarray().ravel(), False
+        return to_array(data[self.label(position)] if self.names else data[:, position]), False
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return the table as a pandas frame, without needing pyarrow."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        columns = map(self.column, range(self.n_columns))
+        return pd.DataFrame(
+            {
+                self.label(position): pd.Categorical(values) if categorical else values
+                for position, (values, categorical) in enumerate(columns)
+            }
+        )
+
+
+def _to_matrix(data: Any) -> Array:
+    matrix = np.asanyarray(data)
+    if matrix.dtype.kind in "US" and not isinstance(data, np.ndarray):
+        matrix = np.asarray(data, dtype=object)
+    if matrix.dtype.kind == "c":
+        raise ValueError("Complex data not supported: X must hold real numbers or categories.")
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"X must be a data frame or a 2-D array; got a {type(data).__name__} with "
+            f"{matrix.ndim} dimensions. Reshape your data: select one column as df[['name']], "
+            "and call .collect() on a lazy frame."
+        )
+    return matrix if isinstance(matrix, np.ma.MaskedArray) else np.asarray(matrix)

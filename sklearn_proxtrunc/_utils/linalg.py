@@ -1,0 +1,52 @@
+"""Linear algebra whose rank decisions do not depend on the columns' units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .typing import Floats, Positions
+
+_CONSTANT = 1e-13  # a spread this small, relative to the values, is round-off
+_REDUNDANT = 1e-12  # as is this share of a column's variance
+
+
+def standardise(columns: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the standardised columns, their means and their inverse SDs (0 if constant)."""
+    rows = np.array(columns.T, order="C")  # sums along rows are pairwise, so more exact
+    mean = rows.mean(axis=1)
+    rows -= mean[:, None]
+    spread = np.sqrt(np.einsum("ij,ij->i", rows, rows) / len(columns))
+    inverse = np.divide(1.0, spread, np.zeros_like(spread), where=spread > _CONSTANT * abs(mean))
+    rows *= inverse[:, None]
+    return rows.T, mean, inverse
+
+
+def orthonormalise(correlation: Floats, order: Sequence[int]) -> Floats:
+    """Run Gram-Schmidt on standardised columns, given their correlations.
+
+    Column ``j`` of the result combines the columns into the part of ``order[j]``
+    that those before it do not explain, or is zero if there is no such part.
+    """
+    basis = np.zeros((len(correlation), len(order)))
+    for j, column in enumerate(order):
+        vector = -basis @ (correlation[column] @ basis)
+        vector[column] += 1.0
+        variance = vector @ correlation @ vector
+        if variance > _REDUNDANT:
+            basis[:, j] = vector / np.sqrt(variance)
+    return basis
+
+
+def independent_columns(columns: Floats) -> Positions:
+    """Find the columns that are neither constant nor a combination of earlier ones."""
+    scores = standardise(columns)[0]
+    basis = orthonormalise(scores.T @ scores / len(scores), range(columns.shape[1]))
+    return np.flatnonzero(basis.any(axis=0))
+
+
+def project(columns: Floats, values: Floats, weight: Floats) -> Floats:
+    """Fit `values` on an intercept and the columns by weighted least squares."""
+    design = np.column_stack([np.ones(len(columns)), standardise(columns)[0]])
+    root = np.sqrt(weight)
+    coef = np.linalg.lstsq(design * root[:, None], values * root, rcond=1e-8)[0]
+    return design @ coef

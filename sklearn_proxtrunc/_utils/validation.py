@@ -1,0 +1,71 @@
+"""Checks of scalar parameters, and the wording that error messages share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_scalar
+
+from .typing import Flags
+
+
+def check_option(name: str, value: object, options: Sequence[str]) -> None:
+    """Require one of a few strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"`{name}` must be one of {list(options)}; got {value!r}.")
+
+
+def check_number(name: str, value: Any, low: float = 0.0, below: float = np.inf) -> float:
+    """Require a number with ``low <= value < below``."""
+    upper = "finite" if below == np.inf else f"below {below:g}"
+    try:
+        _check_range(value, name, numbers.Real, low, below)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a number; got {value!r}.") from None
+    except ValueError:
+        raise ValueError(f"`{name}` must be at least {low:g} and {upper}; got {value!r}.") from None
+    return float(value)
+
+
+def check_count(name: str, value: Any, low: int) -> int:
+    """Require a whole number of at least `low`."""
+    try:
+        _check_range(value, name, numbers.Integral, low, np.inf)
+    except (TypeError, ValueError):
+        message = f"`{name}` must be a whole number of at least {low}; got {value!r}."
+        raise ValueError(message) from None
+    return int(value)
+
+
+def _check_range(value: Any, name: str, kind: type, low: float, below: float) -> None:
+    check_scalar(value, name, kind, min_val=low, max_val=below, include_boundaries="left")
+    # scikit-learn's check accepts booleans and NaN, neither of which is a usable setting.
+    if isinstance(value, bool):
+        raise TypeError(name)
+    if math.isnan(value):
+        raise ValueError(name)
+
+
+def describe_rows(flagged: Flags) -> str:
+    """Count the flagged rows and name the first few by position."""
+    rows = np.flatnonzero(flagged)
+    if len(rows) == 1:
+        return f"1 row (position {rows[0]})"
+    return f"{len(rows)} rows (positions {preview(rows.tolist())})"
+
+
+def preview(values: Sequence[object], most: int = 6) -> str:
+    """List the first few values."""
+    return ", ".join(map(repr, values[:most])) + (", ..." if len(values) > most else "")
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Offer the known name closest to a wrong one."""
+    by_case = {option.casefold(): option for option in known}
+    # A ColumnTransformer puts a prefix in front of the names it passes on.
+    prefixed = [key for key in by_case if key.endswith(f"__{name.casefold()}")]
+    closest = prefixed or difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0)
+    return f" The closest match is {by_case[closest[0]]!r}." if closest else ""
