@@ -145,7 +145,7 @@ def compilation():
     )
     # Fused multiply-adds on packed doubles, on x86 or Arm.
     count = (
-        "code = sweep.inspect_asm(sweep.signatures[0]);"
+        "code = sweep.compiled.inspect_asm(sweep.compiled.signatures[0]);"
         r"print(len(re.findall(r'vfn?madd\d+pd|fml[as].*\.2d', code)))"
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -1,3 +1,4 @@
+import itertools
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,6 +43,17 @@ def outcome(entry, time, event):
 
 def uncensored(y):
     return outcome(y["entry"], y["time"], np.ones(len(y)))
+
+
+def split_rows(cohort, cuts):
+    """Give each person a new row at each of these times, as R's survSplit does."""
+    y, parts = cohort.y, []
+    for start, end in itertools.pairwise([0, *cuts, np.inf]):
+        entry, time = np.maximum(y["entry"], start), np.minimum(y["time"], end)
+        part = cohort.X.assign(entry=entry, time=time, event=y["event"] & (y["time"] <= end))
+        parts.append(part[entry < time])
+    df = pd.concat(parts)
+    return df[list(cohort.X)], df[["entry", "time", "event"]]
 
 
 def random_weights(n, seed=0):

@@ -266,8 +266,8 @@ class TestSameAsClean:
 DATES = pd.Series(pd.date_range("2020", periods=4))
 BAD_OUTCOMES = [
     ({"time": [2, 3, 0.5, 0.5]}, r"positions 2, 3.*same clock.*not the time since entry"),
-    ({"event": [1, 2, 2, 1]}, r"values are 1, 2.*boolean.*== 2"),
-    ({"event": ["dead", "alive", "dead", "dead"]}, r"'alive', 'dead'.*boolean"),
+    ({"event": [1, 2, 2, 1]}, r"are 1 \(2\), 2 \(2\).*boolean"),
+    ({"event": ["dead", "alive", "dead", "dead"]}, r"'alive' \(1\), 'dead' \(3\).*boolean"),
     ({"event": [1, None, 0, 1]}, r"`event` is missing in 1 row \(position 1\)"),
     ({"time": DATES}, "`time` holds dates.*numbers on one clock"),
     ({"time": DATES.dt.tz_localize("UTC")}, "`time` holds dates"),

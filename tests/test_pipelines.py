@@ -132,10 +132,8 @@ def test_a_fit_does_not_change_when_its_inputs_do(estimator, cohort):
     assert_close(estimator.estimate(TIMES), expected, 0)
 
 
-def test_scoring_refuses_other_columns_and_new_categories(cohort):
+def test_scoring_refuses_other_columns(cohort):
     X = cohort.X.assign(z=np.where(cohort.X["z"] > 0.6, "high", "low"))
     fit = make_estimator("PQB").fit(X, cohort.y)
     with pytest.raises(ValueError, match="feature names should match"):
         fit.score(X.rename(columns={"z": "q"}), cohort.y)
-    with pytest.raises(ValueError, match="never saw: 'new'"):
-        fit.score(X.assign(z="new"), cohort.y)

@@ -124,3 +124,47 @@ def test_errors(cohort, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         pt.plot_survival(pt.PLEstimator(), None, cohort.y)
+
+
+def at_risk_rows(ax, ticks):
+    ax.set_xticks(ticks)
+    ax.figure.canvas.draw()
+    return [[label.get_text() for label in row.get_xticklabels()] for row in ax.child_axes]
+
+
+def test_the_origin_counts_its_entrants_and_km_alone_counts_everyone():
+    y = outcome([0] * 30 + [10] * 10, np.arange(1, 41), np.arange(40) < 27)
+    for estimator, counts in [(pt.PLEstimator(), ["30", "26"]), (pt.KMEstimator(), ["40", "36"])]:
+        ax = pt.plot_survival({"mine": estimator}, None, y).ax_
+        assert at_risk_rows(ax, [0, 5]) == [counts]
+
+
+def test_two_calls_share_plain_axes_and_stay_inside_the_figure(cohort):
+    figure, ax = plt.subplots()
+    for name, y in {"first half": cohort.y[:400], "rest": cohort.y[400:]}.items():
+        pt.plot_survival({name: pt.PLEstimator()}, None, y, ax=ax, n_replicates=8)
+    assert legend(ax) == ["first half", "rest"]
+    assert len({line.get_color() for line in ax.lines}) == 2
+    assert {"first half", "rest"} < {text.get_text() for text in ax.texts}
+    figure.canvas.draw()
+    upper, lower = (row.get_xticklabels()[1].get_window_extent() for row in ax.child_axes)
+    assert lower.y1 <= upper.y0
+    assert all(figure.bbox.contains(*corner) for corner in ax.get_tightbbox().corners())
+
+
+def test_users_text_stays_text(cohort):
+    names = ["$25k_to_$50k", "_base", "intercept"]
+    result = pt.compare(
+        dict.fromkeys(names, pt.PLEstimator()), None, cohort.y, TIMES, n_replicates=4
+    )
+    study = pt.run_study(
+        dict.fromkeys(names, pt.PLEstimator()), AT_ONE, scenarios={names[0]: "paper"}, n_runs=2
+    )
+    for ax in (result.plot().ax_, result.plot(kind="curve").ax_, study.plot().ax_[-1]):
+        ax.figure.canvas.draw()
+        assert legend(ax) == names
+    display = pt.plot_bridge(
+        pt.IPQWEstimator(), cohort.X.set_axis(names, axis=1), cohort.y, n_replicates=4
+    )
+    display.figure_.canvas.draw()
+    assert [ax.get_title() for ax in display.ax_] == ["(intercept)", *names]

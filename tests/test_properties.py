@@ -72,7 +72,10 @@ def test_curves_are_survival_curves_even_in_tiny_cohorts(estimator, seed):
     assert_survival_curve(function)
     values = fit.estimate(pt.SurvivalProbability(function.x[:-1]))
     assert ((values >= 0) & (values <= 1)).all()
-    assert_close(np.minimum.accumulate(values), function.y[:-1], 1e-9)
+    curve = function.y[:-1]
+    assert (np.minimum.accumulate(values) - 1e-9 <= curve).all()
+    if not y["event"][y["time"].argmax()]:
+        assert (curve <= np.maximum.accumulate(values[::-1])[::-1] + 1e-9).all()
     assert 0 <= fit.predict(X)[0] <= y["time"].max()
     assert np.isfinite([value for value in fit.diagnostics_.values() if value is not None]).all()
 

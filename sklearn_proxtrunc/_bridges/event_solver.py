@@ -23,6 +23,15 @@ class EventSolver(ABC):
     def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
         self.learner, self.cohort, self.columns = learner, cohort, columns
 
+    @property
+    def n_regressors(self) -> int:
+        """The number of columns on which the bridge depends."""
+        return (
+            self.columns.event_side.shape[1]
+            if self.sweep is None
+            else self.sweep.columns.n_regressors
+        )
+
     def canonical(self, horizons: Floats) -> Floats:
         """Replace each horizon by the earliest that has the same bridge."""
         return np.append(0.0, self.schedule.event_times)[self.schedule.cuts_at(horizons)]

@@ -10,7 +10,7 @@ from .._kernels.arrays import Steps, allocate, to_lanes
 from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.step import StepRule
 from .._kernels.sweep import read_path, step_moments, sweep
-from .._utils.parallel import progress
+from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
 

@@ -6,6 +6,7 @@ from typing import Any
 from .._input.coding import CodedColumns, Coding
 from .._input.cohort import Cohort
 from .._input.table import Table
+from .._utils.concerns import Concern
 from .._utils.typing import Floats, Positions, State
 from .follow_up import FollowUp
 from .marginal import MarginalCensoring
@@ -20,11 +21,13 @@ class CensoringFit:
     model: FittedModel | None = None
     coding: Coding | None = None
 
-    def for_rows(self, table: Table, entry: Floats, rows: Positions) -> FollowUp:
+    def for_rows(
+        self, table: Table, entry: Floats, rows: Positions, *, lenient: bool = False
+    ) -> FollowUp:
         """Return the curves of other rows."""
         if self.model is None or self.coding is None:
             return replace(self.curves, start=entry)
-        return self.model.follow_up(entry, self.coding.apply(table, rows))
+        return self.model.follow_up(entry, self.coding.apply(table, rows, lenient=lenient))
 
     def pack(self) -> State:
         """Return plain data."""
@@ -62,6 +65,11 @@ class CensoringSetup:
     def batched(self) -> bool:
         """Whether `solve` takes several weight vectors at once."""
         return self.regression is None
+
+    @property
+    def concerns(self) -> list[Concern]:
+        """The faults that were found in the model's covariates."""
+        return [] if self.covariates is None else list(self.covariates.concerns)
 
     def solve(self, weights: Floats) -> CensoringFit:
         """Fit the distribution for each column of `weights`."""

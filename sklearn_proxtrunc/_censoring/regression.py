@@ -10,6 +10,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from .._input.cohort import Cohort
 from .._utils.linalg import independent_columns
+from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .follow_up import FollowUp, table_knots, to_hazard, with_table
 from .marginal import MarginalCensoring
@@ -37,8 +38,9 @@ class FittedModel:
         if proportional := self._proportional(features):
             return replace(template, hazard=proportional[0], scale=proportional[1])
         knots, ends = table_knots(template.knots, len(features))
-        chunks = np.array_split(features, -(-len(features) // _CHUNK))
-        return with_table(template, knots, np.vstack([self._curves(c, ends) for c in chunks]))
+        return with_table(
+            template, knots, np.vstack([self._curves(c, ends) for c in _chunks(features)])
+        )
 
     def _curves(self, features: Floats, times: Floats) -> Floats:
         # Calling a StepFunction gives its first level, not 1, before its first knot.
@@ -53,7 +55,7 @@ class FittedModel:
         """Return one baseline and a factor for each row, if the model's curves have that form."""
         if len(features) <= _N_PROBES or not hasattr(self.model, "predict"):
             return None
-        risk = np.asarray(self.model.predict(features), dtype=np.float64)
+        risk = np.concatenate([self.model.predict(chunk) for chunk in _chunks(features)])
         probes = np.argsort(risk)[np.linspace(0, len(risk) - 1, _N_PROBES).astype(int)]
         if np.ptp(risk) > 100:
             return None
@@ -89,7 +91,7 @@ class ModelCensoring:
         """Fit the model for one weight vector."""
         rows, weight, options = self.order, weight[self.order] / weight.mean(), {}
         if np.ptp(weight) > 1e-12:
-            if has_fit_parameter(self.model, "sample_weight"):
+            if _honours_weights(self.model):
                 options["sample_weight"] = weight
             else:
                 # Each row is repeated in proportion to its weight. The rows are sorted, so what
@@ -97,5 +99,22 @@ class ModelCensoring:
                 copies = np.diff(np.floor(np.cumsum(weight) + _OFFSET), prepend=0)
                 rows = np.repeat(rows, copies.astype(np.intp))
         features = self.covariates[rows][:, self.columns] - self.centre
-        model = clone(self.model).fit(features, self.outcome[rows], **options)
+        with progress(1, "Censoring model"):
+            model = clone(self.model).fit(features, self.outcome[rows], **options)
         return FittedModel(model, self.template, self.columns, self.centre)
+
+
+def _chunks(features: Floats) -> list[Floats]:
+    return np.array_split(features, -(-len(features) // _CHUNK))
+
+
+def _honours_weights(model: Any) -> bool:
+    """Say whether a model's curves follow the `sample_weight` that it is given."""
+    from sksurv import ensemble  # slow to import, and needed only with a censoring model
+
+    # scikit-survival's boosting weights its trees, but fits its baseline curve unweighted.
+    boosting = (
+        ensemble.GradientBoostingSurvivalAnalysis,
+        ensemble.ComponentwiseGradientBoostingSurvivalAnalysis,
+    )
+    return has_fit_parameter(model, "sample_weight") and not isinstance(model, boosting)

@@ -94,8 +94,9 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         cohort, table = read_cohort(X, sample_weight, "X"), Table(X)
-        fitted = self._pose(table, cohort).solve(cohort.weight[:, None])
-        warn(cohort.concerns)
+        setup = self._pose(table, cohort)
+        fitted = setup.solve(cohort.weight[:, None])
+        warn([*cohort.concerns, *setup.concerns])
         return self._adopt(fitted, table)
 
     def _pose(self, table: Table, cohort: Cohort) -> CensoringSetup:
@@ -182,7 +183,7 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             message = (
                 f"{share:.0%} of the censoring weights are capped by min_probability="
                 f"{follow_up.floor:g}, so late events count for too little. Set an earlier "
-                "`horizon`."
+                "`horizon`; the weights then say nothing of later times."
             )
             warn([Concern(PositivityWarning, message)])
         return weights

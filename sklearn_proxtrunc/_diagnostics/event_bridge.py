@@ -6,10 +6,9 @@ import numpy as np
 
 from .._fits.event_bridge import EventBridgeFit, SolvedHorizon
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.linalg import independent_columns
+from .advice import FEWER_COLUMNS, NARROWER_ENTRY
 from .judge import Judge
 from .proxies import judge_proxies
-from .risk_sets import risk_set_concerns
 from .weights import describe_weights, dominates, weight_concerns
 
 _MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
@@ -29,12 +28,10 @@ class EventBridgeJudge(Judge):
         problem, final = self.fit.problem, self.fit.final[:, 0]
         measured, concerns = judge_proxies(problem.columns, self.weight)
         measured |= describe_weights(final, self.weight.sum())
-        way_out = "use a narrower entry range, set a `start_time`, or give fewer columns a role"
-        n_columns = len(independent_columns(problem.columns.event_side))
-        positivity = (
-            risk_set_concerns(self.sample, n_columns)
-            + self._late_entry_concerns(measured["effective_sample_size"])
-        ) or weight_concerns(self.sample, final, self.weight, way_out)
+        positivity = self.overlap_concerns(problem.solver.n_regressors)
+        if self.breaks.after is None:
+            positivity += self._late_entry_concerns(measured["effective_sample_size"])
+        positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
         return measured, concerns + positivity + self.gaps.early
 
     def concerns_at(self, horizon: float) -> list[Concern]:
@@ -61,18 +58,18 @@ class EventBridgeJudge(Judge):
         if self._dominated(solved):
             message = (
                 f"One subject supplies {share:.0%} of the estimate at time {time:g}: too few "
-                "people like that one are still at risk then. Ask for an earlier horizon, give "
-                "fewer columns a role, or transform skewed columns."
+                "people like that one are still at risk then. Transform skewed columns, or ask for "
+                "an earlier horizon (up to `supported_horizon_`), giving up later times."
             )
-        elif ratio > _MAX_RATIO:
+            return [Concern(PositivityWarning, message, "one survivor")]
+        if ratio > _MAX_RATIO:
             message = (
                 f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
                 "those at risk by then are too unlike those who enter later. Set a later "
-                "`start_time`, use a narrower entry range, or give fewer columns a role."
+                f"`start_time`, which gives up earlier times, or {FEWER_COLUMNS}."
             )
-        else:
-            return []
-        return [Concern(PositivityWarning, message)]
+            return [Concern(PositivityWarning, message, "above 1")]
+        return []
 
     def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
         """Object if entrants at ages that few survive to carry the weight."""
@@ -86,7 +83,7 @@ class EventBridgeJudge(Judge):
             f"Some subjects enter at times that almost nobody survives to ({survival[-1]:.1%} "
             f"reach the last entry, at {self.sample.last_entry:g}). Each stands for so many others "
             f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
-            "is not reliable. Use a narrower entry range, such as entries before "
-            f"{self.sample.cohort.entry[late][0]:g}."
+            f"is not reliable. Keep the {np.count_nonzero(~late):,} who enter before time "
+            f"{self.sample.cohort.entry[late][0]:g}. {NARROWER_ENTRY}."
         )
-        return [Concern(PositivityWarning, message)]
+        return [Concern(PositivityWarning, message, "very late entry")]

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._fits.base import Fit
 from .._utils.concerns import Concern
-from .risk_sets import risk_set_concerns
+from .risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
 from .subgroups import Gaps, find_gaps
 from .weights import describe_weights
 
@@ -20,16 +20,32 @@ class Judge:
         """Return figures for `diagnostics_`, and the concerns that touch every estimate."""
         measured = describe_weights(self.fit.entrant_weights(), self.weight.sum())
         if self.sample.truncated:
-            return measured, risk_set_concerns(self.sample)
+            return measured, risk_set_concerns(self.sample, self.breaks)
         return measured | {"truncated_share": None}, []
 
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Return the concerns that touch only estimates reaching this far."""
-        return []
+        # Product-limit looks only backwards, so late entrants leave its earlier values alone.
+        beyond = horizon > self.supported_horizon() + self.sample.cohort.tolerance
+        return (
+            late_entrant_concerns(self.sample, self.breaks)
+            if beyond and self.sample.truncated
+            else []
+        )
 
     def supported_horizon(self) -> float:
         """Return the largest horizon that the data support."""
-        return self.sample.last_time
+        return (self.sample.truncated and self.breaks.after) or self.sample.last_time
+
+    def overlap_concerns(self, n_columns: int) -> list[Concern]:
+        """Object to risk sets that are too thin for a bridge, which looks both ways in time."""
+        early = risk_set_concerns(self.sample, self.breaks, n_columns)
+        return early + late_entrant_concerns(self.sample, self.breaks)
+
+    @cached_property
+    def breaks(self) -> Breaks:
+        """The times at which nobody is at risk."""
+        return find_breaks(self.sample)
 
     @cached_property
     def gaps(self) -> Gaps:

@@ -43,4 +43,4 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
         "estimate is noisy and keeps the bias from the latent factor. Choose proxies of both kinds "
         "that reflect the same factor, or move them to `covariates` and give up adjusting for it."
     )
-    return {"proxy_strength": strength}, [Concern(WeakProxyWarning, message)]
+    return {"proxy_strength": strength}, [Concern(WeakProxyWarning, message, "weak proxies")]

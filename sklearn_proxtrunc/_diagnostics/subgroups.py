@@ -15,6 +15,7 @@ from .._fits.base import Fit, Sample
 from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
+from .advice import earlier_horizon, later_start
 
 # A few stray members do not make a subgroup present. Up to this many are ignored, but never
 # more than one in twenty.
@@ -52,15 +53,16 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
             message = (
                 f"Almost nobody with {label} enters before time {first:g}, although others have "
                 "events by then, so the data do not show how many like them were lost before "
-                f"entry. Set start_time={first:.10g} or later, or give that column no role."
+                f"entry. {later_start(fit.sample, first)}. Giving that column no role would hide "
+                "this warning, but not remove the bias."
             )
             gaps, start = gaps._replace(early=[Concern(PositivityWarning, message)]), first
         horizon, onset = absences.onset_after(last, members)
         if onset < gaps.onset:
             message = (
                 f"Almost nobody with {label} is followed past time {last:g}, so their later "
-                "survival is borrowed from people unlike them. Ask for an earlier horizon (up "
-                f"to {horizon:g}), or analyse them separately."
+                "survival is borrowed from people unlike them. Ask for "
+                f"{earlier_horizon(horizon)}."
             )
             gaps = Gaps(gaps.early, [Concern(PositivityWarning, message)], horizon, onset)
     return gaps
@@ -68,7 +70,7 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
 
 def _subgroups(columns: RoleColumns) -> Iterator[tuple[str, Flags]]:
     """Yield each category of a covariate, or the lowest and highest thirds of its numbers."""
-    (coding, block), position = columns.covariates, 0
+    (coding, block, _), position = columns.covariates, 0
     for column, levels in zip(coding.columns, coding.levels, strict=True):
         name = repr(column if isinstance(column, str) else f"x{column}")
         width = 1 if levels is None else len(levels) - 1

@@ -44,7 +44,7 @@ def collect(sample: Sample, measured: dict[str, Any]) -> Diagnostics:
     """Add to a fit's own figures those that every fit has."""
     risk_sets = sample.risk_sets
     early = max(int(np.searchsorted(risk_sets.times, sample.last_entry, side="right")), 1)
-    sizes = (risk_sets.n_marked + risk_sets.n_survivors)[:early]
+    sizes = risk_sets.n_at_risk[:early]
     counts = {
         "n_subjects": len(sample.cohort),
         "n_events": int(sample.cohort.event.sum()),

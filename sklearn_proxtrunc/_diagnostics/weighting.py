@@ -13,9 +13,9 @@ from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
 from .._kernels.arrays import Steps
 from .._utils.concerns import Concern, PositivityWarning
+from .advice import NARROWER_ENTRY, earlier_horizon
 from .judge import Judge
 from .proxies import judge_proxies
-from .risk_sets import risk_set_concerns
 from .weights import describe_weights, weight_concerns
 
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
@@ -47,19 +47,17 @@ class WeightingJudge(Judge):
         measured["floored_share"] = fit.follow_up.floored_share(censoring)
         measured["follow_up_coverage"] = coverage = fit.coverage(horizon)
 
-        positivity = risk_set_concerns(self.sample, columns.truncation_side.shape[1])
-        if coverage < MIN_COVERAGE:
+        positivity = self.overlap_concerns(columns.truncation_side.shape[1])
+        # Late entrants alone can make follow-up seem short, and have their own way out.
+        if coverage < MIN_COVERAGE and self.breaks.after is None:
             until = f"time {min(horizon, fit.last_time):g}"
             if horizon == self.sample.last_entry:
                 until = f"the last entry, at {until}"
-            way_out = f"{_USE_EVENT_BRIDGE}, or a narrower entry range"
+            way_out = f"{_USE_EVENT_BRIDGE}. {NARROWER_ENTRY}"
             positivity.append(_short_follow_up(coverage, until, way_out))
-        way_out = "set a later `start_time`, give fewer columns a role, or use PEBEstimator"
-        positivity = (
-            positivity
-            or _censoring_concerns(fit)
-            or weight_concerns(self.sample, final, self.weight, way_out)
-        )
+        positivity = positivity or _censoring_concerns(fit)
+        positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
+        concerns += fit.problem.censoring.concerns
         return measured, concerns + positivity + self.gaps.early + _tie_concerns(fit)
 
     def concerns_at(self, horizon: float) -> list[Concern]:
@@ -69,7 +67,7 @@ class WeightingJudge(Judge):
             return self.gaps.at(horizon)
         way_out = _USE_EVENT_BRIDGE
         if fit.coverage(self._covered_horizon) >= MIN_COVERAGE:
-            way_out += f", or ask for an earlier horizon (up to {self.supported_horizon():g})"
+            way_out += f", or ask for {earlier_horizon(self.supported_horizon())}"
         return [_short_follow_up(share, f"time {min(horizon, fit.last_time):g}", way_out)]
 
     def supported_horizon(self) -> float:
@@ -92,7 +90,7 @@ def _short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
         f"chance of being followed from their entry until {until}, so the estimate is biased. "
         f"{way_out}."
     )
-    return Concern(PositivityWarning, message)
+    return Concern(PositivityWarning, message, "short follow-up")
 
 
 def _censoring_concerns(fit: WeightingFit) -> list[Concern]:
@@ -108,9 +106,9 @@ def _censoring_concerns(fit: WeightingFit) -> list[Concern]:
     message = (
         f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so the "
         "censoring weights do not stand in for those who were lost. Follow-up may be too short, "
-        f"or depend on the entry time. {_USE_EVENT_BRIDGE}, or a narrower entry range."
+        f"or depend on the entry time. {_USE_EVENT_BRIDGE}."
     )
-    return [Concern(PositivityWarning, message)]
+    return [Concern(PositivityWarning, message, "censoring weights")]
 
 
 def _heavily_tied(cohort: Cohort, steps: Steps) -> bool:

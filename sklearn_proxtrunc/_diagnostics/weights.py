@@ -7,6 +7,7 @@ import numpy as np
 from .._fits.base import Sample
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
+from .advice import FEWER_COLUMNS
 
 _MAX_WEIGHT_SHARE = 0.1
 # In a small cohort even equal weights are large shares, so a share must also be this many
@@ -29,14 +30,14 @@ def dominates(row: int, share: float, sampling: Floats) -> bool:
     return bool(share > max(_MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[row] / len(sampling)))
 
 
-def weight_concerns(sample: Sample, final: Floats, sampling: Floats, way_out: str) -> list[Concern]:
-    """Object if a single subject decides every estimate."""
+def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool) -> list[Concern]:
+    """Object if one subject decides every estimate; `brief` if a likely cause has been named."""
     row, share = int(final.argmax()), float(final.max() / final.sum())
     if not dominates(row, share, sampling):
         return []
-    message = (
-        f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight, so the "
-        "estimate and its interval are not reliable. Look for extreme values in that row, and "
-        f"transform skewed columns. Otherwise {way_out}."
+    message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"
+    rest = (
+        ", so the estimate and its interval are not reliable. Look for extreme values in that "
+        f"row, and transform skewed columns. Otherwise {FEWER_COLUMNS}."
     )
-    return [Concern(PositivityWarning, message)]
+    return [Concern(PositivityWarning, message + ("." if brief else rest), "one subject")]

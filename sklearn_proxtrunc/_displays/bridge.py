@@ -48,6 +48,6 @@ class BridgeDisplay:
             band = rows["time"], rows["ci_lower"], rows["ci_upper"]
             panel.fill_between(*band, step="pre", color=COLOURS[0], alpha=0.2, linewidth=0)
             panel.set(xlabel="Time", ylabel="B(t)")
-            panel.set_title(term, fontsize="medium")
+            panel.set_title(term, fontsize="medium", parse_math=False)
         self.ax_, self.figure_ = np.array(axes), axes[0].figure
         return self

@@ -1,7 +1,7 @@
 """Axes and styles that the displays share."""
 
+import re
 from collections.abc import Iterator
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>pPX"
 WARNED = "with a warning"
+SERIES = "sklearn_proxtrunc.series"  # the gid of the one line that stands for each series
+_UNLABELLED = re.compile(r"_(child|container)\d+|_nolegend_")
 
 
 def require_matplotlib() -> Any:
@@ -44,11 +46,40 @@ def make_axes(
     return axes
 
 
-def by_estimator(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, str, str]]:
-    """Yield each estimator's name, rows, colour and marker."""
-    groups = table.groupby("estimator", sort=False)
-    for (name, rows), colour, marker in zip(groups, cycle(COLOURS), cycle(_MARKERS)):
-        yield str(name), rows, colour, marker
+def by_series(table: pd.DataFrame, skip: int = 0) -> Iterator[tuple[str, pd.DataFrame, str, str]]:
+    """Yield each series' name, rows, colour and marker, leaving `skip` styles to earlier ones."""
+    names = table["estimator"].astype(str)
+    if "group" in table:
+        names = names + ", " + table["group"] if names.nunique() > 1 else table["group"]
+    for position, (name, rows) in enumerate(table.groupby(names, sort=False), skip):
+        yield str(name), rows, COLOURS[position % len(COLOURS)], _MARKERS[position % len(_MARKERS)]
+
+
+def point_column(table: pd.DataFrame) -> str:
+    """Name the column that holds an estimand's points."""
+    known = [name for name in ("time", "horizon", "q") if name in table]
+    return known[0] if known else str(table.columns[1])
+
+
+def count_series(ax: Any) -> int:
+    """Count the series that earlier displays drew on these axes."""
+    return sum(line.get_gid() == SERIES for line in ax.lines)
+
+
+def draw_legend(ax: Any, **options: Any) -> None:
+    """List the labelled artists under their exact names.
+
+    matplotlib's own legend would hide a name that starts with an underscore, and read one
+    with dollar signs as a formula.
+    """
+    handles = {}
+    for artist in (*ax.containers, *ax.lines, *ax.collections):
+        if (label := artist.get_label()) and not _UNLABELLED.fullmatch(label):
+            handles[label if label == WARNED else id(artist)] = artist
+    artists = sorted(handles.values(), key=lambda artist: artist.get_label() == WARNED)
+    legend = ax.legend(artists, ["-"] * len(artists), frameon=False, **options)
+    for text, artist in zip(legend.get_texts(), artists, strict=True):
+        text.set(text=artist.get_label(), parse_math=False)
 
 
 def dodge(position: int, count: int, width: float = 0.6) -> float:

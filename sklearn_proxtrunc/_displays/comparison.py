@@ -4,7 +4,16 @@ from typing import Any, Self
 
 import pandas as pd
 
-from .canvas import WARNED, by_estimator, dodge, make_axes
+from .canvas import (
+    SERIES,
+    WARNED,
+    by_series,
+    count_series,
+    dodge,
+    draw_legend,
+    make_axes,
+    point_column,
+)
 
 
 class ComparisonDisplay:
@@ -46,20 +55,21 @@ class ComparisonDisplay:
             The display.
         """
         (ax,) = make_axes(ax)
-        column = self.table.columns[1]
+        column = point_column(self.table)
         points = pd.Index(self.table[column]).unique().sort_values()
-        groups = list(by_estimator(self.table))
+        groups = list(by_series(self.table, count_series(ax)))
         for position, (name, rows, colour, marker) in enumerate(groups):
             x = points.searchsorted(rows[column]) + dodge(position, len(groups))
             warned = (rows["warning"] != "").to_numpy()
             ax.vlines(x, rows["ci_lower"], rows["ci_upper"], color=colour)
-            ax.plot(x, rows["estimate"], marker, color=colour, label=name)
+            ax.plot(x, rows["estimate"], marker, color=colour, label=name, gid=SERIES)
             ax.plot(x[warned], rows["estimate"][warned], marker, color=colour, mfc="white")
         if self.table["warning"].any():
             ax.plot([], [], "o", color="grey", mfc="white", label=WARNED)
         ax.set_xticks(range(len(points)), [f"{point:g}" for point in points])
-        ax.set(xlabel=column.capitalize(), ylabel=self.label, xlim=(-0.5, len(points) - 0.5))
-        ax.set_title(self.title, fontsize="medium")
-        ax.legend(frameon=False)
+        ax.set(xlabel=column.capitalize(), xlim=(-0.5, len(points) - 0.5))
+        ax.set_ylabel(self.label, parse_math=False)
+        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_legend(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self

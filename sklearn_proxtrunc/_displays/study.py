@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .canvas import by_estimator, dodge, make_axes
+from .canvas import by_series, dodge, draw_legend, make_axes
 
 METRICS = {
     "bias": "Bias",
@@ -60,7 +60,7 @@ class StudyDisplay:
         if table[point].max() > table[point].min():
             cell += table[point].map(f", {point} {{:g}}".format)
         places, labels = pd.factorize(cell)
-        groups = list(by_estimator(table.assign(place=places)))
+        groups = list(by_series(table.assign(place=places)))
         height = 1.2 + len(labels) * max(0.5, 0.16 * len(groups))
         axes = make_axes(ax, len(self.metrics), n_columns=5, size=(3.6, height))
         for panel, metric in zip(axes, self.metrics, strict=True):
@@ -68,9 +68,13 @@ class StudyDisplay:
             for position, (name, rows, colour, marker) in enumerate(groups):
                 y, error = rows["place"] + dodge(position, len(groups)), 2 * rows[f"{metric}_mcse"]
                 panel.errorbar(rows[metric], y, xerr=error, fmt=marker, color=colour, label=name)
-            panel.set_yticks(range(len(labels)), labels if panel is axes[0] else [""] * len(labels))
+            panel.set_yticks(
+                range(len(labels)),
+                labels if panel is axes[0] else [""] * len(labels),
+                parse_math=False,
+            )
             panel.set(xlabel=METRICS[metric], ylim=(len(labels) - 0.5, -0.5))
             panel.locator_params(axis="x", nbins=5)
-        axes[-1].legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+        draw_legend(axes[-1], loc="upper left", bbox_to_anchor=(1, 1))
         self.ax_, self.figure_ = np.array(axes), axes[0].figure
         return self

@@ -1,12 +1,14 @@
 """Survival curves with bands and numbers at risk."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._input.cohort import read_cohort
-from .canvas import WARNED, by_estimator, make_axes
+from .at_risk import add_at_risk_row
+from .canvas import SERIES, WARNED, by_series, count_series, draw_legend, make_axes
 
 
 class SurvivalDisplay:
@@ -15,26 +17,39 @@ class SurvivalDisplay:
     Parameters
     ----------
     table : DataFrame
-        The ``summary()`` of survival probabilities. Rows with a warning are dashed.
-    y : structured array or frame, default=None
-        The outcome, for the numbers at risk under the axis; None leaves them out.
+        The ``summary()`` of probabilities over time. Rows with a warning are dashed.
+    y : structured array, frame or dict, default=None
+        The outcome, for the numbers at risk under the axis; None leaves them out. A dict
+        of outcomes gives one row for each of its names.
     title : str, default=""
         The text above the axes.
+    label : str, default="Survival probability"
+        The text on the vertical axis.
 
     Attributes
     ----------
     ax_ : matplotlib Axes
         The axes.
     at_risk_ax_ : matplotlib Axes or None
-        The numbers at risk, which follow the ticks of `ax_`.
+        The last row of numbers at risk, which follow the ticks of `ax_`.
     figure_ : matplotlib Figure
         The figure.
     """
 
-    def __init__(self, *, table: pd.DataFrame, y: Any = None, title: str = "") -> None:
+    label = "Survival probability"
+
+    def __init__(
+        self,
+        *,
+        table: pd.DataFrame,
+        y: Any = None,
+        title: str = "",
+        label: str = "Survival probability",
+    ) -> None:
         self.table = table
         self.y = y
         self.title = title
+        self.label = label
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -50,17 +65,21 @@ class SurvivalDisplay:
             The display.
         """
         (ax,) = make_axes(ax)
-        cohort = None if self.y is None else read_cohort(self.y)
-        times, steps = self.table["time"], False
-        if cohort is not None:
-            # Steps are exact only if every event is among the times; otherwise join the points.
-            shown = cohort.event & (cohort.time > times.min()) & (cohort.time < times.max())
-            steps = bool(np.isin(cohort.time[shown], times).all())
-        for name, unordered, colour, _ in by_estimator(self.table):
-            rows = unordered.sort_values("time")
+        outcomes = self.y if isinstance(self.y, Mapping) else {"": self.y}
+        cohorts = {name: read_cohort(y) for name, y in outcomes.items() if y is not None}
+        times = self.table["time"]
+        # Steps are exact only if every event is among the times; otherwise the points are joined.
+        shown = [
+            c.time[c.event & (c.time > times.min()) & (c.time < times.max())]
+            for c in cohorts.values()
+        ]
+        steps = bool(shown) and bool(np.isin(np.concatenate(shown), times).all())
+        colours = {}
+        for name, unordered, colour, _ in by_series(self.table, count_series(ax)):
+            rows, colours[name] = unordered.sort_values("time"), colour
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
-            ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, **style)
+            ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, gid=SERIES, **style)
             if warned.any():
                 joined = warned | warned.shift(-1, fill_value=False)
                 ax.plot(rows["time"], rows["estimate"].where(joined), linestyle="--", **style)
@@ -68,25 +87,13 @@ class SurvivalDisplay:
             ax.fill_between(*band, step="post" if steps else None, color=colour, alpha=0.15, lw=0)
         if self.table["warning"].any():
             ax.plot([], [], linestyle="--", color="grey", label=WARNED)
-        ax.set(xlabel="Time", ylabel="Survival probability", ylim=(0, 1.02))
-        ax.set_title(self.title, fontsize="medium")
-        ax.legend(frameon=False)
+        ax.set(xlabel="Time", ylim=(0, 1.02))
+        ax.set_ylabel(self.label, parse_math=False)
+        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_legend(ax)
 
         self.ax_, self.figure_, self.at_risk_ax_ = ax, ax.figure, None
-        if cohort is not None:
-            self.at_risk_ax_ = row = ax.secondary_xaxis("bottom")
-            row.xaxis.set_major_locator(_follow_ticks(ax))
-            row.xaxis.set_major_formatter(lambda t, _: f"{cohort.at_risk(np.array([t]))[0]:,}")
-            row.tick_params(length=0, pad=38)
-            row.set_xlabel("Number at risk")
+        for name, cohort in cohorts.items():
+            name = name or (next(iter(colours)) if len(colours) == 1 else "All")
+            self.at_risk_ax_ = add_at_risk_row(ax, cohort, name, colours.get(name, "black"))
         return self
-
-
-def _follow_ticks(ax: Any) -> Any:
-    from matplotlib.ticker import Locator
-
-    class SameTicks(Locator):
-        def __call__(self) -> Any:
-            return ax.get_xticks()
-
-    return SameTicks()

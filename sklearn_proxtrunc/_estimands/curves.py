@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from .._utils.typing import Floats, Positions
 
@@ -41,9 +42,12 @@ class Curve:
         found = np.append(self.times, np.inf)[(~reached).cumprod(axis=0).sum(axis=0)]
         return np.where(np.isnan(self.levels).any(axis=0), np.nan, found)
 
-    def monotone(self) -> "Curve":
-        """Take the running minimum."""
-        return Curve(self.times, np.minimum.accumulate(self.levels), self.tolerance)
+    def monotone(self, at_risk: Positions) -> "Curve":
+        """Return the nearest curves that never rise, given the number at risk at each step."""
+        levels = self.levels.copy()
+        for lane in np.flatnonzero((np.diff(levels, axis=0) > 0).any(axis=0)):
+            levels[1:, lane] = never_rising(levels[1:, lane], at_risk)
+        return Curve(self.times, levels, self.tolerance)
 
     def through(self, knots: Positions, values: Floats) -> "Curve":
         """Stretch the curve, piece by piece, so that ``levels[knots]`` become `values`.
@@ -55,6 +59,14 @@ class Curve:
         left = np.divide(self.levels[1:] - low, high - low, np.zeros_like(low), where=high > low)
         levels = values[piece] + left * (values[piece - 1] - values[piece])
         return Curve(self.times, np.concatenate([values[:1], levels]), self.tolerance)
+
+
+def never_rising(values: Floats, at_risk: Positions) -> Floats:
+    """Fit estimates in time order by isotonic regression, trusting those with more at risk.
+
+    A running minimum would also never rise, but it keeps every chance dip, and so is too low.
+    """
+    return isotonic_regression(values, weights=np.maximum(at_risk, 1), increasing=False).x
 
 
 def spread_knots(sizes: Floats, count: int) -> Positions:

@@ -15,6 +15,8 @@ from .solution import Solution
 
 Points = float | Sequence[float] | Floats
 
+_MAX_POINTS = 1_000_000
+
 
 class Estimand(ABC):
     """A function of the event time's distribution, asked at one or several points."""
@@ -26,6 +28,11 @@ class Estimand(ABC):
     def __post_init__(self) -> None:
         given = getattr(self, self._argument)
         scalar = np.ndim(given) == 0
+        if np.size(given) > _MAX_POINTS:
+            raise ValueError(
+                f"`{self._argument}` has {np.size(given):,} values, and the limit is "
+                f"{_MAX_POINTS:,}. Ask for a coarser grid."
+            )
         points = read_numbers(self._argument, np.atleast_1d(given) if scalar else given)
         if not len(points):
             raise ValueError(f"`{self._argument}` is empty. Give at least one value.")

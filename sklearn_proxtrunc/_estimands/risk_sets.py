@@ -38,6 +38,7 @@ class RiskSets:
         size = len(self.times) + 1
         flow = np.bincount(self.enter, minlength=size) - np.bincount(self.leave, minlength=size)
         self.n_survivors = np.cumsum(flow)[:-1]
+        self.n_at_risk = self.n_survivors + self.n_marked
 
     def curve(self, weights: Floats) -> Curve:
         """Estimate one curve for each column of `weights`."""

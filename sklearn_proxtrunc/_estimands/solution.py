@@ -15,7 +15,6 @@ class Solution(ABC):
     last_time: float  # the last follow-up
     complete: bool  # whether the curve reaches 0, so that later times can be asked for
     extrapolates = False  # whether the method defines an estimate with no horizon
-    _whole: Curve | None = None
 
     @abstractmethod
     def survival(self, times: Floats) -> Floats:
@@ -26,14 +25,8 @@ class Solution(ABC):
         """Return the curve over which to integrate a function constant past `horizon`."""
 
     @abstractmethod
-    def _pointwise(self) -> Curve:
-        """Estimate P(T > t) at every event time."""
-
     def whole_curve(self) -> Curve:
-        """Return the monotone survival curve, computed on first use."""
-        if self._whole is None:
-            self._whole = self._pointwise().monotone()
-        return self._whole
+        """Return the survival curve, which never rises."""
 
     def check_horizon(self, horizon: float) -> None:
         """Refuse a time about which the data say nothing."""

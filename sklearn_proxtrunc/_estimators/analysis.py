@@ -6,6 +6,8 @@ import numpy as np
 
 from .._diagnostics.event_bridge import EventBridgeJudge
 from .._diagnostics.judge import Judge
+from .._diagnostics.rising import rising_by_point
+from .._diagnostics.risk_sets import start_time_concerns
 from .._diagnostics.table import Diagnostics, collect
 from .._diagnostics.weighting import WeightingJudge
 from .._estimands.question import Question
@@ -14,6 +16,8 @@ from .._fits.event_bridge import EventBridgeFit
 from .._fits.product_limit import ProductLimitFit
 from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
+from .._input.faults import split_row_concerns
+from .._input.table import Table
 from .._utils.concerns import Concern, pack_concerns, unpack_concerns
 from .._utils.typing import Floats, State
 
@@ -35,10 +39,12 @@ class Analysis:
         self.fit_concerns = concerns  # those that were found while fitting
 
     @classmethod
-    def solve(cls, problem: Problem) -> tuple["Analysis", Diagnostics]:
+    def solve(cls, problem: Problem, table: Table) -> tuple["Analysis", Diagnostics]:
         """Fit a problem with its cohort's own weights, and diagnose the result."""
         analysis = cls(problem.solve(problem.sample.enrolled.weight[:, None]), [])
-        measured, analysis.fit_concerns = analysis.judge.diagnose()
+        measured, concerns = analysis.judge.diagnose()
+        faults = split_row_concerns(table, problem.sample.enrolled) + problem.columns.concerns
+        analysis.fit_concerns = faults + start_time_concerns(problem.sample) + concerns
         return analysis, collect(problem.sample, measured)
 
     @property
@@ -65,13 +71,10 @@ class Analysis:
         return values
 
     def concerns_by_point(self, question: Question, values: Floats) -> list[list[Concern]]:
-        """Return all the concerns that touch each estimate."""
-        return [self.fit_concerns + self.judge.concerns_at(h) for h in question.horizons(values)]
-
-    def concerns_to_raise(self, question: Question, values: Floats) -> list[Concern]:
-        """Return what `fit` has not said. Of the horizons in trouble, only the furthest speaks."""
-        horizons = np.unique(question.horizons(values))[::-1]
-        return next(filter(None, map(self.judge.concerns_at, horizons)), [])
+        """Return the concerns that touch each estimate, other than `fit_concerns`."""
+        rising = rising_by_point(self.fit, question, values)
+        horizons = question.horizons(values).tolist()
+        return [self.judge.concerns_at(h) + own for h, own in zip(horizons, rising, strict=True)]
 
     def pack(self) -> State:
         """Return plain data."""
@@ -82,3 +85,10 @@ class Analysis:
     def unpack(cls, state: State) -> "Analysis":
         """Undo `pack`."""
         return cls(state["fit"], unpack_concerns(state["concerns"]))
+
+
+def furthest_first(by_point: list[list[Concern]], horizons: Floats) -> list[Concern]:
+    """List concerns so that each trouble is told as it stands at the furthest horizon it touches."""
+    return [
+        concern for point in np.argsort(-horizons, kind="stable") for concern in by_point[point]
+    ]

@@ -21,7 +21,7 @@ from .._input.table import Table
 from .._utils.concerns import warn
 from .._utils.stored import Stored
 from .._utils.typing import Array, Floats, State
-from .analysis import Analysis
+from .analysis import Analysis, furthest_first
 from .survival_function import SurvivalFunction
 
 
@@ -31,6 +31,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     start_time: float | None
     estimand: Estimand | None
     _uses_columns = True
+    _solved_on_demand: tuple[str, ...] = (
+        "survival_function_",
+        "supported_horizon_",
+        "unique_times_",
+    )
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the estimator.
@@ -52,7 +57,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        self._analysis, self.diagnostics_ = Analysis.solve(self._pose(table, cohort))
+        self._analysis, self.diagnostics_ = Analysis.solve(self._pose(table, cohort), table)
         record_features(self, None if X is None else table)
         self._publish(self._analysis.fit, table)
         warn([*cohort.concerns, *self._analysis.fit_concerns])
@@ -74,7 +79,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         check_is_fitted(self)
         question = Question(estimand)
         values = self._analysis.estimate(question)
-        warn(self._analysis.concerns_to_raise(question, values))
+        by_point = self._analysis.concerns_by_point(question, values)
+        warn(furthest_first(by_point, question.horizons(values)))
         return question.shaped(values)
 
     def predict(self, X: Any) -> Floats:
@@ -97,19 +103,24 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         value = self.estimate(self.estimand or RestrictedMean(self.supported_horizon_))
         return np.repeat(np.asarray(value)[None], n_rows, axis=0)
 
-    def predict_survival_function(self, X: Any) -> Array:
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
         """Repeat `survival_function_` for each row.
 
         Parameters
         ----------
         X : frame or array-like of shape (n_samples, n_features)
             Only its length is used; None counts as one row.
+        return_array : bool, default=False
+            Whether to return the probabilities at `unique_times_` instead of functions.
 
         Returns
         -------
-        ndarray of shape (n_samples,)
-            scikit-survival ``StepFunction`` objects.
+        ndarray of shape (n_samples,) or (n_samples, n_unique_times)
+            scikit-survival ``StepFunction`` objects, or the probabilities.
         """
+        if return_array:
+            n_rows = self._count_rows(X)
+            return np.tile(self.survival_function_(self.unique_times_), (n_rows, 1))
         functions = np.empty(self._count_rows(X), dtype=object)
         functions.fill(self.survival_function_)
         return functions
@@ -119,6 +130,12 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """The survival curve, which starts at 1 and never rises; computed on first use."""
         check_is_fitted(self)
         return SurvivalFunction(self._analysis)
+
+    @property
+    def unique_times_(self) -> Floats:
+        """The distinct exit times."""
+        check_is_fitted(self)
+        return np.unique(self._analysis.fit.sample.cohort.time)
 
     @property
     def supported_horizon_(self) -> float:
@@ -156,6 +173,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             return 1
         checked = self._uses_columns and hasattr(self, "n_features_in_")
         return (check_features(self, X) if checked else Table(X)).n_rows
+
+    def __dir__(self) -> list[str]:
+        # A notebook reads every listed attribute to show an estimator, and these take solving.
+        names = set(object.__dir__(self)) - set(self._solved_on_demand)
+        return [name for name in names if hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -11,7 +11,7 @@ from .._fits.event_bridge import EventBridgeFit
 from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
 from .._input.table import Table
-from .analysis import Analysis
+from .analysis import Analysis, furthest_first
 from .base import BaseSurvivalEstimator
 
 __all__ = [
@@ -23,12 +23,13 @@ __all__ = [
     "WeightingFit",
     "analyse",
     "analysis_of",
+    "furthest_first",
 ]
 
 
 def analyse(estimator: BaseSurvivalEstimator, table: Table, cohort: Cohort) -> Analysis:
     """Fit an estimator's method to validated rows, without warning or changing the estimator."""
-    return Analysis.solve(estimator._pose(table, cohort))[0]
+    return Analysis.solve(estimator._pose(table, cohort), table)[0]
 
 
 def analysis_of(estimator: BaseSurvivalEstimator) -> Analysis:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sksurv.functions import StepFunction
 
+from .._diagnostics.rising import rising_until
 from .._utils.concerns import warn
 from .._utils.stored import Stored
 from .._utils.typing import State
@@ -29,7 +30,8 @@ class SurvivalFunction(Stored, StepFunction):
         fit.check_horizon(times.max())
         # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
         values = super().__call__(np.minimum(times + fit.sample.cohort.tolerance, self.x[-1]))
-        warn(self._analysis.judge.concerns_at(times.max()))
+        rising = rising_until(fit, fit.pointwise_curve(), times.max(keepdims=True).ravel())[0]
+        warn(self._analysis.judge.concerns_at(times.max()) + rising)
         return values
 
     def _pack(self) -> State:

@@ -57,7 +57,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
             lambda times: predict_bridge(self.bridge_, regressors, times),
             columns.event_side,
             cohort,
-            fit.censoring.for_rows(table, cohort.entry, cohort.rows),
+            fit.censoring.for_rows(table, cohort.entry, cohort.rows, lenient=True),
         )
 
 

@@ -16,6 +16,7 @@ from .._utils.typing import Floats, State
 # Cohorts of up to this many rows solve this many groups of lanes together. More groups share
 # the work of listing the risk sets, but must still fit in the processor's cache or in memory.
 _BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
+_SMALL_COHORT = 500
 
 
 class Sample:
@@ -75,6 +76,8 @@ class Fit(Solution):
 
     kind: ClassVar[str]  # its name in stored files
     _product_limit: Curve | None = None
+    _pointwise: Curve | None = None
+    _whole: Curve | None = None
 
     def __init__(self, problem: Problem, weights: Floats) -> None:
         self.problem, self.sample = problem, problem.sample
@@ -89,6 +92,27 @@ class Fit(Solution):
         if self._product_limit is None:
             self._product_limit = self.sample.risk_sets.curve(self.weights)
         return self._product_limit
+
+    @abstractmethod
+    def _solve_curve(self) -> Curve:
+        """Estimate P(T > t) at every event time."""
+
+    def pointwise_curve(self) -> Curve:
+        """Return the estimates at every event time, which noise may make rise here and there."""
+        if self._pointwise is None:
+            self._pointwise = self._solve_curve()
+        return self._pointwise
+
+    def whole_curve(self) -> Curve:
+        """Return the survival curve, which never rises; computed on first use."""
+        if self._whole is None:
+            self._whole = self.pointwise_curve().monotone(self.sample.risk_sets.n_at_risk)
+        return self._whole
+
+    @property
+    def curve_is_cheap(self) -> bool:
+        """Whether the whole curve costs little more than one estimate."""
+        return self.problem.batched and len(self.weights) <= _SMALL_COHORT
 
     def entrant_weights(self) -> Floats:
         """Weight each row by the number it stands for if truncation is independent."""

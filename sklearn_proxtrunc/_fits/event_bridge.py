@@ -9,7 +9,7 @@ from .._bridges.event_solver import EventSolver, event_solver
 from .._estimands.curves import Curve
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
-from .._utils.parallel import progress
+from .._utils.progress import progress
 from .._utils.typing import Floats, Positions, State
 from .base import Fit, Problem, Sample
 
@@ -98,7 +98,8 @@ class EventBridgeFit(Fit):
         knots = np.append(knots[knots < len(guide.times)], len(guide.times))
         return guide.through(knots, self.survival(self.times_of(knots)))
 
-    def _pointwise(self) -> Curve:
+    def _solve_curve(self) -> Curve:
+        """Solve at the knots, and fill in along product-limit."""
         return self.distribution(np.inf)
 
     @cached_property

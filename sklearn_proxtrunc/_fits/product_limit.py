@@ -31,7 +31,8 @@ class ProductLimitFit(Fit):
         """Cut the curve at `horizon`."""
         return self.product_limit.until(horizon)
 
-    def _pointwise(self) -> Curve:
+    def _solve_curve(self) -> Curve:
+        """Return the curve."""
         return self.product_limit
 
     def pack(self) -> State:

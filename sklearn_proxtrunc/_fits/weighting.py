@@ -117,7 +117,8 @@ class WeightingFit(Fit):
         levels = self._at_horizon(np.append(0.0, times), max(horizon, self.problem.first_horizon))
         return replace(self._dead, times=times, levels=levels)
 
-    def _pointwise(self) -> Curve:
+    def _solve_curve(self) -> Curve:
+        """Estimate at many event times, and fill in along product-limit."""
         risk_sets = self.sample.risk_sets
         shared = int(self._dead.count_steps(self.problem.first_horizon))
         later = risk_sets.thin(np.arange(shared, len(risk_sets.times) + 1), _MAX_CURVE_HORIZONS)

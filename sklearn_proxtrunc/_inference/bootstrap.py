@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import Question
-from .._estimators.interface import Analysis, analyse
+from .._estimators.interface import Analysis, analyse, furthest_first
 from .._input.cohort import Cohort, read_cohort
 from .._input.columns import read_table
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import attribute, warn
 from .._utils.parallel import RandomState, to_seed
 from .estimates import Estimates
 from .resampling import RandomWeights, run_replicates
 from .results import BootstrapResult, ComparisonResult
-from .unwrap import check_estimator_type, unwrap
+from .unwrap import check_estimator_type, different_rows_concerns, unwrap
 
 
 def bootstrap(
@@ -124,6 +124,7 @@ def compare(
     True
     """
     check_named(estimators)
+    warn(different_rows_concerns(estimators))
     series, weights = _run(
         estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state
     )
@@ -177,22 +178,40 @@ def bootstrap_fitted(fitted, cohort, question, n_replicates, n_jobs, random_stat
         problems, question.evaluate, len(question.points), weights, n_replicates, n_jobs
     )
 
-    series, concerns = {}, list(cohort.concerns)
+    series, raised = {}, {}
     for (name, (label, analysis)), values, drawn in zip(
         fitted.items(), estimates, draws, strict=True
     ):
         by_point = analysis.concerns_by_point(question, values)
         with _naming(name):
-            own = (
+            raised[name] = (
                 analysis.fit_concerns
-                + analysis.concerns_to_raise(question, values)
+                + furthest_first(by_point, question.horizons(values))
                 + drawn.concerns()
             )
-        prefix = "" if name is None else f"{name}: "
-        concerns += [Concern(category, prefix + message) for category, message in own]
+        by_point = [analysis.fit_concerns + own for own in by_point]
         origin = analysis.fit.sample.origin
-        series[name] = Estimates({"estimator": label}, question, values, drawn, by_point, origin)
-    return series, weights, concerns
+        series[name] = Estimates(
+            {"estimator": label},
+            question,
+            values,
+            drawn,
+            by_point,
+            origin,
+            analysis.fit.sample.truncated,
+        )
+    return (
+        series,
+        weights,
+        [
+            *cohort.concerns,
+            *(
+                raised[None]
+                if None in raised
+                else attribute({str(k): v for k, v in raised.items()})
+            ),
+        ],
+    )
 
 
 def _run(estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state):

@@ -25,6 +25,7 @@ class Estimates:
     replicates: Replicates
     concerns: list[list[Concern]]
     origin: float
+    truncated: bool = True  # false for the baselines that ignore delayed entry
     contrast: str | None = None  # "difference" if it compares two other series
 
     @property
@@ -39,9 +40,10 @@ class Estimates:
                 "Log-log intervals are for survival probabilities only. Use method='wald' or "
                 "'percentile'."
             )
-        return confidence_limits(
+        limits = confidence_limits(
             self.values, self.replicates.successes, level, method, simultaneous
         )
+        return limits.clip(0, 1) if self.is_survival else limits
 
     def columns(self, level: float, method: str, simultaneous: bool) -> dict[str, Any]:
         """Return the columns of its summary."""

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
 
 from .._diagnostics.weighting import MIN_COVERAGE
 from .._displays.bridge import BridgeDisplay
@@ -25,6 +24,7 @@ from .bootstrap import bootstrap_fitted, check_named, fit_all
 from .intervals import check_level, confidence_limits
 from .resampling import RandomWeights, run_replicates
 from .results import ComparisonResult
+from .unwrap import different_rows_concerns, fitted_final
 
 _N_CURVE_TIMES = 50
 _N_BRIDGE_TIMES = 200
@@ -82,6 +82,7 @@ def plot_survival(
     check_level(level)
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
+    warn(different_rows_concerns(named))
     cohort = read_cohort(y, sample_weight)
     fitted = fit_all(named, X, y, sample_weight, cohort)
     estimand = SurvivalProbability(
@@ -176,7 +177,8 @@ def plot_bridge(
     warn([*cohort.concerns, *final.fit_concerns, *draws.concerns()])
     lower, upper = confidence_limits(values, draws.successes, level, "wald", simultaneous=False).T
     index = pd.MultiIndex.from_product(
-        [["intercept", *terms], times[steps]], names=["term", "time"]
+        [["(intercept)" if "intercept" in terms else "intercept", *terms], times[steps]],
+        names=["term", "time"],
     )
     table = pd.DataFrame({"estimate": values, "ci_lower": lower, "ci_upper": upper}, index)
     return BridgeDisplay(table=table.reset_index()).plot(ax)
@@ -207,9 +209,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     WeightsDisplay
         With the figure as ``figure_``.
     """
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
-    fit = _weighting_fit(analysis_of(estimator))
+    fit = _weighting_fit(analysis_of(fitted_final(estimator)))
     cohort = fit.sample.cohort
     weights = pd.DataFrame(
         {"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()}

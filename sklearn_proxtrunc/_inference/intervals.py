@@ -45,7 +45,9 @@ def confidence_limits(
         value = estimate[inside, None]
         with np.errstate(over="ignore"):
             limits[inside] = value ** np.exp(margin[inside] / (value * np.log(value)))
-        limits = limits.clip(0, 1)
+    if not bounded.all():
+        # A quantile that some replicates never reach has no standard error, but has percentiles.
+        limits[~bounded] = _percentile(replicates, level, simultaneous)[~bounded]
     return limits
 
 

@@ -10,11 +10,15 @@ from .._estimators.interface import Fit, Problem
 from .._input.cohort import Cohort
 from .._kernels.lanes import WIDTH
 from .._utils.concerns import Concern
-from .._utils.parallel import check_cancelled, run_tasks
+from .._utils.parallel import run_tasks
+from .._utils.progress import check_cancelled
 from .._utils.typing import Floats, State
 from .._utils.validation import check_count
 
 Statistic = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
+
+MAX_REPLICATES = 1_000_000
+MAX_CELLS = 500_000_000  # in one table of replicates or of influences, which then takes 4 GB
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,19 @@ class Replicates:
         if n_infinite := np.isinf(self.successes).any(axis=1).sum():
             messages.append(
                 f"In {n_infinite} {of_all} the curve never reaches the quantile, so its standard "
-                "error is infinite. Use method='percentile', or a lower `q`."
+                "error is infinite, and its interval is made of the replicates' percentiles."
             )
         return [Concern(UserWarning, message) for message in messages]
+
+
+def check_replicates(n_replicates: int, n_points: int) -> None:
+    """Refuse at once a bootstrap that would outlast the user's patience or memory."""
+    check_count("n_replicates", n_replicates, 2, MAX_REPLICATES)
+    if n_replicates * n_points > MAX_CELLS:
+        raise ValueError(
+            f"{n_replicates:,} replicates at {n_points:,} points make {n_replicates * n_points:,} "
+            f"numbers, and the limit is {MAX_CELLS:,}. Ask for fewer of either."
+        )
 
 
 def _solve(problem: Problem, statistic: Statistic, n_points: int, weights: Floats) -> Replicates:
@@ -120,7 +134,7 @@ def run_replicates(
     n_jobs: int | None,
 ) -> list[Replicates]:
     """Replicate a statistic for each problem, all with the same weights."""
-    check_count("n_replicates", n_replicates, 2)
+    check_replicates(n_replicates, n_points)
     # The batches do not depend on n_jobs, so neither does any digit of the result.
     size = min(problem.sample.batch_size if problem.batched else WIDTH for problem in problems)
     groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))

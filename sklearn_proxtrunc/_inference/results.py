@@ -11,6 +11,7 @@ import pandas as pd
 from .._displays.comparison import ComparisonDisplay
 from .._displays.report import Report
 from .._displays.survival import SurvivalDisplay
+from .._estimands.curves import never_rising
 from .._utils.stored import Stored
 from .._utils.typing import Floats, State
 from .._utils.validation import check_count, check_option, suggest
@@ -113,6 +114,16 @@ class Result(Stored, Report):
         title = title[0].upper() + title[1:]
         if kind == "curve":
             y = self._weights.cohort.to_outcome()
+            if not any(s.truncated for s in self._series.values()):
+                y["entry"] = y["entry"].min()
+            for _, rows in table.sort_values("time").groupby("estimator"):
+                shift = (
+                    never_rising(
+                        rows["estimate"], self._weights.cohort.at_risk(rows["time"].to_numpy())
+                    )
+                    - rows["estimate"]
+                )
+                table.loc[rows.index, "estimate"] += shift
             return SurvivalDisplay(table=table, y=y, title=title).plot(ax)
         return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
 

@@ -1,15 +1,19 @@
 """Finding our estimator inside pipelines and searches."""
 
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.interface import BaseSurvivalEstimator
+from .._estimators.interface import BaseSurvivalEstimator, analysis_of
 from .._input.outcome import read_outcome
+from .._utils.concerns import Concern
 
 
 def _is_search(estimator: Any) -> bool:
@@ -62,3 +66,29 @@ def _weights_for(consumer: Any, method: str, sample_weight: ArrayLike | None) ->
         return {}
     wanted = get_routing_for_object(consumer).consumes(method, ["sample_weight"])
     return dict.fromkeys(wanted, sample_weight)
+
+
+def fitted_final(estimator: Any) -> Any:
+    """Return the last step of a fitted pipeline, or the choice of a fitted search."""
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    return estimator
+
+
+def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
+    """Object if estimators come fitted to different rows, as one fit for each group would."""
+    finals = {name: fitted_final(estimator) for name, estimator in estimators.items()}
+    cohorts = {
+        name: analysis_of(final).fit.sample.enrolled
+        for name, final in finals.items()
+        if hasattr(final, "diagnostics_")
+    }
+    for (first, a), (second, b) in pairwise(cohorts.items()):
+        if not (np.array_equal(a.entry, b.entry) and np.array_equal(a.time, b.time)):
+            message = (
+                f"{first!r} and {second!r} were fitted to different rows, but those fits are not "
+                "used: each estimator is refitted to all the rows given here. To compare groups "
+                "of people, use compare_groups(estimator, X, y, estimand, by=...)."
+            )
+            return [Concern(UserWarning, message)]
+    return []

@@ -1,7 +1,6 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.typing import Array, Flags, Floats, Positions
 from .._utils.validation import describe_rows, preview
+from .faults import code_concerns, level_concerns
 from .outcome import describe_text
 from .roles import find_column
 from .table import Table
@@ -28,12 +28,17 @@ class Coding:
     levels: tuple[tuple[str, ...] | None, ...]
     names: tuple[str, ...]
 
-    def apply(self, table: Table, rows: Positions) -> Floats:
-        """Code the same columns of another table."""
+    def apply(self, table: Table, rows: Positions, *, lenient: bool = False) -> Floats:
+        """Code the same columns of another table.
+
+        With `lenient`, a category that `fit` never saw counts as the average of the others.
+        """
         blocks = [np.empty((len(rows), 0))]
         for column, levels in zip(self.columns, self.levels, strict=True):
             position = find_column("fit", column, table)
-            blocks.append(_code(table.label(position), _read(table, position, rows)[0], levels))
+            blocks.append(
+                _code(table.label(position), _read(table, position, rows)[0], levels, lenient)
+            )
         return np.column_stack(blocks)
 
 
@@ -42,21 +47,29 @@ class CodedColumns(NamedTuple):
 
     coding: Coding
     values: Floats
+    concerns: tuple[Concern, ...] = ()
 
 
 def code_columns(table: Table, positions: Sequence[int], rows: Positions) -> CodedColumns:
     """Learn the coding of some columns from the given rows, and apply it."""
     all_levels, names, blocks = [], [], [np.empty((len(rows), 0))]
+    concerns = []
     for position in positions:
         label = table.label(position)
         values, declared = _read(table, position, rows)
         levels = _find_levels(label, values, declared) if values.dtype == object else None
+        concerns += (
+            code_concerns(label, values)
+            if levels is None
+            else level_concerns(label, values, declared)
+        )
         all_levels.append(levels)
         names += [label] if levels is None else [f"{label}={level}" for level in levels[1:]]
         blocks.append(_code(label, values, levels))
     unique = table.names is not None and len(set(table.names)) == table.n_columns
     columns = tuple(table.label(position) if unique else position for position in positions)
-    return CodedColumns(Coding(columns, tuple(all_levels), tuple(names)), np.column_stack(blocks))
+    coding = Coding(columns, tuple(all_levels), tuple(names))
+    return CodedColumns(coding, np.column_stack(blocks), tuple(concerns))
 
 
 def check_width(n_columns: int) -> None:
@@ -71,8 +84,7 @@ def check_width(n_columns: int) -> None:
 def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
     """Read a column's rows as finite floats, or as strings if it holds categories."""
     label = table.label(position)
-    values, declared = table.column(position)
-    values = values[rows]
+    values, declared = table.column(position, rows)
     if values.dtype.kind in "mM":
         raise TypeError(
             f"The column {label!r} holds dates or durations. Turn it into numbers, such as "
@@ -80,7 +92,7 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
         )
 
     def locate(flagged: Flags) -> str:
-        return describe_rows(np.bincount(rows[flagged], minlength=table.n_rows) > 0)
+        return describe_rows(np.bincount(rows[flagged]) > 0)
 
     missing = pd.isna(values) if values.dtype == object else np.isnan(values)
     if values.dtype == object or declared:
@@ -105,12 +117,15 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
 
 
 def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
-    levels = sorted(set(values))
-    numeric = pd.Series(levels).str.fullmatch(r"[-+]?[\d.,'\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?")
-    if not declared and numeric.mean() > 0.5:
+    counts = pd.Series(values).value_counts()
+    levels = sorted(counts.index)
+    if _numbers_as_text(counts, declared):
+        codes = (
+            "give them labels that are not numbers" if declared else "make the column categorical"
+        )
         raise ValueError(
             f"The column {label!r} holds numbers as text, such as {describe_text(values)} If the "
-            "numbers are codes, make the column categorical; if identifiers, give it no role."
+            f"numbers are codes, {codes}; if identifiers, give it no role."
         )
     if len(levels) > _MAX_LEVELS or len(levels) > max(10, len(values) / 2):
         raise ValueError(
@@ -118,27 +133,32 @@ def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
             "it looks like an identifier or free text. Give it no role, or merge its values into "
             "a few categories."
         )
-    spellings = Counter(level.casefold().rstrip(".") for level in levels)
-    alike = [level for level in levels if spellings[level.casefold().rstrip(".")] > 1]
-    if alike and not declared:
-        message = (
-            f"The column {label!r} has {preview(alike)}, which count as different categories. "
-            "Spell them alike if they are the same, or else make the column categorical."
-        )
-        warn([Concern(UserWarning, message)])
     return tuple(levels)
 
 
-def _code(label: str, values: Array, levels: tuple[str, ...] | None) -> Floats:
+def _numbers_as_text(counts: "pd.Series[int]", declared: bool) -> bool:
+    """Say whether a column's labels, which index their counts, are really numbers."""
+    numeric = counts.index.str.fullmatch(r"[-+]?[\d.,'\s]*\d[\d.,]*([eE][-+]?\d+)?\s*%?")
+    # A label such as "3+" or "2b" belongs with categories. One such as "Refused" does not.
+    words = ~counts.index.str.contains(r"\d")
+    strays = words.any() and numeric.sum() > 1 and counts[numeric].sum() > counts.sum() / 2
+    return bool(strays or (not declared and numeric.mean() > 0.5))
+
+
+def _code(
+    label: str, values: Array, levels: tuple[str, ...] | None, lenient: bool = False
+) -> Floats:
     if levels is None:
         if values.dtype == object:
             raise ValueError(f"The column {label!r} held numbers in `fit`. Pass numbers here too.")
         return values[:, None]
     codes = pd.Index(levels).get_indexer(pd.Index(values))
-    if (codes < 0).any():
+    if (codes < 0).any() and not lenient:
         raise ValueError(
             f"The column {label!r} has categories that `fit` never saw: "
             f"{preview(sorted(set(values[codes < 0].tolist())))}. Merge rare categories, or put "
             "OneHotEncoder(handle_unknown='ignore') in a Pipeline."
         )
-    return np.asarray(codes[:, None] == np.arange(1, len(levels)), dtype=np.float64)
+    return np.where(
+        codes[:, None] < 0, 1 / len(levels), codes[:, None] == np.arange(1, len(levels))
+    )

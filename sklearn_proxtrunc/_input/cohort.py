@@ -58,6 +58,13 @@ class Cohort:
         gone = np.searchsorted(np.sort(self.time), just_before)
         return np.searchsorted(self.entry, just_before) - gone
 
+    def shown_at_risk(self, times: Floats) -> Positions:
+        """Count as `at_risk` does, except that at the first entry those who enter then count."""
+        first = np.abs(times - self.entry[0]) <= self.tolerance
+        return np.where(
+            first, np.searchsorted(self.entry, self.entry[0], "right"), self.at_risk(times)
+        )
+
     def n_entered(self) -> Positions:
         """Count, for each row, those who entered before its event could have happened."""
         entered = np.bincount(self.entry_rank + 1, minlength=len(self.clock) + 1).cumsum()
@@ -170,16 +177,19 @@ def numbers_at_risk(y: Any, times: ArrayLike) -> Positions:
     Returns
     -------
     ndarray of shape (n_times,)
-        The number of subjects with ``entry < t <= time``.
+        The number of subjects with ``entry < t <= time``. At the first entry time, where
+        a curve starts, it is the number who enter then.
 
     Examples
     --------
     >>> from sklearn_proxtrunc import make_outcome, numbers_at_risk
     >>> y = make_outcome(entry=[1, 1, 3], time=[4, 5, 6], event=[1, 0, 1])
-    >>> numbers_at_risk(y, [1, 2, 4, 5.5])
+    >>> numbers_at_risk(y, [0, 1, 4, 5.5])
     array([0, 2, 3, 1])
     """
-    return read_cohort(y).at_risk(read_numbers("times", np.atleast_1d(times)).astype(np.float64))
+    return read_cohort(y).shown_at_risk(
+        read_numbers("times", np.atleast_1d(times)).astype(np.float64)
+    )
 
 
 def read_weights(sample_weight: ArrayLike | None, n: int) -> Floats:

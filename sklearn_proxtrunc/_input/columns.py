@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._utils.concerns import Concern
 from .._utils.typing import Floats, State
 from .coding import CodedColumns, Coding, check_width, code_columns
 from .cohort import Cohort
@@ -31,13 +32,20 @@ class RoleColumns(NamedTuple):
         """(W2, Z)."""
         return np.concatenate([self.event_proxies.values, self.covariates.values], axis=1)
 
+    @property
+    def concerns(self) -> list[Concern]:
+        """The faults that were found in the columns."""
+        return [concern for role in self for concern in role.concerns]
+
     def recode(self, table: Table, cohort: Cohort) -> "RoleColumns":
-        """Code other rows in the same way."""
-        return RoleColumns(*(CodedColumns(c, c.apply(table, cohort.rows)) for c, _ in self))
+        """Code held-out rows in the same way."""
+        return RoleColumns(
+            *(CodedColumns(c, c.apply(table, cohort.rows, lenient=True)) for c, *_ in self)
+        )
 
     def pack(self) -> list[State]:
         """Return plain data."""
-        return [{"coding": vars(coding), "values": values} for coding, values in self]
+        return [{"coding": vars(coding), "values": values} for coding, values, _ in self]
 
     @classmethod
     def unpack(cls, state: list[State]) -> "RoleColumns":
@@ -80,7 +88,7 @@ def read_roles(
             "or move these columns to `covariates`."
         )
     for role, coded in zip(selected, columns, strict=True):
-        _refuse_outcome(role, *coded, cohort)
+        _refuse_outcome(role, coded.coding, coded.values, cohort)
     return columns
 
 
@@ -98,8 +106,9 @@ def _refuse_outcome(role: str, coding: Coding, block: Floats, cohort: Cohort) ->
     for name, values in zip(coding.names, block.T, strict=True):
         for field in FIELDS:
             outcome = getattr(cohort, field)
-            copied = abs(values[-1] - outcome[-1]) <= cohort.tolerance and np.ptp(values) > 0
-            if copied and np.abs(values - outcome).max() <= cohort.tolerance:
+            tolerance = 0.0 if field == "event" else cohort.tolerance
+            copied = abs(values[-1] - outcome[-1]) <= tolerance and np.ptp(values) > 0
+            if copied and np.abs(values - outcome).max() <= tolerance:
                 raise ValueError(
                     f"The column {name!r} in `{role}` is the outcome's `{field}`, which cannot "
                     f"also be adjusted for. Name the other columns in `{role}`, or drop it from X."

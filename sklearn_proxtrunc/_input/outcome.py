@@ -1,6 +1,7 @@
 """The outcome: entry time, exit time and event indicator."""
 
 import numbers
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from .table import Table, to_array
 
 FIELDS = ("event", "time", "entry")
 _DTYPE = np.dtype([("event", np.bool_), ("time", np.float64), ("entry", np.float64)])
-_ROUND_OFF = 1e-13  # some hundreds of units in the last place
+_ROUND_OFF = 1e-13  # relative to the largest time; a few hundred times a float's precision
+_SHIFT_THE_CLOCK = (
+    "Times must be at least 0. If these are real, shift the clock: add the same amount to every "
+    "`entry`, `time` and horizon. Leaving out those subjects would bias the curve."
+)
 _HOW_TO_BUILD = (
     "Build it with make_outcome(entry=..., time=..., event=...), with entry=0 if there is no "
     "truncation."
@@ -95,7 +100,7 @@ def round_off(times: Floats) -> float:
     return _ROUND_OFF * float(times.max(initial=0.0))
 
 
-def read_numbers(name: str, values: Any) -> Array:
+def read_numbers(name: str, values: Any, if_negative: str = "") -> Array:
     """Read one finite, non-negative number for each row."""
     array = _read_column(name, values)
     if array.dtype.kind in "mM":
@@ -113,9 +118,10 @@ def read_numbers(name: str, values: Any) -> Array:
         ("negative", array < 0),
     ):
         if flagged.any():
+            fix = problem == "negative" and if_negative
             raise ValueError(
-                f"`{name}` is {problem} in {describe_rows(flagged)}. It must be finite and at "
-                "least 0: correct or remove those rows."
+                f"`{name}` is {problem} in {describe_rows(flagged)}. "
+                + (fix or "It must be finite and at least 0: correct or remove those rows.")
             )
     return array
 
@@ -145,7 +151,7 @@ def _read_column(name: str, values: Any) -> Array:
 
 
 def _read_times(name: str, values: Any) -> Floats:
-    array = read_numbers(name, values)
+    array = read_numbers(name, values, _SHIFT_THE_CLOCK)
     times = array.astype(np.float64)
     if array.dtype == np.float32:
         # Recover short decimals, so that 70.3 still ties with 70.3 held as float64.
@@ -168,9 +174,17 @@ def _read_events(values: Any) -> Flags:
             "when last seen, or remove them."
         )
     if array.dtype.kind not in "iuf" or not ((array == 0) | (array == 1)).all():
-        seen = sorted(set(array.tolist()), key=str)
+        counts = Counter(array.tolist())
+        listed = [f"{value!r} ({counts[value]:,})" for value in sorted(counts, key=str)]
+        competing = (
+            " If the values are competing events, let `event` be true for any of them, pass the "
+            "codes as make_outcome(cause=...), and ask for CumulativeIncidence."
+        )
         raise ValueError(
-            f"`event` must be boolean or 0/1, but its values are {preview(seen)}. Pass a boolean "
-            f"that is True for an event, such as event=df['status'] == {seen[-1]!r}."
+            "`event` must be boolean or 0/1, but its values, with their counts, are "
+            f"{', '.join(listed[:8])}{', ...' * (len(listed) > 8)}. Look up in your codebook which "
+            "of them means that the event happened, and pass a boolean that is True for it."
+            + competing
+            * (len(counts) > 2)
         )
     return array == 1

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._utils.typing import Array
+from .._utils.typing import Array, Positions
 
 
 def to_array(values: Any) -> Array:
@@ -18,6 +18,7 @@ def to_array(values: Any) -> Array:
 
     Dates and durations keep a temporal dtype. Anything else has dtype object.
     """
+    values = _decode_arrow(values)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         array = values.to_numpy()
     elif isinstance(values, np.ma.MaskedArray):
@@ -39,17 +40,46 @@ def to_array(values: Any) -> Array:
         return np.where(missing, np.nan, array).astype(np.float64)
     if any(issubclass(kind, datetime.date | datetime.timedelta | pd.Period) for kind in kinds):
         return np.full(array.shape, np.datetime64("NaT", "s"))  # callers only refuse these
+    if any(issubclass(kind, bytes) for kind in kinds):  # as SAS and HDF5 readers give text
+        decode = np.frompyfunc(
+            lambda v: v.decode(errors="replace") if isinstance(v, bytes) else v, 1, 1
+        )
+        return decode(array)
     return array
+
+
+def _arrow_dictionary(values: Any) -> bool:
+    """Say whether a pyarrow column, or a pandas one backed by pyarrow, is dictionary-encoded."""
+    kind = getattr(getattr(values, "dtype", None), "pyarrow_dtype", getattr(values, "type", None))
+    return hasattr(kind, "index_type")
+
+
+def _decode_arrow(values: Any) -> Any:
+    """List a dictionary column's values: converting it to NumPy would fill its nulls."""
+    if not _arrow_dictionary(values):
+        return values
+    items = values.to_pylist() if hasattr(values, "to_pylist") else values.tolist()
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def is_categorical(values: Any) -> bool:
+    """Say whether a column's dtype declares it categorical."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype) or _arrow_dictionary(values):
+        return True
+    if isinstance(values, pd.Series | np.ndarray) or not nw.dependencies.is_into_series(values):
+        return False
+    return nw.from_native(values, series_only=True).dtype in (nw.Categorical, nw.Enum)
 
 
 class Table:
     """A pandas or polars frame, an array or a sparse matrix, read one column at a time.
 
-    Columns that nobody asks for are never converted, so they may hold anything.
+    Columns that nobody asks for are never converted, so they may hold anything. If `data`
+    holds only some of the user's rows, `rows` says which, in rising order.
     """
 
-    def __init__(self, data: Any) -> None:
-        self.original = data
+    def __init__(self, data: Any, rows: Positions | None = None) -> None:
+        self.original, self._rows = data, rows
         self.names: list[str] | None = None
         if isinstance(data, pd.DataFrame):
             self._labels = labels = data.columns.to_numpy().tolist()
@@ -71,20 +101,26 @@ class Table:
         """Name a column, as scikit-learn does where it has no name."""
         return f"x{position}" if self.names is None else self.names[position]
 
-    def column(self, position: int) -> tuple[Array, bool]:
-        """Return a column's values, and whether its dtype declares it categorical."""
+    def native(self, position: int) -> Any:
+        """Return a column as its own library holds it."""
         data = self._data
         if isinstance(data, pd.DataFrame):
             label = self._labels[position]
-            # By label where possible, which is several times as fast.
-            series = data[label] if self._labels.count(label) == 1 else data.iloc[:, position]
-            return to_array(series), isinstance(series.dtype, pd.CategoricalDtype)
+            # Selecting by label is several times as fast, but needs the label to be unique.
+            return data[label] if self._labels.count(label) == 1 else data.iloc[:, position]
         if isinstance(data, nw.DataFrame):
-            column = data.get_column(self.label(position))
-            return to_array(column.to_numpy()), column.dtype in (nw.Categorical, nw.Enum)
+            return data.get_column(self.label(position)).to_native()
         if sparse.issparse(data):
-            return data[:, [position]].toarray().ravel(), False
-        return to_array(data[self.label(position)] if self.names else data[:, position]), False
+            return data[:, [position]].toarray().ravel()
+        return data[self.label(position)] if self.names else data[:, position]
+
+    def column(self, position: int, rows: Positions | None = None) -> tuple[Array, bool]:
+        """Return a column's values, and whether its dtype declares it categorical."""
+        native = self.native(position)
+        values = to_array(native)
+        if rows is not None:
+            values = values[rows if self._rows is None else np.searchsorted(self._rows, rows)]
+        return values, is_categorical(native)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the table as a pandas frame, without needing pyarrow."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from .arrays import Censoring, Floats, Indices, Scratch, Steps, Subjects
-from .compiler import kernel
+from .compiler import kernel, large_kernel
 from .lanes import WIDTH, fill, get, pick, put, total, where
 from .moments import sum_moments
 from .risk_set import find_risk_set
 from .step import StepRule, published_step, stable_step
 
 
-@kernel
+@large_kernel
 def sweep(
     steps: Steps,
     subjects: Subjects,
@@ -74,7 +74,7 @@ def read_path(path: Floats, columns: Floats, positions: Indices, limit: float, o
                 out[i, group * WIDTH + lane] = pick(value, lane)
 
 
-@kernel
+@large_kernel
 def step_moments(
     steps: Steps,
     subjects: Subjects,

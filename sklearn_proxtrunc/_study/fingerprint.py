@@ -1,7 +1,8 @@
 """A digest of settings that changes whenever they do, and is the same in every process.
 
 A pickle will not do: it names functions and classes without their code, so it misses
-an edit to a user's learner, and it cannot hold a lambda.
+an edit to a user's learner, and it cannot hold a lambda. Nor can code be followed into
+everything that it calls, so the runner also checks what it does on one cohort.
 """
 
 import hashlib
@@ -24,6 +25,13 @@ _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
 def fingerprint(settings: Any) -> str:
     """Digest any nest of estimators, functions and data."""
     return hashlib.sha256(repr(_describe(settings, (), {})).encode()).hexdigest()
+
+
+def holds_users_code(settings: Any) -> bool:
+    """Say whether settings hold a function or class from outside the installed packages."""
+    seen: dict[int, Any] = {}
+    _describe(settings, (), seen)
+    return bool(seen)
 
 
 def _describe(value: Any, parents: tuple[int, ...], seen: dict[int, Any]) -> Any:
@@ -67,6 +75,15 @@ def _parts(value: Any) -> Iterator[Any]:
         yield value.__func__
     elif isinstance(value, property):
         yield value.fget
+    elif hasattr(value, "py_func"):  # compiled by numba, with an identity new in each process
+        yield value.py_func
+    elif hasattr(value, "rvs") and hasattr(value, "random_state"):
+        # A SciPy distribution holds NumPy's global random state, which differs in each process.
+        yield from (
+            type(getattr(value, "dist", value)),
+            getattr(value, "args", ()),
+            getattr(value, "kwds", {}),
+        )
     elif hasattr(value, "get_params"):
         yield from _estimator_parts(value)
     else:
@@ -105,7 +122,9 @@ def _is_installed(module: types.ModuleType) -> bool:
 
 def _library_name(value: Any) -> tuple[Any, ...]:
     """Name a function or class of an installed package; return () for the user's own."""
-    package = sys.modules.get((value.__module__ or "").partition(".")[0])
+    # `functools.wraps` copies another function's module, but not its globals.
+    home = getattr(value, "__globals__", {}).get("__name__", value.__module__)
+    package = sys.modules.get((home or "").partition(".")[0])
     if "<" in value.__qualname__ or package is None or not _is_installed(package):
         return ()
     if package.__name__ == _OURS:  # the cache's own revision stands for our version

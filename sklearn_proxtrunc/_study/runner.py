@@ -2,102 +2,29 @@
 
 import functools
 import os
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
-from sklearn.base import clone
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import Question
-from .._inference.bootstrap import bootstrap_fitted, check_named, fit_all
+from .._inference.bootstrap import check_named
 from .._inference.intervals import check_level
-from .._input.cohort import read_cohort
-from .._utils.concerns import Concern, PositivityWarning, WeakProxyWarning, category_names, warn
+from .._inference.resampling import check_replicates
+from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.validation import check_count, check_option
-from ..datasets import SCENARIOS, SimulatedCohort, make_cohort
-from .cache import RESULTS_REVISION, Records, RunCache
-from .fingerprint import fingerprint
+from ..datasets import SCENARIOS, make_cohort
+from .cache import Records, RunCache
+from .fingerprint import fingerprint, holds_users_code
+from .plan import Plan, Simulator, Task
 from .result import StudyResult
 
-Simulator = Callable[..., SimulatedCohort]
-
-_BLANK: dict[str, Any] = dict.fromkeys(
-    ["truth", "estimate", "std_error", "ci_lower", "ci_upper"], np.nan
-) | {"n_failed_replicates": 0, "warning": "", "error": ""}
-
-
-class _Task(NamedTuple):
-    """One cohort, and the estimators that have yet to see it."""
-
-    scenario: str
-    size: int
-    run: int
-    names: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class _Plan:
-    estimators: Mapping[str, Any]
-    scenarios: Mapping[str, Simulator]
-    question: Question
-    n_replicates: int
-    level: float
-    seed: int
-
-    def run(self, task: _Task) -> dict[str, Records]:
-        """Simulate one cohort and analyse it; errors become records."""
-        seeds = np.random.SeedSequence([self.seed, task.size, task.run]).generate_state(2).tolist()
-        try:
-            cohort = self.scenarios[task.scenario](task.size, random_state=seeds[0])
-            if not isinstance(cohort, SimulatedCohort):
-                raise TypeError(f"A scenario must return a SimulatedCohort; got {type(cohort)}.")
-            truth = np.atleast_1d(cohort.truth(self.question.estimand))
-        except Exception as error:
-            return dict.fromkeys(task.names, self._failure(error))
-        results = {}
-        for name in task.names:
-            try:
-                columns = self._analyse(clone(self.estimators[name]), cohort, seeds[1])
-            except Exception as error:
-                results[name] = self._failure(error)
-                continue
-            rows = zip(truth.tolist(), *columns.values(), strict=True)
-            results[name] = [_BLANK | dict(zip(["truth", *columns], r, strict=True)) for r in rows]
-        return results
-
-    def _failure(self, error: Exception) -> Records:
-        return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.question.points)
-
-    def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
-        rows, question = read_cohort(cohort.y), self.question
-        fitted = fit_all({None: estimator}, cohort.X, cohort.y, None, rows)
-        if self.n_replicates:
-            outcome = bootstrap_fitted(fitted, rows, question, self.n_replicates, 1, seed)[0][None]
-            columns, concerns = outcome.columns(self.level, "wald", False), outcome.concerns
-            columns["n_failed_replicates"] = np.full(len(concerns), outcome.replicates.n_failed)
-        else:
-            columns = {"estimate": fitted[None][1].estimate(question)}
-            concerns = fitted[None][1].concerns_by_point(question, columns["estimate"])
-        columns["warning"] = [category_names([*rows.concerns, *own]) for own in concerns]
-        return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
-
-    def digests(self) -> dict[tuple[str, str], str]:
-        """Fingerprint all that decides a cell's numbers, other than its size and run."""
-        shared = self.question.estimand, self.n_replicates, self.level, self.seed, RESULTS_REVISION
-        output = get_config()["transform_output"]
-        return {
-            (scenario, name): fingerprint((simulator, estimator, output, *shared))
-            for scenario, simulator in self.scenarios.items()
-            for name, estimator in self.estimators.items()
-        }
+_MAX_RUNS = 1_000_000
 
 
 def run_study(
@@ -138,7 +65,7 @@ def run_study(
         The level of the Wald intervals.
     cache : path, default=None
         A folder for finished runs. A stopped or enlarged study reuses those whose
-        settings, including the code of your own learners and scenarios, are unchanged.
+        cohort and settings, including the code of your own learners, are unchanged.
     n_jobs : int, default=None
         The number of joblib workers. The result depends neither on it nor on the backend.
     random_state : int, RandomState or Generator, default=0
@@ -160,13 +87,13 @@ def run_study(
     question = Question(estimand)
     check_level(level)
     if n_replicates != 0:
-        check_count("n_replicates", n_replicates, 2)
+        check_replicates(n_replicates, len(question.points))
     sizes = [check_count("sample_sizes", n, 1) for n in dict.fromkeys(np.ravel(sample_sizes))]
-    runs = range(check_count("n_runs", n_runs, 1))
+    runs = range(check_count("n_runs", n_runs, 1, _MAX_RUNS))
     simulators = _read_scenarios(scenarios)
     if not sizes or not simulators:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
-    plan = _Plan(estimators, simulators, question, n_replicates, level, to_seed(random_state))
+    plan = Plan(estimators, simulators, question, n_replicates, level, to_seed(random_state))
 
     finished = _run_missing(plan, list(product(simulators, sizes, runs)), cache, n_jobs)
     rows = [
@@ -199,31 +126,47 @@ def _read_scenarios(scenarios: Any) -> dict[str, Simulator]:
 
 
 def _run_missing(
-    plan: _Plan,
+    plan: Plan,
     cohorts: list[tuple[str, int, int]],
     folder: str | os.PathLike[str] | None,
     n_jobs: int | None,
 ) -> dict[tuple[str, int, int, str], Records]:
     """Return every run's records, computing those that the cache lacks."""
-    digests = {} if folder is None else plan.digests()
-    finished, tasks = {}, []
+    finished: dict[tuple[str, int, int, str], Records] = {}
+    settings = {name: plan.settings(name) for name in plan.estimators if folder is not None}
+    digests = {name: fingerprint(values) for name, values in settings.items()}
+    # A user's code may call helpers that no fingerprint sees. Its first run in each cell is
+    # therefore always computed, and the cell's other runs are stored under that run's results.
+    probed = [name for name, values in settings.items() if holds_users_code(values)]
 
-    def key(scenario: str, size: int, run: int, name: str) -> str:
-        return f"{digests.get((scenario, name), (scenario, name))}/{size}/{run}"
+    def prefix(scenario: str, size: int, run: int, name: str) -> str:
+        digest = digests.get(name, "")
+        if name in probed:
+            digest = fingerprint((digest, _rounded(finished[scenario, size, 0, name])))
+        return f"{digest}/{size}/{run}/"
 
-    def collect(task: _Task, results: dict[str, Records]) -> None:
-        finished.update({(*task[:3], name): records for name, records in results.items()})
+    def collect(task: Task, results: tuple[str, dict[str, Records]]) -> None:
+        cohort, by_name = results
+        finished.update({(*task[:3], name): records for name, records in by_name.items()})
         # Failures are not kept: the cause may have been the machine's.
-        cache.put({key(*task[:3], name): r for name, r in results.items() if not r[0]["error"]})
+        new = (name for name in by_name if cohort not in task.cached[name] and name in digests)
+        keep = [n for n in new if not by_name[n][0]["error"] and (task.run or n not in probed)]
+        cache.put({prefix(*task[:3], name) + cohort: by_name[name] for name in keep})
 
-    with closing(RunCache(folder)) as cache, warnings.catch_warnings():
-        for cohort in cohorts:
-            stored = {name: cache.get(key(*cohort, name)) for name in plan.estimators}
-            finished.update({(*cohort, name): r for name, r in stored.items() if r is not None})
-            if missing := tuple(name for name, records in stored.items() if records is None):
-                tasks.append(_Task(*cohort, missing))
-        # A search would repeat, for every fold, what the `warning` column records.
-        for category in (PositivityWarning, WeakProxyWarning):
-            warnings.simplefilter("ignore", category)
+    def run(tasks: list[Task]) -> None:
+        tasks = [task for task in tasks if task.cached]
         run_tasks(plan.run, tasks, collect, sizes=[1] * len(tasks), label="Cohorts", n_jobs=n_jobs)
+
+    def cached(cohort: tuple[str, int, int]) -> dict[str, dict[str, Records]]:
+        names = (name for name in plan.estimators if (*cohort, name) not in finished)
+        return {name: cache.starting_with(prefix(*cohort, name)) for name in names}
+
+    with closing(RunCache(folder)) as cache:
+        run([Task(*cohort, {name: {} for name in probed}) for cohort in cohorts if not cohort[2]])
+        run([Task(*cohort, cached(cohort)) for cohort in cohorts])
     return finished
+
+
+def _rounded(records: Records) -> list[str]:
+    """Print records to few enough digits that round-off does not tell two runs apart."""
+    return [f"{v:.9g}" if isinstance(v, float) else str(v) for r in records for v in r.values()]

@@ -1,8 +1,10 @@
 """Warnings, and the concerns from which they are raised."""
 
 import inspect
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
@@ -23,6 +25,7 @@ class WeakProxyWarning(UserWarning):
     """
 
 
+_thread = threading.local()
 _CATEGORIES = {
     category.__name__: category
     for category in (UserWarning, ConvergenceWarning, PositivityWarning, WeakProxyWarning)
@@ -34,6 +37,7 @@ class Concern(NamedTuple):
 
     category: type[Warning]
     message: str
+    cause: str = ""  # shared by the messages that describe one trouble with different figures
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
@@ -48,16 +52,40 @@ def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:
 
 def warn(concerns: Iterable[Concern]) -> None:
     """Raise one warning for each category, pointing at the user's own line."""
-    messages: dict[type[Warning], dict[str, None]] = {}
-    for category, message in concerns:
-        messages.setdefault(category, {})[message] = None
-    if not messages:
+    messages: dict[type[Warning], dict[str, str]] = {}
+    for category, message, cause in concerns:
+        messages.setdefault(category, {}).setdefault(cause or message, message)
+    if not messages or getattr(_thread, "silent", False):
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("sklearn", "joblib")):
         level, frame = level + 1, frame.f_back
     for category, texts in messages.items():
-        warnings.warn("\n".join(texts), category, stacklevel=level)
+        warnings.warn("\n".join(texts.values()), category, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[None]:
+    """Raise none of the package's warnings in this thread, and touch no global filter."""
+    before, _thread.silent = getattr(_thread, "silent", False), True
+    try:
+        yield
+    finally:
+        _thread.silent = before
+
+
+def attribute(concerns_by_name: Mapping[str, Iterable[Concern]]) -> list[Concern]:
+    """State each trouble once, after the names of all those that it touches."""
+    first: dict[str, Concern] = {}
+    touched: dict[str, dict[str, None]] = {}
+    for name, concerns in concerns_by_name.items():
+        for concern in concerns:
+            first.setdefault(key := concern.cause or concern.message, concern)
+            touched.setdefault(key, {})[name] = None
+    return [
+        Concern(concern.category, f"{', '.join(touched[key])}: {concern.message}")
+        for key, concern in first.items()
+    ]
 
 
 def category_names(concerns: Iterable[Concern]) -> str:

@@ -1,25 +1,27 @@
-"""Long work: spread over joblib workers, shown as progress, and stopped on Ctrl-C."""
+"""Spreading work over joblib's workers, with no lasting change to the process."""
 
 import functools
-import sys
 import threading
-import time
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import joblib
 import numpy as np
+from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 from sklearn.utils import check_random_state
-from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
+
+from .progress import abandoned_jobs, check_cancelled, progress, worker
 
 RandomState = int | np.random.RandomState | np.random.Generator | None
 
-_QUIET_SECONDS = 1.0  # work that ends sooner shows no bar
-_abandoned: set[str] = set()
-_thread = threading.local()  # `job` names the job whose task this thread is running
+_GRACE_SECONDS = 2.0  # how long an interrupted job waits for its threads to stop
+_TASKS_PER_WORKER = 4  # in one round, where a backend cannot hand results back as they come
 
 
 def to_seed(random_state: RandomState) -> int:
@@ -29,53 +31,71 @@ def to_seed(random_state: RandomState) -> int:
     return int(check_random_state(random_state).randint(2**32, dtype=np.uint32))
 
 
-def check_cancelled() -> None:
-    """Stop a worker thread whose job was interrupted; signals reach only the main thread."""
-    if getattr(_thread, "job", None) in _abandoned:
-        raise KeyboardInterrupt
-
-
-def _watched() -> bool:
-    if getattr(_thread, "job", None) is not None:
-        return False  # the job's own bar covers its tasks
-    in_notebook = hasattr(getattr(sys.modules.get("IPython"), "get_ipython", object)(), "kernel")
-    return in_notebook or getattr(sys.stderr, "isatty", bool)()
-
-
-@contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[int], None]]:
-    """Yield a function that counts finished work, and shows a bar if it takes long."""
-    started, done, bar = time.monotonic(), 0, None
-
-    def advance(amount: int) -> None:
-        nonlocal done, bar
-        check_cancelled()
-        done += amount
-        if bar is not None:
-            bar.update(amount)
-        elif time.monotonic() - started > _QUIET_SECONDS and _watched():
-            from tqdm.auto import tqdm  # probes for notebook widgets, so only when needed
-
-            bar = tqdm(total=total, initial=done, desc=label, leave=False)
-
-    try:
-        yield advance
-    finally:
-        if bar is not None:
-            bar.close()
-
-
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _run_task(job: str, function: Callable[[Any], Any], task: Any) -> Any:
-    _thread.job = job
+class _SharedSettings:
+    """Keeps BLAS to one thread while anything runs, and then restores the warning filters.
+
+    Both belong to the whole process. scikit-learn swaps the filters as it works, and threads
+    that do so at once put back each other's copies. So the first to arrive here saves the
+    settings and the last to leave restores them, however jobs and their tasks overlap.
+    """
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.users: Counter[str] = Counter()
+        self._saved = ExitStack()
+
+    @contextmanager
+    def held_by(self, job: str) -> Iterator[None]:
+        with self.changed:
+            if not self.users:
+                self._saved.enter_context(warnings.catch_warnings())
+                self._saved.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self.users += Counter([job])
+        try:
+            yield
+        finally:
+            with self.changed:
+                self.users -= Counter([job])
+                if not self.users:
+                    self._saved.close()
+                self.changed.notify_all()
+
+
+_settings = _SharedSettings()
+
+
+def _run_task(job: str, config: dict[str, Any], function: Callable[[Any], Any], task: Any) -> Any:
+    worker.job = job
     try:
-        return function(task)
+        check_cancelled()
+        with _settings.held_by(job), config_context(**config):
+            return function(task)
     finally:
-        _thread.job = None
+        worker.job = None
+
+
+def _results(calls: list[Any], n_jobs: int | None) -> Any:
+    """Yield the results of joblib's calls in order, on the backend that the user has chosen."""
+    backend, configured = get_active_backend()
+    # Preferring threads would make joblib forget an `n_jobs` set in `parallel_config`. Copy-on-
+    # write maps are writable, so the kernels need not be compiled again for read-only arrays.
+    options = {
+        "n_jobs": configured if n_jobs is None else n_jobs,
+        "prefer": "threads",
+        "mmap_mode": "c",
+    }
+    if backend.supports_return_generator:
+        yield from joblib.Parallel(return_as="generator", **options)(calls)
+        return
+    with joblib.Parallel(**options) as parallel:
+        size = _TASKS_PER_WORKER * joblib.effective_n_jobs(options["n_jobs"])
+        for first in range(0, len(calls), size):
+            yield from parallel(calls[first : first + size])
 
 
 def run_tasks(
@@ -88,28 +108,23 @@ def run_tasks(
     n_jobs: int | None,
 ) -> None:
     """Call ``collect(task, function(task))`` for each task in order, as results arrive."""
-    if getattr(_thread, "job", None) is not None:
+    if getattr(worker, "job", None) is not None:
         for task in tasks:  # the outer job already fills the workers
             check_cancelled()
             collect(task, function(task))
         return
-    job = uuid.uuid4().hex
-    with (
-        # scikit-learn's workers swap the global warning filters, which threads can garble.
-        warnings.catch_warnings(),
-        _thread_pools().limit(limits=1, user_api="blas"),
-        progress(sum(sizes), label) as advance,
-    ):
-        parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
-        results = None
+    job, config = uuid.uuid4().hex, get_config()
+    results = _results([joblib.delayed(_run_task)(job, config, function, t) for t in tasks], n_jobs)
+    with _settings.held_by(job), progress(sum(sizes), label) as advance:
         try:
-            results = parallel(delayed(_run_task)(job, function, task) for task in tasks)
             for task, size, result in zip(tasks, sizes, results, strict=True):
                 collect(task, result)
                 advance(size)
-        except BaseException:
-            _abandoned.add(job)
-            if results is not None:
-                warnings.simplefilter("ignore")  # joblib would report the unfinished tasks
-                results.close()
+        except BaseException as error:
+            abandoned_jobs.add(job)
+            # Merely closing the generator would make joblib warn of the unfinished tasks.
+            with suppress(type(error)):
+                results.throw(error)
+            with _settings.changed:
+                _settings.changed.wait_for(lambda: _settings.users[job] == 1, _GRACE_SECONDS)
             raise

@@ -30,13 +30,15 @@ def check_number(name: str, value: Any, low: float = 0.0, below: float = np.inf)
     return float(value)
 
 
-def check_count(name: str, value: Any, low: int) -> int:
-    """Require a whole number of at least `low`."""
+def check_count(name: str, value: Any, low: int, limit: float = np.inf) -> int:
+    """Require a whole number of at least `low`, and within the package's `limit`."""
     try:
         _check_range(value, name, numbers.Integral, low, np.inf)
     except (TypeError, ValueError):
         message = f"`{name}` must be a whole number of at least {low}; got {value!r}."
         raise ValueError(message) from None
+    if value > limit:
+        raise ValueError(f"`{name}` is {value:,}, and the limit is {limit:,}. Ask for fewer.")
     return int(value)
 
 

@@ -91,7 +91,7 @@ class _Population(Solution):
         edges = np.linspace(0, min(horizon, self.time_at(1e-10)), _N_CELLS + 1)
         return Curve((edges[1:] + edges[:-1]) / 2, self.survival(edges), 0.0)
 
-    def _pointwise(self) -> Curve:
+    def whole_curve(self) -> Curve:
         return self.distribution(np.inf)
 
 

@@ -169,8 +169,8 @@ def test_unreached_quantile_gives_infinity_not_nan(q):
     with pytest.warns(UserWarning, match="never reaches the quantile"):
         result = pt.bootstrap(pt.PLEstimator(), None, y, pt.Quantile(q), random_state=0)
     assert result.std_error == np.inf
-    assert result.conf_int().tolist() == [-np.inf, np.inf]
-    assert result.conf_int(method="percentile")[1] == np.inf
+    assert result.conf_int().tolist() == result.conf_int(method="percentile").tolist()
+    assert result.conf_int()[1] == np.inf
 
 
 def test_compare_shares_weights_and_subtracts(cohort):
@@ -199,7 +199,7 @@ def test_compare_marks_the_affected_rows(cohort):
             estimators, cohort.X, cohort.y, pt.SurvivalProbability([1, 4]), n_replicates=2
         )
     assert categories(caught) == [pt.PositivityWarning]
-    assert all(f"{name}: Follow-up" in str(caught[0].message) for name in ("PQB", "IPQW"))
+    assert str(caught[0].message).startswith("PQB, IPQW: Follow-up")
     assert result.summary()["warning"].tolist() == ["", "PositivityWarning"] * 2 + ["", ""]
 
 

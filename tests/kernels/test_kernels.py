@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import joblib
 import numba
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._kernels import compiler
 from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp2, get, put
 from sklearn_proxtrunc._kernels.linalg import pseudo_solve
+from sklearn_proxtrunc._kernels.sweep import sweep
 
 from ..helpers import assert_close
 
@@ -63,7 +65,7 @@ def test_a_later_process_does_not_compile(cohort):
     run(
         "pt.IPQWEstimator(covariates=[]).fit(None, y);"
         "kernels = sweep.sweep, sweep.read_path, counting.tally_risk_sets;"
-        "assert all(k.stats.cache_hits and not k.stats.cache_misses for k in kernels)"
+        "assert all(k.compiled.stats.cache_hits and not k.compiled.stats.cache_misses for k in kernels)"
     )
 
 
@@ -76,7 +78,7 @@ def test_import_and_fit_where_no_cache_can_be_written():
     )
     check = (
         "assert pt.PLEstimator().fit(None, y).predict(None) == 2.75;"
-        "assert not counting.tally_risk_sets.stats.cache_path"
+        "assert not counting.tally_risk_sets.compiled.stats.cache_path"
     )
     run(check, refuse)
 
@@ -87,3 +89,39 @@ def test_numba_still_has_the_options_that_the_kernels_use(option):
         f"numba no longer has the option {option!r}. Remove it from _kernels/compiler.py, and run "
         "benchmarks.speed to see what that costs."
     )
+
+
+FIT_PL = "assert pt.PLEstimator().fit(None, y).predict(None) == 2.75;"
+
+
+def test_emptied_cache_files_are_rebuilt(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    run(FIT_PL)
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(b"")
+    run(FIT_PL)
+    assert all(path.stat().st_size for path in tmp_path.rglob("*.nb?"))
+
+
+def test_a_cache_file_that_cannot_be_written_is_done_without(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    refuse = (
+        "import numba.core.caching as c\n"
+        "def deny(*arguments): raise PermissionError\n"
+        "c.IndexDataCacheFile._open_for_write = deny\n"
+    )
+    run(FIT_PL, refuse)
+
+
+def test_disabling_the_compiler_is_explained(monkeypatch, capfd):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    with pytest.raises(subprocess.CalledProcessError):
+        run(FIT_PL)
+    assert "Unset NUMBA_DISABLE_JIT" in capfd.readouterr().err
+
+
+def test_read_only_arrays_cause_no_second_compile(cohort, tmp_path):
+    fit = pt.IPQWEstimator().fit(cohort.X, cohort.y)
+    joblib.dump(fit._analysis.fit.problem, tmp_path / "problem")
+    joblib.load(tmp_path / "problem", mmap_mode="r").solve(np.ones((len(cohort.y), 1)))
+    assert len(sweep.compiled.signatures) == 1

@@ -11,8 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._study import runner
 from sklearn_proxtrunc._study.fingerprint import fingerprint
+from sklearn_proxtrunc._study.plan import Plan
 from sklearn_proxtrunc.datasets import SCENARIOS, make_cohort
 
 from ..helpers import AT_ONE, ESTIMATORS, ROOT, MarginalBridge, TrueBridge, make_estimator
@@ -21,9 +21,9 @@ from ..helpers import AT_ONE, ESTIMATORS, ROOT, MarginalBridge, TrueBridge, make
 @pytest.fixture
 def computed(monkeypatch):
     """The estimators that the runner does not find in the cache, cohort by cohort."""
-    names, run = [], runner._Plan.run
+    names, records = [], Plan.records
     monkeypatch.setattr(
-        runner._Plan, "run", lambda plan, task: names.extend(task.names) or run(plan, task)
+        Plan, "records", lambda plan, name, *rest: names.append(name) or records(plan, name, *rest)
     )
     return names
 
@@ -42,10 +42,10 @@ def study(cache, **options):
 
 KILLED = """
 import os, sys
-from sklearn_proxtrunc._study import runner
+from sklearn_proxtrunc._study.plan import Plan
 from tests.study.test_cache import study
-run = runner._Plan.run
-runner._Plan.run = lambda plan, task: os._exit(9) if task.run == 3 else run(plan, task)
+run = Plan.run
+Plan.run = lambda plan, task: os._exit(9) if task.run == 3 else run(plan, task)
 study(sys.argv[1])
 """
 
@@ -53,7 +53,8 @@ study(sys.argv[1])
 def test_a_killed_study_resumes_where_it_stopped(tmp_path, computed):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=ROOT).returncode == 9
     resumed = study(tmp_path)
-    assert computed == ["PQB", "mine"] * 2
+    # The first run of a learner of one's own is always computed, to see whether it has changed.
+    assert computed == ["mine"] + ["PQB", "mine"] * 2
     pd.testing.assert_frame_equal(resumed.runs, study(None).runs, check_exact=True)
 
 
@@ -125,13 +126,100 @@ def stored_study(cache):
     return pt.run_study(estimators, AT_ONE, scenarios=SCENARIOS, cache=cache, **options)
 
 
-def test_a_stored_cache_opens_whole_and_is_still_right(tmp_path, computed):
-    """If only the numbers differ, and rightly, raise RESULTS_REVISION and store a new dump."""
-    with closing(sqlite3.connect(tmp_path / "runs.sqlite")) as database:
-        database.executescript((ROOT / "tests" / "stored" / "cache_format_1.sql").read_text())
-    stored = stored_study(tmp_path)
-    assert not computed
-    pd.testing.assert_frame_equal(stored.runs, stored_study(None).runs, rtol=0, atol=1e-7)
+def restore(folder, name):
+    with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
+        database.executescript((ROOT / "tests" / "stored" / name).read_text())
+
+
+def stored_rows(folder):
+    with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
+        return set(database.execute("SELECT * FROM runs"))
+
+
+def test_a_cache_of_an_earlier_release_opens_keeps_its_rows_and_gives_todays_numbers(tmp_path):
+    restore(tmp_path, "cache_format_1.sql")
+    before = stored_rows(tmp_path)
+    pd.testing.assert_frame_equal(stored_study(tmp_path).runs, stored_study(None).runs)
+    assert before < stored_rows(tmp_path)
+
+
+SCRIPT = """
+import functools, sys, numba, numpy as np, scipy.stats, dataclasses
+import sklearn_proxtrunc as pt, pkg.helper
+from scipy.stats import norm
+from sklearn.base import BaseEstimator
+
+@numba.njit
+def same(x):
+    return x
+
+def inside():
+    from pkg.helper import shift
+    return shift()
+
+@functools.wraps(np.mean)
+def wrapped():
+    return pkg.helper.shift()
+
+def scenario(get):
+    def simulate(n, random_state):
+        cohort = pt.datasets.make_cohort(n, random_state=random_state)
+        z = cohort.X["z"] ** (get() + same(norm.cdf(0)))
+        return dataclasses.replace(cohort, X=cohort.X.assign(z=z))
+    return simulate
+
+class Mine(BaseEstimator):
+    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
+        print("fit", file=sys.stderr)
+        return self
+    def predict(self, X, times):
+        return np.exp(inside() * same(norm.cdf(0)) * np.maximum(2 - times, 0) * X[:, 0])
+
+ways = {"inside": inside, "dotted": lambda: pkg.helper.shift(), "wrapped": wrapped}
+scenarios = {name: scenario(get) for name, get in ways.items()} | {"paper": "paper"}
+estimators = {"mine": pt.IPQWEstimator(covariates="z", bridge=Mine())}
+options = {"sample_sizes": 100, "n_runs": 3, "n_replicates": 0, "cache": "cache"}
+study = pt.run_study(estimators, pt.SurvivalProbability(1), scenarios=scenarios, **options)
+print(*study.runs["estimate"])
+"""
+
+
+def test_a_new_process_resumes_until_a_hidden_helper_is_edited(tmp_path):
+    def run(shift):
+        (tmp_path / "pkg" / "helper.py").write_text(f"def shift():\n    return {shift}\n")
+        command = [
+            sys.executable,
+            "-B",
+            "-c",
+            SCRIPT.replace('print("fit", file=sys.stderr)', 'print("fit")'),
+        ]
+        words = subprocess.check_output(command, cwd=tmp_path, text=True).split()
+        return words.count("fit"), words[-12:]
+
+    (tmp_path / "pkg").mkdir()
+    (n_first, first), (n_resumed, resumed), (n_edited, edited) = run(1), run(1), run(2)
+    assert (n_first, n_resumed, n_edited) == (12, 4, 12)
+    assert first == resumed
+    assert not set(first) & set(edited)
+
+
+def test_a_read_only_cache_is_read_and_a_full_disk_is_explained(tmp_path, monkeypatch):
+    expected, connect = study(tmp_path, n_runs=2).runs, sqlite3.connect
+
+    # File permissions do not stop root, so SQLite itself is told to refuse.
+    def restricted(pragma):
+        def open_database(*arguments, **options):
+            database = connect(*arguments, **options)
+            database.execute(pragma)
+            return database
+
+        monkeypatch.setattr(sqlite3, "connect", open_database)
+
+    restricted("PRAGMA query_only = 1")
+    pd.testing.assert_frame_equal(study(tmp_path, n_runs=2).runs, expected)
+    restricted("PRAGMA max_page_count = 1")
+    with pytest.raises(OSError, match=r"runs\.sqlite.*full.*already stored there are safe"):
+        study(tmp_path, n_runs=30)
 
 
 def test_a_cache_that_cannot_be_read_is_left_alone(tmp_path):

@@ -1,0 +1,51 @@
+"""Estimates of a survival curve that rise, which only noise can make them do."""
+
+import numpy as np
+
+from .._estimands.curves import Curve, never_rising
+from .._estimands.estimands import Quantile, SurvivalProbability
+from .._estimands.question import Question
+from .._fits.base import Fit
+from .._utils.concerns import Concern, PositivityWarning
+from .._utils.typing import Floats
+from .advice import FEWER_COLUMNS
+
+_MAX_GAP = 0.05  # between an estimate and the nearest curve that never rises
+
+
+def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Concern]:
+    """Object if the estimate at a time is far from the curve that never rises."""
+    if not abs(pointwise - monotone) > _MAX_GAP:
+        return []
+    message = (
+        f"The estimates rise with time, which survival cannot: at time {time:g} the estimate is "
+        f"{pointwise:.2f}, and the nearest curve that never rises has {monotone:.2f}. Figures, "
+        "quantiles and `survival_function_` use that curve, but the data are too thin for this "
+        f"bridge. Set a later `start_time`, which gives up earlier times, or {FEWER_COLUMNS}."
+    )
+    return [Concern(PositivityWarning, message, "rising")]
+
+
+def rising_by_point(fit: Fit, question: Question, values: Floats) -> list[list[Concern]]:
+    """Judge each estimate against as much of the curve as is known without further solving."""
+    horizons, cohort = question.horizons(values), fit.sample.cohort
+    if isinstance(question.estimand, SurvivalProbability):
+        if fit.curve_is_cheap:
+            monotone = fit.whole_curve().at(horizons)[:, 0]
+        else:
+            order, monotone = np.argsort(horizons), values.copy()
+            if (np.diff(values[order]) > 0).any():
+                monotone[order] = never_rising(values[order], cohort.at_risk(horizons[order]))
+        return list(map(_rising_concern, horizons, values, monotone))
+    whole = isinstance(question.estimand, Quantile)
+    curve = fit.pointwise_curve() if whole else fit.distribution(horizons.max())
+    return rising_until(fit, curve, horizons)
+
+
+def rising_until(fit: Fit, curve: Curve, horizons: Floats) -> list[list[Concern]]:
+    """Judge a curve of pointwise estimates by its worst point up to each horizon."""
+    pointwise = curve.levels[:, 0]
+    monotone = curve.monotone(fit.sample.risk_sets.n_at_risk[: len(curve.times)]).levels[:, 0]
+    gaps, times = np.abs(pointwise - monotone), np.append(0.0, curve.times)
+    worst = (gaps[: count + 1].argmax() for count in curve.count_steps(horizons))
+    return [_rising_concern(times[k], pointwise[k], monotone[k]) for k in worst]

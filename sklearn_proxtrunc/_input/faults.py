@@ -1,0 +1,138 @@
+"""Signs that a table does not mean what it seems to: codes, misspellings and split rows."""
+
+import difflib
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from .._utils.concerns import Concern
+from .._utils.typing import Array, Floats, Positions
+from .._utils.validation import preview
+from .cohort import Cohort
+from .table import Table
+
+_MAX_CODES = 3  # as in 997, 998 and 999 for three kinds of missing answer
+_MIN_ROWS = 50  # in a smaller table, a lone value or category is to be expected
+_LOOKS_LIKE_A_CODE = re.compile(r"-?(9+[6-9]?(\.9+)?|8{2,}|7{2,}|6{3,})|-[178]")
+_MIN_LINKS = 5
+_MIN_ROWS_AT_A_SPLIT = 10
+_MAX_COLUMNS_SEARCHED = 30
+_MAX_ROWS_SEARCHED = 20_000
+
+
+def code_concerns(label: str, values: Floats) -> list[Concern]:
+    """Object to a value that stands far from all the rest, as codes for a missing answer do."""
+    if len(values) < _MIN_ROWS:
+        return []
+    ordered = np.sort(values)
+    found = _outlying_codes(ordered, 1) + _outlying_codes(-ordered[::-1], -1)
+    if not found:
+        return []
+    listed = " and ".join(
+        f"{value:g} in {count:,} row{'s' * (count > 1)}" for value, count in found
+    )
+    message = (
+        f"The column {label!r} has the value {listed}, far from all its other values. If that is "
+        "a code for a missing answer, it biases the estimate: make it NaN, and then impute or "
+        "drop those rows. If it is real, transform the column or make it categorical."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def _outlying_codes(ordered: Floats, sign: int) -> list[tuple[float, int]]:
+    """Find the largest few values, with their counts, if they look like codes."""
+    found, end = [], len(ordered)
+    for _ in range(_MAX_CODES):
+        start = int(np.searchsorted(ordered, ordered[end - 1]))
+        value, count, end = float(sign * ordered[start]), end - start, start
+        # Zero is a true answer for many measurements, however far it is from the rest.
+        if value == 0 or end < len(ordered) / 2:
+            break
+        coded = _LOOKS_LIKE_A_CODE.fullmatch(f"{value:.12g}") is not None
+        if count < 3 and not coded:
+            break
+        found.append((value, count))
+        # The low end is trimmed, as it may hold codes of its own.
+        gap, spread = ordered[end] - ordered[end - 1], ordered[end - 1] - ordered[end // 20]
+        if coded and count > 1:
+            lone_negative = sign < 0 and value < 0 <= -ordered[end - 1]
+            far = gap > 2 * spread > 0 or (lone_negative and _varied(ordered[:end]))
+        else:
+            far = gap > 4 * spread and _varied(ordered[:end])
+        if far:
+            return found
+    return []
+
+
+def _varied(ordered: Floats) -> bool:
+    """Tell a measurement from a short scale, whose steps may honestly be uneven."""
+    return bool(np.count_nonzero(np.diff(ordered)) >= 10)
+
+
+def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
+    """Object to categories that differ only in case, and to those with one member."""
+    counts, messages = Counter(values.tolist()), []
+    spellings = Counter(level.casefold().rstrip(".") for level in counts)
+    alike = sorted(level for level in counts if spellings[level.casefold().rstrip(".")] > 1)
+    if alike and not declared:
+        messages.append(
+            f"The column {label!r} has {preview(alike)}, which count as different categories. "
+            "Spell them alike if they are the same, or else make the column categorical."
+        )
+    common = [level for level, count in counts.items() if count > 1]
+    for level in sorted(set(counts) - {*common, *alike}) if len(values) >= _MIN_ROWS else []:
+        close = difflib.get_close_matches(level, common, n=1, cutoff=0.7)
+        if close or not declared:
+            messages.append(
+                f"In the column {label!r}, the category {level!r} has one member, so its effect "
+                "cannot be estimated. Correct it if it is a stray spelling"
+                f"{f' of {close[0]!r}' if close else ''}, or else merge it with another."
+            )
+    return [Concern(UserWarning, message) for message in messages]
+
+
+def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
+    """Object if rows that end in censoring carry on as other rows."""
+    size = len(cohort.clock)
+    entering = np.bincount(cohort.entry_rank, minlength=size)
+    ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
+    if len(ending) < _MIN_LINKS:
+        return []
+    # Where follow-up was split at common times, exactly as many enter at each as leave.
+    leaving = np.bincount(cohort.time_rank[ending], minlength=size)
+    n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())
+    if n_links <= len(ending) / 2 or n_links < 2 * _MIN_ROWS_AT_A_SPLIT:
+        searched = range(min(table.n_columns, _MAX_COLUMNS_SEARCHED))
+        n_links = max((_count_links(table, p, cohort, ending) for p in searched), default=0)
+    if not n_links:
+        return []
+    message = (
+        f"At least {n_links:,} rows are censored just when a matching row enters, as happens when "
+        "one person's follow-up is split over several rows. Rows must be people, or each split "
+        "counts as a new entrant and biases the estimate. Merge each person's rows: the first "
+        "`entry`, the last `time` and `event`, and the columns as they were at entry."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def _count_links(table: Table, position: int, cohort: Cohort, ending: Positions) -> int:
+    """Count the `ending` rows whose value in a column recurs in a row that enters just then."""
+    try:
+        codes = pd.factorize(table.column(position, cohort.rows)[0])[0]
+    except (TypeError, ValueError):  # a column with no role may hold anything
+        return 0
+    # Only a column with many values, such as an identifier or a measurement, tells people apart.
+    if codes.max() < len(codes) / 50:
+        return 0
+    starts = (codes * len(cohort.clock) + cohort.entry_rank)[codes >= 0]
+    rows = ending[:: len(ending) // _MAX_ROWS_SEARCHED + 1]
+    own = codes[rows] * len(cohort.clock) + cohort.time_rank[rows]
+    # Pairing each value with another row's exit shows how many links chance would make.
+    shuffled = np.roll(codes[rows], len(rows) // 2) * len(cohort.clock) + cohort.time_rank[rows]
+    links, by_chance = (
+        pd.Series(np.append(own, shuffled)).isin(starts).to_numpy().reshape(2, -1).sum(axis=1)
+    )
+    convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
+    return int(links) if convincing else 0
