@@ -123,6 +123,23 @@ class MarginalBridge(BaseEstimator):
         return self.values_[np.searchsorted(self.times_, times)]
 
 
+class ProductLimitRatio(BaseEstimator):
+    """The event bridge S(horizon) / S(t), from the product-limit curve."""
+
+    def fit(self, X, y, *, instruments, horizon, sample_weight=None):
+        self.times_ = np.unique(y["time"][y["event"]])
+        at_risk = (y["entry"] < self.times_[:, None]) & (self.times_[:, None] <= y["time"])
+        ending = y["event"] & (y["time"] == self.times_[:, None])
+        self.levels_ = np.append(
+            1, np.cumprod(1 - ending @ sample_weight / (at_risk @ sample_weight))
+        )
+        self.top_ = self.levels_[np.searchsorted(self.times_, horizon, "right")]
+        return self
+
+    def predict(self, X, times):
+        return self.top_ / self.levels_[np.searchsorted(self.times_, times, "right")]
+
+
 class Fragile(TrueBridge):
     """Fails in the replicates that give the first row more than `limit` times the mean weight."""
 

@@ -10,6 +10,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from sksurv.datasets import load_whas500
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -124,15 +125,28 @@ def test_correcting_the_row_that_holds_the_weight(cohort):
     assert_close(make_estimator("IPQW").fit(X, cohort.y).estimate(AT_ONE), TRUTH, 0.1)
 
 
-@pytest.mark.parametrize("pattern", ["reported as 1", "estimates rise"])
-def test_fewer_columns_for_an_unstable_event_bridge(pattern):
+def test_a_later_start_for_an_estimate_above_one():
+    X, survival = load_whas500()
+    y = outcome(X["age"], X["age"] + survival["lenfol"] / 365.25, survival["fstat"])
+    X, y = X[y["entry"] < 85], y[y["entry"] < 85]
+    peb = pt.PEBEstimator(
+        **dict(zip(ROLES, ["diasbp", "sysbp", "gender"], strict=True)), start_time=60
+    )
+    at = pt.SurvivalProbability(68)
+    advised(lambda: peb.fit(X, y).estimate(at), "reported as 1.*later `start_time`, which gives up")
+    assert 0.5 < peb.set_params(start_time=66).fit(X, y).estimate(at) < 1
+
+
+def test_fewer_columns_for_a_curve_that_rises():
     cohort, at = (
         make_cohort(150, scenario="short_follow_up", random_state=0),
         pt.SurvivalProbability(np.arange(1, 16) / 10),
     )
-    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 30))).add_prefix("noise")
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 12))).add_prefix("noise")
     X, crowded = cohort.X.join(noise), pt.PEBEstimator(covariates=["z", *noise])
-    advised(lambda: crowded.fit(X, cohort.y).estimate(at), f"{pattern}.*give fewer columns a role")
+    advised(
+        lambda: crowded.fit(X, cohort.y).estimate(at), "estimates rise.*give fewer columns a role"
+    )
     assert_close(
         pt.PEBEstimator(covariates=["z"]).fit(X, cohort.y).estimate(at), cohort.truth(at), 0.2
     )

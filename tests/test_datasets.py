@@ -9,11 +9,28 @@ from sklearn_proxtrunc.datasets import (
     make_ageing_cohort,
     make_cohort,
 )
+from sklearn_proxtrunc.datasets._scenarios import _draw
 
 from .helpers import AT_ONE, assert_close
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
+def test_the_truth_is_that_of_the_population_before_truncation(scenario):
+    times = np.array([0.5, 1, 2])
+    people = _draw(scenario, np.random.default_rng(0), 400_000)
+    truth = make_cohort(10, scenario=scenario).truth(pt.SurvivalProbability(times))
+    assert_close((people["event_time"] > times[:, None]).mean(axis=1), truth, 0.003)
+
+
+def test_censoring_before_entry_thins_the_late_entrants():
+    seen, everyone = (
+        make_cohort(20_000, scenario=name, random_state=0).y["entry"]
+        for name in ("censoring_before_entry", "closing_date")
+    )
+    assert_close(seen.mean(), np.average(everyone, weights=1 - everyone / 3), 0.02)
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS[:6])
 def test_true_weights_recover_the_stated_truth(scenario):
     cohort = make_cohort(200_000, scenario=scenario, random_state=0)
     z, u, time = cohort.X["z"], cohort.latent, cohort.event_time

@@ -118,7 +118,7 @@ def test_errors(cohort, monkeypatch):
     with pytest.raises(NotFittedError):
         pt.plot_weights(make_estimator("PQB"))
     with pytest.raises(TypeError, match="for PQBEstimator and IPQWEstimator"):
-        pt.plot_bridge(make_estimator("PEB"), cohort.X, cohort.y)
+        pt.plot_bridge(make_estimator("PL"), cohort.X, cohort.y)
     with pytest.raises(ValueError, match=r"no B\(t\) to draw"):
         pt.plot_bridge(make_estimator("IPQW", bridge=pt.CoxBridgeRegressor()), cohort.X, cohort.y)
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
@@ -168,3 +168,15 @@ def test_users_text_stays_text(cohort):
     )
     display.figure_.canvas.draw()
     assert [ax.get_title() for ax in display.ax_] == ["(intercept)", *names]
+
+
+def test_the_event_bridge_has_both_figures(tied):
+    estimator = make_estimator("PEB").fit(tied.X, tied.y)
+    display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)
+    assert [ax.get_title() for ax in display.ax_] == ["intercept", "w2", "z"]
+    rows = display.table.query("term == 'w2'")
+    assert_close(rows["estimate"], estimator.bridge_.coef_[: len(rows), 0], 1e-10)
+    left, right = pt.plot_weights(estimator).ax_
+    drawn = np.concatenate([line.get_ydata() for line in left.lines])
+    assert_close(np.sort(drawn), np.sort(estimator.weights_) * len(tied.y), 1e-10)
+    assert (left.get_xlabel(), right.lines[0].get_ydata()[0] < 0.01) == ("Entry time", True)

@@ -1,5 +1,6 @@
 """What the shipped learners share."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -16,29 +17,32 @@ from .._input.features import check_features, record_features
 from .._input.table import Table
 from .._utils.concerns import warn
 from .._utils.stored import Stored
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats, Positions, State
+from .._utils.validation import check_number
 from .columns import LOG_LIMIT, LogLinearProcess
-from .score import truncation_score
+from .score import event_score, truncation_score
 
 
 def _read_matrix(values: Any, name: str) -> Floats:
     return check_array(values, dtype=np.float64, ensure_min_features=0, input_name=name)
 
 
-def _read_inputs(
-    X: Any, instruments: Any, censoring: Any, cohort: Cohort
-) -> tuple[Floats, Floats, FollowUp]:
-    """Validate a learner's arguments, and put their rows in the cohort's order."""
+def _read_sides(X: Any, instruments: Any, cohort: Cohort) -> tuple[Floats, Floats]:
+    """Validate a learner's columns, and put their rows in the cohort's order."""
     regressors = _read_matrix(X, "X")
     tests = regressors if instruments is None else _read_matrix(instruments, "instruments")
     cohort.check_length(len(regressors))
     cohort.check_length(len(tests), "`instruments`")
     warn(cohort.concerns)
-    return regressors[cohort.rows], tests[cohort.rows], read_follow_up(censoring, cohort)
+    return regressors[cohort.rows], tests[cohort.rows]
 
 
 class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
-    """A learner of a left-continuous step process that is 1 after the last entry."""
+    """A learner of either bridge, as a step process.
+
+    The truncation bridge b is left-continuous, and is 1 after the last entry. The event
+    bridge k is right-continuous, and is 1 at its horizon.
+    """
 
     def fit(
         self,
@@ -47,21 +51,26 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         *,
         instruments: ArrayLike | None = None,
         censoring: Any = None,
+        horizon: float | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> Self:
-        """Fit the bridge.
+        """Fit the truncation bridge or, given a `horizon`, the event bridge.
 
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            Truncation proxies, then covariates, with no intercept.
+            Truncation proxies, then covariates, with no intercept. For the event
+            bridge, event proxies take the place of the truncation proxies.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
         instruments : array-like of shape (n_samples, n_instruments), default=None
-            Event proxies, then covariates. None means `X`.
+            The other kind of proxies, then covariates. None means `X`.
         censoring : callable, default=None
             Maps times, one for each row, to each row's probability of still being
             followed; see :meth:`CensoringWeighter.follow_up`. None is Kaplan-Meier.
+            The event bridge needs none.
+        horizon : float, default=None
+            The time at which the event bridge is 1. None fits the truncation bridge.
         sample_weight : array-like of shape (n_samples,), default=None
             Sampling weights.
 
@@ -71,7 +80,16 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
             The fitted learner.
         """
         cohort = read_cohort(y, sample_weight)
-        self._fit(cohort, *_read_inputs(X, instruments, censoring, cohort))
+        sides = _read_sides(X, instruments, cohort)
+        if horizon is None:
+            self._fit_truncation(cohort, *sides, read_follow_up(censoring, cohort))
+        elif censoring is None:
+            self._fit_event(cohort, *sides, check_number("horizon", horizon))
+        else:
+            raise ValueError(
+                "Pass `censoring` for the truncation bridge, or `horizon` for the event bridge, "
+                "but not both."
+            )
         record_features(self, Table(X))
         return self
 
@@ -88,7 +106,7 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         Returns
         -------
         ndarray of shape (n_samples,)
-            ``b(times[i], X[i])``.
+            The bridge at ``(times[i], X[i])``.
         """
         check_is_fitted(self)
         check_features(self, X)
@@ -133,18 +151,36 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         check_is_fitted(self)
         check_features(self, X)
         cohort = read_cohort(y, sample_weight)
-        regressors, tests, follow_up = _read_inputs(X, instruments, censoring, cohort)
-        return truncation_score(lambda t: self._predict(regressors, t), tests, cohort, follow_up)
+        regressors, tests = _read_sides(X, instruments, cohort)
+        bridge = functools.partial(self._predict, regressors)
+        if self._horizon is None:
+            return truncation_score(bridge, tests, cohort, read_follow_up(censoring, cohort))
+        return event_score(bridge, tests, cohort)
 
     @abstractmethod
-    def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
-        """Fit on validated rows, ending with `_store`."""
+    def _fit_truncation(
+        self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp
+    ) -> None:
+        """Fit b on validated rows, ending with `_store`."""
 
-    def _store(self, times: Floats, process: LogLinearProcess, tolerance: float) -> None:
-        self.times_, self._process, self._tolerance = times, process, tolerance
+    @abstractmethod
+    def _fit_event(self, cohort: Cohort, X: Floats, instruments: Floats, horizon: float) -> None:
+        """Fit k on validated rows, ending with `_store`."""
+
+    def _store(
+        self, times: Floats, process: LogLinearProcess, tolerance: float, horizon: float | None
+    ) -> None:
+        self.times_, self._process = times, process
+        self._tolerance, self._horizon = tolerance, horizon
+
+    def _positions(self, times: Floats) -> Positions:
+        """Count the steps before each time; for the event bridge, a step at that time counts."""
+        if self._horizon is None:
+            return np.searchsorted(self.times_, times - self._tolerance)
+        return np.searchsorted(self.times_, times + self._tolerance, "right")
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:
-        return self._process.log_value(X, np.searchsorted(self.times_, times - self._tolerance))
+        return self._process.log_value(X, self._positions(times))
 
     def _predict(self, X: Floats, times: Floats) -> Floats:
         return np.exp(np.clip(self._log_value(X, times), -LOG_LIMIT, LOG_LIMIT))

@@ -1,13 +1,16 @@
 """Inverse probabilities of truncation from a Cox model on reversed time."""
 
-from typing import NamedTuple
+import functools
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._censoring.follow_up import FollowUp
+from .._estimands.hazards import PartialLikelihood, efron_terms, hazard_jumps, maximise
+from .._estimands.risk_sets import event_risk_sets
 from .._input.cohort import Cohort
 from .._utils.concerns import Concern, warn
+from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import check_count
 from .base import BaseBridgeRegressor
@@ -15,38 +18,28 @@ from .columns import LOG_LIMIT, LogLinearProcess, SweepColumns
 from .steps import MaxSteps, entry_steps, step_limit
 from .sweeper import Sweeper
 
-_MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
-_TOLERANCE = 1e-9
-_MIN_EARLIER_SHARE = 1e-20
-
-
-class _Likelihood(NamedTuple):
-    gradient: Floats
-    information: Floats
-    hazard: Floats  # the baseline's jump at each step
-
 
 class CoxBridgeRegressor(BaseBridgeRegressor):
-    """The weights ``1 / G(t | x)`` from a Cox model for entry on reversed time.
+    """Either bridge from a Cox model, for covariates only: it cannot use proxies.
 
-    G is the distribution function of the entry time, modelled as
-    ``G0(t) ** exp(x @ coef)``. This is the usual model behind :class:`IPQWEstimator`;
-    it cannot use proxies. Risk sets carry sampling and censoring weights, and tied
-    entries follow Efron's method.
+    For :class:`IPQWEstimator` it gives the weights ``1 / G(t | x)``, where G is the
+    distribution function of the entry time, from a Cox model for entry on reversed time.
+    For :class:`PEBEstimator` it gives ``S(horizon | x) / S(t | x)``, from a Cox model for
+    the event with delayed entry. Both take weights, and handle ties by Efron's method.
 
     Parameters
     ----------
     max_iter : int, default=50
         The most Newton iterations.
     max_steps : int, "auto" or None, default="auto"
-        As in :class:`BridgeProcessRegressor`.
+        As in :class:`BridgeProcessRegressor`. The model for the event takes every step.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
-        Log hazard ratios on reversed time: positive means later entry.
+        Log hazard ratios. Positive means later entry, or an earlier event.
     times_ : ndarray of shape (n_steps,)
-        The entry times at which G jumps.
+        The times at which the baseline jumps.
     n_iter_ : int
         The number of iterations taken.
     n_features_in_ : int
@@ -59,13 +52,50 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         self.max_iter = max_iter
         self.max_steps = max_steps
 
-    def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
+    def _check(self, X: Floats, instruments: Floats) -> int:
         if not np.array_equal(X, instruments):
             raise ValueError(
-                "CoxBridgeRegressor cannot use proxies: its `instruments` must equal X. Use it "
-                "in IPQWEstimator, or choose BridgeProcessRegressor or SieveBridgeRegressor."
+                "CoxBridgeRegressor cannot use proxies: its `instruments` must equal X. Use it in "
+                "IPQWEstimator, or in PEBEstimator with `covariates` only, or else choose "
+                "BridgeProcessRegressor or SieveBridgeRegressor."
             )
-        max_iter = check_count("max_iter", self.max_iter, 1)
+        return check_count("max_iter", self.max_iter, 1)
+
+    def _report(self, converged: bool, outcome: str, verb: str) -> None:
+        message = (
+            f"The Cox model for {outcome} did not converge in {self.max_iter} iterations. A covariate "
+            f"may decide who {verb} first: remove it, merge rare categories, or raise max_iter."
+        )
+        warn([] if converged else [Concern(ConvergenceWarning, message)])
+
+    def _store_hazard(
+        self,
+        times: Floats,
+        centre: Floats,
+        cumulative: Floats,
+        cohort: Cohort,
+        horizon: float | None,
+    ) -> None:
+        # The process holds the logarithm of a cumulative hazard, which is linear in the columns.
+        coef = np.broadcast_to(self.coef_, (len(cumulative), len(self.coef_)))
+        with np.errstate(divide="ignore"):
+            self._store(
+                times, LogLinearProcess(centre, np.log(cumulative), coef), cohort.tolerance, horizon
+            )
+
+    def _fit_event(self, cohort: Cohort, X: Floats, instruments: Floats, horizon: float) -> None:
+        max_iter, risk_sets = self._check(X, instruments), event_risk_sets(cohort)
+        scores, centre, loadings = whiten(X)
+        likelihood = PartialLikelihood(risk_sets, scores, cohort.weight)
+        slopes, self.n_iter_, converged = likelihood.maximise(max_iter=max_iter)
+        self._report(converged, "the event", "has the event")
+        self.coef_ = loadings @ slopes
+        self._store_hazard(risk_sets.times, centre, likelihood.baseline(slopes), cohort, horizon)
+
+    def _fit_truncation(
+        self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp
+    ) -> None:
+        max_iter = self._check(X, instruments)
         columns = SweepColumns(X, X, whiten=True)
         steps = entry_steps(cohort, step_limit(self.max_steps, len(cohort)))
         sweeper = Sweeper(columns, steps, cohort.weight[:, None], follow_up, np.zeros(1, np.intp))
@@ -77,46 +107,42 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         totals = np.bincount(step_of, weight, len(counts)).astype(np.float64)
         observed = weight @ columns.values[rows, : columns.n_regressors]
 
-        slopes, move, self.n_iter_ = np.zeros(columns.n_regressors), np.inf, 0
-        while True:
-            fit = _evaluate(sweeper, slopes, counts, totals, observed)
-            self.n_iter_ += 1
-            update = np.linalg.pinv(fit.information, rcond=1e-10, hermitian=True) @ fit.gradient
-            move = float(np.linalg.norm(update))
-            if move < _TOLERANCE or self.n_iter_ == max_iter:
-                break
-            slopes += update * min(1.0, _MAX_MOVE / move)
-        if not move < _TOLERANCE:
-            message = (
-                f"The Cox model for entry did not converge in {max_iter} iterations. A covariate "
-                "may decide who enters first: remove it, merge rare categories, or raise max_iter."
-            )
-            warn([Concern(ConvergenceWarning, message)])
-
+        jumps = np.zeros(len(counts))
+        derivatives = functools.partial(_derivatives, sweeper, counts, totals, observed, jumps)
+        slopes, self.n_iter_, converged = maximise(derivatives, columns.n_regressors, max_iter)
+        self._report(converged, "entry", "enters")
         self.coef_ = columns.loadings @ slopes
-        # The process holds the logarithm of -log G, which is linear in the covariates.
-        cumulative = np.append(np.cumsum(fit.hazard[::-1])[::-1], 0.0)
-        with np.errstate(divide="ignore"):
-            coef = np.broadcast_to(self.coef_, (len(cumulative), len(self.coef_)))
-            process = LogLinearProcess(columns.centre, np.log(cumulative), coef)
-        self._store(steps.times, process, cohort.tolerance)
+        cumulative = np.append(np.cumsum(jumps[::-1])[::-1], 0.0)
+        self._store_hazard(steps.times, columns.centre, cumulative, cohort, None)
 
-    def _log_value(self, X: Floats, times: Floats) -> Floats:
+    def _hazard(self, X: Floats, times: Floats) -> Floats:
+        """Return each row's cumulative hazard: from the origin, or back from the last entry."""
         return np.exp(np.minimum(super()._log_value(X, times), LOG_LIMIT))
 
+    def _log_value(self, X: Floats, times: Floats) -> Floats:
+        if self._horizon is None:
+            return self._hazard(X, times)
+        return self._hazard(X, times) - self._hazard(X, np.full(len(X), self._horizon))
 
-def _evaluate(
-    sweeper: Sweeper, slopes: Floats, counts: Positions, totals: Floats, observed: Floats
-) -> _Likelihood:
-    """Differentiate the partial likelihood, given each step's number and weight of entrants."""
+
+def _derivatives(
+    sweeper: Sweeper,
+    counts: Positions,
+    totals: Floats,
+    observed: Floats,
+    jumps: Floats,
+    slopes: Floats,
+) -> tuple[Floats, Floats]:
+    """Differentiate the partial likelihood for entry, and leave the baseline's jumps in `jumps`.
+
+    The censoring weights change at every step, so running sums will not do, and each risk set
+    is summed anew. `counts` and `totals` are each step's number and weight of entrants.
+    """
     gradient, information = observed.copy(), np.zeros((len(slopes), len(slopes)))
-    hazard = np.zeros(len(counts))
     for begin, earlier, entering in sweeper.moments(slopes):
         part = slice(begin, begin + len(earlier))
         count = counts[part]
-        # Efron: the j-th of d tied entrants faces a share 1 - j / d of the tied group.
-        step = np.repeat(np.arange(len(count)), count)
-        remaining = (np.cumsum(count)[step] - np.arange(len(step))) / count[step]
+        step, remaining = efron_terms(count)
         weight = (totals[part] / count)[step]
         sums = earlier[step, 0] + remaining[:, None] * entering[step, 0]
         mean, rate = sums[:, 1:] / sums[:, :1], weight / sums[:, 0]
@@ -126,8 +152,5 @@ def _evaluate(
             + np.tensordot(np.bincount(step, rate * remaining), entering[:, 1:, 1:], 1)
             - (weight * mean.T) @ mean
         )
-        # Kalbfleisch and Prentice's jump: exact without ties, and without covariates.
-        share = earlier[:, 0, 0] / (earlier[:, 0, 0] + entering[:, 0, 0])
-        jump = -np.log(np.maximum(share, _MIN_EARLIER_SHARE))
-        hazard[part] = jump * totals[part] / entering[:, 0, 0]
-    return _Likelihood(gradient, information, hazard)
+        jumps[part] = hazard_jumps(earlier[:, 0, 0], entering[:, 0, 0], totals[part])
+    return gradient, information

@@ -72,3 +72,8 @@ class EventSweep:
         sweeper.backward(self.rule._replace(growing=False))
         sweeper.forward(self.rule._replace(factor=factor), end)
         return sweeper
+
+    def solve_whole(self, weights: Floats, horizon: float = 0.0) -> Sweeper:
+        """Solve k for one horizon through all the events, for each column of `weights`."""
+        steps, anchor = self.schedule.anchor(self.schedule.cuts_at(np.array([horizon])))
+        return self.solve(steps, weights, anchor.repeat(weights.shape[1]), len(steps.times))

@@ -9,9 +9,13 @@ from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._kernels.arrays import Steps
 from .._utils.typing import Floats, Positions
-from .dispatch import plan_sweep
+from .columns import LOG_LIMIT
+from .contract import fit_by_contract, predict_by_contract
+from .cox import CoxBridgeRegressor
+from .dispatch import adopt, plan_sweep
 from .equations import EventSweep
 from .steps import EventSchedule
+from .sweeper import Sweeper
 
 
 class EventSolver(ABC):
@@ -41,12 +45,15 @@ class EventSolver(ABC):
         return list(horizons[:, None])
 
     @abstractmethod
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float) -> Floats:
-        """Return k at each row's entry, with one column for each horizon or weight vector."""
+    def fit_learner(self, weights: Floats) -> Any:
+        """Return the learner as fitted with ``horizon=0``, for one weight vector."""
 
     @abstractmethod
-    def fitted_learner(self, weights: Floats) -> Any:
-        """Return the learner as fitted with ``horizon=0``."""
+    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
+        """Return k at each row's entry, with one column for each horizon or weight vector.
+
+        Unless the solver sweeps, `base` is what `fit_learner` returned for these weights.
+        """
 
 
 class SweptEventSolver(EventSolver):
@@ -70,17 +77,59 @@ class SweptEventSolver(EventSolver):
         """Count the steps up to each row's entry."""
         return np.searchsorted(steps.times, self.cohort.entry, "right")
 
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float) -> Floats:
+    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
         """Sweep from each horizon as far as anyone enters."""
-        steps, anchors = self.schedule.anchor(self.schedule.cuts_at(horizons))
-        positions, anchors = self.entry_positions(steps), np.repeat(anchors, weights.shape[1])
-        return self.sweep.solve(steps, weights, anchors, positions[-1], factor).values(positions)
+        sweeper, positions = self.solve(weights, self.schedule.cuts_at(horizons), factor)
+        return sweeper.values(positions)
 
-    def fitted_learner(self, weights: Floats) -> Any:
+    def solve(self, weights: Floats, cuts: Positions, factor: float) -> tuple[Sweeper, Positions]:
+        """Return the sweep from each cut, and the position at which each row enters."""
+        steps, anchors = self.schedule.anchor(cuts)
+        positions, anchors = self.entry_positions(steps), np.repeat(anchors, weights.shape[1])
+        return self.sweep.solve(steps, weights, anchors, positions[-1], factor), positions
+
+    def fit_learner(self, weights: Floats) -> Any:
         """Sweep through all the events, and let a copy of the learner hold the result."""
-        steps = self.schedule.steps
-        sweeper = self.sweep.solve(steps, weights, np.zeros(1, np.intp), len(steps.times))
-        return self.sweep.columns.process(sweeper.path)
+        sweeper = self.sweep.solve_whole(weights)
+        return adopt(self.learner, self.sweep, sweeper, self.columns.event_side.shape[1])
+
+
+class ContractEventSolver(EventSolver):
+    """Fits a copy of a user's learner for each horizon."""
+
+    def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
+        super().__init__(learner, cohort, columns)
+        self.schedule = EventSchedule(cohort, len(cohort))
+
+    def canonical(self, horizons: Floats) -> Floats:
+        """Keep the horizons as they are: a user's bridge may change between the events."""
+        return horizons
+
+    def fit_learner(self, weights: Floats, horizon: float = 0.0) -> Any:
+        """Fit a copy through the contract."""
+        sides = self.columns.event_side, self.columns.truncation_side
+        return fit_by_contract(self.learner, self.cohort, *sides, weights[:, 0], horizon=horizon)
+
+    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
+        """Predict for one horizon."""
+        horizon, entry = float(horizons[0]), self.cohort.entry
+        learner = self.fit_learner(weights, horizon) if horizon else base
+        values = predict_by_contract(
+            learner, self.cohort, self.columns.event_side, entry, may_vanish=horizon > 0
+        )
+        return np.where(entry > horizon, values**factor, values)[:, None]
+
+
+class CoxEventSolver(ContractEventSolver):
+    """Fits one Cox model, from which every horizon's bridge follows."""
+
+    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
+        """Divide the survival to one horizon by the survival to entry."""
+        X, entry = self.columns.event_side, self.cohort.entry
+        hazard = base._hazard(X, entry) - base._hazard(X, np.full(len(X), horizons[0]))
+        return np.exp(np.where(hazard > 0, factor * hazard, hazard).clip(-LOG_LIMIT, LOG_LIMIT))[
+            :, None
+        ]
 
 
 def event_solver(
@@ -90,5 +139,7 @@ def event_solver(
     plan = plan_sweep(
         learner, cohort, columns.event_side, columns.truncation_side, cuts is not None
     )
-    assert plan is not None
-    return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
+    if plan is not None:
+        return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
+    kind = CoxEventSolver if type(learner) is CoxBridgeRegressor else ContractEventSolver
+    return kind(learner, cohort, columns)

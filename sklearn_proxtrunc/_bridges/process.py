@@ -10,7 +10,7 @@ from .._kernels.step import StepRule
 from .._utils.typing import Floats
 from .._utils.validation import check_number, check_option
 from .base import BaseBridgeRegressor
-from .equations import SweepPlan, TruncationSweep
+from .equations import EventSweep, SweepPlan, TruncationSweep
 from .steps import MaxSteps
 from .sweeper import Sweeper
 
@@ -35,20 +35,33 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         rule, sides = self._rule(), self._expand(X, instruments)
         return None if sides is None else SweepPlan(*sides, rule, self.max_steps)
 
-    def _fit(self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp) -> None:
+    def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._learn_basis(cohort, X, instruments)
         plan = self._plan(X, instruments)
         assert plan is not None
-        sweep = TruncationSweep(cohort, plan)
-        self._adopt(sweep, sweep.solve(cohort.weight[:, None], follow_up))
+        return plan
 
-    def _adopt(self, sweep: TruncationSweep, sweeper: Sweeper) -> None:
+    def _fit_truncation(
+        self, cohort: Cohort, X: Floats, instruments: Floats, follow_up: FollowUp
+    ) -> None:
+        sweep = TruncationSweep(cohort, self._fresh_plan(cohort, X, instruments))
+        self._adopt(sweep, sweep.solve(cohort.weight[:, None], follow_up), None)
+
+    def _fit_event(self, cohort: Cohort, X: Floats, instruments: Floats, horizon: float) -> None:
+        sweep = EventSweep(cohort, self._fresh_plan(cohort, X, instruments))
+        self._adopt(sweep, sweep.solve_whole(cohort.weight[:, None], horizon), horizon)
+
+    def _adopt(
+        self, sweep: TruncationSweep | EventSweep, sweeper: Sweeper, horizon: float | None
+    ) -> None:
         """Become the fit that a sweep for one weight vector holds."""
         process = sweep.columns.process(sweeper.path)
-        self._store(sweep.steps.times, process, sweep.tolerance)
+        self._store(sweeper.steps.times, process, sweep.tolerance, horizon)
         self._log_limit = sweep.log_limit
-        self.coef_ = process.coef[:-1]
-        self.intercept_ = process.intercept[:-1] - self.coef_ @ process.centre
+        # At a step's own time, b has the value from before it and k the value from after it.
+        at_steps = slice(-1) if horizon is None else slice(1, None)
+        self.coef_ = process.coef[at_steps]
+        self.intercept_ = process.intercept[at_steps] - self.coef_ @ process.centre
 
     def _predict(self, X: Floats, times: Floats) -> Floats:
         return np.exp(np.clip(self._log_value(X, times), -self._log_limit, self._log_limit))
@@ -62,6 +75,7 @@ class BridgeProcessRegressor(BaseProcessRegressor):
     method : {"stable", "published"}, default="stable"
         ``"published"`` is the paper's recursion to the digit. ``"stable"`` solves the
         same equation, but is free of units, regularised, and exact under tied entries.
+        Only the stable method solves the event bridge.
     shrinkage : float, default=4.0
         Fuller's constant. Each stable step moves its instruments towards the regressors
         by `shrinkage` over the risk set's effective size.
@@ -73,12 +87,12 @@ class BridgeProcessRegressor(BaseProcessRegressor):
     Attributes
     ----------
     times_ : ndarray of shape (n_steps,)
-        The entry times at which B(t) jumps.
+        The times at which B(t) jumps: entry times, or event times given a `horizon`.
     intercept_ : ndarray of shape (n_steps,)
         The first component of B(t) at those times.
     coef_ : ndarray of shape (n_steps, n_features)
-        The other components, in the units of ``X``. B(t) is left-continuous, and is 0
-        after the last step.
+        The other components, in the units of ``X``. B(t) is 0 after the last entry
+        for the truncation bridge, and at the horizon for the event bridge.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str

@@ -19,6 +19,7 @@ Bridge = Callable[[Floats], Floats]  # each row's value at its own time
 
 _N_BLOCKS = 5
 _MAX_DEGREE = 3
+_SCORED_SHARE = 0.75  # of the event times; the last risk sets are too small to judge by
 _ROWS_PER_TEST_FUNCTION = 10
 
 
@@ -64,9 +65,17 @@ def truncation_score(
     return _score(blocks, instruments, cohort.weight)
 
 
-def event_score(bridge: Bridge, instruments: Floats, cohort: Cohort, until: float) -> float:
-    """Score an event bridge k over the events up to a time."""
+def scored_until(event_times: Floats) -> float:
+    """Find the last of the distinct event times that a score should cover."""
+    return float(event_times[int(_SCORED_SHARE * len(event_times))]) if len(event_times) else 0.0
+
+
+def event_score(
+    bridge: Bridge, instruments: Floats, cohort: Cohort, until: float | None = None
+) -> float:
+    """Score an event bridge k over the events up to a time, by default `scored_until`."""
     entry, time = cohort.entry, cohort.time
+    until = scored_until(np.unique(time[cohort.event])) if until is None else until
     blocks = []
     edges = _edges(0.0, time[cohort.event & (time <= until)], cohort.tolerance)
     for start, end in pairwise(edges):

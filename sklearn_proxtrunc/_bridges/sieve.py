@@ -6,13 +6,16 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import FeatureUnion
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 
+from .._estimands.risk_sets import event_risk_sets
 from .._input.coding import check_width
 from .._input.cohort import Cohort
 from .._kernels.step import StepRule
 from .._utils.typing import Floats
 from .._utils.validation import check_number
+from .bend import bend_transformer
 from .columns import match_columns
 from .process import BaseProcessRegressor
 from .steps import MaxSteps
@@ -27,9 +30,10 @@ class SieveBridgeRegressor(BaseProcessRegressor):
     ----------
     basis : transformer, default=None
         Expands the columns; one clone is fitted to ``X`` and one to the instruments.
-        Use ``Nystroem`` for a kernel bridge. None is a quadratic spline with a knot at
-        the median for each continuous covariate, and leaves the proxies linear, as
-        expanding them weakens the instruments. With no covariates it expands the proxies.
+        Use ``Nystroem`` for a kernel bridge. None adds two things to the columns: a
+        quadratic spline, with a knot at the median, for each continuous covariate (or for
+        the proxies if there are no covariates); and the bend, a last column that suits
+        proportional hazards. Expanding the proxies any further weakens the instruments.
     shrinkage : float, default=4.0
         As in :class:`BridgeProcessRegressor`.
     alpha : float, default=5.0
@@ -43,7 +47,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
     basis_ : transformer
         The basis fitted to ``X``.
     times_ : ndarray of shape (n_steps,)
-        The entry times at which B(t) jumps.
+        The times at which B(t) jumps: entry times, or event times given a `horizon`.
     intercept_ : ndarray of shape (n_steps,)
         The first component of B(t) at those times.
     coef_ : ndarray of shape (n_steps, n_basis_features)
@@ -79,9 +83,9 @@ class SieveBridgeRegressor(BaseProcessRegressor):
                 f"Nystroem(); got {self.basis!r}."
             )
         in_regressors, in_instruments = match_columns(X, instruments)
-        self.basis_ = self._instrument_basis = self._fit_basis(X, in_regressors)
+        self.basis_ = self._instrument_basis = self._fit_basis(cohort, X, in_regressors)
         if not np.array_equal(X, instruments):
-            self._instrument_basis = self._fit_basis(instruments, in_instruments)
+            self._instrument_basis = self._fit_basis(cohort, instruments, in_instruments)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
         # Some stored sieves lack the instruments' basis, which predicting does not need.
@@ -92,7 +96,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
             return features, features
         return features, _transform(self._instrument_basis, instruments)
 
-    def _fit_basis(self, columns: Floats, covariates: list[int]) -> Any:
+    def _fit_basis(self, cohort: Cohort, columns: Floats, covariates: list[int]) -> Any:
         if not columns.shape[1]:
             return FunctionTransformer().fit(columns)
         if self.basis is not None:
@@ -102,7 +106,11 @@ class SieveBridgeRegressor(BaseProcessRegressor):
             for position in covariates or range(columns.shape[1])
             if len(np.unique(columns[:, position])) > 2
         ]
-        return ColumnTransformer(splines, remainder="passthrough").fit(columns)
+        splined = ColumnTransformer(splines, remainder="passthrough")
+        bent = bend_transformer(event_risk_sets(cohort), columns)
+        # The parts pass arrays to each other, whatever output the user has configured.
+        union = FeatureUnion([("splines", splined), ("bend", bent)])
+        return union.set_output(transform="default").fit(columns)
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:
         return super()._log_value(_transform(self.basis_, X), times)

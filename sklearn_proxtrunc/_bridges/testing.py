@@ -10,7 +10,8 @@ from .._censoring.weighter import CensoringWeighter
 from .._input.outcome import read_outcome
 from .._utils.typing import Array, Floats, Positions
 from ..datasets import make_cohort
-from .contract import check_signatures, predict_bridge
+from .contract import check_signatures, offered_equations, predict_bridge
+from .process import BridgeProcessRegressor
 
 
 def check_bridge_learner(
@@ -18,10 +19,13 @@ def check_bridge_learner(
 ) -> None:
     """Check that a bridge learner keeps the contract that the estimators rely on.
 
+    Each equation that the learner offers is checked: the truncation bridge if its `fit`
+    takes ``censoring``, and the event bridge if it takes ``horizon``.
+
     The learner must be cloneable, and picklable once fitted. `fit` must return the
     learner and change neither its parameters nor its inputs. `predict` must give one
     finite, non-negative value for each row, from that row alone, and 1 after the last
-    entry. Refitting must give the same values, also with rescaled weights, and a zero
+    entry (or at the horizon). Refitting must give the same values, also with rescaled weights, and a zero
     weight must equal dropping the row. Whether the bridge is right is not checked.
 
     Parameters
@@ -49,13 +53,32 @@ def check_bridge_learner(
     >>> from sklearn_proxtrunc import CoxBridgeRegressor, check_bridge_learner
     >>> check_bridge_learner(CoxBridgeRegressor())
     """
-    check_signatures(learner)
+    equations = offered_equations(learner) or ["truncation"]
+    if isinstance(learner, BridgeProcessRegressor) and learner.method == "published":
+        equations = ["truncation"]
+    for equation in equations:
+        check_signatures(learner, equation)
     if X is None:
         cohort = make_cohort(300, random_state=0)
         X, y = cohort.X[["w1", "z"]], cohort.y
     columns, outcome = np.array(X, dtype=np.float64), read_outcome(y)
     tests = np.array(X if instruments is None else instruments, dtype=np.float64)
-    everyone, times = np.arange(len(outcome)), outcome["time"]
+    for equation in equations:
+        try:
+            _check_equation(learner, equation, columns, tests, outcome)
+        except Exception as error:
+            error.add_note(f"This was found while checking the {equation} bridge.")
+            raise
+
+
+def _check_equation(
+    learner: Any, equation: str, columns: Floats, tests: Floats, outcome: Array
+) -> None:
+    everyone, times = (
+        np.arange(len(outcome)),
+        outcome["time" if equation == "truncation" else "entry"],
+    )
+    horizon = float(np.median(outcome["time"]))
     weight = np.random.default_rng(0).exponential(size=len(outcome))
     weighter = CensoringWeighter().fit(outcome)
 
@@ -64,10 +87,12 @@ def check_bridge_learner(
         parameters = fitted.get_params(deep=False)
         originals: list[Array] = [columns[rows], outcome[rows], tests[rows], weights[rows]]
         given = [array.copy() for array in originals]
-        censoring = weighter.follow_up(outcome[rows])
-        result = fitted.fit(
-            *given[:2], instruments=given[2], censoring=censoring, sample_weight=given[3]
+        keyword = (
+            {"horizon": horizon}
+            if equation == "event"
+            else {"censoring": weighter.follow_up(outcome[rows])}
         )
+        result = fitted.fit(*given[:2], instruments=given[2], sample_weight=given[3], **keyword)
         _require(result is fitted, "`fit` must return self")
         _require(all(map(np.array_equal, given, originals)), "`fit` must not change its inputs")
         kept = all(
@@ -85,10 +110,11 @@ def check_bridge_learner(
         np.allclose(predict_bridge(fitted, columns[::-3], times[::-3]), values[::-3]),
         "`predict` must compute each value from its own row and time alone",
     )
-    late = np.full(len(times), outcome["entry"].max() + times.max())
-    _require(
-        np.allclose(predict_bridge(fitted, columns, late), 1), "b must be 1 after the last entry"
-    )
+    if equation == "event":
+        anchor, rule = horizon, "k must be 1 at the horizon"
+    else:
+        anchor, rule = outcome["entry"].max() + times.max(), "b must be 1 after the last entry"
+    _require(np.allclose(predict_bridge(fitted, columns, np.full(len(times), anchor)), 1), rule)
     _require(agrees(fit(everyone, weight), values), "refitting must agree; fix any `random_state`")
     _require(agrees(fit(everyone, 10 * weight), values), "the weights' scale must not matter")
     chosen = everyone % 3 > 0

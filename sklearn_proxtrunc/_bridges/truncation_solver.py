@@ -1,17 +1,15 @@
 """Solving the truncation bridge for an estimator, with any learner."""
 
-import copy
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
 from .._censoring.follow_up import FollowUp
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.typing import Floats
-from .contract import predict_bridge
-from .dispatch import plan_sweep
+from .contract import fit_by_contract, predict_by_contract
+from .dispatch import adopt, plan_sweep
 from .equations import TruncationSweep
 from .sweeper import Sweeper
 
@@ -50,24 +48,18 @@ class TruncationSolver:
             return TruncationBridge(
                 sweeper.values(self.positions, self.sweep.log_limit), None, sweeper
             )
-        order = np.argsort(self._cohort.rows)  # a learner sees the rows in the user's order
-        regressors, learner = self._columns.truncation_side, clone(self.learner)
-        learner.fit(
-            regressors[order],
-            self._cohort.to_outcome()[order],
-            instruments=self._columns.event_side[order],
-            censoring=follow_up.take(order),
-            sample_weight=weights[order, 0],
+        regressors, instruments = self._columns.truncation_side, self._columns.event_side
+        censoring = follow_up.take(np.argsort(self._cohort.rows))
+        learner = fit_by_contract(
+            self.learner, self._cohort, regressors, instruments, weights[:, 0], censoring=censoring
         )
-        values = np.empty((len(order), 1))
-        values[order, 0] = predict_bridge(learner, regressors[order], self._exits[order]) ** factor
-        return TruncationBridge(values, learner)
+        values = predict_by_contract(learner, self._cohort, regressors, self._exits)
+        return TruncationBridge(values[:, None] ** factor, learner)
 
     def fitted_learner(self, bridge: TruncationBridge) -> Any:
         """Return the learner as if its own `fit` had found this bridge."""
-        if bridge.learner is not None or bridge.sweeper is None:
+        if bridge.learner is not None or self.sweep is None or bridge.sweeper is None:
             return bridge.learner
-        learner = copy.copy(self.learner)
-        learner._adopt(self.sweep, bridge.sweeper)
-        learner.n_features_in_ = self._columns.truncation_side.shape[1]
-        return learner
+        return adopt(
+            self.learner, self.sweep, bridge.sweeper, self._columns.truncation_side.shape[1]
+        )

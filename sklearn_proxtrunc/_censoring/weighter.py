@@ -119,7 +119,9 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
                 f"such as CoxPHSurvivalAnalysis(); got {self.model!r}."
             )
         if self.covariates is None:
-            positions = [p for p in range(table.n_columns) if table.label(p) not in FIELDS]
+            positions = [
+                p for p in range(table.n_columns) if table.label(p) not in (*FIELDS, "cause")
+            ]
         else:
             positions = select_columns("covariates", self.covariates, table)
         if not positions:

@@ -9,7 +9,7 @@ from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS
 
-_MAX_WEIGHT_SHARE = 0.1
+MAX_WEIGHT_SHARE = 0.1
 # In a small cohort even equal weights are large shares, so a share must also be this many
 # times what the row's sampling weight alone would give it.
 _MAX_WEIGHT_RATIO = 10
@@ -27,7 +27,7 @@ def describe_weights(final: Floats, observed: float) -> dict[str, Any]:
 
 def dominates(row: int, share: float, sampling: Floats) -> bool:
     """Say whether a row's share of the weight is enough to decide an estimate."""
-    return bool(share > max(_MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[row] / len(sampling)))
+    return bool(share > max(MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[row] / len(sampling)))
 
 
 def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool) -> list[Concern]:

@@ -15,6 +15,8 @@ class BridgeDisplay:
     ----------
     table : DataFrame
         The columns ``term``, ``time``, ``estimate``, ``ci_lower`` and ``ci_upper``.
+    right_continuous : bool, default=False
+        Whether each value holds from its time on, as for the event bridge, or up to it.
 
     Attributes
     ----------
@@ -24,8 +26,11 @@ class BridgeDisplay:
         The figure.
     """
 
-    def __init__(self, *, table: pd.DataFrame) -> None:
+    right_continuous = False
+
+    def __init__(self, *, table: pd.DataFrame, right_continuous: bool = False) -> None:
         self.table = table
+        self.right_continuous = right_continuous
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -40,13 +45,14 @@ class BridgeDisplay:
         self : object
             The display.
         """
+        where = "post" if self.right_continuous else "pre"
         terms = self.table.groupby("term", sort=False)
         axes = make_axes(ax, len(terms), size=(3.4, 2.9))
         for panel, (term, rows) in zip(axes, terms, strict=True):
             panel.axhline(0, color="grey", linewidth=0.8)
-            panel.step(rows["time"], rows["estimate"], where="pre", color=COLOURS[0])
+            panel.step(rows["time"], rows["estimate"], where=where, color=COLOURS[0])
             band = rows["time"], rows["ci_lower"], rows["ci_upper"]
-            panel.fill_between(*band, step="pre", color=COLOURS[0], alpha=0.2, linewidth=0)
+            panel.fill_between(*band, step=where, color=COLOURS[0], alpha=0.2, linewidth=0)
             panel.set(xlabel="Time", ylabel="B(t)")
             panel.set_title(term, fontsize="medium", parse_math=False)
         self.ax_, self.figure_ = np.array(axes), axes[0].figure

@@ -8,6 +8,10 @@ import pandas as pd
 from .canvas import COLOURS, make_axes
 
 _MAX_VECTOR_POINTS = 5000
+_MEASURES = {
+    "coverage": "Share who could be followed that far",
+    "heaviest_share": "Share of the estimate from one subject",
+}
 
 
 class WeightsDisplay:
@@ -16,13 +20,14 @@ class WeightsDisplay:
     Parameters
     ----------
     weights : DataFrame
-        The columns ``time``, ``event`` and ``weight``, for the subjects who count.
+        The columns ``time``, ``event`` and ``weight``, for the subjects who count. For
+        the event bridge, ``entry`` takes the place of ``time``.
     coverage : DataFrame
-        The columns ``horizon`` and ``coverage``.
+        The columns ``horizon`` and ``coverage``, or for the event bridge ``heaviest_share``.
     last_entry : float
         The time that follow-up must reach, whatever is estimated.
     min_coverage : float
-        The coverage below which the estimator warns.
+        The coverage, or the share, at which the estimator warns.
 
     Attributes
     ----------
@@ -59,22 +64,24 @@ class WeightsDisplay:
             The display.
         """
         left, right = make_axes(ax, 2, size=(4.8, 3.8))
+        when, label = ("time", "Exit time") if "time" in self.weights else ("entry", "Entry time")
+        left.set(xlabel=label, ylabel="Weight relative to the mean", yscale="log")
         mean, many = self.weights["weight"].mean(), len(self.weights) > _MAX_VECTOR_POINTS
         for event, label, marker, colour in zip(
             (True, False), ("event", "censored"), "o^", COLOURS, strict=False
         ):
             rows = self.weights[self.weights["event"] == event]
             style = {"markersize": 3, "alpha": 0.5, "color": colour, "rasterized": many}
-            left.plot(rows["time"], rows["weight"] / mean, marker, label=label, **style)
-        left.set(xlabel="Exit time", ylabel="Weight relative to the mean", yscale="log")
+            left.plot(rows[when], rows["weight"] / mean, marker, label=label, **style)
         left.yaxis.set_major_formatter("{x:g}")
         left.tick_params(axis="y", which="minor", labelleft=False)
         left.legend(frameon=False)
 
-        right.plot(self.coverage["horizon"], self.coverage["coverage"], color=COLOURS[0])
+        measure = next(name for name in _MEASURES if name in self.coverage)
+        right.plot(self.coverage["horizon"], self.coverage[measure], color=COLOURS[0])
         right.axvline(self.last_entry, color=COLOURS[1], label="last entry")
         right.axhline(self.min_coverage, color="grey", linestyle=":", label="warning level")
-        right.set(xlabel="Horizon", ylabel="Share who could be followed that far", ylim=(0, 1.02))
-        right.legend(frameon=False, loc="lower left")
+        right.set(xlabel="Horizon", ylabel=_MEASURES[measure], ylim=(0, 1.02))
+        right.legend(frameon=False)
         self.ax_, self.figure_ = np.array([left, right]), left.figure
         return self

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._input.cohort import Cohort
 from .._kernels.counting import tally_risk_sets
 from .._utils.typing import Flags, Floats, Positions
 from .curves import Curve, spread_knots
@@ -40,18 +41,32 @@ class RiskSets:
         self.n_survivors = np.cumsum(flow)[:-1]
         self.n_at_risk = self.n_survivors + self.n_marked
 
-    def curve(self, weights: Floats) -> Curve:
-        """Estimate one curve for each column of `weights`."""
+    def tally(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Sum each column of `weights` over those who survive each step, and those marked at it."""
         tallies = np.zeros((2, len(self.times) + 1, weights.shape[1]))
         tally_risk_sets(
             self.enter, self.leave, self.marked, np.ascontiguousarray(weights), *tallies
         )
-        survivors, deaths = np.maximum(tallies[0, 1:], 0.0), tallies[1, :-1]
+        survivors = tallies[0, 1:]
         # Round-off must not leave a trace of weight in a risk set that is empty.
         survivors[self.n_survivors == 0] = 0.0
-        levels = np.ones(tallies.shape[1:])
+        return survivors, tallies[1, :-1]
+
+    def curve(self, weights: Floats) -> Curve:
+        """Estimate the product-limit curve for each column of `weights`."""
+        survivors, deaths = self.tally(weights)
+        np.maximum(survivors, 0.0, out=survivors)
+        levels = np.ones((len(self.times) + 1, weights.shape[1]))
         np.cumprod(survivors / (survivors + deaths), axis=0, out=levels[1:])
         return Curve(self.times, levels, self.tolerance)
+
+    def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
+        """Sum, for each row, one value for each step that it survives and one for its marked exit."""
+        padding = np.zeros((1, *survived.shape[1:]))
+        so_far = np.concatenate([padding, survived.cumsum(axis=0)])
+        totals = so_far[self.leave] - so_far[self.enter]
+        totals[self.marked] += at_exit[self.leave[self.marked]]
+        return totals
 
     def thin(self, levels: Positions, count: int) -> Positions:
         """Keep the first of some positions on the curve, and at most `count` more.
@@ -60,3 +75,9 @@ class RiskSets:
         """
         unweighted = self.curve(np.ones((len(self.leave), 1))).levels[levels, 0]
         return levels[spread_knots(-np.diff(unweighted), count)]
+
+
+def event_risk_sets(cohort: Cohort, marked: Flags | None = None) -> RiskSets:
+    """Return a cohort's risk sets for its events, or for those of them that are `marked`."""
+    marked = cohort.event if marked is None else marked
+    return RiskSets(cohort.clock, cohort.entry_rank, cohort.time_rank, marked, cohort.tolerance)

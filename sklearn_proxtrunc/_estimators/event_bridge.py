@@ -1,11 +1,16 @@
 """The estimator that models the event, and so needs no censoring weights."""
 
-import numpy as np
+import functools
+from typing import Any
 
-from .._bridges.columns import LOG_LIMIT
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._bridges.contract import predict_bridge
+from .._bridges.dispatch import read_learner
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
-from .._bridges.score import event_score
+from .._bridges.score import event_score, scored_until
 from .._bridges.steps import MaxSteps
 from .._estimands.estimands import Estimand
 from .._fits.base import Problem, Sample
@@ -14,10 +19,7 @@ from .._input.cohort import Cohort
 from .._input.columns import RoleColumns, read_roles
 from .._input.roles import Role
 from .._input.table import Table
-from .._utils.typing import Floats
 from .base import BaseBridgeEstimator
-
-_SCORED_SHARE = 0.75  # of the events; the last risk sets are too small to judge by
 
 
 class PEBEstimator(BaseBridgeEstimator):
@@ -36,8 +38,13 @@ class PEBEstimator(BaseBridgeEstimator):
         W2, as in :class:`PQBEstimator`.
     covariates : str, list or callable, default=None
         Z, as in :class:`PQBEstimator`.
+    bridge : bridge learner, default=None
+        Learns k(t, W2, Z). None is ``BridgeProcessRegressor`` with the `shrinkage` and
+        `max_steps` given here. Choose :class:`SieveBridgeRegressor` if hazards are
+        proportional or covariates act nonlinearly.
     shrinkage : float, default=4.0
-        Fuller's constant, as in :class:`BridgeProcessRegressor`.
+        Fuller's constant, as in :class:`BridgeProcessRegressor`. It applies, as does
+        `max_steps`, only if `bridge` is None.
     max_steps : int, "auto" or None, default="auto"
         The most steps to take. ``"auto"`` takes every event time for up to 10,000 rows,
         and a grid beyond, as in :class:`BridgeProcessRegressor`. None takes every one.
@@ -48,6 +55,12 @@ class PEBEstimator(BaseBridgeEstimator):
 
     Attributes
     ----------
+    bridge_ : bridge learner
+        The learner as fitted with ``horizon=0``; computed on first use.
+    bridge_columns_ : ndarray of str
+        The names of the columns that it was given as ``X``.
+    weights_ : ndarray of shape (n_samples,)
+        Each entrant's share of the population, which is 0 for dropped rows.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int
@@ -72,12 +85,15 @@ class PEBEstimator(BaseBridgeEstimator):
     True
     """
 
+    _solved_on_demand = (*BaseBridgeEstimator._solved_on_demand, "bridge_")
+
     def __init__(
         self,
         *,
         truncation_proxies: Role = None,
         event_proxies: Role = None,
         covariates: Role = None,
+        bridge: Any = None,
         shrinkage: float = 4.0,
         max_steps: MaxSteps = "auto",
         start_time: float | None = None,
@@ -86,27 +102,38 @@ class PEBEstimator(BaseBridgeEstimator):
         self.truncation_proxies = truncation_proxies
         self.event_proxies = event_proxies
         self.covariates = covariates
+        self.bridge = bridge
         self.shrinkage = shrinkage
         self.max_steps = max_steps
         self.start_time = start_time
         self.estimand = estimand
 
+    @property
+    def bridge_(self) -> Any:
+        """The learner as fitted with ``horizon=0``; computed on first use."""
+        check_is_fitted(self)
+        fit = self._analysis.fit
+        assert isinstance(fit, EventBridgeFit)
+        return fit.learner
+
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
-        learner = BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
+        if self.bridge is None:
+            learner = BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
+        else:
+            learner = read_learner(self.bridge, "event")
         sample = Sample(cohort, self.start_time)
         roles = self.truncation_proxies, self.event_proxies, self.covariates
         columns = read_roles(table, sample.cohort, *roles)
         return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns))
 
+    def _publish(self, fit: EventBridgeFit, table: Table) -> None:
+        self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
+        self.weights_ = fit.sample.cohort.to_input_order(fit.final[:, 0] / fit.population[0])
+
     def _score(
         self, fit: EventBridgeFit, table: Table, columns: RoleColumns, cohort: Cohort
     ) -> float:
-        events, steps = fit.sample.risk_sets.times, fit.problem.solver.schedule.steps
-        until = float(events[int(_SCORED_SHARE * len(events))]) if len(events) else 0.0
-        regressors = columns.event_side
-
-        def bridge(times: Floats) -> Floats:
-            positions = np.searchsorted(steps.times, np.minimum(times, until), "right")
-            return np.exp(fit.learner.log_value(regressors, positions).clip(-LOG_LIMIT, LOG_LIMIT))
-
-        return event_score(bridge, columns.truncation_side, cohort, until)
+        bridge = functools.partial(predict_bridge, fit.learner, columns.event_side)
+        return event_score(
+            bridge, columns.truncation_side, cohort, scored_until(fit.sample.risk_sets.times)
+        )

@@ -35,7 +35,11 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("ipcw", self.ipcw, ["time-varying", "case"])
-        learner = BridgeProcessRegressor() if self.bridge is None else read_learner(self.bridge)
+        learner = (
+            BridgeProcessRegressor()
+            if self.bridge is None
+            else read_learner(self.bridge, "truncation")
+        )
         sample = Sample(cohort, self.start_time)
         columns = self._select(table, sample.cohort)
         censoring = pose_censoring(self.censoring, table, cohort)
@@ -43,9 +47,8 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         return WeightingProblem(sample, columns, censoring, solver, self.ipcw == "case")
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
-        columns, weights = fit.problem.columns, fit.final_weights()
-        names = columns.truncation_proxies.coding.names + columns.covariates.coding.names
-        self.bridge_, self.bridge_columns_ = fit.learner, np.array(names, dtype=object)
+        self.bridge_, weights = fit.learner, fit.final_weights()
+        self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
         self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
 

@@ -1,17 +1,18 @@
 """The rows that an estimator analyses, and the two stages of every fit."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._bridges.sweeper import Sweeper
 from .._estimands.curves import Curve
 from .._estimands.risk_sets import RiskSets
 from .._estimands.solution import Solution
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._kernels.lanes import WIDTH
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats, Positions, State
 
 # Cohorts of up to this many rows solve this many groups of lanes together. More groups share
 # the work of listing the risk sets, but must still fit in the processor's cache or in memory.
@@ -71,6 +72,29 @@ class Problem(ABC):
         """Fit for each column of `weights`, whose rows are the enrolled cohort's."""
 
 
+class CoefficientPath(NamedTuple):
+    """A swept bridge's B(t), which at ``times[k]`` is the sweep's path at ``positions[k]``."""
+
+    sweeper: Sweeper
+    times: Floats
+    positions: Positions
+
+    @property
+    def terms(self) -> Floats:
+        """The matrix that turns B into the log bridge at the columns' means, and each slope."""
+        columns = self.sweeper.columns
+        slopes = np.vstack(
+            [columns.values[:, : columns.n_regressors].mean(axis=0), columns.loadings]
+        )
+        return np.column_stack([np.arange(len(slopes)) == 0, slopes])
+
+    def values(self, shown: Positions) -> Floats:
+        """List each term at some of the times, with one column for each lane."""
+        path = self.sweeper.path[self.positions[shown]]
+        path = path.reshape(*path.shape[:2], -1)[:, :, : len(self.sweeper.anchors)]
+        return np.einsum("ta,kal->tkl", self.terms, path).reshape(-1, path.shape[2])
+
+
 class Fit(Solution):
     """A problem's solution for a batch of weight vectors."""
 
@@ -113,6 +137,10 @@ class Fit(Solution):
     def curve_is_cheap(self) -> bool:
         """Whether the whole curve costs little more than one estimate."""
         return self.problem.batched and len(self.weights) <= _SMALL_COHORT
+
+    def coefficient_path(self) -> CoefficientPath | None:
+        """Return the bridge's B(t), if a sweep solved it."""
+        return None
 
     def entrant_weights(self) -> Floats:
         """Weight each row by the number it stands for if truncation is independent."""

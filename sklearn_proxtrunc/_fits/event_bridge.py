@@ -11,9 +11,10 @@ from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions, State
-from .base import Fit, Problem, Sample
+from .base import CoefficientPath, Fit, Problem, Sample
 
 _MAX_CURVE_HORIZONS = 128
+_MIN_SHOWN_RISK_SET = 50
 
 
 class EventBridgeProblem(Problem):
@@ -42,14 +43,19 @@ class EventBridgeFit(Fit):
     kind = "event_bridge"
     problem: EventBridgeProblem
 
-    def __init__(self, problem: EventBridgeProblem, weights: Floats) -> None:
+    def __init__(self, problem: EventBridgeProblem, weights: Floats, base: Any = None) -> None:
         super().__init__(problem, weights)
+        if base is None and problem.solver.sweep is None:
+            base = problem.solver.fit_learner(self.weights)
+        self.base = base  # the learner at horizon 0, unless the bridge is swept
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
         self.population = self.final.sum(axis=0)
         self._solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
 
     def _terms(self, horizons: Floats) -> Floats:
-        values = self.problem.solver.at_entry(self.weights, horizons, self.problem.factor)
+        values = self.problem.solver.at_entry(
+            self.weights, horizons, self.problem.factor, self.base
+        )
         return np.multiply(values, self.weights, out=values)
 
     def solve_at(self, times: Floats) -> list[SolvedHorizon]:
@@ -105,16 +111,35 @@ class EventBridgeFit(Fit):
     @cached_property
     def learner(self) -> Any:
         """The bridge learner as fitted with ``horizon=0``, for a batch of one."""
-        return self.problem.solver.fitted_learner(self.weights)
+        return self.problem.solver.fit_learner(self.weights) if self.base is None else self.base
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The names of the columns (W2, Z)."""
+        columns = self.problem.columns
+        return columns.event_proxies.coding.names + columns.covariates.coding.names
+
+    def coefficient_path(self) -> CoefficientPath | None:
+        """Return B(t) for horizon 0, leaving out the last steps, whose risk sets are tiny."""
+        sweep = self.problem.solver.sweep
+        if sweep is None:
+            return None
+        sweeper = sweep.solve_whole(self.weights)
+        sizes = self.sample.cohort.at_risk(sweeper.steps.times)
+        shown = np.flatnonzero(sizes >= min(_MIN_SHOWN_RISK_SET, sizes.max(initial=0)))
+        steps = np.arange(shown.max(initial=-1) + 1)
+        return CoefficientPath(sweeper, sweeper.steps.times[steps], steps + 1)
 
     def pack(self) -> State:
-        """Add the columns and the learner; horizons are solved again when they are asked for."""
+        """Add the columns, the learner and the horizons that have been solved."""
         solver = self.problem.solver
         return super().pack() | {
             "columns": self.problem.columns.pack(),
             "learner": solver.learner,
             "cuts": solver.schedule.cuts,
             "censoring": None,
+            "base": self.base,
+            "solved": {horizon: tuple(solved) for horizon, solved in self._solved.items()},
         }
 
     @classmethod
@@ -122,4 +147,6 @@ class EventBridgeFit(Fit):
         """Undo `pack`."""
         sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
         solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
-        return cls(EventBridgeProblem(sample, solver), cohort.weight[:, None])
+        fit = cls(EventBridgeProblem(sample, solver), cohort.weight[:, None], state["base"])
+        fit._solved |= {horizon: SolvedHorizon(*s) for horizon, s in state["solved"].items()}
+        return fit

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._bridges.sweeper import Sweeper
 from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
 from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._censoring.follow_up import FollowUp
@@ -13,7 +14,7 @@ from .._estimands.curves import Curve
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.typing import Floats, State
-from .base import Fit, Problem, Sample
+from .base import CoefficientPath, Fit, Problem, Sample
 
 _MAX_CURVE_HORIZONS = 512
 
@@ -81,6 +82,27 @@ class WeightingFit(Fit):
     def learner(self) -> Any:
         """The fitted bridge learner, for a batch of one."""
         return self.problem.solver.fitted_learner(self.bridge)
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The names of the columns (W1, Z)."""
+        columns = self.problem.columns
+        return columns.truncation_proxies.coding.names + columns.covariates.coding.names
+
+    def swept(self) -> Sweeper | None:
+        """Return the sweep behind the bridge, running it again if the fit was stored."""
+        if self.bridge.sweeper is None and (sweep := self.problem.solver.sweep) is not None:
+            self.bridge = self.bridge._replace(
+                sweeper=sweep.solve(*self.bridge_inputs(), self.problem.factor)
+            )
+        return self.bridge.sweeper
+
+    def coefficient_path(self) -> CoefficientPath | None:
+        """Return B(t) at each entry time."""
+        sweeper = self.swept()
+        return sweeper and CoefficientPath(
+            sweeper, sweeper.steps.times, np.arange(len(sweeper.steps.times))
+        )
 
     def _accumulate_events(self, mass: Floats) -> Curve:
         """Sum the weight of the events so far; the result rises from 0."""

@@ -9,13 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._diagnostics.weighting import MIN_COVERAGE
+from .._diagnostics.weights import MAX_WEIGHT_SHARE
 from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
 from .._displays.weights import WeightsDisplay
 from .._estimands.estimands import SurvivalProbability
 from .._estimands.question import Question
-from .._estimators.interface import Analysis, WeightingFit, analysis_of
+from .._estimators.interface import Analysis, EventBridgeFit, WeightingFit, analysis_of
 from .._input.cohort import read_cohort
 from .._utils.concerns import warn
 from .._utils.parallel import RandomState, to_seed
@@ -123,11 +124,12 @@ def plot_bridge(
     """Draw the bridge's coefficients B(t) with pointwise Wald intervals.
 
     A positive coefficient means that subjects with larger values, and an event at t,
-    get more weight. The intercept is log b at the columns' means.
+    get more weight. For PEB it is the bridge with ``horizon=0``, and a positive slope
+    means a higher hazard. The intercept is the log bridge at the columns' means.
 
     Parameters
     ----------
-    estimator : PQBEstimator or IPQWEstimator
+    estimator : PQBEstimator, IPQWEstimator or PEBEstimator
         With a log-linear or sieve bridge, alone or in a pipeline or search.
     X : frame or array-like of shape (n_samples, n_features)
         The columns.
@@ -154,52 +156,43 @@ def plot_bridge(
     require_matplotlib()
     check_level(level)
     cohort = read_cohort(y, sample_weight)
-    final: Any = fit_all({None: estimator}, X, y, sample_weight, cohort)[None][1]
-    fit = _weighting_fit(final)
-    if fit.problem.solver.sweep is None or not len(fit.problem.solver.sweep.steps.times):
+    analysis = fit_all({None: estimator}, X, y, sample_weight, cohort)[None][1]
+    fit = _bridge_fit(analysis)
+    path = fit.coefficient_path()
+    if path is None or not len(path.times):
         raise ValueError(
             "There is no B(t) to draw. It needs a BridgeProcessRegressor or SieveBridgeRegressor "
-            "as `bridge`, and entries after the first exit."
+            "as `bridge`, and at least one step: an entry after the first exit, or for PEB an event."
         )
-    times, terms = (
-        fit.learner.times_,
-        [
-            *fit.problem.columns.truncation_proxies.coding.names,
-            *fit.problem.columns.covariates.coding.names,
-        ],
-    )
-    if hasattr(fit.learner, "basis_"):
-        terms = [f"basis feature {i}" for i in range(fit.learner.coef_.shape[1])]
-    steps = np.unique(np.linspace(0, len(times) - 1, _N_BRIDGE_TIMES).round().astype(np.intp))
-    statistic = functools.partial(_coefficients, steps)
-    values, weights = statistic(fit)[:, 0], RandomWeights(cohort, to_seed(random_state))
+    terms = list(fit.regressor_names)
+    if hasattr(fit.problem.solver.learner, "basis_"):
+        terms = [f"basis feature {i}" for i in range(len(path.terms) - 1)]
+    shown = np.unique(np.linspace(0, len(path.times) - 1, _N_BRIDGE_TIMES).round().astype(np.intp))
+    statistic = functools.partial(_coefficients, shown)
+    values, weights = path.values(shown)[:, 0], RandomWeights(cohort, to_seed(random_state))
     (draws,) = run_replicates([fit.problem], statistic, len(values), weights, n_replicates, n_jobs)
-    warn([*cohort.concerns, *final.fit_concerns, *draws.concerns()])
+    warn([*cohort.concerns, *analysis.fit_concerns, *draws.concerns()])
     lower, upper = confidence_limits(values, draws.successes, level, "wald", simultaneous=False).T
-    index = pd.MultiIndex.from_product(
-        [["(intercept)" if "intercept" in terms else "intercept", *terms], times[steps]],
-        names=["term", "time"],
-    )
+    names = ["(intercept)" if "intercept" in terms else "intercept", *terms]
+    index = pd.MultiIndex.from_product([names, path.times[shown]], names=["term", "time"])
     table = pd.DataFrame({"estimate": values, "ci_lower": lower, "ci_upper": upper}, index)
-    return BridgeDisplay(table=table.reset_index()).plot(ax)
+    right_continuous = isinstance(fit, EventBridgeFit)
+    return BridgeDisplay(table=table.reset_index(), right_continuous=right_continuous).plot(ax)
 
 
-def _coefficients(steps: Positions, fit: Any) -> Floats:
-    """List B(t) term by term at some steps, with one column for each lane."""
-    design, path = fit.problem.solver.sweep.columns, fit.bridge.sweeper.path[steps]
-    path = path.reshape(*path.shape[:2], -1)[:, :, : fit.weights.shape[1]]
-    means = design.values[:, : design.n_regressors].mean(axis=0)
-    terms = np.einsum("ta,kal->tkl", np.vstack([means, design.loadings]), path[:, 1:])
-    terms[0] += path[:, 0]
-    return terms.reshape(-1, path.shape[2])
+def _coefficients(shown: Positions, fit: Any) -> Floats:
+    return fit.coefficient_path().values(shown)
 
 
 def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
-    """Draw a fitted estimator's weights, and the share of subjects that follow-up covers.
+    """Draw a fitted estimator's weights, and how well each horizon is supported.
+
+    For PQB and IPQW the second panel is the share of subjects that follow-up covers. For
+    PEB it is the share of the estimate that the heaviest subject supplies.
 
     Parameters
     ----------
-    estimator : PQBEstimator or IPQWEstimator
+    estimator : PQBEstimator, IPQWEstimator or PEBEstimator
         Fitted, alone or in a fitted pipeline or search.
     ax : pair of matplotlib Axes, default=None
         Where to draw; None makes a new figure.
@@ -209,24 +202,30 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     WeightsDisplay
         With the figure as ``figure_``.
     """
-    fit = _weighting_fit(analysis_of(fitted_final(estimator)))
-    cohort = fit.sample.cohort
-    weights = pd.DataFrame(
-        {"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()}
-    )
-    horizons = np.linspace(fit.sample.origin, fit.last_time, 2 * _N_CURVE_TIMES)
+    fit = _bridge_fit(analysis_of(fitted_final(estimator)))
+    cohort, last_entry = fit.sample.cohort, fit.sample.last_entry
+    if isinstance(fit, EventBridgeFit):
+        weights = {"entry": cohort.entry, "event": cohort.event, "weight": fit.final[:, 0]}
+        horizons = fit.times_of(fit.knots()[1:])
+        horizons = horizons[fit.product_limit.at(horizons)[:, 0] > 0]
+        support = {"heaviest_share": [solved.heaviest_share for solved in fit.solve_at(horizons)]}
+        limit = MAX_WEIGHT_SHARE
+    else:
+        weights = {"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()}
+        horizons = np.linspace(fit.sample.origin, fit.last_time, 2 * _N_CURVE_TIMES)
+        support, limit = {"coverage": list(map(fit.coverage, horizons))}, MIN_COVERAGE
     return WeightsDisplay(
-        weights=weights[weights["weight"] > 0],
-        coverage=pd.DataFrame({"horizon": horizons, "coverage": list(map(fit.coverage, horizons))}),
-        last_entry=fit.sample.last_entry,
-        min_coverage=MIN_COVERAGE,
+        weights=pd.DataFrame(weights).query("weight > 0"),
+        coverage=pd.DataFrame({"horizon": horizons} | support),
+        last_entry=last_entry,
+        min_coverage=limit,
     ).plot(ax)
 
 
-def _weighting_fit(estimator: Any) -> WeightingFit:
-    fit = estimator.fit
-    if not isinstance(fit, WeightingFit):
+def _bridge_fit(analysis: Analysis) -> WeightingFit | EventBridgeFit:
+    if not isinstance(analysis.fit, WeightingFit | EventBridgeFit):
         raise TypeError(
-            f"This figure is for PQBEstimator and IPQWEstimator; got {type(estimator).__name__}."
+            "This figure is for PQBEstimator and IPQWEstimator, and for PEBEstimator: the other "
+            "estimators have no bridge."
         )
-    return fit
+    return analysis.fit

@@ -27,7 +27,7 @@ class Cohort:
     n_input: int
     tolerance: float
     concerns: tuple[Concern, ...] = ()
-    causes: Any = None
+    causes: Array | None = None  # as the user gave them; see `read_causes`
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -37,7 +37,8 @@ class Cohort:
         if len(index) == len(self):
             return self
         fields = ("entry", "time", "event", "weight", "rows", "entry_rank", "time_rank")
-        return replace(self, **{name: getattr(self, name)[index] for name in fields})
+        causes = None if self.causes is None else self.causes[index]
+        return replace(self, causes=causes, **{name: getattr(self, name)[index] for name in fields})
 
     def reaching(self, start_time: float | None) -> Positions:
         """Find the rows still followed at `start_time`."""
@@ -143,6 +144,7 @@ def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y")
         n_input=n,
         tolerance=tolerance,
         concerns=tuple(concerns),
+        causes=outcome["cause"][rows] if "cause" in (outcome.dtype.names or ()) else None,
     )
 
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ _HOW_TO_BUILD = (
 )
 
 
-def make_outcome(*, entry: ArrayLike, time: ArrayLike, event: ArrayLike) -> Array:
+def make_outcome(
+    *, entry: ArrayLike, time: ArrayLike, event: ArrayLike, cause: ArrayLike | None = None
+) -> Array:
     """Build the outcome ``y`` of a cohort with delayed entry.
 
     Parameters
@@ -36,13 +39,17 @@ def make_outcome(*, entry: ArrayLike, time: ArrayLike, event: ArrayLike) -> Arra
     time : array-like of shape (n_samples,)
         When each subject had the event or was censored, on the same clock as `entry`.
     event : array-like of shape (n_samples,)
-        True or 1 for an event, False or 0 for censoring.
+        True or 1 for an event, False or 0 for censoring. With competing events, it is
+        true for an event of any cause.
+    cause : array-like of shape (n_samples,), default=None
+        Which event it was, as numbers or text, for :class:`CumulativeIncidence`. It is
+        ignored for censored rows.
 
     Returns
     -------
     ndarray of shape (n_samples,)
-        A structured array with the fields ``event``, ``time`` and ``entry``. Inputs
-        are matched by position, never by index.
+        A structured array with the fields ``event``, ``time`` and ``entry``, and
+        ``cause`` if it was given. Inputs are matched by position, never by index.
 
     Examples
     --------
@@ -67,7 +74,17 @@ def make_outcome(*, entry: ArrayLike, time: ArrayLike, event: ArrayLike) -> Arra
             "the same clock as `entry`, not the time since entry. If you have the length of "
             "follow-up, pass time=entry + follow_up; otherwise correct or remove those rows."
         )
-    outcome = np.empty(len(exits), dtype=_DTYPE)
+    if cause is None:
+        outcome = np.empty(len(exits), dtype=_DTYPE)
+    else:
+        causes = _read_column("cause", cause)
+        if len(causes) != len(exits):
+            raise ValueError(
+                f"`cause` has {len(causes)} values but `time` has {len(exits)}. Give one for every "
+                "subject, censored or not."
+            )
+        outcome = np.empty(len(exits), dtype=[*_DTYPE.descr, ("cause", causes.dtype)])
+        outcome["cause"] = causes
     outcome["event"], outcome["time"], outcome["entry"] = events, exits, entries
     return outcome
 
@@ -92,7 +109,12 @@ def read_outcome(y: Any, name: str = "y") -> Array:
             f"{name} lacks {preview(missing)}; its fields are {preview(table.names)}, and names "
             f"must match exactly.{unsplit} {_HOW_TO_BUILD}"
         )
-    return make_outcome(**{field: table.column(table.names.index(field))[0] for field in FIELDS})
+    columns = {field: table.column(table.names.index(field))[0] for field in FIELDS}
+    # Causes are carried along as they are, and judged only when an estimand asks for one.
+    with suppress(TypeError, ValueError):
+        causes = table.column(table.names.index("cause"))[0]
+        columns |= {"cause": causes} if causes.ndim == 1 else {}
+    return make_outcome(**columns)
 
 
 def round_off(times: Floats) -> float:

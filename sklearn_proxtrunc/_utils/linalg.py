@@ -50,3 +50,11 @@ def project(columns: Floats, values: Floats, weight: Floats) -> Floats:
     root = np.sqrt(weight)
     coef = np.linalg.lstsq(design * root[:, None], values * root, rcond=1e-8)[0]
     return design @ coef
+
+
+def whiten(columns: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return orthonormal columns with the same span, and the centre and loadings that make them."""
+    scores, centre, scale = standardise(columns)
+    basis = orthonormalise(scores.T @ scores / len(scores), range(columns.shape[1]))
+    basis = basis[:, basis.any(axis=0)]
+    return scores @ basis, centre, scale[:, None] * basis

@@ -9,6 +9,8 @@ import types
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
+
 from .typing import State
 
 _PACKAGE = __name__.partition(".")[0]
@@ -94,6 +96,13 @@ def upgrade(kind: type, old: State) -> State:
 def _estimator(state: State, bases: set[str]) -> State:
     if "PEBEstimator" in bases:
         state |= {"bridge": None, "censoring": None}
+        if (fit := state.get("_solution")) is not None:
+            _, event_proxies, covariates = fit.problem.columns.codings
+            state["bridge_columns_"] = np.array(
+                event_proxies.names + covariates.names, dtype=object
+            )
+            state["weights_"] = np.zeros(fit.sample.cohort.n_input)
+            state["weights_"][fit.sample.cohort.rows] = fit.final[:, 0] / fit.final.sum()
     if "_solution" in state:
         state["_analysis"] = _analysis(state.pop("_solution"), state.pop("_concerns"))
         state["diagnostics_"] = dict(state["diagnostics_"])
@@ -139,7 +148,10 @@ def _analysis(fit: Any, concerns: Any) -> State:
         # The limit on the steps was not kept, but the grid that it produced was.
         learner = package.BridgeProcessRegressor(shrinkage=problem.shrinkage)
         state |= {"kind": "event_bridge", "learner": learner, "cuts": problem.schedule.cuts}
-        return {"fit": state | {"censoring": None}, "concerns": _concerns(concerns)}
+        return {
+            "fit": state | {"censoring": None, "base": None, "solved": {}},
+            "concerns": _concerns(concerns),
+        }
     state |= {
         "kind": "weighting",
         "learner": problem.learner if fit.bridge[1] is None else fit.bridge[1],

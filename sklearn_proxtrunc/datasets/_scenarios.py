@@ -1,6 +1,8 @@
 """The paper's simulation, and variations that each break one of its conditions."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.stats import norm
@@ -17,10 +19,18 @@ SCENARIOS = (
     "short_follow_up",
     "censoring_by_z",
     "nonlinear",
+    "proportional_hazards",
+    "two_factors",
+    "entry_affects_event",
+    "drifting_proxy",
+    "closing_date",
+    "censoring_before_entry",
+    "competing_risks",
 )
 
 _LAST_ENTRY = 2.0
 _MEAN, _SD = 0.6, 0.45
+_N_RATES = 2000  # a mixture over three variables is merged into this many event rates
 
 
 def make_cohort(
@@ -41,6 +51,13 @@ def make_cohort(
         - ``"short_follow_up"``: everyone censored at most 0.5 after entry.
         - ``"censoring_by_z"``: censoring that depends on the covariate.
         - ``"nonlinear"``: entry and event rates quadratic in the covariate.
+        - ``"proportional_hazards"``: a factor that multiplies both rates.
+        - ``"two_factors"``: a second factor, which no proxy reflects.
+        - ``"entry_affects_event"``: an event rate that rises with the entry time.
+        - ``"drifting_proxy"``: an event proxy that rises with the entry time.
+        - ``"closing_date"``: censoring between times 2 and 3, whenever one entered.
+        - ``"censoring_before_entry"``: censoring that can also prevent entry.
+        - ``"competing_risks"``: events of the causes 1 and 2.
     random_state : int, RandomState or Generator, default=None
         The source of randomness.
 
@@ -58,48 +75,120 @@ def make_cohort(
     0.4632137
     """
     check_option("scenario", scenario, SCENARIOS)
-    survival = _true_survival(scenario == "nonlinear")
-    return enrol(functools.partial(_draw, scenario), survival, n_samples, random_state)
+    incidence = _true_incidence() if scenario == "competing_risks" else None
+    draw = functools.partial(_draw, scenario)
+    return enrol(draw, _true_survival(scenario), n_samples, random_state, incidence)
 
 
-def _event_rate(nonlinear: bool, z: Floats, u: Floats) -> Floats:
-    return 0.1 + 1.5 * z**2 + 0.4 * u if nonlinear else 0.25 + 0.3 * z + 0.6 * u
+def _first_cause_rate(u: Floats) -> Floats:
+    return 0.05 + 0.7 * u
+
+
+def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+    """Return the event rate, and the rate of entry on reversed time."""
+    if scenario == "nonlinear":
+        return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * u
+    if scenario == "proportional_hazards":
+        risk = np.exp(0.3 * z + 0.6 * u)
+        return 0.5 * risk, 0.6 * risk
+    event, entry = 0.25 + 0.3 * z + 0.6 * u, 0.1 + 0.25 * z + u
+    if scenario == "two_factors":
+        return event + 0.8 * v - 0.2, entry + v
+    if scenario == "competing_risks":
+        return _first_cause_rate(u) + 0.3 + 0.2 * z, entry
+    return event, entry
 
 
 def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
+    def positive() -> Floats:
+        return np.maximum(rng.normal(_MEAN, _SD, n), 0)
+
     nonlinear = scenario == "nonlinear"
-    z = rng.uniform(-1, 1, n) if nonlinear else np.maximum(rng.normal(_MEAN, _SD, n), 0)
-    u = np.maximum(rng.normal(_MEAN, _SD, n), 0)
-    noise = rng.normal(0, 0.5 if scenario == "weak_proxies" else 0.25, (2, n))
-    event_time = rng.exponential(1 / _event_rate(nonlinear, z, u))
-    entry_rate = 0.05 + 1.5 * z**2 + 0.6 * u if nonlinear else 0.1 + 0.25 * z + u
+    if scenario == "proportional_hazards":
+        z, u = rng.normal(size=(2, n))
+        noise = rng.normal(0, 0.6, (2, n))
+        w1, w2 = 0.3 * z - u + noise[0], -0.2 * z + u + noise[1]
+    else:
+        z, u = rng.uniform(-1, 1, n) if nonlinear else positive(), positive()
+        noise = rng.normal(0, 0.5 if scenario == "weak_proxies" else 0.25, (2, n))
+        w1 = 1.4 + (0 if nonlinear else 0.3 * z) - 0.9 * u + noise[0]
+        w2 = 0.6 - (0 if nonlinear else 0.2 * z) + 0.5 * u + noise[1]
+    v = positive() if scenario == "two_factors" else np.zeros(n)
+    event_rate, entry_rate = _rates(scenario, z, u, v)
+    event_time = rng.exponential(1 / event_rate)
     entry = np.maximum(_LAST_ENTRY - rng.exponential(1 / entry_rate), 0)
-    follow_up = 2 * rng.weibull(2, n)
-    if scenario == "entry_grid":
-        entry = np.floor(entry / 0.25) * 0.25
-    elif scenario == "short_follow_up":
-        follow_up = np.minimum(follow_up, 0.5)
-    elif scenario == "censoring_by_z":
-        follow_up = rng.exponential(1 / (0.1 * np.exp(1.8 * z)))
-    return {
-        "w1": 1.4 + (0 if nonlinear else 0.3 * z) - 0.9 * u + noise[0],
-        "w2": 0.6 - (0 if nonlinear else 0.2 * z) + 0.5 * u + noise[1],
-        "z": z,
-        "latent": u,
-        "entry": entry,
-        "event_time": event_time,
-        "follow_up": follow_up,
-    }
+    people = {"w1": w1, "w2": w2, "z": z, "latent": u, "entry": entry, "event_time": event_time}
+    people["follow_up"] = 2 * rng.weibull(2, n)
+    match scenario:
+        case "entry_grid":
+            people["entry"] = np.floor(entry / 0.25) * 0.25
+        case "short_follow_up":
+            people["follow_up"] = np.minimum(people["follow_up"], 0.5)
+        case "censoring_by_z":
+            people["follow_up"] = rng.exponential(1 / (0.1 * np.exp(1.8 * z)))
+        case "entry_affects_event":
+            people["event_time"] = event_time / np.exp(0.3 * entry)
+        case "drifting_proxy":
+            people["w2"] = w2 + 0.15 * entry
+        case "closing_date":
+            people["follow_up"] = rng.uniform(2, 3, n) - entry
+        case "censoring_before_entry":
+            people["follow_up"] = rng.uniform(0, 3, n) - entry
+        case "competing_risks":
+            people["cause"] = np.where(rng.random(n) < _first_cause_rate(u) / event_rate, 1, 2)
+    return people
 
 
-@functools.cache
-def _true_survival(nonlinear: bool) -> Mixture:
+def _population(scenario: str) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return quadrature points for Z, U and the second factor, and their probabilities."""
     nodes, masses = np.polynomial.legendre.leggauss(40)
     half = (_MEAN + 8 * _SD) / 2
     positive = half * (nodes + 1)
-    u = np.append(0.0, positive)
-    u_masses = np.append(norm.cdf(0, _MEAN, _SD), half * masses * norm.pdf(positive, _MEAN, _SD))
-    z, z_masses = (nodes, masses / 2) if nonlinear else (u, u_masses)
-    return Mixture(
-        _event_rate(nonlinear, z[:, None], u).ravel(), np.outer(z_masses, u_masses).ravel()
+    z = u = (
+        np.append(0.0, positive),
+        np.append(norm.cdf(0, _MEAN, _SD), half * masses * norm.pdf(positive, _MEAN, _SD)),
     )
+    v = u if scenario == "two_factors" else (np.zeros(1), np.ones(1))
+    if scenario == "nonlinear":
+        z = nodes, masses / 2
+    elif scenario == "proportional_hazards":
+        nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+        z = u = nodes, masses / masses.sum()
+    grid = [axis.ravel() for axis in np.meshgrid(z[0], u[0], v[0], indexing="ij")]
+    return grid[0], grid[1], grid[2], np.einsum("i,j,k", z[1], u[1], v[1]).ravel()
+
+
+@functools.cache
+def _true_survival(scenario: str) -> Mixture:
+    z, u, v, masses = _population(scenario)
+    rates, entry_rates = _rates(scenario, z, u, v)
+    if scenario == "entry_affects_event":
+        nodes, widths = np.polynomial.legendre.leggauss(20)
+        entries, entry_rates = (nodes + 1) * _LAST_ENTRY / 2, entry_rates[:, None]
+        density = entry_rates * np.exp(-entry_rates * (_LAST_ENTRY - entries))
+        chances = np.hstack(
+            [np.exp(-entry_rates * _LAST_ENTRY), density * widths * _LAST_ENTRY / 2]
+        )
+        rates = np.outer(rates, np.exp(0.3 * np.append(0.0, entries))).ravel()
+        masses = (masses[:, None] * chances).ravel()
+    if len(rates) > _N_RATES:
+        bins = np.unique((rates * _N_RATES / rates.max()).astype(np.intp), return_inverse=True)[1]
+        merged = np.bincount(bins, masses).astype(np.float64)
+        rates, masses = np.bincount(bins, masses * rates) / merged, merged
+    return Mixture(rates, masses)
+
+
+@functools.cache
+def _true_incidence() -> dict[Any, Callable[[Floats], Floats]]:
+    z, u, v, masses = _population("competing_risks")
+    rates = _rates("competing_risks", z, u, v)[0]
+    first = _first_cause_rate(u) / rates
+    return {
+        cause: functools.partial(_incidence, Mixture(rates, masses * share))
+        for cause, share in {1: first, 2: 1 - first}.items()
+    }
+
+
+def _incidence(destined: Mixture, times: Floats) -> Floats:
+    """Subtract those still event-free from all who are destined for a cause."""
+    return destined.masses.sum() - destined(times)

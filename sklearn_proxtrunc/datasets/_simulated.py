@@ -1,7 +1,7 @@
 """What the simulators share: truncated sampling, the result, and true values."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,8 @@ class SimulatedCohort:
         The unmeasured factor U.
     event_time : ndarray of shape (n_samples,), default=None
         The event times before censoring.
+    incidence : dict, default=None
+        For each competing cause, a function from times to its true cumulative incidence.
     """
 
     X: pd.DataFrame
@@ -45,6 +47,7 @@ class SimulatedCohort:
     survival: Callable[[Floats], Floats]
     latent: Floats | None = None
     event_time: Floats | None = None
+    incidence: Mapping[Any, Callable[[Floats], Floats]] | None = None
 
     def truth(self, estimand: Estimand) -> Any:
         """Compute an estimand's true value, by numerical integration.
@@ -124,20 +127,26 @@ def enrol(
     survival: Callable[[Floats], Floats],
     n_samples: int,
     random_state: RandomState,
+    incidence: Mapping[Any, Callable[[Floats], Floats]] | None = None,
 ) -> SimulatedCohort:
     """Draw from a population until `n_samples` people have entered before their event.
 
-    `draw` returns the columns, and ``latent``, ``entry``, ``event_time`` and ``follow_up``.
+    `draw` returns the columns, and ``latent``, ``entry``, ``event_time``, ``follow_up`` and
+    perhaps ``cause``. A negative follow-up means censoring before entry, and so no entry.
     """
     rng, batches = np.random.default_rng(to_seed(random_state)), []
     needed = check_count("n_samples", n_samples, 1)
     while needed:
         people = draw(rng, min(2 * needed + 50, 2**18))
-        seen = np.flatnonzero(people["entry"] < people["event_time"])[:needed]
+        seen = np.flatnonzero((people["entry"] < people["event_time"]) & (people["follow_up"] > 0))[
+            :needed
+        ]
         batches.append({name: values[seen] for name, values in people.items()})
         needed -= len(seen)
     columns = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     latent, entry, event_time = (columns.pop(name) for name in ("latent", "entry", "event_time"))
     lost = entry + columns.pop("follow_up")
-    y = make_outcome(entry=entry, time=np.minimum(event_time, lost), event=event_time <= lost)
-    return SimulatedCohort(pd.DataFrame(columns), y, survival, latent, event_time)
+    event = event_time <= lost
+    cause = columns.pop("cause") * event if "cause" in columns else None
+    y = make_outcome(entry=entry, time=np.minimum(event_time, lost), event=event, cause=cause)
+    return SimulatedCohort(pd.DataFrame(columns), y, survival, latent, event_time, incidence)

@@ -1,0 +1,47 @@
+"""The bend: one column that lets a log-linear bridge follow proportional hazards.
+
+Under proportional hazards, log k and log b grow faster than linearly along the risk score x. The
+column sqrt(1 + x^2) curves near the middle and is straight in the tails, where a quadratic or an
+exponential would let a few subjects take over.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+from .._estimands.hazards import PartialLikelihood
+from .._estimands.risk_sets import RiskSets
+from .._utils.linalg import whiten
+from .._utils.typing import Floats
+
+_RIDGE = 1.0  # about one event's worth; it keeps the score finite where a category has no events
+
+
+def risk_direction(risk_sets: RiskSets, columns: Floats, tolerance: float = 1e-9) -> Floats:
+    """Fit a Cox model for the event, and return its coefficients scaled to a score of SD 1.
+
+    The fit is unweighted. The bend is then the same under any weights, so a replicate of the
+    bootstrap equals a plain fit with that replicate's weights.
+    """
+    scores, _, loadings = whiten(columns)
+    likelihood = PartialLikelihood(risk_sets, scores, np.ones(len(scores)), efron=False)
+    coef = likelihood.maximise(_RIDGE, tolerance=tolerance)[0]
+    return loadings @ coef / (np.linalg.norm(coef) or 1.0)
+
+
+def bend(scores: Floats) -> Floats:
+    """Bend columns that have mean 0 and SD 1."""
+    return np.sqrt(1 + scores * scores)
+
+
+def bend_transformer(risk_sets: RiskSets, columns: Floats) -> Any:
+    """Return the bend of the columns' risk score, made of scikit-learn's own parts."""
+    direction = risk_direction(risk_sets, columns)[:, None]
+    return make_pipeline(
+        FunctionTransformer(np.dot, kw_args={"b": direction}),
+        StandardScaler(),
+        FunctionTransformer(functools.partial(np.hypot, 1.0)),
+    )
