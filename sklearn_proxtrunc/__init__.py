@@ -8,20 +8,30 @@ from ._bridges.testing import check_bridge_learner
 from ._censoring import follow_up as _follow_up
 from ._censoring.weighter import CensoringWeighter
 from ._diagnostics import table as _diagnostics_table
+from ._displays.assumptions import AssumptionDisplay
 from ._displays.bridge import BridgeDisplay
 from ._displays.comparison import ComparisonDisplay
+from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
 from ._displays.weights import WeightsDisplay
-from ._estimands.estimands import Expectation, Quantile, RestrictedMean, SurvivalProbability
+from ._estimands.estimands import (
+    CumulativeIncidence,
+    Expectation,
+    Quantile,
+    RestrictedMean,
+    SurvivalProbability,
+)
 from ._estimators import survival_function as _survival_function
 from ._estimators.event_bridge import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.weighting import IPQWEstimator, PQBEstimator
-from ._inference.bootstrap import bootstrap, compare
+from ._inference.assumptions import AssumptionResult, check_assumptions
+from ._inference.bootstrap import bootstrap, compare, compare_groups
 from ._inference.figures import plot_bridge, plot_survival, plot_weights
 from ._inference.kendall import KendallResult, conditional_kendall_tau
-from ._inference.results import BootstrapResult, ComparisonResult
+from ._inference.results import BootstrapResult, ComparisonResult, WaldResult
+from ._inference.sensitivity import SensitivityResult, sensitivity
 from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
 from ._input.residualizer import Residualizer
@@ -29,11 +39,14 @@ from ._study.result import StudyResult
 from ._study.runner import run_study
 from ._utils import migration as _migration
 from ._utils import stored as _stored
-from ._utils.concerns import PositivityWarning, WeakProxyWarning
+from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AssumptionDisplay",
+    "AssumptionResult",
+    "AssumptionWarning",
     "BootstrapResult",
     "BridgeDisplay",
     "BridgeProcessRegressor",
@@ -41,6 +54,7 @@ __all__ = [
     "ComparisonDisplay",
     "ComparisonResult",
     "CoxBridgeRegressor",
+    "CumulativeIncidence",
     "Expectation",
     "IPQWEstimator",
     "KMEstimator",
@@ -53,16 +67,21 @@ __all__ = [
     "Quantile",
     "Residualizer",
     "RestrictedMean",
+    "SensitivityDisplay",
+    "SensitivityResult",
     "SieveBridgeRegressor",
     "StudyDisplay",
     "StudyResult",
     "SurvivalDisplay",
     "SurvivalProbability",
+    "WaldResult",
     "WeakProxyWarning",
     "WeightsDisplay",
     "bootstrap",
+    "check_assumptions",
     "check_bridge_learner",
     "compare",
+    "compare_groups",
     "conditional_kendall_tau",
     "datasets",
     "make_outcome",
@@ -71,6 +90,7 @@ __all__ = [
     "plot_survival",
     "plot_weights",
     "run_study",
+    "sensitivity",
 ]
 
 # Users are handed objects of these classes and may store them, so pickles need lasting names.

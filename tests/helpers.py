@@ -2,6 +2,7 @@ import itertools
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,32 @@ def split_rows(cohort, cuts):
         parts.append(part[entry < time])
     df = pd.concat(parts)
     return df[list(cohort.X)], df[["entry", "time", "event"]]
+
+
+def with_factor(side, factor, n_samples, random_state):
+    """Simulate the paper's scenario with a sensitivity factor; return it and the true P(T > 1).
+
+    On the "event" side the factor multiplies the hazard before entry. On the "entry" side it
+    multiplies the reverse-time hazard of entry at times after the event.
+    """
+    rng, n = np.random.default_rng(random_state), max(5 * n_samples, 400_000)
+    z, u = np.maximum(rng.normal(0.6, 0.45, (2, n)), 0)
+    time, back = rng.exponential(size=(2, n)) / [0.25 + 0.3 * z + 0.6 * u, 0.1 + 0.25 * z + u]
+    if side == "event":
+        entry = np.maximum(2 - back, 0)
+        time = np.where(time < factor * entry, time / factor, time + (1 - factor) * entry)
+    else:
+        after = np.maximum(2 - time, 0)
+        entry = np.maximum(
+            2 - np.where(back < factor * after, back / factor, back + (1 - factor) * after), 0
+        )
+    noise, lost = rng.normal(0, 0.25, (2, n)), entry + 2 * rng.weibull(2, n)
+    X = pd.DataFrame(
+        {"w1": 1.4 + 0.3 * z - 0.9 * u + noise[0], "w2": 0.6 - 0.2 * z + 0.5 * u + noise[1], "z": z}
+    )
+    seen = np.flatnonzero(entry < time)[:n_samples]
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time <= lost)[seen])
+    return SimpleNamespace(X=X.iloc[seen], y=y), np.mean(time > 1)
 
 
 def random_weights(n, seed=0):

@@ -4,6 +4,8 @@
 loop over the entry times, vectorised over the risk set, with one small SVD a step.
 """
 
+import math
+
 import numpy as np
 
 
@@ -106,3 +108,17 @@ def kendall(y):
     pairs = counts.sum() / 2
     spread = (signs.sum(axis=1) ** 2 - (signs**2).sum(axis=1)).sum()
     return signs.sum() / 2 / pairs, (n - 1) / ((n - 2) * pairs**2) * spread
+
+
+def score_test(entry, time, event, column, weight):
+    """Cox's robust score test of one column: the one-step hazard ratio per SD, and the p-value."""
+    x, times = (column - column.mean()) / column.std(), time[event, None]
+    at_risk = ((entry < times) & (times <= time)) * weight
+    share = at_risk / at_risk.sum(axis=1, keepdims=True)
+    centred = x - (share @ x)[:, None]
+    scores = -weight[event] @ (share * centred)
+    scores[event] += weight[event] * centred[np.arange(event.sum()), np.flatnonzero(event)]
+    information = weight[event] @ (share * centred**2).sum(axis=1)
+    return np.exp(scores.sum() / information), math.erfc(
+        abs(scores.sum()) / math.sqrt(2 * scores @ scores)
+    )

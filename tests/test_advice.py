@@ -128,7 +128,7 @@ def test_correcting_the_row_that_holds_the_weight(cohort):
 def test_a_later_start_for_an_estimate_above_one():
     X, survival = load_whas500()
     y = outcome(X["age"], X["age"] + survival["lenfol"] / 365.25, survival["fstat"])
-    X, y = X[y["entry"] < 85], y[y["entry"] < 85]
+    X, y = X[y["entry"] < 95], y[y["entry"] < 95]
     peb = pt.PEBEstimator(
         **dict(zip(ROLES, ["diasbp", "sysbp", "gender"], strict=True)), start_time=60
     )

@@ -74,7 +74,7 @@ def test_comparison_draws_the_summary(cohort):
 @ignore_tied_entries
 def test_bridge_panels_show_the_fitted_coefficients(tied, method):
     estimator = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(method=method))
-    display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)
+    display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, refit=True, random_state=0)
     bridge = estimator.fit(tied.X, tied.y).bridge_
     assert [ax.get_title() for ax in display.ax_] == ["intercept", "w1", "z"]
     at_means = bridge.intercept_ + bridge.coef_ @ tied.X[["w1", "z"]].mean()

@@ -106,5 +106,10 @@ def test_real_cohorts_give_a_plausible_curve_or_a_warning(name, kind):
         fit = make_estimator(kind, roles).fit(df, df)
         values = fit.estimate(at)
     assert_survival_curve(fit.survival_function_)
-    assert {w.category for w in caught} <= {pt.PositivityWarning, pt.WeakProxyWarning}
+    assert {w.category for w in caught} <= {
+        pt.AssumptionWarning,
+        pt.PositivityWarning,
+        pt.WeakProxyWarning,
+    }
+    caught = [w for w in caught if w.category is not pt.AssumptionWarning]
     assert caught or np.abs(values - reference).max() < 0.1

@@ -26,6 +26,7 @@ class SweepPlan(NamedTuple):
     instruments: Floats
     rule: StepRule
     max_steps: MaxSteps
+    expanded: bool = False  # whether the columns are a sieve's features
 
 
 class TruncationSweep:
@@ -65,10 +66,21 @@ class EventSweep:
         self.uncensored = FollowUp(cohort.entry, cohort.tolerance)
 
     def solve(
-        self, steps: Steps, weights: Floats, anchors: Positions, end: int, factor: float = 1.0
+        self,
+        steps: Steps,
+        weights: Floats,
+        anchors: Positions,
+        end: int,
+        factor: float = 1.0,
+        start: Floats | None = None,
     ) -> Sweeper:
-        """Solve k from each anchor back to the start, and forward to the position `end`."""
+        """Solve k from each anchor back to the start, and forward to the position `end`.
+
+        `start` gives B at the anchors, if it is not 0.
+        """
         sweeper = Sweeper(self.columns, steps, weights, self.uncensored, anchors)
+        if start is not None:
+            sweeper.start_from(start)
         sweeper.backward(self.rule._replace(growing=False))
         sweeper.forward(self.rule._replace(factor=factor), end)
         return sweeper
@@ -77,3 +89,11 @@ class EventSweep:
         """Solve k for one horizon through all the events, for each column of `weights`."""
         steps, anchor = self.schedule.anchor(self.schedule.cuts_at(np.array([horizon])))
         return self.solve(steps, weights, anchor.repeat(weights.shape[1]), len(steps.times))
+
+    def solve_cell(self, steps: Steps, weights: Floats, first: int, last: int) -> Sweeper:
+        """Solve k backwards between two positions only, from 1 at the `last`."""
+        sweeper = Sweeper(
+            self.columns, steps, weights, self.uncensored, np.full(weights.shape[1], last)
+        )
+        sweeper.backward(self.rule._replace(growing=False), first)
+        return sweeper

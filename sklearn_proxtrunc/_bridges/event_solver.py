@@ -1,6 +1,7 @@
 """Solving the event bridge for an estimator, with any learner."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._kernels.arrays import Steps
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Flags, Floats, Positions
 from .columns import LOG_LIMIT
 from .contract import fit_by_contract, predict_by_contract
 from .cox import CoxBridgeRegressor
@@ -82,11 +83,37 @@ class SweptEventSolver(EventSolver):
         sweeper, positions = self.solve(weights, self.schedule.cuts_at(horizons), factor)
         return sweeper.values(positions)
 
-    def solve(self, weights: Floats, cuts: Positions, factor: float) -> tuple[Sweeper, Positions]:
+    def solve(
+        self, weights: Floats, cuts: Positions, factor: float, start: Floats | None = None
+    ) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
         steps, anchors = self.schedule.anchor(cuts)
         positions, anchors = self.entry_positions(steps), np.repeat(anchors, weights.shape[1])
-        return self.sweep.solve(steps, weights, anchors, positions[-1], factor), positions
+        return self.sweep.solve(steps, weights, anchors, positions[-1], factor, start), positions
+
+    def cell_sweeps(
+        self, weights: Floats, cells: Positions, counted: Flags
+    ) -> list[tuple[Sweeper, int]]:
+        """Solve for the `counted` events alone in each cell, which is a pair of cuts.
+
+        Returns each cell's sweep, with the position at which the cell begins.
+        """
+        found, on_grid = [], self.schedule.only(self.schedule.steps, counted)
+        for cell in cells:
+            steps, (first, last) = self.schedule.anchor(cell)
+            own = on_grid if steps is self.schedule.steps else self.schedule.only(steps, counted)
+            found.append((self.sweep.solve_cell(own, weights, first, last), first))
+        return found
+
+    def sparing(
+        self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
+    ) -> Floats:
+        """Start the bridge of each cell's first cut from the chance of escaping the `counted` events."""
+        start = np.hstack(
+            [sweeper.at(first) for sweeper, first in self.cell_sweeps(weights, cells, counted)]
+        )
+        sweeper, positions = self.solve(weights, cells[:, 0], factor, start)
+        return sweeper.values(positions)
 
     def fit_learner(self, weights: Floats) -> Any:
         """Sweep through all the events, and let a copy of the learner hold the result."""
@@ -130,6 +157,20 @@ class CoxEventSolver(ContractEventSolver):
         return np.exp(np.where(hazard > 0, factor * hazard, hazard).clip(-LOG_LIMIT, LOG_LIMIT))[
             :, None
         ]
+
+    def sparing(
+        self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
+    ) -> Floats:
+        """Multiply k at each cell's first cut by the chance, in a Cox model of the `counted` events, of escaping them."""
+        X, times = self.columns.event_side, np.append(0.0, self.schedule.event_times)[cells]
+        own = fit_by_contract(
+            self.learner, replace(self.cohort, event=counted), X, X, weights[:, 0], horizon=0.0
+        )
+        values = np.empty((len(X), len(cells)))
+        for j, (first, last) in enumerate(times):
+            hazard = own._hazard(X, np.full(len(X), last)) - own._hazard(X, np.full(len(X), first))
+            values[:, j] = self.at_entry(weights, times[j], factor, base)[:, 0] * np.exp(-hazard)
+        return values
 
 
 def event_solver(

@@ -33,7 +33,11 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     def _plan(self, X: Floats, instruments: Floats) -> SweepPlan | None:
         rule, sides = self._rule(), self._expand(X, instruments)
-        return None if sides is None else SweepPlan(*sides, rule, self.max_steps)
+        return (
+            None
+            if sides is None
+            else SweepPlan(*sides, rule, self.max_steps, hasattr(self, "basis_"))
+        )
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._learn_basis(cohort, X, instruments)

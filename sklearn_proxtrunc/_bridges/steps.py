@@ -12,7 +12,7 @@ import numpy as np
 from .._estimands.curves import spread_knots
 from .._input.cohort import Cohort
 from .._kernels.arrays import Steps
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Array, Flags, Floats, Positions
 from .._utils.validation import check_count
 
 MaxSteps = int | Literal["auto"] | None
@@ -43,7 +43,7 @@ def _medians(ordered: Floats, bounds: Positions) -> Floats:
     return ordered[(bounds[:-1] + bounds[1:] - 1) // 2]
 
 
-def _steps(times: Floats, *indices: Positions) -> Steps:
+def _steps(times: Floats, *indices: Array) -> Steps:
     return Steps(times, *(index.astype(np.uint32) for index in indices))
 
 
@@ -90,6 +90,13 @@ class EventSchedule:
         grid = np.union1d(self.cuts, cuts)
         steps = self.steps if len(grid) == len(self.cuts) else self.steps_at(grid)
         return steps, np.searchsorted(grid, cuts)
+
+    def only(self, steps: Steps, counted: Flags) -> Steps:
+        """Mark only the `counted` events; the others survive their own step, and then leave."""
+        kept, leave = counted[steps.marked], steps.leave.copy()
+        leave[steps.marked[~kept]] += 1
+        bounds = np.append(0, np.cumsum(kept))[steps.bounds]
+        return _steps(steps.times, steps.entered, leave, bounds, steps.marked[kept])
 
     def steps_at(self, cuts: Positions) -> Steps:
         """Take one step between each cut and the next."""

@@ -18,6 +18,14 @@ _BURST = 4e8  # multiplications in one call: a tenth of a second or less
 _MAX_MOMENTS = 2**21  # entries held at once
 
 
+def bursts(begin: int, end: int, size: int, label: str) -> Iterator[tuple[int, int]]:
+    """Cut a run of positions, in either direction, into pieces, and count them off as progress."""
+    with progress(abs(end - begin), label) as advance:
+        for start, stop in pairwise([*range(begin, end, size if end > begin else -size), end]):
+            yield start, stop
+            advance(abs(stop - start))
+
+
 class Sweeper:
     """Solves a bridge on each lane; lanes differ in their weights or in their anchors.
 
@@ -34,30 +42,39 @@ class Sweeper:
     ) -> None:
         self.columns, self.steps, self.anchors = columns, steps, anchors
         self.weights, self.follow_up = weights, follow_up
-        self._subjects = columns.subjects(weights, len(anchors))
-        self._censoring = follow_up.for_kernel(len(anchors))
-        self._scratch = allocate(self._subjects)
-        n_groups = self._subjects.weights.shape[1]
+        self.lane_anchors = to_lanes(anchors[None, :].astype(float), max(len(anchors), 2))[0]
+        self.runs: list[tuple[StepRule, int, int]] = []  # what has been solved, and by which rule
+        self.subjects = columns.subjects(weights, len(anchors))
+        self.censoring = follow_up.for_kernel(len(anchors))
+        self.scratch = allocate(self.subjects)
+        n_groups = self.subjects.weights.shape[1]
         cost = len(weights) * n_groups * (30 + columns.n_columns**2) + columns.n_columns**3
-        self._burst = max(1, int(_BURST // cost))
+        self.burst = max(1, int(_BURST // cost))
         self.path = aligned_zeros(len(steps.times) + 1, 1 + columns.n_regressors, n_groups, WIDTH)
 
-    def backward(self, rule: StepRule) -> None:
-        """Solve from the anchors down to the first step."""
-        self._run(rule, int(self.anchors.max()), 0)
+    def start_from(self, values: Floats) -> None:
+        """Give B these values at the anchors, in place of 0; they have one column for each lane."""
+        lanes = to_lanes(values, max(len(self.anchors), 2))
+        for group, lane in np.ndindex(lanes.shape[1:]):
+            self.path[int(self.lane_anchors[group, lane]), :, group, lane] = lanes[:, group, lane]
+
+    def at(self, position: int) -> Floats:
+        """Return B at a position, with one column for each lane."""
+        return self.path[position].reshape(self.path.shape[1], -1)[:, : len(self.anchors)]
+
+    def backward(self, rule: StepRule, end: int = 0) -> None:
+        """Solve from the anchors down to position `end`."""
+        self._run(rule, int(self.anchors.max()), end)
 
     def forward(self, rule: StepRule, end: int) -> None:
         """Solve from the anchors up to position `end`."""
         self._run(rule, min(int(self.anchors.min()), end), end)
 
     def _run(self, rule: StepRule, begin: int, end: int) -> None:
-        anchors = to_lanes(self.anchors[None, :].astype(float), max(len(self.anchors), 2))[0]
-        stops = [*range(begin, end, self._burst if end > begin else -self._burst), end]
-        inputs = self.steps, self._subjects, self._censoring, rule, anchors
-        with progress(abs(end - begin), "Bridge steps") as advance:
-            for start, stop in pairwise(stops):
-                sweep(*inputs, start, stop, self._scratch, self.path)
-                advance(abs(stop - start))
+        self.runs.append((rule, begin, end))
+        inputs = self.steps, self.subjects, self.censoring, rule, self.lane_anchors
+        for start, stop in bursts(begin, end, self.burst, "Bridge steps"):
+            sweep(*inputs, start, stop, self.scratch, self.path)
 
     def values(self, positions: Positions, log_limit: float = LOG_LIMIT) -> Floats:
         """Read each row's bridge at its own position, with shape ``(n_rows, n_lanes)``."""
@@ -68,11 +85,9 @@ class Sweeper:
     def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """At fixed slopes, yield a first step and the unmarked and marked moments from there."""
         size, n_steps = len(slopes) + 1, len(self.steps.times)
-        self._scratch.slopes[: len(slopes)] = slopes[:, None]
-        burst = max(1, min(self._burst, _MAX_MOMENTS // size**2))
-        with progress(n_steps, "Bridge steps") as advance:
-            for begin in range(0, n_steps, burst):
-                out = np.empty((min(burst, n_steps - begin), 2, size, size))
-                step_moments(self.steps, self._subjects, self._censoring, begin, self._scratch, out)
-                advance(len(out))
-                yield begin, out[:, 0], out[:, 1]
+        self.scratch.slopes[: len(slopes)] = slopes[:, None]
+        burst = max(1, min(self.burst, _MAX_MOMENTS // size**2))
+        for begin, end in bursts(0, n_steps, burst, "Bridge steps"):
+            out = np.empty((end - begin, 2, size, size))
+            step_moments(self.steps, self.subjects, self.censoring, begin, self.scratch, out)
+            yield begin, out[:, 0], out[:, 1]

@@ -26,7 +26,7 @@ class CensoringFit:
     ) -> FollowUp:
         """Return the curves of other rows."""
         if self.model is None or self.coding is None:
-            return replace(self.curves, start=entry)
+            return self.curves.for_entries(entry)
         return self.model.follow_up(entry, self.coding.apply(table, rows, lenient=lenient))
 
     def pack(self) -> State:
@@ -50,13 +50,15 @@ class CensoringSetup:
         cohort: Cohort,
         floor: float,
         horizon: float | None,
+        clock: str,
+        start_time: float | None,
         model: Any = None,
         covariates: CodedColumns | None = None,
     ) -> None:
         self.horizon, self.covariates = horizon, covariates
-        self.marginal = MarginalCensoring(cohort, floor)
+        self.marginal = MarginalCensoring(cohort, floor, clock, start_time)
         self.regression = None
-        if covariates is not None and not cohort.event.all():
+        if covariates is not None and self.marginal.risk_sets.marked.any():
             regression = ModelCensoring(model, self.marginal, cohort, covariates.values)
             # If every covariate is constant, there is nothing for the model to use.
             self.regression = regression if len(regression.columns) else None
@@ -79,6 +81,13 @@ class CensoringSetup:
         curves = fitted.follow_up(fitted.template.start, self.covariates.values)
         return CensoringFit(curves, fitted, self.covariates.coding)
 
+    def influence(self, weight: Floats, curves: FollowUp, wanted: Floats) -> Floats:
+        """Carry derivatives in the cumulative hazard at each knot to the rows' log weights."""
+        # At the floor, a weight no longer follows the curve.
+        return self.marginal.risk_sets.log_survival_influence(
+            weight, wanted * (curves.hazard < curves.cap)
+        )
+
     def pack(self, fitted: CensoringFit) -> State:
         """Return this problem and its solution as plain data."""
         values = None if fitted.model is None or self.covariates is None else self.covariates.values
@@ -90,7 +99,9 @@ class CensoringSetup:
         }
 
 
-def unpack_censoring(state: State, cohort: Cohort) -> tuple[CensoringSetup, CensoringFit]:
+def unpack_censoring(
+    state: State, cohort: Cohort, start_time: float | None
+) -> tuple[CensoringSetup, CensoringFit]:
     """Undo `CensoringSetup.pack`, fitting nothing."""
     fitted, values, rows = (
         CensoringFit.unpack(state["fitted"]),
@@ -100,7 +111,7 @@ def unpack_censoring(state: State, cohort: Cohort) -> tuple[CensoringSetup, Cens
     if rows is not None:
         fitted = replace(fitted, curves=fitted.curves.take(rows))
         values = None if values is None else values[rows]
-    settings = cohort, fitted.curves.floor, state["horizon"]
+    settings = cohort, fitted.curves.floor, state["horizon"], fitted.curves.clock, start_time
     if fitted.model is None or fitted.coding is None:
         return CensoringSetup(*settings), fitted
     covariates = CodedColumns(fitted.coding, values)

@@ -40,6 +40,7 @@ class FollowUp(Stored):
     scale: Floats = field(default_factory=lambda: np.ones((1, 1)))
     floor: float = MIN_PROBABILITY
     longest: float = np.inf  # follow-up beyond which nothing is known of censoring
+    clock: str = "entry"  # `start` is each row's entry, or 0 on the origin's clock
 
     def __call__(self, times: ArrayLike, *, before: bool = False) -> Floats:
         """Return each row's probability of being followed past a time, floored.
@@ -60,6 +61,17 @@ class FollowUp(Stored):
         """The cumulative hazard at the floor."""
         return float(-np.log(max(self.floor, _NEVER)))
 
+    def for_entries(self, entry: Floats) -> "FollowUp":
+        """Apply the curves to rows with these entry times."""
+        return replace(self, start=entry if self.clock == "entry" else np.zeros(len(entry)))
+
+    def positions(
+        self, rows: Positions, times: Floats | float, *, before: bool = False
+    ) -> Positions:
+        """Count the knots that each row has passed at its time."""
+        elapsed = times - self.start[rows] + (-self.tolerance if before else self.tolerance)
+        return np.searchsorted(self.knots, elapsed, side="right")
+
     def take(self, rows: Positions) -> "FollowUp":
         """Select or reorder the rows."""
         scale = self.scale[rows] if len(self.scale) > 1 else self.scale
@@ -69,8 +81,7 @@ class FollowUp(Stored):
         self, rows: Positions, times: Floats | float, *, before: bool = False
     ) -> Floats:
         """Return the cumulative hazard without the floor, with shape ``(n_rows, n_lanes)``."""
-        elapsed = times - self.start[rows] + (-self.tolerance if before else self.tolerance)
-        passed = np.searchsorted(self.knots, elapsed, side="right")
+        passed = self.positions(rows, times, before=before)
         hazard = self.hazard.take(passed, axis=0)
         if len(self.scale) > 1:
             hazard *= self.scale[rows, passed if self.scale.shape[1] > 1 else 0][:, None]
@@ -113,6 +124,17 @@ class FollowUp(Stored):
         weights[rows] = self.weights(rows, time[rows], before=True)
         return weights
 
+    def case_positions(self, time: Floats, event: Flags, horizon: float) -> Positions:
+        """Find where on the curve `case_weights` reads each row's weight, for a batch of one."""
+        rows = np.arange(len(time))
+        positions = self.positions(rows, np.minimum(time, horizon), before=True)
+        past = np.flatnonzero(~event | (time > horizon + self.tolerance))
+        at_horizon = self.positions(past, horizon)
+        positions[past] = np.where(
+            self.hazard[at_horizon, 0] >= self.cap, positions[past], at_horizon
+        )
+        return positions
+
     def floored_share(self, weights: Floats) -> float:
         """Return the share of the positive censoring weights that the floor caps."""
         return float((weights * self.floor > 1 - 1e-9).sum() / max(np.count_nonzero(weights), 1))
@@ -126,8 +148,12 @@ class FollowUp(Stored):
         """Thin a shared curve until it fits in the processor's cache, for sweeps on a grid."""
         if self.scale.shape[1] > 1:
             return self
-        middles, ends = _thin(len(self.knots), _GRID_KNOTS)
-        return replace(self, knots=self.knots[middles], hazard=self.hazard[np.append(0, ends + 1)])
+        middles = _thin(len(self.knots), _GRID_KNOTS)[0]
+        return replace(self, knots=self.knots[middles], hazard=self.hazard[self.coarse_positions()])
+
+    def coarse_positions(self) -> Positions:
+        """Find the positions on this curve whose values `coarsen` keeps."""
+        return np.append(0, _thin(len(self.knots), _GRID_KNOTS)[1] + 1)
 
     def for_kernel(self, n_lanes: int) -> Censoring:
         """Lay the curves out for a sweep."""
@@ -140,7 +166,7 @@ class FollowUp(Stored):
         hints = np.cumsum(np.bincount(cells + 1, minlength=n_cells + 2), dtype=np.uint32)
         hazard = self.hazard if len(self.scale) > 1 else np.minimum(self.hazard, self.cap)
         return Censoring(
-            entry=self.start,
+            start=self.start,
             knots=np.append(knots, np.inf),
             hints=hints,
             cells_per_unit=float(density),

@@ -11,27 +11,45 @@ from .._input.cohort import Cohort, tie_close_times
 from .._utils.typing import Floats
 from .follow_up import MIN_PROBABILITY, FollowUp, table_knots, to_hazard, with_table
 
+CLOCKS = ("entry", "origin")
+
 
 class MarginalCensoring:
-    """The Kaplan-Meier estimator of the time from entry to censoring."""
+    """The product-limit estimator of censoring: of the time since entry, or of the time itself.
 
-    def __init__(self, cohort: Cohort, floor: float = MIN_PROBABILITY) -> None:
-        values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
+    On the origin's clock, censoring can also prevent entry, so the risk sets have delayed entry.
+    The curve is then conditional on being uncensored until `start_time`.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        floor: float = MIN_PROBABILITY,
+        clock: str = "entry",
+        start_time: float | None = None,
+    ) -> None:
+        censored, entry = ~cohort.event, None
+        if clock == "entry":
+            values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
+        else:
+            values, ranks, entry = cohort.clock, cohort.time_rank, cohort.entry_rank
+            censored &= cohort.time >= (start_time or 0.0) - cohort.tolerance
         self.durations = values[ranks]
-        self._risk_sets = RiskSets(
-            values, None, ranks, ~cohort.event, cohort.tolerance, unmarked_first=True
+        self.risk_sets = RiskSets(
+            values, entry, ranks, censored, cohort.tolerance, unmarked_first=True
         )
         self.template = FollowUp(
             cohort.entry,
             cohort.tolerance,
-            knots=self._risk_sets.times,
+            knots=self.risk_sets.times,
             floor=floor,
-            longest=np.inf if cohort.event.all() else float(values[-1]),
-        )
+            longest=float(self.durations.max()) if censored.any() else np.inf,
+            clock=clock,
+        ).for_entries(cohort.entry)
 
     def solve(self, weights: Floats) -> FollowUp:
         """Estimate one curve for each column of `weights`."""
-        return replace(self.template, hazard=to_hazard(self._risk_sets.curve(weights).levels))
+        return replace(self.template, hazard=to_hazard(self.risk_sets.curve(weights).levels))
 
 
 def read_follow_up(censoring: Callable[[Floats], ArrayLike] | None, cohort: Cohort) -> FollowUp:

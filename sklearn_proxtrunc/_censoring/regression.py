@@ -8,8 +8,9 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
+from .._estimands.hazards import PartialLikelihood
 from .._input.cohort import Cohort
-from .._utils.linalg import independent_columns
+from .._utils.linalg import independent_columns, whiten
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .follow_up import FollowUp, table_knots, to_hazard, with_table
@@ -30,11 +31,21 @@ class FittedModel:
     template: FollowUp
     columns: Positions
     centre: Floats
+    # Set where this package fitted the model: the template then holds the baseline hazard of a
+    # row with this log risk.
+    baseline_risk: float | None = None
 
-    def follow_up(self, start: Floats, covariates: Floats) -> FollowUp:
+    def follow_up(self, entry: Floats, covariates: Floats) -> FollowUp:
         """Predict the curves of these rows."""
-        template = replace(self.template, start=start)
+        template = self.template.for_entries(entry)
         features = covariates[:, self.columns] - self.centre
+        if self.baseline_risk is not None:
+            factors = np.exp((self.model.predict(features) - self.baseline_risk).clip(-50, 50))[
+                :, None
+            ]
+            if len(factors) == 1:
+                return replace(template, hazard=template.hazard * factors)
+            return replace(template, scale=factors)
         if proportional := self._proportional(features):
             return replace(template, hazard=proportional[0], scale=proportional[1])
         knots, ends = table_knots(template.knots, len(features))
@@ -68,13 +79,13 @@ class FittedModel:
 
 
 class ModelCensoring:
-    """Fits a survival model to the time from entry to censoring."""
+    """Fits a survival model to the censoring times, on the clock of `marginal`."""
 
     def __init__(
         self, model: Any, marginal: MarginalCensoring, cohort: Cohort, covariates: Floats
     ) -> None:
         self.model, self.covariates = model, covariates
-        self.template = marginal.template
+        self.template, self._risk_sets = marginal.template, marginal.risk_sets
         self.outcome = np.empty(len(cohort), dtype=[("censored", bool), ("duration", float)])
         self.outcome["censored"] = ~cohort.event
         # An event tied with a censoring comes first.
@@ -89,6 +100,57 @@ class ModelCensoring:
 
     def fit(self, weight: Floats) -> FittedModel:
         """Fit the model for one weight vector."""
+        delayed = self.template.clock == "origin"
+        try:
+            if len(self.template.knots) == 1 and delayed:
+                raise ValueError("nothing tells those who are censored from those who are not")
+            with progress(1, "Censoring model"):
+                return (
+                    self._fit_with_delayed_entry(weight)
+                    if delayed
+                    else self._fit_since_entry(weight)
+                )
+        except (ValueError, ArithmeticError) as error:
+            raise ValueError(
+                f"The censoring model cannot be fitted: {str(error).rstrip('.')}. {self._cause()}"
+            ) from error
+
+    def _cause(self) -> str:
+        knots = self.template.knots
+        if len(knots) == 1:
+            since = " after entry" * (self.template.clock == "entry")
+            return (
+                f"All censoring happens at one fixed closing time, {knots[0]:g}{since}, so it "
+                "cannot depend on covariates. Use model=None."
+            )
+        return (
+            f"There are {self._risk_sets.marked.sum():,} censored rows for {len(self.columns)} "
+            "columns, and a covariate may decide who is censored first. Use fewer covariates, a "
+            "penalty such as CoxPHSurvivalAnalysis(alpha=1), or model=None."
+        )
+
+    def _fit_with_delayed_entry(self, weight: Floats) -> FittedModel:
+        """Fit a Cox model with this package's own routine, as scikit-survival's ignores entry."""
+        model = cox = clone(self.model)
+        features = self.covariates[:, self.columns] - self.centre
+        if isinstance(model, Pipeline):
+            cox = model[-1]
+            if len(model) > 1:
+                head = model[:-1]
+                features = np.asarray(head.fit_transform(features, self.outcome), dtype=np.float64)
+                model = Pipeline([*head.steps, model.steps[-1]])
+        scores, centre, loadings = whiten(features)
+        likelihood = PartialLikelihood(
+            self._risk_sets, scores, weight / weight.mean(), efron=cox.ties == "efron"
+        )
+        slopes, _, converged = likelihood.maximise((loadings.T * cox.alpha) @ loadings, cox.n_iter)
+        if not converged:
+            raise ValueError("its coefficients do not converge")
+        cox.coef_, cox.n_features_in_ = loadings @ slopes, features.shape[1]
+        template = replace(self.template, hazard=likelihood.baseline(slopes)[:, None])
+        return FittedModel(model, template, self.columns, self.centre, float(centre @ cox.coef_))
+
+    def _fit_since_entry(self, weight: Floats) -> FittedModel:
         rows, weight, options = self.order, weight[self.order] / weight.mean(), {}
         if np.ptp(weight) > 1e-12:
             if _honours_weights(self.model):
@@ -99,8 +161,7 @@ class ModelCensoring:
                 copies = np.diff(np.floor(np.cumsum(weight) + _OFFSET), prepend=0)
                 rows = np.repeat(rows, copies.astype(np.intp))
         features = self.covariates[rows][:, self.columns] - self.centre
-        with progress(1, "Censoring model"):
-            model = clone(self.model).fit(features, self.outcome[rows], **options)
+        model = clone(self.model).fit(features, self.outcome[rows], **options)
         return FittedModel(model, self.template, self.columns, self.centre)
 
 
@@ -118,3 +179,16 @@ def _honours_weights(model: Any) -> bool:
         ensemble.ComponentwiseGradientBoostingSurvivalAnalysis,
     )
     return has_fit_parameter(model, "sample_weight") and not isinstance(model, boosting)
+
+
+def check_takes_delayed_entry(model: Any) -> None:
+    """Refuse a model that cannot be fitted on the origin's clock."""
+    from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
+
+    if not isinstance(model[-1] if isinstance(model, Pipeline) else model, CoxPHSurvivalAnalysis):
+        raise TypeError(
+            "On the origin's clock, censoring has delayed entry, which scikit-survival's models "
+            "cannot take. This package makes up for that only for CoxPHSurvivalAnalysis; got "
+            f"{model!r}. For flexibility, put transformers such as SplineTransformer before it "
+            "in a Pipeline."
+        )

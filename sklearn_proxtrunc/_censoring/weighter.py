@@ -17,17 +17,20 @@ from .._input.table import Table
 from .._utils.concerns import Concern, PositivityWarning, warn
 from .._utils.stored import Stored
 from .._utils.typing import Array, Floats, State
-from .._utils.validation import check_number
+from .._utils.validation import check_number, check_option
 from .fitting import CensoringFit, CensoringSetup
 from .follow_up import MAX_FLOORED_SHARE, FollowUp
+from .marginal import CLOCKS
+from .regression import check_takes_delayed_entry
 
 
 class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
-    """Inverse-probability-of-censoring weights, on the scale of time since entry.
+    """Inverse-probability-of-censoring weights.
 
     Its input is the outcome table: ``y`` itself, or a frame that holds ``entry``,
     ``time`` and ``event`` beside other columns. It works alone, in a pipeline, and as
-    the `censoring` of :class:`PQBEstimator` and :class:`IPQWEstimator`.
+    the `censoring` of :class:`PQBEstimator` and :class:`IPQWEstimator`, or on the origin's
+    clock of :class:`PEBEstimator`.
 
     Parameters
     ----------
@@ -44,12 +47,18 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         estimator, ``inf`` gives the paper's unadjusted weights.
     min_probability : float, default=0.05
         The floor on the probability of being followed, which caps the weights.
+    clock : {"entry", "origin"}, default="entry"
+        What is independent of entry and the event. ``"entry"`` is the time from entry to
+        censoring. ``"origin"`` is the censoring time itself, which may even precede entry;
+        its `model` must be ``CoxPHSurvivalAnalysis``, alone or at the end of a pipeline.
+        :func:`check_assumptions` says which clock fits.
 
     Attributes
     ----------
     model_ : estimator or None
         The fitted `model`. Unless it is a ``Pipeline``, it sees the dummy-coded
-        covariates centred, and without redundant columns.
+        covariates centred, and without redundant columns. On the origin's clock it has
+        ``coef_`` and ``predict`` only; `follow_up` gives its curves.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
@@ -70,14 +79,16 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         covariates: Role = None,
         horizon: float | None = None,
         min_probability: float = 0.05,
+        clock: str = "entry",
     ) -> None:
         self.model = model
         self.covariates = covariates
         self.horizon = horizon
         self.min_probability = min_probability
+        self.clock = clock
 
     def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Estimate the distribution of the time from entry to censoring.
+        """Estimate the distribution of censoring.
 
         Parameters
         ----------
@@ -99,11 +110,22 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         warn([*cohort.concerns, *setup.concerns])
         return self._adopt(fitted, table)
 
-    def _pose(self, table: Table, cohort: Cohort) -> CensoringSetup:
+    def _pose(
+        self, table: Table, cohort: Cohort, start_time: float | None = None
+    ) -> CensoringSetup:
+        check_option("clock", self.clock, CLOCKS)
         floor = check_number("min_probability", self.min_probability, below=1.0)
         horizon = self.horizon
         horizon = horizon if horizon in (None, np.inf) else check_number("horizon", horizon)
-        return CensoringSetup(cohort, floor, horizon, self.model, self._covariates(table, cohort))
+        return CensoringSetup(
+            cohort,
+            floor,
+            horizon,
+            self.clock,
+            start_time,
+            self.model,
+            self._covariates(table, cohort),
+        )
 
     def _covariates(self, table: Table, cohort: Cohort) -> CodedColumns | None:
         if self.model is None:
@@ -118,6 +140,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
                 "`model` must be a scikit-survival estimator with predict_survival_function, "
                 f"such as CoxPHSurvivalAnalysis(); got {self.model!r}."
             )
+        if self.clock == "origin":
+            check_takes_delayed_entry(self.model)
         if self.covariates is None:
             positions = [
                 p for p in range(table.n_columns) if table.label(p) not in (*FIELDS, "cause")
@@ -212,14 +236,16 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         return tags
 
 
-def pose_censoring(weighter: Any, table: Table, cohort: Cohort) -> CensoringSetup:
+def pose_censoring(
+    weighter: Any, table: Table, cohort: Cohort, start_time: float | None
+) -> CensoringSetup:
     """Set up an estimator's `censoring` for these rows; None is the default weighter."""
     if weighter is not None and not isinstance(weighter, CensoringWeighter):
         raise TypeError(
             f"`censoring` must be a CensoringWeighter; got {weighter!r}. Wrap a survival "
             "model as CensoringWeighter(model=..., covariates=[...])."
         )
-    return (weighter or CensoringWeighter())._pose(table, cohort)
+    return (weighter or CensoringWeighter())._pose(table, cohort, start_time)
 
 
 def fitted_weighter(weighter: Any, fitted: CensoringFit, table: Table) -> CensoringWeighter:

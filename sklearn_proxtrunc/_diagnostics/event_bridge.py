@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._censoring.follow_up import MAX_FLOORED_SHARE
 from .._fits.event_bridge import EventBridgeFit, SolvedHorizon
 from .._utils.concerns import Concern, PositivityWarning
 from .advice import FEWER_COLUMNS, NARROWER_ENTRY
@@ -32,6 +33,10 @@ class EventBridgeJudge(Judge):
         if self.breaks.after is None:
             positivity += self._late_entry_concerns(measured["effective_sample_size"])
         positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
+        if problem.censoring is not None and self.fit.censoring is not None:
+            weights = self.fit.entry_weights[:, 0] / self.weight
+            measured["floored_share"] = share = self.fit.censoring.curves.floored_share(weights)
+            concerns += problem.censoring.concerns + _floor_concerns(share)
         return measured, concerns + positivity + self.gaps.early
 
     def concerns_at(self, horizon: float) -> list[Concern]:
@@ -87,3 +92,14 @@ class EventBridgeJudge(Judge):
             f"{self.sample.cohort.entry[late][0]:g}. {NARROWER_ENTRY}."
         )
         return [Concern(PositivityWarning, message, "very late entry")]
+
+
+def _floor_concerns(share: float) -> list[Concern]:
+    """Object if many entrants had almost no chance of being uncensored until their entry."""
+    if share <= MAX_FLOORED_SHARE:
+        return []
+    message = (
+        f"{share:.0%} of the entrants' censoring weights are capped by `min_probability`, so late "
+        "entrants count for too little. Lower `min_probability`, which makes the estimate noisier."
+    )
+    return [Concern(PositivityWarning, message, "floor")]

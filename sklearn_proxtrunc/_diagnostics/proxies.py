@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
-from .._utils.concerns import Concern, WeakProxyWarning
+from .._input.roles import find_column
+from .._input.table import Table
+from .._utils.concerns import AssumptionWarning, Concern, WeakProxyWarning
 from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Floats
 
+_MIN_ROWS = 20  # with fewer, a correlation of exactly zero could be chance
 _MIN_PROXY_STRENGTH = 10.0  # the usual rule of thumb for a first-stage F statistic
 
 
@@ -44,3 +48,39 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
         "that reflect the same factor, or move them to `covariates` and give up adjusting for it."
     )
     return {"proxy_strength": strength}, [Concern(WeakProxyWarning, message, "weak proxies")]
+
+
+def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> list[Concern]:
+    """Object to an event proxy whose link to entry has been regressed away."""
+    coding, concerns = columns.event_proxies.coding, []
+    if cohort.input_entry is None or len(cohort) < _MIN_ROWS:
+        return []
+    # A residual is uncorrelated on the rows that it was made from, dropped ones included.
+    entry = cohort.input_entry if table.rows is None else cohort.input_entry[table.rows]
+    for column, levels in zip(coding.columns, coding.levels, strict=True):
+        position = find_column("event_proxies", column, table)
+        values = table.column(position)[0]
+        if levels is not None or len(np.unique(values[:_MIN_ROWS])) < 3:
+            continue
+        known = np.isfinite(values)
+        if _uncorrelated(values[known], entry[known], np.ones(known.sum())) or _uncorrelated(
+            values[table.locate(cohort.rows)], cohort.entry, cohort.weight
+        ):
+            message = (
+                f"The event proxy {table.label(position)!r} has no correlation at all with entry, so "
+                "it seems to have been replaced by its residual on entry. That link is the very "
+                "signal that the method needs, and removing it brings back much of the bias. Use "
+                "the measurement as it was. If it drifts with age, standardise it by outside age "
+                "norms, or make it a truncation proxy."
+            )
+            concerns.append(Concern(AssumptionWarning, message))
+    return concerns
+
+
+def _uncorrelated(first: Floats, second: Floats, weight: Floats) -> bool:
+    """Say whether two columns vary, yet have a correlation of zero up to round-off."""
+    a, b = (values - weight @ values / weight.sum() for values in (first, second))
+    return bool(
+        np.ptp(second) > 0
+        and abs(weight @ (a * b)) < 1e-9 * np.sqrt((weight @ a**2) * (weight @ b**2))
+    )

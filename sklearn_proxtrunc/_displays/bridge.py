@@ -17,6 +17,8 @@ class BridgeDisplay:
         The columns ``term``, ``time``, ``estimate``, ``ci_lower`` and ``ci_upper``.
     right_continuous : bool, default=False
         Whether each value holds from its time on, as for the event bridge, or up to it.
+    title : str, default=""
+        The text above the panels, if the display makes its own figure.
 
     Attributes
     ----------
@@ -26,10 +28,14 @@ class BridgeDisplay:
         The figure.
     """
 
-    right_continuous = False
+    # These defaults also serve displays that were stored before they had these settings.
+    right_continuous, title = False, ""
 
-    def __init__(self, *, table: pd.DataFrame, right_continuous: bool = False) -> None:
+    def __init__(
+        self, *, table: pd.DataFrame, right_continuous: bool = False, title: str = ""
+    ) -> None:
         self.table = table
+        self.title = title
         self.right_continuous = right_continuous
 
     def plot(self, ax: Any = None) -> Self:
@@ -55,5 +61,7 @@ class BridgeDisplay:
             panel.fill_between(*band, step=where, color=COLOURS[0], alpha=0.2, linewidth=0)
             panel.set(xlabel="Time", ylabel="B(t)")
             panel.set_title(term, fontsize="medium", parse_math=False)
+        if ax is None and self.title:
+            axes[0].figure.suptitle(self.title, fontsize="medium")
         self.ax_, self.figure_ = np.array(axes), axes[0].figure
         return self

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -85,3 +85,22 @@ def draw_legend(ax: Any, **options: Any) -> None:
 def dodge(position: int, count: int, width: float = 0.6) -> float:
     """Offset one of several markers that share a place on an axis."""
     return (position - (count - 1) / 2) * min(width / count, 0.15)
+
+
+class TitledDisplay:
+    """A display of a result's table on one pair of axes, with hollow markers for warnings."""
+
+    def __init__(self, *, table: pd.DataFrame, label: str = "Estimate", title: str = "") -> None:
+        self.table = table
+        self.label = label
+        self.title = title
+
+    def _finish(self, ax: Any, xlabel: str) -> Self:
+        if self.table["warning"].any():
+            ax.plot([], [], "o", color="grey", mfc="white", label=WARNED)
+        ax.set_xlabel(xlabel)
+        ax.set_ylabel(self.label, parse_math=False)
+        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_legend(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        return self

@@ -4,19 +4,10 @@ from typing import Any, Self
 
 import pandas as pd
 
-from .canvas import (
-    SERIES,
-    WARNED,
-    by_series,
-    count_series,
-    dodge,
-    draw_legend,
-    make_axes,
-    point_column,
-)
+from .canvas import SERIES, TitledDisplay, by_series, count_series, dodge, make_axes, point_column
 
 
-class ComparisonDisplay:
+class ComparisonDisplay(TitledDisplay):
     """Estimates with error bars, side by side; a result's ``plot`` makes it.
 
     Parameters
@@ -35,11 +26,6 @@ class ComparisonDisplay:
     figure_ : matplotlib Figure
         The figure.
     """
-
-    def __init__(self, *, table: pd.DataFrame, label: str = "Estimate", title: str = "") -> None:
-        self.table = table
-        self.label = label
-        self.title = title
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -64,12 +50,6 @@ class ComparisonDisplay:
             ax.vlines(x, rows["ci_lower"], rows["ci_upper"], color=colour)
             ax.plot(x, rows["estimate"], marker, color=colour, label=name, gid=SERIES)
             ax.plot(x[warned], rows["estimate"][warned], marker, color=colour, mfc="white")
-        if self.table["warning"].any():
-            ax.plot([], [], "o", color="grey", mfc="white", label=WARNED)
         ax.set_xticks(range(len(points)), [f"{point:g}" for point in points])
-        ax.set(xlabel=column.capitalize(), xlim=(-0.5, len(points) - 0.5))
-        ax.set_ylabel(self.label, parse_math=False)
-        ax.set_title(self.title, fontsize="medium", parse_math=False)
-        draw_legend(ax)
-        self.ax_, self.figure_ = ax, ax.figure
-        return self
+        ax.set_xlim(-0.5, len(points) - 0.5)
+        return self._finish(ax, column.capitalize())

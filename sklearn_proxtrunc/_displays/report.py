@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-_EXACT_COLUMNS = ("time", "horizon", "q", "conditional_on")  # given, not estimated
+_EXACT_COLUMNS = ("time", "horizon", "q", "factor", "conditional_on")  # given, not estimated
 _STYLE: dict[str, Any] = {
     "index": False,
     "max_rows": 60,

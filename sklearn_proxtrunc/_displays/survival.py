@@ -36,7 +36,7 @@ class SurvivalDisplay:
         The figure.
     """
 
-    label = "Survival probability"
+    label = "Survival probability"  # for displays that were stored before they had one
 
     def __init__(
         self,
@@ -74,8 +74,8 @@ class SurvivalDisplay:
             for c in cohorts.values()
         ]
         steps = bool(shown) and bool(np.isin(np.concatenate(shown), times).all())
-        colours = {}
-        for name, unordered, colour, _ in by_series(self.table, count_series(ax)):
+        colours, earlier = {}, count_series(ax)
+        for name, unordered, colour, _ in by_series(self.table, earlier):
             rows, colours[name] = unordered.sort_values("time"), colour
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
@@ -87,7 +87,13 @@ class SurvivalDisplay:
             ax.fill_between(*band, step="post" if steps else None, color=colour, alpha=0.15, lw=0)
         if self.table["warning"].any():
             ax.plot([], [], linestyle="--", color="grey", label=WARNED)
-        ax.set(xlabel="Time", ylim=(0, 1.02))
+        # An incidence may stay small, and would be lost on the whole range of a probability.
+        top = (
+            1.02
+            if self.label == SurvivalDisplay.label
+            else min(1.02, 1.15 * self.table["ci_upper"].max() or 1.02)
+        )
+        ax.set(xlabel="Time", ylim=(0, max(top, ax.get_ylim()[1]) if earlier else top))
         ax.set_ylabel(self.label, parse_math=False)
         ax.set_title(self.title, fontsize="medium", parse_math=False)
         draw_legend(ax)

@@ -1,7 +1,8 @@
 """The quantities that can be estimated."""
 
+import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._input.outcome import read_numbers
 from .._utils.typing import Floats
 from .._utils.validation import check_number
-from .solution import Solution
+from .solution import Average, Solution
 
 Points = float | Sequence[float] | Floats
 
@@ -43,6 +44,9 @@ class Estimand(ABC):
     def _points(self) -> Floats:
         return np.array(getattr(self, self._argument), dtype=np.float64, ndmin=1)
 
+    def _describe(self) -> str:
+        return self._label
+
     def _horizons(self, values: Floats) -> Floats:
         """Say how far each estimate reaches, given the estimates."""
         return self._points
@@ -50,6 +54,10 @@ class Estimand(ABC):
     @abstractmethod
     def _evaluate(self, solution: Solution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""
+
+    @abstractmethod
+    def _averages(self, solution: Solution) -> list[Average]:
+        """Return, for each point, the average whose influence is the estimate's."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,46 @@ class SurvivalProbability(Estimand):
     def _evaluate(self, solution: Solution) -> Floats:
         solution.check_horizon(self._points.max())
         return solution.survival(self._points)
+
+    def _averages(self, solution: Solution) -> list[Average]:
+        solution.check_horizon(self._points.max())
+        return [Average(time, np.zeros_like, 1.0) for time in self._points]
+
+
+@dataclass(frozen=True)
+class CumulativeIncidence(Estimand):
+    """The probability of having had an event of one cause by a time, when causes compete.
+
+    Parameters
+    ----------
+    times : float or sequence of float
+        Times on the outcome's clock. A scalar gives a float, a sequence an array.
+    cause : str or number
+        One of the values of `cause` in :func:`make_outcome`.
+    """
+
+    times: Points
+    cause: Hashable
+    _argument = "times"
+    _column = "time"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.cause, str | numbers.Real | np.bool_):
+            raise TypeError(f"`cause` must be one number or one label; got {self.cause!r}.")
+
+    def _describe(self) -> str:
+        return (
+            f"Cumulative incidence of {'' if isinstance(self.cause, str) else 'cause '}{self.cause}"
+        )
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        solution.check_horizon(self._points.max())
+        return solution.incidence(self._points, self.cause)
+
+    def _averages(self, solution: Solution) -> list[Average]:
+        solution.check_horizon(self._points.max())
+        return [Average(time, np.ones_like, 0.0, self.cause) for time in self._points]
 
 
 @dataclass(frozen=True)
@@ -94,6 +142,10 @@ class RestrictedMean(Estimand):
         return np.array(
             [c.average(np.append(c.times, h)) for c, h in zip(curves, self._points, strict=True)]
         )
+
+    def _averages(self, solution: Solution) -> list[Average]:
+        solution.check_horizon(self._points.max())
+        return [Average(horizon, np.asarray, horizon) for horizon in self._points]
 
 
 @dataclass(frozen=True)
@@ -123,6 +175,11 @@ class Quantile(Estimand):
 
     def _evaluate(self, solution: Solution) -> Floats:
         return np.array([solution.whole_curve().quantile(q) for q in self._points])
+
+    def _averages(self, solution: Solution) -> list[Average]:
+        # This is survival at each quantile, whose interval is then turned into the quantile's.
+        times = np.minimum(self._evaluate(solution)[:, 0], solution.last_time)
+        return [Average(time, np.zeros_like, 1.0) for time in times]
 
 
 @dataclass(frozen=True)
@@ -165,7 +222,7 @@ class Expectation(Estimand):
         values = self._apply(time + (time or 1.0) * np.geomspace(1e-9, 10, 21))
         return float(values[-1]) if np.allclose(values, values[-1], rtol=1e-9, atol=0) else None
 
-    def _evaluate(self, solution: Solution) -> Floats:
+    def _averages(self, solution: Solution) -> list[Average]:
         if np.isfinite(self.horizon):
             solution.check_horizon(self.horizon)
             past = self._constant_past(self.horizon)
@@ -182,5 +239,9 @@ class Expectation(Estimand):
                 "after it. Use a `func` that is constant past some `horizon`; the last time that "
                 f"can be asked for is {solution.last_time:.15g}."
             )
+        return [Average(self.horizon, self._apply, past)]
+
+    def _evaluate(self, solution: Solution) -> Floats:
+        past = self._averages(solution)[0].beyond
         curve = solution.distribution(self.horizon)
         return curve.average(np.append(self._apply(curve.times), past))[None, :]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._utils.typing import Floats
-from .estimands import Estimand
-from .solution import Solution
+from .estimands import CumulativeIncidence, Estimand, SurvivalProbability
+from .solution import Average, Solution
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,8 @@ class Question:
         if not isinstance(self.estimand, Estimand):
             raise TypeError(
                 "`estimand` must be SurvivalProbability(times), RestrictedMean(horizon), "
-                f"Quantile(q) or Expectation(func, horizon); got {self.estimand!r}."
+                "Quantile(q), Expectation(func, horizon) or CumulativeIncidence(times, cause); "
+                f"got {self.estimand!r}."
             )
 
     @property
@@ -38,11 +39,20 @@ class Question:
     @property
     def label(self) -> str:
         """The quantity's name, for an axis or a heading."""
-        return self.estimand._label
+        return self.estimand._describe()
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether it is a probability that changes with time, and so makes a curve."""
+        return isinstance(self.estimand, SurvivalProbability | CumulativeIncidence)
 
     def evaluate(self, solution: Solution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""
         return self.estimand._evaluate(solution)
+
+    def averages(self, solution: Solution) -> list[Average]:
+        """Return, for each point, the average whose influence is the estimate's."""
+        return self.estimand._averages(solution)
 
     def horizons(self, values: Floats) -> Floats:
         """Say how far in time each estimate reaches, given the estimates."""

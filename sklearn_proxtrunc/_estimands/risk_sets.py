@@ -68,6 +68,46 @@ class RiskSets:
         totals[self.marked] += at_exit[self.leave[self.marked]]
         return totals
 
+    def incidence(self, weights: Floats, curve: Curve, counted: Flags) -> Curve:
+        """Sum the drops of the product-limit `curve` that the `counted` rows make (Aalen-Johansen)."""
+        survivors, deaths = self.tally(weights)
+        drops = curve.levels[:-1] * self.tally(weights * counted[:, None])[1] / (survivors + deaths)
+        return Curve(
+            self.times,
+            np.vstack([np.zeros((1, weights.shape[1])), drops.cumsum(axis=0)]),
+            self.tolerance,
+        )
+
+    def log_survival_influence(self, weight: Floats, wanted: Floats) -> Floats:
+        """Carry derivatives in -log S, at each level of the curve, to the rows' log weights."""
+        survivors, deaths = self.tally(weight[:, None])
+        later = np.cumsum(wanted[:0:-1], axis=0)[::-1]
+        at_exit = later / (survivors + deaths)
+        survived = -np.divide(
+            at_exit * deaths, survivors, np.zeros_like(later), where=survivors > 0
+        )
+        return weight[:, None] * self.sum_while_at_risk(survived, at_exit * (survivors > 0))
+
+    def average_influence(self, weight: Floats, values: Floats, beyond: Floats) -> Floats:
+        """Differentiate product-limit averages in the rows' log weights.
+
+        Each column of `values` gives what the marked rows' exits are worth, and `beyond`
+        what the mass left at the end is worth.
+        """
+        survivors, deaths = self.tally(weight[:, None])
+        levels, at_risk = self.curve(weight[:, None]).levels, survivors + deaths
+        gains = levels[:-1] * self.tally(weight[:, None] * values)[1] / at_risk
+        # What someone can expect from each step on, having survived until it.
+        ahead = np.cumsum(np.vstack([gains, levels[-1] * beyond])[::-1], axis=0)[::-1]
+        expected = np.divide(ahead, levels, np.zeros_like(ahead), where=levels > 0)
+        # A row counts by how much better it did at each step than was expected before it.
+        scale = levels[:-1] / at_risk
+        influence = self.sum_while_at_risk(
+            scale * np.diff(expected, axis=0), -scale * expected[:-1]
+        )
+        influence[self.marked] += scale[self.leave[self.marked]] * values[self.marked]
+        return weight[:, None] * influence
+
     def thin(self, levels: Positions, count: int) -> Positions:
         """Keep the first of some positions on the curve, and at most `count` more.
 

@@ -1,12 +1,23 @@
 """What an estimand needs from an estimator."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._input.outcome import round_off
 from .._utils.typing import Floats
 from .curves import Curve
+
+
+class Average(NamedTuple):
+    """The mean of a function of the event time, which is what every estimand comes down to."""
+
+    horizon: float
+    func: Callable[[Floats], Floats]  # for events up to the horizon
+    beyond: float  # the value of outliving it
+    cause: Hashable = None  # if set, events of other causes count as 0
 
 
 class Solution(ABC):
@@ -23,6 +34,10 @@ class Solution(ABC):
     @abstractmethod
     def distribution(self, horizon: float) -> Curve:
         """Return the curve over which to integrate a function constant past `horizon`."""
+
+    @abstractmethod
+    def incidence(self, times: Floats, cause: Hashable) -> Floats:
+        """Estimate P(T <= t and the event has this cause), with shape ``(n_times, n_lanes)``."""
 
     @abstractmethod
     def whole_curve(self) -> Curve:

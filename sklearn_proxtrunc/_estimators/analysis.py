@@ -4,12 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
+from .._diagnostics.assumptions import Check, entry_before_adjustment, run_checks
 from .._diagnostics.event_bridge import EventBridgeJudge
 from .._diagnostics.judge import Judge
+from .._diagnostics.linearity import linearity_concerns
+from .._diagnostics.proxies import residual_concerns
 from .._diagnostics.rising import rising_by_point
 from .._diagnostics.risk_sets import start_time_concerns
+from .._diagnostics.statistics import Finding
 from .._diagnostics.table import Diagnostics, collect
 from .._diagnostics.weighting import WeightingJudge
+from .._estimands.estimands import Quantile
+from .._estimands.inversion import Inversion
 from .._estimands.question import Question
 from .._fits.base import Fit, Problem
 from .._fits.event_bridge import EventBridgeFit
@@ -19,7 +25,8 @@ from .._input.cohort import Cohort
 from .._input.faults import split_row_concerns
 from .._input.table import Table
 from .._utils.concerns import Concern, pack_concerns, unpack_concerns
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats, Positions, State
+from .._utils.validation import MAX_CELLS
 
 _JUDGES: dict[type[Fit], type[Judge]] = {
     ProductLimitFit: Judge,
@@ -37,6 +44,7 @@ class Analysis:
     def __init__(self, fit: Fit | State, concerns: list[Concern]) -> None:
         self._fit = fit
         self.fit_concerns = concerns  # those that were found while fitting
+        self._checks: list[Check] | None = None
 
     @classmethod
     def solve(cls, problem: Problem, table: Table) -> tuple["Analysis", Diagnostics]:
@@ -44,6 +52,7 @@ class Analysis:
         analysis = cls(problem.solve(problem.sample.enrolled.weight[:, None]), [])
         measured, concerns = analysis.judge.diagnose()
         faults = split_row_concerns(table, problem.sample.enrolled) + problem.columns.concerns
+        faults += residual_concerns(problem.columns, table, problem.sample.enrolled)
         analysis.fit_concerns = faults + start_time_concerns(problem.sample) + concerns
         return analysis, collect(problem.sample, measured)
 
@@ -75,6 +84,67 @@ class Analysis:
         rising = rising_by_point(self.fit, question, values)
         horizons = question.horizons(values).tolist()
         return [self.judge.concerns_at(h) + own for h, own in zip(horizons, rising, strict=True)]
+
+    def check_influence(self, n_points: int = 1) -> None:
+        """Raise, naming the way out, unless the influence can be computed."""
+        if reason := self.why_no_influence(n_points):
+            raise ValueError(
+                f"The influence, and so refit=False, is not available with {reason}. Use "
+                "bootstrap(..., refit=True), which fits the estimator anew in each replicate."
+            )
+
+    def why_no_influence(self, n_points: int = 1) -> str:
+        """Say what stands in the way of the influence; nothing, if it is available."""
+        n_cells = len(self.fit.sample.enrolled) * n_points
+        too_many = f"{n_cells:,} rows times points, as the limit is {MAX_CELLS:,}"
+        return self.fit.problem.why_no_influence() or too_many * (n_cells > MAX_CELLS)
+
+    def influence(self, question: Question) -> tuple[Floats, Inversion | None]:
+        """Differentiate each estimate in the enrolled rows' log weights.
+
+        For quantiles, it is survival at each quantile that is differentiated. The second result
+        then turns that into the quantiles' influence, given its standard errors.
+        """
+        self.check_influence(len(question.points))
+        averages, size = question.averages(self.fit), self.fit.sample.batch_size
+        influence = np.empty((len(self.fit.sample.enrolled), len(averages)))
+        for first in range(0, len(averages), size):
+            influence[:, first : first + size] = self.fit.influence(averages[first : first + size])
+        if not isinstance(question.estimand, Quantile):
+            return influence, None
+        curve, errors = self.fit.whole_curve(), np.linalg.norm(influence, axis=0)
+        return influence, Inversion(curve.times, curve.levels[:, 0], question.points, errors)
+
+    def influence_concerns(self, question: Question, influence: Floats) -> list[list[Concern]]:
+        """Return, for each point, any doubt that its influence makes a good interval."""
+        return linearity_concerns(self.fit, question, influence)
+
+    def entry_before_adjustment(self, clusters: Positions | None) -> dict[str, Finding]:
+        """Run the entry check with no columns, and with the covariates alone."""
+        return entry_before_adjustment(self.fit, clusters)
+
+    def checks(self, clusters: Positions | None = None) -> list[Check]:
+        """Run the assumption checks, once; `clusters` labels the enrolled rows."""
+        if clusters is not None:
+            return run_checks(self.fit, clusters)
+        if self._checks is None:
+            self._checks = run_checks(self.fit, None)
+        return self._checks
+
+    def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
+        """Return the flagged checks' concerns. The baselines are there to be wrong, and have none."""
+        if isinstance(self.fit, ProductLimitFit):
+            return []
+        return [concern for check in self.checks(clusters) for concern in check.concerns]
+
+    def with_factor(self, factor: float) -> "Analysis":
+        """Fit again under a sensitivity factor. The assumption checks do not apply to the result."""
+        if factor == 1:
+            return self
+        problem = self.fit.problem.with_factor(factor)
+        scaled = Analysis(problem.solve(problem.sample.enrolled.weight[:, None]), [])
+        scaled.fit_concerns = self.fit_concerns + scaled.judge.diagnose()[1]
+        return scaled
 
     def pack(self) -> State:
         """Return plain data."""

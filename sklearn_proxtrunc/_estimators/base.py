@@ -1,5 +1,6 @@
 """The members that every estimator shares."""
 
+import operator
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -68,8 +69,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
         Parameters
         ----------
-        estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
-            What to estimate.
+        estimand : estimand
+            What to estimate, such as :class:`SurvivalProbability` or :class:`Quantile`.
 
         Returns
         -------
@@ -80,8 +81,44 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         question = Question(estimand)
         values = self._analysis.estimate(question)
         by_point = self._analysis.concerns_by_point(question, values)
-        warn(furthest_first(by_point, question.horizons(values)))
+        warn(
+            self._analysis.assumption_concerns()
+            + furthest_first(by_point, question.horizons(values))
+        )
         return question.shaped(values)
+
+    def influence(self, estimand: Estimand) -> Floats:
+        """Compute how much each row moves an estimate.
+
+        The root of the sum of squares is the standard error that ``refit=False`` gives. It
+        is not available with a censoring model, a Cox bridge or a learner of your own.
+
+        Parameters
+        ----------
+        estimand : estimand
+            The quantity. A quantile has no derivative, so it gets that of the survival
+            at the quantile, scaled to match the interval found by inverting the curve's.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_points)
+            The derivative of the estimate in the logarithm of each row's weight, in the
+            order of the rows given to `fit`. It is 0 for rows that were dropped.
+        """
+        check_is_fitted(self)
+        question, analysis = Question(estimand), self._analysis
+        influence, inversion = analysis.influence(question)
+        values = analysis.estimate(question)
+        unreliable = analysis.influence_concerns(question, influence)
+        by_point = list(map(operator.add, analysis.concerns_by_point(question, values), unreliable))
+        warn(analysis.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
+        if inversion is not None:
+            if np.isinf(values).any():
+                raise ValueError(
+                    "The curve never reaches the quantile, so it has no influence. Use a lower `q`."
+                )
+            influence *= inversion.slopes()
+        return question.shaped(analysis.fit.sample.enrolled.to_input_order(influence))
 
     def predict(self, X: Any) -> Floats:
         """Repeat the estimate of the constructor's `estimand` for each row.

@@ -12,6 +12,7 @@ from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score import event_score, scored_until
 from .._bridges.steps import MaxSteps
+from .._censoring.weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from .._estimands.estimands import Estimand
 from .._fits.base import Problem, Sample
 from .._fits.event_bridge import EventBridgeFit, EventBridgeProblem
@@ -42,6 +43,9 @@ class PEBEstimator(BaseBridgeEstimator):
         Learns k(t, W2, Z). None is ``BridgeProcessRegressor`` with the `shrinkage` and
         `max_steps` given here. Choose :class:`SieveBridgeRegressor` if hazards are
         proportional or covariates act nonlinearly.
+    censoring : CensoringWeighter, default=None
+        Needed only if censoring can prevent entry. It must have ``clock="origin"``, and
+        weights each entrant by one over the chance of being uncensored at entry.
     shrinkage : float, default=4.0
         Fuller's constant, as in :class:`BridgeProcessRegressor`. It applies, as does
         `max_steps`, only if `bridge` is None.
@@ -59,6 +63,8 @@ class PEBEstimator(BaseBridgeEstimator):
         The learner as fitted with ``horizon=0``; computed on first use.
     bridge_columns_ : ndarray of str
         The names of the columns that it was given as ``X``.
+    censoring_ : CensoringWeighter or None
+        The fitted `censoring`.
     weights_ : ndarray of shape (n_samples,)
         Each entrant's share of the population, which is 0 for dropped rows.
     diagnostics_ : Bunch
@@ -94,6 +100,7 @@ class PEBEstimator(BaseBridgeEstimator):
         event_proxies: Role = None,
         covariates: Role = None,
         bridge: Any = None,
+        censoring: CensoringWeighter | None = None,
         shrinkage: float = 4.0,
         max_steps: MaxSteps = "auto",
         start_time: float | None = None,
@@ -103,6 +110,7 @@ class PEBEstimator(BaseBridgeEstimator):
         self.event_proxies = event_proxies
         self.covariates = covariates
         self.bridge = bridge
+        self.censoring = censoring
         self.shrinkage = shrinkage
         self.max_steps = max_steps
         self.start_time = start_time
@@ -124,10 +132,20 @@ class PEBEstimator(BaseBridgeEstimator):
         sample = Sample(cohort, self.start_time)
         roles = self.truncation_proxies, self.event_proxies, self.covariates
         columns = read_roles(table, sample.cohort, *roles)
-        return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns))
+        censoring = None
+        if self.censoring is not None:
+            censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
+            if self.censoring.clock != "origin":
+                raise ValueError(
+                    "PEBEstimator needs no weights for censoring after entry, so its `censoring` "
+                    "must have clock='origin', which covers censoring before entry. If nobody "
+                    "can be censored before entering, pass censoring=None."
+                )
+        return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns), censoring)
 
     def _publish(self, fit: EventBridgeFit, table: Table) -> None:
         self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
+        self.censoring_ = fit.censoring and fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(fit.final[:, 0] / fit.population[0])
 
     def _score(

@@ -76,7 +76,8 @@ class NaiveEstimator(_BaseProductLimit):
     """The distribution of the exit times, which ignores both delayed entry and censoring.
 
     It is the paper's point of comparison, not a method to report. ``X`` is ignored
-    and may be None.
+    and may be None. For a cumulative incidence, censored exits are shared among the
+    causes in proportion to their events.
 
     Parameters
     ----------

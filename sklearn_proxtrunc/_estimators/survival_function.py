@@ -22,6 +22,7 @@ class SurvivalFunction(Stored, StepFunction):
         times, levels = np.append(0.0, curve.times), curve.levels[:, 0].copy()
         if times[-1] < fit.last_time:
             times, levels = np.append(times, fit.last_time), np.append(levels, levels[-1])
+        warn(analysis.assumption_concerns())
         super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
 
     def __call__(self, x: ArrayLike) -> Any:

@@ -42,7 +42,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         )
         sample = Sample(cohort, self.start_time)
         columns = self._select(table, sample.cohort)
-        censoring = pose_censoring(self.censoring, table, cohort)
+        censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
         solver = TruncationSolver(learner, sample.cohort, columns)
         return WeightingProblem(sample, columns, censoring, solver, self.ipcw == "case")
 

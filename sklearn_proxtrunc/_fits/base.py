@@ -1,18 +1,25 @@
 """The rows that an estimator analyses, and the two stages of every fit."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._bridges.backward import BackwardPass
+from .._bridges.equations import EventSweep, TruncationSweep
 from .._bridges.sweeper import Sweeper
+from .._censoring.fitting import CensoringSetup
 from .._estimands.curves import Curve
 from .._estimands.risk_sets import RiskSets
-from .._estimands.solution import Solution
+from .._estimands.solution import Average, Solution
+from .._input.causes import Causes
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._kernels.lanes import WIDTH
-from .._utils.typing import Floats, Positions, State
+from .._utils.typing import Flags, Floats, Positions, State
 
 # Cohorts of up to this many rows solve this many groups of lanes together. More groups share
 # the work of listing the risk sets, but must still fit in the processor's cache or in memory.
@@ -53,6 +60,24 @@ class Sample:
         self.complete = bool((self.risk_sets.n_survivors == 0).any())
         self.batch_size = WIDTH * next(g for n, g in _BATCH_GROUPS.items() if len(cohort) <= n)
 
+    @cached_property
+    def causes(self) -> Causes:
+        """The enrolled rows' causes."""
+        return Causes(self.enrolled)
+
+    def has_cause(self, cause: Hashable) -> Flags:
+        """Flag the rows whose event has this cause."""
+        return self.causes.codes[self.kept] == self.causes.find(cause)
+
+    def worth(self, average: Average) -> Floats:
+        """Return what each row's exit is worth to an average, if it is an event."""
+        within = self.risk_sets.marked & (
+            self.cohort.time <= average.horizon + self.cohort.tolerance
+        )
+        values = np.full(len(within), average.beyond)
+        values[within] = average.func(self.cohort.time[within])
+        return values if average.cause is None else values * self.has_cause(average.cause)
+
     def weights(self, weights: Floats) -> Floats:
         """Select this sample's rows from the enrolled cohort's weights, and scale to mean 1."""
         kept = weights if len(weights) == len(self.kept) else weights[self.kept]
@@ -67,9 +92,28 @@ class Problem(ABC):
     batched = True  # whether `solve` takes several weight vectors at once
     factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself
 
+    sweep: TruncationSweep | EventSweep | None = None  # if the bridge is solved by one
+    censoring: CensoringSetup | None = None
+
     @abstractmethod
     def solve(self, weights: Floats) -> "Fit":
         """Fit for each column of `weights`, whose rows are the enrolled cohort's."""
+
+    def why_no_influence(self) -> str:
+        """Say what keeps the estimates from being differentiated; nothing, if they can be."""
+        if self.censoring is not None and not self.censoring.batched:
+            return "a censoring model"
+        return (
+            ""
+            if self.batched
+            else "a bridge learner that no sweep fits, such as a Cox model or your own"
+        )
+
+    def with_factor(self, factor: float) -> "Problem":
+        """Return the same problem under another sensitivity factor."""
+        scaled = copy.copy(self)
+        scaled.factor = factor
+        return scaled
 
 
 class CoefficientPath(NamedTuple):
@@ -137,6 +181,27 @@ class Fit(Solution):
     def curve_is_cheap(self) -> bool:
         """Whether the whole curve costs little more than one estimate."""
         return self.problem.batched and len(self.weights) <= _SMALL_COHORT
+
+    @abstractmethod
+    def influence(self, averages: Sequence[Average]) -> Floats:
+        """Differentiate averages in the enrolled rows' log weights, for a batch of one."""
+
+    def for_enrolled(self, influence: Floats) -> Floats:
+        """Spread the sample's influence over the enrolled rows."""
+        if len(influence) == len(self.sample.enrolled):
+            return influence
+        spread = np.zeros((len(self.sample.enrolled), influence.shape[1]))
+        spread[self.sample.kept] = influence
+        return spread
+
+    def coefficient_influence(self, path: CoefficientPath, shown: Positions, term: int) -> Floats:
+        """Differentiate one term of B(t), at some of its times, in the enrolled rows' log weights."""
+        backward = BackwardPass(path.sweeper, len(shown))
+        backward.path[path.positions[shown], :, np.arange(len(shown))] = path.terms[term]
+        return self._finish(backward)
+
+    def _finish(self, backward: BackwardPass) -> Floats:
+        return self.for_enrolled(backward.run())
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Return the bridge's B(t), if a sweep solved it."""

@@ -1,17 +1,22 @@
 """Estimates from the event bridge."""
 
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._bridges.event_solver import EventSolver, event_solver
+from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._estimands.curves import Curve
+from .._estimands.solution import Average
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions, State
 from .base import CoefficientPath, Fit, Problem, Sample
+from .event_causes import CauseShares
+from .event_influence import EventInfluence
 
 _MAX_CURVE_HORIZONS = 128
 _MIN_SHOWN_RISK_SET = 50
@@ -20,13 +25,16 @@ _MIN_SHOWN_RISK_SET = 50
 class EventBridgeProblem(Problem):
     """The event bridge's inputs."""
 
-    def __init__(self, sample: Sample, solver: EventSolver) -> None:
+    def __init__(
+        self, sample: Sample, solver: EventSolver, censoring: CensoringSetup | None = None
+    ) -> None:
         self.sample, self.columns, self.solver = sample, solver.columns, solver
-        self.batched = solver.sweep is not None
+        self.sweep, self.censoring = solver.sweep, censoring
+        self.batched = solver.sweep is not None and (censoring is None or censoring.batched)
 
     def solve(self, weights: Floats) -> "EventBridgeFit":
         """Solve the bridge that every horizon divides by."""
-        return EventBridgeFit(self, weights)
+        return EventBridgeFit(self, weights, self.censoring and self.censoring.solve(weights))
 
 
 class SolvedHorizon(NamedTuple):
@@ -43,8 +51,19 @@ class EventBridgeFit(Fit):
     kind = "event_bridge"
     problem: EventBridgeProblem
 
-    def __init__(self, problem: EventBridgeProblem, weights: Floats, base: Any = None) -> None:
+    def __init__(
+        self,
+        problem: EventBridgeProblem,
+        weights: Floats,
+        censoring: CensoringFit | None,
+        base: Any = None,
+    ) -> None:
         super().__init__(problem, weights)
+        # An entrant also stands for those like them who were censored before they could enter.
+        self.censoring, self.entry_weights = censoring, self.weights
+        if censoring is not None:
+            entry = self.sample.cohort.entry
+            self.entry_weights = self.weights * censoring.curves.weights(self.sample.kept, entry)
         if base is None and problem.solver.sweep is None:
             base = problem.solver.fit_learner(self.weights)
         self.base = base  # the learner at horizon 0, unless the bridge is swept
@@ -56,7 +75,7 @@ class EventBridgeFit(Fit):
         values = self.problem.solver.at_entry(
             self.weights, horizons, self.problem.factor, self.base
         )
-        return np.multiply(values, self.weights, out=values)
+        return np.multiply(values, self.entry_weights, out=values)
 
     def solve_at(self, times: Floats) -> list[SolvedHorizon]:
         """Return the solution at each time, solving those that are new."""
@@ -104,6 +123,25 @@ class EventBridgeFit(Fit):
         knots = np.append(knots[knots < len(guide.times)], len(guide.times))
         return guide.through(knots, self.survival(self.times_of(knots)))
 
+    def incidence(self, times: Floats, cause: Hashable) -> Floats:
+        """Share out the curve's drops; the causes always add up to one less the survival."""
+        code = self.sample.causes.find(cause)
+        raw = CauseShares(self, self.product_limit.count_steps(times)).incidences()
+        share = np.divide(raw[code], raw.sum(axis=0), np.zeros_like(raw[code]), where=raw[code] > 0)
+        return share * (1 - self.survival(times))
+
+    def influence(self, averages: Sequence[Average]) -> Floats:
+        """Go back through the sweep of each horizon, and through that of horizon 0."""
+        influence, cause = EventInfluence(self, len(averages)), averages[0].cause
+        if cause is None:
+            influence.add_averages(averages)
+        else:
+            cuts = self.product_limit.count_steps(
+                np.array([average.horizon for average in averages])
+            )
+            influence.add_incidences(CauseShares(self, cuts), self.sample.causes.find(cause))
+        return influence.finish()
+
     def _solve_curve(self) -> Curve:
         """Solve at the knots, and fill in along product-limit."""
         return self.distribution(np.inf)
@@ -132,12 +170,14 @@ class EventBridgeFit(Fit):
 
     def pack(self) -> State:
         """Add the columns, the learner and the horizons that have been solved."""
-        solver = self.problem.solver
+        solver, setup = self.problem.solver, self.problem.censoring
         return super().pack() | {
             "columns": self.problem.columns.pack(),
             "learner": solver.learner,
             "cuts": solver.schedule.cuts,
-            "censoring": None,
+            "censoring": None
+            if setup is None or self.censoring is None
+            else setup.pack(self.censoring),
             "base": self.base,
             "solved": {horizon: tuple(solved) for horizon, solved in self._solved.items()},
         }
@@ -147,6 +187,14 @@ class EventBridgeFit(Fit):
         """Undo `pack`."""
         sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
         solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
-        fit = cls(EventBridgeProblem(sample, solver), cohort.weight[:, None], state["base"])
+        setup, censoring = None, None
+        if state["censoring"] is not None:
+            setup, censoring = unpack_censoring(state["censoring"], cohort, sample.start_time)
+        fit = cls(
+            EventBridgeProblem(sample, solver, setup),
+            cohort.weight[:, None],
+            censoring,
+            state["base"],
+        )
         fit._solved |= {horizon: SolvedHorizon(*s) for horizon, s in state["solved"].items()}
         return fit

@@ -1,18 +1,22 @@
 """Estimates from bridge weights and censoring weights."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._bridges.backward import BackwardPass
 from .._bridges.sweeper import Sweeper
 from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
 from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._censoring.follow_up import FollowUp
 from .._estimands.curves import Curve
+from .._estimands.solution import Average
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
+from .._utils.linalg import sum_by
 from .._utils.typing import Floats, State
 from .base import CoefficientPath, Fit, Problem, Sample
 
@@ -21,6 +25,8 @@ _MAX_CURVE_HORIZONS = 512
 
 class WeightingProblem(Problem):
     """A weighting estimator's inputs."""
+
+    censoring: CensoringSetup
 
     def __init__(
         self,
@@ -31,7 +37,7 @@ class WeightingProblem(Problem):
         case_weights: bool,
     ) -> None:
         self.sample, self.columns, self.censoring = sample, columns, censoring
-        self.solver, self.case_weights = solver, case_weights
+        self.solver, self.sweep, self.case_weights = solver, solver.sweep, case_weights
         self.batched = solver.sweep is not None and censoring.batched
         # Horizons up to this one share their censoring weights.
         self.first_horizon = max(sample.last_entry, censoring.horizon or 0.0)
@@ -139,6 +145,63 @@ class WeightingFit(Fit):
         levels = self._at_horizon(np.append(0.0, times), max(horizon, self.problem.first_horizon))
         return replace(self._dead, times=times, levels=levels)
 
+    def incidence(self, times: Floats, cause: Hashable) -> Floats:
+        """Give the cause its share, by weight, of the events up to each time."""
+        own = self._accumulate_events(self._mass * self.sample.has_cause(cause)[:, None]).at(times)
+        share = np.divide(own, self._dead.at(times), np.zeros_like(own), where=own > 0)
+        return share * (1 - self.survival(times))
+
+    def influence(self, averages: Sequence[Average]) -> Floats:
+        """Differentiate the weighted means, and carry that back through the bridge."""
+        cohort, solver, sweeper = self.sample.cohort, self.problem.solver, self.swept()
+        assert sweeper is not None and solver.sweep is not None
+        terms = np.empty((len(cohort), len(averages)))
+        by_knot = np.empty((len(self.follow_up.hazard), len(averages)))
+        horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
+        for horizon in np.unique(horizons):
+            final = (
+                self._mass[:, 0]
+                * self.follow_up.case_weights(cohort.time, cohort.event, horizon)[:, 0]
+            )
+            final /= final.sum()
+            positions, own = (
+                self.follow_up.case_positions(cohort.time, cohort.event, horizon),
+                horizons == horizon,
+            )
+            for j in np.flatnonzero(own):
+                worth = self.sample.worth(averages[j])
+                terms[:, j] = final * (worth - final @ worth)
+            by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))
+        # A bridge that has been clipped no longer follows B.
+        clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9
+        backward = BackwardPass(sweeper, len(averages))
+        backward.add_terms(solver.positions, terms * ~clipped)
+        return self._finish(backward, terms, clipped, by_knot)
+
+    def _finish(
+        self, backward: BackwardPass, terms: Any = 0.0, clipped: Any = False, by_knot: Any = 0.0
+    ) -> Floats:
+        """Run the backward pass, and add each row's influence through the censoring curve.
+
+        `terms` are the rows' own parts in the estimates, and `by_knot` sums them by the position
+        at which they read the censoring curve.
+        """
+        cohort, curves, sweep = self.sample.cohort, self.follow_up, self.problem.solver.sweep
+        influence = backward.run()
+        wanted = np.zeros((len(curves.hazard), influence.shape[1])) + by_knot
+        if self.problem.case_weights:
+            positions = curves.case_positions(cohort.time, cohort.event, self.problem.first_horizon)
+            wanted += sum_by(influence - terms * ~np.asarray(clipped), positions, len(wanted))
+        elif sweep is not None and sweep.on_grid:
+            wanted[curves.coarse_positions()] += backward.by_knot
+        else:
+            wanted += backward.by_knot
+        through_censoring = self.problem.censoring.influence(
+            self.sample.enrolled.weight, curves, wanted
+        )
+        through_censoring[self.sample.kept] += influence + terms * clipped
+        return through_censoring
+
     def _solve_curve(self) -> Curve:
         """Estimate at many event times, and fill in along product-limit."""
         risk_sets = self.sample.risk_sets
@@ -184,7 +247,7 @@ class WeightingFit(Fit):
     def unpack(cls, state: State, cohort: Cohort) -> Fit:
         """Undo `pack`, fitting nothing."""
         sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
-        censoring, fitted = unpack_censoring(state["censoring"], cohort)
+        censoring, fitted = unpack_censoring(state["censoring"], cohort, sample.start_time)
         solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)
         problem = WeightingProblem(sample, columns, censoring, solver, state["case_weights"])
         bridge = TruncationBridge(state["at_exit"], state["learner"])

@@ -1,22 +1,19 @@
-"""The random-weighting bootstrap."""
+"""Estimates with intervals: for one estimator, for several, and for groups."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import Question
-from .._estimators.interface import Analysis, analyse, furthest_first
-from .._input.cohort import Cohort, read_cohort
-from .._input.columns import read_table
-from .._utils.concerns import attribute, warn
-from .._utils.parallel import RandomState, to_seed
-from .estimates import Estimates
-from .resampling import RandomWeights, run_replicates
+from .._input.labels import read_groups
+from .._utils.concerns import warn
+from .._utils.parallel import RandomState
+from .engine import Method, infer
+from .members import check_named, fit_groups, fit_one, read_data
 from .results import BootstrapResult, ComparisonResult
-from .unwrap import check_estimator_type, different_rows_concerns, unwrap
+from .unwrap import different_rows_concerns
 
 
 def bootstrap(
@@ -26,7 +23,10 @@ def bootstrap(
     estimand: Estimand,
     *,
     n_replicates: int = 200,
+    refit: bool = True,
     sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
     n_jobs: int | None = None,
     random_state: RandomState = None,
 ) -> BootstrapResult:
@@ -45,12 +45,22 @@ def bootstrap(
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
-    estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
-        What to estimate.
+    estimand : estimand
+        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
     n_replicates : int, default=200
         The number of replicates.
+    refit : bool, default=True
+        True fits the estimator anew in each replicate. False takes the standard error
+        from each row's influence on one fit, which is far faster and has no Monte Carlo
+        noise, but is not available with a censoring model, a Cox bridge or your own learner.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
+    clusters : str or array-like of shape (n_samples,), default=None
+        Labels, or the name of a column of `X`, for rows that were sampled together, such
+        as families, centres or a survey's primary sampling units.
+    strata : str or array-like of shape (n_samples,), default=None
+        The strata within which clusters were sampled; cluster labels need be unique only
+        within a stratum. It needs intervals from one fit.
     n_jobs : int, default=None
         The number of joblib workers, threads by default; -1 uses all cores. The result
         does not depend on it.
@@ -71,10 +81,15 @@ def bootstrap(
     >>> round(result.std_error, 2)
     0.02
     """
-    series, weights = _run(
-        {None: estimator}, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state
+    data, method = (
+        read_data(X, y, sample_weight, clusters, strata),
+        Method(n_replicates, refit, n_jobs, random_state),
     )
-    return BootstrapResult(series, weights)
+    question = Question(estimand)
+    method.check(len(question.points), data)
+    (series,), weights, concerns = infer([fit_one(estimator, data)], data, question, method)
+    warn(concerns)
+    return BootstrapResult({None: series}, weights)
 
 
 def compare(
@@ -84,7 +99,10 @@ def compare(
     estimand: Estimand,
     *,
     n_replicates: int = 200,
+    refit: bool = True,
     sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
     n_jobs: int | None = None,
     random_state: RandomState = None,
 ) -> ComparisonResult:
@@ -98,12 +116,22 @@ def compare(
         The columns, or None if no estimator uses any.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
-    estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
-        What to estimate.
+    estimand : estimand
+        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
     n_replicates : int, default=200
         The number of replicates.
+    refit : bool, default=True
+        True fits the estimator anew in each replicate. False takes the standard error
+        from each row's influence on one fit, which is far faster and has no Monte Carlo
+        noise, but is not available with a censoring model, a Cox bridge or your own learner.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
+    clusters : str or array-like of shape (n_samples,), default=None
+        Labels, or the name of a column of `X`, for rows that were sampled together, such
+        as families, centres or a survey's primary sampling units.
+    strata : str or array-like of shape (n_samples,), default=None
+        The strata within which clusters were sampled; cluster labels need be unique only
+        within a stratum. It needs intervals from one fit.
     n_jobs : int, default=None
         The number of joblib workers. The result does not depend on it.
     random_state : int, RandomState or Generator, default=None
@@ -125,101 +153,76 @@ def compare(
     """
     check_named(estimators)
     warn(different_rows_concerns(estimators))
-    series, weights = _run(
-        estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state
+    data, method = (
+        read_data(X, y, sample_weight, clusters, strata),
+        Method(n_replicates, refit, n_jobs, random_state),
     )
-    return ComparisonResult(series, weights)
-
-
-def check_named(estimators: Any) -> None:
-    """Require a dictionary of estimators."""
-    if not isinstance(estimators, Mapping) or not estimators:
-        raise TypeError(
-            "`estimators` must be a dict of at least one name and estimator, such as "
-            f"{{'PL': PLEstimator()}}; got {estimators!r}."
-        )
-    for estimator in estimators.values():
-        check_estimator_type(estimator)
-
-
-@contextmanager
-def _naming(name: str | None) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if name is not None:
-            error.add_note(f"This came from the estimator named {name!r}.")
-        raise
-
-
-def fit_all(
-    estimators: Mapping[Any, Any], X: Any, y: Any, sample_weight: ArrayLike | None, cohort: Cohort
-) -> dict[Any, tuple[str, Analysis]]:
-    """Fit copies of the final estimators without warning. A lone one has the name None."""
-    fitted = {}
-    for name, estimator in estimators.items():
-        with _naming(name):
-            check_estimator_type(estimator)
-            final, columns = unwrap(estimator, X, y, sample_weight)
-            label = type(final).__name__.removesuffix("Estimator") if name is None else str(name)
-            fitted[name] = label, analyse(final, read_table(columns, cohort), cohort)
-    return fitted
-
-
-def bootstrap_fitted(fitted, cohort, question, n_replicates, n_jobs, random_state):
-    """Bootstrap fitted estimators, returning all concerns instead of raising them."""
-    estimates = []
-    for name, (_, analysis) in fitted.items():
-        with _naming(name):
-            estimates.append(analysis.estimate(question))
-    weights = RandomWeights(cohort, to_seed(random_state))
-    problems = [analysis.fit.problem for _, analysis in fitted.values()]
-    draws = run_replicates(
-        problems, question.evaluate, len(question.points), weights, n_replicates, n_jobs
-    )
-
-    series, raised = {}, {}
-    for (name, (label, analysis)), values, drawn in zip(
-        fitted.items(), estimates, draws, strict=True
-    ):
-        by_point = analysis.concerns_by_point(question, values)
-        with _naming(name):
-            raised[name] = (
-                analysis.fit_concerns
-                + furthest_first(by_point, question.horizons(values))
-                + drawn.concerns()
-            )
-        by_point = [analysis.fit_concerns + own for own in by_point]
-        origin = analysis.fit.sample.origin
-        series[name] = Estimates(
-            {"estimator": label},
-            question,
-            values,
-            drawn,
-            by_point,
-            origin,
-            analysis.fit.sample.truncated,
-        )
-    return (
-        series,
-        weights,
-        [
-            *cohort.concerns,
-            *(
-                raised[None]
-                if None in raised
-                else attribute({str(k): v for k, v in raised.items()})
-            ),
-        ],
-    )
-
-
-def _run(estimators, X, y, estimand, n_replicates, sample_weight, n_jobs, random_state):
     question = Question(estimand)
-    cohort = read_cohort(y, sample_weight)
-    fitted = fit_all(estimators, X, y, sample_weight, cohort)
-    series, weights, concerns = bootstrap_fitted(
-        fitted, cohort, question, n_replicates, n_jobs, random_state
-    )
+    method.check(len(question.points), data)
+    members = [fit_one(estimator, data, name) for name, estimator in estimators.items()]
+    series, weights, concerns = infer(members, data, question, method)
     warn(concerns)
-    return series, weights
+    return ComparisonResult(dict(zip(estimators, series, strict=True)), weights)
+
+
+def compare_groups(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    estimand: Estimand,
+    *,
+    by: Any,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+) -> ComparisonResult:
+    """Estimate a quantity in each group, so that the groups can be contrasted.
+
+    Each group is fitted alone, and all are conditional on the same time: the latest of
+    their first entries, or the estimator's `start_time` if that is later. A contrast
+    describes the groups. It is not the effect of a treatment.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        As for :func:`bootstrap`. A pipeline's transformers are fitted to each group, and
+        so is a search, unless it has been fitted already.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if the estimator uses none.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    estimand : estimand
+        What to estimate.
+    by : str or array-like of shape (n_samples,)
+        The groups' labels, or the name of a column of `X`, which may also have a role.
+    n_replicates : int, default=200
+        The number of replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`. A cluster may span several groups.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Returns
+    -------
+    ComparisonResult
+        The results by ``str(label)``, in the categories' order or else sorted.
+    """
+    data, method = (
+        read_data(X, y, sample_weight, clusters, strata),
+        Method(n_replicates, refit, n_jobs, random_state),
+    )
+    question, groups = Question(estimand), read_groups(by, X, data.cohort)
+    method.check(len(question.points), data)
+    series, weights, concerns = infer(fit_groups(estimator, data, groups), data, question, method)
+    warn(concerns)
+    return ComparisonResult(dict(zip(groups, series, strict=True)), weights)

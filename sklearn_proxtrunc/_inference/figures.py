@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from .._diagnostics.weighting import MIN_COVERAGE
 from .._diagnostics.weights import MAX_WEIGHT_SHARE
@@ -14,17 +15,19 @@ from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
 from .._displays.weights import WeightsDisplay
-from .._estimands.estimands import SurvivalProbability
+from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
 from .._estimands.question import Question
 from .._estimators.interface import Analysis, EventBridgeFit, WeightingFit, analysis_of
-from .._input.cohort import read_cohort
+from .._input.labels import read_groups
 from .._utils.concerns import warn
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Floats, Positions
-from .bootstrap import bootstrap_fitted, check_named, fit_all
-from .intervals import check_level, confidence_limits
+from .base import PlottedResult
+from .engine import Method, infer, shared_concerns
+from .intervals import check_level, wald_limits
+from .members import Member, check_named, fit_groups, fit_one, read_data
 from .resampling import RandomWeights, run_replicates
-from .results import ComparisonResult
+from .uncertainty import Refits, describe_source
 from .unwrap import different_rows_concerns, fitted_final
 
 _N_CURVE_TIMES = 50
@@ -38,15 +41,22 @@ def plot_survival(
     y: Any,
     *,
     times: ArrayLike | None = None,
+    by: Any = None,
+    cause: Any = None,
     level: float = 0.95,
     simultaneous: bool = False,
     n_replicates: int = 200,
+    refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
     n_jobs: int | None = None,
     random_state: RandomState = None,
     ax: Any = None,
 ) -> SurvivalDisplay:
-    """Draw survival curves with log-log bootstrap bands and the numbers at risk.
+    """Draw survival curves with log-log bands and the numbers at risk.
+
+    If noise makes the estimates rise, the nearest curve that never does is drawn.
 
     Parameters
     ----------
@@ -59,14 +69,22 @@ def plot_survival(
     times : array-like, default=None
         Where to estimate. None runs from the first entry, or `start_time`, until ten
         subjects are left: at every event if there are at most 50, or else on a grid.
+    by : str or array-like of shape (n_samples,), default=None
+        Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
+    cause : str or number, default=None
+        Draw this cause's cumulative incidence in place of survival.
     level : float, default=0.95
         The confidence level.
     simultaneous : bool, default=False
         Whether each band holds for the whole curve at once.
     n_replicates : int, default=200
         The number of bootstrap replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights. The numbers at risk are not weighted.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
     n_jobs : int, default=None
         The number of joblib workers.
     random_state : int, RandomState or Generator, default=None
@@ -84,29 +102,40 @@ def plot_survival(
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
     warn(different_rows_concerns(named))
-    cohort = read_cohort(y, sample_weight)
-    fitted = fit_all(named, X, y, sample_weight, cohort)
-    estimand = SurvivalProbability(
-        _curve_times([a for _, a in fitted.values()]) if times is None else np.ravel(times)
+    data, method = (
+        read_data(X, y, sample_weight, clusters, strata),
+        Method(n_replicates, refit, n_jobs, random_state),
     )
-    series, weights, concerns = bootstrap_fitted(
-        fitted, cohort, Question(estimand), n_replicates, n_jobs, random_state
-    )
+    method.check(_N_CURVE_TIMES if times is None else np.size(times), data)
+    if by is None:
+        members = [fit_one(estimator, data, name) for name, estimator in named.items()]
+    else:
+        groups = read_groups(by, X, data.cohort)
+        members = [
+            m
+            for name, estimator in named.items()
+            for m in fit_groups(estimator, data, groups, name)
+        ]
+    points = _curve_times(members) if times is None else np.ravel(times)
+    estimand = SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
+    series, weights, concerns = infer(members, data, Question(estimand), method)
     warn(concerns)
-    result = ComparisonResult(series, weights)
+    result = PlottedResult(dict(enumerate(series)), weights)
     display = result.plot(ax, kind="curve", level=level, simultaneous=simultaneous)
     assert isinstance(display, SurvivalDisplay)
     return display
 
 
-def _curve_times(fitted: list[Analysis]) -> Floats:
-    sample = min((final.fit.sample for final in fitted), key=lambda sample: sample.origin)
-    exits = np.sort(sample.cohort.time)
-    end = exits[-_MIN_AT_RISK if len(exits) > 5 * _MIN_AT_RISK else -1]
-    events = sample.risk_sets.times[sample.risk_sets.times <= end]
-    if len(events) <= _N_CURVE_TIMES:
-        return np.unique([sample.origin, *events, end])
-    return np.linspace(sample.origin, end, _N_CURVE_TIMES)
+def _curve_times(members: list[Member]) -> Floats:
+    """Run from the earliest origin for as long as every group still has some subjects."""
+    samples = [member.analysis.fit.sample for member in members]
+    exits = [np.sort(sample.cohort.time) for sample in samples]
+    end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
+    origin = min(sample.origin for sample in samples)
+    events = np.unique(np.concatenate([s.cohort.time[s.cohort.event] for s in samples]))
+    if np.count_nonzero(events <= end) <= _N_CURVE_TIMES:
+        return np.unique([origin, *events[events <= end], end])
+    return np.linspace(origin, end, _N_CURVE_TIMES)
 
 
 def plot_bridge(
@@ -116,7 +145,10 @@ def plot_bridge(
     *,
     level: float = 0.95,
     n_replicates: int = 200,
+    refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
     n_jobs: int | None = None,
     random_state: RandomState = None,
     ax: Any = None,
@@ -139,8 +171,12 @@ def plot_bridge(
         The confidence level.
     n_replicates : int, default=200
         The number of bootstrap replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
     n_jobs : int, default=None
         The number of joblib workers.
     random_state : int, RandomState or Generator, default=None
@@ -155,9 +191,13 @@ def plot_bridge(
     """
     require_matplotlib()
     check_level(level)
-    cohort = read_cohort(y, sample_weight)
-    analysis = fit_all({None: estimator}, X, y, sample_weight, cohort)[None][1]
-    fit = _bridge_fit(analysis)
+    data, method = (
+        read_data(X, y, sample_weight, clusters, strata),
+        Method(n_replicates, refit, n_jobs, random_state),
+    )
+    method.check(_N_BRIDGE_TIMES, data)
+    member = fit_one(estimator, data)
+    fit = _bridge_fit(member.analysis)
     path = fit.coefficient_path()
     if path is None or not len(path.times):
         raise ValueError(
@@ -168,16 +208,37 @@ def plot_bridge(
     if hasattr(fit.problem.solver.learner, "basis_"):
         terms = [f"basis feature {i}" for i in range(len(path.terms) - 1)]
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_BRIDGE_TIMES).round().astype(np.intp))
-    statistic = functools.partial(_coefficients, shown)
-    values, weights = path.values(shown)[:, 0], RandomWeights(cohort, to_seed(random_state))
-    (draws,) = run_replicates([fit.problem], statistic, len(values), weights, n_replicates, n_jobs)
-    warn([*cohort.concerns, *analysis.fit_concerns, *draws.concerns()])
-    lower, upper = confidence_limits(values, draws.successes, level, "wald", simultaneous=False).T
+    values, concerns = path.values(shown)[:, 0], data.concerns + shared_concerns(member, data)
+    if method.refits([member], 1, data):
+        weights = RandomWeights(data.cohort, to_seed(random_state), data.design)
+        statistic = functools.partial(_coefficients, shown)
+        (draws,) = run_replicates(
+            [(fit.problem, None)], statistic, len(values), weights, n_replicates, n_jobs
+        )
+        refits = Refits(*draws)
+        concerns += refits.concerns()
+        errors, source = refits.std_error, describe_source(refits, data.design)
+    else:
+        parts = np.array_split(shown, -(-len(shown) // fit.sample.batch_size))
+        influences = (
+            fit.coefficient_influence(path, part, t)
+            for t in range(len(path.terms))
+            for part in parts
+        )
+        errors = np.concatenate(
+            [np.linalg.norm(data.design.deviations(one), axis=0) for one in influences]
+        )
+        source = describe_source(None, data.design)
+    warn(concerns)
+    lower, upper = wald_limits(values, ndtri(0.5 + level / 2) * errors, log_log=False).T
     names = ["(intercept)" if "intercept" in terms else "intercept", *terms]
     index = pd.MultiIndex.from_product([names, path.times[shown]], names=["term", "time"])
     table = pd.DataFrame({"estimate": values, "ci_lower": lower, "ci_upper": upper}, index)
+    title = f"{100 * level:g}% pointwise intervals {source}"
     right_continuous = isinstance(fit, EventBridgeFit)
-    return BridgeDisplay(table=table.reset_index(), right_continuous=right_continuous).plot(ax)
+    return BridgeDisplay(
+        table=table.reset_index(), right_continuous=right_continuous, title=title
+    ).plot(ax)
 
 
 def _coefficients(shown: Positions, fit: Any) -> Floats:

@@ -2,91 +2,70 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._estimators.interface import Fit, Problem
 from .._input.cohort import Cohort
+from .._input.labels import SamplingDesign
 from .._kernels.lanes import WIDTH
-from .._utils.concerns import Concern
 from .._utils.parallel import run_tasks
 from .._utils.progress import check_cancelled
-from .._utils.typing import Floats, State
-from .._utils.validation import check_count
+from .._utils.typing import Floats, Positions, State
+from .._utils.validation import MAX_CELLS, check_count
 
 Statistic = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
 
 MAX_REPLICATES = 1_000_000
-MAX_CELLS = 500_000_000  # in one table of replicates or of influences, which then takes 4 GB
+
+
+def draw_multipliers(seed: int, n_units: int, batch: range) -> Floats:
+    """Draw Exp(1) for each unit and replicate; a replicate depends only on the seed and its index."""
+    multipliers, draws = np.empty((n_units, len(batch))), np.empty((n_units, WIDTH))
+    for first in range(batch.start - batch.start % WIDTH, batch.stop, WIDTH):
+        np.random.default_rng([seed, first]).standard_exponential(out=draws)
+        low, high = max(first, batch.start), min(first + WIDTH, batch.stop)
+        multipliers[:, low - batch.start : high - batch.start] = draws[
+            :, low - first : high - first
+        ]
+    return multipliers
 
 
 @dataclass(frozen=True)
 class RandomWeights:
-    """Exp(1) multiples of the sampling weights, which depend only on the seed and the index."""
+    """Random multiples of the sampling weights, with one multiplier for each cluster."""
 
     cohort: Cohort
     seed: int
+    design: SamplingDesign
 
     def draw(self, batch: range) -> Floats:
         """Return one column for each replicate in the batch."""
-        weights, draws = (
-            np.empty((len(self.cohort), len(batch))),
-            np.empty((len(self.cohort), WIDTH)),
-        )
-        for first in range(batch.start - batch.start % WIDTH, batch.stop, WIDTH):
-            np.random.default_rng([self.seed, first]).standard_exponential(out=draws)
-            low, high = max(first, batch.start), min(first + WIDTH, batch.stop)
-            weights[:, low - batch.start : high - batch.start] = draws[
-                :, low - first : high - first
-            ]
+        clusters = self.design.clusters
+        if clusters is None:
+            weights = draw_multipliers(self.seed, len(self.cohort), batch)
+        else:
+            weights = draw_multipliers(self.seed, int(clusters.max()) + 1, batch)[clusters]
         weights *= self.cohort.weight[:, None]
         return weights
 
     def pack(self) -> State:
         """Return plain data."""
-        return vars(self) | {"cohort": self.cohort.pack()}
+        return {"cohort": self.cohort.pack(), "seed": self.seed, "design": vars(self.design)}
 
     @classmethod
     def unpack(cls, state: State) -> "RandomWeights":
         """Undo `pack`."""
-        return cls(**state | {"cohort": Cohort.unpack(state["cohort"])})
+        return cls(Cohort.unpack(state["cohort"]), state["seed"], SamplingDesign(**state["design"]))
 
 
-@dataclass
-class Replicates:
-    """A statistic's replicates by row, NaN where one failed, with the errors behind that."""
+class Replicates(NamedTuple):
+    """A statistic's replicates by row, NaN where one failed, with the first error behind that."""
 
     values: Floats
-    errors: list[str] = field(default_factory=list)
-
-    @property
-    def successes(self) -> Floats:
-        """The replicates that did not fail."""
-        return self.values[~np.isnan(self.values).any(axis=1)]
-
-    @property
-    def n_failed(self) -> int:
-        """The number that did."""
-        return len(self.values) - len(self.successes)
-
-    def concerns(self) -> list[Concern]:
-        """Report failed and infinite replicates; raise if too few are left for an interval."""
-        messages, of_all = [], f"of {len(self.values)} bootstrap replicates"
-        cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
-        if len(self.successes) < 2:
-            raise ValueError(f"{self.n_failed} {of_all} failed, so there is no interval. {cause}")
-        if self.n_failed:
-            messages.append(
-                f"{self.n_failed} {of_all} failed and are left out, so the intervals may be too "
-                f"narrow. {cause}"
-            )
-        if n_infinite := np.isinf(self.successes).any(axis=1).sum():
-            messages.append(
-                f"In {n_infinite} {of_all} the curve never reaches the quantile, so its standard "
-                "error is infinite, and its interval is made of the replicates' percentiles."
-            )
-        return [Concern(UserWarning, message) for message in messages]
+    errors: list[str]
 
 
 def check_replicates(n_replicates: int, n_points: int) -> None:
@@ -103,7 +82,7 @@ def _solve(problem: Problem, statistic: Statistic, n_points: int, weights: Float
     check_cancelled()
     if problem.batched or weights.shape[1] == 1:
         try:
-            return Replicates(statistic(problem.solve(weights)).T)
+            return Replicates(statistic(problem.solve(weights)).T, [])
         except Exception as error:  # a user's learner may raise anything
             if weights.shape[1] == 1:
                 return Replicates(
@@ -115,36 +94,41 @@ def _solve(problem: Problem, statistic: Statistic, n_points: int, weights: Float
 
 
 def _solve_all(
-    problems: Sequence[Problem],
+    problems: Sequence[tuple[Problem, Positions | None]],
     statistic: Statistic,
     n_points: int,
     weights: RandomWeights,
     batch: range,
 ) -> list[Replicates]:
     drawn = weights.draw(batch)
-    return [_solve(problem, statistic, n_points, drawn) for problem in problems]
+    return [
+        _solve(problem, statistic, n_points, drawn if rows is None else drawn[rows])
+        for problem, rows in problems
+    ]
 
 
 def run_replicates(
-    problems: Sequence[Problem],
+    problems: Sequence[tuple[Problem, Positions | None]],
     statistic: Statistic,
     n_points: int,
     weights: RandomWeights,
     n_replicates: int,
     n_jobs: int | None,
 ) -> list[Replicates]:
-    """Replicate a statistic for each problem, all with the same weights."""
-    check_replicates(n_replicates, n_points)
+    """Replicate a statistic for each problem, all with the same weights.
+
+    A problem that is about one group comes with that group's rows in the whole cohort.
+    """
     # The batches do not depend on n_jobs, so neither does any digit of the result.
-    size = min(problem.sample.batch_size if problem.batched else WIDTH for problem in problems)
+    size = min(problem.sample.batch_size if problem.batched else WIDTH for problem, _ in problems)
     groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
-    results = [Replicates(np.empty((n_replicates, n_points))) for _ in problems]
+    results = [Replicates(np.empty((n_replicates, n_points)), []) for _ in problems]
 
     def collect(batch: range, parts: list[Replicates]) -> None:
         for result, part in zip(results, parts, strict=True):
             result.values[batch.start : batch.stop] = part.values
-            result.errors = result.errors or part.errors[:1]
+            result.errors[:] = result.errors or part.errors[:1]
 
     solve = functools.partial(_solve_all, problems, statistic, n_points, weights)
     run_tasks(

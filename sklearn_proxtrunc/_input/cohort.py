@@ -28,6 +28,8 @@ class Cohort:
     tolerance: float
     concerns: tuple[Concern, ...] = ()
     causes: Array | None = None  # as the user gave them; see `read_causes`
+    other_causes: tuple[Any, ...] = ()  # those of the wider cohort, if this is one of its groups
+    input_entry: Floats | None = None  # the entry times of all the user's rows; never stored
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -77,13 +79,13 @@ class Cohort:
 
     def to_input_order(self, values: Floats) -> Floats:
         """Spread one value for each kept row over the user's rows, with 0 for the rest."""
-        spread = np.zeros(self.n_input)
+        spread = np.zeros((self.n_input, *values.shape[1:]))
         spread[self.rows] = values
         return spread
 
     def pack(self) -> State:
         """Return plain data, less the ranks, which `unpack` can work out again."""
-        derived = ("clock", "entry_rank", "time_rank")
+        derived = ("clock", "entry_rank", "time_rank", "input_entry")
         state = {name: value for name, value in vars(self).items() if name not in derived}
         return state | {"concerns": pack_concerns(self.concerns)}
 
@@ -144,6 +146,7 @@ def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y")
         n_input=n,
         tolerance=tolerance,
         concerns=tuple(concerns),
+        input_entry=outcome["entry"],
         causes=outcome["cause"][rows] if "cause" in (outcome.dtype.names or ()) else None,
     )
 

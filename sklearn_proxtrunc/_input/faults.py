@@ -26,6 +26,11 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
     """Object to a value that stands far from all the rest, as codes for a missing answer do."""
     if len(values) < _MIN_ROWS:
         return []
+    # Most columns can be cleared by their extremes alone, which saves sorting them.
+    if not any(
+        _could_be_a_code(v, np.count_nonzero(values == v)) for v in (values.min(), values.max())
+    ):
+        return []
     ordered = np.sort(values)
     found = _outlying_codes(ordered, 1) + _outlying_codes(-ordered[::-1], -1)
     if not found:
@@ -41,22 +46,24 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
     return [Concern(UserWarning, message)]
 
 
+def _could_be_a_code(value: float, count: int = 1) -> bool:
+    """Say whether a value is repeated, or is one that codebooks favour."""
+    # Zero is a true answer for many measurements, however far it is from the rest.
+    return value != 0 and (count >= 3 or _LOOKS_LIKE_A_CODE.fullmatch(f"{value:.12g}") is not None)
+
+
 def _outlying_codes(ordered: Floats, sign: int) -> list[tuple[float, int]]:
     """Find the largest few values, with their counts, if they look like codes."""
     found, end = [], len(ordered)
     for _ in range(_MAX_CODES):
         start = int(np.searchsorted(ordered, ordered[end - 1]))
         value, count, end = float(sign * ordered[start]), end - start, start
-        # Zero is a true answer for many measurements, however far it is from the rest.
-        if value == 0 or end < len(ordered) / 2:
-            break
-        coded = _LOOKS_LIKE_A_CODE.fullmatch(f"{value:.12g}") is not None
-        if count < 3 and not coded:
+        if end < len(ordered) / 2 or not _could_be_a_code(value, count):
             break
         found.append((value, count))
         # The low end is trimmed, as it may hold codes of its own.
         gap, spread = ordered[end] - ordered[end - 1], ordered[end - 1] - ordered[end // 20]
-        if coded and count > 1:
+        if count > 1 and _could_be_a_code(value):
             lone_negative = sign < 0 and value < 0 <= -ordered[end - 1]
             far = gap > 2 * spread > 0 or (lone_negative and _varied(ordered[:end]))
         else:

@@ -22,8 +22,9 @@ from .table import Table
 class Residualizer(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Replace columns by their residuals from a linear regression on other columns.
 
-    A measurement that drifts with age depends directly on the age at entry, which no
-    event proxy may. Its residual on that age does not.
+    Use it for a truncation proxy that drifts with age, as the paper does for grip
+    strength. Never take an event proxy's residual on the entry time: its link to entry
+    is the signal that the method needs, and the estimators warn if it has been removed.
 
     Other columns pass through, and a frame stays a frame. Missing values are left
     out of the regression and stay missing.

@@ -18,7 +18,7 @@ def to_array(values: Any) -> Array:
 
     Dates and durations keep a temporal dtype. Anything else has dtype object.
     """
-    values = _decode_arrow(values)
+    values = decode_arrow(values)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         array = values.to_numpy()
     elif isinstance(values, np.ma.MaskedArray):
@@ -50,11 +50,12 @@ def to_array(values: Any) -> Array:
 
 def _arrow_dictionary(values: Any) -> bool:
     """Say whether a pyarrow column, or a pandas one backed by pyarrow, is dictionary-encoded."""
-    kind = getattr(getattr(values, "dtype", None), "pyarrow_dtype", getattr(values, "type", None))
+    dtype = getattr(values, "dtype", None)
+    kind = getattr(values, "type", None) if dtype is None else getattr(dtype, "pyarrow_dtype", None)
     return hasattr(kind, "index_type")
 
 
-def _decode_arrow(values: Any) -> Any:
+def decode_arrow(values: Any) -> Any:
     """List a dictionary column's values: converting it to NumPy would fill its nulls."""
     if not _arrow_dictionary(values):
         return values
@@ -71,6 +72,22 @@ def is_categorical(values: Any) -> bool:
     return nw.from_native(values, series_only=True).dtype in (nw.Categorical, nw.Enum)
 
 
+def category_order(values: Any) -> list[Any]:
+    """List a column's categories in their declared order, if it has one."""
+    dtype: Any = getattr(values, "dtype", None)
+    # A polars Enum has an order, but a polars Categorical does not.
+    if isinstance(dtype, pd.CategoricalDtype) or type(dtype).__name__ == "Enum":
+        return list(dtype.categories)
+    if _arrow_dictionary(values):
+        arrow = values.array.__arrow_array__() if isinstance(values, pd.Series) else values
+        return [
+            item
+            for chunk in getattr(arrow, "chunks", [arrow])
+            for item in chunk.dictionary.to_pylist()
+        ]
+    return []
+
+
 class Table:
     """A pandas or polars frame, an array or a sparse matrix, read one column at a time.
 
@@ -79,7 +96,7 @@ class Table:
     """
 
     def __init__(self, data: Any, rows: Positions | None = None) -> None:
-        self.original, self._rows = data, rows
+        self.original, self.rows = data, rows
         self.names: list[str] | None = None
         if isinstance(data, pd.DataFrame):
             self._labels = labels = data.columns.to_numpy().tolist()
@@ -101,6 +118,10 @@ class Table:
         """Name a column, as scikit-learn does where it has no name."""
         return f"x{position}" if self.names is None else self.names[position]
 
+    def locate(self, rows: Positions) -> Positions:
+        """Find some of the user's rows in this table."""
+        return rows if self.rows is None else np.searchsorted(self.rows, rows)
+
     def native(self, position: int) -> Any:
         """Return a column as its own library holds it."""
         data = self._data
@@ -119,7 +140,7 @@ class Table:
         native = self.native(position)
         values = to_array(native)
         if rows is not None:
-            values = values[rows if self._rows is None else np.searchsorted(self._rows, rows)]
+            values = values[self.locate(rows)]
         return values, is_categorical(native)
 
     def to_pandas(self) -> pd.DataFrame:

@@ -39,8 +39,8 @@ class Censoring(NamedTuple):
     It is `hazard`, or in a batch of one may be ``min(scale * hazard, cap)``.
     """
 
-    entry: Floats
-    knots: Floats  # times since entry at which it jumps, then infinity
+    start: Floats  # when each row's censoring clock starts
+    knots: Floats  # times on that clock at which it jumps, then infinity
     hints: Indices  # the number of knots before each of many equal cells
     cells_per_unit: float
     hazard: Floats  # (n_knots + 1, n_groups, lanes)

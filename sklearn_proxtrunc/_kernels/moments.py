@@ -10,7 +10,7 @@ Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
-def _load(columns: Floats, row: int, a: int) -> Tile:
+def load_tile(columns: Floats, row: int, a: int) -> Tile:
     return (
         get(columns, (row, a)),
         get(columns, (row, a + 1)),
@@ -20,7 +20,7 @@ def _load(columns: Floats, row: int, a: int) -> Tile:
 
 
 @inlined
-def _add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
+def add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
     a, b, c, d = sums
     return a + factor * x[0], b + factor * x[1], c + factor * x[2], d + factor * x[3]
 
@@ -39,11 +39,11 @@ def _add_diagonal_tile(
     zero = fill(0.0)
     first = s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
     for j in range(np.uint64(len(rows))):
-        weight, x = get(weights, (j,)), _load(columns, rows[j], a)
+        weight, x = get(weights, (j,)), load_tile(columns, rows[j], a)
         w0, w1, w2, w3 = weight * x[0], weight * x[1], weight * x[2], weight * x[3]
         first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
-        s0, s1 = _add_product(s0, w0, x), _add_product(s1, w1, x)
-        s2, s3 = _add_product(s2, w2, x), _add_product(s3, w3, x)
+        s0, s1 = add_product(s0, w0, x), add_product(s1, w1, x)
+        s2, s3 = add_product(s2, w2, x), add_product(s3, w3, x)
     # With `size` known at compile time, the sums that are never stored cost nothing.
     start = np.int64(0)
     _add_to(moments, start, a + 1, first, start, size)
@@ -54,7 +54,7 @@ def _add_diagonal_tile(
 
 
 @inlined
-def _accumulate(
+def accumulate(
     subjects: Subjects,
     columns: Floats,
     hazard: Floats,
@@ -101,9 +101,9 @@ def _accumulate(
             s0 = s1 = s2 = s3 = zeros
             for j in range(n):
                 weight = get(tilt, (j,))
-                x, y = _load(columns, rows[j], a), _load(columns, rows[j], b)
-                s0, s1 = _add_product(s0, weight * x[0], y), _add_product(s1, weight * x[1], y)
-                s2, s3 = _add_product(s2, weight * x[2], y), _add_product(s3, weight * x[3], y)
+                x, y = load_tile(columns, rows[j], a), load_tile(columns, rows[j], b)
+                s0, s1 = add_product(s0, weight * x[0], y), add_product(s1, weight * x[1], y)
+                s2, s3 = add_product(s2, weight * x[2], y), add_product(s3, weight * x[3], y)
             _add_to(moments, a + 1, b + 1, s0, origin, tile)
             _add_to(moments, a + 2, b + 1, s1, origin, tile)
             _add_to(moments, a + 3, b + 1, s2, origin, tile)
@@ -172,13 +172,13 @@ def sum_moments(
         count = min(length, end - start)
         if alone:
             packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
-            square += _accumulate(
+            square += accumulate(
                 subjects, block.columns, block.hazard, block.weights, group,
                 packs, packs, intercept * LOG2_E, slopes, block.tilt, out,
             )  # fmt: skip
         else:
             part = slice(start, start + count)
-            square += _accumulate(
+            square += accumulate(
                 subjects, subjects.columns, censoring.hazard, subjects.weights, group,
                 risk_set.rows[part], risk_set.positions[part], intercept * LOG2_E, slopes,
                 block.tilt, out,

@@ -3,13 +3,27 @@
 import numpy as np
 
 from .arrays import Censoring, RiskSet, Steps
-from .compiler import helper
+from .compiler import helper, inlined
 from .lanes import WIDTH, above
 
 # For each byte: the positions of its bits, those that are set first, and how many are set.
 _BITS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
 _SET_BITS = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint32)
 _N_SET_BITS = _BITS.sum(axis=1).astype(np.uint8)
+
+
+@inlined
+def count_knots(censoring: Censoring, elapsed: float) -> np.uint64:
+    """Count the knots of the censoring curve up to some time on its clock."""
+    knots, elapsed = censoring.knots, max(elapsed, 0.0)
+    cell = np.uint32(min(elapsed * censoring.cells_per_unit, len(censoring.hints) - 1.0))
+    position = np.uint64(censoring.hints[cell])
+    # The answer is nearly always the hint or the knot after it. Taking that one step without
+    # a branch means that the loop below is hardly ever entered.
+    position += np.uint64(knots[position] <= elapsed)
+    while knots[position] <= elapsed:
+        position += np.uint64(1)
+    return position
 
 
 @helper
@@ -33,20 +47,11 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
         rows[size] = steps.marked[j]
         size += 1
 
-    knots, hints, entry = censoring.knots, censoring.hints, censoring.entry
-    if len(knots) > 1:
-        now, last_cell = steps.times[k], len(hints) - 1.0
-        previous, position = -1.0, np.uint64(0)
+    if len(censoring.knots) > 1:
+        now, previous, position = steps.times[k], -1.0, np.uint64(0)
         for j in range(np.uint64(size)):
-            if entry[rows[j]] != previous:  # those who entered together share a position
-                previous = entry[rows[j]]
-                elapsed = max(now - previous, 0.0)
-                cell = np.uint32(min(elapsed * censoring.cells_per_unit, last_cell))
-                position = np.uint64(hints[cell])
-                # The answer is nearly always the hint or the knot after it. Taking that one
-                # step without a branch means that the loop below is hardly ever entered.
-                position += np.uint64(knots[position] <= elapsed)
-                while knots[position] <= elapsed:
-                    position += np.uint64(1)
+            if censoring.start[rows[j]] != previous:  # those who entered together share a position
+                previous = censoring.start[rows[j]]
+                position = count_knots(censoring, now - previous)
             out.positions[j] = position
     return int(n_unmarked), int(size)

@@ -15,11 +15,11 @@ from .lanes import Lanes, fill, get, put, total, where
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
 
-_PUBLISHED_CUTOFF = 1e-3
+PUBLISHED_CUTOFF = 1e-3
 
 # The stable step sees whitened columns, so these constants have no units.
-_RANK_TOLERANCE = 1e-7  # a ridge that leaves directions without spread unchanged
-_MAX_SLOPE = 2.0  # the largest SD, across the cohort, of one step's change in log b
+RANK_TOLERANCE = 1e-7  # a ridge that leaves directions without spread unchanged
+MAX_SLOPE = 2.0  # the largest SD, across the cohort, of one step's change in log b
 _MIN_UNMARKED_SHARE = 1e-20  # keeps the step finite when everyone at risk is marked
 _NEWTON_MIN_MARKED = 5
 # Just under 1%, so that a share of exactly 1 in 100 qualifies whatever the round-off.
@@ -51,7 +51,7 @@ def published_step(subjects: Subjects, scratch: Scratch) -> None:
             moment = get(scratch.unmarked, (source, b)) + get(scratch.marked, (source, b))
             put(scratch.system, (a, b), moment)
         put(scratch.system, (a, n_columns), get(scratch.marked, (source, 0)))
-    pseudo_solve(scratch.system, n_rows, n_columns, _PUBLISHED_CUTOFF, scratch.increment)
+    pseudo_solve(scratch.system, n_rows, n_columns, PUBLISHED_CUTOFF, scratch.increment)
 
 
 @inlined
@@ -103,7 +103,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
                 # This is Fuller's instrument (3), a mix of the proxy and its fitted value.
                 value = fuller * value + (1.0 - fuller) * fitted
             if b == a:
-                value += _RANK_TOLERANCE + penalty
+                value += RANK_TOLERANCE + penalty
             elif b == size:
                 value -= penalty * (get(scratch.trial, (a,)) - get(scratch.slopes, (a,)))
             put(scratch.system, (a, b), value)
@@ -152,7 +152,7 @@ def _refine(
             slope = get(trial, (a,)) - get(slopes, (a,))
             intercept -= update * get(scratch.mean, (a,))
             change, length = change + update * update, length + slope * slope
-        pending = pending * (length <= _MAX_SLOPE**2)  # a NaN fails this test too
+        pending = pending * (length <= MAX_SLOPE**2)  # a NaN fails this test too
         solved = pending * (change <= _NEWTON_TOLERANCE**2)
         for a in range(size + 1):
             exact = get(trial, (a - 1,)) - get(slopes, (a - 1,)) if a else intercept
@@ -162,19 +162,14 @@ def _refine(
             break
 
 
-@helper
-def stable_step(
-    subjects: Subjects,
-    censoring: Censoring,
-    rule: StepRule,
-    group: int,
-    n_unmarked: int,
-    n_at_risk: int,
-    square: Lanes,
-    active: Lanes,
-    scratch: Scratch,
-) -> None:
-    """Take the regularised step, which is exact when many are marked together."""
+@inlined
+def linear_step(
+    subjects: Subjects, rule: StepRule, square: Lanes, scratch: Scratch
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Take step (5), given the moments of the marked and the unmarked.
+
+    Returns p, Fuller's lambda, the ridge, and the multiple of the direction s that was taken.
+    """
     size, n_columns = subjects.n_regressors, subjects.n_columns
     everyone, marked, unmarked = scratch.moving, scratch.marked, scratch.unmarked
     for a in range(n_columns + 1):
@@ -190,7 +185,7 @@ def stable_step(
     # Equation (4) gives the direction in which the marked rows differ from the risk set.
     _centre(everyone, n_columns, scratch)
     if subjects.n_proxies:
-        _fit_first_stage(subjects, _RANK_TOLERANCE + penalty, scratch)
+        _fit_first_stage(subjects, RANK_TOLERANCE + penalty, scratch)
     per_marked = 1.0 / get(marked, (0, 0))
     for a in range(n_columns):
         gap = get(marked, (0, a + 1)) * per_marked - get(scratch.mean, (a,))
@@ -204,19 +199,42 @@ def stable_step(
     length = fill(0.0)
     for a in range(size):
         length += get(scratch.system, (a, size)) * get(scratch.system, (a, size))
-    damped = jump / max(abs(jump) * math.sqrt(length) / _MAX_SLOPE, 1.0)
+    damped = jump / max(abs(jump) * math.sqrt(length) / MAX_SLOPE, 1.0)
     for a in range(size):
         slope = where(share > 0.0, damped * get(scratch.system, (a, size)), 0.0)
         put(scratch.increment, (a + 1,), slope)
         jump -= slope * get(scratch.mean, (a,))
     put(scratch.increment, (0,), where(share > 0.0, jump, 0.0))
+    return share, fuller, penalty, damped
+
+
+@inlined
+def many_are_marked(n_unmarked: int, n_at_risk: int) -> bool:
+    """Say whether enough rows are marked together for Newton's method to be tried."""
+    return n_unmarked > 0 and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED
+
+
+@helper
+def stable_step(
+    subjects: Subjects,
+    censoring: Censoring,
+    rule: StepRule,
+    group: int,
+    n_unmarked: int,
+    n_at_risk: int,
+    square: Lanes,
+    active: Lanes,
+    scratch: Scratch,
+) -> None:
+    """Take the regularised step, which is exact when many are marked together."""
+    share, fuller, penalty, _ = linear_step(subjects, rule, square, scratch)
 
     # Where many are marked together, the linear step is only a start for equation (6).
     tied = active * (share >= _NEWTON_MIN_SHARE)
-    if size and n_unmarked and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED and total(tied):
-        target = everyone if rule.growing else unmarked
+    if subjects.n_regressors and many_are_marked(n_unmarked, n_at_risk) and total(tied):
+        target = scratch.moving if rule.growing else scratch.unmarked
         target_mass = get(target, (0, 0))
-        for a in range(n_columns):
+        for a in range(subjects.n_columns):
             put(scratch.target, (a,), get(target, (0, a + 1)) / target_mass)
         n_moving = n_unmarked if rule.growing else n_at_risk
         _refine(subjects, censoring, group, n_moving, target_mass, fuller, penalty, tied, scratch)

@@ -9,8 +9,8 @@ from sklearn import get_config
 from sklearn.base import clone
 
 from .._estimands.question import Question
-from .._inference.bootstrap import bootstrap_fitted, fit_all
-from .._input.cohort import read_cohort
+from .._inference.engine import Method, infer, shared_concerns
+from .._inference.members import fit_one, read_data
 from .._input.outcome import read_outcome
 from .._input.table import Table
 from .._utils.concerns import category_names, held_back
@@ -43,6 +43,7 @@ class Plan:
     scenarios: Mapping[str, Simulator]
     question: Question
     n_replicates: int
+    refit: bool
     level: float
     seed: int
 
@@ -77,24 +78,36 @@ class Plan:
         return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.question.points)
 
     def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
-        rows, question = read_cohort(cohort.y), self.question
-        fitted = fit_all({None: estimator}, cohort.X, cohort.y, None, rows)
+        data, question = read_data(cohort.X, cohort.y), self.question
+        member = fit_one(estimator, data)
         if self.n_replicates:
-            outcome = bootstrap_fitted(fitted, rows, question, self.n_replicates, 1, seed)[0][None]
-            columns, concerns = outcome.columns(self.level, "wald", False), outcome.concerns
-            columns["n_failed_replicates"] = np.full(len(concerns), outcome.replicates.n_failed)
+            (series,), _, _ = infer(
+                [member], data, question, Method(self.n_replicates, self.refit, 1, seed)
+            )
+            columns, concerns = series.columns(self.level, "wald", False), series.concerns
+            columns["n_failed_replicates"] = np.full(len(concerns), series.uncertainty.n_failed)
         else:
-            columns = {"estimate": fitted[None][1].estimate(question)}
+            columns, shared = (
+                {"estimate": member.analysis.estimate(question)},
+                shared_concerns(member, data),
+            )
             concerns = [
-                fitted[None][1].fit_concerns + c
-                for c in fitted[None][1].concerns_by_point(question, columns["estimate"])
+                shared + own
+                for own in member.analysis.concerns_by_point(question, columns["estimate"])
             ]
-        columns["warning"] = [category_names([*rows.concerns, *own]) for own in concerns]
+        columns["warning"] = [category_names(data.concerns + own) for own in concerns]
         return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
 
     def settings(self, name: str) -> tuple[Any, ...]:
         """Return all that decides an estimator's numbers, other than the cohort itself."""
-        shared = self.question.estimand, self.n_replicates, self.level, self.seed, RESULTS_REVISION
+        shared = (
+            self.question.estimand,
+            self.n_replicates,
+            self.refit,
+            self.level,
+            self.seed,
+            RESULTS_REVISION,
+        )
         return self.estimators[name], get_config()["transform_output"], *shared
 
 

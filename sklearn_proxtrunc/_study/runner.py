@@ -12,8 +12,8 @@ import pandas as pd
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import Question
-from .._inference.bootstrap import check_named
 from .._inference.intervals import check_level
+from .._inference.members import check_named
 from .._inference.resampling import check_replicates
 from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, run_tasks, to_seed
@@ -35,6 +35,7 @@ def run_study(
     sample_sizes: int | Sequence[int] = 1000,
     n_runs: int = 100,
     n_replicates: int = 200,
+    refit: bool = True,
     level: float = 0.95,
     cache: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -49,7 +50,7 @@ def run_study(
     ----------
     estimators : dict
         Estimators, pipelines or searches by name. A search is run anew on each cohort.
-    estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
+    estimand : estimand
         What to estimate.
     scenarios : str, list of str or dict, default="paper"
         Names from :func:`~sklearn_proxtrunc.datasets.make_cohort`, or a dict whose
@@ -61,6 +62,8 @@ def run_study(
         The number of cohorts for each scenario and size.
     n_replicates : int, default=200
         Bootstrap replicates in each run. With 0 there are no standard errors or coverage.
+    refit : bool, default=True
+        As for :func:`bootstrap`. False takes each run's intervals from one fit.
     level : float, default=0.95
         The level of the Wald intervals.
     cache : path, default=None
@@ -93,7 +96,9 @@ def run_study(
     simulators = _read_scenarios(scenarios)
     if not sizes or not simulators:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
-    plan = Plan(estimators, simulators, question, n_replicates, level, to_seed(random_state))
+    plan = Plan(
+        estimators, simulators, question, n_replicates, bool(refit), level, to_seed(random_state)
+    )
 
     finished = _run_missing(plan, list(product(simulators, sizes, runs)), cache, n_jobs)
     rows = [

@@ -25,10 +25,24 @@ class WeakProxyWarning(UserWarning):
     """
 
 
+class AssumptionWarning(UserWarning):
+    """The data contradict an assumption of the method, so the estimate is probably biased.
+
+    The message says what was found and what to try. :func:`check_assumptions` gives the
+    details.
+    """
+
+
 _thread = threading.local()
 _CATEGORIES = {
     category.__name__: category
-    for category in (UserWarning, ConvergenceWarning, PositivityWarning, WeakProxyWarning)
+    for category in (
+        UserWarning,
+        ConvergenceWarning,
+        AssumptionWarning,
+        PositivityWarning,
+        WeakProxyWarning,
+    )
 }
 
 

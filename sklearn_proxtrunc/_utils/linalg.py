@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.special import chdtrc
 
 from .typing import Floats, Positions
 
@@ -58,3 +60,24 @@ def whiten(columns: Floats) -> tuple[Floats, Floats, Floats]:
     basis = orthonormalise(scores.T @ scores / len(scores), range(columns.shape[1]))
     basis = basis[:, basis.any(axis=0)]
     return scores @ basis, centre, scale[:, None] * basis
+
+
+def sum_by(values: Floats, codes: Positions | None, size: int | None = None) -> Floats:
+    """Sum the rows that share a code; with no codes, each row stands alone."""
+    if codes is None:
+        return values
+    shape = size or int(codes.max()) + 1, len(codes)
+    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape) @ values
+
+
+def wald_test(values: Floats, covariance: Floats) -> tuple[float, int, float]:
+    """Test that values have mean 0, with a generalised inverse: the statistic, its df and p."""
+    spread = np.sqrt(np.diag(covariance))
+    varying = spread > 1e-10 * spread.max(initial=0.0)
+    spread = spread[varying]
+    variances, axes = np.linalg.eigh(
+        covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
+    )
+    kept = variances > 1e-8
+    statistic = float(np.sum((values[varying] / spread @ axes[:, kept]) ** 2 / variances[kept]))
+    return statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

@@ -97,6 +97,7 @@ def _estimator(state: State, bases: set[str]) -> State:
     if "PEBEstimator" in bases:
         state |= {"bridge": None, "censoring": None}
         if (fit := state.get("_solution")) is not None:
+            state["censoring_"] = None
             _, event_proxies, covariates = fit.problem.columns.codings
             state["bridge_columns_"] = np.array(
                 event_proxies.names + covariates.names, dtype=object
@@ -171,15 +172,17 @@ def _analysis(fit: Any, concerns: Any) -> State:
 def _result(outcomes: Mapping[Any, Any]) -> State:
     weights = next(iter(outcomes.values())).weights
     return {
-        "_weights": {"cohort": _cohort(weights.cohort), "seed": weights.seed},
+        "_weights": {"cohort": _cohort(weights.cohort), "seed": weights.seed, "design": {}},
         "_series": {
             key: {
                 "labels": {"estimator": outcome.name},
                 "question": outcome.estimand,
                 "values": outcome.values,
-                "replicates": vars(outcome.draws),
+                "uncertainty": vars(outcome.draws),
+                "inversion": None,
                 "concerns": list(map(_concerns, outcome.concerns)),
                 "origin": outcome.origin,
+                "truncated": outcome.name not in ("KM", "Naive"),
                 "contrast": "difference" if outcome.is_difference else None,
             }
             for key, outcome in outcomes.items()

@@ -11,6 +11,8 @@ from sklearn.utils import check_scalar
 
 from .typing import Flags
 
+MAX_CELLS = 500_000_000  # in one table of replicates or of influences, which then takes 4 GB
+
 
 def check_option(name: str, value: object, options: Sequence[str]) -> None:
     """Require one of a few strings."""

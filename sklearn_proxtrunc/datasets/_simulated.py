@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from .._estimands.curves import Curve
-from .._estimands.estimands import Estimand, Expectation, Quantile
+from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Quantile
 from .._estimands.question import Question
 from .._estimands.solution import Solution
 from .._input.outcome import make_outcome
@@ -54,7 +54,7 @@ class SimulatedCohort:
 
         Parameters
         ----------
-        estimand : SurvivalProbability, RestrictedMean, Quantile or Expectation
+        estimand : estimand
             The quantity.
 
         Returns
@@ -63,6 +63,16 @@ class SimulatedCohort:
             Shaped as the estimators' ``estimate`` shapes it.
         """
         question = Question(estimand)
+        if isinstance(estimand, CumulativeIncidence):
+            if estimand.cause not in (self.incidence or {}):
+                raise ValueError(
+                    f"The true incidence of the cause {estimand.cause!r} is not known; this cohort "
+                    f"has it for {list(self.incidence or [])}. Give SimulatedCohort an `incidence`, "
+                    "or use the scenario 'competing_risks'."
+                )
+            return question.shaped(
+                np.asarray((self.incidence or {})[estimand.cause](question.points))
+            )
         # A study asks the same of every cohort from a shipped simulator.
         shared = isinstance(self.survival, Mixture) and not isinstance(estimand, Expectation)
         values = (_remembered_truth if shared else _truth)(self.survival, question)
@@ -80,6 +90,9 @@ class _Population(Solution):
 
     def survival(self, times: Floats) -> Floats:
         return np.asarray(self._survival(times), dtype=np.float64)[:, None]
+
+    def incidence(self, times: Floats, cause: Any) -> Floats:
+        raise ValueError("A survival function alone says nothing of causes.")
 
     def time_at(self, level: float) -> float:
         """Invert the survival function."""

@@ -50,7 +50,7 @@ def test_site_that_closes_early_warns_only_past_the_supported_horizon(name):
     assert_close(fit.estimate(pt.SurvivalProbability(horizon)), truth(horizon), 0.05)
     with pytest.warns(pt.PositivityWarning, match="'north' is followed past time 1.1.*earlier"):
         result = pt.bootstrap(fit, X, y, pt.SurvivalProbability([1, 2.5]), n_replicates=2)
-    assert result.summary()["warning"].tolist() == ["", "PositivityWarning"]
+    assert result.summary()["warning"].str.contains("Positivity").tolist() == [False, True]
 
 
 @each_estimator

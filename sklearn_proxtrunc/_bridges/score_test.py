@@ -1,0 +1,105 @@
+"""Score tests of whether a column explains what a solved bridge leaves over.
+
+docs/methods.md has the statistic, under "The assumption checks".
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._censoring.follow_up import FollowUp
+from .._estimands.risk_sets import RiskSets
+from .._kernels.residuals import Spells, add_scores, tally_steps
+from .._kernels.step import RANK_TOLERANCE, StepRule
+from .._utils.typing import Floats
+from .columns import SweepColumns
+from .equations import EventSweep, TruncationSweep
+from .sweeper import Sweeper
+
+_MIN_ROWS_PER_REGRESSOR = 5
+
+
+class Scores(NamedTuple):
+    """Each row's score for each test column, and each column's information."""
+
+    by_row: Floats
+    information: Floats
+
+
+def event_scores(sweep: EventSweep, risk_sets: RiskSets, weights: Floats, tests: Floats) -> Scores:
+    """Score some columns against the event bridge for horizon 0."""
+    sweeper, cuts = sweep.solve_whole(weights), sweep.schedule.cuts
+    # Within a step, time is measured by the cohort's cumulative hazard. Rounding entries and exits
+    # to whole steps would not do: the errors depend on entry, which is what is being tested.
+    hazard = np.append(0.0, np.cumsum(risk_sets.n_marked / risk_sets.n_at_risk))
+    place = np.interp(hazard, hazard[cuts], np.arange(len(cuts)))
+    last = np.where(risk_sets.marked, np.floor(place[risk_sets.leave]) + 1, place[risk_sets.leave])
+    rows = _table(sweeper, tests), weights[:, 0], place[risk_sets.enter], last, risk_sets.marked
+    return _scores(
+        sweeper, sweep.rule, Spells(*rows, sweeper.steps.times), sweeper.path[:, :, 0, 0]
+    )
+
+
+def truncation_scores(
+    sweep: TruncationSweep, weights: Floats, follow_up: FollowUp, tests: Floats
+) -> Scores:
+    """Score some columns against the truncation bridge, whose steps run backwards in time."""
+    sweeper, steps = sweep.solve(weights, follow_up), sweep.steps
+    n_steps, marked, own_step = len(steps.times), np.zeros(len(tests), bool), np.zeros(len(tests))
+    marked[steps.marked] = True
+    own_step[steps.marked] = np.repeat(np.arange(n_steps), np.diff(steps.bounds))
+    first = n_steps - np.maximum(steps.leave, own_step + marked)
+    rows = _table(sweeper, tests), weights[:, 0], first, n_steps - own_step, marked
+    return _scores(
+        sweeper, sweep.rule, Spells(*rows, steps.times[::-1]), sweeper.path[::-1, :, 0, 0]
+    )
+
+
+def _table(sweeper: Sweeper, tests: Floats) -> Floats:
+    columns = sweeper.columns
+    return np.hstack([np.ones((len(tests), 1)), columns.values[:, : columns.n_columns], tests])
+
+
+def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> Scores:
+    spells, path = Spells(*map(np.ascontiguousarray, spells)), np.ascontiguousarray(path)
+    columns, n_steps, width = sweeper.columns, len(spells.times), spells.table.shape[1]
+    n_tests = width - 1 - columns.n_columns
+    moments, totals = np.zeros((n_steps, width, width)), np.zeros((n_steps, 4))
+    tally_steps(spells, sweeper.censoring, path, moments, totals)
+
+    sizes, sampled, square, marked = totals.T
+    used = (sizes >= _MIN_ROWS_PER_REGRESSOR * (1 + columns.n_regressors)) & (moments[:, 0, 0] > 0)
+    mass, lower = moments[used, 0, 0], moments[used]
+    second = (lower + np.tril(lower, -1).swapaxes(1, 2)) / mass[:, None, None]
+    mean = second[:, 0, 1:]
+    covariance = second[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]
+    left_over = _left_over(covariance, columns, rule, square[used] / mass**2)
+
+    # The residuals are scaled so that c has the same total as the sampling weights.
+    scale = sampled[used] / mass
+    forms = np.zeros((n_steps, n_tests, width))
+    forms[used] = np.dstack([-left_over @ mean[:, :, None], left_over]) * scale[:, None, None]
+    scores = np.zeros((len(spells.table), n_tests))
+    add_scores(spells, sweeper.censoring, path, forms, scores)
+    spread = np.einsum("kta,kat->kt", left_over, covariance[:, :, -n_tests:])
+    return Scores(scores, (scale * marked[used]) @ spread)
+
+
+def _left_over(
+    covariance: Floats, columns: SweepColumns, rule: StepRule, inverse_size: Floats
+) -> Floats:
+    """Remove from each test column what each step has fitted; return loadings on all columns."""
+    skip, size, end = columns.n_proxies, columns.n_regressors, columns.n_columns
+    n_steps, width = covariance.shape[:2]
+    ridge = (RANK_TOLERANCE + rule.penalty * inverse_size)[:, None, None]
+    # These rows are the step's instruments F, as in equation (3).
+    instruments = np.tile(np.eye(size, width), (n_steps, 1, 1))
+    if skip:
+        fuller = np.minimum(rule.shrinkage * inverse_size, 1.0)[:, None, None]
+        gram = covariance[:, skip:end, skip:end] + ridge * np.eye(end - skip)
+        first_stage = np.linalg.solve(gram, covariance[:, skip:end, :skip])
+        instruments[:, :skip] *= fuller
+        instruments[:, :skip, skip:end] = (1 - fuller) * first_stage.swapaxes(1, 2)
+    system = covariance[:, :size] @ instruments.swapaxes(1, 2) + ridge * np.eye(size)
+    fitted = np.linalg.solve(system, covariance[:, :size, end:]).swapaxes(1, 2) @ instruments
+    return np.eye(width)[end:] - fitted

@@ -1,0 +1,145 @@
+"""Labels that sort rows into clusters, strata or groups."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.concerns import Concern
+from .._utils.linalg import sum_by
+from .._utils.typing import Floats, Positions
+from .._utils.validation import describe_rows, preview
+from .cohort import Cohort
+from .columns import read_table
+from .roles import find_column
+from .table import category_order, decode_arrow, is_categorical, to_array
+
+_MIN_DEGREES_OF_FREEDOM = 10  # clusters less strata; with fewer, a variance is a rough guess
+_MAX_GROUPS = 60
+_MAX_NUMERIC_GROUPS = 20
+
+
+def _read_labels(
+    name: str, labels: Any, X: Any, cohort: Cohort
+) -> tuple[Positions, list[Any], Any]:
+    """Code the labels of the cohort's rows, given as values or as the name of a column of X.
+
+    Returns the codes, the label behind each, and the column as the user holds it. Codes follow
+    the cohort's own order, so they do not depend on the order of the user's rows.
+    """
+    if isinstance(labels, str):
+        table = read_table(X, cohort)
+        labels = table.native(find_column(name, labels, table))
+    values = to_array(labels)
+    if values.ndim != 1:
+        raise ValueError(
+            f"`{name}` must be a column's name, or one label for each row; got shape {values.shape}."
+        )
+    cohort.check_length(len(values), f"`{name}`")
+    # Nullable integers and dates keep their own form, so that a label 1 does not print as 1.0.
+    if values.dtype.kind in "fmM" and not isinstance(labels, np.ndarray):
+        values = np.asarray(decode_arrow(labels), dtype=object)
+    codes, found = pd.factorize(values[cohort.rows])
+    names = found.tolist()
+    blank = [
+        code for code, label in enumerate(names) if isinstance(label, str) and not label.strip()
+    ]
+    missing = (codes < 0) | np.isin(codes, blank)
+    if missing.any():
+        raise ValueError(
+            f"`{name}` is missing in {describe_rows(np.bincount(cohort.rows[missing]) > 0)}. Give "
+            "those rows a label, or drop them from X and y."
+        )
+    return codes, names, labels
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    """The units that were sampled independently: the rows themselves, or clusters of them."""
+
+    clusters: Positions | None = None  # each row's cluster
+    strata: Positions | None = None  # each unit's stratum
+
+    def deviations(self, influence: Floats) -> Floats:
+        """Turn the rows' influence into one value for each unit, whose squares sum to the variance."""
+        totals = sum_by(influence, self.clusters)
+        if self.strata is None:
+            return totals
+        sizes = np.bincount(self.strata)[:, None]
+        centred = totals - (sum_by(totals, self.strata) / sizes)[self.strata]
+        return centred * np.sqrt(sizes / (sizes - 1))[self.strata]
+
+    def describe(self) -> str:
+        """Say what the intervals allow for, as the end of a sentence."""
+        counts = {"clusters": self.clusters, "strata": self.strata}
+        parts = [
+            f"{codes.max() + 1:,} {name}" for name, codes in counts.items() if codes is not None
+        ]
+        return f", with {' in '.join(parts)}" if parts else ""
+
+    @property
+    def concerns(self) -> list[Concern]:
+        """Object if there are very few clusters."""
+        if self.clusters is None:
+            return []
+        count = int(self.clusters.max()) + 1
+        if count - (1 if self.strata is None else self.strata.max() + 1) >= _MIN_DEGREES_OF_FREEDOM:
+            return []
+        message = (
+            f"There are only {count} clusters, so standard errors are rough and tend to be too small, "
+            "and tests have little power. If these are the only sites of interest, and not a sample "
+            "of sites, make them a covariate and leave `clusters` out."
+        )
+        return [Concern(UserWarning, message)]
+
+
+def read_design(clusters: Any, strata: Any, X: Any, cohort: Cohort) -> SamplingDesign:
+    """Validate the labels of a clustered or stratified sample."""
+    units = None if clusters is None else _read_labels("clusters", clusters, X, cohort)[0]
+    if strata is None:
+        if units is not None and not units.any():
+            raise ValueError(
+                "`clusters` puts all rows in one cluster, and a variance needs several. Label the "
+                "units that were sampled independently, or leave `clusters` out."
+            )
+        return SamplingDesign(units)
+    layers, names, _ = _read_labels("strata", strata, X, cohort)
+    if units is not None:
+        # Surveys often number their clusters anew in each stratum.
+        units, pairs = pd.factorize(units * len(names) + layers)
+        layers = pairs % len(names)
+    if lonely := [names[code] for code in np.flatnonzero(np.bincount(layers) == 1)]:
+        raise ValueError(
+            f"The {'stratum' if len(lonely) == 1 else 'strata'} {preview(lonely)} "
+            f"{'has' if len(lonely) == 1 else 'each have'} only one {'row' if units is None else 'cluster'}, "
+            "which gives no variance. Merge each such stratum with a similar one."
+        )
+    return SamplingDesign(units, layers)
+
+
+def read_groups(by: Any, X: Any, cohort: Cohort) -> dict[str, Positions]:
+    """Find each group's rows in the cohort. Groups keep their categorical order, or are sorted."""
+    codes, names, column = _read_labels("by", by, X, cohort)
+    numeric = not is_categorical(column) and all(isinstance(name, numbers.Real) for name in names)
+    if len(names) > (_MAX_NUMERIC_GROUPS if numeric else _MAX_GROUPS):
+        raise ValueError(
+            f"`by` has {len(names):,} different values ({preview(names, 3)}), so it looks continuous, or "
+            "like an identifier. Cut it into a few groups, as with pandas.qcut, and pass those as categories."
+        )
+    if len(set(map(str, names))) < len(names):
+        raise ValueError(
+            f"`by` has different labels that print alike: {preview(names)}. Give them one type."
+        )
+    if len(names) < 2:
+        raise ValueError(f"`by` puts all rows in one group, {names[0]!r}. At least two are needed.")
+    declared = {str(name): place for place, name in enumerate(category_order(column))}
+    order = sorted(
+        range(len(names)),
+        key=lambda code: (
+            declared.get(str(names[code]), 0),
+            names[code] if numeric else str(names[code]),
+        ),
+    )
+    return {str(names[code]): np.flatnonzero(codes == code) for code in order}
