@@ -2,8 +2,12 @@
 
 import os
 import platform
+import warnings
 from importlib.metadata import version
 from pathlib import Path
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
 
 import sklearn_proxtrunc as pt
 
@@ -27,3 +31,31 @@ def report(label, value, low=ANY[0], high=ANY[1], note=""):
     verdict = "ok" if low <= value <= high else "MISSED"
     target = f"in [{low:g}, {high:g}]: {verdict}" if (low, high) != ANY else ""
     print(f"{label:<62} {value:>9.4g}  {target}  {note}", flush=True)
+
+
+def proximal(**options):
+    return {name: getattr(pt, f"{name}Estimator")(**ROLES, **options) for name in ("PQB", "PEB")}
+
+
+def _quietly(function, seed):
+    with warnings.catch_warnings(action="ignore"):
+        return function(seed)
+
+
+def repeat(function, n_cohorts):
+    """Call a function with the seeds from 0, on all cores, and stack what it returns."""
+    jobs = (delayed(_quietly)(function, seed) for seed in range(n_cohorts))
+    return np.array(Parallel(backend="loky", n_jobs=-1)(jobs), dtype=float)
+
+
+def report_mean(label, values, low=ANY[0], high=ANY[1]):
+    note = f"MC error {np.std(values, ddof=1) / np.sqrt(len(values)):.4f}, {len(values)} cohorts"
+    report(label, np.mean(values), low, high, note)
+
+
+def followed_briefly(y, limit):
+    """End everyone's follow-up at most `limit` after entry."""
+    y = y.copy()
+    y["event"] &= y["time"] <= y["entry"] + limit
+    y["time"] = np.minimum(y["time"], y["entry"] + limit)
+    return y

@@ -10,7 +10,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from sksurv.datasets import load_whas500
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -126,15 +125,17 @@ def test_correcting_the_row_that_holds_the_weight(cohort):
 
 
 def test_a_later_start_for_an_estimate_above_one():
-    X, survival = load_whas500()
-    y = outcome(X["age"], X["age"] + survival["lenfol"] / 365.25, survival["fstat"])
-    X, y = X[y["entry"] < 95], y[y["entry"] < 95]
-    peb = pt.PEBEstimator(
-        **dict(zip(ROLES, ["diasbp", "sysbp", "gender"], strict=True)), start_time=60
-    )
-    at = pt.SurvivalProbability(68)
+    """A covariate protects early on, and the late entrants lie far beyond its early range."""
+    rng, late = np.random.default_rng(0), np.arange(2000) >= 1500
+    x, entry = rng.uniform(-1, 1, 2000) + 2 * late, 1.5 * late
+    early = rng.exponential(1 / (1 - 0.9 * x.clip(-1, 1)))
+    time = np.maximum(entry, 0.5) + rng.exponential(1 / (1 + 0.9 * x))
+    X, y = x[:, None], outcome(entry, np.where(~late & (early < 0.5), early, time), np.ones(2000))
+    peb, at = pt.PEBEstimator(covariates=[0]), pt.SurvivalProbability(0.5)
     advised(lambda: peb.fit(X, y).estimate(at), "reported as 1.*later `start_time`, which gives up")
-    assert 0.5 < peb.set_params(start_time=66).fit(X, y).estimate(at) < 1
+    later = pt.SurvivalProbability(1.7)
+    truth = np.exp(-0.2 * (1 + 0.9 * x[y["time"] > 1.5])).mean()
+    assert_close(peb.set_params(start_time=1.5).fit(X, y).estimate(later), truth, 0.05)
 
 
 def test_fewer_columns_for_a_curve_that_rises():

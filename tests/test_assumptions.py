@@ -149,7 +149,8 @@ def test_rows_present_twice_count_once_as_clusters(cohort):
     doubled = pt.check_assumptions(
         estimator, cohort.X.iloc[twice], cohort.y[twice], clusters=twice
     ).summary()
-    assert_close(doubled["pvalue"], once["pvalue"], 0.08)
+    widths = [np.log(table["ci_upper"] / table["ci_lower"]).to_numpy() for table in (doubled, once)]
+    assert_close(widths[0] / widths[1], 1, 0.1)  # without the clusters it is 0.71
 
 
 def test_pipelines_give_the_same_checks_and_learners_that_cannot_be_seen_have_no_form(cohort):

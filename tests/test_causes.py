@@ -107,21 +107,29 @@ def test_a_horizon_does_not_depend_on_the_others_asked():
     )
 
 
+def test_the_true_incidences_are_those_of_a_plain_simulation():
+    z, u = np.maximum(np.random.default_rng(0).normal(0.6, 0.45, (2, 10**6)), 0)
+    rates = np.array([0.05 + 0.7 * u, 0.3 + 0.2 * z])
+    expected = (rates / rates.sum(axis=0) * -np.expm1(-rates.sum(axis=0))).mean(axis=1)
+    cohort = make_cohort(10, scenario="competing_risks")
+    assert_close([cohort.truth(pt.CumulativeIncidence(1, k)) for k in (1, 2)], expected, 0.0005)
+
+
 @pytest.mark.parametrize("name", ["PQB", "PEB", "Cox"])
 def test_the_bias_of_aalen_johansen_is_removed(name):
     cohort, at = (
         make_cohort(40_000, scenario="competing_risks", random_state=0),
         pt.CumulativeIncidence(1, 1),
     )
-    assert_close(
-        [cohort.truth(at), cohort.truth(pt.CumulativeIncidence(1, 2))], [0.299, 0.280], 0.0005
-    )
+    # With these columns, Cox models are right for each cause and for the two together.
+    first, second = 0.05 + 0.7 * cohort.latent, 0.3 + 0.2 * cohort.X["z"]
+    logs = {"first": np.log(first), "second": np.log(second), "both": np.log(first + second)}
     if name == "Cox":
-        estimator = pt.PEBEstimator(covariates=["z", "u"], bridge=pt.CoxBridgeRegressor())
+        estimator = pt.PEBEstimator(covariates=list(logs), bridge=pt.CoxBridgeRegressor())
     else:
         estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(max_steps=200))
     assert_close(
-        estimator.fit(cohort.X.assign(u=cohort.latent), cohort.y).estimate(at),
+        estimator.fit(cohort.X.assign(**logs), cohort.y).estimate(at),
         cohort.truth(at),
         0.025,
     )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._kernels.adjoint import Gradients, Tilts, carry_back, seed_path
+from .._kernels.adjoint import Gradients, carry_back, seed_path
+from .._kernels.arrays import BLOCK, allocate
 from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.step_derivative import allocate_derivative
 from .._utils.typing import Floats, Positions
@@ -17,9 +18,10 @@ class BackwardPass:
 
     def __init__(self, sweeper: Sweeper, n_estimates: int) -> None:
         self._sweeper, self._n = sweeper, n_estimates
-        lanes = -(-n_estimates // WIDTH), WIDTH
+        n_groups = -(-n_estimates // WIDTH)
+        lanes = n_groups, WIDTH if n_estimates > 1 else 1
         self._gradients = Gradients(
-            aligned_zeros(*sweeper.path.shape[:2], *lanes),
+            aligned_zeros(*sweeper.path.shape[:2], n_groups, WIDTH),
             aligned_zeros(len(sweeper.weights), *lanes),
             aligned_zeros(len(sweeper.censoring.knots), *lanes),
         )
@@ -45,23 +47,19 @@ class BackwardPass:
 
     def run(self) -> Floats:
         """Return the derivatives in each row's log weight, with shape ``(n_rows, n_estimates)``."""
-        sweeper = self._sweeper
-        hazard = np.ascontiguousarray(sweeper.censoring.hazard[:, :1, 0])
-        kept = (aligned_zeros(len(sweeper.weights), WIDTH) for _ in range(2))
-        tilts = Tilts(np.ascontiguousarray(sweeper.weights), hazard, *kept)
-        work = allocate_derivative(sweeper.columns.values.shape[1])
-        burst = max(1, sweeper.burst * sweeper.path.shape[2] // (4 * self._gradients.path.shape[2]))
+        sweeper, gradients = self._sweeper, self._gradients
+        if self._n == 1:
+            gradients.path[..., 1:] = gradients.path[..., :1]
+        n_vectors = len(sweeper.weights) // (WIDTH if len(sweeper.anchors) == 1 else 1)
+        kept = aligned_zeros(3, n_vectors + BLOCK + 1, WIDTH)
+        # The pass has its own scratch space, so that threads can share a fit.
+        scratch, work = (
+            allocate(sweeper.subjects),
+            allocate_derivative(sweeper.columns.values.shape[1]),
+        )
+        burst = max(1, sweeper.burst * sweeper.path.shape[2] // (3 * gradients.path.shape[2]))
         for rule, begin, end in sweeper.runs:
             inputs = sweeper.steps, sweeper.subjects, sweeper.censoring, rule, sweeper.lane_anchors
             for start, stop in bursts(end, begin, burst, "Influence"):
-                carry_back(
-                    *inputs,
-                    start,
-                    stop,
-                    sweeper.scratch,
-                    work,
-                    tilts,
-                    sweeper.path,
-                    self._gradients,
-                )
-        return self._view(self._gradients.rows)
+                carry_back(*inputs, start, stop, scratch, work, kept, sweeper.path, gradients)
+        return self._view(gradients.rows)

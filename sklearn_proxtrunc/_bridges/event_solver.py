@@ -42,19 +42,12 @@ class EventSolver(ABC):
         return np.append(0.0, self.schedule.event_times)[self.schedule.cuts_at(horizons)]
 
     def batches(self, horizons: Floats, size: int) -> list[Floats]:
-        """Group the horizons that `at_entry` can take together, at most `size` at a time."""
+        """Group the horizons that can be solved together, at most `size` at a time."""
         return list(horizons[:, None])
 
     @abstractmethod
     def fit_learner(self, weights: Floats) -> Any:
         """Return the learner as fitted with ``horizon=0``, for one weight vector."""
-
-    @abstractmethod
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
-        """Return k at each row's entry, with one column for each horizon or weight vector.
-
-        Unless the solver sweeps, `base` is what `fit_learner` returned for these weights.
-        """
 
 
 class SweptEventSolver(EventSolver):
@@ -77,11 +70,6 @@ class SweptEventSolver(EventSolver):
     def entry_positions(self, steps: Steps) -> Positions:
         """Count the steps up to each row's entry."""
         return np.searchsorted(steps.times, self.cohort.entry, "right")
-
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
-        """Sweep from each horizon as far as anyone enters."""
-        sweeper, positions = self.solve(weights, self.schedule.cuts_at(horizons), factor)
-        return sweeper.values(positions)
 
     def solve(
         self, weights: Floats, cuts: Positions, factor: float, start: Floats | None = None
@@ -137,9 +125,9 @@ class ContractEventSolver(EventSolver):
         sides = self.columns.event_side, self.columns.truncation_side
         return fit_by_contract(self.learner, self.cohort, *sides, weights[:, 0], horizon=horizon)
 
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
-        """Predict for one horizon."""
-        horizon, entry = float(horizons[0]), self.cohort.entry
+    def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
+        """Return k at each row's entry, as one column; `base` is what `fit_learner` returned."""
+        entry = self.cohort.entry
         learner = self.fit_learner(weights, horizon) if horizon else base
         values = predict_by_contract(
             learner, self.cohort, self.columns.event_side, entry, may_vanish=horizon > 0
@@ -150,13 +138,12 @@ class ContractEventSolver(EventSolver):
 class CoxEventSolver(ContractEventSolver):
     """Fits one Cox model, from which every horizon's bridge follows."""
 
-    def at_entry(self, weights: Floats, horizons: Floats, factor: float, base: Any) -> Floats:
+    def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
         """Divide the survival to one horizon by the survival to entry."""
         X, entry = self.columns.event_side, self.cohort.entry
-        hazard = base._hazard(X, entry) - base._hazard(X, np.full(len(X), horizons[0]))
-        return np.exp(np.where(hazard > 0, factor * hazard, hazard).clip(-LOG_LIMIT, LOG_LIMIT))[
-            :, None
-        ]
+        hazard = base._hazard(X, entry) - base._hazard(X, np.full(len(X), horizon))
+        hazard = np.where(hazard > 0, factor * hazard, hazard)
+        return np.exp(hazard.clip(-LOG_LIMIT, LOG_LIMIT))[:, None]
 
     def sparing(
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
@@ -169,7 +156,7 @@ class CoxEventSolver(ContractEventSolver):
         values = np.empty((len(X), len(cells)))
         for j, (first, last) in enumerate(times):
             hazard = own._hazard(X, np.full(len(X), last)) - own._hazard(X, np.full(len(X), first))
-            values[:, j] = self.at_entry(weights, times[j], factor, base)[:, 0] * np.exp(-hazard)
+            values[:, j] = self.at_entry(weights, first, factor, base)[:, 0] * np.exp(-hazard)
         return values
 
 

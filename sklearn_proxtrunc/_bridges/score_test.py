@@ -9,6 +9,8 @@ import numpy as np
 
 from .._censoring.follow_up import FollowUp
 from .._estimands.risk_sets import RiskSets
+from .._kernels.arrays import to_lanes
+from .._kernels.lanes import aligned_zeros
 from .._kernels.residuals import Spells, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
 from .._utils.typing import Floats
@@ -61,22 +63,27 @@ def _table(sweeper: Sweeper, tests: Floats) -> Floats:
 
 
 def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> Scores:
-    spells, path = Spells(*map(np.ascontiguousarray, spells)), np.ascontiguousarray(path)
+    spells, path = Spells._make(map(np.ascontiguousarray, spells)), np.ascontiguousarray(path)
     columns, n_steps, width = sweeper.columns, len(spells.times), spells.table.shape[1]
     n_tests = width - 1 - columns.n_columns
-    moments, totals = np.zeros((n_steps, width, width)), np.zeros((n_steps, 4))
-    tally_steps(spells, sweeper.censoring, path, moments, totals)
+    vectors = to_lanes(spells.table, width)
+    moments, totals = aligned_zeros(n_steps, width, *vectors.shape[1:]), np.zeros((n_steps, 4))
+    tally_steps(spells, sweeper.censoring, path, vectors, moments, totals)
+    moments = moments.reshape(n_steps, width, vectors[0].size)[:, :, :width]
 
     sizes, sampled, square, marked = totals.T
     used = (sizes >= _MIN_ROWS_PER_REGRESSOR * (1 + columns.n_regressors)) & (moments[:, 0, 0] > 0)
-    mass, lower = moments[used, 0, 0], moments[used]
-    second = (lower + np.tril(lower, -1).swapaxes(1, 2)) / mass[:, None, None]
+    mass = moments[used, 0, 0]
+    second = moments[used] / mass[:, None, None]
     mean = second[:, 0, 1:]
     covariance = second[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]
     left_over = _left_over(covariance, columns, rule, square[used] / mass**2)
 
-    # The residuals are scaled so that c has the same total as the sampling weights.
-    scale = sampled[used] / mass
+    # The residuals are scaled so that c has the same total as the sampling weights. Steps whose
+    # c are uneven then count for less, by the square of Kish's efficiency. Otherwise a few rows
+    # in the last risk sets decide the statistic, and it raises several times too many alarms.
+    efficiency = mass**2 / (square[used] * sampled[used])
+    scale = sampled[used] / mass * efficiency**2
     forms = np.zeros((n_steps, n_tests, width))
     forms[used] = np.dstack([-left_over @ mean[:, :, None], left_over]) * scale[:, None, None]
     scores = np.zeros((len(spells.table), n_tests))

@@ -117,7 +117,7 @@ class Analysis:
 
     def influence_concerns(self, question: Question, influence: Floats) -> list[list[Concern]]:
         """Return, for each point, any doubt that its influence makes a good interval."""
-        return linearity_concerns(self.fit, question, influence)
+        return linearity_concerns(self.fit, self.fit_concerns, question, influence)
 
     def entry_before_adjustment(self, clusters: Positions | None) -> dict[str, Finding]:
         """Run the entry check with no columns, and with the covariates alone."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bridges.event_solver import EventSolver, event_solver
+from .._bridges.event_solver import ContractEventSolver, EventSolver, SweptEventSolver, event_solver
+from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._estimands.curves import Curve
 from .._estimands.solution import Average
@@ -50,6 +51,7 @@ class EventBridgeFit(Fit):
 
     kind = "event_bridge"
     problem: EventBridgeProblem
+    _shares: CauseShares | None = None
 
     def __init__(
         self,
@@ -67,14 +69,31 @@ class EventBridgeFit(Fit):
         if base is None and problem.solver.sweep is None:
             base = problem.solver.fit_learner(self.weights)
         self.base = base  # the learner at horizon 0, unless the bridge is swept
+        self._base_sweep: tuple[Sweeper, Positions] | None = (
+            None  # kept for a batch of one, whose influence goes back through it
+        )
+        if isinstance(problem.solver, SweptEventSolver) and weights.shape[1] == 1:
+            self._base_sweep = self.sweep_from(np.zeros(1, np.intp))
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
         self.population = self.final.sum(axis=0)
         self._solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
 
+    def sweep_from(self, cuts: Positions, start: Floats | None = None) -> tuple[Sweeper, Positions]:
+        """Return the sweep from each cut, and the position at which each row enters."""
+        if self._base_sweep is not None and start is None and cuts.tolist() == [0]:
+            return self._base_sweep
+        assert isinstance(self.problem.solver, SweptEventSolver)
+        return self.problem.solver.solve(self.weights, cuts, self.problem.factor, start)
+
     def _terms(self, horizons: Floats) -> Floats:
-        values = self.problem.solver.at_entry(
-            self.weights, horizons, self.problem.factor, self.base
-        )
+        solver = self.problem.solver
+        if isinstance(solver, ContractEventSolver):
+            values = solver.at_entry(
+                self.weights, float(horizons[0]), self.problem.factor, self.base
+            )
+        else:
+            sweeper, positions = self.sweep_from(solver.schedule.cuts_at(horizons))
+            values = sweeper.values(positions)
         return np.multiply(values, self.entry_weights, out=values)
 
     def solve_at(self, times: Floats) -> list[SolvedHorizon]:
@@ -123,10 +142,17 @@ class EventBridgeFit(Fit):
         knots = np.append(knots[knots < len(guide.times)], len(guide.times))
         return guide.through(knots, self.survival(self.times_of(knots)))
 
+    def _cause_shares(self, times: Floats) -> CauseShares:
+        """Share out the drops up to some times; the last result serves every cause again."""
+        cuts, shares = self.product_limit.count_steps(times), self._shares
+        if shares is None or not np.array_equal(shares.cuts, cuts):
+            shares = self._shares = CauseShares(self, cuts)
+        return shares
+
     def incidence(self, times: Floats, cause: Hashable) -> Floats:
         """Share out the curve's drops; the causes always add up to one less the survival."""
         code = self.sample.causes.find(cause)
-        raw = CauseShares(self, self.product_limit.count_steps(times)).incidences()
+        raw = self._cause_shares(times).incidences()
         share = np.divide(raw[code], raw.sum(axis=0), np.zeros_like(raw[code]), where=raw[code] > 0)
         return share * (1 - self.survival(times))
 
@@ -136,10 +162,8 @@ class EventBridgeFit(Fit):
         if cause is None:
             influence.add_averages(averages)
         else:
-            cuts = self.product_limit.count_steps(
-                np.array([average.horizon for average in averages])
-            )
-            influence.add_incidences(CauseShares(self, cuts), self.sample.causes.find(cause))
+            shares = self._cause_shares(np.array([average.horizon for average in averages]))
+            influence.add_incidences(shares, self.sample.causes.find(cause))
         return influence.finish()
 
     def _solve_curve(self) -> Curve:

@@ -7,6 +7,7 @@ risk sets, so each cause then gets the excess, over what product-limit gives it,
 the bridge finds with that cause acting alone. docs/methods.md has this as equation (9).
 """
 
+import weakref
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,7 +29,9 @@ class CauseShares:
     """
 
     def __init__(self, fit: "EventBridgeFit", cuts: Positions) -> None:
-        self.fit, sample, solver = fit, fit.sample, fit.problem.solver
+        # The fit keeps this object, so a plain reference back would keep replicates in memory.
+        self.fit, self.cuts = weakref.proxy(fit), cuts
+        sample, solver = fit.sample, fit.problem.solver
         risk_sets, codes = sample.risk_sets, sample.causes.codes[sample.kept]
         self.members = [codes == code for code in range(len(sample.causes.labels))]
         counts = np.array(

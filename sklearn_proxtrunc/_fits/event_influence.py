@@ -34,7 +34,7 @@ class EventInfluence:
     ) -> tuple[BackwardPass, Positions]:
         """Add multiples of the bridge's totals for some cuts, in units of the population."""
         fit = self._fit
-        sweeper, positions = self._solver.solve(fit.weights, cuts, fit.problem.factor, start)
+        sweeper, positions = fit.sweep_from(cuts, start)
         terms = sweeper.values(positions)
         terms *= fit.entry_weights
         # These sweeps are the estimates' own, unless a second horizon splits a cell of the grid.

@@ -111,6 +111,7 @@ class Table:
         else:
             data = _to_matrix(data)
         self._data = data
+        self._converted: dict[int, tuple[Array, bool]] = {}
         self.n_rows: int = data.shape[0]
         self.n_columns: int = data.shape[1] if self.names is None else len(self.names)
 
@@ -137,11 +138,11 @@ class Table:
 
     def column(self, position: int, rows: Positions | None = None) -> tuple[Array, bool]:
         """Return a column's values, and whether its dtype declares it categorical."""
-        native = self.native(position)
-        values = to_array(native)
-        if rows is not None:
-            values = values[self.locate(rows)]
-        return values, is_categorical(native)
+        if position not in self._converted:
+            native = self.native(position)
+            self._converted[position] = to_array(native), is_categorical(native)
+        values, declared = self._converted[position]
+        return values if rows is None else values[self.locate(rows)], declared
 
     def to_pandas(self) -> pd.DataFrame:
         """Return the table as a pandas frame, without needing pyarrow."""

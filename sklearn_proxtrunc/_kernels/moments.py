@@ -112,6 +112,20 @@ def accumulate(
 
 
 @inlined
+def pack_columns(
+    subjects: Subjects, risk_set: RiskSet, begin: int, count: int, block: Block
+) -> int:
+    """Copy a block's columns so that each lane holds one subject; return the number of vectors."""
+    n_packs = (count + WIDTH - 1) // WIDTH
+    for a in range(0, subjects.n_columns, TILE):
+        for pack in range(n_packs):
+            tile = gather(subjects.columns, risk_set.rows, begin + pack * WIDTH, a, TILE)
+            for b in range(TILE):
+                put(block.columns, (pack, a + b), tile[b])
+    return n_packs
+
+
+@inlined
 def _pack(
     subjects: Subjects,
     censoring: Censoring,
@@ -120,19 +134,15 @@ def _pack(
     count: int,
     block: Block,
 ) -> int:
-    """Copy a block so that each lane holds one subject; return the number of vectors."""
-    n_packs, rows, zero = (count + WIDTH - 1) // WIDTH, risk_set.rows, np.int64(0)
+    """Copy a block's columns, weights and censoring hazards, as `pack_columns` does."""
+    n_packs = pack_columns(subjects, risk_set, begin, count, block)
+    rows, zero = risk_set.rows, np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
         put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero, 1)[0])
         put(
             block.hazard, (pack, 0), gather(censoring.hazard, risk_set.positions, first, zero, 1)[0]
         )
-    for a in range(0, subjects.n_columns, TILE):
-        for pack in range(n_packs):
-            tile = gather(subjects.columns, rows, begin + pack * WIDTH, a, TILE)
-            for b in range(TILE):
-                put(block.columns, (pack, a + b), tile[b])
     scale = censoring.scale
     if len(scale) > 1:
         for j in range(count):
@@ -154,12 +164,14 @@ def sum_moments(
     intercept: Lanes,
     slopes: Floats,
     scratch: Scratch,
+    kept: Floats,
     out: Floats,
 ) -> Lanes:
     """Sum ``weight * tilt * x x'`` over part of the risk set, for ``x = (1, columns)``.
 
     The tilt is ``exp(intercept + columns @ slopes)`` over the chance of still being followed.
-    Fills `out` and returns the sum of ``weight * tilt**2``.
+    Fills `out` and returns the sum of ``weight * tilt**2``. Each ``weight * tilt`` is left in
+    `kept`; if that is only one block long, every block overwrites the last.
     """
     size, block, risk_set = len(out), scratch.block, scratch.risk_set
     alone = subjects.weights.shape[2] == 1
@@ -170,18 +182,20 @@ def sum_moments(
     length = len(block.order) * WIDTH if alone else BLOCK
     for start in range(begin, end, length):
         count = min(length, end - start)
+        slot = (start - begin) // (WIDTH if alone else 1)
+        tilt = kept[slot if len(kept) > BLOCK else 0 :]
         if alone:
             packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
             square += accumulate(
                 subjects, block.columns, block.hazard, block.weights, group,
-                packs, packs, intercept * LOG2_E, slopes, block.tilt, out,
+                packs, packs, intercept * LOG2_E, slopes, tilt, out,
             )  # fmt: skip
         else:
             part = slice(start, start + count)
             square += accumulate(
                 subjects, subjects.columns, censoring.hazard, subjects.weights, group,
                 risk_set.rows[part], risk_set.positions[part], intercept * LOG2_E, slopes,
-                block.tilt, out,
+                tilt, out,
             )  # fmt: skip
     for a in range(subjects.n_columns + 1):
         for b in range(a, subjects.n_columns + 1):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .arrays import Censoring, Floats
 from .compiler import inlined, kernel, large_kernel
-from .lanes import LOG2_E
+from .lanes import LOG2_E, get, put
 from .risk_set import count_knots
 
 
@@ -37,16 +37,16 @@ def _log_bridge(table: Floats, row: int, path: Floats, position: int) -> float:
 
 
 @inlined
-def _censoring_weight(censoring: Censoring, row: int, time: float) -> float:
+def _censoring_hazard(censoring: Censoring, row: int, time: float) -> float:
     if len(censoring.knots) == 1:
-        return 1.0
+        return 0.0
     position, scale = count_knots(censoring, time - censoring.start[row]), censoring.scale
     hazard = censoring.hazard[position, 0, 0]
     if len(scale) > 1:
         hazard = min(
             hazard * scale[row, position if scale.shape[1] > 1 else np.uint64(0)], censoring.cap
         )
-    return math.exp(hazard / LOG2_E)
+    return hazard * (1 / LOG2_E)
 
 
 @inlined
@@ -56,10 +56,16 @@ def _bridge(before: float, after: float, fraction: float) -> float:
 
 @large_kernel
 def tally_steps(
-    spells: Spells, censoring: Censoring, path: Floats, moments: Floats, totals: Floats
+    spells: Spells,
+    censoring: Censoring,
+    path: Floats,
+    vectors: Floats,
+    moments: Floats,
+    totals: Floats,
 ) -> None:
-    """Sum c x x' at each step, below the diagonal; c is a row's weight times its time at risk.
+    """Sum c x x' at each step, where c is a row's weight times its time at risk.
 
+    `vectors` is the table with its columns laid out in lanes, as is the last axis of `moments`.
     `totals` gets the sums of that time, of w, of c * c / w, and of the marked rows' weights.
     """
     table = spells.table
@@ -69,16 +75,17 @@ def tally_steps(
         for k in range(int(first), math.ceil(last)):
             before, after = after, _log_bridge(table, row, path, k + 1)
             low, high = max(first - k, 0.0), min(last - k, 1.0)
-            tilt = _bridge(before, after, low) * _censoring_weight(censoring, row, spells.times[k])
+            lost = _censoring_hazard(censoring, row, spells.times[k])
+            tilt = _bridge(before + lost, after + lost, low)
             c = weight * tilt * (high - low)
             totals[k, 0] += high - low
             totals[k, 1] += weight * (high - low)
             totals[k, 2] += c * tilt
             totals[k, 3] += weight * tilt * (spells.marked[row] and k + 1 == last)
-            for a in range(np.uint64(table.shape[1])):
-                scaled = c * table[row, a]
-                for b in range(a + np.uint64(1)):
-                    moments[k, a, b] += scaled * table[row, b]
+            for part in range(moments.shape[2]):
+                scaled = c * get(vectors, (row, part))
+                for a in range(moments.shape[1]):
+                    put(moments, (k, a, part), get(moments, (k, a, part)) + table[row, a] * scaled)
 
 
 @kernel
@@ -97,11 +104,8 @@ def add_scores(
             start = _bridge(before, after, first - k) if start < 0 else start
             gone = spells.marked[row] and k + 1 == last
             end = 0.0 if gone else _bridge(before, after, min(last - k, 1.0))
-            residual = (
-                (start - end)
-                * spells.weight[row]
-                * _censoring_weight(censoring, row, spells.times[k])
-            )
+            residual, lost = start - end, _censoring_hazard(censoring, row, spells.times[k])
+            residual *= spells.weight[row] * (math.exp(lost) if lost else 1.0)
             for test in range(np.uint64(scores.shape[1])):
                 value = 0.0
                 for a in range(np.uint64(table.shape[1])):

@@ -128,16 +128,9 @@ def _refine(
         put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
     for _ in range(_NEWTON_MAX_ITERATIONS):
         sum_moments(
-            subjects,
-            censoring,
-            group,
-            np.int64(0),
-            n_moving,
-            fill(0.0),
-            trial,
-            scratch,
-            scratch.moving,
-        )
+            subjects, censoring, group, np.int64(0), n_moving, fill(0.0), trial,
+            scratch, scratch.block.tilt, scratch.moving,
+        )  # fmt: skip
         _centre(scratch.moving, subjects.n_columns, scratch)
         for a in range(subjects.n_columns):
             gap = get(scratch.target, (a,)) - get(scratch.mean, (a,))

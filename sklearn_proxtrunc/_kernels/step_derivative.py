@@ -35,11 +35,12 @@ class Derivative(NamedTuple):
     solution: Floats
     loadings: Floats
     gap: Floats
+    sums: Floats  # of the rows' terms times each regressor
 
 
 def allocate_derivative(width: int) -> Derivative:
     """Allocate the scratch space for a matrix of columns this wide."""
-    wanted, taken, *vectors = aligned_zeros(6, width + 1, WIDTH)
+    wanted, taken, *vectors = aligned_zeros(7, width + 1, WIDTH)
     forms, moved = aligned_zeros(3, 5, width + 1, WIDTH), aligned_zeros(width + 1, width + 2, WIDTH)
     return Derivative(forms, wanted, taken, moved, *vectors)
 

@@ -29,7 +29,7 @@ def sweep(
     sweep leaves its anchor, which is a position.
     """
     direction = 1 if end > begin else -1
-    slopes, first = scratch.slopes, np.int64(0)
+    slopes, tilt, first = scratch.slopes, scratch.block.tilt, np.int64(0)
     for source in range(begin, end, direction):
         following = source + direction
         n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
@@ -47,7 +47,7 @@ def sweep(
                 start, stop = (n_unmarked, size) if part else (first, n_unmarked)
                 out = scratch.marked if part else scratch.unmarked
                 square += sum_moments(
-                    subjects, censoring, group, start, stop, level, slopes, scratch, out
+                    subjects, censoring, group, start, stop, level, slopes, scratch, tilt, out
                 )
             if rule.published:
                 published_step(subjects, scratch)
@@ -87,13 +87,13 @@ def step_moments(
 
     For a batch of one, at the fixed slopes in the scratch space.
     """
-    first, moments = np.int64(0), scratch.moving
+    first, slopes, tilt, moments = np.int64(0), scratch.slopes, scratch.block.tilt, scratch.moving
     for j in range(len(out)):
         n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
         for part in range(2):
             start, stop = (n_unmarked, size) if part else (first, n_unmarked)
             sum_moments(
-                subjects, censoring, first, start, stop, fill(0.0), scratch.slopes, scratch, moments
+                subjects, censoring, first, start, stop, fill(0.0), slopes, scratch, tilt, moments
             )
             for a in range(out.shape[2]):
                 for b in range(out.shape[3]):

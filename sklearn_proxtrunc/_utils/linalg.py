@@ -72,6 +72,9 @@ def sum_by(values: Floats, codes: Positions | None, size: int | None = None) -> 
 
 def wald_test(values: Floats, covariance: Floats) -> tuple[float, int, float]:
     """Test that values have mean 0, with a generalised inverse: the statistic, its df and p."""
+    if len(values) == 1 and covariance[0, 0] > 0:
+        statistic = float(values[0] ** 2 / covariance[0, 0])
+        return statistic, 1, float(chdtrc(1, statistic))
     spread = np.sqrt(np.diag(covariance))
     varying = spread > 1e-10 * spread.max(initial=0.0)
     spread = spread[varying]

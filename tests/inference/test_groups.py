@@ -11,7 +11,15 @@ from sklearn.pipeline import make_pipeline
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, ROLES, assert_close, make_estimator, outcome, random_weights
+from ..helpers import (
+    AT_ONE,
+    ROLES,
+    assert_close,
+    ignore_diagnostics,
+    make_estimator,
+    outcome,
+    random_weights,
+)
 
 COHORT = make_cohort(2400, random_state=0)
 X, Y = COHORT.X.assign(arm=["b", "a", "c"] * 800), COHORT.y
@@ -25,6 +33,7 @@ def by_arm(estimator=None, estimand=AT, **options):
     )
 
 
+@ignore_diagnostics
 def test_each_group_is_a_plain_fit_under_one_draw_of_weights(estimator):
     weight, clusters = random_weights(len(Y)), np.arange(len(Y)) // 6
     result = by_arm(estimator, refit=True, n_replicates=3, sample_weight=weight, clusters=clusters)

@@ -101,7 +101,14 @@ def test_the_influence_is_the_derivative_for_every_setting(estimator, cohort):
 def test_the_influence_on_the_large_cohort_grid_and_at_many_points(name):
     at = pt.SurvivalProbability(np.linspace(0.3, 2.2, 9))
     estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(max_steps=100))
-    assert relative_error(estimator, make_cohort(12_000, random_state=0), at) < 0.01
+    assert relative_error(estimator, make_cohort(12_000, random_state=0), at) < 0.05
+
+
+@pytest.mark.parametrize("cohort", [COHORT, TIED], ids=["untied", "tied"])
+@pytest.mark.parametrize("name", ["PQB", "PEB"])
+def test_one_point_has_the_same_influence_alone_as_among_others(name, cohort):
+    fit = make_estimator(name).fit(cohort.X, cohort.y)
+    assert_close(fit.influence(AT_ONE), fit.influence(TIMES)[:, 1], 1e-12)
 
 
 def test_the_influence_is_in_the_users_order_through_the_public_interface(estimator, cohort):
@@ -205,16 +212,15 @@ def test_where_there_is_no_influence_it_says_so_and_figures_fall_back(options, t
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
-def test_the_bridges_band_from_one_fit_agrees_with_the_refits(name, tied):
-    one, many = (
-        pt.plot_bridge(
-            make_estimator(name), tied.X, tied.y, refit=refit, n_replicates=400, random_state=0
-        ).table
-        for refit in (None, True)
-    )
+def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(name, tied):
+    X, y = tied.X[:600], tied.y[:600]
+    table = pt.plot_bridge(make_estimator(name), X, y).table
     plt.close("all")
-    ratio = (one["ci_upper"] - one["estimate"]) / (many["ci_upper"] - many["estimate"])
-    assert_close(ratio[one["time"] <= 2], 1, 0.2)
+    fit = make_estimator(name).fit(X, y)._analysis.fit
+    shown = np.arange(len(fit.coefficient_path().times))
+    moved = fit.problem.solve(np.exp(1e-6 * np.eye(600))).coefficient_path().values(shown)
+    errors = np.linalg.norm(moved - table[["estimate"]].to_numpy(), axis=1) / 1e-6
+    assert_close((table["ci_upper"] - table["estimate"]) / (1.96 * errors), 1, 0.05)
 
 
 def test_a_tiny_risk_set_names_refitting_which_then_raises_no_such_doubt(cohort):

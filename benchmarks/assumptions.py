@@ -1,0 +1,81 @@
+"""How often the checks warn, rightly and wrongly, and whether the true factor removes the bias."""
+
+import functools
+import warnings
+
+import numpy as np
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_cohort
+from tests.helpers import with_factor
+
+from .common import ANY, AT_ONE, proximal, repeat, report_mean
+
+BOTH = ("PQB", "PEB")
+MISSHAPEN = ["proportional_hazards", "nonlinear"]
+BROKEN = ["two_factors", "entry_affects_event", "drifting_proxy", *MISSHAPEN]
+SOUND = dict.fromkeys(["paper", "weak_proxies", "entry_grid"], BOTH)
+SOUND |= dict.fromkeys(["short_follow_up", "censoring_by_z"], ("PEB",))
+
+
+def warns(scenario, size, names, bridge, seed):
+    """Return, for each estimator, whether it warns, whether that names the sieve, and its error."""
+    cohort, found = make_cohort(size, scenario=scenario, random_state=seed), []
+    for name in names:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            estimate = proximal(bridge=bridge)[name].fit(cohort.X, cohort.y).estimate(AT_ONE)
+        text = "".join(str(w.message) for w in caught if w.category is pt.AssumptionWarning)
+        found.append([bool(text), "SieveBridge" in text, estimate - cohort.truth(AT_ONE)])
+    return found
+
+
+def share(scenario, size, count, targets, bridge=None):
+    found = repeat(functools.partial(warns, scenario, size, list(targets), bridge), count)
+    for name, (warned, sieve, error) in zip(targets, found.transpose(1, 2, 0), strict=True):
+        label = f"{scenario}, n = {size}: {name}{', sieve,' * bool(bridge)}"
+        report_mean(f"{label} warns", warned, *targets[name])
+        if scenario in BROKEN and not bridge:
+            report_mean("    names the sieve", sieve)
+            report_mean("    bias", error)
+
+
+def error_at_the_true_factor(factor, seed):
+    errors = []
+    for side, estimator in zip(("entry", "event"), proximal().values(), strict=True):
+        cohort, truth = with_factor(side, factor, 5000, seed)
+        table = pt.sensitivity(estimator, cohort.X, cohort.y, AT_ONE, factors=[factor, 1]).summary()
+        errors.append(table["estimate"] - truth)
+    return errors
+
+
+def weak_proxies_warn(seed):
+    cohort = make_cohort(1000, random_state=seed)
+    X = cohort.X.assign(w2=np.random.default_rng([seed, 1]).normal(size=1000))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        proximal()["PEB"].fit(X, cohort.y)
+    return pt.WeakProxyWarning in [warning.category for warning in caught]
+
+
+def main():
+    for size, count in (1000, 1000), (50_000, 200):
+        for scenario, names in SOUND.items():
+            share(scenario, size, count, dict.fromkeys(names, (0, 0.05)))
+    for scenario in BROKEN:
+        share(scenario, 20_000, 100, dict.fromkeys(BOTH, (0.9, 1)))
+        share(scenario, 2000, 300, dict.fromkeys(BOTH, ANY))
+    for scenario in MISSHAPEN:
+        share(scenario, 20_000, 100, dict.fromkeys(BOTH, (0, 0.5)), pt.SieveBridgeRegressor())
+    for scenario in ("closing_date", "censoring_before_entry"):
+        share(scenario, 5000, 200, {"PQB": (0.95, 1), "PEB": ANY})
+    report_mean(
+        "paper with noise as W2, n = 1000: WeakProxyWarning", repeat(weak_proxies_warn, 500), 0.9, 1
+    )
+    for factor in (0.75, 1.3):
+        errors = repeat(functools.partial(error_at_the_true_factor, factor), 100)
+        for name, (true, plain) in zip(BOTH, errors.transpose(1, 2, 0), strict=True):
+            report_mean(f"factor {factor}, n = 5000: {name}'s bias at it", true, -0.012, 0.012)
+            report_mean("    at a factor of 1", plain)
+
+
+if __name__ == "__main__":
+    main()
