@@ -61,12 +61,10 @@ def weighting(regressors, instruments, y, horizon, weight=None, step=published_s
     path = np.zeros((len(steps) + 1, regressors.shape[1]))
     for k in reversed(range(len(steps))):
         rows = np.flatnonzero(time[: entered[k]] > steps[k])
-        a, phi, elapsed, w = (
-            regressors[rows],
-            instruments[rows],
-            steps[k] - entry[rows],
-            weight[rows],
-        )
+        a = regressors[rows]
+        phi = instruments[rows]
+        elapsed = steps[k] - entry[rows]
+        w = weight[rows]
         c = w * np.exp(a @ path[k + 1]) / followed(elapsed)
         path[k] = path[k + 1] + step(c, a, phi, elapsed == 0, w)
 

@@ -54,11 +54,9 @@ def test_start_time_for_early_risk_sets(name, early_exits):
 
 @pytest.mark.parametrize("name", ESTIMATORS[:4])
 def test_removing_a_late_entrant(name, cohort):
-    y, estimator, pattern = (
-        cohort.y.copy(),
-        make_estimator(name),
-        r"1 row \(position 7\).*keeps 799",
-    )
+    y = cohort.y.copy()
+    estimator = make_estimator(name)
+    pattern = r"1 row \(position 7\).*keeps 799"
     y[7] = outcome(50, [51], [0])[0]
     if name == "PL":
         estimator.fit(None, y).estimate(AT_ONE)
@@ -139,10 +137,8 @@ def test_a_later_start_for_an_estimate_above_one():
 
 
 def test_fewer_columns_for_a_curve_that_rises():
-    cohort, at = (
-        make_cohort(150, scenario="short_follow_up", random_state=0),
-        pt.SurvivalProbability(np.arange(1, 16) / 10),
-    )
+    cohort = make_cohort(150, scenario="short_follow_up", random_state=0)
+    at = pt.SurvivalProbability(np.arange(1, 16) / 10)
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 12))).add_prefix("noise")
     X, crowded = cohort.X.join(noise), pt.PEBEstimator(covariates=["z", *noise])
     advised(

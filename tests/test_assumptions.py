@@ -171,11 +171,9 @@ def test_baselines_are_checked_but_never_warn(name):
 
 
 def test_checks_run_once_for_a_fit_and_mark_the_rows(monkeypatch):
-    cohort, runs, run = (
-        make_cohort(3000, scenario="nonlinear", random_state=0),
-        [],
-        analysis.run_checks,
-    )
+    cohort = make_cohort(3000, scenario="nonlinear", random_state=0)
+    runs = []
+    run = analysis.run_checks
     monkeypatch.setattr(analysis, "run_checks", lambda *given: runs.append(1) or run(*given))
     estimators = {"PEB": make_estimator("PEB"), "PL": pt.PLEstimator()}
     with recorded() as caught:
@@ -252,11 +250,9 @@ class TestOriginsClock:
 
     @proximal
     def test_replicates_are_plain_fits(self, name):
-        X, y, estimator = (
-            self.cohort.X,
-            self.cohort.y,
-            make_estimator(name, censoring=ORIGIN, start_time=0.3),
-        )
+        X = self.cohort.X
+        y = self.cohort.y
+        estimator = make_estimator(name, censoring=ORIGIN, start_time=0.3)
         with recorded():
             result = pt.bootstrap(estimator, X, y, TIMES, n_replicates=3)
             assert_close(

@@ -37,10 +37,8 @@ TIED = recast(Y, entry=np.floor(Y["entry"] * 4) / 4, time=np.ceil(Y["time"] * 8)
 
 @needs_real_cohorts
 def test_product_limit_matches_survfit_overall_and_by_group():
-    expected, df = (
-        json.loads((REAL_COHORTS / "expected_designs.json").read_text())["abortion"],
-        read_real("abortion"),
-    )
+    expected = json.loads((REAL_COHORTS / "expected_designs.json").read_text())["abortion"]
+    df = read_real("abortion")
     for cause in expected["all"]:
         at = pt.CumulativeIncidence(expected["times"], cause)
         results = {"all": pt.bootstrap(pt.PLEstimator(), None, df, at, refit=False)}
@@ -78,10 +76,8 @@ def test_without_covariates_the_event_bridge_is_aalen_johansen(bridge, y):
     y, at = y[:250], pt.CumulativeIncidence([0.5, 1], 1)
     weight = random_weights(len(y))
     times = np.unique(y["time"][y["event"] & (y["time"] <= 1)])[:, None]
-    at_risk, ending = (
-        ((y["entry"] < times) & (times <= y["time"])) @ weight,
-        y["event"] & (y["time"] == times),
-    )
+    at_risk = ((y["entry"] < times) & (times <= y["time"])) @ weight
+    ending = y["event"] & (y["time"] == times)
     before = np.append(1, np.cumprod(1 - ending @ weight / at_risk))[:-1]
     expected = (times.T <= [[0.5], [1]]) @ (
         before * ((ending & (y["cause"] == 1)) @ weight) / at_risk
@@ -117,10 +113,8 @@ def test_the_true_incidences_are_those_of_a_plain_simulation():
 
 @pytest.mark.parametrize("name", ["PQB", "PEB", "Cox"])
 def test_the_bias_of_aalen_johansen_is_removed(name):
-    cohort, at = (
-        make_cohort(40_000, scenario="competing_risks", random_state=0),
-        pt.CumulativeIncidence(1, 1),
-    )
+    cohort = make_cohort(40_000, scenario="competing_risks", random_state=0)
+    at = pt.CumulativeIncidence(1, 1)
     # With these columns, Cox models are right for each cause and for the two together.
     first, second = 0.05 + 0.7 * cohort.latent, 0.3 + 0.2 * cohort.X["z"]
     logs = {"first": np.log(first), "second": np.log(second), "both": np.log(first + second)}

@@ -33,7 +33,7 @@ def test_imports_point_down_the_map():
 
 
 def private_names(folder):
-    """Return the private attributes that a folder defines, and those it reads from other objects."""
+    """Return the private attributes that a folder defines, and those it reads from others."""
     defined, used = set(), set()
     for path in folder.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -53,10 +53,8 @@ class BackwardPass:
         n_vectors = len(sweeper.weights) // (WIDTH if len(sweeper.anchors) == 1 else 1)
         kept = aligned_zeros(3, n_vectors + BLOCK + 1, WIDTH)
         # The pass has its own scratch space, so that threads can share a fit.
-        scratch, work = (
-            allocate(sweeper.subjects),
-            allocate_derivative(sweeper.columns.values.shape[1]),
-        )
+        scratch = allocate(sweeper.subjects)
+        work = allocate_derivative(sweeper.columns.values.shape[1])
         burst = max(1, sweeper.burst * sweeper.path.shape[2] // (3 * gradients.path.shape[2]))
         for rule, begin, end in sweeper.runs:
             inputs = sweeper.steps, sweeper.subjects, sweeper.censoring, rule, sweeper.lane_anchors

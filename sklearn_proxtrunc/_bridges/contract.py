@@ -86,8 +86,8 @@ def predict_bridge(learner: Any, X: Floats, times: Floats, *, may_vanish: bool =
     name = type(learner).__name__
     if values.shape != times.shape:
         raise ValueError(
-            f"{name}.predict returned shape {values.shape}. It must return the bridge at (times[i], "
-            f"X[i]) for each row, with shape {times.shape}."
+            f"{name}.predict returned shape {values.shape}. It must return the bridge at "
+            f"(times[i], X[i]) for each row, with shape {times.shape}."
         )
     n_bad = np.count_nonzero(~(np.isfinite(values) & (values >= 0)))
     if n_bad or not (may_vanish or values.any()):

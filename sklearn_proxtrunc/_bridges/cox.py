@@ -63,8 +63,9 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
 
     def _report(self, converged: bool, outcome: str, verb: str) -> None:
         message = (
-            f"The Cox model for {outcome} did not converge in {self.max_iter} iterations. A covariate "
-            f"may decide who {verb} first: remove it, merge rare categories, or raise max_iter."
+            f"The Cox model for {outcome} did not converge in {self.max_iter} iterations. A "
+            f"covariate may decide who {verb} first: remove it, merge rare categories, or raise "
+            "max_iter."
         )
         warn([] if converged else [Concern(ConvergenceWarning, message)])
 

@@ -96,7 +96,7 @@ class SweptEventSolver(EventSolver):
     def sparing(
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
     ) -> Floats:
-        """Start the bridge of each cell's first cut from the chance of escaping the `counted` events."""
+        """Return k at entry for each cell's first cut, for escaping its `counted` events."""
         start = np.hstack(
             [sweeper.at(first) for sweeper, first in self.cell_sweeps(weights, cells, counted)]
         )
@@ -148,7 +148,7 @@ class CoxEventSolver(ContractEventSolver):
     def sparing(
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
     ) -> Floats:
-        """Multiply k at each cell's first cut by the chance, in a Cox model of the `counted` events, of escaping them."""
+        """Do as the swept solver does, with a Cox model of the `counted` events alone."""
         X, times = self.columns.event_side, np.append(0.0, self.schedule.event_times)[cells]
         own = fit_by_contract(
             self.learner, replace(self.cohort, event=counted), X, X, weights[:, 0], horizon=0.0

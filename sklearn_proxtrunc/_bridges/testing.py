@@ -25,8 +25,9 @@ def check_bridge_learner(
     The learner must be cloneable, and picklable once fitted. `fit` must return the
     learner and change neither its parameters nor its inputs. `predict` must give one
     finite, non-negative value for each row, from that row alone, and 1 after the last
-    entry (or at the horizon). Refitting must give the same values, also with rescaled weights, and a zero
-    weight must equal dropping the row. Whether the bridge is right is not checked.
+    entry (or at the horizon). Refitting must give the same values, also with rescaled
+    weights, and a zero weight must equal dropping the row. Whether the bridge is right is
+    not checked.
 
     Parameters
     ----------
@@ -74,10 +75,8 @@ def check_bridge_learner(
 def _check_equation(
     learner: Any, equation: str, columns: Floats, tests: Floats, outcome: Array
 ) -> None:
-    everyone, times = (
-        np.arange(len(outcome)),
-        outcome["time" if equation == "truncation" else "entry"],
-    )
+    everyone = np.arange(len(outcome))
+    times = outcome["time" if equation == "truncation" else "entry"]
     horizon = float(np.median(outcome["time"]))
     weight = np.random.default_rng(0).exponential(size=len(outcome))
     weighter = CensoringWeighter().fit(outcome)

@@ -103,11 +103,9 @@ def unpack_censoring(
     state: State, cohort: Cohort, start_time: float | None
 ) -> tuple[CensoringSetup, CensoringFit]:
     """Undo `CensoringSetup.pack`, fitting nothing."""
-    fitted, values, rows = (
-        CensoringFit.unpack(state["fitted"]),
-        state["covariates"],
-        state["rows"],
-    )
+    fitted = CensoringFit.unpack(state["fitted"])
+    values = state["covariates"]
+    rows = state["rows"]
     if rows is not None:
         fitted = replace(fitted, curves=fitted.curves.take(rows))
         values = None if values is None else values[rows]

@@ -40,9 +40,8 @@ class FittedModel:
         template = self.template.for_entries(entry)
         features = covariates[:, self.columns] - self.centre
         if self.baseline_risk is not None:
-            factors = np.exp((self.model.predict(features) - self.baseline_risk).clip(-50, 50))[
-                :, None
-            ]
+            risk = self.model.predict(features) - self.baseline_risk
+            factors = np.exp(risk.clip(-50, 50))[:, None]
             if len(factors) == 1:
                 return replace(template, hazard=template.hazard * factors)
             return replace(template, scale=factors)

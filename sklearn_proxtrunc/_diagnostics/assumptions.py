@@ -1,10 +1,10 @@
 """The entry, form and censoring checks: what each finds, and what to try next."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._censoring.fitting import CensoringSetup
 from .._censoring.marginal import MarginalCensoring
 from .._fits.base import Fit
 from .._fits.event_bridge import EventBridgeFit
@@ -15,7 +15,7 @@ from .statistics import Finding, Tester
 
 # Censoring before entry is worth a warning only if weighting for it moves survival this much.
 _MIN_MOVE = 0.005
-_CLOCK_NAMES = {"entry": "the time since entry", "origin": "the origin's clock"}
+_CLOCK_NAMES = {"entry": "from entry", "origin": "from the origin"}
 
 
 class Check(NamedTuple):
@@ -23,9 +23,13 @@ class Check(NamedTuple):
 
     name: str
     finding: Finding
-    flagged: bool
     found: str
     advice: str = ""
+
+    @property
+    def flagged(self) -> bool:
+        """Whether something is wrong; a check gives advice then, and only then."""
+        return bool(self.advice)
 
     @property
     def concerns(self) -> list[Concern]:
@@ -42,7 +46,10 @@ def run_checks(fit: Fit, clusters: Positions | None) -> list[Check]:
     if isinstance(fit, WeightingFit):
         censoring = _weighting_censoring(fit, tester)
     elif isinstance(fit, EventBridgeFit):
-        censoring = _censoring_before_entry(fit, tester)
+        setup = fit.problem.censoring
+        censoring = (
+            _weights_at_entry(fit, setup, tester) if setup else _censoring_before_entry(tester)
+        )
     checks = [
         entry and _entry_check(fit, entry, bool(form and form.material)),
         form and _form_check(fit, form, names[form.column], bool(censoring and censoring.flagged)),
@@ -64,20 +71,17 @@ def entry_before_adjustment(fit: Fit, clusters: Positions | None) -> dict[str, F
 
 def _size(finding: Finding) -> str:
     pvalue = "p < 0.0001" if finding.pvalue < 1e-4 else f"p = {finding.pvalue:.2g}"
-    return f"hazard ratio {math.exp(min(finding.log_hazard_ratio, 20)):.2f} per SD, {pvalue}"
+    return f"hazard ratio {finding.figures()['hazard_ratio']:.2f} per SD, {pvalue}"
 
 
 def _entry_check(fit: Fit, finding: Finding, misshapen: bool) -> Check:
     columns = fit.problem.columns
     after = " after adjustment" * bool(columns.event_side.shape[1])
-    size = f"{_size(finding)}; one SD of entry is {fit.sample.cohort.entry.std():.2g}"
+    spread = float(f"{fit.sample.cohort.entry.std():.2g}")
+    size = f"{_size(finding)}; the SD of entry is {spread:g}"
     if not finding.material:
-        return Check(
-            "entry",
-            finding,
-            False,
-            f"Entry shows no clear, sizeable link to the event{after} ({size}).",
-        )
+        found = f"The entry time shows no clear, sizeable link to the event{after} ({size})."
+        return Check("entry", finding, found)
     later, bias = ("higher", "high") if finding.log_hazard_ratio > 0 else ("lower", "low")
     found = (
         f"Those who enter later have a {later} hazard of the event{after} ({size}). The method "
@@ -88,46 +92,39 @@ def _entry_check(fit: Fit, finding: Finding, misshapen: bool) -> Check:
     elif columns.event_proxies.values.shape[1]:
         advice = (
             "The proxies miss something or are in the wrong roles, or entry itself matters, as "
-            "when risk changes over calendar time. Add covariates, or try other roles that the "
-            "subject allows."
+            "when risk changes over calendar time. Add covariates, or try other roles that "
+            "knowledge of the field allows."
         )
     else:
         advice = (
             "Something that the model lacks links the two. Adjust for more covariates, or give "
             "proxies for it to PQBEstimator or PEBEstimator."
         )
-    return Check(
-        "entry", finding, True, found, f"{advice} If it stays, report it, with `sensitivity`."
-    )
+    last_resort = "If the link stays, report it, and show with `sensitivity` how much is at stake."
+    return Check("entry", finding, found, f"{advice} {last_resort}")
 
 
 def _form_check(fit: Fit, finding: Finding, name: str, miscensored: bool) -> Check:
     if not finding.material:
-        return Check(
-            "form",
-            finding,
-            False,
-            f"The bridge shows no clear, sizeable misfit ({_size(finding)}).",
-        )
+        found = f"The bridge shows no clear, sizeable misfit ({_size(finding)})."
+        return Check("form", finding, found)
     found = (
         f"The bridge has the wrong form: the effect of {name} is more curved than it allows "
         f"({_size(finding)}), which biases the estimate."
     )
-    assert fit.problem.sweep is not None
     advice = (
         "Use bridge=SieveBridgeRegressor(), which can bend, at the price of a little more noise."
-        if not fit.problem.sweep.plan.expanded
-        else "Transform skewed columns, for example by their logarithm, or give the sieve a richer `basis`."
     )
+    if fit.problem.sweep is not None and fit.problem.sweep.plan.expanded:
+        advice = "Take logarithms of skewed columns, or give the sieve a richer `basis`."
     if isinstance(fit, WeightingFit) and miscensored:
-        advice = (
-            f"Wrong censoring weights can cause this, so mend those first. If it stays: {advice}"
-        )
+        first = "Wrong censoring weights can cause this, so mend those first. If it stays,"
+        advice = f"{first} {advice[0].lower()}{advice[1:]}"
     elif isinstance(fit, WeightingFit):
         advice += (
             " If it stays, suspect the censoring weights, and use PEBEstimator, which needs none."
         )
-    return Check("form", finding, True, found, advice)
+    return Check("form", finding, found, advice)
 
 
 def _fits_better(other: Finding | None, own: Finding) -> bool:
@@ -142,49 +139,46 @@ def _weighting_censoring(fit: WeightingFit, tester: Tester) -> Check | None:
     clock, covariates = fit.follow_up.clock, tester.censoring_covariates(fit.problem.censoring)
     if (finding := tester.censoring(clock, covariates)) is None:
         return None
-    measured = f"Censoring, measured on {_CLOCK_NAMES[clock]},"
+    measured = f"Censoring, measured {_CLOCK_NAMES[clock]},"
     if not finding.material:
-        return Check(
-            "censoring",
-            finding,
-            False,
-            f"{measured} shows no clear, sizeable link to entry ({_size(finding)}).",
-        )
-    found = f"{measured} depends on the entry time ({_size(finding)}), so the censoring weights are wrong."
+        found = f"{measured} shows no clear, sizeable link to the entry time ({_size(finding)})."
+        return Check("censoring", finding, found)
+    found = (
+        f"{measured} depends on the entry time ({_size(finding)}), so the censoring weights are "
+        "wrong."
+    )
     other = "origin" if clock == "entry" else "entry"
-    alternative = tester.censoring(other, covariates)
-    if _fits_better(alternative, finding):
-        advice = f"On {_CLOCK_NAMES[other]} it does not: use censoring=CensoringWeighter(clock={other!r})."
+    if _fits_better(tester.censoring(other, covariates), finding):
+        advice = (
+            f"Measured {_CLOCK_NAMES[other]} it does not: use "
+            f"censoring=CensoringWeighter(clock={other!r})."
+        )
     else:
-        advice = "The other clock does not fit either. Use PEBEstimator, which needs no censoring weights."
-    return Check("censoring", finding, True, found, advice)
+        advice = (
+            f"Measuring it {_CLOCK_NAMES[other]} does not help. Use PEBEstimator, which needs no "
+            "censoring weights."
+        )
+    return Check("censoring", finding, found, advice)
 
 
-def _censoring_before_entry(fit: EventBridgeFit, tester: Tester) -> Check | None:
+def _weights_at_entry(fit: EventBridgeFit, setup: CensoringSetup, tester: Tester) -> Check | None:
+    """Judge the weights for censoring before entry that PEB was given."""
+    if (finding := tester.censoring("origin", tester.censoring_covariates(setup))) is None:
+        return None
+    move = tester.move(fit.entry_weights[tester.rows]) if finding.material else 0.0
+    if move <= _MIN_MOVE:
+        found = f"Nothing speaks against the weights for censoring before entry ({_size(finding)})."
+        return Check("censoring", finding, found)
+    found = (
+        f"Censoring, measured from the origin, depends on the entry time ({_size(finding)}), so "
+        f"the weights for censoring before entry, which move survival by {move:.3f}, are wrong."
+    )
+    advice = "Unless people can be lost before they enter, use censoring=None."
+    return Check("censoring", finding, found, advice)
+
+
+def _censoring_before_entry(tester: Tester) -> Check | None:
     """Look for censoring that prevents entry, which is the only kind that PEB must allow for."""
-    if (setup := fit.problem.censoring) is not None:
-        if (finding := tester.censoring("origin", tester.censoring_covariates(setup))) is None:
-            return None
-        move = tester.move(fit.entry_weights[tester.rows]) if finding.material else 0.0
-        if move <= _MIN_MOVE:
-            return Check(
-                "censoring",
-                finding,
-                False,
-                f"Nothing speaks against the weights for censoring before entry ({_size(finding)}).",
-            )
-        found = (
-            f"Censoring, measured on the origin's clock, depends on the entry time ({_size(finding)}), "
-            f"so the weights for censoring before entry, which move survival by {move:.3f}, are wrong."
-        )
-        return Check(
-            "censoring",
-            finding,
-            True,
-            found,
-            "Unless people can be lost before they enter, use censoring=None.",
-        )
-
     # PEB lets censoring depend on the covariates, so their share in it is set aside.
     covariates = tester.columns.covariates.values
     if (finding := tester.censoring("entry", covariates)) is None:
@@ -195,12 +189,17 @@ def _censoring_before_entry(fit: EventBridgeFit, tester: Tester) -> Check | None
         curve = MarginalCensoring(cohort, clock="origin").solve(tester.weights)
         move = tester.move(tester.weights * curve.weights(np.arange(len(cohort)), cohort.entry))
     if move <= _MIN_MOVE:
-        link = "depends on entry" if finding.material else "shows no clear, sizeable link to entry"
-        found = f"The time from entry to censoring {link} ({_size(finding)}). PEB allows either, and nothing points to censoring before entry."
-        return Check("censoring", finding, False, found)
+        found = (
+            f"The length of follow-up depends on the entry time ({_size(finding)}), but PEB "
+            "allows that."
+            if finding.material
+            else f"The length of follow-up shows no clear link to entry ({_size(finding)})."
+        )
+        return Check("censoring", finding, f"{found} Nothing points to censoring before entry.")
     found = (
-        f"Censoring follows the origin's clock rather than the time since entry ({_size(finding)}), so "
-        f"some people may be censored before they can enter. Allowing for that moves survival by {move:.3f}."
+        "Censoring follows the origin's clock rather than the time since entry "
+        f"({_size(finding)}), so some people may be censored before they can enter. Allowing for "
+        f"that moves survival by {move:.3f}."
     )
     advice = "If that can happen in this cohort, use censoring=CensoringWeighter(clock='origin')."
-    return Check("censoring", finding, True, found, advice)
+    return Check("censoring", finding, found, advice)

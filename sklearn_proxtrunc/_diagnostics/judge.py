@@ -1,4 +1,4 @@
-"""What is asked of every fit: how far can it be trusted?"""
+"""The questions that decide how far any fit can be trusted."""
 
 from functools import cached_property
 from typing import Any

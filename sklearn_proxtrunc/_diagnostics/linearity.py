@@ -28,10 +28,8 @@ def linearity_concerns(
     if any(concern.cause in _THIN for concern in known):
         message = f"With so much resting on so few subjects, {_ADVICE}"
         return [[Concern(PositivityWarning, message, "influence")] for _ in concerns]
-    moves, times = (
-        np.maximum(influence.max(axis=0), -influence.min(axis=0)),
-        fit.sample.risk_sets.times,
-    )
+    moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
+    times = fit.sample.risk_sets.times
     for j, average in enumerate(question.averages(fit)):
         span = 1.0
         if not question.is_probability:

@@ -67,11 +67,11 @@ def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> lis
             values[table.locate(cohort.rows)], cohort.entry, cohort.weight
         ):
             message = (
-                f"The event proxy {table.label(position)!r} has no correlation at all with entry, so "
-                "it seems to have been replaced by its residual on entry. That link is the very "
-                "signal that the method needs, and removing it brings back much of the bias. Use "
-                "the measurement as it was. If it drifts with age, standardise it by outside age "
-                "norms, or make it a truncation proxy."
+                f"The event proxy {table.label(position)!r} has no correlation at all with entry, "
+                "so it seems to have been replaced by its residual on entry. That link is the "
+                "very signal that the method needs, and removing it brings back much of the "
+                "bias. Use the measurement as it was. If it drifts with age, standardise it by "
+                "outside age norms, or make it a truncation proxy."
             )
             concerns.append(Concern(AssumptionWarning, message))
     return concerns

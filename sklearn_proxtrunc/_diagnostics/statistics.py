@@ -136,10 +136,8 @@ class Tester:
         if self.plan is not None and isinstance(fit, WeightingFit):
             names, bends = self._bends(self.columns.event_side, self.plan.instruments)
             if names:
-                sweep, follow_up = (
-                    TruncationSweep(self.cohort, self.plan),
-                    fit.follow_up.take(self.rows),
-                )
+                sweep = TruncationSweep(self.cohort, self.plan)
+                follow_up = fit.follow_up.take(self.rows)
                 form = summarise(
                     truncation_scores(sweep, self.weights, follow_up, bends), self.clusters
                 )
@@ -158,11 +156,13 @@ class Tester:
         """
         coding, values, _ = self.columns.covariates
         continuous = ((values > values.min(axis=0)) & (values < values.max(axis=0))).any(axis=0)
-        names = ["the risk score", *(repr(name) for name in compress(coding.names, continuous))]
-        score = side @ risk_direction(self.risk_sets, side, _BEND_TOLERANCE)
-        bends = standardise(bend(standardise(np.column_stack([score, values[:, continuous]]))[0]))[
-            0
+        names = [
+            "the columns' combined risk score",
+            *(repr(name) for name in compress(coding.names, continuous)),
         ]
+        score = side @ risk_direction(self.risk_sets, side, _BEND_TOLERANCE)
+        scores = standardise(np.column_stack([score, values[:, continuous]]))[0]
+        bends = standardise(bend(scores))[0]
         held = whiten(instruments)[0]
         new = bends - held @ (held.T @ bends / len(bends))
         variance = np.einsum("ij,ij->j", new, new) / len(new)

@@ -99,7 +99,7 @@ def _censoring_concerns(fit: WeightingFit) -> list[Concern]:
     The two agree exactly without censoring, so a gap is the censoring weights' doing.
     """
     if fit.follow_up.clock == "origin":
-        # Censoring then thins the entrants too, so product-limit's entry distribution is not theirs.
+        # Censoring then thins the entrants too, which distorts product-limit's entry distribution.
         return []
     entered = np.cumsum(fit.entrant_weights())
     weighted = fit.early_curve(fit.weights / entered[fit.sample.cohort.n_entered() - 1, None])

@@ -83,10 +83,9 @@ class PartialLikelihood:
         """Return the gradient and the information."""
         risk, n_steps = self._risk(coef), len(self._totals)
         means, rate = self._means(risk)
-        survived, at_exit = (
-            np.bincount(self._step, r, n_steps) for r in (rate, rate * self._faced)
-        )
-        expected = risk * self.risk_sets.sum_while_at_risk(survived, at_exit)  # type: ignore[arg-type]
+        survived = np.bincount(self._step, rate, n_steps).astype(float)
+        at_exit = np.bincount(self._step, rate * self._faced, n_steps).astype(float)
+        expected = risk * self.risk_sets.sum_while_at_risk(survived, at_exit)
         information = (self.columns.T * expected) @ self.columns - (means.T * self._shares) @ means
         return self._observed - self._shares @ means, information
 

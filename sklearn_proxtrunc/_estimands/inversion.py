@@ -29,7 +29,7 @@ class Inversion(NamedTuple):
         """Return the time that each quantile gains for a unit of survival; NaN if not reached."""
         estimate, (lower, upper) = self.limits(0.0)[:, 0], self.limits(_Z).T
         with np.errstate(invalid="ignore", divide="ignore"):
-            # If the curve ends above the upper limit's level, the lower limit alone gives the scale.
+            # If the curve ends before the upper limit, the lower limit alone gives the scale.
             half = np.where(np.isfinite(upper), (upper - lower) / 2, estimate - lower)
             slopes = np.where(self.errors > 0, half / (_Z * self.errors), 0.0)
         return np.where(np.isfinite(estimate), slopes, np.nan)

@@ -61,7 +61,7 @@ class RiskSets:
         return Curve(self.times, levels, self.tolerance)
 
     def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
-        """Sum, for each row, one value for each step that it survives and one for its marked exit."""
+        """Sum, for each row, the values of the steps that it survives, and of its marked exit."""
         padding = np.zeros((1, *survived.shape[1:]))
         so_far = np.concatenate([padding, survived.cumsum(axis=0)])
         totals = so_far[self.leave] - so_far[self.enter]
@@ -69,7 +69,7 @@ class RiskSets:
         return totals
 
     def incidence(self, weights: Floats, curve: Curve, counted: Flags) -> Curve:
-        """Sum the drops of the product-limit `curve` that the `counted` rows make (Aalen-Johansen)."""
+        """Sum the drops of the `curve` that the `counted` rows make, as Aalen-Johansen does."""
         survivors, deaths = self.tally(weights)
         drops = curve.levels[:-1] * self.tally(weights * counted[:, None])[1] / (survivors + deaths)
         return Curve(

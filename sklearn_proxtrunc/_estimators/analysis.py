@@ -132,13 +132,13 @@ class Analysis:
         return self._checks
 
     def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
-        """Return the flagged checks' concerns. The baselines are there to be wrong, and have none."""
+        """Return the flagged checks' concerns; the baselines never raise any."""
         if isinstance(self.fit, ProductLimitFit):
             return []
         return [concern for check in self.checks(clusters) for concern in check.concerns]
 
     def with_factor(self, factor: float) -> "Analysis":
-        """Fit again under a sensitivity factor. The assumption checks do not apply to the result."""
+        """Fit again under a sensitivity factor; the assumption checks then do not apply."""
         if factor == 1:
             return self
         problem = self.fit.problem.with_factor(factor)
@@ -158,7 +158,7 @@ class Analysis:
 
 
 def furthest_first(by_point: list[list[Concern]], horizons: Floats) -> list[Concern]:
-    """List concerns so that each trouble is told as it stands at the furthest horizon it touches."""
+    """List concerns so that each trouble is told as it stands at its furthest horizon."""
     return [
         concern for point in np.argsort(-horizons, kind="stable") for concern in by_point[point]
     ]

@@ -195,7 +195,7 @@ class Fit(Solution):
         return spread
 
     def coefficient_influence(self, path: CoefficientPath, shown: Positions, term: int) -> Floats:
-        """Differentiate one term of B(t), at some of its times, in the enrolled rows' log weights."""
+        """Differentiate one term of B(t), at some times, in the enrolled rows' log weights."""
         backward = BackwardPass(path.sweeper, len(shown))
         backward.path[path.positions[shown], :, np.arange(len(shown))] = path.terms[term]
         return self._finish(backward)

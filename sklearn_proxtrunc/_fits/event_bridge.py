@@ -35,7 +35,8 @@ class EventBridgeProblem(Problem):
 
     def solve(self, weights: Floats) -> "EventBridgeFit":
         """Solve the bridge that every horizon divides by."""
-        return EventBridgeFit(self, weights, self.censoring and self.censoring.solve(weights))
+        censoring = None if self.censoring is None else self.censoring.solve(weights)
+        return EventBridgeFit(self, weights, censoring)
 
 
 class SolvedHorizon(NamedTuple):

@@ -25,7 +25,9 @@ _MAX_CELLS = 32
 class CauseShares:
     """The cells that lead up to some cuts, and each cause's part in them.
 
-    Arrays are indexed by cause, then cell, then lane.
+    Arrays are indexed by cause, then cell, then lane. In the notation of equation (9), `start`
+    and `end` are S at a cell's ends, `shares` is a, `escape` is e, `spared` is V, `excess` is
+    x, and `rest` is the part of the drop that is shared out by a.
     """
 
     def __init__(self, fit: "EventBridgeFit", cuts: Positions) -> None:
@@ -43,9 +45,7 @@ class CauseShares:
         # Each cut is reached by the whole cells before it, and by one part of a cell.
         parts = np.column_stack([knots[np.searchsorted(knots, cuts, "right") - 1], cuts])
         self.cells = np.vstack([np.column_stack([knots[:-1], knots[1:]]), parts])
-        self.leads_to = np.vstack([knots[1:, None] <= cuts, np.eye(len(cuts), dtype=bool)]).astype(
-            float
-        )
+        self.leads_to = np.vstack([knots[1:, None] <= cuts, np.eye(len(cuts))])
         so_far = np.hstack([np.zeros((len(counts), 1)), counts.cumsum(axis=1)])
         present = np.diff(so_far[:, self.cells])[..., 0] > 0
         # Only a cell with several causes has anything to share.
@@ -60,11 +60,9 @@ class CauseShares:
         self.shares = np.divide(gains, self.gain, np.zeros_like(gains), where=self.gain > 0)
         self.start, self.end = (fit.ratios(fit.times_of(ends)) for ends in (first, last))
         self.own_risk_sets = [event_risk_sets(sample.cohort, m) for m in self.members]
-        self.escape, self.spared = (
-            np.ones_like(gains),
-            np.broadcast_to(self.start, gains.shape).copy(),
-        )
-        for cause in np.flatnonzero(self.contested.any(axis=1)):
+        self.escape = np.ones_like(gains)
+        self.spared = np.broadcast_to(self.start, gains.shape).copy()
+        for cause in np.flatnonzero(self.contested.any(axis=1)).tolist():
             self._isolate(cause)
         self.excess = self.start * self.escape - self.spared
         self.rest = self.start - self.end - self.excess.sum(axis=0)

@@ -25,9 +25,8 @@ class EventInfluence:
         self._through_bridge = np.zeros((len(self._weight), n_estimates))
         # The rows' own terms are kept apart, as they also carry the censoring weights at entry.
         self._own_terms = None if fit.censoring is None else np.zeros_like(self._through_bridge)
-        self._totals = np.zeros(
-            n_estimates
-        )  # of the ratios added so far, which all divide by one total
+        # These are the sums of the ratios added so far, which all have one denominator.
+        self._totals = np.zeros(n_estimates)
 
     def _add_totals(
         self, cuts: Positions, coef: Floats, start: Floats | None = None
@@ -100,7 +99,7 @@ class EventInfluence:
 
     def add_incidences(self, parts: CauseShares, cause: int) -> None:
         """Add one cause's incidence at each of the cuts of `parts`, by equation (9)."""
-        fit, risk_sets, leads_to = self._fit, self._fit.sample.risk_sets, parts.leads_to
+        risk_sets, leads_to = self._fit.sample.risk_sets, parts.leads_to
         share, escape, start = parts.shares[cause, :, 0], parts.escape[..., 0], parts.start[:, 0]
         # What each cause's excess is worth to this cause.
         worth = (np.arange(len(escape)) == cause)[:, None] - share
@@ -109,9 +108,8 @@ class EventInfluence:
         self.add_ratios(parts.cells.T.ravel(), coef)
 
         # The Aalen-Johansen shares move as an average that is 0 within each cell does.
-        scale = np.divide(parts.rest, parts.gain, np.zeros_like(parts.rest), where=parts.gain > 0)[
-            :, 0
-        ]
+        rest, gain = parts.rest[:, 0], parts.gain[:, 0]
+        scale = np.divide(rest, gain, np.zeros_like(rest), where=gain > 0)
         values, steps = np.zeros_like(self._through_bridge), risk_sets.leave
         for cell in np.flatnonzero(parts.contested.any(axis=0)):
             rows = np.flatnonzero(
@@ -124,7 +122,7 @@ class EventInfluence:
             self._weight, values, np.zeros(values.shape[1])
         )
 
-        for other in np.flatnonzero(parts.contested.any(axis=1)):
+        for other in np.flatnonzero(parts.contested.any(axis=1)).tolist():
             coef = (worth[other] * parts.contested[other])[:, None] * leads_to
             own, (first, last) = parts.own_risk_sets[other], parts.own_levels(other).T
             on_hazard, size = coef * (start * escape[other])[:, None], len(own.times) + 1
@@ -144,7 +142,7 @@ class EventInfluence:
             self._through_bridge += inner.run() * (coef[lane] / self._fit.population)
 
     def finish(self) -> Floats:
-        """Allow for the total that all ratios divide by, and return the enrolled rows' influence."""
+        """Allow for the ratios' denominator, and return the enrolled rows' influence."""
         fit = self._fit
         self._add_totals(np.zeros(1, np.intp), -self._totals[None, :])
         influence = fit.for_enrolled(self._through_bridge)

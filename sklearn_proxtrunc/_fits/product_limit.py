@@ -69,10 +69,8 @@ class ProductLimitFit(Fit):
         for j, average in enumerate(averages):
             if average.cause is not None and not sample.censored:
                 counted, event = sample.has_cause(average.cause), sample.cohort.event
-                lost, share = (
-                    sample.worth(average._replace(cause=None)) * ~event,
-                    self._share(counted),
-                )
+                lost = sample.worth(average._replace(cause=None)) * ~event
+                share = self._share(counted)
                 values[:, j] += share * lost
                 through_share[:, j] = (
                     (weight @ lost / weight.sum())

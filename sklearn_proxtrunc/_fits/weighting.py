@@ -105,10 +105,9 @@ class WeightingFit(Fit):
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Return B(t) at each entry time."""
-        sweeper = self.swept()
-        return sweeper and CoefficientPath(
-            sweeper, sweeper.steps.times, np.arange(len(sweeper.steps.times))
-        )
+        if (sweeper := self.swept()) is None:
+            return None
+        return CoefficientPath(sweeper, sweeper.steps.times, np.arange(len(sweeper.steps.times)))
 
     def _accumulate_events(self, mass: Floats) -> Curve:
         """Sum the weight of the events so far; the result rises from 0."""
@@ -154,7 +153,8 @@ class WeightingFit(Fit):
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate the weighted means, and carry that back through the bridge."""
         cohort, solver, sweeper = self.sample.cohort, self.problem.solver, self.swept()
-        assert sweeper is not None and solver.sweep is not None
+        assert sweeper is not None
+        assert solver.sweep is not None
         terms = np.empty((len(cohort), len(averages)))
         by_knot = np.empty((len(self.follow_up.hazard), len(averages)))
         horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
@@ -164,11 +164,9 @@ class WeightingFit(Fit):
                 * self.follow_up.case_weights(cohort.time, cohort.event, horizon)[:, 0]
             )
             final /= final.sum()
-            positions, own = (
-                self.follow_up.case_positions(cohort.time, cohort.event, horizon),
-                horizons == horizon,
-            )
-            for j in np.flatnonzero(own):
+            positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
+            own = horizons == horizon
+            for j in np.flatnonzero(own).tolist():
                 worth = self.sample.worth(averages[j])
                 terms[:, j] = final * (worth - final @ worth)
             by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))

@@ -68,15 +68,18 @@ class AssumptionResult(Stored):
         """
         if not self._stages:
             raise ValueError(
-                "There is nothing to draw: the entry check needs events, and entry times that differ."
+                "There is nothing to draw: the entry check needs events, and entry times that "
+                "differ."
             )
         return AssumptionDisplay(table=pd.DataFrame(self._stages)).plot(ax)
 
     def _paragraphs(self) -> list[str]:
-        verdicts = [
-            f"{row['check'].capitalize()}: {'FLAGGED' if row['flagged'] else 'not flagged'}. {row['finding']} {row['advice']}".strip()
-            for row in self._checks
-        ]
+        verdicts = []
+        for row in self._checks:
+            verdict = (
+                f"{row['check'].capitalize()}: {'FLAGGED' if row['flagged'] else 'not flagged'}."
+            )
+            verdicts.append(f"{verdict} {row['finding']} {row['advice']}".strip())
         return [self._heading, *verdicts, *self._notes]
 
     def __repr__(self) -> str:
@@ -139,14 +142,19 @@ def check_assumptions(
     stages |= {last if stages else "Unadjusted": c.finding for c in checks if c.name == "entry"}
     n_flagged, size = sum(check.flagged for check in checks), len(sample.cohort)
     heading = (
-        f"{member.labels['estimator']} on {size:,} subjects with {sample.cohort.event.sum():,} events"
-        f"{data.design.describe()}: {n_flagged} of {len(checks)} checks flagged."
+        f"{member.labels['estimator']} on {size:,} subjects with {sample.cohort.event.sum():,} "
+        f"events{data.design.describe()}: {n_flagged} of {len(checks)} checks flagged."
     )
     notes = [
         concern.message
         for concern in analysis.fit_concerns
         if concern.category is AssumptionWarning
     ]
+    if columns.event_side.shape[1] and "form" not in (check.name for check in checks):
+        notes.append(
+            "Form: not tested. Either the bridge already holds every bend that the check would "
+            "try, or its steps cannot be seen. `score` compares bridges."
+        )
     if not sample.truncated:
         notes.append(
             "This estimator ignores delayed entry, so it is biased whatever the checks say."

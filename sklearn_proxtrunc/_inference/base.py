@@ -102,7 +102,8 @@ class Result(Stored, Report):
         label, contrast = self._first.question.label, self._first.contrast
         if not contrast:
             return label
-        return f"{'Ratio of' if contrast == 'ratio' else 'Difference in'} {label[0].lower()}{label[1:]}"
+        prefix = "Ratio of" if contrast == "ratio" else "Difference in"
+        return f"{prefix} {label[0].lower()}{label[1:]}"
 
     def _condition(self) -> str:
         origins = sorted({series.origin for series in self._series.values()})
@@ -168,10 +169,8 @@ class PlottedResult(Result):
             kind = "curve" if first.is_probability and many else "points"
         if kind == "curve" and not first.is_probability:
             raise ValueError("Only probabilities over time make a curve. Use kind='points'.")
-        method, title = (
-            method or ("log-log" if kind == "curve" else "wald"),
-            self._title(level, simultaneous),
-        )
+        method = method or ("log-log" if kind == "curve" else "wald")
+        title = self._title(level, simultaneous)
         if kind == "points":
             table = self.summary(level, method, simultaneous=simultaneous)
             return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
@@ -193,10 +192,8 @@ class PlottedResult(Result):
         """Tabulate a series, moved with its band onto the nearest curve that runs one way."""
         table = pd.DataFrame(series.columns(level, method, simultaneous)).sort_values("time")
         sign = 1 if isinstance(series.question.estimand, SurvivalProbability) else -1
-        values, at_risk = (
-            table["estimate"].to_numpy(),
-            self._cohort_of(series).at_risk(table["time"].to_numpy()),
-        )
+        values = table["estimate"].to_numpy()
+        at_risk = self._cohort_of(series).at_risk(table["time"].to_numpy())
         if (np.diff(sign * values) > 0).any():
             monotone = sign * never_rising(sign * values, at_risk)
             band = table[["ci_lower", "ci_upper"]].add(monotone - values, axis=0).clip(0, 1)

@@ -81,10 +81,8 @@ def bootstrap(
     >>> round(result.std_error, 2)
     0.02
     """
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     question = Question(estimand)
     method.check(len(question.points), data)
     (series,), weights, concerns = infer([fit_one(estimator, data)], data, question, method)
@@ -153,10 +151,8 @@ def compare(
     """
     check_named(estimators)
     warn(different_rows_concerns(estimators))
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     question = Question(estimand)
     method.check(len(question.points), data)
     members = [fit_one(estimator, data, name) for name, estimator in estimators.items()]
@@ -217,10 +213,8 @@ def compare_groups(
     ComparisonResult
         The results by ``str(label)``, in the categories' order or else sorted.
     """
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     question, groups = Question(estimand), read_groups(by, X, data.cohort)
     method.check(len(question.points), data)
     series, weights, concerns = infer(fit_groups(estimator, data, groups), data, question, method)

@@ -16,7 +16,10 @@ from .members import Data, Member, naming
 from .resampling import RandomWeights, check_replicates, run_replicates
 from .uncertainty import Linearised, Refits, Uncertainty
 
-_UNREACHED = "The curve never reaches the quantile, so it and its standard error are infinite. Use a lower `q`."
+_UNREACHED = (
+    "The curve never reaches the quantile, so it and its standard error are infinite. Use a "
+    "lower `q`."
+)
 
 
 class Method(NamedTuple):
@@ -47,8 +50,9 @@ class Method(NamedTuple):
                 continue
             if data.design.strata is not None:
                 raise ValueError(
-                    f"`strata` needs refit=False, which is not available with {reason}. Use refit=True "
-                    "and leave `strata` out, which as a rule makes the intervals a little too wide."
+                    f"`strata` needs refit=False, which is not available with {reason}. Use "
+                    "refit=True and leave `strata` out, which as a rule makes the intervals a "
+                    "little too wide."
                 )
             if self.refit is None:
                 return True
@@ -75,10 +79,8 @@ def infer(
     members: Sequence[Member], data: Data, question: Question, method: Method
 ) -> tuple[list[Estimates], RandomWeights, list[Concern]]:
     """Estimate with each member under the same random weights; return concerns, and raise none."""
-    weights, n_points = (
-        RandomWeights(data.cohort, to_seed(method.random_state), data.design),
-        len(question.points),
-    )
+    weights = RandomWeights(data.cohort, to_seed(method.random_state), data.design)
+    n_points = len(question.points)
     refit = method.refits(members, n_points, data)
     series = []
     for member in members:
@@ -130,11 +132,9 @@ def _estimate(
             for point in np.flatnonzero(np.isnan(influence[0])):
                 doubts[point].append(Concern(UserWarning, _UNREACHED))
         uncertainty = Linearised(influence, *draws)
-    values, shared, sample = (
-        analysis.estimate(question),
-        shared_concerns(member, data),
-        analysis.fit.sample,
-    )
+    values = analysis.estimate(question)
+    shared = shared_concerns(member, data)
+    sample = analysis.fit.sample
     concerns = [
         shared + own + doubt
         for own, doubt in zip(analysis.concerns_by_point(question, values), doubts, strict=True)

@@ -97,14 +97,15 @@ class Estimates:
         name = f"{first} {'/' if ratio else '-'} {second}"
         if self.origin != other.origin:
             raise ValueError(
-                f"{first!r} is conditional on {self.origin:g} and {second!r} on {other.origin:g}, so "
-                "they describe different populations. Give them the same `start_time`."
+                f"{first!r} is conditional on {self.origin:g} and {second!r} on {other.origin:g}, "
+                "so they describe different populations. Give them the same `start_time`."
             )
         both = np.array([self.values, other.values])
         if ratio and (bad := ~((both > 0) & (both < np.inf)).all(axis=0)).any():
             raise ValueError(
-                f"{name} has no logarithm at {self.question.column} {preview(self.question.points[bad].tolist())}, "
-                "where an estimate is not positive and finite. Leave those points out, or use `difference`."
+                f"{name} has no logarithm at {self.question.column} "
+                f"{preview(self.question.points[bad].tolist())}, where an estimate is not "
+                "positive and finite. Leave those points out, or use `difference`."
             )
         with np.errstate(invalid="ignore"):  # two infinite quantiles, which are reported below
             values = self.values / other.values if ratio else self.values - other.values
@@ -145,7 +146,7 @@ class Estimates:
     def unpack(cls, state: State) -> "Estimates":
         """Undo `pack`."""
         kind = Linearised if "influence" in state["uncertainty"] else Refits
-        parts = {
+        parts: State = {
             "question": Question(state["question"]),
             "uncertainty": kind(**state["uncertainty"]),
             "concerns": list(map(unpack_concerns, state["concerns"])),

@@ -102,10 +102,8 @@ def plot_survival(
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
     warn(different_rows_concerns(named))
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     method.check(_N_CURVE_TIMES if times is None else np.size(times), data)
     if by is None:
         members = [fit_one(estimator, data, name) for name, estimator in named.items()]
@@ -191,10 +189,8 @@ def plot_bridge(
     """
     require_matplotlib()
     check_level(level)
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     method.check(_N_BRIDGE_TIMES, data)
     member = fit_one(estimator, data)
     fit = _bridge_fit(member.analysis)
@@ -202,7 +198,8 @@ def plot_bridge(
     if path is None or not len(path.times):
         raise ValueError(
             "There is no B(t) to draw. It needs a BridgeProcessRegressor or SieveBridgeRegressor "
-            "as `bridge`, and at least one step: an entry after the first exit, or for PEB an event."
+            "as `bridge`, and at least one step: an entry after the first exit, or for PEB an "
+            "event."
         )
     terms = list(fit.regressor_names)
     if hasattr(fit.problem.solver.learner, "basis_"):

@@ -152,7 +152,8 @@ def _unwrap_group(
     own = Table(columns, rows)
     if own.n_rows != len(rows):
         raise ValueError(
-            f"The pipeline turned {len(rows)} rows into {own.n_rows}. Its steps must keep every row."
+            f"The pipeline turned {len(rows)} rows into {own.n_rows}. Its steps must keep every "
+            "row."
         )
     return final, own
 
@@ -176,6 +177,7 @@ def _check_size(label: str, size: int, n_columns: int = 0, start: float = 0.0) -
             start > 0
         )
         raise ValueError(
-            f"The group {label!r} is too small to fit: it has {size} subject{'s' * (size != 1)}{when}, and "
-            f"needs at least {needed}. Merge it with another group, or leave its rows out."
+            f"The group {label!r} is too small to fit: it has {size} "
+            f"subject{'s' * (size != 1)}{when}, and needs at least {needed}. Merge it with "
+            "another group, or leave its rows out."
         )

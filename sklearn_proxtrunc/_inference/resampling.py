@@ -22,7 +22,7 @@ MAX_REPLICATES = 1_000_000
 
 
 def draw_multipliers(seed: int, n_units: int, batch: range) -> Floats:
-    """Draw Exp(1) for each unit and replicate; a replicate depends only on the seed and its index."""
+    """Draw Exp(1) for each unit and replicate; only the seed and its index decide a replicate."""
     multipliers, draws = np.empty((n_units, len(batch))), np.empty((n_units, WIDTH))
     for first in range(batch.start - batch.start % WIDTH, batch.stop, WIDTH):
         np.random.default_rng([seed, first]).standard_exponential(out=draws)

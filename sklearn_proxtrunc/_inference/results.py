@@ -84,9 +84,8 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
 
     def __getitem__(self, name: str) -> BootstrapResult:
         if name not in self._series:
-            raise KeyError(
-                f"No {'group' if 'group' in self._first.labels else 'estimator'} is named {name!r}.{suggest(str(name), map(str, self))}"
-            )
+            kind = "group" if "group" in self._first.labels else "estimator"
+            raise KeyError(f"No {kind} is named {name!r}.{suggest(str(name), map(str, self))}")
         return BootstrapResult({name: self._series[name]}, self._weights)
 
     def __iter__(self) -> Iterator[str]:
@@ -164,8 +163,9 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
                 ("replicates", ", or raise `n_replicates`") if self.refit else ("sampled units", "")
             )
             message = (
-                f"The test has {result.df} degrees of freedom and only {len(deviations)} {units}, so its "
-                f"p-value is too small. Test at fewer points, or compare restricted means{more}."
+                f"The test has {result.df} degrees of freedom and only {len(deviations)} {units}, "
+                "so its p-value is too small. Test at fewer points, or compare restricted "
+                f"means{more}."
             )
             warn([Concern(UserWarning, message)])
         return result

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,14 @@ _MAX_FACTOR = 10.0
 _SEARCH_STEPS = np.geomspace(1, _MAX_FACTOR, 11)[1:]
 
 
+class _Term(NamedTuple):
+    """One fit in a sum of fits, such as the difference between two groups."""
+
+    sign: float
+    analysis: Analysis
+    varied: bool  # whether the factor applies to it
+
+
 class SensitivityResult(Result):
     """Estimates at each sensitivity factor; :func:`sensitivity` makes it."""
 
@@ -41,10 +49,10 @@ class SensitivityResult(Result):
         self,
         series: Mapping[Any, Estimates],
         weights: RandomWeights,
-        terms: Mapping[Any, list[tuple[float, Analysis, bool]]],
+        terms: Mapping[Any, list[_Term]],
     ) -> None:
         super().__init__(series, weights)
-        # Each line of the figure is a sum of fits, with a sign and with the factor applied or not.
+        # The fits are kept, so that a tipping point can be found at any factor.
         self._terms = dict(terms)
 
     def tipping_point(self, value: float) -> Any:
@@ -67,7 +75,10 @@ class SensitivityResult(Result):
         question, target = self._first.question, check_number("value", value, -np.inf)
         found = {key: _solve(terms, question, target) for key, terms in self._terms.items()}
         if any(np.isnan(factors).any() for factors in found.values()):
-            message = f"No factor between 0 and {_MAX_FACTOR:g} brings an estimate to {target:g}, so its tipping point is NaN."
+            message = (
+                f"No factor between 0 and {_MAX_FACTOR:g} brings an estimate to {target:g}, so "
+                "its tipping point is NaN."
+            )
             warn([Concern(UserWarning, message)])
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
@@ -106,7 +117,7 @@ class SensitivityResult(Result):
             gap = a.against(b, (first, second), "difference")
             series[None, factor] = replace(gap, labels=gap.labels | {"factor": factor})
         terms = [
-            (sign, self._terms[name][0][1], on)
+            _Term(sign, self._terms[name][0].analysis, on)
             for sign, name, on in zip((1.0, -1.0), (first, second), varied, strict=True)
         ]
         return SensitivityResult(series, self._weights, {None: terms})
@@ -135,20 +146,14 @@ class SensitivityResult(Result):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading, table, _ = super()._report()
+        weighting = isinstance(next(iter(self._terms.values()))[0].analysis.fit, WeightingFit)
         meaning = (
-            "those who have not yet entered have g times the hazard of like people in the study"
+            "who have had the event have g times the reverse-time entry hazard of like survivors"
+            if weighting
+            else "who have not yet entered have g times the hazard of like people in the study"
         )
-        if isinstance(next(iter(self._terms.values()))[0][1].fit, WeightingFit):
-            meaning = "those who have had the event have g times the reverse-time entry hazard of like survivors"
-        return (
-            heading,
-            table,
-            [
-                textwrap.fill(
-                    f"A factor g means that {meaning}. The estimate itself assumes g = 1.", 88
-                )
-            ],
-        )
+        note = f"A factor g means that those {meaning}. The estimate itself assumes g = 1."
+        return heading, table, [textwrap.fill(note, 88)]
 
     def _pack(self) -> State:
         terms = {
@@ -159,12 +164,12 @@ class SensitivityResult(Result):
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
         self._terms = {
-            key: [(sign, Analysis.unpack(a), on) for sign, a, on in own]
+            key: [_Term(sign, Analysis.unpack(a), on) for sign, a, on in own]
             for key, own in state["_terms"].items()
         }
 
 
-def _solve(terms: list[tuple[float, Analysis, bool]], question: Question, target: float) -> Floats:
+def _solve(terms: list[_Term], question: Question, target: float) -> Floats:
     """Find, for each point, the factor nearest to 1 at which a sum of estimates is `target`."""
 
     @functools.cache
@@ -256,10 +261,8 @@ def sensitivity(
     )
     if not values:
         raise ValueError("`factors` is empty. Give at least one, such as (0.8, 1, 1.25).")
-    data, method = (
-        read_data(X, y, sample_weight, clusters, strata),
-        Method(n_replicates, refit, n_jobs, random_state),
-    )
+    data = read_data(X, y, sample_weight, clusters, strata)
+    method = Method(n_replicates, refit, n_jobs, random_state)
     question = Question(estimand)
     method.check(len(question.points), data)
     plain = (
@@ -283,5 +286,5 @@ def sensitivity(
     }
     series, weights, concerns = infer(list(members.values()), data, question, method)
     warn(concerns)
-    terms = {one.labels.get("group"): [(1.0, one.analysis, True)] for one in plain}
+    terms = {one.labels.get("group"): [_Term(1.0, one.analysis, True)] for one in plain}
     return SensitivityResult(dict(zip(members, series, strict=True)), weights, terms)

@@ -94,7 +94,7 @@ class Cohort:
         """Undo `pack`."""
         clock, ranks = tie_close_times(np.concatenate([state["entry"], state["time"]]), 0.0)
         entry, time = np.split(ranks, 2)
-        fields = state | {"concerns": tuple(unpack_concerns(state["concerns"]))}
+        fields: State = state | {"concerns": tuple(unpack_concerns(state["concerns"]))}
         return cls(**fields, clock=clock, entry_rank=entry, time_rank=time)
 
     def check_length(self, n_rows: int, name: str = "X") -> None:

@@ -27,9 +27,7 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
     if len(values) < _MIN_ROWS:
         return []
     # Most columns can be cleared by their extremes alone, which saves sorting them.
-    if not any(
-        _could_be_a_code(v, np.count_nonzero(values == v)) for v in (values.min(), values.max())
-    ):
+    if not any(_could_be_a_code(v, int((values == v).sum())) for v in (values.min(), values.max())):
         return []
     ordered = np.sort(values)
     found = _outlying_codes(ordered, 1) + _outlying_codes(-ordered[::-1], -1)

@@ -35,7 +35,8 @@ def _read_labels(
     values = to_array(labels)
     if values.ndim != 1:
         raise ValueError(
-            f"`{name}` must be a column's name, or one label for each row; got shape {values.shape}."
+            f"`{name}` must be a column's name, or one label for each row; got shape "
+            f"{values.shape}."
         )
     cohort.check_length(len(values), f"`{name}`")
     # Nullable integers and dates keep their own form, so that a label 1 does not print as 1.0.
@@ -63,7 +64,7 @@ class SamplingDesign:
     strata: Positions | None = None  # each unit's stratum
 
     def deviations(self, influence: Floats) -> Floats:
-        """Turn the rows' influence into one value for each unit, whose squares sum to the variance."""
+        """Turn the rows' influence into the units', whose squares sum to the variance."""
         totals = sum_by(influence, self.clusters)
         if self.strata is None:
             return totals
@@ -88,9 +89,10 @@ class SamplingDesign:
         if count - (1 if self.strata is None else self.strata.max() + 1) >= _MIN_DEGREES_OF_FREEDOM:
             return []
         message = (
-            f"There are only {count} clusters, so standard errors are rough and tend to be too small, "
-            "and tests have little power. If these are the only sites of interest, and not a sample "
-            "of sites, make them a covariate and leave `clusters` out."
+            f"There are only {count} clusters, so standard errors are rough and tend to be too "
+            "small, and tests have little power. If these are the only sites of interest, and "
+            "not a sample of sites, make them a covariate and leave `clusters` out. If the "
+            "labels start anew in each stratum, combine them with the stratum's."
         )
         return [Concern(UserWarning, message)]
 
@@ -113,8 +115,9 @@ def read_design(clusters: Any, strata: Any, X: Any, cohort: Cohort) -> SamplingD
     if lonely := [names[code] for code in np.flatnonzero(np.bincount(layers) == 1)]:
         raise ValueError(
             f"The {'stratum' if len(lonely) == 1 else 'strata'} {preview(lonely)} "
-            f"{'has' if len(lonely) == 1 else 'each have'} only one {'row' if units is None else 'cluster'}, "
-            "which gives no variance. Merge each such stratum with a similar one."
+            f"{'has' if len(lonely) == 1 else 'each have'} only one "
+            f"{'row' if units is None else 'cluster'}, which gives no variance. Merge each such "
+            "stratum with a similar one."
         )
     return SamplingDesign(units, layers)
 
@@ -125,8 +128,9 @@ def read_groups(by: Any, X: Any, cohort: Cohort) -> dict[str, Positions]:
     numeric = not is_categorical(column) and all(isinstance(name, numbers.Real) for name in names)
     if len(names) > (_MAX_NUMERIC_GROUPS if numeric else _MAX_GROUPS):
         raise ValueError(
-            f"`by` has {len(names):,} different values ({preview(names, 3)}), so it looks continuous, or "
-            "like an identifier. Cut it into a few groups, as with pandas.qcut, and pass those as categories."
+            f"`by` has {len(names):,} different values ({preview(names, 3)}), so it looks "
+            "continuous, or like an identifier. Cut it into a few groups, as with pandas.qcut, "
+            "and pass those as categories."
         )
     if len(set(map(str, names))) < len(names):
         raise ValueError(

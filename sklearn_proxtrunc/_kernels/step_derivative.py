@@ -195,10 +195,8 @@ def stable_forms(
     for c in range(n_columns):
         put(work.moved_mean, (c,), get(work.moved, (0, c + 1)) / get(work.moved, (0, 0)))
     for a in range(size):
-        s, centre = (
-            get(scratch.system, (a, size)),
-            where(tied, get(work.moved_mean, (a,)), get(scratch.mean, (a,))),
-        )
+        s = get(scratch.system, (a, size))
+        centre = where(tied, get(work.moved_mean, (a,)), get(scratch.mean, (a,)))
         put(direction, (a,), s)
         put(work.solution, (a,), get(work.wanted, (a + 1,)) - level * centre)
         along, length = along + s * get(work.solution, (a,)), length + s * s
@@ -221,11 +219,9 @@ def stable_forms(
 
     # A tied step moves some rows until they match a target: all the rows, or the unmarked.
     target = scratch.moving if rule.growing else scratch.unmarked
-    per_mass, per_target, per_moved = (
-        1.0 / mass,
-        1.0 / get(target, (0, 0)),
-        1.0 / get(work.moved, (0, 0)),
-    )
+    per_mass = 1.0 / mass
+    per_target = 1.0 / get(target, (0, 0))
+    per_moved = 1.0 / get(work.moved, (0, 0))
     left_out = 0.0 if rule.growing else -1.0  # takes the marked rows out of the target
     per_marked = 1.0 / get(scratch.marked, (0, 0))
     at_mean = at_marked = at_target = at_moved = s_at_mean = product = fill(0.0)
@@ -233,26 +229,20 @@ def stable_forms(
         t, mean, fitted = get(work.loadings, (c,)), get(scratch.mean, (c,)), fill(0.0)
         for a in range(size):
             fitted += get(scratch.covariance, (c, a)) * get(direction, (a,))
-        marked_mean, target_mean = (
-            get(scratch.marked, (0, c + 1)) * per_marked,
-            get(target, (0, c + 1)) * per_target,
-        )
+        marked_mean = get(scratch.marked, (0, c + 1)) * per_marked
+        target_mean = get(target, (0, c + 1)) * per_target
         put(
             work.gap,
             (c,),
             where(tied, target_mean - get(work.moved_mean, (c,)), marked_mean - mean - fitted),
         )
         s = get(direction, (c,)) if c < size else fill(0.0)
-        at_mean, at_marked, at_target = (
-            at_mean + t * mean,
-            at_marked + t * marked_mean,
-            at_target + t * target_mean,
-        )
-        at_moved, s_at_mean, product = (
-            at_moved + t * get(work.moved_mean, (c,)),
-            s_at_mean + s * mean,
-            product + t * fitted,
-        )
+        at_mean = at_mean + t * mean
+        at_marked = at_marked + t * marked_mean
+        at_target = at_target + t * target_mean
+        at_moved = at_moved + t * get(work.moved_mean, (c,))
+        s_at_mean = s_at_mean + s * mean
+        product = product + t * fitted
         put(forms, (AT_RISK, G, c + 1), t * where(tied, per_target, per_mass))
         put(forms, (AT_RISK, H, c + 1), where(tied, 0.0, s))
         put(forms, (MARKED, G, c + 1), t * where(tied, left_out * per_target, per_marked))

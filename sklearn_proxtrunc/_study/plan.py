@@ -87,10 +87,8 @@ class Plan:
             columns, concerns = series.columns(self.level, "wald", False), series.concerns
             columns["n_failed_replicates"] = np.full(len(concerns), series.uncertainty.n_failed)
         else:
-            columns, shared = (
-                {"estimate": member.analysis.estimate(question)},
-                shared_concerns(member, data),
-            )
+            columns = {"estimate": member.analysis.estimate(question)}
+            shared = shared_concerns(member, data)
             concerns = [
                 shared + own
                 for own in member.analysis.concerns_by_point(question, columns["estimate"])

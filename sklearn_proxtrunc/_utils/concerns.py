@@ -56,7 +56,7 @@ class Concern(NamedTuple):
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
     """Turn concerns into plain text, for storing."""
-    return [(category.__name__, *rest) for category, *rest in concerns]  # type: ignore[misc]
+    return [(category.__name__, *rest) for category, *rest in concerns]
 
 
 def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:

@@ -31,11 +31,9 @@ class _Bar:
 
     def __init__(self, total: int, label: str) -> None:
         self._total, self._label, self._done = total, label, 0
-        self._started, self._lock, self._closed = (
-            time.monotonic(),
-            threading.Lock(),
-            threading.Event(),
-        )
+        self._started = time.monotonic()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
         self._bar: Any = None
         self._ticker = threading.Thread(target=self._tick, daemon=True)
         self._ticker.start()

@@ -66,9 +66,9 @@ class SimulatedCohort:
         if isinstance(estimand, CumulativeIncidence):
             if estimand.cause not in (self.incidence or {}):
                 raise ValueError(
-                    f"The true incidence of the cause {estimand.cause!r} is not known; this cohort "
-                    f"has it for {list(self.incidence or [])}. Give SimulatedCohort an `incidence`, "
-                    "or use the scenario 'competing_risks'."
+                    f"The true incidence of the cause {estimand.cause!r} is not known; this "
+                    f"cohort has it for {list(self.incidence or [])}. Give SimulatedCohort an "
+                    "`incidence`, or use the scenario 'competing_risks'."
                 )
             return question.shaped(
                 np.asarray((self.incidence or {})[estimand.cause](question.points))
@@ -151,9 +151,8 @@ def enrol(
     needed = check_count("n_samples", n_samples, 1)
     while needed:
         people = draw(rng, min(2 * needed + 50, 2**18))
-        seen = np.flatnonzero((people["entry"] < people["event_time"]) & (people["follow_up"] > 0))[
-            :needed
-        ]
+        entered = (people["entry"] < people["event_time"]) & (people["follow_up"] > 0)
+        seen = np.flatnonzero(entered)[:needed]
         batches.append({name: values[seen] for name, values in people.items()})
         needed -= len(seen)
     columns = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}

@@ -158,10 +158,8 @@ def test_score_of_the_true_bridge_vanishes_as_cohorts_grow():
     scores = []
     for n in (1000, 100_000):
         cohort = make_cohort(n, random_state=0)
-        X, true = (
-            cohort.X.assign(u=cohort.latent),
-            pt.IPQWEstimator(covariates=["z", "u"], bridge=TrueBridge()),
-        )
+        X = cohort.X.assign(u=cohort.latent)
+        true = pt.IPQWEstimator(covariates=["z", "u"], bridge=TrueBridge())
         scores.append(true.fit(X, cohort.y).score(X, cohort.y))
     assert scores[0] < 10 * scores[1] < 0
 

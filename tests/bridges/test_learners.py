@@ -143,10 +143,8 @@ def test_cox_maximises_the_weighted_partial_likelihood(cohort):
 
 
 def test_cox_without_covariates_is_product_limit(tied):
-    y, estimator = (
-        uncensored(tied.y),
-        pt.IPQWEstimator(covariates=[], bridge=pt.CoxBridgeRegressor()),
-    )
+    y = uncensored(tied.y)
+    estimator = pt.IPQWEstimator(covariates=[], bridge=pt.CoxBridgeRegressor())
     assert_close(
         estimator.fit(None, y).estimate(TIMES), pt.PLEstimator().fit(None, y).estimate(TIMES), 1e-10
     )

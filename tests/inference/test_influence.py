@@ -141,10 +141,8 @@ def test_one_fit_gives_the_influences_error_and_linear_replicates(estimator, coh
 
 
 def test_bands_and_differences_agree_with_the_refits(cohort):
-    estimators, at = (
-        {name: make_estimator(name) for name in ("PQB", "PL")},
-        pt.SurvivalProbability(np.linspace(0.3, 2, 12)),
-    )
+    estimators = {name: make_estimator(name) for name in ("PQB", "PL")}
+    at = pt.SurvivalProbability(np.linspace(0.3, 2, 12))
     one, many = (
         pt.compare(
             estimators, cohort.X, cohort.y, at, refit=refit, n_replicates=1000, random_state=0
@@ -247,10 +245,8 @@ class TestDesigns:
         expected = json.loads((REAL_COHORTS / "expected_designs.json").read_text())[
             "nhanes_2003_2006"
         ]
-        df, at = (
-            read_real("nhanes_2003_2006").query("entry < time"),
-            pt.SurvivalProbability(expected["times"]),
-        )
+        df = read_real("nhanes_2003_2006").query("entry < time")
+        at = pt.SurvivalProbability(expected["times"])
         designs = {
             "std_error": {},
             "std_error_clusters": {"clusters": df["stratum"] * 10 + df["psu"]},

@@ -65,7 +65,8 @@ def test_a_later_process_does_not_compile(cohort):
     run(
         "pt.IPQWEstimator(covariates=[]).fit(None, y);"
         "kernels = sweep.sweep, sweep.read_path, counting.tally_risk_sets;"
-        "assert all(k.compiled.stats.cache_hits and not k.compiled.stats.cache_misses for k in kernels)"
+        "stats = [kernel.compiled.stats for kernel in kernels]\n"
+        "assert all(one.cache_hits and not one.cache_misses for one in stats)"
     )
 
 
