@@ -5,7 +5,8 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
-	$(BIN)/python docs/examples/demo.py build/demo
+	@echo "The first run compiles the numerical code, which takes about a minute."
+	@$(BIN)/python docs/run_example.py docs/examples/plot_2_flchain.py build/demo
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2

@@ -18,7 +18,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 from tests import oracle
 
-from .common import AT_ONE, PUBLISHED, ROLES, print_machine, report
+from .common import AT_ONE, PUBLISHED, ROLES, print_machine, proximal, report
 
 N_FITS = 201  # the estimate and its replicates
 BASELINE_FITS = 5  # timed in each round, and scaled up
@@ -57,8 +57,12 @@ def bootstrap(estimator, cohort, estimand=AT_ONE):
     return lambda: pt.bootstrap(estimator, cohort.X, cohort.y, estimand, n_jobs=2)
 
 
-def fit(estimator, cohort, repeats=1):
-    return lambda: [estimator.fit(cohort.X, cohort.y).estimate(AT_ONE) for _ in range(repeats)]
+def interval(estimator, cohort, estimand=AT_ONE):
+    return lambda: pt.bootstrap(estimator, cohort.X, cohort.y, estimand, refit=False).conf_int()
+
+
+def fit(estimator, cohort, repeats=1, estimand=AT_ONE):
+    return lambda: [estimator.fit(cohort.X, cohort.y).estimate(estimand) for _ in range(repeats)]
 
 
 def in_new_process(code, **environment):
@@ -73,8 +77,13 @@ def against_the_baseline():
     slow = baseline(cohort, ROLES, 1)
     ratio("Bootstrap, n = 1,000, published", slow, bootstrap(published, cohort), 100, scale=scale)
     ratio("Bootstrap, n = 1,000, default", slow, bootstrap(stable, cohort), 60, scale=scale)
-    ratio("Five single fits, published", slow, fit(published, cohort, BASELINE_FITS), 8)
-    ratio("Five single fits, default", slow, fit(stable, cohort, BASELINE_FITS), 8)
+    for name, estimator in proximal().items():
+        fits = fit(estimator, cohort, BASELINE_FITS)
+        ratio(f"Five fits with their checks, {name}", slow, fits, 4, rounds=41)
+        one = interval(estimator, cohort)
+        ratio(
+            f"Checks and an interval from one fit, {name}", slow, one, 500, rounds=41, scale=scale
+        )
     peb = bootstrap(pt.PEBEstimator(**ROLES), cohort)
     ratio("PEB's bootstrap over PQB's", peb, bootstrap(stable, cohort), high=3)
 
@@ -138,10 +147,45 @@ def large_cohorts():
     report("Peak memory with 20,000 replicates over 200", many / few, 0, 1.1)
 
 
+def intervals_from_one_fit():
+    peb, cohort = proximal()["PEB"], make_cohort(10_000, random_state=0)
+    at = pt.SurvivalProbability(np.linspace(0.05, 2.5, 50))
+    sides = interval(peb, cohort, at), fit(peb, cohort, estimand=at)
+    ratio("PEB, n = 10,000, 50 horizons: interval over estimate", *sides, high=4, rounds=3)
+
+    cohort = make_cohort(10**6, random_state=0)
+    for name, estimator in proximal().items():
+        sides = interval(estimator, cohort), fit(estimator, cohort)
+        ratio(f"{name}, n = 1,000,000: interval over estimate", *sides, high=4, rounds=3)
+        for size, limit in (10**6, 2), (10**7, 8):
+            elapsed, peak = in_new_process(
+                f"c = pt.datasets.make_cohort({size}); started = time.perf_counter()\n"
+                f"pt.bootstrap(pt.{name}Estimator(**roles), c.X, c.y, at, refit=False).conf_int()\n"
+                "print(time.perf_counter() - started, peak())"
+            )
+            report(
+                f"{name}, n = {size:,}: peak GB with an interval",
+                peak,
+                0,
+                limit,
+                f"{elapsed:.3g} s",
+            )
+
+    cohort = make_cohort(5000, scenario="competing_risks", random_state=0)
+    ratio(
+        "PEB, n = 5,000: one incidence over the whole curve",
+        fit(peb, cohort, estimand=pt.CumulativeIncidence(1, 1)),
+        lambda: peb.fit(cohort.X, cohort.y).survival_function_,
+        high=3,
+        rounds=3,
+    )
+
+
 def compilation():
-    first_fit = (
-        "c = pt.datasets.make_cohort(1000); started = time.perf_counter()\n"
-        "pt.PQBEstimator(**roles).fit(c.X, c.y); print(time.perf_counter() - started)\n"
+    first_calls = (
+        "c, pqb = pt.datasets.make_cohort(1000), pt.PQBEstimator(**roles)\n"
+        "for call, *given in (pqb.fit, c.X, c.y), (pqb.estimate, at), (pqb.influence, at):\n"
+        "    started = time.perf_counter(); call(*given); print(time.perf_counter() - started)\n"
     )
     # Fused multiply-adds on packed doubles, on x86 or Arm.
     count = (
@@ -149,10 +193,11 @@ def compilation():
         r"print(len(re.findall(r'vfn?madd\d+pd|fml[as].*\.2d', code)))"
     )
     with tempfile.TemporaryDirectory() as folder:
-        cold, n_vector = in_new_process(first_fit + count, NUMBA_CACHE_DIR=folder)
-        (warm,) = in_new_process(first_fit, NUMBA_CACHE_DIR=folder)
-    report("First fit after installing, seconds", cold, 0, 20)
-    report("First fit in a later process, seconds", warm, 0, 2)
+        *cold, n_vector = in_new_process(first_calls + count, NUMBA_CACHE_DIR=folder)
+        warm = in_new_process(first_calls, NUMBA_CACHE_DIR=folder)
+    for name, elapsed in zip(["fit", "estimate", "influence"], cold, strict=True):
+        report(f"First {name} after installing, seconds", elapsed)
+    report("All three in a later process, seconds", sum(warm), 0, 2)
     report("Vector multiply-adds in the sweep's machine code", n_vector, 100)
 
 
@@ -160,4 +205,5 @@ if __name__ == "__main__":
     print_machine()
     against_the_baseline()
     large_cohorts()
+    intervals_from_one_fit()
     compilation()

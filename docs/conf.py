@@ -1,12 +1,21 @@
 """Sphinx settings."""
 
+import textwrap
+import warnings
+
 import sklearn_proxtrunc
 
 project = "sklearn-proxtrunc"
 release = sklearn_proxtrunc.__version__
 copyright = "2026, the sklearn-proxtrunc developers"
 
-extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc", "sphinx.ext.autosummary"]
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
 html_theme = "furo"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -21,4 +30,22 @@ autodoc_default_options = {
 }
 numpydoc_show_class_members = False
 templates_path = ["templates"]
-exclude_patterns = ["templates"]
+exclude_patterns = ["templates", "examples"]
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "capture_repr": (),
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "show_signature": False,
+}
+
+
+def _without_path(message, category, *_, **__):
+    """Show a warning in an example's output without the path of the machine that built it."""
+    return textwrap.fill(f"{category.__name__}: {message}", 88) + "\n"
+
+
+warnings.formatwarning = _without_path

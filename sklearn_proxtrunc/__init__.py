@@ -41,7 +41,7 @@ from ._utils import migration as _migration
 from ._utils import stored as _stored
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AssumptionDisplay",

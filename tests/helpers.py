@@ -88,6 +88,7 @@ def random_weights(n, seed=0):
 
 
 def flchain(min_age, max_age):
+    """Prepare flchain as it was for the frozen results. The residuals make no sound analysis."""
     X, y = pt.datasets.load_flchain(min_age=min_age, max_age=max_age)
     X[["kappa", "lambda"]] = np.log(X[["kappa", "lambda"]])
     X = pt.Residualizer(columns=["kappa", "lambda"], on="age").fit_transform(X)

@@ -153,6 +153,14 @@ def test_rows_present_twice_count_once_as_clusters(cohort):
     assert_close(widths[0] / widths[1], 1, 0.1)  # without the clusters it is 0.71
 
 
+def test_strata_tell_apart_clusters_with_the_same_label(cohort):
+    rows, estimator = np.arange(len(cohort.y)), make_estimator("PEB")
+    nested = checks(estimator, cohort, clusters=rows % 2, strata=rows // 20)
+    pd.testing.assert_frame_equal(
+        nested, checks(estimator, cohort, clusters=rows // 20 * 2 + rows % 2)
+    )
+
+
 def test_pipelines_give_the_same_checks_and_learners_that_cannot_be_seen_have_no_form(cohort):
     pipeline = make_pipeline(StandardScaler(), make_estimator("PQB")).set_output(transform="pandas")
     assert_close(

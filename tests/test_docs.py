@@ -10,23 +10,25 @@ import sklearn_proxtrunc as pt
 
 from .helpers import ROOT
 
+# A text block straight after a snippet is what that snippet prints.
+SNIPPET = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 PAGES = {
     path.name: snippets
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (
-        snippets := re.findall(
-            r"^```python\n(.*?)^```", path.read_text(encoding="utf-8"), re.M | re.S
-        )
-    )
+    if (snippets := SNIPPET.findall(path.read_text(encoding="utf-8")))
 }
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_snippets_run_without_surprise_warnings(page, tmp_path, monkeypatch):
+def test_snippets_print_what_is_shown_and_do_not_warn(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}
-    for snippet in PAGES[page]:
+    for snippet, shown in PAGES[page]:
         exec(compile(snippet, page, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
     plt.close("all")
     assert namespace["pt"].__name__ == "sklearn_proxtrunc"
 
@@ -43,3 +45,17 @@ def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
         runner.run(test, out=report.append)
     plt.close("all")
     assert not runner.failures, "".join(report)
+
+
+def test_every_function_estimator_and_estimand_has_an_example():
+    made_for_the_user = ("Result", "Display", "Warning", "Cohort")
+    lacking = [
+        name
+        for name, value in PUBLIC.items()
+        if callable(value) and not name.endswith(made_for_the_user) and ">>>" not in value.__doc__
+    ]
+    assert not lacking
+
+
+def test_the_citation_file_has_todays_version():
+    assert f"\nversion: {pt.__version__}\n" in (ROOT / "CITATION.cff").read_text()

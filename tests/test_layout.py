@@ -51,7 +51,7 @@ def test_no_folder_reaches_into_the_private_members_of_another():
     for folder in filter(lambda path: path.is_dir(), PACKAGE.iterdir()):
         defined, used = private_names(folder)
         # The migration reads the records of old classes, and `_replace` is a named tuple's.
-        allowed = {"_replace", "_fields"}
+        allowed = {"_fields", "_make", "_replace"}
         if folder.name == "_utils":
             allowed |= {"_model", "_truncated"}
         assert used - defined <= allowed, folder.name

@@ -1,4 +1,4 @@
-"""Inverse probabilities of truncation from a Cox model on reversed time."""
+"""Either bridge from a Cox model: for entry on reversed time, or for the event."""
 
 import functools
 
@@ -46,6 +46,20 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    BridgeProcessRegressor : A bridge that can use proxies.
+
+    Examples
+    --------
+    The log hazard ratios in this simulated cohort are 0.3 and 0.6.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, scenario="proportional_hazards", random_state=0)
+    >>> peb = pt.PEBEstimator(covariates=["z", "u"], bridge=pt.CoxBridgeRegressor())
+    >>> peb.fit(cohort.X.assign(u=cohort.latent), cohort.y).bridge_.coef_.round(1)
+    array([0.3, 0.6])
     """
 
     def __init__(self, *, max_iter: int = 50, max_steps: MaxSteps = "auto") -> None:

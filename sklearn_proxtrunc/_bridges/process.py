@@ -102,15 +102,26 @@ class BridgeProcessRegressor(BaseProcessRegressor):
     feature_names_in_ : ndarray of str
         Their names, if they had any.
 
+    See Also
+    --------
+    SieveBridgeRegressor : The same on a flexible basis.
+    plot_bridge : A figure of B(t).
+
+    References
+    ----------
+    :ref:`Wang, Ying and Xu <wang>` give the model and the published method.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import BridgeProcessRegressor
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> cohort = make_cohort(300, random_state=0)
+    Someone with an early event stands for several who never entered. After the last entry,
+    at 2, everyone stands for themselves.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
     >>> X, instruments = cohort.X[["w1", "z"]], cohort.X[["w2", "z"]]
-    >>> bridge = BridgeProcessRegressor().fit(X, cohort.y, instruments=instruments)
-    >>> bridge.predict(X[:2], times=2.5)
-    array([1., 1.])
+    >>> bridge = pt.BridgeProcessRegressor().fit(X, cohort.y, instruments=instruments)
+    >>> bridge.predict(X.iloc[[0, 0, 0]], times=[0.1, 1, 2.5]).round(1)
+    array([15.5,  3.6,  1. ])
     """
 
     def __init__(

@@ -56,6 +56,23 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    BridgeProcessRegressor : The default, which is a little less noisy where it is right.
+    check_assumptions : Its form check says when this one is needed.
+
+    Examples
+    --------
+    In this simulated cohort the covariate acts through its square.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(3000, scenario="nonlinear", random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> peb = peb.set_params(bridge=pt.SieveBridgeRegressor())
+    >>> at = pt.SurvivalProbability(1)
+    >>> round(peb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
+    (0.46, 0.47)
     """
 
     def __init__(

@@ -49,10 +49,24 @@ def check_bridge_learner(
     AssertionError
         If any other rule is broken. The message names it.
 
+    See Also
+    --------
+    BridgeProcessRegressor : Its `fit` and `predict` describe the arguments.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import CoxBridgeRegressor, check_bridge_learner
-    >>> check_bridge_learner(CoxBridgeRegressor())
+    A sound learner passes in silence, and a broken one is told which rule it breaks.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> pt.check_bridge_learner(pt.CoxBridgeRegressor())
+    >>> class Doubled(pt.CoxBridgeRegressor):
+    ...     def predict(self, X, times):
+    ...         return 2 * super().predict(X, times)
+    >>> try:
+    ...     pt.check_bridge_learner(Doubled())
+    ... except AssertionError as error:
+    ...     print(error)
+    Broken contract: b must be 1 after the last entry.
     """
     equations = offered_equations(learner) or ["truncation"]
     if isinstance(learner, BridgeProcessRegressor) and learner.method == "published":

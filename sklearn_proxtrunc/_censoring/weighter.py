@@ -64,6 +64,10 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
     feature_names_in_ : ndarray of str
         Their names.
 
+    See Also
+    --------
+    check_assumptions : Its censoring check says which clock fits.
+
     Examples
     --------
     >>> from sklearn_proxtrunc import CensoringWeighter, make_outcome

@@ -85,7 +85,7 @@ class EventBridgeJudge(Judge):
         if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
             return []
         message = (
-            f"Some subjects enter at times that almost nobody survives to ({survival[-1]:.1%} "
+            f"Some subjects enter at times that few survive to ({survival[-1]:.1%} "
             f"reach the last entry, at {self.sample.last_entry:g}). Each stands for so many others "
             f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
             f"is not reliable. Keep the {np.count_nonzero(~late):,} who enter before time "

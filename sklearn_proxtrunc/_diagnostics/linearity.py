@@ -10,7 +10,9 @@ from .._utils.typing import Floats
 # The influence is a straight-line guess at what reweighting does. If by that guess one subject
 # moves a bridge's estimate by this much of the estimand's range, the line is no longer a guide.
 _MAX_MOVE = 0.1
-# Nor is it where the fit has one of these troubles, which leave a few subjects in charge.
+# The same goes for a standard error this large, whose interval spans half of that range.
+_MAX_STD_ERROR = 0.125
+# Nor is it a guide where one of these troubles leaves a few subjects in charge.
 _THIN = {"early risk sets", "late entrants", "one subject"}
 _ADVICE = (
     "the standard error from one fit is not reliable. Use refit=True, which fits the estimator "
@@ -40,5 +42,12 @@ def linearity_concerns(
                 f"At {question.column} {question.points[j]:g}, one subject (row {row}) has so "
                 f"much influence, as happens in tiny risk sets, that {_ADVICE}"
             )
-            concerns[j].append(Concern(PositivityWarning, message, "influence"))
+        elif np.linalg.norm(influence[:, j]) > _MAX_STD_ERROR * span + 1e-12:
+            message = (
+                f"At {question.column} {question.points[j]:g}, the estimate is so uncertain that "
+                f"{_ADVICE}"
+            )
+        else:
+            continue
+        concerns[j].append(Concern(PositivityWarning, message, "influence"))
     return concerns

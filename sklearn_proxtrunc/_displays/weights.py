@@ -81,7 +81,8 @@ class WeightsDisplay:
         right.plot(self.coverage["horizon"], self.coverage[measure], color=COLOURS[0])
         right.axvline(self.last_entry, color=COLOURS[1], label="last entry")
         right.axhline(self.min_coverage, color="grey", linestyle=":", label="warning level")
-        right.set(xlabel="Horizon", ylabel=_MEASURES[measure], ylim=(0, 1.02))
+        top = max(1.4 * self.min_coverage, 1.1 * self.coverage[measure].max())
+        right.set(xlabel="Horizon", ylabel=_MEASURES[measure], ylim=(0, min(1.02, top)))
         right.legend(frameon=False)
         self.ax_, self.figure_ = np.array([left, right]), left.figure
         return self

@@ -68,6 +68,21 @@ class SurvivalProbability(Estimand):
     ----------
     times : float or sequence of float
         Times on the outcome's clock. A scalar gives a float, a sequence an array.
+
+    See Also
+    --------
+    RestrictedMean : The area under this curve.
+    CumulativeIncidence : The risk of one cause among several.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> fit = pt.PLEstimator().fit(None, y)
+    >>> fit.estimate(pt.SurvivalProbability(2))
+    0.75
+    >>> fit.estimate(pt.SurvivalProbability([1, 2, 3]))
+    array([1.  , 0.75, 0.5 ])
     """
 
     times: Points
@@ -94,6 +109,19 @@ class CumulativeIncidence(Estimand):
         Times on the outcome's clock. A scalar gives a float, a sequence an array.
     cause : str or number
         One of the values of `cause` in :func:`make_outcome`.
+
+    See Also
+    --------
+    make_outcome : Where the causes are given.
+    plot_survival : With `cause`, it draws this curve.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> why = ["death", "dementia", "death", None]
+    >>> y = pt.make_outcome(entry=0, time=[1, 2, 3, 4], event=[1, 1, 1, 0], cause=why)
+    >>> pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence([1, 2, 3], "death"))
+    array([0.25, 0.25, 0.5 ])
     """
 
     times: Points
@@ -130,6 +158,20 @@ class RestrictedMean(Estimand):
     ----------
     horizon : float or sequence of float
         Times on the outcome's clock. A scalar gives a float, a sequence an array.
+
+    See Also
+    --------
+    Expectation : The mean of any function of the event time.
+
+    Examples
+    --------
+    Survival is 1 until time 2, then 0.75 until 3, and then 0.5.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> fit = pt.PLEstimator().fit(None, y)
+    >>> fit.estimate(pt.RestrictedMean(4))
+    3.25
     """
 
     horizon: Points
@@ -157,6 +199,20 @@ class Quantile(Estimand):
     q : float or sequence of float
         Probabilities in (0, 1]; 0.5 is the median. A scalar gives a float, a sequence
         an array.
+
+    See Also
+    --------
+    SurvivalProbability : The curve that it inverts.
+
+    Examples
+    --------
+    The curve ends at 0.25, so it never reaches the last of these.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> fit = pt.PLEstimator().fit(None, y)
+    >>> fit.estimate(pt.Quantile([0.25, 0.5, 0.9]))
+    array([ 2.,  3., inf])
     """
 
     q: Points
@@ -193,6 +249,20 @@ class Expectation(Estimand):
     horizon : float, default=inf
         The time past which `func` is constant. A finite horizon lets subjects
         censored after it count in full.
+
+    See Also
+    --------
+    RestrictedMean : The commonest such mean.
+
+    Examples
+    --------
+    The time lost to the event before time 4:
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> fit = pt.PLEstimator().fit(None, y)
+    >>> fit.estimate(pt.Expectation(lambda t: max(4 - t, 0), horizon=4))
+    0.75
     """
 
     func: Callable[[Any], ArrayLike]

@@ -24,7 +24,7 @@ from .base import BaseBridgeEstimator
 
 
 class PEBEstimator(BaseBridgeEstimator):
-    """The proximal event-bridge estimator, for short follow-up or informative censoring.
+    """The proximal event-bridge (PEB) estimator, for short follow-up or informative censoring.
 
     It swaps the proxies' parts in :class:`PQBEstimator`: the event is modelled on the
     event proxies, with the truncation proxies as instruments. It needs no censoring
@@ -74,21 +74,33 @@ class PEBEstimator(BaseBridgeEstimator):
     feature_names_in_ : ndarray of str
         Their names, if they had any.
 
+    See Also
+    --------
+    PQBEstimator : The paper's estimator, for long follow-up.
+    SieveBridgeRegressor : A bridge that can bend.
+    check_assumptions : Whether the data contradict the method.
+
     Notes
     -----
     Each requested horizon is solved by its own sweep. Whole curves, and so quantiles
     and means, are solved at up to 128 event times and follow the product-limit curve's
     shape in between.
 
+    References
+    ----------
+    It extends :ref:`Wang, Ying and Xu <wang>`; the :doc:`methods page </methods>` derives
+    it.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import PEBEstimator, SurvivalProbability
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> cohort = make_cohort(5000, scenario="short_follow_up", random_state=0)
-    >>> peb = PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
-    >>> at = SurvivalProbability(1)
-    >>> abs(peb.fit(cohort.X, cohort.y).estimate(at) - cohort.truth(at)) < 0.1
-    True
+    In this simulated cohort, nobody is followed for more than 0.5.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, scenario="short_follow_up", random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> at = pt.SurvivalProbability(1)
+    >>> round(peb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
+    (0.44, 0.46)
     """
 
     _solved_on_demand = (*BaseBridgeEstimator._solved_on_demand, "bridge_")

@@ -25,7 +25,7 @@ class _BaseProductLimit(BaseSurvivalEstimator):
 
 
 class PLEstimator(_BaseProductLimit):
-    """The product-limit estimator, for entry that is independent of the event.
+    """The product-limit (PL) estimator, for entry that is independent of the event.
 
     It is R's ``survfit(Surv(entry, time, event) ~ 1)``. ``X`` is ignored and may be None.
 
@@ -41,17 +41,23 @@ class PLEstimator(_BaseProductLimit):
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
 
+    See Also
+    --------
+    KMEstimator : The same curve without delayed entry.
+    conditional_kendall_tau : A test of its assumption.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import PLEstimator, SurvivalProbability, make_outcome
-    >>> y = make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
-    >>> PLEstimator().fit(None, y).estimate(SurvivalProbability([2, 3]))
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 1, 1], time=[2, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> fit = pt.PLEstimator().fit(None, y)
+    >>> fit.estimate(pt.SurvivalProbability([2, 3]))
     array([0.75, 0.5 ])
     """
 
 
 class KMEstimator(_BaseProductLimit):
-    """The Kaplan-Meier estimator, which ignores delayed entry.
+    """The Kaplan-Meier (KM) estimator, which ignores delayed entry.
 
     It overstates survival in a truncated cohort, and is here to show by how much.
     ``X`` is ignored and may be None.
@@ -67,6 +73,21 @@ class KMEstimator(_BaseProductLimit):
     ----------
     diagnostics_ : Bunch
         Figures that describe the fit; it prints as a table.
+
+    See Also
+    --------
+    PLEstimator : The same curve with delayed entry.
+
+    Examples
+    --------
+    The two late entrants could not have died at time 1, but Kaplan-Meier counts them as
+    survivors.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[0, 0, 2, 2], time=[1, 3, 4, 5], event=[1, 1, 1, 0])
+    >>> at = pt.SurvivalProbability(1)
+    >>> pt.KMEstimator().fit(None, y).estimate(at), pt.PLEstimator().fit(None, y).estimate(at)
+    (0.75, 0.5)
     """
 
     _truncated = False
@@ -90,6 +111,24 @@ class NaiveEstimator(_BaseProductLimit):
     ----------
     diagnostics_ : Bunch
         Figures that describe the fit; it prints as a table.
+
+    See Also
+    --------
+    KMEstimator : It allows for censoring.
+    PLEstimator : It allows for delayed entry too.
+
+    References
+    ----------
+    :ref:`Wang, Ying and Xu <wang>` use it as a baseline.
+
+    Examples
+    --------
+    Nobody has had the event by time 2, but it counts the censored exit as one.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=0, time=[1, 3, 4, 5], event=[0, 1, 1, 1])
+    >>> pt.NaiveEstimator().fit(None, y).estimate(pt.SurvivalProbability(2))
+    0.75
     """
 
     _truncated = False

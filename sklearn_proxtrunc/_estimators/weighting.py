@@ -65,10 +65,13 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
 
 
 class PQBEstimator(BaseWeightingEstimator):
-    """The proximal truncation-bridge estimator of Wang, Ying and Xu.
+    """The proximal truncation-inducing bridge (PQB) estimator of Wang, Ying and Xu.
 
     It removes the bias of entry that depends on an unmeasured factor U, given two
     kinds of proxies for it: (W1, entry) must be independent of (W2, T) given (Z, U).
+    The *bridge* is a weight, learned from the proxies, that says how many people each
+    subject stands for. The Q in the name is the paper's letter for the entry time.
+
     Everyone needs some chance of being followed from entry until the last entry and
     the horizon. Where follow-up is shorter, use :class:`PEBEstimator`.
 
@@ -111,20 +114,29 @@ class PQBEstimator(BaseWeightingEstimator):
     feature_names_in_ : ndarray of str
         Their names, if they had any.
 
+    See Also
+    --------
+    PEBEstimator : The same proxies, for short follow-up.
+    IPQWEstimator : Weighting without proxies.
+    check_assumptions : Whether the data contradict the method.
+
     References
     ----------
-    Y. Wang, A. Ying and R. Xu. Proximal Survival Analysis for Dependent Left
-    Truncation. arXiv:2512.21283.
+    :ref:`Wang, Ying and Xu <wang>` define it, and the :doc:`methods page </methods>` says
+    what is ours.
 
     Examples
     --------
-    >>> from sklearn_proxtrunc import PQBEstimator, SurvivalProbability
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> cohort = make_cohort(2000, random_state=0)
-    >>> pqb = PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
-    >>> at = SurvivalProbability(1)
-    >>> abs(pqb.fit(cohort.X, cohort.y).estimate(at) - cohort.truth(at)) < 0.1
-    True
+    On a simulated cohort it finds the truth, which product-limit overstates.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> at = pt.SurvivalProbability(1)
+    >>> round(pqb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
+    (0.45, 0.46)
+    >>> round(pt.PLEstimator().fit(None, cohort.y).estimate(at), 2)
+    0.53
     """
 
     def __init__(
@@ -155,7 +167,7 @@ class PQBEstimator(BaseWeightingEstimator):
 
 
 class IPQWEstimator(BaseWeightingEstimator):
-    """Inverse probability of truncation weighting.
+    """The inverse probability of truncation weighting (IPQW) estimator.
 
     It assumes that the covariates explain all the dependence between entry and the
     event, and needs the same length of follow-up as :class:`PQBEstimator`.
@@ -193,6 +205,26 @@ class IPQWEstimator(BaseWeightingEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of str
         Their names, if they had any.
+
+    See Also
+    --------
+    PQBEstimator : Weighting with proxies, for a factor that is not measured.
+    CoxBridgeRegressor : A Cox model for its weights.
+
+    References
+    ----------
+    :ref:`Wang, Ying and Xu <wang>` compare their method with it.
+
+    Examples
+    --------
+    It is right if it can see the factor, which only a simulation reveals.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
+    >>> X, at = cohort.X.assign(u=cohort.latent), pt.SurvivalProbability(1)
+    >>> ipqw = pt.IPQWEstimator(covariates=["z", "u"]).fit(X, cohort.y)
+    >>> round(ipqw.estimate(at), 2), round(cohort.truth(at), 2)
+    (0.45, 0.46)
     """
 
     def __init__(

@@ -90,7 +90,13 @@ class AssumptionResult(Stored):
 
 
 def check_assumptions(
-    estimator: Any, X: Any, y: Any, *, sample_weight: ArrayLike | None = None, clusters: Any = None
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
 ) -> AssumptionResult:
     """Test whether the data contradict an estimator's assumptions.
 
@@ -113,14 +119,35 @@ def check_assumptions(
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
     clusters : str or array-like of shape (n_samples,), default=None
-        As for :func:`bootstrap`. Labels that repeat across strata must be made unique first.
+        As for :func:`bootstrap`.
+    strata : str or array-like of shape (n_samples,), default=None
+        They serve only to tell apart clusters whose labels start anew in each stratum.
 
     Returns
     -------
     AssumptionResult
         It prints what was found and what to try, and has a table and a figure.
+
+    See Also
+    --------
+    sensitivity : For what no check can see.
+
+    Examples
+    --------
+    In this simulated cohort, entering later raises the hazard. Print the result to read the
+    advice.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, scenario="entry_affects_event", random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> checks = pt.check_assumptions(peb, cohort.X, cohort.y)
+    >>> checks.summary()[["check", "hazard_ratio", "flagged"]].round(2)
+           check  hazard_ratio  flagged
+    0      entry          1.16     True
+    1       form          1.01    False
+    2  censoring          0.99    False
     """
-    data = read_data(X, y, sample_weight, clusters)
+    data = read_data(X, y, sample_weight, clusters, strata)
     member = fit_one(estimator, data)
     analysis, sample = member.analysis, member.analysis.fit.sample
     checks = analysis.checks(data.design.clusters)

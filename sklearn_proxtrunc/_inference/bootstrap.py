@@ -72,14 +72,26 @@ def bootstrap(
     BootstrapResult
         The estimate, its standard error and its replicates.
 
+    See Also
+    --------
+    compare : Several estimators at once.
+    compare_groups : One estimator in several groups.
+
+    References
+    ----------
+    :ref:`Wang, Ying and Xu <wang>` use this bootstrap. Intervals from one fit are our
+    extension.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import PLEstimator, SurvivalProbability, bootstrap
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> y = make_cohort(1000, random_state=0).y
-    >>> result = bootstrap(PLEstimator(), None, y, SurvivalProbability(1), random_state=0)
-    >>> round(result.std_error, 2)
-    0.02
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> at = pt.SurvivalProbability(1)
+    >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, random_state=0).conf_int().round(2)
+    array([0.42, 0.54])
+    >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, refit=False).conf_int().round(2)
+    array([0.42, 0.54])
     """
     data = read_data(X, y, sample_weight, clusters, strata)
     method = Method(n_replicates, refit, n_jobs, random_state)
@@ -140,14 +152,22 @@ def compare(
     ComparisonResult
         The results by name, with a table, a figure and differences.
 
+    See Also
+    --------
+    bootstrap : One estimator.
+    compare_groups : Groups of people, rather than estimators.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import KMEstimator, PLEstimator, RestrictedMean, compare
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> y = make_cohort(1000, random_state=0).y
-    >>> result = compare({"KM": KMEstimator(), "PL": PLEstimator()}, None, y, RestrictedMean(2))
-    >>> bool(result.difference("KM", "PL").conf_int()[0] > 0)
-    True
+    The proxies take this much off product-limit's estimate.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> estimators, at = {"PQB": pqb, "PL": pt.PLEstimator()}, pt.SurvivalProbability(1)
+    >>> result = pt.compare(estimators, cohort.X, cohort.y, at, refit=False)
+    >>> result.difference("PQB", "PL").conf_int().round(2)
+    array([-0.11, -0.06])
     """
     check_named(estimators)
     warn(different_rows_concerns(estimators))
@@ -212,6 +232,27 @@ def compare_groups(
     -------
     ComparisonResult
         The results by ``str(label)``, in the categories' order or else sorted.
+
+    See Also
+    --------
+    plot_survival : With `by`, it draws the groups' curves.
+    sensitivity : With `by`, it shows what would erase a difference.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_ageing_cohort(4000, random_state=0)
+    >>> habits = ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"]
+    >>> roles = {"truncation_proxies": "grip", "event_proxies": habits}
+    >>> pqb, at = pt.PQBEstimator(**roles), pt.SurvivalProbability(85)
+    >>> by = cohort.X["apoe"].map({0: "other", 1: "carrier"})
+    >>> groups = pt.compare_groups(pqb, cohort.X, cohort.y, at, by=by)
+    >>> groups.summary()[["group", "estimate", "std_error"]].round(2)
+         group  estimate  std_error
+    0  carrier      0.31       0.03
+    1    other      0.38       0.01
+    >>> groups.ratio("carrier", "other").conf_int().round(2)
+    array([0.67, 0.96])
     """
     data = read_data(X, y, sample_weight, clusters, strata)
     method = Method(n_replicates, refit, n_jobs, random_state)

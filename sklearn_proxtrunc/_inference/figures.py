@@ -96,6 +96,24 @@ def plot_survival(
     -------
     SurvivalDisplay
         With the numbers as ``table`` and the figure as ``figure_``.
+
+    See Also
+    --------
+    compare : The same numbers as a result.
+    compare_groups : Contrasts between the groups.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_survival(peb, cohort.X, cohort.y, times=[0.5, 1, 1.5])
+    >>> display.table[["time", "estimate", "ci_lower", "ci_upper"]].round(2)
+       time  estimate  ci_lower  ci_upper
+    0   0.5      0.67      0.61      0.73
+    1   1.0      0.48      0.42      0.54
+    2   1.5      0.34      0.30      0.39
+    >>> display.figure_.savefig("survival.png")
     """
     require_matplotlib()
     check_level(level)
@@ -186,6 +204,22 @@ def plot_bridge(
     -------
     BridgeDisplay
         With the numbers as ``table`` and the figure as ``figure_``.
+
+    See Also
+    --------
+    plot_weights : The weights that the bridge gives.
+
+    Examples
+    --------
+    A low `w1` means frailty, so those with a low value and an early event get more weight.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_bridge(pqb, cohort.X, cohort.y)
+    >>> display.table.groupby("term")["estimate"].first().round(1).to_dict()
+    {'intercept': 1.4, 'w1': -2.2, 'z': 1.2}
+    >>> display.figure_.savefig("bridge.png")
     """
     require_matplotlib()
     check_level(level)
@@ -259,6 +293,23 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     -------
     WeightsDisplay
         With the figure as ``figure_``.
+
+    See Also
+    --------
+    plot_bridge : The coefficients behind the weights.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_weights(pqb.fit(cohort.X, cohort.y))
+
+    Follow-up covers everyone up to this horizon:
+
+    >>> round(float(display.coverage.query("coverage == 1")["horizon"].max()), 1)
+    3.8
+    >>> display.figure_.savefig("weights.png")
     """
     fit = _bridge_fit(analysis_of(fitted_final(estimator)))
     cohort, last_entry = fit.sample.cohort, fit.sample.last_entry

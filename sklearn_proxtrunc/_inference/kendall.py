@@ -40,12 +40,19 @@ def conditional_kendall_tau(y: Any) -> KendallResult:
         ``statistic``, ``std_error`` and ``pvalue``. Where the variance estimate is not
         positive, as in tiny samples, the last two are NaN and a warning says so.
 
+    See Also
+    --------
+    check_assumptions : The same question, after adjustment.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import conditional_kendall_tau
-    >>> from sklearn_proxtrunc.datasets import make_cohort
-    >>> conditional_kendall_tau(make_cohort(5000, random_state=0).y).pvalue < 0.05
-    True
+    In this simulated cohort, later entrants have earlier events.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
+    >>> test = pt.conditional_kendall_tau(cohort.y)
+    >>> round(test.statistic, 2), test.pvalue < 0.001
+    (-0.06, True)
     """
     cohort = read_cohort(y)
     n, order = len(cohort), np.argsort(cohort.time, kind="stable")

@@ -255,6 +255,29 @@ def sensitivity(
     -------
     SensitivityResult
         With a table, a figure and the tipping point.
+
+    See Also
+    --------
+    check_assumptions : For what the data can show.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> result = pt.sensitivity(peb, cohort.X, cohort.y, pt.SurvivalProbability(1))
+    >>> result.summary()[["factor", "estimate"]].round(2)
+       factor  estimate
+    0    0.80      0.50
+    1    0.90      0.47
+    2    1.00      0.44
+    3    1.10      0.40
+    4    1.25      0.35
+
+    The median would be 1 at this factor:
+
+    >>> round(result.tipping_point(0.5), 2)
+    0.81
     """
     values = list(
         dict.fromkeys(read_numbers("factors", np.atleast_1d(factors)).astype(float).tolist())

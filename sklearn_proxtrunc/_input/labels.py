@@ -92,7 +92,7 @@ class SamplingDesign:
             f"There are only {count} clusters, so standard errors are rough and tend to be too "
             "small, and tests have little power. If these are the only sites of interest, and "
             "not a sample of sites, make them a covariate and leave `clusters` out. If the "
-            "labels start anew in each stratum, combine them with the stratum's."
+            "labels start anew in each stratum, pass `strata`."
         )
         return [Concern(UserWarning, message)]
 

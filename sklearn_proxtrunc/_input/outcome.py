@@ -51,12 +51,18 @@ def make_outcome(
         A structured array with the fields ``event``, ``time`` and ``entry``, and
         ``cause`` if it was given. Inputs are matched by position, never by index.
 
+    See Also
+    --------
+    numbers_at_risk : How many are under observation at each time.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import make_outcome
-    >>> y = make_outcome(entry=[70, 72], time=[81.5, 75], event=[0, 1])
-    >>> y["event"]
-    array([False,  True])
+    Someone who joined at 70 was last seen at 81.5, and someone who joined at 72 died at 75.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> y = pt.make_outcome(entry=[70, 72], time=[81.5, 75], event=[0, 1])
+    >>> y["time"] - y["entry"], y["event"]
+    (array([11.5,  3. ]), array([False,  True]))
     """
     exits = _read_times("time", time)
     shared = isinstance(entry, numbers.Real)

@@ -79,12 +79,19 @@ def run_study(
     StudyResult
         Every run, and a summary.
 
+    See Also
+    --------
+    datasets.make_cohort : The scenarios.
+
     Examples
     --------
-    >>> from sklearn_proxtrunc import KMEstimator, SurvivalProbability, run_study
-    >>> study = run_study({"KM": KMEstimator()}, SurvivalProbability(1), n_runs=20)
-    >>> study.summary()["bias"].round(1).item()
-    0.3
+    >>> import sklearn_proxtrunc as pt
+    >>> estimators = {"KM": pt.KMEstimator(), "PL": pt.PLEstimator()}
+    >>> study = pt.run_study(estimators, pt.SurvivalProbability(1), n_runs=20, refit=False)
+    >>> study.summary()[["estimator", "bias", "sd"]].round(2)
+      estimator  bias    sd
+    0        KM  0.27  0.02
+    1        PL  0.08  0.02
     """
     check_named(estimators)
     question = Question(estimand)

@@ -47,6 +47,23 @@ def make_ageing_cohort(
         Its ``X`` has the truncation proxy ``grip`` (already a residual on age); the event
         proxies ``education``, ``heavy_drinker_exam1``, ``heavy_drinker_exam3`` and
         ``smoker``; and the covariates ``apoe``, ``sbp`` and ``heart_rate``.
+
+    See Also
+    --------
+    make_cohort : The paper's simulation, and variations.
+
+    References
+    ----------
+    The columns follow the application of :ref:`Wang, Ying and Xu <wang>`.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_ageing_cohort(random_state=0)
+    >>> cohort.X.shape
+    (1930, 8)
+    >>> cohort.truth(pt.SurvivalProbability([80, 90])).round(2)
+    array([0.61, 0.17])
     """
     return enrol(_draw, _true_survival(), n_samples, random_state)
 

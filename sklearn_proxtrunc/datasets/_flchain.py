@@ -27,6 +27,10 @@ def load_flchain(*, min_age: float = 50, max_age: float = 101) -> tuple[pd.DataF
     y : structured array
         The outcome; see :func:`~sklearn_proxtrunc.make_outcome`.
 
+    References
+    ----------
+    :ref:`Dispenzieri et al. <dispenzieri>` describe the study.
+
     Examples
     --------
     >>> from sklearn_proxtrunc.datasets import load_flchain

@@ -67,6 +67,14 @@ def make_cohort(
         Its ``X`` has the truncation proxy ``w1``, the event proxy ``w2`` and the
         covariate ``z``.
 
+    See Also
+    --------
+    make_ageing_cohort : A simulated cohort on the age scale.
+
+    References
+    ----------
+    The scenario ``"paper"`` is that of :ref:`Wang, Ying and Xu <wang>`.
+
     Examples
     --------
     >>> from sklearn_proxtrunc import SurvivalProbability

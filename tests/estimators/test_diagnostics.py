@@ -42,7 +42,7 @@ def test_flchain_from_50_to_80_needs_the_event_bridge():
 
 
 def test_event_bridge_warns_of_very_late_entry():
-    with pytest.warns(pt.PositivityWarning, match="almost nobody survives to.*narrower entry"):
+    with pytest.warns(pt.PositivityWarning, match="few survive to.*narrower entry"):
         make_estimator("PEB", FLCHAIN_ROLES).fit(*flchain(50, 101))
 
 

@@ -230,6 +230,14 @@ def test_a_tiny_risk_set_names_refitting_which_then_raises_no_such_doubt(cohort)
         assert ("Use refit=True" in str(caught[0].message)) is not refit
 
 
+def test_a_very_wide_interval_names_refitting():
+    y, X = outcome(0, np.arange(1, 13), np.ones(12)), (np.arange(12) % 2)[:, None]
+    peb, at = pt.PEBEstimator(covariates=[0]), pt.SurvivalProbability(6)
+    with pytest.warns(pt.PositivityWarning, match="so uncertain.*refit=True"):
+        pt.bootstrap(peb, X, y, at, refit=False)
+    assert pt.bootstrap(peb, X, y, at, random_state=0).summary()["warning"].tolist() == [""]
+
+
 def test_studies_take_intervals_from_one_fit():
     one, many = (
         pt.run_study({"PL": pt.PLEstimator()}, AT_ONE, n_runs=4, refit=refit).runs

@@ -1,13 +1,16 @@
-"""Write one object of each kind that users store, beside the numbers that it gave.
+"""Write a study cache, and one object of each kind that users store, with its numbers.
 
-Run it with a release on the path, as ``python write_fixture.py <file>.pickle.gz``. It uses
-public names only. The cohort is simulated.
+Run it with a release on the path, as ``python write_fixture.py <folder>``. It uses public names
+only. The cohorts are simulated.
 """
 
 import gzip
 import pickle
+import sqlite3
 import sys
+import tempfile
 import warnings
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +58,47 @@ def make_objects(cohort):
     objects["difference"] = comparison.difference("PQB", "PL")
     objects["bootstrap"] = pt.bootstrap(named["PL"], X, y, pt.Quantile(0.5), **options)
     objects["study"] = pt.run_study(named, AT, sample_sizes=200, n_runs=3, **options)
+    return objects if pt.__version__ == "0.1.0" else objects | added_in_0_2(cohort)
+
+
+def added_in_0_2(cohort):
+    X, y, origin = cohort.X, cohort.y, pt.CensoringWeighter(clock="origin")
+    cox = pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=["z"], clock="origin")
+    estimators = {
+        "event sieve": pt.PEBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor(), censoring=origin),
+        "event cox": pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor()),
+        "origin with a model": pt.PQBEstimator(**ROLES, censoring=cox),
+    }
+    objects = {name: estimator.fit(X, y) for name, estimator in estimators.items()}
+    objects["lone event bridge"] = pt.BridgeProcessRegressor().fit(X[["w1", "z"]], y, horizon=1)
+    rows, peb = np.arange(len(y)), pt.PEBEstimator(**ROLES)
+    causes = np.where(rows % 3, "one", "other")
+    y = pt.make_outcome(entry=y["entry"], time=y["time"], event=y["event"], cause=causes)
+    design = {"clusters": rows // 4, "strata": rows // 40, "random_state": 0}
+    objects["causes"] = pt.PEBEstimator(**ROLES).fit(X, y)
+    objects["groups"] = pt.compare_groups(peb, X, y, AT, by=rows % 2, **design)
+    objects["ratio"] = objects["groups"].ratio("0", "1")
+    objects["test"] = objects["groups"].test_equal()
+    objects["median"] = pt.bootstrap(peb, X, y, pt.Quantile(0.5), refit=False, random_state=0)
+    objects["incidence"] = pt.bootstrap(
+        peb, X, y, pt.CumulativeIncidence(1, "one"), refit=False, random_state=0
+    )
+    objects["sensitivity"] = pt.sensitivity(peb, X, y, pt.SurvivalProbability(1), random_state=0)
+    objects["checks"] = pt.check_assumptions(peb, X, y)
     return objects
+
+
+def stored_study(cache):
+    estimators = {
+        "PQB": pt.PQBEstimator(**ROLES),
+        "PEB": pt.PEBEstimator(**ROLES),
+        "IPQW": pt.IPQWEstimator(),
+        "sieve": pt.PQBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor()),
+        "cox": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
+    } | {name: getattr(pt, f"{name}Estimator")() for name in ("PL", "KM", "Naive")}
+    options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
+    at = pt.SurvivalProbability(1)
+    return pt.run_study(estimators, at, scenarios=pt.datasets.SCENARIOS, **options)
 
 
 def outcome_table(cohort):
@@ -71,6 +114,11 @@ def numbers(name, stored, cohort):
     if name in ("pipeline", "search"):
         final = stored[-1] if name == "pipeline" else stored.best_estimator_
         return [final.estimate(AT), stored.score(X, y)]
+    if name == "causes":
+        at = pt.CumulativeIncidence([1, 2], "one")
+        return [stored.estimate(at), stored.influence(at)]
+    if name == "sensitivity":
+        return [stored.summary()["estimate"].to_numpy(), stored.tipping_point(0.5)]
     if hasattr(stored, "diagnostics_"):
         figures = [value for value in stored.diagnostics_.values() if value is not None]
         scores = [stored.score(X, y)] if hasattr(stored, "score") else []
@@ -87,6 +135,7 @@ def numbers(name, stored, cohort):
         "follow-up": lambda: stored(y["time"]),
         "curve": lambda: stored([0.5, 1]),
         "diagnostics": lambda: [stored.n_events, stored["proxy_strength"], len(repr(stored))],
+        "test": lambda: list(stored),
         "kendall": lambda: [stored.statistic, stored.pvalue],
         "cohort": lambda: stored.truth(pt.SurvivalProbability([80, 90])),
     }
@@ -101,4 +150,11 @@ if __name__ == "__main__":
     pickles = {name: pickle.dumps(value) for name, value in made.items()}
     expected = {name: numbers(name, value, simulated) for name, value in made.items()}
     contents = pickle.dumps({"pickles": pickles, "expected": expected})
-    Path(sys.argv[1]).write_bytes(gzip.compress(contents, mtime=0))
+    stem = f"{sys.argv[1]}/{pt.__version__}"
+    Path(f"{stem}-kinds.pickle.gz").write_bytes(gzip.compress(contents, mtime=0))
+    with tempfile.TemporaryDirectory() as folder:
+        stored_study(folder)
+        with closing(sqlite3.connect(f"{folder}/runs.sqlite")) as database:
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            lines = [f"PRAGMA user_version = {version};", *database.iterdump(), ""]
+    Path(f"{stem}-cache.sql").write_text("\n".join(lines))

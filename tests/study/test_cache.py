@@ -1,4 +1,5 @@
 import functools
+import json
 import sqlite3
 import subprocess
 import sys
@@ -13,9 +14,10 @@ from sklearn.preprocessing import StandardScaler
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._study.fingerprint import fingerprint
 from sklearn_proxtrunc._study.plan import Plan
-from sklearn_proxtrunc.datasets import SCENARIOS, make_cohort
+from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, ESTIMATORS, ROOT, MarginalBridge, TrueBridge, make_estimator
+from ..helpers import AT_ONE, ROOT, MarginalBridge, TrueBridge, make_estimator
+from ..stored.write_fixture import stored_study
 
 
 @pytest.fixture
@@ -117,15 +119,6 @@ def test_fingerprint_ignores_fits_but_not_output_settings(cohort):
     assert fingerprint(pipeline.set_output(transform="pandas")) != before
 
 
-def stored_study(cache):
-    estimators = {name: make_estimator(name) for name in ESTIMATORS} | {
-        "sieve": make_estimator("PQB", bridge=pt.SieveBridgeRegressor()),
-        "cox": make_estimator("IPQW", bridge=pt.CoxBridgeRegressor()),
-    }
-    options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3}
-    return pt.run_study(estimators, AT_ONE, scenarios=SCENARIOS, cache=cache, **options)
-
-
 def restore(folder, name):
     with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
         database.executescript((ROOT / "tests" / "stored" / name).read_text())
@@ -141,6 +134,23 @@ def test_a_cache_of_an_earlier_release_opens_keeps_its_rows_and_gives_todays_num
     before = stored_rows(tmp_path)
     pd.testing.assert_frame_equal(stored_study(tmp_path).runs, stored_study(None).runs)
     assert before < stored_rows(tmp_path)
+
+
+def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path):
+    """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
+    restore(tmp_path, "0.2.0-cache.sql")
+    stored_study(tmp_path / "fresh")
+    # Another processor may simulate cohorts that differ in the last digit, and so in their digest.
+    tables = []
+    for folder in (tmp_path, tmp_path / "fresh"):
+        rows = [
+            {"key": key.rpartition("/")[0]} | json.loads(text)[0]
+            for key, text in stored_rows(folder)
+        ]
+        tables.append(
+            pd.DataFrame(rows).sort_values(["key", "estimate", "truth"], ignore_index=True)
+        )
+    pd.testing.assert_frame_equal(*tables, atol=1e-7)
 
 
 SCRIPT = """

@@ -1,0 +1,19 @@
+"""Run a script from the gallery in a terminal, and save its figures.
+
+Usage: python run_example.py <script> <folder for the figures>
+"""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+script, folder = map(Path, sys.argv[1:])
+plt.switch_backend("agg")
+runpy.run_path(str(script))
+
+folder.mkdir(parents=True, exist_ok=True)
+for number in plt.get_fignums():
+    plt.figure(number).savefig(folder / f"{script.stem}_{number}.png", dpi=130)
+print(f"\nThe figures are in {folder}, and {script} explains each step.")
