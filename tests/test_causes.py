@@ -192,3 +192,13 @@ def test_studies_and_figures():
 def test_the_error_for_coded_events_points_here():
     with pytest.raises(ValueError, match=r"make_outcome\(cause=.*CumulativeIncidence"):
         pt.make_outcome(entry=0, time=[1, 2, 3], event=[0, 1, 2])
+
+
+def test_spellings_of_one_cause_are_merged_or_refused():
+    def incidence(*causes):
+        y = pt.make_outcome(entry=0, time=[1, 2, 3, 4], event=[1, 1, 1, 1], cause=causes)
+        return pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence(4, "décès"))
+
+    assert_close(incidence("décès", "de\u0301ce\u0300s", " décès", "other"), 0.75, 1e-12)
+    with pytest.raises(ValueError, match="'décès', 'Décès' look the same"):
+        incidence("décès", "Décès", "décès", "other")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._utils.validation import describe_rows, preview
 from .cohort import Cohort
+from .table import clean_text
 
 
 class Causes:
@@ -37,6 +38,12 @@ class Causes:
         if (label := _normalise(cause)) not in self.labels:
             present = preview(sorted(self.labels, key=str), 20) or "none, as nobody has the event"
             raise ValueError(f"No event has the cause {cause!r}. The causes present are {present}.")
+        alike = [one for one in self.labels if str(one).casefold() == str(label).casefold()]
+        if len(alike) > 1:
+            raise ValueError(
+                f"The causes {preview(alike)} look the same, but would be counted apart. Spell "
+                "them alike if they are one cause, or else give them names that differ clearly."
+            )
         return self.labels.index(label)
 
 
@@ -51,5 +58,5 @@ def _normalise(value: Any) -> Any:
     """Make equal causes compare equal, whatever their type or padding; blank text is missing."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str):
-        return value.strip() or None
+        return clean_text(value) or None
     return int(value) if isinstance(value, float) and value.is_integer() else value

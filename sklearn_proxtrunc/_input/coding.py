@@ -1,6 +1,5 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from .._utils.validation import describe_rows, preview
 from .faults import code_concerns, level_concerns
 from .outcome import describe_text
 from .roles import find_column
-from .table import Table
+from .table import Table, clean_text
 
 MAX_COLUMNS = 256
 _MAX_LEVELS = 60  # more than the states of a large country, and far fewer than identifiers
@@ -96,9 +95,7 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
 
     missing = pd.isna(values) if values.dtype == object else np.isnan(values)
     if values.dtype == object or declared:
-        values = np.array(
-            [unicodedata.normalize("NFKC", str(v)).strip() for v in values], dtype=object
-        )
+        values = np.array(list(map(clean_text, values)), dtype=object)
         missing |= values == ""
     if missing.any():
         raise ValueError(

@@ -14,7 +14,7 @@ from .._utils.validation import describe_rows, preview
 from .cohort import Cohort
 from .columns import read_table
 from .roles import find_column
-from .table import category_order, decode_arrow, is_categorical, to_array
+from .table import category_order, clean_text, decode_arrow, is_categorical, to_array
 
 _MIN_DEGREES_OF_FREEDOM = 10  # clusters less strata; with fewer, a variance is a rough guess
 _MAX_GROUPS = 60
@@ -43,17 +43,19 @@ def _read_labels(
     if values.dtype.kind in "fmM" and not isinstance(labels, np.ndarray):
         values = np.asarray(decode_arrow(labels), dtype=object)
     codes, found = pd.factorize(values[cohort.rows])
-    names = found.tolist()
-    blank = [
-        code for code, label in enumerate(names) if isinstance(label, str) and not label.strip()
-    ]
-    missing = (codes < 0) | np.isin(codes, blank)
+    spellings = found.tolist()
+    # Text that differs only in padding or in Unicode form is one label.
+    keys = [clean_text(label) if isinstance(label, str) else label for label in spellings]
+    missing = (codes < 0) | np.isin(codes, [code for code, key in enumerate(keys) if key == ""])
     if missing.any():
         raise ValueError(
             f"`{name}` is missing in {describe_rows(np.bincount(cohort.rows[missing]) > 0)}. Give "
             "those rows a label, or drop them from X and y."
         )
-    return codes, names, labels
+    merged = pd.factorize(pd.Series(keys, dtype=object))[0]
+    # The commonest spelling comes last here, and so names the label.
+    names = {merged[code]: spellings[code] for code in np.bincount(codes).argsort().tolist()}
+    return merged[codes], [names[code] for code in range(len(names))], labels
 
 
 @dataclass(frozen=True)

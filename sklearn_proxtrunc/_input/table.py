@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import unicodedata
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -46,6 +47,11 @@ def to_array(values: Any) -> Array:
         )
         return decode(array)
     return array
+
+
+def clean_text(value: object) -> str:
+    """Spell a label without its padding, and in one Unicode form."""
+    return unicodedata.normalize("NFKC", str(value)).strip()
 
 
 def _arrow_dictionary(values: Any) -> bool:
