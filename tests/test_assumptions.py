@@ -1,6 +1,7 @@
 """The assumption checks, the advice that they give, and censoring on the origin's clock."""
 
 import functools
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -218,6 +219,15 @@ def test_an_event_proxy_residualised_on_entry_warns(name):
         "The event proxy 'w2'"
     ]
     assert abs(estimates[1] - cohort.truth(AT_ONE)) > 0.02
+
+
+@proximal
+def test_a_drifting_proxy_is_mended_by_outside_norms_or_by_the_other_role(name):
+    cohort = large("drifting_proxy")
+    normed = replace(cohort, X=cohort.X.assign(w2=cohort.X["w2"] - 0.15 * cohort.y["entry"]))
+    swapped = ROLES | {"truncation_proxies": ["w2"], "event_proxies": ["w1"]}
+    assert abs(bias(make_estimator(name, bridge=LINEAR), normed)) < 0.016
+    assert abs(bias(make_estimator(name, swapped, bridge=LINEAR), cohort)) < 0.016
 
 
 class TestOriginsClock:

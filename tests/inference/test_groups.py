@@ -183,3 +183,10 @@ def test_errors(by, message):
 def test_a_ratio_of_nothing_is_refused():
     with pytest.raises(ValueError, match="no logarithm at horizon 0.0.*`difference`"):
         by_arm(estimand=pt.RestrictedMean([0, 1])).ratio("a", "b")
+
+
+def test_padding_and_unicode_form_do_not_split_a_group():
+    by = np.array(["Zürich", "Bern"] * (len(Y) // 2), dtype=object)
+    typed = by.copy()
+    typed[:2] = "Zu\u0308rich", " Bern "
+    assert by_arm(by=typed).summary().equals(by_arm(by=by).summary())
