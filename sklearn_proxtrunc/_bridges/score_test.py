@@ -9,9 +9,8 @@ import numpy as np
 
 from .._censoring.follow_up import FollowUp
 from .._estimands.risk_sets import RiskSets
-from .._kernels.arrays import to_lanes
-from .._kernels.lanes import aligned_zeros
-from .._kernels.residuals import Spells, add_scores, tally_steps
+from .._kernels.lanes import WIDTH, aligned_zeros
+from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
 from .._utils.typing import Floats
 from .columns import SweepColumns
@@ -62,19 +61,34 @@ def _table(sweeper: Sweeper, tests: Floats) -> Floats:
     return np.hstack([np.ones((len(tests), 1)), columns.values[:, : columns.n_columns], tests])
 
 
+def _steps_in_lanes(values: Floats) -> Floats:
+    """Move the first axis, which is the steps', into groups of lanes at the end."""
+    lanes = aligned_zeros(*values.shape[1:], -(-len(values) // WIDTH), WIDTH)
+    _by_step(lanes, len(values))[:] = values
+    return lanes
+
+
+def _by_step(lanes: Floats, n_steps: int) -> Floats:
+    """View lanes with the steps along the first axis."""
+    flat = lanes.reshape(*lanes.shape[:-2], lanes.shape[-2] * WIDTH)
+    return flat.transpose(-1, *range(flat.ndim - 1))[:n_steps]
+
+
 def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> Scores:
-    spells, path = Spells._make(map(np.ascontiguousarray, spells)), np.ascontiguousarray(path)
+    spells = Spells._make(map(np.ascontiguousarray, spells))
     columns, n_steps, width = sweeper.columns, len(spells.times), spells.table.shape[1]
-    n_tests = width - 1 - columns.n_columns
-    vectors = to_lanes(spells.table, width)
-    moments, totals = aligned_zeros(n_steps, width, *vectors.shape[1:]), np.zeros((n_steps, 4))
-    tally_steps(spells, sweeper.censoring, path, vectors, moments, totals)
-    moments = moments.reshape(n_steps, width, vectors[0].size)[:, :, :width]
+    n_tests, n_groups = width - 1 - columns.n_columns, -(-n_steps // WIDTH)
+    number = np.arange(n_groups * WIDTH, dtype=np.float64).reshape(n_groups, WIDTH)
+    before, change = _steps_in_lanes(path[:-1]), _steps_in_lanes(path[1:] - path[:-1])
+    steps = StepLanes(number, before, change, np.zeros((1, WIDTH)))
+    tallies = aligned_zeros(width, width, n_groups, WIDTH), aligned_zeros(4, n_groups, WIDTH)
+    tally_steps(spells, sweeper.censoring, steps, *tallies)
+    moments, totals = (_by_step(tally, n_steps) for tally in tallies)
 
     sizes, sampled, square, marked = totals.T
     used = (sizes >= _MIN_ROWS_PER_REGRESSOR * (1 + columns.n_regressors)) & (moments[:, 0, 0] > 0)
-    mass = moments[used, 0, 0]
-    second = moments[used] / mass[:, None, None]
+    mass, lower = moments[used, 0, 0], moments[used]
+    second = (lower + lower.swapaxes(1, 2) * (1 - np.eye(width))) / mass[:, None, None]
     mean = second[:, 0, 1:]
     covariance = second[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]
     left_over = _left_over(covariance, columns, rule, square[used] / mass**2)
@@ -87,7 +101,7 @@ def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> S
     forms = np.zeros((n_steps, n_tests, width))
     forms[used] = np.dstack([-left_over @ mean[:, :, None], left_over]) * scale[:, None, None]
     scores = np.zeros((len(spells.table), n_tests))
-    add_scores(spells, sweeper.censoring, path, forms, scores)
+    add_scores(spells, sweeper.censoring, steps, _steps_in_lanes(forms), scores)
     spread = np.einsum("kta,kat->kt", left_over, covariance[:, :, -n_tests:])
     return Scores(scores, (scale * marked[used]) @ spread)
 

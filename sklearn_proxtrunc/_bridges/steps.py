@@ -86,6 +86,8 @@ class EventSchedule:
 
     def anchor(self, cuts: Positions) -> tuple[Steps, Positions]:
         """Return steps that break at these cuts, and the cuts' positions among the steps."""
+        if len(self.cuts) == len(self._bounds):  # every event time is a step of its own
+            return self.steps, cuts
         # A cut inside a cell of the grid splits that cell in two.
         grid = np.union1d(self.cuts, cuts)
         steps = self.steps if len(grid) == len(self.cuts) else self.steps_at(grid)

@@ -1,8 +1,8 @@
 """The two passes of a score test on a solved bridge.
 
-Steps are in the order in which they were solved, and `path` has a row for each position. A
-step stands for a stretch of time, of which a row may be at risk for only a part. So each row
-runs between two fractional positions, and B is interpolated linearly in between.
+Steps are in the order in which they were solved, one to a lane. A step stands for a stretch of
+time, of which a row may be at risk for only a part. So each row runs between two fractional
+positions, and B is interpolated linearly in between.
 """
 
 import math
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .arrays import Censoring, Floats
 from .compiler import inlined, kernel, large_kernel
-from .lanes import LOG2_E, get, put
+from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, get, put, total, where
 from .risk_set import count_knots
 
 
@@ -28,87 +28,100 @@ class Spells(NamedTuple):
     times: Floats  # of the steps
 
 
-@inlined
-def _log_bridge(table: Floats, row: int, path: Floats, position: int) -> float:
-    value = 0.0
-    for a in range(np.uint64(path.shape[1])):
-        value += table[row, a] * path[position, a]
-    return value
+class StepLanes(NamedTuple):
+    """The steps of a solved bridge, laid out in lanes."""
+
+    number: Floats
+    before: Floats  # each component of B at the start of the step
+    change: Floats
+    lost: Floats  # scratch space for one row's censoring hazard at a group of steps
 
 
 @inlined
-def _censoring_hazard(censoring: Censoring, row: int, time: float) -> float:
+def _groups(spells: Spells, row: int) -> range:
+    """Find the groups of steps during which a row is at risk."""
+    return range(int(spells.first[row]) // WIDTH, math.ceil(spells.last[row] / WIDTH))
+
+
+@inlined
+def _censoring_hazard(
+    spells: Spells, censoring: Censoring, row: int, group: int, out: Floats
+) -> Lanes:
+    """Return the base-2 logarithm of a row's censoring weight at each of a group's steps."""
     if len(censoring.knots) == 1:
-        return 0.0
-    position, scale = count_knots(censoring, time - censoring.start[row]), censoring.scale
-    hazard = censoring.hazard[position, 0, 0]
-    if len(scale) > 1:
-        hazard = min(
-            hazard * scale[row, position if scale.shape[1] > 1 else np.uint64(0)], censoring.cap
-        )
-    return hazard * (1 / LOG2_E)
+        return fill(0.0)
+    offset, scale = group * WIDTH, censoring.scale
+    for k in range(
+        max(offset, int(spells.first[row])), min(offset + WIDTH, math.ceil(spells.last[row]))
+    ):
+        position = count_knots(censoring, spells.times[k] - censoring.start[row])
+        hazard = censoring.hazard[position, 0, 0]
+        if len(scale) > 1:
+            column = position if scale.shape[1] > 1 else np.uint64(0)
+            hazard = min(hazard * scale[row, column], censoring.cap)
+        out[0, k - offset] = hazard
+    return get(out, (0,))
 
 
 @inlined
-def _bridge(before: float, after: float, fraction: float) -> float:
-    return math.exp(min(before + fraction * (after - before), 200.0))
+def _follow(
+    spells: Spells, censoring: Censoring, steps: StepLanes, row: int, group: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Follow a row through a group of steps.
+
+    Returns its time at risk in each, whether it is marked there, and the base-2 logarithm of
+    its bridge times its censoring weight, at the start and at the end of that time.
+    """
+    number, before, change = get(steps.number, (group,)), fill(0.0), fill(0.0)
+    for a in range(len(steps.before)):
+        before += spells.table[row, a] * get(steps.before, (a, group))
+        change += spells.table[row, a] * get(steps.change, (a, group))
+    before = before * LOG2_E + _censoring_hazard(spells, censoring, row, group, steps.lost)
+    low, high = max(spells.first[row] - number, 0.0), min(spells.last[row] - number, 1.0)
+    exposure = max(high - low, 0.0)
+    gone = (
+        (exposure > 0.0) * (number + 1.0 >= spells.last[row]) * (1.0 if spells.marked[row] else 0.0)
+    )
+    return exposure, gone, before + low * change * LOG2_E, before + high * change * LOG2_E
 
 
 @large_kernel
 def tally_steps(
-    spells: Spells,
-    censoring: Censoring,
-    path: Floats,
-    vectors: Floats,
-    moments: Floats,
-    totals: Floats,
+    spells: Spells, censoring: Censoring, steps: StepLanes, moments: Floats, totals: Floats
 ) -> None:
-    """Sum c x x' at each step, where c is a row's weight times its time at risk.
+    """Sum c x x' at each step, below the diagonal; c is a row's weight times its time at risk.
 
-    `vectors` is the table with its columns laid out in lanes, as is the last axis of `moments`.
     `totals` gets the sums of that time, of w, of c * c / w, and of the marked rows' weights.
     """
     table = spells.table
     for row in range(len(table)):
-        first, last, weight = spells.first[row], spells.last[row], spells.weight[row]
-        after = _log_bridge(table, row, path, int(first))
-        for k in range(int(first), math.ceil(last)):
-            before, after = after, _log_bridge(table, row, path, k + 1)
-            low, high = max(first - k, 0.0), min(last - k, 1.0)
-            lost = _censoring_hazard(censoring, row, spells.times[k])
-            tilt = _bridge(before + lost, after + lost, low)
-            c = weight * tilt * (high - low)
-            totals[k, 0] += high - low
-            totals[k, 1] += weight * (high - low)
-            totals[k, 2] += c * tilt
-            totals[k, 3] += weight * tilt * (spells.marked[row] and k + 1 == last)
-            for part in range(moments.shape[2]):
-                scaled = c * get(vectors, (row, part))
-                for a in range(moments.shape[1]):
-                    put(moments, (k, a, part), get(moments, (k, a, part)) + table[row, a] * scaled)
+        weight = spells.weight[row]
+        for group in _groups(spells, row):
+            exposure, gone, start, _ = _follow(spells, censoring, steps, row, group)
+            tilt = exp2(start)
+            c = weight * tilt * exposure
+            for a, term in enumerate((exposure, weight * exposure, c * tilt, weight * tilt * gone)):
+                put(totals, (a, group), get(totals, (a, group)) + term)
+            for a in range(table.shape[1]):
+                scaled = c * table[row, a]
+                for b in range(a + 1):
+                    put(
+                        moments, (a, b, group), get(moments, (a, b, group)) + scaled * table[row, b]
+                    )
 
 
 @kernel
 def add_scores(
-    spells: Spells, censoring: Censoring, path: Floats, tests: Floats, scores: Floats
+    spells: Spells, censoring: Censoring, steps: StepLanes, tests: Floats, scores: Floats
 ) -> None:
-    """Add each row's residual times ``tests[k] @ x`` to its scores, at each step ``k``."""
+    """Add to each row's scores its residual at each step, times that step's ``tests @ x``."""
     table = spells.table
     for row in range(len(table)):
-        first, last = spells.first[row], spells.last[row]
-        if first >= last:
-            continue
-        after, start = _log_bridge(table, row, path, int(first)), -1.0
-        for k in range(int(first), math.ceil(last)):
-            before, after = after, _log_bridge(table, row, path, k + 1)
-            start = _bridge(before, after, first - k) if start < 0 else start
-            gone = spells.marked[row] and k + 1 == last
-            end = 0.0 if gone else _bridge(before, after, min(last - k, 1.0))
-            residual, lost = start - end, _censoring_hazard(censoring, row, spells.times[k])
-            residual *= spells.weight[row] * (math.exp(lost) if lost else 1.0)
-            for test in range(np.uint64(scores.shape[1])):
-                value = 0.0
-                for a in range(np.uint64(table.shape[1])):
-                    value += tests[k, test, a] * table[row, a]
-                scores[row, test] += residual * value
-            start = end
+        for group in _groups(spells, row):
+            exposure, gone, start, end = _follow(spells, censoring, steps, row, group)
+            residual = where(exposure, exp2(start) - where(gone, 0.0, exp2(end)), 0.0)
+            for test in range(scores.shape[1]):
+                value = fill(0.0)
+                for a in range(table.shape[1]):
+                    value += table[row, a] * get(tests, (test, a, group))
+                scores[row, test] += spells.weight[row] * total(residual * value)

@@ -15,7 +15,7 @@ _REDUNDANT = 1e-12  # as is this share of a column's variance
 def standardise(columns: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the standardised columns, their means and their inverse SDs (0 if constant)."""
     rows = np.array(columns.T, order="C")  # sums along rows are pairwise, so more exact
-    mean = rows.mean(axis=1)
+    mean = rows.sum(axis=1) / len(columns)
     rows -= mean[:, None]
     spread = np.sqrt(np.einsum("ij,ij->i", rows, rows) / len(columns))
     inverse = np.divide(1.0, spread, np.zeros_like(spread), where=spread > _CONSTANT * abs(mean))
