@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
-	@echo "The first run compiles the numerical code, which takes about a minute."
+	@echo "The first run compiles the numerical code, which takes about half a minute."
 	@$(BIN)/python docs/run_example.py docs/examples/plot_2_flchain.py build/demo
 
 test: .venv/has-test
