@@ -112,3 +112,8 @@ def helper(function: Compiled) -> Compiled:
 def inlined(function: Compiled) -> Compiled:
     """Compile a helper into its callers, for use in inner loops."""
     return numba.njit(forceinline=True, **_OPTIONS, **_INTERNAL)(function)
+
+
+def pasted(function: Compiled) -> Compiled:
+    """Paste a helper into its one call in each kernel, which saves compiling it on its own too."""
+    return numba.njit(inline="always", **_OPTIONS, **_INTERNAL)(function)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import BLOCK, TILE, Block, Censoring, Floats, Indices, RiskSet, Scratch, Subjects
-from .compiler import helper, inlined
+from .compiler import helper, inlined, pasted
 from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, gather, get, put, total
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -111,7 +111,7 @@ def accumulate(
     return square
 
 
-@inlined
+@pasted
 def pack_columns(
     subjects: Subjects, risk_set: RiskSet, begin: int, count: int, block: Block
 ) -> int:
@@ -125,7 +125,7 @@ def pack_columns(
     return n_packs
 
 
-@inlined
+@pasted
 def _pack(
     subjects: Subjects,
     censoring: Censoring,

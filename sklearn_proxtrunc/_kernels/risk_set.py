@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Censoring, RiskSet, Steps
-from .compiler import helper, inlined
+from .compiler import helper, pasted
 from .lanes import WIDTH, above
 
 # For each byte: the positions of its bits, those that are set first, and how many are set.
@@ -12,7 +12,7 @@ _SET_BITS = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint32)
 _N_SET_BITS = _BITS.sum(axis=1).astype(np.uint8)
 
 
-@inlined
+@pasted
 def count_knots(censoring: Censoring, elapsed: float) -> np.uint64:
     """Count the knots of the censoring curve up to some time on its clock."""
     knots, elapsed = censoring.knots, max(elapsed, 0.0)

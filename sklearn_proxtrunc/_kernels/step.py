@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Censoring, Floats, Scratch, Subjects
-from .compiler import helper, inlined
+from .compiler import inlined, pasted
 from .lanes import Lanes, fill, get, put, total, where
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
@@ -40,7 +40,7 @@ class StepRule(NamedTuple):
     factor: float = 1.0  # multiplies each increment, in a sensitivity analysis
 
 
-@inlined
+@pasted
 def published_step(subjects: Subjects, scratch: Scratch) -> None:
     """Take the paper's step (2): a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
@@ -67,7 +67,7 @@ def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
             put(scratch.covariance, (b, a), value)
 
 
-@inlined
+@pasted
 def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
     """Regress the proxies among the regressors on the instruments, which gives A-hat in (3)."""
     skip = subjects.n_proxies
@@ -110,7 +110,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
     eliminate(scratch.system, size, size + 1)
 
 
-@helper
+@pasted
 def _refine(
     subjects: Subjects,
     censoring: Censoring,
@@ -155,7 +155,7 @@ def _refine(
             break
 
 
-@inlined
+@pasted
 def linear_step(
     subjects: Subjects, rule: StepRule, square: Lanes, scratch: Scratch
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -201,13 +201,13 @@ def linear_step(
     return share, fuller, penalty, damped
 
 
-@inlined
+@pasted
 def many_are_marked(n_unmarked: int, n_at_risk: int) -> bool:
     """Say whether enough rows are marked together for Newton's method to be tried."""
     return n_unmarked > 0 and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED
 
 
-@helper
+@pasted
 def stable_step(
     subjects: Subjects,
     censoring: Censoring,
