@@ -227,9 +227,9 @@ class TestSilentOnSoundData:
         assert not input_warnings(X[complete].drop(columns="age"), y[complete])
 
     @needs_real_cohorts
-    @pytest.mark.parametrize("path", sorted(REAL_COHORTS.glob("*.csv")), ids=lambda path: path.stem)
-    def test_real(self, path):
-        df = pd.read_csv(path).query("time > entry")
+    @pytest.mark.parametrize("name", sorted(path.name for path in REAL_COHORTS.glob("*.csv")))
+    def test_real(self, name):
+        df = pd.read_csv(REAL_COHORTS / name).query("time > entry")
         for column in df.columns[3:]:
             rows = df.dropna(subset=column)
             assert not input_warnings(rows[[column]], rows)

@@ -2,6 +2,7 @@
 
 import gzip
 import pickle
+from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from .stored.write_fixture import make_objects, numbers
 pytestmark = [ignore_diagnostics, pytest.mark.filterwarnings("ignore:Trying to unpickle")]
 
 STORED = ROOT / "tests" / "stored"
+# The fixtures were written with these versions, whose frames and splines earlier ones cannot open.
+LIBRARIES = {"pandas": (3, 1), "scipy": (1, 17)}
 COHORT = make_cohort(200, random_state=0)
 
 
@@ -50,10 +53,14 @@ def test_estimators_and_their_comparison_open_whole():
     ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["pickles"]]
 )
 def test_each_kind_of_object_keeps_its_numbers(file, name):
+    for library, written_with in LIBRARIES.items():
+        installed = tuple(map(int, version(library).split(".")[:2]))
+        if installed < written_with and f"{library}.".encode() in KINDS[file]["pickles"][name]:
+            pytest.skip(f"it holds an object of a later {library}")
     opened = pickle.loads(KINDS[file]["pickles"][name])
     stored_again = pickle.loads(pickle.dumps(opened))
-    for version in (opened, stored_again):
-        assert_same_numbers(name, version, KINDS[file]["expected"][name])
+    for one in (opened, stored_again):
+        assert_same_numbers(name, one, KINDS[file]["expected"][name])
 
 
 def test_new_pickles_name_no_private_module():
