@@ -8,25 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import parallel_config
-from sklearn.base import BaseEstimator
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
+from tests.helpers import TrueBridge
 
 from .common import AT_ONE, PUBLISHED, ROLES, print_machine, report
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference" / "table1.csv"
 REFERENCE_RUNS = 500
-
-
-class TrueBridge(BaseEstimator):
-    """1 / G(t | z, u) in the paper's scenario."""
-
-    def fit(self, X, y, *, instruments, censoring, sample_weight=None):
-        return self
-
-    def predict(self, X, times):
-        return np.exp((0.1 + X @ [0.25, 1]) * np.maximum(2 - times, 0))
 
 
 def with_latent(n_samples, random_state):

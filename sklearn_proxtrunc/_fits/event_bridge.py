@@ -70,9 +70,8 @@ class EventBridgeFit(Fit):
         if base is None and problem.solver.sweep is None:
             base = problem.solver.fit_learner(self.weights)
         self.base = base  # the learner at horizon 0, unless the bridge is swept
-        self._base_sweep: tuple[Sweeper, Positions] | None = (
-            None  # kept for a batch of one, whose influence goes back through it
-        )
+        # A batch of one keeps the sweep for horizon 0, as its influence goes back through it.
+        self._base_sweep: tuple[Sweeper, Positions] | None = None
         if isinstance(problem.solver, SweptEventSolver) and weights.shape[1] == 1:
             self._base_sweep = self.sweep_from(np.zeros(1, np.intp))
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
