@@ -1,6 +1,12 @@
 """Survival analysis under dependent left truncation, as scikit-learn estimators."""
 
 from . import datasets
+from ._analyses.bootstrap import bootstrap
+from ._analyses.check_assumptions import check_assumptions
+from ._analyses.compare import compare
+from ._analyses.compare_groups import compare_groups
+from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
+from ._analyses.sensitivity import sensitivity
 from ._bridges.cox import CoxBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
 from ._bridges.sieve import SieveBridgeRegressor
@@ -25,20 +31,21 @@ from ._estimands.estimands import (
 from ._estimators import survival_function as _survival_function
 from ._estimators.event_bridge import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
+from ._estimators.residualizer import Residualizer
 from ._estimators.weighting import IPQWEstimator, PQBEstimator
-from ._inference.assumptions import AssumptionResult, check_assumptions
-from ._inference.bootstrap import bootstrap, compare, compare_groups
-from ._inference.figures import plot_bridge, plot_survival, plot_weights
-from ._inference.kendall import KendallResult, conditional_kendall_tau
-from ._inference.results import BootstrapResult, ComparisonResult, WaldResult
-from ._inference.sensitivity import SensitivityResult, sensitivity
+from ._figures.plot_bridge import plot_bridge
+from ._figures.plot_survival import plot_survival
+from ._figures.plot_weights import plot_weights
 from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
-from ._input.residualizer import Residualizer
+from ._results.assumptions import AssumptionResult
+from ._results.bootstrap import BootstrapResult
+from ._results.comparison import ComparisonResult, WaldResult
+from ._results.sensitivity import SensitivityResult
+from ._storage import format_1 as _format_1
+from ._storage import stored as _stored
 from ._study.result import StudyResult
 from ._study.runner import run_study
-from ._utils import migration as _migration
-from ._utils import stored as _stored
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 
 __version__ = "0.2.0"
@@ -99,4 +106,4 @@ _FollowUp = _follow_up.FollowUp
 _SurvivalFunction = _survival_function.SurvivalFunction
 
 _stored.publish(globals())
-_migration.register_old_names(globals())
+_format_1.register_old_names(globals())

@@ -178,3 +178,7 @@ class Fragile(TrueBridge):
         if sample_weight[0] > self.limit and np.ptp(sample_weight):
             raise ArithmeticError("too heavy")
         return self
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]

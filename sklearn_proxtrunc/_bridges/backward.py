@@ -1,5 +1,7 @@
 """Runs the compiled backward pass over a finished sweep."""
 
+import math
+
 import numpy as np
 
 from .._kernels.adjoint import Gradients, carry_back, seed_path
@@ -17,8 +19,9 @@ class BackwardPass:
     """
 
     def __init__(self, sweeper: Sweeper, n_estimates: int) -> None:
-        self._sweeper, self._n = sweeper, n_estimates
-        n_groups = -(-n_estimates // WIDTH)
+        self._sweeper = sweeper
+        self._n = n_estimates
+        n_groups = math.ceil(n_estimates / WIDTH)
         lanes = n_groups, WIDTH if n_estimates > 1 else 1
         self._gradients = Gradients(
             aligned_zeros(*sweeper.path.shape[:2], n_groups, WIDTH),
@@ -41,13 +44,15 @@ class BackwardPass:
 
     def add_terms(self, positions: Positions, terms: Floats) -> None:
         """Add terms that are proportional to each row's weight and to its bridge at a position."""
-        rows, columns = self._gradients.rows, self._sweeper.columns.values
+        rows = self._gradients.rows
+        columns = self._sweeper.columns.values
         self._view(rows)[:] = terms
         seed_path(columns, positions.astype(np.uint32), rows, self._gradients.path)
 
     def run(self) -> Floats:
         """Return the derivatives in each row's log weight, with shape ``(n_rows, n_estimates)``."""
-        sweeper, gradients = self._sweeper, self._gradients
+        sweeper = self._sweeper
+        gradients = self._gradients
         if self._n == 1:
             gradients.path[..., 1:] = gradients.path[..., :1]
         n_vectors = len(sweeper.weights) // (WIDTH if len(sweeper.anchors) == 1 else 1)

@@ -15,8 +15,8 @@ from .._censoring.marginal import read_follow_up
 from .._input.cohort import Cohort, read_cohort
 from .._input.features import check_features, record_features
 from .._input.table import Table
+from .._storage.stored import Stored
 from .._utils.concerns import warn
-from .._utils.stored import Stored
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import check_number
 from .columns import LOG_LIMIT, LogLinearProcess
@@ -170,8 +170,10 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
     def _store(
         self, times: Floats, process: LogLinearProcess, tolerance: float, horizon: float | None
     ) -> None:
-        self.times_, self._process = times, process
-        self._tolerance, self._horizon = tolerance, horizon
+        self.times_ = times
+        self._process = process
+        self._tolerance = tolerance
+        self._horizon = horizon
 
     def _positions(self, times: Floats) -> Positions:
         """Count the steps before each time; for the event bridge, a step at that time counts."""
@@ -187,7 +189,9 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
 
     def _pack(self) -> State:
         state = super()._pack()
-        return state | {"_process": vars(self._process)} if "_process" in state else state
+        if "_process" in state:
+            state["_process"] = vars(self._process)
+        return state
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)

@@ -12,8 +12,8 @@ import numpy as np
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from .._estimands.hazards import PartialLikelihood
-from .._estimands.risk_sets import RiskSets
+from .._models.cox import PartialLikelihood
+from .._models.risk_sets import RiskSets
 from .._utils.linalg import whiten
 from .._utils.typing import Floats
 

@@ -1,5 +1,6 @@
 """Regressors and instruments as one matrix, and the log-linear process on them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +57,8 @@ class SweepColumns:
         values = np.concatenate([regressors, instruments[:, others]], axis=1)
         extra = list(range(n_inputs, values.shape[1]))
         if whiten:
+            # The covariates come first on both sides, so that they stay shared, and each kind of
+            # proxy keeps only what the covariates do not explain.
             values, centre, scale = standardise(values)
             correlation = values.T @ values / len(values)
             left = orthonormalise(correlation, shared + own)
@@ -63,14 +66,16 @@ class SweepColumns:
             parts = [left[:, len(shared) :], left[:, : len(shared)], right[:, len(shared) :]]
             parts = [part[:, part.any(axis=0)] for part in parts]
         else:
-            centre, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
+            centre = np.zeros(values.shape[1])
+            scale = np.ones(values.shape[1])
             identity = np.diag(scale)
             parts = [identity.take(part, axis=1) for part in (own, shared, extra)]
         basis = np.concatenate(parts, axis=1)
         self.n_proxies = parts[0].shape[1]
         self.n_regressors = self.n_proxies + parts[1].shape[1]
         self.n_columns = basis.shape[1]
-        self.values = np.zeros((len(values), TILE * max(1, -(-self.n_columns // TILE))))
+        n_tiles = max(1, math.ceil(self.n_columns / TILE))
+        self.values = np.zeros((len(values), TILE * n_tiles))
         self.values[:, : self.n_columns] = values @ basis
         self.centre = centre[:n_inputs]
         self.loadings = (scale[:, None] * basis)[:n_inputs, : self.n_regressors]

@@ -27,7 +27,8 @@ def check_signatures(learner: Any, equation: str) -> None:
     """Refuse a learner that could not be cloned or called, before any work is done."""
     if isinstance(learner, type):
         raise TypeError(f"`bridge` is a class. Pass an instance: {learner.__name__}().")
-    name, (keyword, users) = type(learner).__name__, _EQUATIONS[equation]
+    name = type(learner).__name__
+    (keyword, users) = _EQUATIONS[equation]
     contract = (
         f"For {users}, a bridge learner is a scikit-learn estimator with fit(self, X, y, *, "
         f"instruments, {keyword}, sample_weight=None) and predict(self, X, times)."
@@ -60,7 +61,8 @@ def fit_by_contract(
     learner: Any, cohort: Cohort, X: Floats, instruments: Floats, weight: Floats, **equation: Any
 ) -> Any:
     """Fit a copy of a learner, which sees the rows in the user's order."""
-    order, fitted = np.argsort(cohort.rows), clone(learner)
+    order = np.argsort(cohort.rows)
+    fitted = clone(learner)
     outcome = cohort.to_outcome()[order]
     fitted.fit(
         X[order], outcome, instruments=instruments[order], sample_weight=weight[order], **equation
@@ -72,7 +74,8 @@ def predict_by_contract(
     learner: Any, cohort: Cohort, X: Floats, times: Floats, *, may_vanish: bool = False
 ) -> Floats:
     """Predict for the rows that a learner was fitted to, in the order in which it saw them."""
-    order, values = np.argsort(cohort.rows), np.empty(len(cohort))
+    order = np.argsort(cohort.rows)
+    values = np.empty(len(cohort))
     values[order] = predict_bridge(learner, X[order], times[order], may_vanish=may_vanish)
     return values
 

@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._censoring.follow_up import FollowUp
-from .._estimands.hazards import PartialLikelihood, efron_terms, hazard_jumps, maximise
-from .._estimands.risk_sets import event_risk_sets
 from .._input.cohort import Cohort
+from .._models.cox import PartialLikelihood, efron_terms, hazard_jumps, maximise
+from .._models.risk_sets import event_risk_sets
 from .._utils.concerns import Concern, warn
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
@@ -81,7 +81,8 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
             f"covariate may decide who {verb} first: remove it, merge rare categories, or raise "
             "max_iter."
         )
-        warn([] if converged else [Concern(ConvergenceWarning, message)])
+        if not converged:
+            warn([Concern(ConvergenceWarning, message)])
 
     def _store_hazard(
         self,
@@ -94,12 +95,12 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         # The process holds the logarithm of a cumulative hazard, which is linear in the columns.
         coef = np.broadcast_to(self.coef_, (len(cumulative), len(self.coef_)))
         with np.errstate(divide="ignore"):
-            self._store(
-                times, LogLinearProcess(centre, np.log(cumulative), coef), cohort.tolerance, horizon
-            )
+            process = LogLinearProcess(centre, np.log(cumulative), coef)
+        self._store(times, process, cohort.tolerance, horizon)
 
     def _fit_event(self, cohort: Cohort, X: Floats, instruments: Floats, horizon: float) -> None:
-        max_iter, risk_sets = self._check(X, instruments), event_risk_sets(cohort)
+        max_iter = self._check(X, instruments)
+        risk_sets = event_risk_sets(cohort)
         scores, centre, loadings = whiten(X)
         likelihood = PartialLikelihood(risk_sets, scores, cohort.weight)
         slopes, self.n_iter_, converged = likelihood.maximise(max_iter=max_iter)
@@ -153,14 +154,16 @@ def _derivatives(
     The censoring weights change at every step, so running sums will not do, and each risk set
     is summed anew. `counts` and `totals` are each step's number and weight of entrants.
     """
-    gradient, information = observed.copy(), np.zeros((len(slopes), len(slopes)))
+    gradient = observed.copy()
+    information = np.zeros((len(slopes), len(slopes)))
     for begin, earlier, entering in sweeper.moments(slopes):
         part = slice(begin, begin + len(earlier))
         count = counts[part]
         step, remaining = efron_terms(count)
         weight = (totals[part] / count)[step]
         sums = earlier[step, 0] + remaining[:, None] * entering[step, 0]
-        mean, rate = sums[:, 1:] / sums[:, :1], weight / sums[:, 0]
+        mean = sums[:, 1:] / sums[:, :1]
+        rate = weight / sums[:, 0]
         gradient -= weight @ mean
         information += (
             np.tensordot(np.bincount(step, rate), earlier[:, 1:, 1:], 1)

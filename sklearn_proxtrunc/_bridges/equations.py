@@ -33,12 +33,16 @@ class TruncationSweep:
     """The truncation bridge b, which is solved backwards through the entry times."""
 
     def __init__(self, cohort: Cohort, plan: SweepPlan) -> None:
-        self.plan, self.rule, self.tolerance = plan, plan.rule, cohort.tolerance
-        limit, published = step_limit(plan.max_steps, len(cohort)), plan.rule.published
+        self.plan = plan
+        self.rule = plan.rule
+        self.tolerance = cohort.tolerance
+        limit = step_limit(plan.max_steps, len(cohort))
+        published = plan.rule.published
         self.log_limit = _PUBLISHED_LOG_LIMIT if published else LOG_LIMIT
         self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=not published)
         self.steps = entry_steps(cohort, len(cohort) if published else limit)
-        entries, bounds = cohort.entry[self.steps.marked], self.steps.bounds
+        entries = cohort.entry[self.steps.marked]
+        bounds = self.steps.bounds
         self.on_grid = bool((entries[bounds[:-1]] < entries[bounds[1:] - 1]).any())
 
     def solve(self, weights: Floats, follow_up: FollowUp, factor: float = 1.0) -> Sweeper:
@@ -59,7 +63,9 @@ class EventSweep:
                 "method='published' is the paper's recursion for the truncation bridge, and has "
                 "no counterpart for the event bridge. Use method='stable', the default."
             )
-        self.plan, self.rule, self.tolerance = plan, plan.rule, cohort.tolerance
+        self.plan = plan
+        self.rule = plan.rule
+        self.tolerance = cohort.tolerance
         self.log_limit = LOG_LIMIT
         self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=True)
         self.schedule = EventSchedule(cohort, step_limit(plan.max_steps, len(cohort)), cuts)

@@ -26,16 +26,16 @@ class EventSolver(ABC):
     sweep: EventSweep | None = None
 
     def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
-        self.learner, self.cohort, self.columns = learner, cohort, columns
+        self.learner = learner
+        self.cohort = cohort
+        self.columns = columns
 
     @property
     def n_regressors(self) -> int:
         """The number of columns on which the bridge depends."""
-        return (
-            self.columns.event_side.shape[1]
-            if self.sweep is None
-            else self.sweep.columns.n_regressors
-        )
+        if self.sweep is None:
+            return self.columns.event_side.shape[1]
+        return self.sweep.columns.n_regressors
 
     def canonical(self, horizons: Floats) -> Floats:
         """Replace each horizon by the earliest that has the same bridge."""
@@ -59,7 +59,8 @@ class SweptEventSolver(EventSolver):
         self, learner: Any, cohort: Cohort, columns: RoleColumns, sweep: EventSweep
     ) -> None:
         super().__init__(learner, cohort, columns)
-        self.sweep, self.schedule = sweep, sweep.schedule
+        self.sweep = sweep
+        self.schedule = sweep.schedule
 
     def batches(self, horizons: Floats, size: int) -> list[Floats]:
         """Group the horizons; one inside a cell of the grid needs steps of its own."""
@@ -76,7 +77,8 @@ class SweptEventSolver(EventSolver):
     ) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
         steps, anchors = self.schedule.anchor(cuts)
-        positions, anchors = self.entry_positions(steps), np.repeat(anchors, weights.shape[1])
+        positions = self.entry_positions(steps)
+        anchors = np.repeat(anchors, weights.shape[1])
         return self.sweep.solve(steps, weights, anchors, positions[-1], factor, start), positions
 
     def cell_sweeps(
@@ -86,10 +88,14 @@ class SweptEventSolver(EventSolver):
 
         Returns each cell's sweep, with the position at which the cell begins.
         """
-        found, on_grid = [], self.schedule.only(self.schedule.steps, counted)
+        on_grid = self.schedule.only(self.schedule.steps, counted)
+        found = []
         for cell in cells:
             steps, (first, last) = self.schedule.anchor(cell)
-            own = on_grid if steps is self.schedule.steps else self.schedule.only(steps, counted)
+            if steps is self.schedule.steps:
+                own = on_grid
+            else:
+                own = self.schedule.only(steps, counted)
             found.append((self.sweep.solve_cell(own, weights, first, last), first))
         return found
 
@@ -97,9 +103,8 @@ class SweptEventSolver(EventSolver):
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
     ) -> Floats:
         """Return k at entry for each cell's first cut, for escaping its `counted` events."""
-        start = np.hstack(
-            [sweeper.at(first) for sweeper, first in self.cell_sweeps(weights, cells, counted)]
-        )
+        sweeps = self.cell_sweeps(weights, cells, counted)
+        start = np.hstack([sweeper.at(first) for sweeper, first in sweeps])
         sweeper, positions = self.solve(weights, cells[:, 0], factor, start)
         return sweeper.values(positions)
 
@@ -140,7 +145,8 @@ class CoxEventSolver(ContractEventSolver):
 
     def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
         """Divide the survival to one horizon by the survival to entry."""
-        X, entry = self.columns.event_side, self.cohort.entry
+        X = self.columns.event_side
+        entry = self.cohort.entry
         hazard = base._hazard(X, entry) - base._hazard(X, np.full(len(X), horizon))
         hazard = np.where(hazard > 0, factor * hazard, hazard)
         return np.exp(hazard.clip(-LOG_LIMIT, LOG_LIMIT))[:, None]
@@ -149,7 +155,8 @@ class CoxEventSolver(ContractEventSolver):
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
     ) -> Floats:
         """Do as the swept solver does, with a Cox model of the `counted` events alone."""
-        X, times = self.columns.event_side, np.append(0.0, self.schedule.event_times)[cells]
+        X = self.columns.event_side
+        times = np.append(0.0, self.schedule.event_times)[cells]
         own = fit_by_contract(
             self.learner, replace(self.cohort, event=counted), X, X, weights[:, 0], horizon=0.0
         )
@@ -164,10 +171,10 @@ def event_solver(
     learner: Any, cohort: Cohort, columns: RoleColumns, cuts: Positions | None = None
 ) -> EventSolver:
     """Choose the solver for a learner. Given the `cuts` of a stored fit, keep its basis."""
-    plan = plan_sweep(
-        learner, cohort, columns.event_side, columns.truncation_side, cuts is not None
-    )
+    restored = cuts is not None
+    plan = plan_sweep(learner, cohort, columns.event_side, columns.truncation_side, restored)
     if plan is not None:
         return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
-    kind = CoxEventSolver if type(learner) is CoxBridgeRegressor else ContractEventSolver
-    return kind(learner, cohort, columns)
+    if type(learner) is CoxBridgeRegressor:
+        return CoxEventSolver(learner, cohort, columns)
+    return ContractEventSolver(learner, cohort, columns)

@@ -32,12 +32,11 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         return X, instruments
 
     def _plan(self, X: Floats, instruments: Floats) -> SweepPlan | None:
-        rule, sides = self._rule(), self._expand(X, instruments)
-        return (
-            None
-            if sides is None
-            else SweepPlan(*sides, rule, self.max_steps, hasattr(self, "basis_"))
-        )
+        rule = self._rule()
+        sides = self._expand(X, instruments)
+        if sides is None:
+            return None
+        return SweepPlan(*sides, rule, self.max_steps, expanded=hasattr(self, "basis_"))
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._learn_basis(cohort, X, instruments)

@@ -27,14 +27,16 @@ def _test_functions(instruments: Floats) -> Floats:
     """Expand the instruments' ranks, which no scaler in a pipeline can change."""
     ranks = rankdata(instruments, axis=0) / len(instruments) - 0.5
     room = len(ranks) // (_ROWS_PER_TEST_FUNCTION * max(ranks.shape[1], 1))
-    return np.hstack([ranks**power for power in range(1, max(min(room, _MAX_DEGREE), 1) + 1)])
+    degree = np.clip(room, 1, _MAX_DEGREE)
+    return np.hstack([ranks**power for power in range(1, degree + 1)])
 
 
 def _score(
     blocks: Iterable[tuple[Flags, Floats, Floats]], instruments: Floats, weight: Floats
 ) -> float:
     """Combine each block's rows at risk, their residuals and the bridge's size there."""
-    tests, total = _test_functions(instruments), np.zeros(len(weight))
+    tests = _test_functions(instruments)
+    total = np.zeros(len(weight))
     for at_risk, residual, size in blocks:
         if at_risk.any():
             # Unscaled, a few large weights would drown the signal.
@@ -55,13 +57,17 @@ def truncation_score(
     bridge: Bridge, instruments: Floats, cohort: Cohort, follow_up: FollowUp
 ) -> float:
     """Score a truncation bridge b."""
-    entry, time = cohort.entry, cohort.time
+    entry = cohort.entry
+    time = cohort.time
     edges = _edges(time.min(), entry[entry > time.min()], cohort.tolerance)
     values = [bridge(np.full(len(cohort), edge)) for edge in edges]
-    blocks = (
-        ((entry < end) & (end < time), (late - (entry < start) * early) / follow_up(end), early)
-        for (start, end), (early, late) in zip(pairwise(edges), pairwise(values), strict=True)
-    )
+    blocks = []
+    for (start, end), (early, late) in zip(pairwise(edges), pairwise(values), strict=True):
+        # Those who had entered by the block's start must, with their larger weights, stand for
+        # everyone who is at risk at its end.
+        at_risk = (entry < end) & (end < time)
+        residual = (late - (entry < start) * early) / follow_up(end)
+        blocks.append((at_risk, residual, early))
     return _score(blocks, instruments, cohort.weight)
 
 
@@ -74,11 +80,13 @@ def event_score(
     bridge: Bridge, instruments: Floats, cohort: Cohort, until: float | None = None
 ) -> float:
     """Score an event bridge k over the events up to a time, by default `scored_until`."""
-    entry, time = cohort.entry, cohort.time
+    entry = cohort.entry
+    time = cohort.time
     until = scored_until(np.unique(time[cohort.event])) if until is None else until
     blocks = []
     edges = _edges(0.0, time[cohort.event & (time <= until)], cohort.tolerance)
     for start, end in pairwise(edges):
+        # The weight that survivors gain over the block must make up for that of its events.
         survived = ~cohort.event | (time > end)
         residual = survived * bridge(np.minimum(time, end)) - bridge(np.maximum(entry, start))
         size = bridge(np.full(len(cohort), end))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._censoring.follow_up import FollowUp
-from .._estimands.risk_sets import RiskSets
 from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
+from .._models.risk_sets import RiskSets
 from .._utils.typing import Floats
 from .columns import SweepColumns
 from .equations import EventSweep, TruncationSweep
@@ -29,31 +29,45 @@ class Scores(NamedTuple):
 
 def event_scores(sweep: EventSweep, risk_sets: RiskSets, weights: Floats, tests: Floats) -> Scores:
     """Score some columns against the event bridge for horizon 0."""
-    sweeper, cuts = sweep.solve_whole(weights), sweep.schedule.cuts
+    sweeper = sweep.solve_whole(weights)
+    cuts = sweep.schedule.cuts
     # Within a step, time is measured by the cohort's cumulative hazard. Rounding entries and exits
     # to whole steps would not do: the errors depend on entry, which is what is being tested.
     hazard = np.append(0.0, np.cumsum(risk_sets.n_marked / risk_sets.n_at_risk))
     place = np.interp(hazard, hazard[cuts], np.arange(len(cuts)))
-    last = np.where(risk_sets.marked, np.floor(place[risk_sets.leave]) + 1, place[risk_sets.leave])
-    rows = _table(sweeper, tests), weights[:, 0], place[risk_sets.enter], last, risk_sets.marked
-    return _scores(
-        sweeper, sweep.rule, Spells(*rows, sweeper.steps.times), sweeper.path[:, :, 0, 0]
+    leaves = place[risk_sets.leave]
+    spells = Spells(
+        table=_table(sweeper, tests),
+        weight=weights[:, 0],
+        first=place[risk_sets.enter],
+        last=np.where(risk_sets.marked, np.floor(leaves) + 1, leaves),
+        marked=risk_sets.marked,
+        times=sweeper.steps.times,
     )
+    return _scores(sweeper, sweep.rule, spells, sweeper.path[:, :, 0, 0])
 
 
 def truncation_scores(
     sweep: TruncationSweep, weights: Floats, follow_up: FollowUp, tests: Floats
 ) -> Scores:
     """Score some columns against the truncation bridge, whose steps run backwards in time."""
-    sweeper, steps = sweep.solve(weights, follow_up), sweep.steps
-    n_steps, marked, own_step = len(steps.times), np.zeros(len(tests), bool), np.zeros(len(tests))
+    sweeper = sweep.solve(weights, follow_up)
+    steps = sweep.steps
+    n_steps = len(steps.times)
+    marked = np.zeros(len(tests), bool)
+    own_step = np.zeros(len(tests))
     marked[steps.marked] = True
     own_step[steps.marked] = np.repeat(np.arange(n_steps), np.diff(steps.bounds))
-    first = n_steps - np.maximum(steps.leave, own_step + marked)
-    rows = _table(sweeper, tests), weights[:, 0], first, n_steps - own_step, marked
-    return _scores(
-        sweeper, sweep.rule, Spells(*rows, steps.times[::-1]), sweeper.path[::-1, :, 0, 0]
+    # On reversed time, a row joins the risk sets at its exit and is marked at its entry.
+    spells = Spells(
+        table=_table(sweeper, tests),
+        weight=weights[:, 0],
+        first=n_steps - np.maximum(steps.leave, own_step + marked),
+        last=n_steps - own_step,
+        marked=marked,
+        times=steps.times[::-1],
     )
+    return _scores(sweeper, sweep.rule, spells, sweeper.path[::-1, :, 0, 0])
 
 
 def _table(sweeper: Sweeper, tests: Floats) -> Floats:
@@ -76,18 +90,24 @@ def _by_step(lanes: Floats, n_steps: int) -> Floats:
 
 def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> Scores:
     spells = Spells._make(map(np.ascontiguousarray, spells))
-    columns, n_steps, width = sweeper.columns, len(spells.times), spells.table.shape[1]
-    n_tests, n_groups = width - 1 - columns.n_columns, -(-n_steps // WIDTH)
+    columns = sweeper.columns
+    n_steps = len(spells.times)
+    width = spells.table.shape[1]
+    n_tests = width - 1 - columns.n_columns
+    n_groups = -(-n_steps // WIDTH)
     number = np.arange(n_groups * WIDTH, dtype=np.float64).reshape(n_groups, WIDTH)
-    before, change = _steps_in_lanes(path[:-1]), _steps_in_lanes(path[1:] - path[:-1])
+    before = _steps_in_lanes(path[:-1])
+    change = _steps_in_lanes(path[1:] - path[:-1])
     steps = StepLanes(number, before, change, np.zeros((1, WIDTH)))
     tallies = aligned_zeros(width, width, n_groups, WIDTH), aligned_zeros(4, n_groups, WIDTH)
     tally_steps(spells, sweeper.censoring, steps, *tallies)
     moments, totals = (_by_step(tally, n_steps) for tally in tallies)
 
     sizes, sampled, square, marked = totals.T
+    # A step with few rows for each column fits them all, and has nothing left over to test.
     used = (sizes >= _MIN_ROWS_PER_REGRESSOR * (1 + columns.n_regressors)) & (moments[:, 0, 0] > 0)
-    mass, lower = moments[used, 0, 0], moments[used]
+    mass = moments[used, 0, 0]
+    lower = moments[used]
     second = (lower + lower.swapaxes(1, 2) * (1 - np.eye(width))) / mass[:, None, None]
     mean = second[:, 0, 1:]
     covariance = second[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]
@@ -110,7 +130,9 @@ def _left_over(
     covariance: Floats, columns: SweepColumns, rule: StepRule, inverse_size: Floats
 ) -> Floats:
     """Remove from each test column what each step has fitted; return loadings on all columns."""
-    skip, size, end = columns.n_proxies, columns.n_regressors, columns.n_columns
+    skip = columns.n_proxies
+    size = columns.n_regressors
+    end = columns.n_columns
     n_steps, width = covariance.shape[:2]
     ridge = (RANK_TOLERANCE + rule.penalty * inverse_size)[:, None, None]
     # These rows are the step's instruments F, as in equation (3).

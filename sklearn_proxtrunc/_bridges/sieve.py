@@ -9,10 +9,10 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 
-from .._estimands.risk_sets import event_risk_sets
 from .._input.coding import check_width
 from .._input.cohort import Cohort
 from .._kernels.step import StepRule
+from .._models.risk_sets import event_risk_sets
 from .._utils.typing import Floats
 from .._utils.validation import check_number
 from .bend import bend_transformer

@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from .._estimands.curves import spread_knots
 from .._input.cohort import Cohort
 from .._kernels.arrays import Steps
+from .._models.curves import spread_knots
 from .._utils.typing import Array, Flags, Floats, Positions
 from .._utils.validation import check_count
 
@@ -54,7 +54,9 @@ def entry_steps(cohort: Cohort, limit: int) -> Steps:
     bounds = _run_bounds(entries)
     if len(bounds) > limit + 1:
         gone = np.searchsorted(np.sort(cohort.time), entries[bounds[:-1]], side="right")
-        bounds = bounds[spread_knots(np.diff(bounds) / (first + bounds[1:] - gone), limit)]
+        at_risk = first + bounds[1:] - gone
+        entry_hazard = np.diff(bounds) / at_risk
+        bounds = bounds[spread_knots(entry_hazard, limit)]
     times = _medians(entries, bounds)
     # Looking up the sorted clock, and then each row's rank on it, is faster than looking up rows.
     leave = times.searchsorted(cohort.clock)[cohort.time_rank]
@@ -95,7 +97,8 @@ class EventSchedule:
 
     def only(self, steps: Steps, counted: Flags) -> Steps:
         """Mark only the `counted` events; the others survive their own step, and then leave."""
-        kept, leave = counted[steps.marked], steps.leave.copy()
+        kept = counted[steps.marked]
+        leave = steps.leave.copy()
         leave[steps.marked[~kept]] += 1
         bounds = np.append(0, np.cumsum(kept))[steps.bounds]
         return _steps(steps.times, steps.entered, leave, bounds, steps.marked[kept])

@@ -20,8 +20,10 @@ _MAX_MOMENTS = 2**21  # entries held at once
 
 def bursts(begin: int, end: int, size: int, label: str) -> Iterator[tuple[int, int]]:
     """Cut a run of positions, in either direction, into pieces, and count them off as progress."""
+    stride = size if end > begin else -size
+    edges = [*range(begin, end, stride), end]
     with progress(abs(end - begin), label) as advance:
-        for start, stop in pairwise([*range(begin, end, size if end > begin else -size), end]):
+        for start, stop in pairwise(edges):
             yield start, stop
             advance(abs(stop - start))
 
@@ -40,8 +42,11 @@ class Sweeper:
         follow_up: FollowUp,
         anchors: Positions,
     ) -> None:
-        self.columns, self.steps, self.anchors = columns, steps, anchors
-        self.weights, self.follow_up = weights, follow_up
+        self.columns = columns
+        self.steps = steps
+        self.anchors = anchors
+        self.weights = weights
+        self.follow_up = follow_up
         self.lane_anchors = to_lanes(anchors[None, :].astype(float), max(len(anchors), 2))[0]
         self.runs: list[tuple[StepRule, int, int]] = []  # what has been solved, and by which rule
         self.subjects = columns.subjects(weights, len(anchors))
@@ -84,7 +89,8 @@ class Sweeper:
 
     def moments(self, slopes: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         """At fixed slopes, yield a first step and the unmarked and marked moments from there."""
-        size, n_steps = len(slopes) + 1, len(self.steps.times)
+        size = len(slopes) + 1
+        n_steps = len(self.steps.times)
         self.scratch.slopes[: len(slopes)] = slopes[:, None]
         burst = max(1, min(self.burst, _MAX_MOMENTS // size**2))
         for begin, end in bursts(0, n_steps, burst, "Bridge steps"):

@@ -75,8 +75,10 @@ def check_bridge_learner(
         check_signatures(learner, equation)
     if X is None:
         cohort = make_cohort(300, random_state=0)
-        X, y = cohort.X[["w1", "z"]], cohort.y
-    columns, outcome = np.array(X, dtype=np.float64), read_outcome(y)
+        X = cohort.X[["w1", "z"]]
+        y = cohort.y
+    columns = np.array(X, dtype=np.float64)
+    outcome = read_outcome(y)
     tests = np.array(X if instruments is None else instruments, dtype=np.float64)
     for equation in equations:
         try:
@@ -100,11 +102,9 @@ def _check_equation(
         parameters = fitted.get_params(deep=False)
         originals: list[Array] = [columns[rows], outcome[rows], tests[rows], weights[rows]]
         given = [array.copy() for array in originals]
-        keyword = (
-            {"horizon": horizon}
-            if equation == "event"
-            else {"censoring": weighter.follow_up(outcome[rows])}
-        )
+        keyword: dict[str, Any] = {"horizon": horizon}
+        if equation == "truncation":
+            keyword = {"censoring": weighter.follow_up(outcome[rows])}
         result = fitted.fit(*given[:2], instruments=given[2], sample_weight=given[3], **keyword)
         _require(result is fitted, "`fit` must return self")
         _require(all(map(np.array_equal, given, originals)), "`fit` must not change its inputs")
@@ -124,18 +124,18 @@ def _check_equation(
         "`predict` must compute each value from its own row and time alone",
     )
     if equation == "event":
-        anchor, rule = horizon, "k must be 1 at the horizon"
+        anchor = horizon
+        rule = "k must be 1 at the horizon"
     else:
-        anchor, rule = outcome["entry"].max() + times.max(), "b must be 1 after the last entry"
+        anchor = outcome["entry"].max() + times.max()
+        rule = "b must be 1 after the last entry"
     _require(np.allclose(predict_bridge(fitted, columns, np.full(len(times), anchor)), 1), rule)
     _require(agrees(fit(everyone, weight), values), "refitting must agree; fix any `random_state`")
     _require(agrees(fit(everyone, 10 * weight), values), "the weights' scale must not matter")
     chosen = everyone % 3 > 0
+    without_the_rest = predict_bridge(fit(everyone[chosen], weight), columns, times)
     _require(
-        agrees(
-            fit(everyone, weight * chosen),
-            predict_bridge(fit(everyone[chosen], weight), columns, times),
-        ),
+        agrees(fit(everyone, weight * chosen), without_the_rest),
         "a zero `sample_weight` must equal dropping the row, as the bootstrap relies on weights",
     )
     try:

@@ -31,24 +31,27 @@ class TruncationSolver:
     def __init__(
         self, learner: Any, cohort: Cohort, columns: RoleColumns, *, restored: bool = False
     ) -> None:
-        self.learner, self._cohort, self._columns = learner, cohort, columns
+        self.learner = learner
+        self._cohort = cohort
+        self._columns = columns
         plan = plan_sweep(learner, cohort, columns.truncation_side, columns.event_side, restored)
         self.sweep = None if plan is None else TruncationSweep(cohort, plan)
         # b is left-continuous, and someone censored at t has the event after t.
         self._exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
         if self.sweep is not None:
             # The only rows that read b past the step at their exit are those censored at it.
-            leave, times = self.sweep.steps.leave, np.append(self.sweep.steps.times, np.inf)
+            leave = self.sweep.steps.leave
+            times = np.append(self.sweep.steps.times, np.inf)
             self.positions = leave.astype(np.intp) + (times[leave] < self._exits)
 
     def solve(self, weights: Floats, follow_up: FollowUp, factor: float = 1.0) -> TruncationBridge:
         """Fit the bridge for each column of `weights`."""
         if self.sweep is not None:
             sweeper = self.sweep.solve(weights, follow_up, factor)
-            return TruncationBridge(
-                sweeper.values(self.positions, self.sweep.log_limit), None, sweeper
-            )
-        regressors, instruments = self._columns.truncation_side, self._columns.event_side
+            at_exit = sweeper.values(self.positions, self.sweep.log_limit)
+            return TruncationBridge(at_exit, sweeper=sweeper)
+        regressors = self._columns.truncation_side
+        instruments = self._columns.event_side
         censoring = follow_up.take(np.argsort(self._cohort.rows))
         learner = fit_by_contract(
             self.learner, self._cohort, regressors, instruments, weights[:, 0], censoring=censoring

@@ -31,8 +31,11 @@ class CensoringFit:
 
     def pack(self) -> State:
         """Return plain data."""
-        parts = {"model": self.model, "coding": self.coding}
-        return {"curves": self.curves} | {name: p and vars(p) for name, p in parts.items()}
+        return {
+            "curves": self.curves,
+            "model": None if self.model is None else vars(self.model),
+            "coding": None if self.coding is None else vars(self.coding),
+        }
 
     @classmethod
     def unpack(cls, state: State) -> "CensoringFit":
@@ -55,7 +58,8 @@ class CensoringSetup:
         model: Any = None,
         covariates: CodedColumns | None = None,
     ) -> None:
-        self.horizon, self.covariates = horizon, covariates
+        self.horizon = horizon
+        self.covariates = covariates
         self.marginal = MarginalCensoring(cohort, floor, clock, start_time)
         self.regression = None
         if covariates is not None and self.marginal.risk_sets.marked.any():

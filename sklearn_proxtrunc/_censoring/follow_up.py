@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimands.curves import spread_knots
 from .._kernels.arrays import Censoring, to_lanes
 from .._kernels.lanes import LOG2_E
-from .._utils.stored import Stored
+from .._models.curves import spread_knots
+from .._storage.stored import Stored
 from .._utils.typing import Flags, Floats, Positions
 
 MIN_PROBABILITY = 0.05
@@ -84,7 +84,8 @@ class FollowUp(Stored):
         passed = self.positions(rows, times, before=before)
         hazard = self.hazard.take(passed, axis=0)
         if len(self.scale) > 1:
-            hazard *= self.scale[rows, passed if self.scale.shape[1] > 1 else 0][:, None]
+            column = passed if self.scale.shape[1] > 1 else 0
+            hazard *= self.scale[rows, column][:, None]
         return hazard
 
     def weights(self, rows: Positions, times: Floats | float, *, before: bool = False) -> Floats:
@@ -137,7 +138,9 @@ class FollowUp(Stored):
 
     def floored_share(self, weights: Floats) -> float:
         """Return the share of the positive censoring weights that the floor caps."""
-        return float((weights * self.floor > 1 - 1e-9).sum() / max(np.count_nonzero(weights), 1))
+        n_capped = int(np.count_nonzero(weights * self.floor > 1 - 1e-9))
+        n_positive = int(np.count_nonzero(weights))
+        return n_capped / max(n_positive, 1)
 
     def covers(self, horizon: float) -> Flags:
         """Flag the rows with a real chance of being followed until `horizon`."""

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimands.risk_sets import RiskSets
 from .._input.cohort import Cohort, tie_close_times
+from .._models.risk_sets import RiskSets
 from .._utils.typing import Floats
 from .follow_up import MIN_PROBABILITY, FollowUp, table_knots, to_hazard, with_table
 
@@ -28,11 +28,14 @@ class MarginalCensoring:
         clock: str = "entry",
         start_time: float | None = None,
     ) -> None:
-        censored, entry = ~cohort.event, None
+        censored = ~cohort.event
+        entry = None
         if clock == "entry":
             values, ranks = tie_close_times(cohort.time - cohort.entry, cohort.tolerance)
         else:
-            values, ranks, entry = cohort.clock, cohort.time_rank, cohort.entry_rank
+            values = cohort.clock
+            ranks = cohort.time_rank
+            entry = cohort.entry_rank
             censored &= cohort.time >= (start_time or 0.0) - cohort.tolerance
         self.durations = values[ranks]
         self.risk_sets = RiskSets(

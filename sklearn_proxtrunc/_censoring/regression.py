@@ -1,5 +1,6 @@
 """Censoring that depends on covariates, through a scikit-survival model."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,8 +9,8 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
 
-from .._estimands.hazards import PartialLikelihood
 from .._input.cohort import Cohort
+from .._models.cox import PartialLikelihood
 from .._utils.linalg import independent_columns, whiten
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
@@ -53,13 +54,12 @@ class FittedModel:
         )
 
     def _curves(self, features: Floats, times: Floats) -> Floats:
-        # Calling a StepFunction gives its first level, not 1, before its first knot.
-        return np.array(
-            [
-                np.append(1.0, f.a * f.y + f.b)[np.searchsorted(f.x, times, side="right")]
-                for f in self.model.predict_survival_function(features)
-            ]
-        )
+        curves = []
+        for function in self.model.predict_survival_function(features):
+            # Calling a StepFunction gives its first level, not 1, before its first knot.
+            levels = np.append(1.0, function.a * function.y + function.b)
+            curves.append(levels[np.searchsorted(function.x, times, side="right")])
+        return np.array(curves)
 
     def _proportional(self, features: Floats) -> tuple[Floats, Floats] | None:
         """Return one baseline and a factor for each row, if the model's curves have that form."""
@@ -83,8 +83,10 @@ class ModelCensoring:
     def __init__(
         self, model: Any, marginal: MarginalCensoring, cohort: Cohort, covariates: Floats
     ) -> None:
-        self.model, self.covariates = model, covariates
-        self.template, self._risk_sets = marginal.template, marginal.risk_sets
+        self.model = model
+        self.covariates = covariates
+        self.template = marginal.template
+        self._risk_sets = marginal.risk_sets
         self.outcome = np.empty(len(cohort), dtype=[("censored", bool), ("duration", float)])
         self.outcome["censored"] = ~cohort.event
         # An event tied with a censoring comes first.
@@ -104,11 +106,9 @@ class ModelCensoring:
             if len(self.template.knots) == 1 and delayed:
                 raise ValueError("nothing tells those who are censored from those who are not")
             with progress(1, "Censoring model"):
-                return (
-                    self._fit_with_delayed_entry(weight)
-                    if delayed
-                    else self._fit_since_entry(weight)
-                )
+                if delayed:
+                    return self._fit_with_delayed_entry(weight)
+                return self._fit_since_entry(weight)
         except (ValueError, ArithmeticError) as error:
             raise ValueError(
                 f"The censoring model cannot be fitted: {str(error).rstrip('.')}. {self._cause()}"
@@ -117,7 +117,7 @@ class ModelCensoring:
     def _cause(self) -> str:
         knots = self.template.knots
         if len(knots) == 1:
-            since = " after entry" * (self.template.clock == "entry")
+            since = " after entry" if self.template.clock == "entry" else ""
             return (
                 f"All censoring happens at one fixed closing time, {knots[0]:g}{since}, so it "
                 "cannot depend on covariates. Use model=None."
@@ -145,12 +145,15 @@ class ModelCensoring:
         slopes, _, converged = likelihood.maximise((loadings.T * cox.alpha) @ loadings, cox.n_iter)
         if not converged:
             raise ValueError("its coefficients do not converge")
-        cox.coef_, cox.n_features_in_ = loadings @ slopes, features.shape[1]
+        cox.coef_ = loadings @ slopes
+        cox.n_features_in_ = features.shape[1]
         template = replace(self.template, hazard=likelihood.baseline(slopes)[:, None])
         return FittedModel(model, template, self.columns, self.centre, float(centre @ cox.coef_))
 
     def _fit_since_entry(self, weight: Floats) -> FittedModel:
-        rows, weight, options = self.order, weight[self.order] / weight.mean(), {}
+        rows = self.order
+        weight = weight[self.order] / weight.mean()
+        options = {}
         if np.ptp(weight) > 1e-12:
             if _honours_weights(self.model):
                 options["sample_weight"] = weight
@@ -165,7 +168,7 @@ class ModelCensoring:
 
 
 def _chunks(features: Floats) -> list[Floats]:
-    return np.array_split(features, -(-len(features) // _CHUNK))
+    return np.array_split(features, math.ceil(len(features) / _CHUNK))
 
 
 def _honours_weights(model: Any) -> bool:

@@ -14,8 +14,8 @@ from .._input.features import input_names, record_features
 from .._input.outcome import FIELDS, read_outcome
 from .._input.roles import Role, select_columns
 from .._input.table import Table
+from .._storage.stored import Stored
 from .._utils.concerns import Concern, PositivityWarning, warn
-from .._utils.stored import Stored
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import check_number, check_option
 from .fitting import CensoringFit, CensoringSetup
@@ -108,7 +108,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         self : object
             The fitted transformer.
         """
-        cohort, table = read_cohort(X, sample_weight, "X"), Table(X)
+        cohort = read_cohort(X, sample_weight, "X")
+        table = Table(X)
         setup = self._pose(table, cohort)
         fitted = setup.solve(cohort.weight[:, None])
         warn([*cohort.concerns, *setup.concerns])
@@ -120,7 +121,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         check_option("clock", self.clock, CLOCKS)
         floor = check_number("min_probability", self.min_probability, below=1.0)
         horizon = self.horizon
-        horizon = horizon if horizon in (None, np.inf) else check_number("horizon", horizon)
+        if horizon not in (None, np.inf):
+            horizon = check_number("horizon", horizon)
         return CensoringSetup(
             cohort,
             floor,
@@ -161,7 +163,9 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
 
     def _pack(self) -> State:
         state = super()._pack()
-        return state | {"_fitted": self._fitted.pack()} if "_fitted" in state else state
+        if "_fitted" in state:
+            state["_fitted"] = self._fitted.pack()
+        return state
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
@@ -189,7 +193,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             one time or one for each row. ``f(times, before=True)`` is its left limit.
         """
         check_is_fitted(self)
-        entry, table = read_outcome(X, "X")["entry"].copy(), Table(X)
+        entry = read_outcome(X, "X")["entry"].copy()
+        table = Table(X)
         return self._fitted.for_rows(table, entry, np.arange(len(entry)))
 
     def transform(self, X: Any) -> Floats:
@@ -206,7 +211,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             The inverse probability of being followed until the event, or past
             `horizon`, and 0 for those censored earlier.
         """
-        follow_up, outcome = self.follow_up(X), read_outcome(X, "X")
+        follow_up = self.follow_up(X)
+        outcome = read_outcome(X, "X")
         horizon = np.inf if self.horizon is None else self.horizon
         weights = follow_up.case_weights(outcome["time"], outcome["event"], horizon)
         if (share := follow_up.floored_share(weights[:, 0])) > MAX_FLOORED_SHARE:

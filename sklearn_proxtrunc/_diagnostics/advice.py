@@ -4,7 +4,7 @@ import decimal
 
 import numpy as np
 
-from .._fits.base import Sample
+from .._fits.sample import Sample
 
 NARROWER_ENTRY = (
     "A narrower entry range changes the population to those who would have entered in it, who "

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from .._censoring.follow_up import MAX_FLOORED_SHARE
-from .._fits.event_bridge import EventBridgeFit, SolvedHorizon
+from .._fits.event_bridge import EventBridgeFit
+from .._fits.event_totals import SolvedHorizon
 from .._utils.concerns import Concern, PositivityWarning
 from .advice import FEWER_COLUMNS, NARROWER_ENTRY
-from .judge import Judge
+from .censoring_checks import check_censoring_before_entry, check_weights_at_entry
+from .check import Check
+from .judge import Judge, Support
 from .proxies import judge_proxies
-from .weights import describe_weights, dominates, weight_concerns
+from .statistics import Tester
+from .weights import MAX_WEIGHT_SHARE, describe_weights, dominates, weight_concerns
 
 _MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
 # The weights are too uneven if they leave less than this share of the effective sample size.
@@ -23,10 +27,12 @@ class EventBridgeJudge(Judge):
     """Judges PEB."""
 
     fit: EventBridgeFit
+    has_bridge = True
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Check the risk sets, the subgroups, the weights and the proxies."""
-        problem, final = self.fit.problem, self.fit.final[:, 0]
+        problem = self.fit.problem
+        final = self.fit.final[:, 0]
         measured, concerns = judge_proxies(problem.columns, self.weight)
         measured |= describe_weights(final, self.weight.sum())
         positivity = self.overlap_concerns(problem.solver.n_regressors)
@@ -51,6 +57,26 @@ class EventBridgeJudge(Judge):
         last = times[unsupported.argmax() - 1] if unsupported.any() else 0.0
         return min(float(last) or self.fit.last_time, self.gaps.horizon)
 
+    def support(self) -> Support:
+        """Measure each horizon by the share of its estimate that one subject supplies."""
+        fit = self.fit
+        cohort = self.sample.cohort
+        horizons = fit.times_of(fit.knots()[1:])
+        horizons = horizons[fit.product_limit.at(horizons)[:, 0] > 0]
+        shares = [solved.heaviest_share for solved in fit.solve_at(horizons)]
+        return Support(
+            weights={"entry": cohort.entry, "event": cohort.event, "weight": fit.final[:, 0]},
+            by_horizon={"horizon": horizons, "heaviest_share": shares},
+            warning_level=MAX_WEIGHT_SHARE,
+        )
+
+    def censoring_check(self, tester: Tester) -> Check | None:
+        """Check the weights for censoring before entry, or else whether any are needed."""
+        setup = self.fit.problem.censoring
+        if setup is None:
+            return check_censoring_before_entry(tester)
+        return check_weights_at_entry(self.fit, setup, tester)
+
     def _dominated(self, solved: SolvedHorizon) -> bool:
         return dominates(solved.heaviest_row, solved.heaviest_share, self.weight)
 
@@ -59,7 +85,8 @@ class EventBridgeJudge(Judge):
         if self.fit.product_limit.at(np.array([time]))[0, 0] == 0:
             return []
         (solved,) = self.fit.solve_at(np.array([time]))
-        ratio, share = solved.ratio[0], solved.heaviest_share
+        ratio = solved.ratio[0]
+        share = solved.heaviest_share
         if self._dominated(solved):
             message = (
                 f"One subject supplies {share:.0%} of the estimate at time {time:g}: too few "
@@ -78,7 +105,8 @@ class EventBridgeJudge(Judge):
 
     def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
         """Object if entrants at ages that few survive to carry the weight."""
-        weight, squares = self.weight, np.square(self.fit.final[:, 0] / self.fit.population)
+        weight = self.weight
+        squares = np.square(self.fit.final[:, 0] / self.fit.population)
         survival = self.fit.product_limit.levels[self.sample.risk_sets.enter, 0]
         late = survival < _FEW_SURVIVORS
         efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)

@@ -1,20 +1,40 @@
 """The questions that decide how far any fit can be trusted."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._fits.base import Fit
 from .._utils.concerns import Concern
+from .._utils.typing import Array, Positions
+from .check import Check
 from .risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
+from .statistics import Tester
 from .subgroups import Gaps, find_gaps
 from .weights import describe_weights
+
+_NO_BRIDGE = (
+    "This figure is for PQBEstimator and IPQWEstimator, and for PEBEstimator: the other "
+    "estimators have no bridge."
+)
+
+
+class Support(NamedTuple):
+    """A bridge's weights, and a measure of how well the data support each horizon."""
+
+    weights: dict[str, Array]
+    by_horizon: dict[str, Any]
+    warning_level: float
 
 
 class Judge:
     """Judges a batch of one. This class serves the product-limit family; bridges extend it."""
 
+    has_bridge = False
+
     def __init__(self, fit: Fit) -> None:
-        self.fit, self.sample, self.weight = fit, fit.sample, fit.weights[:, 0]
+        self.fit = fit
+        self.sample = fit.sample
+        self.weight = fit.weights[:, 0]
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Return figures for `diagnostics_`, and the concerns that touch every estimate."""
@@ -27,15 +47,36 @@ class Judge:
         """Return the concerns that touch only estimates reaching this far."""
         # Product-limit looks only backwards, so late entrants leave its earlier values alone.
         beyond = horizon > self.supported_horizon() + self.sample.cohort.tolerance
-        return (
-            late_entrant_concerns(self.sample, self.breaks)
-            if beyond and self.sample.truncated
-            else []
-        )
+        if beyond and self.sample.truncated:
+            return late_entrant_concerns(self.sample, self.breaks)
+        return []
 
     def supported_horizon(self) -> float:
         """Return the largest horizon that the data support."""
-        return (self.sample.truncated and self.breaks.after) or self.sample.last_time
+        if self.sample.truncated and self.breaks.after is not None:
+            return self.breaks.after
+        return self.sample.last_time
+
+    def require_bridge(self) -> None:
+        """Refuse to draw a bridge that the fit does not have."""
+        if not self.has_bridge:
+            raise TypeError(_NO_BRIDGE)
+
+    def support(self) -> Support:
+        """Return the weights, and the measure behind the warnings about horizons."""
+        raise TypeError(_NO_BRIDGE)
+
+    def tester(self, clusters: Positions | None) -> Tester:
+        """Return the score tests that suit this kind of fit."""
+        return Tester(self.fit, clusters)
+
+    def censoring_check(self, tester: Tester) -> Check | None:
+        """Check censoring, if the fit assumes anything of it that the data can contradict."""
+        return None
+
+    def form_advice(self, advice: str, miscensored: bool) -> str:
+        """Add to the advice on a misshapen bridge any cause that is peculiar to this fit."""
+        return advice
 
     def overlap_concerns(self, n_columns: int) -> list[Concern]:
         """Object to risk sets that are too thin for a bridge, which looks both ways in time."""

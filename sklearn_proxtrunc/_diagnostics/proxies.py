@@ -28,10 +28,14 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
     scores = standardise(np.concatenate([covariates, truncation, event], axis=1))[0]
     scores -= weight @ scores / weight.sum()
     covariance = (scores.T * weight) @ scores / weight.sum()
-    skip, split = covariates.shape[1], covariates.shape[1] + truncation.shape[1]
+    skip = covariates.shape[1]
+    split = covariates.shape[1] + truncation.shape[1]
+    # Each kind of proxy is made orthonormal, with the covariates taken out. The largest singular
+    # value of the two kinds' covariance is then their first canonical correlation.
     left = orthonormalise(covariance, range(split))[:, skip:]
     right = orthonormalise(covariance, [*range(skip), *range(split, len(covariance))])
-    n_left, n_right = int(left.any(axis=0).sum()), int(right[:, skip:].any(axis=0).sum())
+    n_left = int(left.any(axis=0).sum())
+    n_right = int(right[:, skip:].any(axis=0).sum())
     strength = 0.0
     if n_left and n_right:
         links = left.T @ covariance @ right[:, skip:]
@@ -52,7 +56,8 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
 
 def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> list[Concern]:
     """Object to an event proxy whose link to entry has been regressed away."""
-    coding, concerns = columns.event_proxies.coding, []
+    coding = columns.event_proxies.coding
+    concerns = []
     if cohort.input_entry is None or len(cohort) < _MIN_ROWS:
         return []
     # A residual is uncorrelated on the rows that it was made from, dropped ones included.
@@ -63,9 +68,9 @@ def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> lis
         if levels is not None or len(np.unique(values[:_MIN_ROWS])) < 3:
             continue
         known = np.isfinite(values)
-        if _uncorrelated(values[known], entry[known], np.ones(known.sum())) or _uncorrelated(
-            values[table.locate(cohort.rows)], cohort.entry, cohort.weight
-        ):
+        on_all_rows = _uncorrelated(values[known], entry[known], np.ones(known.sum()))
+        kept = values[table.locate(cohort.rows)]
+        if on_all_rows or _uncorrelated(kept, cohort.entry, cohort.weight):
             message = (
                 f"The event proxy {table.label(position)!r} has no correlation at all with entry, "
                 "so it seems to have been replaced by its residual on entry. That link is the "
@@ -79,8 +84,9 @@ def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> lis
 
 def _uncorrelated(first: Floats, second: Floats, weight: Floats) -> bool:
     """Say whether two columns vary, yet have a correlation of zero up to round-off."""
-    a, b = (values - weight @ values / weight.sum() for values in (first, second))
-    return bool(
-        np.ptp(second) > 0
-        and abs(weight @ (a * b)) < 1e-9 * np.sqrt((weight @ a**2) * (weight @ b**2))
-    )
+    if np.ptp(second) == 0:
+        return False
+    a = first - weight @ first / weight.sum()
+    b = second - weight @ second / weight.sum()
+    largest_possible = np.sqrt((weight @ a**2) * (weight @ b**2))
+    return bool(abs(weight @ (a * b)) < 1e-9 * largest_possible)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._estimands.curves import Curve, never_rising
 from .._estimands.estimands import Quantile, SurvivalProbability
 from .._estimands.question import Question
 from .._fits.base import Fit
+from .._models.curves import Curve, never_rising
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS
@@ -28,12 +28,14 @@ def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Conc
 
 def rising_by_point(fit: Fit, question: Question, values: Floats) -> list[list[Concern]]:
     """Judge each estimate against as much of the curve as is known without further solving."""
-    horizons, cohort = question.horizons(values), fit.sample.cohort
+    horizons = question.horizons(values)
+    cohort = fit.sample.cohort
     if isinstance(question.estimand, SurvivalProbability):
         if fit.curve_is_cheap:
             monotone = fit.whole_curve().at(horizons)[:, 0]
         else:
-            order, monotone = np.argsort(horizons), values.copy()
+            order = np.argsort(horizons)
+            monotone = values.copy()
             if (np.diff(values[order]) > 0).any():
                 monotone[order] = never_rising(values[order], cohort.at_risk(horizons[order]))
         return list(map(_rising_concern, horizons, values, monotone))
@@ -46,6 +48,7 @@ def rising_until(fit: Fit, curve: Curve, horizons: Floats) -> list[list[Concern]
     """Judge a curve of pointwise estimates by its worst point up to each horizon."""
     pointwise = curve.levels[:, 0]
     monotone = curve.monotone(fit.sample.risk_sets.n_at_risk[: len(curve.times)]).levels[:, 0]
-    gaps, times = np.abs(pointwise - monotone), np.append(0.0, curve.times)
+    gaps = np.abs(pointwise - monotone)
+    times = np.append(0.0, curve.times)
     worst = (gaps[: count + 1].argmax() for count in curve.count_steps(horizons))
     return [_rising_concern(times[k], pointwise[k], monotone[k]) for k in worst]

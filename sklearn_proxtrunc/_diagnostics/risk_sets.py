@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fits.base import Sample
+from .._fits.sample import Sample
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.validation import describe_rows
 from .advice import later_start
@@ -28,20 +28,22 @@ def find_breaks(sample: Sample) -> Breaks:
     cohort = sample.cohort
     # Someone censored at t is known to outlive t, and so links up with an entrant at t.
     reach = np.maximum.accumulate(cohort.time + ~cohort.event * cohort.tolerance / 2)
-    bounds = np.concatenate(
-        [[0], 1 + np.flatnonzero(reach[:-1] <= cohort.entry[1:]), [len(cohort)]]
-    )
-    largest = len(bounds) - 2 - np.diff(bounds)[::-1].argmax()
+    after_a_break = 1 + np.flatnonzero(reach[:-1] <= cohort.entry[1:])
+    bounds = np.concatenate([[0], after_a_break, [len(cohort)]])
+    sizes = np.diff(bounds)
+    largest = np.flatnonzero(sizes == sizes.max())[-1]
     first, end = bounds[largest : largest + 2].tolist()
     before = float(reach[first - 1]) if first else None
-    return Breaks(before, float(reach[end - 1]) if end < len(cohort) else None, end)
+    after = float(reach[end - 1]) if end < len(cohort) else None
+    return Breaks(before, after, end)
 
 
 def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
     """Name those who enter after nearly everyone else has left."""
     if breaks.after is None:
         return []
-    cohort, end = sample.cohort, breaks.first_late_row
+    cohort = sample.cohort
+    end = breaks.first_late_row
     message = (
         f"Nobody is left at risk at time {breaks.after:g}, and the data cannot link that time to "
         f"the late entrants in {describe_rows(np.bincount(cohort.rows[end:]) > 0)}, who enter from "
@@ -53,7 +55,9 @@ def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
 
 def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> list[Concern]:
     """Object if the risk set empties, or nearly so, before the bulk of the cohort has entered."""
-    cohort, risk_sets, sizes = sample.cohort, sample.risk_sets, sample.risk_sets.n_at_risk
+    cohort = sample.cohort
+    risk_sets = sample.risk_sets
+    sizes = sample.risk_sets.n_at_risk
     # Thin means small for the model, and far smaller than the risk sets that follow.
     later = np.maximum.accumulate(sizes[::-1])[::-1]
     thin = sizes < min(_THIN_RISK_SET + _THIN_PER_COLUMN * n_columns, _FULL_RISK_SET)
@@ -80,7 +84,8 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
 
 def start_time_concerns(sample: Sample) -> list[Concern]:
     """Object if `start_time` leaves too few subjects for an estimate or an interval."""
-    kept, enrolled = len(sample.cohort), len(sample.enrolled)
+    kept = len(sample.cohort)
+    enrolled = len(sample.enrolled)
     if kept == enrolled or kept >= _FEW_SUBJECTS or kept > max(2, enrolled / 2):
         return []
     message = (

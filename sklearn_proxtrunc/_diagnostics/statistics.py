@@ -2,10 +2,8 @@
 
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._bridges.bend import bend, risk_direction
 from .._bridges.dispatch import plan_sweep
@@ -15,19 +13,17 @@ from .._bridges.score_test import Scores, event_scores, truncation_scores
 from .._bridges.sieve import SieveBridgeRegressor
 from .._censoring.fitting import CensoringSetup
 from .._censoring.marginal import MarginalCensoring
-from .._estimands.hazards import PartialLikelihood
-from .._estimands.risk_sets import RiskSets, event_risk_sets
 from .._fits.base import Fit
 from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._kernels.step import StepRule
+from .._models.cox import PartialLikelihood
+from .._models.risk_sets import RiskSets, event_risk_sets
 from .._utils.linalg import standardise, sum_by, wald_test, whiten
 from .._utils.typing import Floats, Positions
+from .check import Finding
 
-# A very large cohort rejects any model, so a finding must be sizeable as well as significant.
-_MAX_PVALUE = 0.01
-_MIN_LOG_HAZARD_RATIO = 0.03
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
 _MAX_SIEVE_COLUMNS = 40
@@ -35,34 +31,14 @@ _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is a
 _BEND_TOLERANCE = 0.05  # any direction near the best one makes a good test column
 
 
-class Finding(NamedTuple):
-    """A score test, with the size of the effect for the column that stands out most."""
-
-    log_hazard_ratio: float  # for one SD of that column
-    std_error: float
-    pvalue: float
-    column: int = 0
-
-    def figures(self) -> dict[str, float]:
-        """Return the hazard ratio with its 95% limits, and the p-value."""
-        logs = self.log_hazard_ratio + ndtri(0.975) * self.std_error * np.array([0, -1, 1])
-        ratios = np.exp(logs.clip(-20, 20)).tolist()
-        return dict(
-            zip(["hazard_ratio", "ci_lower", "ci_upper"], ratios, strict=True), pvalue=self.pvalue
-        )
-
-    @property
-    def material(self) -> bool:
-        """Whether the effect is both significant and large enough to matter."""
-        return self.pvalue < _MAX_PVALUE and abs(self.log_hazard_ratio) > _MIN_LOG_HAZARD_RATIO
-
-
 def summarise(
     scores: Scores, clusters: Positions | None, columns: slice = slice(None)
 ) -> Finding | None:
     """Test some columns jointly; return None if the data hold no information on them."""
-    by_unit, information = sum_by(scores.by_row[:, columns], clusters), scores.information[columns]
-    total, variance = by_unit.sum(axis=0), by_unit.T @ by_unit
+    by_unit = sum_by(scores.by_row[:, columns], clusters)
+    information = scores.information[columns]
+    total = by_unit.sum(axis=0)
+    variance = by_unit.T @ by_unit
     usable = np.flatnonzero((information > 1e-6) & (np.diag(variance) > 1e-12))
     if not len(usable) or not np.isfinite(variance).all():
         return None
@@ -90,9 +66,11 @@ class Tester:
     """The score tests of one fit's bridges; `clusters` labels the enrolled rows."""
 
     def __init__(self, fit: Fit, clusters: Positions | None) -> None:
-        sample, self.fit = fit.sample, fit
+        sample = fit.sample
+        self.fit = fit
         self.rows = rows = tested_rows(len(sample.cohort))
-        self.cohort, self.weights = sample.cohort.take(rows), fit.weights[rows]
+        self.cohort = sample.cohort.take(rows)
+        self.weights = fit.weights[rows]
         self.columns = RoleColumns(
             *(role._replace(values=role.values[rows]) for role in fit.problem.columns)
         )
@@ -110,44 +88,38 @@ class Tester:
     @cached_property
     def event_sweep(self) -> EventSweep:
         """An event bridge on the same features as the fit's own bridge."""
-        plan, sides = self.plan, (self.columns.event_side, self.columns.truncation_side)
-        if plan is not None and isinstance(self.fit, WeightingFit):
-            plan = plan._replace(regressors=plan.instruments, instruments=plan.regressors)
-        elif (
-            plan is None
-            and 0 < sum(role.values.shape[1] for role in self.columns) <= _MAX_SIEVE_COLUMNS
-        ):
+        if self.plan is not None:
+            return EventSweep(self.cohort, self._event_plan(self.plan))
+        sides = self.columns.event_side, self.columns.truncation_side
+        stand_in = None
+        if 0 < self.columns.width <= _MAX_SIEVE_COLUMNS:
             # Other learners' features cannot be seen, so the flexible sieve stands in for them.
-            plan = plan_sweep(SieveBridgeRegressor(max_steps=_N_STEPS), self.cohort, *sides)
-        return EventSweep(self.cohort, plan or linear_plan(*sides))
+            stand_in = plan_sweep(SieveBridgeRegressor(max_steps=_N_STEPS), self.cohort, *sides)
+        return EventSweep(self.cohort, stand_in or linear_plan(*sides))
+
+    def _event_plan(self, own: SweepPlan) -> SweepPlan:
+        return own
+
+    def _event_scores(self, tests: Floats) -> Scores:
+        return event_scores(self.event_sweep, self.risk_sets, self.weights, tests)
 
     def entry_given(self, covariates: Floats) -> Finding | None:
         """Test entry on a linear event bridge of some covariates alone."""
         sweep = EventSweep(self.cohort, linear_plan(covariates, covariates))
-        return summarise(
-            event_scores(sweep, self.risk_sets, self.weights, _entry_column(self.cohort)),
-            self.clusters,
-        )
+        scores = event_scores(sweep, self.risk_sets, self.weights, _entry_column(self.cohort))
+        return summarise(scores, self.clusters)
 
     def entry_and_form(self) -> tuple[Finding | None, Finding | None, list[str]]:
         """Test entry on the event bridge, and the bends on the fit's own; name the bends too."""
-        fit, tests, form = self.fit, _entry_column(self.cohort), None
+        tests = _entry_column(self.cohort)
         names: list[str] = []
-        if self.plan is not None and isinstance(fit, WeightingFit):
-            names, bends = self._bends(self.columns.event_side, self.plan.instruments)
-            if names:
-                sweep = TruncationSweep(self.cohort, self.plan)
-                follow_up = fit.follow_up.take(self.rows)
-                form = summarise(
-                    truncation_scores(sweep, self.weights, follow_up, bends), self.clusters
-                )
-        elif self.plan is not None:
+        if self.plan is not None:
             names, bends = self._bends(self.columns.truncation_side, self.plan.instruments)
             tests = np.hstack([tests, bends])
-        scores = event_scores(self.event_sweep, self.risk_sets, self.weights, tests)
-        if tests.shape[1] > 1:
-            form = summarise(scores, self.clusters, slice(1, None))
-        return summarise(scores, self.clusters, slice(1)), form, names
+        scores = self._event_scores(tests)
+        entry = summarise(scores, self.clusters, slice(1))
+        form = summarise(scores, self.clusters, slice(1, None)) if names else None
+        return entry, form, names
 
     def _bends(self, side: Floats, instruments: Floats) -> tuple[list[str], Floats]:
         """Return the bends of the instruments' risk score and of each continuous covariate.
@@ -171,18 +143,15 @@ class Tester:
 
     def censoring(self, clock: str, covariates: Floats) -> Finding | None:
         """Test whether the hazard of censoring on a clock depends on entry, given covariates."""
-        sample, setup = self.fit.sample, self.fit.problem.censoring
-        if (
-            setup is not None
-            and setup.marginal.template.clock == clock
-            and self.cohort is sample.enrolled
-        ):
+        sample = self.fit.sample
+        setup = self.fit.problem.censoring
+        same_rows = self.cohort is sample.enrolled
+        if same_rows and setup is not None and setup.marginal.template.clock == clock:
             marginal = setup.marginal
         else:
             marginal = MarginalCensoring(self.cohort, clock=clock, start_time=sample.start_time)
-        return summarise(
-            _censoring_scores(self.cohort, marginal.risk_sets, covariates), self.clusters
-        )
+        scores = _censoring_scores(self.cohort, marginal.risk_sets, covariates)
+        return summarise(scores, self.clusters)
 
     def censoring_covariates(self, setup: CensoringSetup) -> Floats:
         """Return the columns of a censoring model, for the tests' rows."""
@@ -195,11 +164,34 @@ class Tester:
         steps = self.event_sweep.schedule.steps
         anchors = np.searchsorted(steps.bounds, np.array([0, 0.25, 0.5, 0.75]) * steps.bounds[-1])
         positions = np.searchsorted(steps.times, self.cohort.entry, "right")
-        values = self.event_sweep.solve(steps, self.weights, anchors, positions[-1]).values(
-            positions
-        )
-        plain, weighted = (w[:, 0] @ values for w in (self.weights, entry_weights))
+        sweeper = self.event_sweep.solve(steps, self.weights, anchors, positions[-1])
+        values = sweeper.values(positions)
+        plain = self.weights[:, 0] @ values
+        weighted = entry_weights[:, 0] @ values
         return float(np.abs(plain / plain[0] - weighted / weighted[0]).max())
+
+
+class WeightingTester(Tester):
+    """The score tests of a fit whose own bridge is the truncation bridge."""
+
+    fit: WeightingFit
+
+    def _event_plan(self, own: SweepPlan) -> SweepPlan:
+        """Swap the two sides, as the event bridge does."""
+        return own._replace(regressors=own.instruments, instruments=own.regressors)
+
+    def entry_and_form(self) -> tuple[Finding | None, Finding | None, list[str]]:
+        """Test entry on the event bridge, and the bends on the truncation bridge."""
+        entry = summarise(self._event_scores(_entry_column(self.cohort)), self.clusters)
+        if self.plan is None:
+            return entry, None, []
+        names, bends = self._bends(self.columns.event_side, self.plan.instruments)
+        if not names:
+            return entry, None, []
+        sweep = TruncationSweep(self.cohort, self.plan)
+        follow_up = self.fit.follow_up.take(self.rows)
+        scores = truncation_scores(sweep, self.weights, follow_up, bends)
+        return entry, summarise(scores, self.clusters), names
 
 
 def _entry_column(cohort: Cohort) -> Floats:
@@ -209,7 +201,8 @@ def _entry_column(cohort: Cohort) -> Floats:
 
 def _censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -> Scores:
     """Score the entry time in a Cox model for censoring that holds the covariates."""
-    given, coef = covariates, np.zeros(1)
+    given = covariates
+    coef = np.zeros(1)
     if covariates.shape[1]:
         given = whiten(covariates)[0]
         # The slight ridge keeps the fit finite where a category is never censored.

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fits.base import Fit, Sample
+from .._fits.base import Fit
+from .._fits.sample import Sample
 from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
@@ -41,14 +42,18 @@ class Gaps(NamedTuple):
 
 def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
     """Find the subgroup that arrives last, and the one that departs first, if they matter."""
-    absences, cohort = _Absences(fit), fit.sample.cohort
-    gaps, start = Gaps([], [], np.inf, np.inf), -np.inf
+    absences = _Absences(fit)
+    cohort = fit.sample.cohort
+    gaps = Gaps([], [], np.inf, np.inf)
+    start = -np.inf
     for label, members in _subgroups(columns):
-        entries, exits = cohort.entry[members], cohort.time[members]
+        entries = cohort.entry[members]
+        exits = cohort.time[members]
         if not len(entries):  # a constant column
             continue
         strays = min(_MAX_STRAYS, len(entries) // 20)
-        first, last = entries[strays], np.partition(exits, -1 - strays)[-1 - strays]
+        first = entries[strays]
+        last = np.partition(exits, -1 - strays)[-1 - strays]
         if first > start and absences.matters_before(first, members):
             message = (
                 f"Almost nobody with {label} enters before time {first:g}, although others have "
@@ -56,7 +61,8 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
                 f"entry. {later_start(fit.sample, first)}. Giving that column no role would hide "
                 "this warning, but not remove the bias."
             )
-            gaps, start = gaps._replace(early=[Concern(PositivityWarning, message)]), first
+            gaps = gaps._replace(early=[Concern(PositivityWarning, message)])
+            start = first
         horizon, onset = absences.onset_after(last, members)
         if onset < gaps.onset:
             message = (
@@ -70,17 +76,21 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
 
 def _subgroups(columns: RoleColumns) -> Iterator[tuple[str, Flags]]:
     """Yield each category of a covariate, or the lowest and highest thirds of its numbers."""
-    (coding, block, _), position = columns.covariates, 0
+    (coding, block, _) = columns.covariates
+    position = 0
     for column, levels in zip(coding.columns, coding.levels, strict=True):
         name = repr(column if isinstance(column, str) else f"x{column}")
         width = 1 if levels is None else len(levels) - 1
-        values, position = block[:, position : position + width], position + width
+        values = block[:, position : position + width]
+        position = position + width
         if levels is not None:
             codes = values @ np.arange(1, len(levels))
             yield from ((f"{name} = {level!r}", codes == i) for i, level in enumerate(levels))
             continue
-        values, ordered = values[:, 0], np.sort(values[:, 0])
-        low, high = ordered[len(values) // 3], ordered[-1 - len(values) // 3]
+        values = values[:, 0]
+        ordered = np.sort(values)
+        low = ordered[len(values) // 3]
+        high = ordered[-1 - len(values) // 3]
         # Where ties would take in everyone, as with a rare 0 or 1, leave them out.
         if low < ordered[-1]:
             yield f"{name} <= {low:g}", values <= low
@@ -96,8 +106,10 @@ class _Absences:
     """Sizes an absence by the share of the population whose events it hides."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._risk_sets = fit, fit.sample.risk_sets
-        self._times, self._n_events = self._risk_sets.times, self._risk_sets.n_marked
+        self._fit = fit
+        self._risk_sets = fit.sample.risk_sets
+        self._times = self._risk_sets.times
+        self._n_events = self._risk_sets.n_marked
 
     @cached_property
     def _standing_for(self) -> Floats:
@@ -106,7 +118,8 @@ class _Absences:
     @cached_property
     def _expected_events(self) -> Floats:
         """The number of events that each row would be expected to have at the cohort's hazard."""
-        risk_sets, levels = self._risk_sets, self._fit.product_limit.levels[:, 0]
+        risk_sets = self._risk_sets
+        levels = self._fit.product_limit.levels[:, 0]
         hazard = np.append(0.0, np.cumsum(1 - levels[1:] / np.maximum(levels[:-1], 1e-300)))
         return hazard[risk_sets.leave + risk_sets.marked] - hazard[risk_sets.enter]
 
@@ -144,5 +157,6 @@ class _Absences:
         harmful = (unseen > _MAX_UNSEEN) & (self._n_events[step:].cumsum() >= _MIN_EVENTS)
         if not harmful.any():
             return np.inf, np.inf
-        times, index = np.append(last, self._times[step:]), harmful.argmax()
+        times = np.append(last, self._times[step:])
+        index = harmful.argmax()
         return float(times[index]), float(times[index + 1])

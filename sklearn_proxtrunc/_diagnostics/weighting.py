@@ -13,9 +13,13 @@ from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
 from .._kernels.arrays import Steps
 from .._utils.concerns import Concern, PositivityWarning
+from .._utils.typing import Positions
 from .advice import NARROWER_ENTRY, earlier_horizon
-from .judge import Judge
+from .censoring_checks import check_censoring_weights
+from .check import Check
+from .judge import Judge, Support
 from .proxies import judge_proxies
+from .statistics import Tester, WeightingTester
 from .weights import describe_weights, weight_concerns
 
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
@@ -26,17 +30,22 @@ _MAX_GAP = 0.05
 _GAP_NOISE = 2.0
 _MANY_ENTRANTS = 5
 _MAX_TIE_BIAS = 0.02
+_N_SHOWN_HORIZONS = 100
 
 
 class WeightingJudge(Judge):
     """Judges PQB and IPQW."""
 
     fit: WeightingFit
+    has_bridge = True
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Check the follow-up, the risk sets, the subgroups, the weights and the proxies."""
-        fit, columns, censoring = self.fit, self.fit.problem.columns, self.fit.censoring_weights()
-        final, horizon = fit.final_weights(), fit.problem.first_horizon
+        fit = self.fit
+        columns = self.fit.problem.columns
+        censoring = self.fit.censoring_weights()
+        final = fit.final_weights()
+        horizon = fit.problem.first_horizon
         if not 0 < final.sum() < np.inf:
             raise ValueError(
                 "The weights are all zero or not finite, so nothing can be estimated. Leave the "
@@ -55,7 +64,8 @@ class WeightingJudge(Judge):
                 until = f"the last entry, at {until}"
             way_out = f"{_USE_EVENT_BRIDGE}. {NARROWER_ENTRY}"
             positivity.append(_short_follow_up(coverage, until, way_out))
-        positivity = positivity or _censoring_concerns(fit)
+        if not positivity:
+            positivity = _censoring_concerns(fit)
         positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
         concerns += fit.problem.censoring.concerns
         return measured, concerns + positivity + self.gaps.early + _tie_concerns(fit)
@@ -63,16 +73,49 @@ class WeightingJudge(Judge):
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Object if follow-up is too short for a horizon, overall or in a subgroup."""
         fit = self.fit
-        if horizon <= fit.problem.first_horizon or (share := fit.coverage(horizon)) >= MIN_COVERAGE:
+        # Up to the first horizon, short follow-up has already been judged with the fit.
+        if horizon <= fit.problem.first_horizon:
+            return self.gaps.at(horizon)
+        coverage = fit.coverage(horizon)
+        if coverage >= MIN_COVERAGE:
             return self.gaps.at(horizon)
         way_out = _USE_EVENT_BRIDGE
         if fit.coverage(self._covered_horizon) >= MIN_COVERAGE:
             way_out += f", or ask for {earlier_horizon(self.supported_horizon())}"
-        return [_short_follow_up(share, f"time {min(horizon, fit.last_time):g}", way_out)]
+        return [_short_follow_up(coverage, f"time {min(horizon, fit.last_time):g}", way_out)]
 
     def supported_horizon(self) -> float:
         """Find the last time that follow-up covers, both overall and in each subgroup."""
         return min(self._covered_horizon, self.gaps.horizon)
+
+    def support(self) -> Support:
+        """Measure each horizon by the share of subjects whom follow-up covers."""
+        fit = self.fit
+        cohort = self.sample.cohort
+        horizons = np.linspace(self.sample.origin, fit.last_time, _N_SHOWN_HORIZONS)
+        return Support(
+            weights={"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()},
+            by_horizon={"horizon": horizons, "coverage": list(map(fit.coverage, horizons))},
+            warning_level=MIN_COVERAGE,
+        )
+
+    def tester(self, clusters: Positions | None) -> Tester:
+        """Return the score tests of the truncation bridge."""
+        return WeightingTester(self.fit, clusters)
+
+    def censoring_check(self, tester: Tester) -> Check | None:
+        """Check the clock of the censoring weights."""
+        return check_censoring_weights(self.fit, tester)
+
+    def form_advice(self, advice: str, miscensored: bool) -> str:
+        """Add that wrong censoring weights can make a sound bridge look misshapen."""
+        if miscensored:
+            first = "Wrong censoring weights can cause this, so mend those first. If it stays,"
+            return f"{first} {advice[0].lower()}{advice[1:]}"
+        return (
+            f"{advice} If it stays, suspect the censoring weights, and use PEBEstimator, which "
+            "needs none."
+        )
 
     @cached_property
     def _covered_horizon(self) -> float:
@@ -127,7 +170,8 @@ def _heavily_tied(cohort: Cohort, steps: Steps) -> bool:
 
 def _tie_concerns(fit: WeightingFit) -> list[Concern]:
     """Object if, under heavy ties, a published fit is far from a stable one."""
-    sweep, cohort = fit.problem.solver.sweep, fit.sample.cohort
+    sweep = fit.problem.solver.sweep
+    cohort = fit.sample.cohort
     if sweep is None or not sweep.rule.published or not _heavily_tied(cohort, sweep.steps):
         return []
     solver = TruncationSolver(BridgeProcessRegressor(), cohort, fit.problem.columns)

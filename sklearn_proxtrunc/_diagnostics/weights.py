@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._fits.base import Sample
+from .._fits.sample import Sample
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS
@@ -32,7 +32,8 @@ def dominates(row: int, share: float, sampling: Floats) -> bool:
 
 def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool) -> list[Concern]:
     """Object if one subject decides every estimate; `brief` if a likely cause has been named."""
-    row, share = int(final.argmax()), float(final.max() / final.sum())
+    row = int(final.argmax())
+    share = float(final.max() / final.sum())
     if not dominates(row, share, sampling):
         return []
     message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"

@@ -52,5 +52,6 @@ class AssumptionDisplay:
             ylim=(len(self.table) - 0.5, -0.5),
         )
         ax.set_title("Does entry still predict the event?", fontsize="medium")
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

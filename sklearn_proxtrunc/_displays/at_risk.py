@@ -38,7 +38,8 @@ def add_at_risk_row(ax: Any, cohort: Cohort, name: str, colour: str) -> Any:
 
 def _make_room(ax: Any, points: float) -> None:
     """Shrink axes that no layout engine manages, until their labels are inside the figure."""
-    figure, box = ax.figure, ax.get_position()
+    figure = ax.figure
+    box = ax.get_position()
     pixels = points * figure.dpi / 72
     drawn = ax.get_tightbbox().translated(0, pixels).padded(4)
     bottom = box.y0 + (pixels + max(figure.bbox.y0 - drawn.y0, 0)) / figure.bbox.height

@@ -29,7 +29,8 @@ class BridgeDisplay:
     """
 
     # These defaults also serve displays that were stored before they had these settings.
-    right_continuous, title = False, ""
+    right_continuous = False
+    title = ""
 
     def __init__(
         self, *, table: pd.DataFrame, right_continuous: bool = False, title: str = ""
@@ -63,5 +64,6 @@ class BridgeDisplay:
             panel.set_title(term, fontsize="medium", parse_math=False)
         if ax is None and self.title:
             axes[0].figure.suptitle(self.title, fontsize="medium")
-        self.ax_, self.figure_ = np.array(axes), axes[0].figure
+        self.ax_ = np.array(axes)
+        self.figure_ = axes[0].figure
         return self

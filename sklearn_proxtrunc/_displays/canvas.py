@@ -1,5 +1,6 @@
 """Axes and styles that the displays share."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import Any, Self
@@ -38,7 +39,7 @@ def make_axes(
         return axes
     plt = require_matplotlib()
     n_columns = min(n_columns, n_panels)
-    n_rows = -(-n_panels // n_columns)
+    n_rows = math.ceil(n_panels / n_columns)
     figure = plt.figure(figsize=(size[0] * n_columns, size[1] * n_rows), layout="constrained")
     axes = [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
     for panel in axes:
@@ -49,8 +50,10 @@ def make_axes(
 def by_series(table: pd.DataFrame, skip: int = 0) -> Iterator[tuple[str, pd.DataFrame, str, str]]:
     """Yield each series' name, rows, colour and marker, leaving `skip` styles to earlier ones."""
     names = table["estimator"].astype(str)
-    if "group" in table:
-        names = names + ", " + table["group"] if names.nunique() > 1 else table["group"]
+    if "group" in table and names.nunique() > 1:
+        names = names + ", " + table["group"]
+    elif "group" in table:
+        names = table["group"]
     for position, (name, rows) in enumerate(table.groupby(names, sort=False), skip):
         yield str(name), rows, COLOURS[position % len(COLOURS)], _MARKERS[position % len(_MARKERS)]
 
@@ -102,5 +105,6 @@ class TitledDisplay:
         ax.set_ylabel(self.label, parse_math=False)
         ax.set_title(self.title, fontsize="medium", parse_math=False)
         draw_legend(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

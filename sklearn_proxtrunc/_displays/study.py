@@ -55,7 +55,8 @@ class StudyDisplay:
         self : object
             The display.
         """
-        table, point = self.table, self.table.columns[3]
+        table = self.table
+        point = self.table.columns[3]
         cell = table["scenario"].astype(str) + table["n_samples"].map("\nn = {:,}".format)
         if table[point].max() > table[point].min():
             cell += table[point].map(f", {point} {{:g}}".format)
@@ -66,7 +67,8 @@ class StudyDisplay:
         for panel, metric in zip(axes, self.metrics, strict=True):
             panel.axvline(self.level if metric == "coverage" else 0, color="grey", linewidth=0.8)
             for position, (name, rows, colour, marker) in enumerate(groups):
-                y, error = rows["place"] + dodge(position, len(groups)), 2 * rows[f"{metric}_mcse"]
+                y = rows["place"] + dodge(position, len(groups))
+                error = 2 * rows[f"{metric}_mcse"]
                 panel.errorbar(rows[metric], y, xerr=error, fmt=marker, color=colour, label=name)
             panel.set_yticks(
                 range(len(labels)),
@@ -76,5 +78,6 @@ class StudyDisplay:
             panel.set(xlabel=METRICS[metric], ylim=(len(labels) - 0.5, -0.5))
             panel.locator_params(axis="x", nbins=5)
         draw_legend(axes[-1], loc="upper left", bbox_to_anchor=(1, 1))
-        self.ax_, self.figure_ = np.array(axes), axes[0].figure
+        self.ax_ = np.array(axes)
+        self.figure_ = axes[0].figure
         return self

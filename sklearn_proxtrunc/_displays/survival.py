@@ -65,7 +65,7 @@ class SurvivalDisplay:
             The display.
         """
         (ax,) = make_axes(ax)
-        outcomes = self.y if isinstance(self.y, Mapping) else {"": self.y}
+        outcomes = self.y if isinstance(self.y, Mapping) else {None: self.y}
         cohorts = {name: read_cohort(y) for name, y in outcomes.items() if y is not None}
         times = self.table["time"]
         # Steps are exact only if every event is among the times; otherwise the points are joined.
@@ -74,9 +74,11 @@ class SurvivalDisplay:
             for c in cohorts.values()
         ]
         steps = bool(shown) and bool(np.isin(np.concatenate(shown), times).all())
-        colours, earlier = {}, count_series(ax)
+        colours = {}
+        earlier = count_series(ax)
         for name, unordered, colour, _ in by_series(self.table, earlier):
-            rows, colours[name] = unordered.sort_values("time"), colour
+            rows = unordered.sort_values("time")
+            colours[name] = colour
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
             ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, gid=SERIES, **style)
@@ -88,18 +90,22 @@ class SurvivalDisplay:
         if self.table["warning"].any():
             ax.plot([], [], linestyle="--", color="grey", label=WARNED)
         # An incidence may stay small, and would be lost on the whole range of a probability.
-        top = (
-            1.02
-            if self.label == SurvivalDisplay.label
-            else min(1.02, 1.15 * self.table["ci_upper"].max() or 1.02)
-        )
-        ax.set(xlabel="Time", ylim=(0, max(top, ax.get_ylim()[1]) if earlier else top))
+        top = 1.02
+        highest = self.table["ci_upper"].max()
+        if self.label != SurvivalDisplay.label and highest > 0:
+            top = min(top, 1.15 * highest)
+        if earlier:
+            top = max(top, ax.get_ylim()[1])
+        ax.set(xlabel="Time", ylim=(0, top))
         ax.set_ylabel(self.label, parse_math=False)
         ax.set_title(self.title, fontsize="medium", parse_math=False)
         draw_legend(ax)
 
-        self.ax_, self.figure_, self.at_risk_ax_ = ax, ax.figure, None
-        for name, cohort in cohorts.items():
-            name = name or (next(iter(colours)) if len(colours) == 1 else "All")
+        self.ax_ = ax
+        self.figure_ = ax.figure
+        self.at_risk_ax_ = None
+        everyone = next(iter(colours)) if len(colours) == 1 else "All"
+        for group, cohort in cohorts.items():
+            name = everyone if group is None else group
             self.at_risk_ax_ = add_at_risk_row(ax, cohort, name, colours.get(name, "black"))
         return self

@@ -66,7 +66,8 @@ class WeightsDisplay:
         left, right = make_axes(ax, 2, size=(4.8, 3.8))
         when, label = ("time", "Exit time") if "time" in self.weights else ("entry", "Entry time")
         left.set(xlabel=label, ylabel="Weight relative to the mean", yscale="log")
-        mean, many = self.weights["weight"].mean(), len(self.weights) > _MAX_VECTOR_POINTS
+        mean = self.weights["weight"].mean()
+        many = len(self.weights) > _MAX_VECTOR_POINTS
         for event, label, marker, colour in zip(
             (True, False), ("event", "censored"), "o^", COLOURS, strict=False
         ):
@@ -84,5 +85,6 @@ class WeightsDisplay:
         top = max(1.4 * self.min_coverage, 1.1 * self.coverage[measure].max())
         right.set(xlabel="Horizon", ylabel=_MEASURES[measure], ylim=(0, min(1.02, top)))
         right.legend(frameon=False)
-        self.ax_, self.figure_ = np.array([left, right]), left.figure
+        self.ax_ = np.array([left, right])
+        self.figure_ = left.figure
         return self

@@ -1,1 +1,1 @@
-"""What can be asked, and the batches of curves that answer."""
+"""What can be asked of an estimator."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._input.outcome import read_numbers
 from .._utils.typing import Floats
 from .._utils.validation import check_number
-from .solution import Average, Solution
+from .distribution import Average, Distribution
 
 Points = float | Sequence[float] | Floats
 
@@ -52,11 +52,11 @@ class Estimand(ABC):
         return self._points
 
     @abstractmethod
-    def _evaluate(self, solution: Solution) -> Floats:
+    def _evaluate(self, fit: Distribution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""
 
     @abstractmethod
-    def _averages(self, solution: Solution) -> list[Average]:
+    def _averages(self, fit: Distribution) -> list[Average]:
         """Return, for each point, the average whose influence is the estimate's."""
 
 
@@ -90,12 +90,12 @@ class SurvivalProbability(Estimand):
     _column = "time"
     _label = "Survival probability"
 
-    def _evaluate(self, solution: Solution) -> Floats:
-        solution.check_horizon(self._points.max())
-        return solution.survival(self._points)
+    def _evaluate(self, fit: Distribution) -> Floats:
+        fit.check_horizon(self._points.max())
+        return fit.survival(self._points)
 
-    def _averages(self, solution: Solution) -> list[Average]:
-        solution.check_horizon(self._points.max())
+    def _averages(self, fit: Distribution) -> list[Average]:
+        fit.check_horizon(self._points.max())
         return [Average(time, np.zeros_like, 1.0) for time in self._points]
 
 
@@ -135,16 +135,16 @@ class CumulativeIncidence(Estimand):
             raise TypeError(f"`cause` must be one number or one label; got {self.cause!r}.")
 
     def _describe(self) -> str:
-        return (
-            f"Cumulative incidence of {'' if isinstance(self.cause, str) else 'cause '}{self.cause}"
-        )
+        if isinstance(self.cause, str):
+            return f"Cumulative incidence of {self.cause}"
+        return f"Cumulative incidence of cause {self.cause}"
 
-    def _evaluate(self, solution: Solution) -> Floats:
-        solution.check_horizon(self._points.max())
-        return solution.incidence(self._points, self.cause)
+    def _evaluate(self, fit: Distribution) -> Floats:
+        fit.check_horizon(self._points.max())
+        return fit.incidence(self._points, self.cause)
 
-    def _averages(self, solution: Solution) -> list[Average]:
-        solution.check_horizon(self._points.max())
+    def _averages(self, fit: Distribution) -> list[Average]:
+        fit.check_horizon(self._points.max())
         return [Average(time, np.ones_like, 0.0, self.cause) for time in self._points]
 
 
@@ -178,15 +178,16 @@ class RestrictedMean(Estimand):
     _argument = _column = "horizon"
     _label = "Restricted mean"
 
-    def _evaluate(self, solution: Solution) -> Floats:
-        solution.check_horizon(self._points.max())
-        curves = map(solution.distribution, self._points)
-        return np.array(
-            [c.average(np.append(c.times, h)) for c, h in zip(curves, self._points, strict=True)]
-        )
+    def _evaluate(self, fit: Distribution) -> Floats:
+        fit.check_horizon(self._points.max())
+        means = []
+        for horizon in self._points:
+            curve = fit.distribution(horizon)
+            means.append(curve.average(np.append(curve.times, horizon)))
+        return np.array(means)
 
-    def _averages(self, solution: Solution) -> list[Average]:
-        solution.check_horizon(self._points.max())
+    def _averages(self, fit: Distribution) -> list[Average]:
+        fit.check_horizon(self._points.max())
         return [Average(horizon, np.asarray, horizon) for horizon in self._points]
 
 
@@ -229,12 +230,12 @@ class Quantile(Estimand):
     def _horizons(self, values: Floats) -> Floats:
         return values
 
-    def _evaluate(self, solution: Solution) -> Floats:
-        return np.array([solution.whole_curve().quantile(q) for q in self._points])
+    def _evaluate(self, fit: Distribution) -> Floats:
+        return np.array([fit.whole_curve().quantile(q) for q in self._points])
 
-    def _averages(self, solution: Solution) -> list[Average]:
+    def _averages(self, fit: Distribution) -> list[Average]:
         # This is survival at each quantile, whose interval is then turned into the quantile's.
-        times = np.minimum(self._evaluate(solution)[:, 0], solution.last_time)
+        times = np.minimum(self._evaluate(fit)[:, 0], fit.last_time)
         return [Average(time, np.zeros_like, 1.0) for time in times]
 
 
@@ -292,26 +293,26 @@ class Expectation(Estimand):
         values = self._apply(time + (time or 1.0) * np.geomspace(1e-9, 10, 21))
         return float(values[-1]) if np.allclose(values, values[-1], rtol=1e-9, atol=0) else None
 
-    def _averages(self, solution: Solution) -> list[Average]:
+    def _averages(self, fit: Distribution) -> list[Average]:
         if np.isfinite(self.horizon):
-            solution.check_horizon(self.horizon)
+            fit.check_horizon(self.horizon)
             past = self._constant_past(self.horizon)
             if past is None:
                 raise ValueError(
                     f"`func` is not constant past horizon={self.horizon:g}. Give a later horizon, "
                     "or cap the time, as in lambda t: func(np.minimum(t, horizon))."
                 )
-        elif solution.complete or solution.extrapolates:
+        elif fit.complete or fit.extrapolates:
             past = 0.0  # no mass remains
-        elif (past := self._constant_past(solution.last_time)) is None:
+        elif (past := self._constant_past(fit.last_time)) is None:
             raise ValueError(
                 "The curve has not reached 0 by the last follow-up, and `func` still changes "
                 "after it. Use a `func` that is constant past some `horizon`; the last time that "
-                f"can be asked for is {solution.last_time:.15g}."
+                f"can be asked for is {fit.last_time:.15g}."
             )
         return [Average(self.horizon, self._apply, past)]
 
-    def _evaluate(self, solution: Solution) -> Floats:
-        past = self._averages(solution)[0].beyond
-        curve = solution.distribution(self.horizon)
+    def _evaluate(self, fit: Distribution) -> Floats:
+        past = self._averages(fit)[0].beyond
+        curve = fit.distribution(self.horizon)
         return curve.average(np.append(self._apply(curve.times), past))[None, :]

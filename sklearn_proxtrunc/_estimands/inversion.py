@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from .._models.curves import Curve
 from .._utils.typing import Floats
-from .curves import Curve
 
 _Z = float(ndtri(0.975))
 
@@ -27,7 +27,8 @@ class Inversion(NamedTuple):
 
     def slopes(self) -> Floats:
         """Return the time that each quantile gains for a unit of survival; NaN if not reached."""
-        estimate, (lower, upper) = self.limits(0.0)[:, 0], self.limits(_Z).T
+        estimate = self.limits(0.0)[:, 0]
+        (lower, upper) = self.limits(_Z).T
         with np.errstate(invalid="ignore", divide="ignore"):
             # If the curve ends before the upper limit, the lower limit alone gives the scale.
             half = np.where(np.isfinite(upper), (upper - lower) / 2, estimate - lower)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._utils.typing import Floats
+from .distribution import Average, Distribution
 from .estimands import CumulativeIncidence, Estimand, SurvivalProbability
-from .solution import Average, Solution
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,13 @@ class Question:
         """Whether it is a probability that changes with time, and so makes a curve."""
         return isinstance(self.estimand, SurvivalProbability | CumulativeIncidence)
 
-    def evaluate(self, solution: Solution) -> Floats:
+    def evaluate(self, fit: Distribution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""
-        return self.estimand._evaluate(solution)
+        return self.estimand._evaluate(fit)
 
-    def averages(self, solution: Solution) -> list[Average]:
+    def averages(self, fit: Distribution) -> list[Average]:
         """Return, for each point, the average whose influence is the estimate's."""
-        return self.estimand._averages(solution)
+        return self.estimand._averages(fit)
 
     def horizons(self, values: Floats) -> Floats:
         """Say how far in time each estimate reaches, given the estimates."""

@@ -19,10 +19,10 @@ from .._input.cohort import Cohort, read_cohort
 from .._input.columns import RoleColumns, read_table
 from .._input.features import check_features, record_features
 from .._input.table import Table
+from .._storage.stored import Stored
 from .._utils.concerns import warn
-from .._utils.stored import Stored
 from .._utils.typing import Array, Floats, State
-from .analysis import Analysis, furthest_first
+from .judged_fit import JudgedFit, furthest_first
 from .survival_function import SurvivalFunction
 
 
@@ -58,10 +58,10 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        self._analysis, self.diagnostics_ = Analysis.solve(self._pose(table, cohort), table)
+        self._judged, self.diagnostics_ = JudgedFit.solve(self._pose(table, cohort), table)
         record_features(self, None if X is None else table)
-        self._publish(self._analysis.fit, table)
-        warn([*cohort.concerns, *self._analysis.fit_concerns])
+        self._publish(self._judged.fit, table)
+        warn([*cohort.concerns, *self._judged.fit_concerns])
         return self
 
     def estimate(self, estimand: Estimand) -> Any:
@@ -79,12 +79,10 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         question = Question(estimand)
-        values = self._analysis.estimate(question)
-        by_point = self._analysis.concerns_by_point(question, values)
-        warn(
-            self._analysis.assumption_concerns()
-            + furthest_first(by_point, question.horizons(values))
-        )
+        values = self._judged.estimate(question)
+        by_point = self._judged.concerns_by_point(question, values)
+        own = furthest_first(by_point, question.horizons(values))
+        warn(self._judged.assumption_concerns() + own)
         return question.shaped(values)
 
     def influence(self, estimand: Estimand) -> Floats:
@@ -106,19 +104,20 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             order of the rows given to `fit`. It is 0 for rows that were dropped.
         """
         check_is_fitted(self)
-        question, analysis = Question(estimand), self._analysis
-        influence, inversion = analysis.influence(question)
-        values = analysis.estimate(question)
-        unreliable = analysis.influence_concerns(question, influence)
-        by_point = list(map(operator.add, analysis.concerns_by_point(question, values), unreliable))
-        warn(analysis.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
+        question = Question(estimand)
+        judged = self._judged
+        influence, inversion = judged.influence(question)
+        values = judged.estimate(question)
+        unreliable = judged.influence_concerns(question, influence)
+        by_point = list(map(operator.add, judged.concerns_by_point(question, values), unreliable))
+        warn(judged.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
         if inversion is not None:
             if np.isinf(values).any():
                 raise ValueError(
                     "The curve never reaches the quantile, so it has no influence. Use a lower `q`."
                 )
             influence *= inversion.slopes()
-        return question.shaped(analysis.fit.sample.enrolled.to_input_order(influence))
+        return question.shaped(judged.fit.sample.enrolled.to_input_order(influence))
 
     def predict(self, X: Any) -> Floats:
         """Repeat the estimate of the constructor's `estimand` for each row.
@@ -166,19 +165,19 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     def survival_function_(self) -> StepFunction:
         """The survival curve, which starts at 1 and never rises; computed on first use."""
         check_is_fitted(self)
-        return SurvivalFunction(self._analysis)
+        return SurvivalFunction(self._judged)
 
     @property
     def unique_times_(self) -> Floats:
         """The distinct exit times."""
         check_is_fitted(self)
-        return np.unique(self._analysis.fit.sample.cohort.time)
+        return np.unique(self._judged.fit.sample.cohort.time)
 
     @property
     def supported_horizon_(self) -> float:
         """The largest horizon that the data support."""
         check_is_fitted(self)
-        return self._analysis.judge.supported_horizon()
+        return self._judged.judge.supported_horizon()
 
     @abstractmethod
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
@@ -194,14 +193,14 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
     def _pack(self) -> State:
         state = super()._pack()
-        if "_analysis" in state:
-            state |= {"_analysis": self._analysis.pack(), "diagnostics_": dict(self.diagnostics_)}
+        if "_judged" in state:
+            state |= {"_judged": self._judged.pack(), "diagnostics_": dict(self.diagnostics_)}
         return state
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
-        if "_analysis" in state:
-            self._analysis = Analysis.unpack(state["_analysis"])
+        if "_judged" in state:
+            self._judged = JudgedFit.unpack(state["_judged"])
             self.diagnostics_ = Diagnostics(**state["diagnostics_"])
 
     def _count_rows(self, X: Any) -> int:
@@ -254,7 +253,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
         table = read_table(X, cohort)
         cohort = cohort.take(cohort.reaching(self.start_time))
         warn(cohort.concerns)
-        fit = self._analysis.fit
+        fit = self._judged.fit
         return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)
 
     @abstractmethod

@@ -14,8 +14,9 @@ from .._bridges.score import event_score, scored_until
 from .._bridges.steps import MaxSteps
 from .._censoring.weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from .._estimands.estimands import Estimand
-from .._fits.base import Problem, Sample
+from .._fits.base import Problem
 from .._fits.event_bridge import EventBridgeFit, EventBridgeProblem
+from .._fits.sample import Sample
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns, read_roles
 from .._input.roles import Role
@@ -132,9 +133,7 @@ class PEBEstimator(BaseBridgeEstimator):
     def bridge_(self) -> Any:
         """The learner as fitted with ``horizon=0``; computed on first use."""
         check_is_fitted(self)
-        fit = self._analysis.fit
-        assert isinstance(fit, EventBridgeFit)
-        return fit.learner
+        return self._judged.fit.learner
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         if self.bridge is None:
@@ -157,13 +156,14 @@ class PEBEstimator(BaseBridgeEstimator):
 
     def _publish(self, fit: EventBridgeFit, table: Table) -> None:
         self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
-        self.censoring_ = fit.censoring and fitted_weighter(self.censoring, fit.censoring, table)
+        self.censoring_ = None
+        if fit.censoring is not None:
+            self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(fit.final[:, 0] / fit.population[0])
 
     def _score(
         self, fit: EventBridgeFit, table: Table, columns: RoleColumns, cohort: Cohort
     ) -> float:
         bridge = functools.partial(predict_bridge, fit.learner, columns.event_side)
-        return event_score(
-            bridge, columns.truncation_side, cohort, scored_until(fit.sample.risk_sets.times)
-        )
+        until = scored_until(fit.sample.risk_sets.times)
+        return event_score(bridge, columns.truncation_side, cohort, until)

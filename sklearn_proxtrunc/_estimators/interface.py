@@ -1,38 +1,36 @@
-"""All that inference and studies may know of an estimator.
+"""All that the folders above this one may know of an estimator.
 
-`analyse` fits one and returns its `Analysis`, which estimates and reports concerns. To refit
-under other weights, call ``analysis.fit.problem.solve(weights)``, which returns a `Fit`.
+`fit_and_judge` fits one and returns a `JudgedFit`, which estimates and reports concerns. To refit
+under other weights, call ``judged.fit.problem.solve(weights)``, which returns a `Fit`.
 """
 
 from sklearn.utils.validation import check_is_fitted
 
-from .._fits.base import Fit, Problem
-from .._fits.event_bridge import EventBridgeFit
-from .._fits.weighting import WeightingFit
+from .._fits.base import CoefficientPath, Fit, Problem
 from .._input.cohort import Cohort
 from .._input.table import Table
-from .analysis import Analysis, furthest_first
 from .base import BaseSurvivalEstimator
+from .judged_fit import JudgedFit, furthest_first
 
 __all__ = [
-    "Analysis",
     "BaseSurvivalEstimator",
-    "EventBridgeFit",
+    "CoefficientPath",
     "Fit",
+    "JudgedFit",
     "Problem",
-    "WeightingFit",
-    "analyse",
-    "analysis_of",
+    "fit_and_judge",
     "furthest_first",
+    "judged_fit_of",
 ]
 
 
-def analyse(estimator: BaseSurvivalEstimator, table: Table, cohort: Cohort) -> Analysis:
+def fit_and_judge(estimator: BaseSurvivalEstimator, table: Table, cohort: Cohort) -> JudgedFit:
     """Fit an estimator's method to validated rows, without warning or changing the estimator."""
-    return Analysis.solve(estimator._pose(table, cohort), table)[0]
+    judged, _ = JudgedFit.solve(estimator._pose(table, cohort), table)
+    return judged
 
 
-def analysis_of(estimator: BaseSurvivalEstimator) -> Analysis:
+def judged_fit_of(estimator: BaseSurvivalEstimator) -> JudgedFit:
     """Return what a fitted estimator knows."""
     check_is_fitted(estimator)
-    return estimator._analysis
+    return estimator._judged

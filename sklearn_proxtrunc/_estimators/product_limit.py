@@ -1,8 +1,9 @@
 """The estimators that use no columns."""
 
 from .._estimands.estimands import Estimand
-from .._fits.base import Problem, Sample
+from .._fits.base import Problem
 from .._fits.product_limit import ProductLimitProblem
+from .._fits.sample import Sample
 from .._input.cohort import Cohort
 from .._input.table import Table
 from .base import BaseSurvivalEstimator

@@ -12,7 +12,8 @@ from .._bridges.score import truncation_score
 from .._bridges.truncation_solver import TruncationSolver
 from .._censoring.weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from .._estimands.estimands import Estimand
-from .._fits.base import Problem, Sample
+from .._fits.base import Problem
+from .._fits.sample import Sample
 from .._fits.weighting import WeightingFit, WeightingProblem
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns, read_roles
@@ -35,11 +36,10 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("ipcw", self.ipcw, ["time-varying", "case"])
-        learner = (
-            BridgeProcessRegressor()
-            if self.bridge is None
-            else read_learner(self.bridge, "truncation")
-        )
+        if self.bridge is None:
+            learner = BridgeProcessRegressor()
+        else:
+            learner = read_learner(self.bridge, "truncation")
         sample = Sample(cohort, self.start_time)
         columns = self._select(table, sample.cohort)
         censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
@@ -47,7 +47,8 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         return WeightingProblem(sample, columns, censoring, solver, self.ipcw == "case")
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
-        self.bridge_, weights = fit.learner, fit.final_weights()
+        self.bridge_ = fit.learner
+        weights = fit.final_weights()
         self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
         self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())

@@ -1,10 +1,10 @@
-"""The rows that an estimator analyses, and the two stages of every fit."""
+"""The two stages of every fit: the problem, and its solution for some weights."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,76 +12,14 @@ from .._bridges.backward import BackwardPass
 from .._bridges.equations import EventSweep, TruncationSweep
 from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringSetup
-from .._estimands.curves import Curve
-from .._estimands.risk_sets import RiskSets
-from .._estimands.solution import Average, Solution
-from .._input.causes import Causes
+from .._estimands.distribution import Average, Distribution
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
-from .._kernels.lanes import WIDTH
-from .._utils.typing import Flags, Floats, Positions, State
+from .._models.curves import Curve
+from .._utils.typing import Floats, Positions, State
+from .sample import Sample
 
-# Cohorts of up to this many rows solve this many groups of lanes together. More groups share
-# the work of listing the risk sets, but must still fit in the processor's cache or in memory.
-_BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
 _SMALL_COHORT = 500
-
-
-class Sample:
-    """The rows still followed at `start_time`, with their risk sets.
-
-    `enrolled` is the cohort before `start_time` was applied, and `kept` finds the rows of
-    `cohort` in it.
-    """
-
-    def __init__(
-        self,
-        cohort: Cohort,
-        start_time: float | None,
-        *,
-        truncated: bool = True,
-        censored: bool = True,
-    ) -> None:
-        self.enrolled, self.start_time = cohort, start_time
-        self.truncated, self.censored = truncated, censored
-        self.kept = cohort.reaching(start_time)
-        self.cohort = rows = cohort.take(self.kept)
-        self.risk_sets = RiskSets(
-            rows.clock,
-            rows.entry_rank if truncated else None,
-            rows.time_rank,
-            rows.event | (not censored),
-            rows.tolerance,
-        )
-        # The data say nothing of times before the origin, so estimates are conditional on it.
-        self.origin = max(float(rows.entry[0]), float(start_time or 0))
-        self.last_entry = max(float(rows.entry[-1]) if truncated else 0.0, self.origin)
-        self.last_time = float(rows.time.max())
-        self.complete = bool((self.risk_sets.n_survivors == 0).any())
-        self.batch_size = WIDTH * next(g for n, g in _BATCH_GROUPS.items() if len(cohort) <= n)
-
-    @cached_property
-    def causes(self) -> Causes:
-        """The enrolled rows' causes."""
-        return Causes(self.enrolled)
-
-    def has_cause(self, cause: Hashable) -> Flags:
-        """Flag the rows whose event has this cause."""
-        return self.causes.codes[self.kept] == self.causes.find(cause)
-
-    def worth(self, average: Average) -> Floats:
-        """Return what each row's exit is worth to an average, if it is an event."""
-        within = self.risk_sets.marked & (
-            self.cohort.time <= average.horizon + self.cohort.tolerance
-        )
-        values = np.full(len(within), average.beyond)
-        values[within] = average.func(self.cohort.time[within])
-        return values if average.cause is None else values * self.has_cause(average.cause)
-
-    def weights(self, weights: Floats) -> Floats:
-        """Select this sample's rows from the enrolled cohort's weights, and scale to mean 1."""
-        kept = weights if len(weights) == len(self.kept) else weights[self.kept]
-        return kept / kept.mean(axis=0)
 
 
 class Problem(ABC):
@@ -99,15 +37,13 @@ class Problem(ABC):
     def solve(self, weights: Floats) -> "Fit":
         """Fit for each column of `weights`, whose rows are the enrolled cohort's."""
 
-    def why_no_influence(self) -> str:
-        """Say what keeps the estimates from being differentiated; nothing, if they can be."""
+    def why_no_influence(self) -> str | None:
+        """Say what keeps the estimates from being differentiated, if anything does."""
         if self.censoring is not None and not self.censoring.batched:
             return "a censoring model"
-        return (
-            ""
-            if self.batched
-            else "a bridge learner that no sweep fits, such as a Cox model or your own"
-        )
+        if not self.batched:
+            return "a bridge learner that no sweep fits, such as a Cox model or your own"
+        return None
 
     def with_factor(self, factor: float) -> "Problem":
         """Return the same problem under another sensitivity factor."""
@@ -122,15 +58,16 @@ class CoefficientPath(NamedTuple):
     sweeper: Sweeper
     times: Floats
     positions: Positions
+    right_continuous: bool  # whether each value holds from its time on, or else up to it
 
     @property
     def terms(self) -> Floats:
         """The matrix that turns B into the log bridge at the columns' means, and each slope."""
         columns = self.sweeper.columns
-        slopes = np.vstack(
-            [columns.values[:, : columns.n_regressors].mean(axis=0), columns.loadings]
-        )
-        return np.column_stack([np.arange(len(slopes)) == 0, slopes])
+        means = columns.values[:, : columns.n_regressors].mean(axis=0)
+        slopes = np.vstack([means, columns.loadings])
+        holds_intercept = np.arange(len(slopes)) == 0
+        return np.column_stack([holds_intercept, slopes])
 
     def values(self, shown: Positions) -> Floats:
         """List each term at some of the times, with one column for each lane."""
@@ -139,18 +76,22 @@ class CoefficientPath(NamedTuple):
         return np.einsum("ta,kal->tkl", self.terms, path).reshape(-1, path.shape[2])
 
 
-class Fit(Solution):
+class Fit(Distribution):
     """A problem's solution for a batch of weight vectors."""
 
     kind: ClassVar[str]  # its name in stored files
+    # This completes the sentence "A factor g means that those ...".
+    factor_meaning = "who have not yet entered have g times the hazard of like people in the study"
     _product_limit: Curve | None = None
     _pointwise: Curve | None = None
     _whole: Curve | None = None
 
     def __init__(self, problem: Problem, weights: Floats) -> None:
-        self.problem, self.sample = problem, problem.sample
+        self.problem = problem
+        self.sample = problem.sample
         self.weights = self.sample.weights(weights)
-        self.last_time, self.complete = self.sample.last_time, self.sample.complete
+        self.last_time = self.sample.last_time
+        self.complete = self.sample.complete
 
     @property
     def product_limit(self) -> Curve:
@@ -194,11 +135,24 @@ class Fit(Solution):
         spread[self.sample.kept] = influence
         return spread
 
-    def coefficient_influence(self, path: CoefficientPath, shown: Positions, term: int) -> Floats:
-        """Differentiate one term of B(t), at some times, in the enrolled rows' log weights."""
-        backward = BackwardPass(path.sweeper, len(shown))
-        backward.path[path.positions[shown], :, np.arange(len(shown))] = path.terms[term]
-        return self._finish(backward)
+    @property
+    def learner(self) -> Any:
+        """The fitted bridge learner of a batch of one, if there is a bridge."""
+        return None
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The names of the columns on which the bridge depends."""
+        return ()
+
+    def coefficient_influences(self, path: CoefficientPath, shown: Positions) -> Iterator[Floats]:
+        """Differentiate each term of B(t) at some times, yielding a few times at once."""
+        n_batches = math.ceil(len(shown) / self.sample.batch_size)
+        for term in path.terms:
+            for batch in np.array_split(shown, n_batches):
+                backward = BackwardPass(path.sweeper, len(batch))
+                backward.path[path.positions[batch], :, np.arange(len(batch))] = term
+                yield self._finish(backward)
 
     def _finish(self, backward: BackwardPass) -> Floats:
         return self.for_enrolled(backward.run())

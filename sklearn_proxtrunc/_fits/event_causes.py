@@ -8,16 +8,14 @@ the bridge finds with that cause acting alone. docs/methods.md has this as equat
 """
 
 import weakref
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._bridges.event_solver import CoxEventSolver, SweptEventSolver
-from .._estimands.risk_sets import event_risk_sets
+from .._models.risk_sets import event_risk_sets
+from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
-
-if TYPE_CHECKING:
-    from .event_bridge import EventBridgeFit
+from .event_totals import EventTotals
 
 _MAX_CELLS = 32
 
@@ -30,36 +28,30 @@ class CauseShares:
     x, and `rest` is the part of the drop that is shared out by a.
     """
 
-    def __init__(self, fit: "EventBridgeFit", cuts: Positions) -> None:
+    def __init__(self, fit: EventTotals, cuts: Positions) -> None:
         # The fit keeps this object, so a plain reference back would keep replicates in memory.
-        self.fit, self.cuts = weakref.proxy(fit), cuts
-        sample, solver = fit.sample, fit.problem.solver
-        risk_sets, codes = sample.risk_sets, sample.causes.codes[sample.kept]
+        self.fit: EventTotals = weakref.proxy(fit)
+        self.cuts = cuts
+        sample = fit.sample
+        risk_sets = sample.risk_sets
+        codes = sample.causes.codes[sample.kept]
         self.members = [codes == code for code in range(len(sample.causes.labels))]
-        counts = np.array(
-            [np.bincount(risk_sets.leave[m], minlength=len(risk_sets.times)) for m in self.members]
-        )
-        self.modelled = isinstance(solver, SweptEventSolver | CoxEventSolver)
-        knots = fit.knots(_MAX_CELLS) if self.modelled else _changes_of_cause(counts)
-        knots = knots[knots <= cuts.max()]
-        # Each cut is reached by the whole cells before it, and by one part of a cell.
-        parts = np.column_stack([knots[np.searchsorted(knots, cuts, "right") - 1], cuts])
-        self.cells = np.vstack([np.column_stack([knots[:-1], knots[1:]]), parts])
-        self.leads_to = np.vstack([knots[1:, None] <= cuts, np.eye(len(cuts))])
-        so_far = np.hstack([np.zeros((len(counts), 1)), counts.cumsum(axis=1)])
-        present = np.diff(so_far[:, self.cells])[..., 0] > 0
-        # Only a cell with several causes has anything to share.
-        self.contested = present & (present.sum(axis=0) > 1) & self.modelled
+        self.own_risk_sets = [event_risk_sets(sample.cohort, rows) for rows in self.members]
+        self._cut_into_cells()
 
+        # Aalen-Johansen gives the first sharing of each cell's drop.
         first, last = self.cells.T
-        incidence = np.array(
-            [risk_sets.incidence(fit.weights, fit.product_limit, m).levels for m in self.members]
-        )
+        curves = [
+            risk_sets.incidence(fit.weights, fit.product_limit, rows) for rows in self.members
+        ]
+        incidence = np.array([curve.levels for curve in curves])
         gains = incidence[:, last] - incidence[:, first]
         self.gain = gains.sum(axis=0)
-        self.shares = np.divide(gains, self.gain, np.zeros_like(gains), where=self.gain > 0)
-        self.start, self.end = (fit.ratios(fit.times_of(ends)) for ends in (first, last))
-        self.own_risk_sets = [event_risk_sets(sample.cohort, m) for m in self.members]
+        self.shares = divide_or_zero(gains, self.gain)
+
+        # The bridge then corrects it, wherever several causes have events in one cell.
+        self.start = fit.ratios(fit.times_of(first))
+        self.end = fit.ratios(fit.times_of(last))
         self.escape = np.ones_like(gains)
         self.spared = np.broadcast_to(self.start, gains.shape).copy()
         for cause in np.flatnonzero(self.contested.any(axis=1)).tolist():
@@ -67,26 +59,50 @@ class CauseShares:
         self.excess = self.start * self.escape - self.spared
         self.rest = self.start - self.end - self.excess.sum(axis=0)
 
+    def _cut_into_cells(self) -> None:
+        """Choose the cells, say which cuts each leads to, and find where causes compete."""
+        fit = self.fit
+        risk_sets = fit.sample.risk_sets
+        n_steps = len(risk_sets.times)
+        counts = np.array(
+            [np.bincount(risk_sets.leave[rows], minlength=n_steps) for rows in self.members]
+        )
+        modelled = isinstance(fit.solver, SweptEventSolver | CoxEventSolver)
+        knots = fit.knots(_MAX_CELLS) if modelled else _changes_of_cause(counts)
+        knots = knots[knots <= self.cuts.max()]
+
+        # Each cut is reached by the whole cells before it, and by one part of a cell.
+        whole_cells = np.column_stack([knots[:-1], knots[1:]])
+        knot_before = knots[np.searchsorted(knots, self.cuts, "right") - 1]
+        parts = np.column_stack([knot_before, self.cuts])
+        self.cells = np.vstack([whole_cells, parts])
+        self.leads_to = np.vstack([knots[1:, None] <= self.cuts, np.eye(len(self.cuts))])
+
+        # Only a cell with several causes has anything to share.
+        so_far = np.hstack([np.zeros((len(counts), 1)), counts.cumsum(axis=1)])
+        present = so_far[:, self.cells[:, 1]] > so_far[:, self.cells[:, 0]]
+        self.contested = present & (present.sum(axis=0) > 1) & modelled
+
     def own_levels(self, cause: int) -> Positions:
         """Find each cell's ends on the product-limit curve of one cause alone."""
-        return np.searchsorted(
-            self.own_risk_sets[cause].times, self.fit.times_of(self.cells), "right"
-        )
+        ends = self.fit.times_of(self.cells)
+        return np.searchsorted(self.own_risk_sets[cause].times, ends, "right")
 
     def batches(self, cause: int) -> list[Positions]:
         """Group a cause's contested cells for solving."""
-        cells, fit = np.flatnonzero(self.contested[cause]), self.fit
-        size = fit.sample.batch_size if fit.weights.shape[1] == 1 else 1
+        cells = np.flatnonzero(self.contested[cause])
+        size = self.fit.horizons_at_once
         return [cells[i : i + size] for i in range(0, len(cells), size)]
 
     def _isolate(self, cause: int) -> None:
         """Find the chance of getting through each cell with one cause acting alone."""
-        fit, solver, cells = self.fit, self.fit.problem.solver, self.contested[cause]
+        fit = self.fit
+        solver = fit.solver
+        cells = self.contested[cause]
         assert isinstance(solver, SweptEventSolver | CoxEventSolver)
-        before, after = (
-            self.own_risk_sets[cause].curve(fit.weights).levels[self.own_levels(cause)[cells].T]
-        )
-        self.escape[cause, cells] = np.divide(after, before, np.zeros_like(after), where=before > 0)
+        levels = self.own_risk_sets[cause].curve(fit.weights).levels
+        first, last = self.own_levels(cause)[cells].T
+        self.escape[cause, cells] = divide_or_zero(levels[last], levels[first])
         for batch in self.batches(cause):
             values = solver.sparing(
                 fit.weights, self.cells[batch], self.members[cause], fit.problem.factor, fit.base
@@ -96,10 +112,9 @@ class CauseShares:
 
     def incidences(self) -> Floats:
         """Return every cause's incidence at each cut, up to a factor that they share."""
-        raw, plain = (
-            np.einsum("ckl,kp->cpl", self.shares * drop + excess, self.leads_to)
-            for drop, excess in [(self.rest, self.excess), (self.gain, 0.0)]
-        )
+        by_cell = self.shares * self.rest + self.excess
+        raw = np.einsum("ckl,kp->cpl", by_cell, self.leads_to)
+        plain = np.einsum("ckl,kp->cpl", self.shares * self.gain, self.leads_to)
         # Noise can take an incidence below 0. If it takes them all, Aalen-Johansen's decide.
         return np.where((raw > 0).any(axis=0), np.maximum(raw, 0.0), plain)
 

@@ -1,27 +1,52 @@
 """The influence of PEB's estimates, which are all made of totals of the bridge at entry."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from .._bridges.backward import BackwardPass
 from .._bridges.event_solver import SweptEventSolver
-from .._estimands.solution import Average
-from .._utils.linalg import sum_by
+from .._estimands.distribution import Average
+from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Flags, Floats, Positions
 from .event_causes import CauseShares
+from .event_totals import EventTotals
 
-if TYPE_CHECKING:
-    from .event_bridge import EventBridgeFit
+
+class _Filling(NamedTuple):
+    """Where each level of a curve, from the second on, lies between two knots."""
+
+    high: Positions  # the knot before it
+    low: Positions  # the knot at or after it
+    per_span: Floats  # one over product-limit's drop between the two
+    left: Floats  # the share of that drop that is still to come
+
+    @classmethod
+    def between(cls, knots: Positions, guide: Floats) -> "_Filling":
+        """Place the levels of product-limit, which is the `guide`, up to the last knot."""
+        levels = np.arange(1, knots[-1] + 1)
+        piece = np.searchsorted(knots, levels)
+        high = knots[piece - 1]
+        low = knots[piece]
+        per_span = divide_or_zero(1.0, guide[high] - guide[low])
+        return cls(high, low, per_span, (guide[levels] - guide[low]) * per_span)
+
+    def onto_knots(self, on_levels: Floats, size: int) -> Floats:
+        """Share each level's weight between its two knots."""
+        onto_high = np.bincount(self.high, on_levels * self.left, size)
+        onto_low = np.bincount(self.low, on_levels * (1 - self.left), size)
+        return (onto_high + onto_low).astype(np.float64)
 
 
 class EventInfluence:
     """Adds up the derivatives of several estimates in the sample's log weights."""
 
-    def __init__(self, fit: "EventBridgeFit", n_estimates: int) -> None:
-        assert isinstance(fit.problem.solver, SweptEventSolver)
-        self._fit, self._solver, self._weight = fit, fit.problem.solver, fit.weights[:, 0]
+    def __init__(self, fit: EventTotals, n_estimates: int) -> None:
+        assert isinstance(fit.solver, SweptEventSolver)
+        self._fit = fit
+        self._solver = fit.solver
+        self._weight = fit.weights[:, 0]
         self._through_bridge = np.zeros((len(self._weight), n_estimates))
         # The rows' own terms are kept apart, as they also carry the censoring weights at entry.
         self._own_terms = None if fit.censoring is None else np.zeros_like(self._through_bridge)
@@ -41,7 +66,8 @@ class EventInfluence:
         if start is None and off_grid.sum() <= 1:
             own = off_grid if off_grid.any() else slice(None)
             fit.record(fit.times_of(cuts[own]), terms[:, own])
-        backward, ratios = BackwardPass(sweeper, len(cuts)), terms.sum(axis=0) / fit.population
+        backward = BackwardPass(sweeper, len(cuts))
+        ratios = terms.sum(axis=0) / fit.population
         backward.add_terms(positions, terms)
         if self._own_terms is not None:
             self._own_terms += terms @ coef / fit.population
@@ -53,54 +79,59 @@ class EventInfluence:
     def add_ratios(self, cuts: Positions, coef: Floats) -> None:
         """Add multiples of the ratios at some cuts; `coef` has one column for each estimate."""
         cuts, inverse = np.unique(cuts, return_inverse=True)
-        coef, size = sum_by(coef, inverse), self._fit.sample.batch_size
+        coef = sum_by(coef, inverse)
+        size = self._fit.sample.batch_size
         used = np.flatnonzero((cuts > 0) & coef.any(axis=1))
         for first in range(0, len(used), size):
             self._add_totals(cuts[used[first : first + size]], coef[used[first : first + size]])
 
     def add_averages(self, averages: Sequence[Average]) -> None:
         """Add averages over the curve, which is solved at knots and filled in between them."""
-        fit, risk_sets = self._fit, self._fit.sample.risk_sets
-        guide, all_knots = fit.product_limit.levels[:, 0], fit.knots()
-        on_ratios, pieces = np.zeros((len(guide), len(averages))), []
+        fit = self._fit
+        guide = fit.product_limit.levels[:, 0]
+        all_knots = fit.knots()
+        on_ratios = np.zeros((len(guide), len(averages)))
+        filled_in = []
         for j, average in enumerate(averages):
             size = int(fit.product_limit.count_steps(average.horizon))
             # Summing by parts gives the weight that the average puts on each level of the curve.
-            on_levels = np.diff(np.append(average.func(risk_sets.times[:size]), average.beyond))
-            if not on_levels[:-1].any():
+            worth = average.func(fit.sample.risk_sets.times[:size])
+            on_levels = np.diff(np.append(worth, average.beyond))
+            if not on_levels[:-1].any():  # it is survival at one time, so no knots are needed
                 on_ratios[size, j] = on_levels[-1:].sum()
                 continue
-            knots = np.append(all_knots[all_knots < size], size)
-            piece = np.searchsorted(knots, np.arange(1, size + 1))
-            high, low = knots[piece - 1], knots[piece]
-            span = guide[high] - guide[low]
-            per_span = np.divide(1.0, span, np.zeros_like(span), where=span > 0)
-            left = (guide[1 : size + 1] - guide[low]) * per_span
-            on_ratios[:, j] = np.bincount(high, on_levels * left, len(guide)) + np.bincount(
-                low, on_levels * (1 - left), len(guide)
-            )
-            pieces.append((j, on_levels * per_span, left, high, low))
+            filling = _Filling.between(np.append(all_knots[all_knots < size], size), guide)
+            on_ratios[:, j] = filling.onto_knots(on_levels, len(guide))
+            filled_in.append((j, on_levels, filling))
+
         # Where product-limit has reached 0, the estimate is 0 whatever the weights.
         cuts = np.flatnonzero(on_ratios.any(axis=1) & (guide > 0))
         if len(cuts):
             self.add_ratios(cuts, on_ratios[cuts])
-        for j, scaled, left, high, low in pieces:
-            ends, inverse = np.unique(np.append(high, low), return_inverse=True)
-            upper, lower = np.split(fit.survival(fit.times_of(ends))[inverse, 0], 2)
-            slope = scaled * (upper - lower)
-            on_guide = np.zeros(len(guide))
-            on_guide[1 : len(slope) + 1] = slope
-            on_guide -= np.bincount(high, slope * left, len(guide)) + np.bincount(
-                low, slope * (1 - left), len(guide)
-            )
-            self._through_bridge[:, j] -= risk_sets.log_survival_influence(
-                self._weight, (on_guide * guide)[:, None]
-            )[:, 0]
+        for j, on_levels, filling in filled_in:
+            self._through_bridge[:, j] += self._through_guide(on_levels, filling)
+
+    def _through_guide(self, on_levels: Floats, filling: "_Filling") -> Floats:
+        """Differentiate an average through the shape that product-limit gives it between knots."""
+        fit = self._fit
+        guide = fit.product_limit.levels[:, 0]
+        ends, inverse = np.unique(np.append(filling.high, filling.low), return_inverse=True)
+        upper, lower = np.split(fit.survival(fit.times_of(ends))[inverse, 0], 2)
+        slope = on_levels * filling.per_span * (upper - lower)
+        # Raising the guide at a level raises the curve there. Raising it at a knot lowers it.
+        on_guide = np.zeros(len(guide))
+        on_guide[1 : len(slope) + 1] = slope
+        on_guide -= filling.onto_knots(slope, len(guide))
+        on_hazard = -(on_guide * guide)[:, None]
+        return fit.sample.risk_sets.log_survival_influence(self._weight, on_hazard)[:, 0]
 
     def add_incidences(self, parts: CauseShares, cause: int) -> None:
         """Add one cause's incidence at each of the cuts of `parts`, by equation (9)."""
-        risk_sets, leads_to = self._fit.sample.risk_sets, parts.leads_to
-        share, escape, start = parts.shares[cause, :, 0], parts.escape[..., 0], parts.start[:, 0]
+        risk_sets = self._fit.sample.risk_sets
+        leads_to = parts.leads_to
+        share = parts.shares[cause, :, 0]
+        escape = parts.escape[..., 0]
+        start = parts.start[:, 0]
         # What each cause's excess is worth to this cause.
         worth = (np.arange(len(escape)) == cause)[:, None] - share
         on_start = share + (worth * escape * parts.contested).sum(axis=0)
@@ -108,24 +139,24 @@ class EventInfluence:
         self.add_ratios(parts.cells.T.ravel(), coef)
 
         # The Aalen-Johansen shares move as an average that is 0 within each cell does.
-        rest, gain = parts.rest[:, 0], parts.gain[:, 0]
-        scale = np.divide(rest, gain, np.zeros_like(rest), where=gain > 0)
-        values, steps = np.zeros_like(self._through_bridge), risk_sets.leave
+        scale = divide_or_zero(parts.rest[:, 0], parts.gain[:, 0])
+        values = np.zeros_like(self._through_bridge)
         for cell in np.flatnonzero(parts.contested.any(axis=0)):
-            rows = np.flatnonzero(
-                risk_sets.marked & (steps >= parts.cells[cell, 0]) & (steps < parts.cells[cell, 1])
-            )
-            values[rows] += np.outer(
-                scale[cell] * (parts.members[cause][rows] - share[cell]), leads_to[cell]
-            )
-        self._through_bridge += risk_sets.average_influence(
-            self._weight, values, np.zeros(values.shape[1])
-        )
+            first, last = parts.cells[cell]
+            in_cell = (risk_sets.leave >= first) & (risk_sets.leave < last)
+            rows = np.flatnonzero(risk_sets.marked & in_cell)
+            surprise = parts.members[cause][rows] - share[cell]
+            values[rows] += np.outer(scale[cell] * surprise, leads_to[cell])
+        beyond = np.zeros(values.shape[1])
+        self._through_bridge += risk_sets.average_influence(self._weight, values, beyond)
 
+        # Each cause's excess moves with its own product-limit curve, and with its own bridge.
         for other in np.flatnonzero(parts.contested.any(axis=1)).tolist():
             coef = (worth[other] * parts.contested[other])[:, None] * leads_to
-            own, (first, last) = parts.own_risk_sets[other], parts.own_levels(other).T
-            on_hazard, size = coef * (start * escape[other])[:, None], len(own.times) + 1
+            own = parts.own_risk_sets[other]
+            (first, last) = parts.own_levels(other).T
+            on_hazard = coef * (start * escape[other])[:, None]
+            size = len(own.times) + 1
             wanted = sum_by(on_hazard, first, size) - sum_by(on_hazard, last, size)
             self._through_bridge += own.log_survival_influence(self._weight, wanted)
             for batch in parts.batches(other):
@@ -146,13 +177,12 @@ class EventInfluence:
         fit = self._fit
         self._add_totals(np.zeros(1, np.intp), -self._totals[None, :])
         influence = fit.for_enrolled(self._through_bridge)
-        if (
-            self._own_terms is not None
-            and fit.censoring is not None
-            and fit.problem.censoring is not None
-        ):
-            curves = fit.censoring.curves
-            positions = curves.positions(fit.sample.kept, fit.sample.cohort.entry)
-            wanted = sum_by(self._own_terms, positions, len(curves.hazard))
-            influence += fit.problem.censoring.influence(fit.sample.enrolled.weight, curves, wanted)
-        return influence
+        setup = fit.problem.censoring
+        if setup is None or fit.censoring is None or self._own_terms is None:
+            return influence
+        # Each entrant's term is divided by the chance of being uncensored at entry, and every
+        # row has a part in estimating that chance.
+        curves = fit.censoring.curves
+        positions = curves.positions(fit.sample.kept, fit.sample.cohort.entry)
+        wanted = sum_by(self._own_terms, positions, len(curves.hazard))
+        return influence + setup.influence(fit.sample.enrolled.weight, curves, wanted)

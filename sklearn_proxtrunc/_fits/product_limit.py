@@ -6,20 +6,22 @@ import numpy as np
 
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
-from .._estimands.curves import Curve
-from .._estimands.solution import Average
+from .._estimands.distribution import Average
 from .._input.cohort import Cohort
 from .._input.columns import no_columns
+from .._models.curves import Curve
 from .._utils.typing import Flags, Floats, State
-from .base import Fit, Problem, Sample
+from .base import Fit, Problem
 from .event_bridge import EventBridgeProblem
+from .sample import Sample
 
 
 class ProductLimitProblem(Problem):
     """A sample with no columns."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.columns = sample, no_columns(len(sample.cohort))
+        self.sample = sample
+        self.columns = no_columns(len(sample.cohort))
 
     def solve(self, weights: Floats) -> "ProductLimitFit":
         """Defer the curve until it is asked for."""
@@ -46,15 +48,15 @@ class ProductLimitFit(Fit):
 
     def incidence(self, times: Floats, cause: Hashable) -> Floats:
         """Compute the Aalen-Johansen estimate."""
-        counted, risk_sets = self.sample.has_cause(cause), self.sample.risk_sets
+        counted = self.sample.has_cause(cause)
+        risk_sets = self.sample.risk_sets
         own = risk_sets.incidence(self.weights, self.product_limit, counted).at(times)
         if self.sample.censored:
             return own
         # The naive curve also drops at censored exits, which have no cause. They are shared among
         # the causes as all the cohort's events are, so that the causes still add up.
-        lost = risk_sets.incidence(self.weights, self.product_limit, ~self.sample.cohort.event).at(
-            times
-        )
+        censored = ~self.sample.cohort.event
+        lost = risk_sets.incidence(self.weights, self.product_limit, censored).at(times)
         return own + lost * self._share(counted)
 
     def _share(self, counted: Flags) -> Floats:
@@ -63,24 +65,25 @@ class ProductLimitFit(Fit):
 
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Compute the infinitesimal jackknife, as R's `survfit` does."""
-        values = np.column_stack([self.sample.worth(average) for average in averages])
+        sample = self.sample
+        weight = self.weights[:, 0]
+        values = np.column_stack([sample.worth(average) for average in averages])
         beyond = np.array([average.beyond for average in averages])
-        sample, weight, through_share = self.sample, self.weights[:, 0], np.zeros_like(values)
+        through_share = np.zeros_like(values)
         for j, average in enumerate(averages):
-            if average.cause is not None and not sample.censored:
-                counted, event = sample.has_cause(average.cause), sample.cohort.event
-                lost = sample.worth(average._replace(cause=None)) * ~event
-                share = self._share(counted)
-                values[:, j] += share * lost
-                through_share[:, j] = (
-                    (weight @ lost / weight.sum())
-                    * weight
-                    * (counted - share * event)
-                    / (weight @ event)
-                )
-        return self.for_enrolled(
-            sample.risk_sets.average_influence(weight, values, beyond) + through_share
-        )
+            if average.cause is None or sample.censored:
+                continue
+            # The naive estimator gives the cause a share of the censored exits, and the weights
+            # move that share too.
+            event = sample.cohort.event
+            counted = sample.has_cause(average.cause)
+            lost = sample.worth(average._replace(cause=None)) * ~event
+            share = self._share(counted)
+            values[:, j] += share * lost
+            share_influence = weight * (counted - share * event) / (weight @ event)
+            through_share[:, j] = np.average(lost, weights=weight) * share_influence
+        through_curve = sample.risk_sets.average_influence(weight, values, beyond)
+        return self.for_enrolled(through_curve + through_share)
 
     def _solve_curve(self) -> Curve:
         """Return the curve."""

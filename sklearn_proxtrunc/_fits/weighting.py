@@ -12,13 +12,14 @@ from .._bridges.sweeper import Sweeper
 from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
 from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._censoring.follow_up import FollowUp
-from .._estimands.curves import Curve
-from .._estimands.solution import Average
+from .._estimands.distribution import Average
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
-from .._utils.linalg import sum_by
+from .._models.curves import Curve
+from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Floats, State
-from .base import CoefficientPath, Fit, Problem, Sample
+from .base import CoefficientPath, Fit, Problem
+from .sample import Sample
 
 _MAX_CURVE_HORIZONS = 512
 
@@ -36,8 +37,12 @@ class WeightingProblem(Problem):
         solver: TruncationSolver,
         case_weights: bool,
     ) -> None:
-        self.sample, self.columns, self.censoring = sample, columns, censoring
-        self.solver, self.sweep, self.case_weights = solver, solver.sweep, case_weights
+        self.sample = sample
+        self.columns = columns
+        self.censoring = censoring
+        self.solver = solver
+        self.sweep = solver.sweep
+        self.case_weights = case_weights
         self.batched = solver.sweep is not None and censoring.batched
         # Horizons up to this one share their censoring weights.
         self.first_horizon = max(sample.last_entry, censoring.horizon or 0.0)
@@ -56,6 +61,9 @@ class WeightingFit(Fit):
 
     kind = "weighting"
     extrapolates = True
+    factor_meaning = (
+        "who have had the event have g times the reverse-time entry hazard of like survivors"
+    )
     problem: WeightingProblem
 
     def __init__(
@@ -66,10 +74,14 @@ class WeightingFit(Fit):
         bridge: TruncationBridge | None = None,
     ) -> None:
         super().__init__(problem, weights)
-        self.censoring, self.follow_up = censoring, censoring.curves.take(self.sample.kept)
-        self.bridge = bridge or problem.solver.solve(*self.bridge_inputs(), problem.factor)
+        self.censoring = censoring
+        self.follow_up = censoring.curves.take(self.sample.kept)
+        if bridge is None:
+            bridge = problem.solver.solve(*self.bridge_inputs(), problem.factor)
+        self.bridge = bridge
         self._mass = self.weights * self.bridge.at_exit
-        cohort, rows = self.sample.cohort, problem.events
+        cohort = self.sample.cohort
+        rows = problem.events
         self._event_weights = self.follow_up.weights(rows, cohort.time[rows], before=True)
         self._survivors = self.follow_up.horizon_weights(
             cohort.time, cohort.event, problem.first_horizon
@@ -97,21 +109,24 @@ class WeightingFit(Fit):
 
     def swept(self) -> Sweeper | None:
         """Return the sweep behind the bridge, running it again if the fit was stored."""
-        if self.bridge.sweeper is None and (sweep := self.problem.solver.sweep) is not None:
-            self.bridge = self.bridge._replace(
-                sweeper=sweep.solve(*self.bridge_inputs(), self.problem.factor)
-            )
+        sweep = self.problem.solver.sweep
+        if self.bridge.sweeper is None and sweep is not None:
+            sweeper = sweep.solve(*self.bridge_inputs(), self.problem.factor)
+            self.bridge = self.bridge._replace(sweeper=sweeper)
         return self.bridge.sweeper
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Return B(t) at each entry time."""
-        if (sweeper := self.swept()) is None:
+        sweeper = self.swept()
+        if sweeper is None:
             return None
-        return CoefficientPath(sweeper, sweeper.steps.times, np.arange(len(sweeper.steps.times)))
+        times = sweeper.steps.times
+        return CoefficientPath(sweeper, times, np.arange(len(times)), right_continuous=False)
 
     def _accumulate_events(self, mass: Floats) -> Curve:
         """Sum the weight of the events so far; the result rises from 0."""
-        rows, risk_sets = self.problem.events, self.sample.risk_sets
+        rows = self.problem.events
+        risk_sets = self.sample.risk_sets
         totals = np.zeros((len(rows) + 1, mass.shape[1]))
         np.multiply(mass.take(rows, axis=0), self._event_weights, out=totals[1:])
         np.cumsum(totals, axis=0, out=totals)
@@ -119,7 +134,8 @@ class WeightingFit(Fit):
 
     def _normalise(self, dead: Floats, mass: Floats, horizon: float) -> Floats:
         """Turn weights of events, the last row being all up to `horizon`, into survival."""
-        cohort, (rows, weights) = self.sample.cohort, self._survivors
+        cohort = self.sample.cohort
+        (rows, weights) = self._survivors
         if horizon != self.problem.first_horizon:
             rows, weights = self.follow_up.horizon_weights(cohort.time, cohort.event, horizon)
         alive = np.einsum("il,il->l", mass.take(rows, axis=0), weights)
@@ -146,23 +162,25 @@ class WeightingFit(Fit):
 
     def incidence(self, times: Floats, cause: Hashable) -> Floats:
         """Give the cause its share, by weight, of the events up to each time."""
-        own = self._accumulate_events(self._mass * self.sample.has_cause(cause)[:, None]).at(times)
-        share = np.divide(own, self._dead.at(times), np.zeros_like(own), where=own > 0)
+        own_mass = self._mass * self.sample.has_cause(cause)[:, None]
+        share = divide_or_zero(self._accumulate_events(own_mass).at(times), self._dead.at(times))
         return share * (1 - self.survival(times))
 
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate the weighted means, and carry that back through the bridge."""
-        cohort, solver, sweeper = self.sample.cohort, self.problem.solver, self.swept()
+        cohort = self.sample.cohort
+        solver = self.problem.solver
+        sweeper = self.swept()
         assert sweeper is not None
         assert solver.sweep is not None
         terms = np.empty((len(cohort), len(averages)))
         by_knot = np.empty((len(self.follow_up.hazard), len(averages)))
         horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
         for horizon in np.unique(horizons):
-            final = (
-                self._mass[:, 0]
-                * self.follow_up.case_weights(cohort.time, cohort.event, horizon)[:, 0]
-            )
+            # Holding the bridge and the censoring curve fixed, an estimate is a weighted mean,
+            # and a row's part in it is its share of the weight times its distance from the mean.
+            uncensoring = self.follow_up.case_weights(cohort.time, cohort.event, horizon)
+            final = self._mass[:, 0] * uncensoring[:, 0]
             final /= final.sum()
             positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
             own = horizons == horizon
@@ -184,9 +202,13 @@ class WeightingFit(Fit):
         `terms` are the rows' own parts in the estimates, and `by_knot` sums them by the position
         at which they read the censoring curve.
         """
-        cohort, curves, sweep = self.sample.cohort, self.follow_up, self.problem.solver.sweep
+        cohort = self.sample.cohort
+        curves = self.follow_up
+        sweep = self.problem.solver.sweep
         influence = backward.run()
         wanted = np.zeros((len(curves.hazard), influence.shape[1])) + by_knot
+        # The bridge's steps read the censoring curve too: once for each row if its weights are
+        # case weights, and otherwise at every step.
         if self.problem.case_weights:
             positions = curves.case_positions(cohort.time, cohort.event, self.problem.first_horizon)
             wanted += sum_by(influence - terms * ~np.asarray(clipped), positions, len(wanted))
@@ -206,13 +228,13 @@ class WeightingFit(Fit):
         shared = int(self._dead.count_steps(self.problem.first_horizon))
         later = risk_sets.thin(np.arange(shared, len(risk_sets.times) + 1), _MAX_CURVE_HORIZONS)
         knots = np.append(np.arange(shared), later)
-        return self.product_limit.through(
-            knots, self.survival(np.append(0, risk_sets.times)[knots])
-        )
+        times = np.append(0, risk_sets.times)[knots]
+        return self.product_limit.through(knots, self.survival(times))
 
     def censoring_weights(self) -> Floats:
         """Return each row's censoring weight for horizons up to the last entry."""
-        weights, (rows, survivors) = np.zeros(len(self.weights)), self._survivors
+        weights = np.zeros(len(self.weights))
+        (rows, survivors) = self._survivors
         count = self.problem.events_so_far[self._dead.count_steps(self.problem.first_horizon)]
         weights[self.problem.events[:count]] = self._event_weights[:count, 0]
         weights[rows] = survivors[:, 0]
@@ -228,7 +250,8 @@ class WeightingFit(Fit):
 
     def early_curve(self, mass: Floats | None = None) -> Floats:
         """Estimate survival up to the last entry; `mass` replaces weight times bridge."""
-        mass, horizon = self._mass if mass is None else mass, self.problem.first_horizon
+        mass = self._mass if mass is None else mass
+        horizon = self.problem.first_horizon
         return self._normalise(self._accumulate_events(mass).until(horizon).levels, mass, horizon)
 
     def pack(self) -> State:
@@ -244,7 +267,8 @@ class WeightingFit(Fit):
     @classmethod
     def unpack(cls, state: State, cohort: Cohort) -> Fit:
         """Undo `pack`, fitting nothing."""
-        sample, columns = Sample(cohort, state["start_time"]), RoleColumns.unpack(state["columns"])
+        sample = Sample(cohort, state["start_time"])
+        columns = RoleColumns.unpack(state["columns"])
         censoring, fitted = unpack_censoring(state["censoring"], cohort, sample.start_time)
         solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)
         problem = WeightingProblem(sample, columns, censoring, solver, state["case_weights"])

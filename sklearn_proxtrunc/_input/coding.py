@@ -35,9 +35,8 @@ class Coding:
         blocks = [np.empty((len(rows), 0))]
         for column, levels in zip(self.columns, self.levels, strict=True):
             position = find_column("fit", column, table)
-            blocks.append(
-                _code(table.label(position), _read(table, position, rows)[0], levels, lenient)
-            )
+            values, _ = _read(table, position, rows)
+            blocks.append(_code(table.label(position), values, levels, lenient))
         return np.column_stack(blocks)
 
 
@@ -51,19 +50,21 @@ class CodedColumns(NamedTuple):
 
 def code_columns(table: Table, positions: Sequence[int], rows: Positions) -> CodedColumns:
     """Learn the coding of some columns from the given rows, and apply it."""
-    all_levels, names, blocks = [], [], [np.empty((len(rows), 0))]
+    all_levels = []
+    names = []
+    blocks = [np.empty((len(rows), 0))]
     concerns = []
     for position in positions:
         label = table.label(position)
         values, declared = _read(table, position, rows)
         levels = _find_levels(label, values, declared) if values.dtype == object else None
-        concerns += (
-            code_concerns(label, values)
-            if levels is None
-            else level_concerns(label, values, declared)
-        )
+        if levels is None:
+            concerns += code_concerns(label, values)
+            names.append(label)
+        else:
+            concerns += level_concerns(label, values, declared)
+            names += [f"{label}={level}" for level in levels[1:]]
         all_levels.append(levels)
-        names += [label] if levels is None else [f"{label}={level}" for level in levels[1:]]
         blocks.append(_code(label, values, levels))
     unique = table.names is not None and len(set(table.names)) == table.n_columns
     columns = tuple(table.label(position) if unique else position for position in positions)
@@ -117,9 +118,10 @@ def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
     counts = pd.Series(values).value_counts()
     levels = sorted(counts.index)
     if _numbers_as_text(counts, declared):
-        codes = (
-            "give them labels that are not numbers" if declared else "make the column categorical"
-        )
+        if declared:
+            codes = "give them labels that are not numbers"
+        else:
+            codes = "make the column categorical"
         raise ValueError(
             f"The column {label!r} holds numbers as text, such as {describe_text(values)} If the "
             f"numbers are codes, {codes}; if identifiers, give it no role."
@@ -156,6 +158,5 @@ def _code(
             f"{preview(sorted(set(values[codes < 0].tolist())))}. Merge rare categories, or put "
             "OneHotEncoder(handle_unknown='ignore') in a Pipeline."
         )
-    return np.where(
-        codes[:, None] < 0, 1 / len(levels), codes[:, None] == np.arange(1, len(levels))
-    )
+    dummies = codes[:, None] == np.arange(1, len(levels))
+    return np.where(codes[:, None] < 0, 1 / len(levels), dummies)

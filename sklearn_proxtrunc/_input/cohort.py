@@ -63,14 +63,14 @@ class Cohort:
 
     def shown_at_risk(self, times: Floats) -> Positions:
         """Count as `at_risk` does, except that at the first entry those who enter then count."""
-        first = np.abs(times - self.entry[0]) <= self.tolerance
-        return np.where(
-            first, np.searchsorted(self.entry, self.entry[0], "right"), self.at_risk(times)
-        )
+        at_first_entry = np.abs(times - self.entry[0]) <= self.tolerance
+        n_first_entrants = np.searchsorted(self.entry, self.entry[0], "right")
+        return np.where(at_first_entry, n_first_entrants, self.at_risk(times))
 
     def n_entered(self) -> Positions:
         """Count, for each row, those who entered before its event could have happened."""
         entered = np.bincount(self.entry_rank + 1, minlength=len(self.clock) + 1).cumsum()
+        # Someone censored at t has the event after t, so those who enter at t count for them.
         return entered[self.time_rank + ~self.event]
 
     def to_outcome(self) -> Array:
@@ -108,19 +108,26 @@ class Cohort:
 
 def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y") -> Cohort:
     """Validate an outcome and its weights."""
-    outcome = read_outcome(y, name)
+    return make_sorted_cohort(read_outcome(y, name), sample_weight, name)
+
+
+def make_sorted_cohort(outcome: Array, sample_weight: ArrayLike | None, name: str = "y") -> Cohort:
+    """Keep and sort the rows that count, given an outcome that `read_outcome` has validated."""
     n = len(outcome)
     if n == 0:
         raise ValueError(f"{name} has 0 rows. At least one subject is needed.")
     weight = read_weights(sample_weight, n)
     tolerance = round_off(outcome["time"])
     values, ranks = tie_close_times(np.concatenate([outcome["entry"], outcome["time"]]), tolerance)
-    entry, time = ranks[:n], ranks[n:]
+    entry = ranks[:n]
+    time = ranks[n:]
 
     # A fixed order makes results, bootstrap draws included, blind to the order of the rows.
-    rows = _stable_order((entry * len(values) + time) * 2 + outcome["event"])
+    sort_keys = (entry * len(values) + time) * 2 + outcome["event"]
+    rows = _stable_order(sort_keys)
     unfollowed = (time <= entry) & (weight > 0)
-    rows = rows[((time > entry) & (weight > 0))[rows]]
+    counted = (time > entry) & (weight > 0)
+    rows = rows[counted[rows]]
     if not len(rows):
         raise ValueError(
             f"0 of {n} rows are left, as `time` equals `entry` in all that have a weight. `time` "
@@ -133,7 +140,9 @@ def read_cohort(y: Any, sample_weight: ArrayLike | None = None, name: str = "y")
             "are never at risk. To keep them, give them a short follow-up, such as half a day."
         )
         concerns.append(Concern(UserWarning, message))
-    entry, time, weight = entry[rows], time[rows], weight[rows]
+    entry = entry[rows]
+    time = time[rows]
+    weight = weight[rows]
     return Cohort(
         entry=values[entry],
         time=values[time],
@@ -192,9 +201,8 @@ def numbers_at_risk(y: Any, times: ArrayLike) -> Positions:
     >>> numbers_at_risk(y, [0, 1, 4, 5.5])
     array([0, 2, 3, 1])
     """
-    return read_cohort(y).shown_at_risk(
-        read_numbers("times", np.atleast_1d(times)).astype(np.float64)
-    )
+    when = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
+    return read_cohort(y).shown_at_risk(when)
 
 
 def read_weights(sample_weight: ArrayLike | None, n: int) -> Floats:

@@ -33,15 +33,27 @@ class RoleColumns(NamedTuple):
         return np.concatenate([self.event_proxies.values, self.covariates.values], axis=1)
 
     @property
+    def width(self) -> int:
+        """The number of columns in all three roles, after dummy coding."""
+        return sum(role.values.shape[1] for role in self)
+
+    @property
+    def has_proxies(self) -> bool:
+        """Whether there are any event proxies."""
+        return self.event_proxies.values.shape[1] > 0
+
+    @property
     def concerns(self) -> list[Concern]:
         """The faults that were found in the columns."""
         return [concern for role in self for concern in role.concerns]
 
     def recode(self, table: Table, cohort: Cohort) -> "RoleColumns":
         """Code held-out rows in the same way."""
-        return RoleColumns(
-            *(CodedColumns(c, c.apply(table, cohort.rows, lenient=True)) for c, *_ in self)
-        )
+        recoded = []
+        for role in self:
+            values = role.coding.apply(table, cohort.rows, lenient=True)
+            recoded.append(CodedColumns(role.coding, values))
+        return RoleColumns(*recoded)
 
     def pack(self) -> list[State]:
         """Return plain data."""
@@ -55,7 +67,8 @@ class RoleColumns(NamedTuple):
 
 def no_columns(n_rows: int) -> RoleColumns:
     """Return three empty roles."""
-    return RoleColumns(*[CodedColumns(Coding((), (), ()), np.empty((n_rows, 0)))] * 3)
+    empty = CodedColumns(Coding((), (), ()), np.empty((n_rows, 0)))
+    return RoleColumns(empty, empty, empty)
 
 
 def read_roles(
@@ -80,7 +93,7 @@ def read_roles(
                 )
     check_width(len(owners))
     columns = RoleColumns(*(code_columns(table, p, cohort.rows) for p in selected.values()))
-    check_width(sum(role.values.shape[1] for role in columns))
+    check_width(columns.width)
     if selected["truncation_proxies"] and not selected["event_proxies"]:
         raise ValueError(
             "`truncation_proxies` is set but `event_proxies` is empty. Both are needed: the "
@@ -107,8 +120,10 @@ def _refuse_outcome(role: str, coding: Coding, block: Floats, cohort: Cohort) ->
         for field in FIELDS:
             outcome = getattr(cohort, field)
             tolerance = 0.0 if field == "event" else cohort.tolerance
-            copied = abs(values[-1] - outcome[-1]) <= tolerance and np.ptp(values) > 0
-            if copied and np.abs(values - outcome).max() <= tolerance:
+            # One row is enough to clear nearly every column, and saves a pass over the rest.
+            if abs(values[-1] - outcome[-1]) > tolerance:
+                continue
+            if np.ptp(values) > 0 and np.abs(values - outcome).max() <= tolerance:
                 raise ValueError(
                     f"The column {name!r} in `{role}` is the outcome's `{field}`, which cannot "
                     f"also be adjusted for. Name the other columns in `{role}`, or drop it from X."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Floats, Positions
-from .._utils.validation import preview
+from .._utils.validation import count_of, preview
 from .cohort import Cohort
 from .table import Table
 
@@ -33,9 +33,7 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
     found = _outlying_codes(ordered, 1) + _outlying_codes(-ordered[::-1], -1)
     if not found:
         return []
-    listed = " and ".join(
-        f"{value:g} in {count:,} row{'s' * (count > 1)}" for value, count in found
-    )
+    listed = " and ".join(f"{value:g} in {count_of(count, 'row')}" for value, count in found)
     message = (
         f"The column {label!r} has the value {listed}, far from all its other values. If that is "
         "a code for a missing answer, it biases the estimate: make it NaN, and then impute or "
@@ -52,15 +50,19 @@ def _could_be_a_code(value: float, count: int = 1) -> bool:
 
 def _outlying_codes(ordered: Floats, sign: int) -> list[tuple[float, int]]:
     """Find the largest few values, with their counts, if they look like codes."""
-    found, end = [], len(ordered)
+    found = []
+    end = len(ordered)
     for _ in range(_MAX_CODES):
         start = int(np.searchsorted(ordered, ordered[end - 1]))
-        value, count, end = float(sign * ordered[start]), end - start, start
+        value = float(sign * ordered[start])
+        count = end - start
+        end = start
         if end < len(ordered) / 2 or not _could_be_a_code(value, count):
             break
         found.append((value, count))
         # The low end is trimmed, as it may hold codes of its own.
-        gap, spread = ordered[end] - ordered[end - 1], ordered[end - 1] - ordered[end // 20]
+        gap = ordered[end] - ordered[end - 1]
+        spread = ordered[end - 1] - ordered[end // 20]
         if count > 1 and _could_be_a_code(value):
             lone_negative = sign < 0 and value < 0 <= -ordered[end - 1]
             far = gap > 2 * spread > 0 or (lone_negative and _varied(ordered[:end]))
@@ -78,7 +80,8 @@ def _varied(ordered: Floats) -> bool:
 
 def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
     """Object to categories that differ only in case, and to those with one member."""
-    counts, messages = Counter(values.tolist()), []
+    counts = Counter(values.tolist())
+    messages = []
     spellings = Counter(level.casefold().rstrip(".") for level in counts)
     alike = sorted(level for level in counts if spellings[level.casefold().rstrip(".")] > 1)
     if alike and not declared:
@@ -87,7 +90,10 @@ def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
             "Spell them alike if they are the same, or else make the column categorical."
         )
     common = [level for level, count in counts.items() if count > 1]
-    for level in sorted(set(counts) - {*common, *alike}) if len(values) >= _MIN_ROWS else []:
+    lone = []
+    if len(values) >= _MIN_ROWS:
+        lone = sorted(set(counts) - {*common, *alike})
+    for level in lone:
         close = difflib.get_close_matches(level, common, n=1, cutoff=0.7)
         if close or not declared:
             messages.append(
@@ -136,8 +142,7 @@ def _count_links(table: Table, position: int, cohort: Cohort, ending: Positions)
     own = codes[rows] * len(cohort.clock) + cohort.time_rank[rows]
     # Pairing each value with another row's exit shows how many links chance would make.
     shuffled = np.roll(codes[rows], len(rows) // 2) * len(cohort.clock) + cohort.time_rank[rows]
-    links, by_chance = (
-        pd.Series(np.append(own, shuffled)).isin(starts).to_numpy().reshape(2, -1).sum(axis=1)
-    )
+    matched = pd.Series(np.append(own, shuffled)).isin(starts).to_numpy()
+    links, by_chance = matched.reshape(2, -1).sum(axis=1)
     convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
     return int(links) if convincing else 0

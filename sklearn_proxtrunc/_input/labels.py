@@ -12,8 +12,6 @@ from .._utils.linalg import sum_by
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_rows, preview
 from .cohort import Cohort
-from .columns import read_table
-from .roles import find_column
 from .table import category_order, clean_text, decode_arrow, is_categorical, to_array
 
 _MIN_DEGREES_OF_FREEDOM = 10  # clusters less strata; with fewer, a variance is a rough guess
@@ -21,17 +19,11 @@ _MAX_GROUPS = 60
 _MAX_NUMERIC_GROUPS = 20
 
 
-def _read_labels(
-    name: str, labels: Any, X: Any, cohort: Cohort
-) -> tuple[Positions, list[Any], Any]:
-    """Code the labels of the cohort's rows, given as values or as the name of a column of X.
+def _read_labels(name: str, labels: Any, cohort: Cohort) -> tuple[Positions, list[Any]]:
+    """Code the labels of the cohort's rows; return the codes and the label behind each.
 
-    Returns the codes, the label behind each, and the column as the user holds it. Codes follow
-    the cohort's own order, so they do not depend on the order of the user's rows.
+    Codes follow the cohort's own order, so they do not depend on the order of the user's rows.
     """
-    if isinstance(labels, str):
-        table = read_table(X, cohort)
-        labels = table.native(find_column(name, labels, table))
     values = to_array(labels)
     if values.ndim != 1:
         raise ValueError(
@@ -55,7 +47,7 @@ def _read_labels(
     merged = pd.factorize(pd.Series(keys, dtype=object))[0]
     # The commonest spelling comes last here, and so names the label.
     names = {merged[code]: spellings[code] for code in np.bincount(codes).argsort().tolist()}
-    return merged[codes], [names[code] for code in range(len(names))], labels
+    return merged[codes], [names[code] for code in range(len(names))]
 
 
 @dataclass(frozen=True)
@@ -99,9 +91,9 @@ class SamplingDesign:
         return [Concern(UserWarning, message)]
 
 
-def read_design(clusters: Any, strata: Any, X: Any, cohort: Cohort) -> SamplingDesign:
+def read_design(clusters: Any, strata: Any, cohort: Cohort) -> SamplingDesign:
     """Validate the labels of a clustered or stratified sample."""
-    units = None if clusters is None else _read_labels("clusters", clusters, X, cohort)[0]
+    units = None if clusters is None else _read_labels("clusters", clusters, cohort)[0]
     if strata is None:
         if units is not None and not units.any():
             raise ValueError(
@@ -109,7 +101,7 @@ def read_design(clusters: Any, strata: Any, X: Any, cohort: Cohort) -> SamplingD
                 "units that were sampled independently, or leave `clusters` out."
             )
         return SamplingDesign(units)
-    layers, names, _ = _read_labels("strata", strata, X, cohort)
+    layers, names = _read_labels("strata", strata, cohort)
     if units is not None:
         # Surveys often number their clusters anew in each stratum.
         units, pairs = pd.factorize(units * len(names) + layers)
@@ -124,9 +116,9 @@ def read_design(clusters: Any, strata: Any, X: Any, cohort: Cohort) -> SamplingD
     return SamplingDesign(units, layers)
 
 
-def read_groups(by: Any, X: Any, cohort: Cohort) -> dict[str, Positions]:
+def read_groups(column: Any, cohort: Cohort) -> dict[str, Positions]:
     """Find each group's rows in the cohort. Groups keep their categorical order, or are sorted."""
-    codes, names, column = _read_labels("by", by, X, cohort)
+    codes, names = _read_labels("by", column, cohort)
     numeric = not is_categorical(column) and all(isinstance(name, numbers.Real) for name in names)
     if len(names) > (_MAX_NUMERIC_GROUPS if numeric else _MAX_GROUPS):
         raise ValueError(

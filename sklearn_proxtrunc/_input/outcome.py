@@ -91,7 +91,9 @@ def make_outcome(
             )
         outcome = np.empty(len(exits), dtype=[*_DTYPE.descr, ("cause", causes.dtype)])
         outcome["cause"] = causes
-    outcome["event"], outcome["time"], outcome["entry"] = events, exits, entries
+    outcome["event"] = events
+    outcome["time"] = exits
+    outcome["entry"] = entries
     return outcome
 
 
@@ -110,7 +112,7 @@ def read_outcome(y: Any, name: str = "y") -> Array:
         )
     missing = [field for field in FIELDS if field not in table.names]
     if missing:
-        unsplit = " If it came from a file, check the separator." * (table.n_columns == 1)
+        unsplit = " If it came from a file, check the separator." if table.n_columns == 1 else ""
         raise ValueError(
             f"{name} lacks {preview(missing)}; its fields are {preview(table.names)}, and names "
             f"must match exactly.{unsplit} {_HOW_TO_BUILD}"
@@ -119,7 +121,8 @@ def read_outcome(y: Any, name: str = "y") -> Array:
     # Causes are carried along as they are, and judged only when an estimand asks for one.
     with suppress(TypeError, ValueError):
         causes = table.column(table.names.index("cause"))[0]
-        columns |= {"cause": causes} if causes.ndim == 1 else {}
+        if causes.ndim == 1:
+            columns["cause"] = causes
     return make_outcome(**columns)
 
 
@@ -146,11 +149,10 @@ def read_numbers(name: str, values: Any, if_negative: str = "") -> Array:
         ("negative", array < 0),
     ):
         if flagged.any():
-            fix = problem == "negative" and if_negative
-            raise ValueError(
-                f"`{name}` is {problem} in {describe_rows(flagged)}. "
-                + (fix or "It must be finite and at least 0: correct or remove those rows.")
-            )
+            fix = "It must be finite and at least 0: correct or remove those rows."
+            if problem == "negative" and if_negative:
+                fix = if_negative
+            raise ValueError(f"`{name}` is {problem} in {describe_rows(flagged)}. {fix}")
     return array
 
 
@@ -204,15 +206,17 @@ def _read_events(values: Any) -> Flags:
     if array.dtype.kind not in "iuf" or not ((array == 0) | (array == 1)).all():
         counts = Counter(array.tolist())
         listed = [f"{value!r} ({counts[value]:,})" for value in sorted(counts, key=str)]
-        competing = (
-            " If the values are competing events, let `event` be true for any of them, pass the "
-            "codes as make_outcome(cause=...), and ask for CumulativeIncidence."
-        )
-        raise ValueError(
+        if len(listed) > 8:
+            listed = [*listed[:8], "..."]
+        message = (
             "`event` must be boolean or 0/1, but its values, with their counts, are "
-            f"{', '.join(listed[:8])}{', ...' * (len(listed) > 8)}. Look up in your codebook which "
-            "of them means that the event happened, and pass a boolean that is True for it."
-            + competing
-            * (len(counts) > 2)
+            f"{', '.join(listed)}. Look up in your codebook which of them means that the event "
+            "happened, and pass a boolean that is True for it."
         )
+        if len(counts) > 2:
+            message += (
+                " If the values are competing events, let `event` be true for any of them, pass "
+                "the codes as make_outcome(cause=...), and ask for CumulativeIncidence."
+            )
+        raise ValueError(message)
     return array == 1

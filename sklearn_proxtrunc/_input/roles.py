@@ -38,18 +38,23 @@ def select_columns(role: str, selection: Role, table: Table) -> list[int]:
         chosen = range(table.n_columns)[chosen]
     items = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else list(chosen)
     is_mask = len(items) == table.n_columns and all(isinstance(x, bool | np.bool_) for x in items)
-    positions = (
-        np.flatnonzero(items).tolist() if is_mask else [find_column(role, x, table) for x in items]
-    )
-    if not positions and (items or callable(selection) or isinstance(selection, slice)):
-        pattern = getattr(selection, "pattern", None)
-        raise ValueError(
-            f"`{role}` selects no column{f' with the pattern {pattern!r}' if pattern else ''}. "
-            f"X has {preview(table.names or range(table.n_columns), 12)}."
-            f"{suggest(pattern, table.names or []) if pattern else ''} Change the selector, or "
-            f"pass {role}=[] for none."
-        )
+    if is_mask:
+        positions = np.flatnonzero(items).tolist()
+    else:
+        positions = [find_column(role, item, table) for item in items]
+    asked_for_some = items or callable(selection) or isinstance(selection, slice)
+    if asked_for_some and not positions:
+        raise ValueError(_nothing_selected(role, getattr(selection, "pattern", None), table))
     return list(dict.fromkeys(positions))
+
+
+def _nothing_selected(role: str, pattern: str | None, table: Table) -> str:
+    available = f"X has {preview(table.names or range(table.n_columns), 12)}."
+    fix = f"Change the selector, or pass {role}=[] for none."
+    if not pattern:
+        return f"`{role}` selects no column. {available} {fix}"
+    closest = suggest(pattern, table.names or [])
+    return f"`{role}` selects no column with the pattern {pattern!r}. {available}{closest} {fix}"
 
 
 def find_column(role: str, item: object, table: Table) -> int:

@@ -102,7 +102,8 @@ class Table:
     """
 
     def __init__(self, data: Any, rows: Positions | None = None) -> None:
-        self.original, self.rows = data, rows
+        self.original = data
+        self.rows = rows
         self.names: list[str] | None = None
         if isinstance(data, pd.DataFrame):
             self._labels = labels = data.columns.to_numpy().tolist()

@@ -1,5 +1,6 @@
 """The backward pass: a sweep's steps in reverse, which gives every row's influence.
 
+Numbers in brackets are those of the equations in docs/methods.md, under "The backward pass".
 The lanes hold the estimates that are differentiated or, if there is only one, eight subjects.
 Nothing of the size of rows times steps is held.
 """
@@ -66,18 +67,30 @@ def _evaluate_forms(
     terms: Floats,
     sums: Floats,
 ) -> None:
-    """Fill `terms` with c (constant - G H + E Q), and add their products with x to `sums`."""
-    n, zero, first = np.uint64(len(rows)), fill(0.0), np.int64(0)
-    g, h, e, q = np.int64(G), np.int64(H), np.int64(E), np.int64(Q)
+    """Fill `terms` with t, as (11) writes it, and add their products with x to `sums`."""
+    n = np.uint64(len(rows))
+    zero = fill(0.0)
+    first = np.int64(0)
+    g = np.int64(G)
+    h = np.int64(H)
+    e = np.int64(E)
+    q = np.int64(Q)
     # The first tile of columns is often the only one, so its coefficients stay in registers.
-    g1, h1 = _coefficients(forms, g, first), _coefficients(forms, h, first)
-    e1, q1 = _coefficients(forms, e, first), _coefficients(forms, q, first)
-    g0, h0, e0, q0 = get(forms, (g, 0)), get(forms, (h, 0)), get(forms, (e, 0)), get(forms, (q, 0))
+    g1 = _coefficients(forms, g, first)
+    h1 = _coefficients(forms, h, first)
+    e1 = _coefficients(forms, e, first)
+    q1 = _coefficients(forms, q, first)
+    g0 = get(forms, (g, 0))
+    h0 = get(forms, (h, 0))
+    e0 = get(forms, (e, 0))
+    q0 = get(forms, (q, 0))
     constant = get(forms, (CONSTANT, 0))
     for j in range(n):
         x = load_tile(columns, rows[j], first)
-        gx, hx = _add_dot(g0, g1, x), _add_dot(h0, h1, x)
-        ex, qx = _add_dot(e0, e1, x), _add_dot(q0, q1, x)
+        gx = _add_dot(g0, g1, x)
+        hx = _add_dot(h0, h1, x)
+        ex = _add_dot(e0, e1, x)
+        qx = _add_dot(q0, q1, x)
         for a in range(TILE, subjects.n_columns, TILE):
             x = load_tile(columns, rows[j], a)
             gx = _add_dot(gx, _coefficients(forms, g, a), x)
@@ -119,8 +132,11 @@ def _spread(
     gradients: Gradients,
 ) -> None:
     """Add the terms of part of the risk set to the gradients of its rows and of censoring."""
-    risk_set, block, terms = scratch.risk_set, scratch.block, scratch.block.tilt
-    single, packed = gradients.rows.shape[2] == 1, subjects.weights.shape[2] == 1
+    risk_set = scratch.risk_set
+    block = scratch.block
+    terms = scratch.block.tilt
+    single = gradients.rows.shape[2] == 1
+    packed = subjects.weights.shape[2] == 1
     length = len(block.order) * WIDTH if single else BLOCK
     for start in range(begin, end, length):
         count = min(length, end - start)
@@ -171,8 +187,11 @@ def carry_back(
     If `path` has one group of lanes and the gradients have more, they all share that group.
     `kept` has room for the weights c of the unmarked, of the marked and of the moved.
     """
-    direction, first, on_path = 1 if end > begin else -1, np.int64(0), gradients.path
-    square, sums = fill(0.0), work.sums
+    direction = 1 if end > begin else -1
+    first = np.int64(0)
+    on_path = gradients.path
+    square = fill(0.0)
+    sums = work.sums
     for following in range(begin, end, direction):
         source = following + direction
         n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
@@ -182,6 +201,8 @@ def carry_back(
             active = (get(anchors, (own,)) - source) * direction >= 0.0
             if total(active) == 0:
                 continue
+            # B after the step is B before it plus the increment, so both inherit its derivative.
+            # That is the first term of the recursion in (10), and gives the step its L.
             for a in range(path.shape[1]):
                 wanted = where(active, get(on_path, (following, a, group)), 0.0)
                 put(on_path, (source, a, group), get(on_path, (source, a, group)) + wanted)
@@ -205,7 +226,9 @@ def carry_back(
                         scratch, kept[part], out,
                     )  # fmt: skip
 
-            tied, live = fill(0.0), active * (get(scratch.marked, (0, 0)) > 0.0)
+            # One of (12) to (15) now gives the coefficients of the forms in (11).
+            tied = fill(0.0)
+            live = active * (get(scratch.marked, (0, 0)) > 0.0)
             if rule.published:
                 published_forms(subjects, scratch, work)
             else:
@@ -234,6 +257,7 @@ def carry_back(
                     scratch, sums, gradients,
                 )  # fmt: skip
             # Each weight is proportional to exp(x B), which carries the terms on to earlier steps.
+            # That is the last term of the recursion in (10).
             for a in range(subjects.n_regressors):
                 carried = get(sums, (a,))
                 carried = fill(total(carried)) if gradients.rows.shape[2] == 1 else carried

@@ -101,7 +101,8 @@ class Scratch(NamedTuple):
 def allocate(subjects: Subjects) -> Scratch:
     """Allocate the scratch space for sweeps over these subjects."""
     n, width = subjects.columns.shape
-    packs, size = BLOCK // 2, n + WIDTH  # a last vector may read past the risk set
+    packs = BLOCK // 2
+    size = n + WIDTH  # a last vector may read past the risk set
     block = Block(
         aligned_zeros(BLOCK, WIDTH),
         aligned_zeros(packs, width, WIDTH),

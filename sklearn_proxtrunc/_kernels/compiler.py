@@ -52,7 +52,8 @@ class Kernel:
         # numba watches only the function's own file. With the digest in its name, a
         # change to a helper in another file cannot leave stale code in the cache.
         function.__qualname__ += f"_{_DIGEST}"
-        self._function, self._announce = function, announce
+        self._function = function
+        self._announce = announce
         try:
             self.compiled = numba.njit(cache=True, **_OPTIONS)(function)
         except RuntimeError:  # no cache folder is writable

@@ -59,7 +59,8 @@ def count_dominated(
                 node += node & -node
             added += 1
         for j in range(limits.shape[1]):
-            node, count = limits[i, j], 0
+            node = limits[i, j]
+            count = 0
             while node > 0:
                 count += tree[node]
                 node -= node & -node

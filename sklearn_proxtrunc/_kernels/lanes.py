@@ -234,9 +234,11 @@ def where(typing_context: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
 @intrinsic
 def pick(typing_context: Any, vector: Any, lane: Any) -> Any:
     """Read one lane."""
-    return types.float64(vector, lane), lambda _, builder, __, values: builder.extract_element(
-        *values
-    )
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(vector, lane), emit
 
 
 @intrinsic
@@ -283,7 +285,8 @@ def exp2(x: Lanes) -> Lanes:
     shifted = x + _ROUNDER
     rest = x - (shifted - _ROUNDER)
     # Even and odd terms apart make two short chains, which the processor overlaps.
-    c, square = _POWER, rest * rest
+    c = _POWER
+    square = rest * rest
     even = (((c[10] * square + c[8]) * square + c[6]) * square + c[4]) * square + c[2]
     odd = (((c[9] * square + c[7]) * square + c[5]) * square + c[3]) * square + c[1]
     return _add_to_exponent(odd * rest + (even * square + c[0]), shifted)

@@ -45,8 +45,11 @@ def pseudo_solve(system: Floats, n_rows: int, n_columns: int, cutoff: float, out
             for b in range(a + 1, n_rows):
                 aa = bb = ab = fill(0.0)
                 for c in range(n_columns):
-                    x, y = get(system, (a, c)), get(system, (b, c))
-                    aa, bb, ab = aa + x * x, bb + y * y, ab + x * y
+                    x = get(system, (a, c))
+                    y = get(system, (b, c))
+                    aa = aa + x * x
+                    bb = bb + y * y
+                    ab = ab + x * y
                 oblique = unsettled * (ab * ab > 1e-30 * aa * bb) * (min(aa, bb) > negligible)
                 if total(oblique) == 0:
                     continue
@@ -57,7 +60,8 @@ def pseudo_solve(system: Floats, n_rows: int, n_columns: int, cutoff: float, out
                 tangent = where(oblique, 2.0 * ab / where(gap < 0.0, gap - root, gap + root), 0.0)
                 cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
                 for c in range(n_columns + 1):
-                    x, y = get(system, (a, c)), get(system, (b, c))
+                    x = get(system, (a, c))
+                    y = get(system, (b, c))
                     put(system, (a, c), cosine * (x - tangent * y))
                     put(system, (b, c), cosine * (y + tangent * x))
         unsettled = far > 0.0

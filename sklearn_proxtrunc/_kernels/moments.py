@@ -39,11 +39,17 @@ def _add_diagonal_tile(
     zero = fill(0.0)
     first = s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
     for j in range(np.uint64(len(rows))):
-        weight, x = get(weights, (j,)), load_tile(columns, rows[j], a)
-        w0, w1, w2, w3 = weight * x[0], weight * x[1], weight * x[2], weight * x[3]
+        weight = get(weights, (j,))
+        x = load_tile(columns, rows[j], a)
+        w0 = weight * x[0]
+        w1 = weight * x[1]
+        w2 = weight * x[2]
+        w3 = weight * x[3]
         first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
-        s0, s1 = add_product(s0, w0, x), add_product(s1, w1, x)
-        s2, s3 = add_product(s2, w2, x), add_product(s3, w3, x)
+        s0 = add_product(s0, w0, x)
+        s1 = add_product(s1, w1, x)
+        s2 = add_product(s2, w2, x)
+        s3 = add_product(s3, w3, x)
     # With `size` known at compile time, the sums that are never stored cost nothing.
     start = np.int64(0)
     _add_to(moments, start, a + 1, first, start, size)
@@ -70,17 +76,21 @@ def accumulate(
     """Add a block to the upper triangle of `moments`; return its sum of weight * tilt**2."""
     # These constants are given types, as numba would otherwise compile each helper anew for
     # every literal value that it is called with.
-    n, origin, tile = np.uint64(len(rows)), np.int64(0), np.int64(TILE)
+    n = np.uint64(len(rows))
+    origin = np.int64(0)
+    tile = np.int64(TILE)
     zero = fill(0.0)
     zeros = (zero, zero, zero, zero)
 
     # The work is split into several short loops, because the processor can then overlap the
     # arithmetic of more subjects than it could in one long loop.
     for a in range(0, max(subjects.n_regressors, 1), 2):
-        c0, c1 = get(slopes, (a,)) * LOG2_E, get(slopes, (a + 1,)) * LOG2_E
+        c0 = get(slopes, (a,)) * LOG2_E
+        c1 = get(slopes, (a + 1,)) * LOG2_E
         for j in range(n):
             so_far = get(tilt, (j,)) if a else get(hazard, (positions[j], group)) + intercept
-            x0, x1 = get(columns, (rows[j], a)), get(columns, (rows[j], a + 1))
+            x0 = get(columns, (rows[j], a))
+            x1 = get(columns, (rows[j], a + 1))
             put(tilt, (j,), so_far + c0 * x0 + c1 * x1)
 
     mass = square = zero
@@ -101,9 +111,12 @@ def accumulate(
             s0 = s1 = s2 = s3 = zeros
             for j in range(n):
                 weight = get(tilt, (j,))
-                x, y = load_tile(columns, rows[j], a), load_tile(columns, rows[j], b)
-                s0, s1 = add_product(s0, weight * x[0], y), add_product(s1, weight * x[1], y)
-                s2, s3 = add_product(s2, weight * x[2], y), add_product(s3, weight * x[3], y)
+                x = load_tile(columns, rows[j], a)
+                y = load_tile(columns, rows[j], b)
+                s0 = add_product(s0, weight * x[0], y)
+                s1 = add_product(s1, weight * x[1], y)
+                s2 = add_product(s2, weight * x[2], y)
+                s3 = add_product(s3, weight * x[3], y)
             _add_to(moments, a + 1, b + 1, s0, origin, tile)
             _add_to(moments, a + 2, b + 1, s1, origin, tile)
             _add_to(moments, a + 3, b + 1, s2, origin, tile)
@@ -136,7 +149,8 @@ def _pack(
 ) -> int:
     """Copy a block's columns, weights and censoring hazards, as `pack_columns` does."""
     n_packs = pack_columns(subjects, risk_set, begin, count, block)
-    rows, zero = risk_set.rows, np.int64(0)
+    rows = risk_set.rows
+    zero = np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
         put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero, 1)[0])
@@ -173,7 +187,9 @@ def sum_moments(
     Fills `out` and returns the sum of ``weight * tilt**2``. Each ``weight * tilt`` is left in
     `kept`; if that is only one block long, every block overwrites the last.
     """
-    size, block, risk_set = len(out), scratch.block, scratch.risk_set
+    size = len(out)
+    block = scratch.block
+    risk_set = scratch.risk_set
     alone = subjects.weights.shape[2] == 1
     for a in range(size):
         for b in range(a, size):

@@ -50,7 +50,8 @@ def _censoring_hazard(
     """Return the base-2 logarithm of a row's censoring weight at each of a group's steps."""
     if len(censoring.knots) == 1:
         return fill(0.0)
-    offset, scale = group * WIDTH, censoring.scale
+    offset = group * WIDTH
+    scale = censoring.scale
     for k in range(
         max(offset, int(spells.first[row])), min(offset + WIDTH, math.ceil(spells.last[row]))
     ):
@@ -72,16 +73,18 @@ def _follow(
     Returns its time at risk in each, whether it is marked there, and the base-2 logarithm of
     its bridge times its censoring weight, at the start and at the end of that time.
     """
-    number, before, change = get(steps.number, (group,)), fill(0.0), fill(0.0)
+    number = get(steps.number, (group,))
+    before = fill(0.0)
+    change = fill(0.0)
     for a in range(len(steps.before)):
         before += spells.table[row, a] * get(steps.before, (a, group))
         change += spells.table[row, a] * get(steps.change, (a, group))
     before = before * LOG2_E + _censoring_hazard(spells, censoring, row, group, steps.lost)
-    low, high = max(spells.first[row] - number, 0.0), min(spells.last[row] - number, 1.0)
+    low = max(spells.first[row] - number, 0.0)
+    high = min(spells.last[row] - number, 1.0)
     exposure = max(high - low, 0.0)
-    gone = (
-        (exposure > 0.0) * (number + 1.0 >= spells.last[row]) * (1.0 if spells.marked[row] else 0.0)
-    )
+    in_last_step = (exposure > 0.0) * (number + 1.0 >= spells.last[row])
+    gone = in_last_step * (1.0 if spells.marked[row] else 0.0)
     return exposure, gone, before + low * change * LOG2_E, before + high * change * LOG2_E
 
 
@@ -105,9 +108,8 @@ def tally_steps(
             for a in range(table.shape[1]):
                 scaled = c * table[row, a]
                 for b in range(a + 1):
-                    put(
-                        moments, (a, b, group), get(moments, (a, b, group)) + scaled * table[row, b]
-                    )
+                    index = a, b, group
+                    put(moments, index, get(moments, index) + scaled * table[row, b])
 
 
 @kernel

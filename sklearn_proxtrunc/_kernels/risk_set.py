@@ -15,7 +15,8 @@ _N_SET_BITS = _BITS.sum(axis=1).astype(np.uint8)
 @pasted
 def count_knots(censoring: Censoring, elapsed: float) -> np.uint64:
     """Count the knots of the censoring curve up to some time on its clock."""
-    knots, elapsed = censoring.knots, max(elapsed, 0.0)
+    knots = censoring.knots
+    elapsed = max(elapsed, 0.0)
     cell = np.uint32(min(elapsed * censoring.cells_per_unit, len(censoring.hints) - 1.0))
     position = np.uint64(censoring.hints[cell])
     # The answer is nearly always the hint or the knot after it. Taking that one step without
@@ -29,8 +30,11 @@ def count_knots(censoring: Censoring, elapsed: float) -> np.uint64:
 @helper
 def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> tuple[int, int]:
     """List those at risk at step `k`; return how many are unmarked, and how many in all."""
-    rows, leave = out.rows, steps.leave
-    count, width, entered = np.uint64(0), np.uint64(WIDTH), np.uint64(steps.entered[k])
+    rows = out.rows
+    leave = steps.leave
+    count = np.uint64(0)
+    width = np.uint64(WIDTH)
+    entered = np.uint64(steps.entered[k])
     whole = entered - entered % width
     # Rows are tested eight at a time and copied through a table of bit patterns. An `if` for
     # each row would be unpredictable, and the processor would stall on it.
@@ -48,7 +52,9 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
         size += 1
 
     if len(censoring.knots) > 1:
-        now, previous, position = steps.times[k], -1.0, np.uint64(0)
+        now = steps.times[k]
+        previous = -1.0
+        position = np.uint64(0)
         for j in range(np.uint64(size)):
             if censoring.start[rows[j]] != previous:  # those who entered together share a position
                 previous = censoring.start[rows[j]]

@@ -89,7 +89,9 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
     after the scratch covariance. The solution is left in column `n_regressors` of the
     scratch system.
     """
-    skip, size, n_columns = subjects.n_proxies, subjects.n_regressors, subjects.n_columns
+    skip = subjects.n_proxies
+    size = subjects.n_regressors
+    n_columns = subjects.n_columns
     n_instruments = n_columns - skip
     for a in range(size):
         for b in range(size + 1):
@@ -123,7 +125,9 @@ def _refine(
     scratch: Scratch,
 ) -> None:
     """Solve the exact equation (6) by Newton's method; lanes where it fails keep step (5)."""
-    size, trial, slopes = subjects.n_regressors, scratch.trial, scratch.slopes
+    size = subjects.n_regressors
+    trial = scratch.trial
+    slopes = scratch.slopes
     for a in range(size):
         put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
     for _ in range(_NEWTON_MAX_ITERATIONS):
@@ -144,7 +148,8 @@ def _refine(
             put(trial, (a,), get(trial, (a,)) + update)
             slope = get(trial, (a,)) - get(slopes, (a,))
             intercept -= update * get(scratch.mean, (a,))
-            change, length = change + update * update, length + slope * slope
+            change = change + update * update
+            length = length + slope * slope
         pending = pending * (length <= MAX_SLOPE**2)  # a NaN fails this test too
         solved = pending * (change <= _NEWTON_TOLERANCE**2)
         for a in range(size + 1):
@@ -163,8 +168,11 @@ def linear_step(
 
     Returns p, Fuller's lambda, the ridge, and the multiple of the direction s that was taken.
     """
-    size, n_columns = subjects.n_regressors, subjects.n_columns
-    everyone, marked, unmarked = scratch.moving, scratch.marked, scratch.unmarked
+    size = subjects.n_regressors
+    n_columns = subjects.n_columns
+    everyone = scratch.moving
+    marked = scratch.marked
+    unmarked = scratch.unmarked
     for a in range(n_columns + 1):
         for b in range(n_columns + 1):
             put(everyone, (a, b), get(unmarked, (a, b)) + get(marked, (a, b)))
@@ -192,7 +200,8 @@ def linear_step(
     length = fill(0.0)
     for a in range(size):
         length += get(scratch.system, (a, size)) * get(scratch.system, (a, size))
-    damped = jump / max(abs(jump) * math.sqrt(length) / MAX_SLOPE, 1.0)
+    excess = abs(jump) * math.sqrt(length) / MAX_SLOPE
+    damped = jump / max(excess, 1.0)
     for a in range(size):
         slope = where(share > 0.0, damped * get(scratch.system, (a, size)), 0.0)
         put(scratch.increment, (a + 1,), slope)

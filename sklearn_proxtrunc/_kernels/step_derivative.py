@@ -3,11 +3,12 @@
 Let L be the derivative of an estimate in the step's increment. Through the risk set's moments,
 a row with weight c and columns x then adds to the estimate's derivative
 
-    c * (constant - G(x) H(x) + E(x) Q(x)),
+    c * (constant - G(x) H(x) + E(x) Q(x)),                (11)
 
 where G, H, E and Q are linear. G H is the row's effect on equation (4) with the instruments
 held fixed, and E Q is its effect on the instruments. A marked row adds c * G(x) for one more
 form. These functions work out the forms' coefficients; index 0 is each form's constant.
+docs/methods.md derives them, as equations (12) to (15).
 """
 
 from typing import NamedTuple
@@ -41,7 +42,8 @@ class Derivative(NamedTuple):
 def allocate_derivative(width: int) -> Derivative:
     """Allocate the scratch space for a matrix of columns this wide."""
     wanted, taken, *vectors = aligned_zeros(7, width + 1, WIDTH)
-    forms, moved = aligned_zeros(3, 5, width + 1, WIDTH), aligned_zeros(width + 1, width + 2, WIDTH)
+    forms = aligned_zeros(3, 5, width + 1, WIDTH)
+    moved = aligned_zeros(width + 1, width + 2, WIDTH)
     return Derivative(forms, wanted, taken, moved, *vectors)
 
 
@@ -59,39 +61,40 @@ def _solve_published(
     subjects: Subjects, transposed: bool, right: Floats, scratch: Scratch, out: Floats
 ) -> None:
     """Apply the pseudo-inverse of the matrix in equation (2), or of its transpose."""
-    n_tests, n_terms = 1 + subjects.n_columns - subjects.n_proxies, 1 + subjects.n_regressors
+    n_tests = 1 + subjects.n_columns - subjects.n_proxies
+    n_terms = 1 + subjects.n_regressors
     n_rows, n_columns = (n_terms, n_tests) if transposed else (n_tests, n_terms)
     for a in range(n_rows):
         for b in range(n_columns):
             test, term = (b, a) if transposed else (a, b)
             source = test + subjects.n_proxies if test else 0
-            put(
-                scratch.system,
-                (a, b),
-                get(scratch.unmarked, (source, term)) + get(scratch.marked, (source, term)),
-            )
+            moment = get(scratch.unmarked, (source, term)) + get(scratch.marked, (source, term))
+            put(scratch.system, (a, b), moment)
         put(scratch.system, (a, n_columns), get(right, (a,)))
     pseudo_solve(scratch.system, n_rows, n_columns, PUBLISHED_CUTOFF, out)
 
 
 @helper
 def published_forms(subjects: Subjects, scratch: Scratch, work: Derivative) -> None:
-    """Differentiate the least-squares solution of equation (2)."""
-    skip, forms, step = subjects.n_proxies, work.forms, work.taken
-    n_tests, n_terms = 1 + subjects.n_columns - skip, 1 + subjects.n_regressors
+    """Differentiate the least-squares solution of equation (2), which gives (15)."""
+    skip = subjects.n_proxies
+    forms = work.forms
+    step = work.taken
+    n_tests = 1 + subjects.n_columns - skip
+    n_terms = 1 + subjects.n_regressors
     _clear(forms)
     spare_tests = n_tests >= n_terms
     _solve_published(subjects, np.bool_(True), work.wanted, scratch, work.solution)
     # With spare instruments, the equation leaves a residual, which the weights change. With too
     # few, they instead turn the directions in which the step is held at zero.
-    _solve_published(
-        subjects, not spare_tests, work.solution if spare_tests else step, scratch, work.loadings
-    )
+    right = work.solution if spare_tests else step
+    _solve_published(subjects, not spare_tests, right, scratch, work.loadings)
     for b in range(n_terms):
         put(forms, (AT_RISK, H, b), get(step, (b,)))
         put(forms, (AT_RISK, E, b), get(work.loadings if spare_tests else work.wanted, (b,)))
     for a in range(n_tests):
-        source, own = a + skip if a else 0, get(work.solution, (a,))
+        source = a + skip if a else 0
+        own = get(work.solution, (a,))
         put(forms, (AT_RISK, G, source), own)
         put(forms, (MARKED, G, source), own)
         residual = get(scratch.marked, (source, 0))
@@ -109,26 +112,26 @@ def _solve_transposed(
 ) -> None:
     """Replace the solution by the inverse transpose of the matrix of (4), or of (6), times it.
 
-    Then express that combination of the instruments F as loadings on the columns.
+    That is v in (12) and (14). Then express u, which is v times the instruments F, as loadings
+    on the columns.
     """
-    skip, size, n_columns = subjects.n_proxies, subjects.n_regressors, subjects.n_columns
-    n_instruments, per_moved = n_columns - skip, 1.0 / get(work.moved, (0, 0))
+    skip = subjects.n_proxies
+    size = subjects.n_regressors
+    n_columns = subjects.n_columns
+    n_instruments = n_columns - skip
+    per_moved = 1.0 / get(work.moved, (0, 0))
     for b in range(size):
         for c in range(n_columns):
-            after = get(work.moved, (c + 1, b + 1)) * per_moved - get(work.moved_mean, (c,)) * get(
-                work.moved_mean, (b,)
-            )
+            product = get(work.moved, (c + 1, b + 1)) * per_moved
+            after = product - get(work.moved_mean, (c,)) * get(work.moved_mean, (b,))
             put(work.loadings, (c,), where(tied, after, get(scratch.covariance, (c, b))))
         for a in range(size):
             value = get(work.loadings, (a,))
             if a < skip:
                 value *= fuller
                 for c in range(n_instruments):
-                    value += (
-                        (1.0 - fuller)
-                        * get(scratch.first_stage, (c, n_instruments + a))
-                        * get(work.loadings, (skip + c,))
-                    )
+                    loading = get(scratch.first_stage, (c, n_instruments + a))
+                    value += (1.0 - fuller) * loading * get(work.loadings, (skip + c,))
             put(scratch.system, (b, a), value + ridge if a == b else value)
         put(scratch.system, (b, size), get(work.solution, (b,)))
     eliminate(scratch.system, size, size + 1)
@@ -137,11 +140,8 @@ def _solve_transposed(
         # The solution now becomes the part of F that is a proxy's residual on the instruments.
         residual = (1.0 - fuller) * own if c < skip else fill(0.0)
         for a in range(skip if c >= skip else 0):
-            residual -= (
-                (1.0 - fuller)
-                * get(scratch.first_stage, (c - skip, n_instruments + a))
-                * get(scratch.system, (a, size))
-            )
+            loading = get(scratch.first_stage, (c - skip, n_instruments + a))
+            residual -= (1.0 - fuller) * loading * get(scratch.system, (a, size))
         put(work.solution, (c,), residual)
         put(work.loadings, (c,), own - residual)
 
@@ -150,16 +150,16 @@ def _solve_transposed(
 def _instrument_forms(
     subjects: Subjects, ridge: Lanes, per_mass: Lanes, scratch: Scratch, work: Derivative
 ) -> Lanes:
-    """Set E and Q from what the step left of the gap in means; return their product's mean."""
-    skip, n_columns, forms = subjects.n_proxies, subjects.n_columns, work.forms
-    size, mean = n_columns - skip, fill(0.0)
+    """Set E and Q, which are the two factors of (13); return their product's mean."""
+    skip = subjects.n_proxies
+    n_columns = subjects.n_columns
+    forms = work.forms
+    size = n_columns - skip
+    mean = fill(0.0)
     for a in range(size):
         for b in range(size):
-            put(
-                scratch.system,
-                (a, b),
-                get(scratch.covariance, (skip + a, skip + b)) + (ridge if a == b else fill(0.0)),
-            )
+            covariance = get(scratch.covariance, (skip + a, skip + b))
+            put(scratch.system, (a, b), covariance + (ridge if a == b else fill(0.0)))
         put(scratch.system, (a, size), get(work.gap, (skip + a,)))
     eliminate(scratch.system, size, size + 1)
     for c in range(n_columns):
@@ -183,14 +183,20 @@ def stable_forms(
     scratch: Scratch,
     work: Derivative,
 ) -> None:
-    """Differentiate step (5) just after `linear_step` has taken it, or (6) in the `tied` lanes."""
+    """Differentiate the step that `linear_step` has just taken: by (12), or (14) if `tied`."""
     share, fuller, penalty, multiple = step
-    size, n_columns, forms = subjects.n_regressors, subjects.n_columns, work.forms
-    mass, surviving = get(scratch.moving, (0, 0)), get(scratch.unmarked, (0, 0))
-    ridge, level, direction = RANK_TOLERANCE + penalty, get(work.wanted, (0,)), scratch.trial
+    size = subjects.n_regressors
+    n_columns = subjects.n_columns
+    forms = work.forms
+    mass = get(scratch.moving, (0, 0))
+    surviving = get(scratch.unmarked, (0, 0))
+    ridge = RANK_TOLERANCE + penalty
+    level = get(work.wanted, (0,))
+    direction = scratch.trial
     _clear(forms)
 
     # The intercept is set from the slopes and the mean, so L for the slopes includes that route.
+    # The result is the vector that (12) calls ell.
     along = length = fill(0.0)
     for c in range(n_columns):
         put(work.moved_mean, (c,), get(work.moved, (0, c + 1)) / get(work.moved, (0, 0)))
@@ -199,20 +205,15 @@ def stable_forms(
         centre = where(tied, get(work.moved_mean, (a,)), get(scratch.mean, (a,)))
         put(direction, (a,), s)
         put(work.solution, (a,), get(work.wanted, (a + 1,)) - level * centre)
-        along, length = along + s * get(work.solution, (a,)), length + s * s
+        along = along + s * get(work.solution, (a,))
+        length = length + s * s
     # A capped step can turn but not lengthen.
     capped = multiple * multiple * length > MAX_SLOPE**2 * (1 - 1e-12)
     for a in range(size):
         own = get(work.solution, (a,))
-        put(
-            work.solution,
-            (a,),
-            where(
-                tied,
-                own,
-                multiple * (own - where(capped, along / length, 0.0) * get(direction, (a,))),
-            ),
-        )
+        lengthening = where(capped, along / length, 0.0) * get(direction, (a,))
+        put(work.solution, (a,), where(tied, own, multiple * (own - lengthening)))
+    # This is the first term of (12), in which a row moves the share p that is marked.
     through_share = where(surviving > 0.0, (level + where(capped, 0.0, along)) / surviving, 0.0)
     through_share *= 1.0 if rule.growing else -1.0
     _solve_transposed(subjects, fuller, ridge, tied, scratch, work)
@@ -226,16 +227,15 @@ def stable_forms(
     per_marked = 1.0 / get(scratch.marked, (0, 0))
     at_mean = at_marked = at_target = at_moved = s_at_mean = product = fill(0.0)
     for c in range(n_columns):
-        t, mean, fitted = get(work.loadings, (c,)), get(scratch.mean, (c,)), fill(0.0)
+        t = get(work.loadings, (c,))
+        mean = get(scratch.mean, (c,))
+        fitted = fill(0.0)
         for a in range(size):
             fitted += get(scratch.covariance, (c, a)) * get(direction, (a,))
         marked_mean = get(scratch.marked, (0, c + 1)) * per_marked
         target_mean = get(target, (0, c + 1)) * per_target
-        put(
-            work.gap,
-            (c,),
-            where(tied, target_mean - get(work.moved_mean, (c,)), marked_mean - mean - fitted),
-        )
+        tied_gap = target_mean - get(work.moved_mean, (c,))
+        put(work.gap, (c,), where(tied, tied_gap, marked_mean - mean - fitted))
         s = get(direction, (c,)) if c < size else fill(0.0)
         at_mean = at_mean + t * mean
         at_marked = at_marked + t * marked_mean
@@ -247,14 +247,12 @@ def stable_forms(
         put(forms, (AT_RISK, H, c + 1), where(tied, 0.0, s))
         put(forms, (MARKED, G, c + 1), t * where(tied, left_out * per_target, per_marked))
         put(forms, (MOVED, G, c + 1), where(tied, 0.0 - t * per_moved, 0.0))
+    # The slopes of the forms are now set. Their constants centre u on each set of rows.
     to_target = (level - at_target) * per_target
     put(forms, (AT_RISK, G, 0), where(tied, to_target, (level * multiple - at_mean) * per_mass))
     put(forms, (AT_RISK, H, 0), where(tied, -1.0, 1.0 - s_at_mean))
-    put(
-        forms,
-        (MARKED, G, 0),
-        where(tied, left_out * to_target, through_share - at_marked * per_marked),
-    )
+    to_marked = through_share - at_marked * per_marked
+    put(forms, (MARKED, G, 0), where(tied, left_out * to_target, to_marked))
     put(forms, (MOVED, G, 0), where(tied, (at_moved - level) * per_moved, 0.0))
     constant = where(tied, 0.0, (level * multiple + product) * per_mass - through_share * share)
     if subjects.n_proxies:

@@ -29,7 +29,9 @@ def sweep(
     sweep leaves its anchor, which is a position.
     """
     direction = 1 if end > begin else -1
-    slopes, tilt, first = scratch.slopes, scratch.block.tilt, np.int64(0)
+    slopes = scratch.slopes
+    tilt = scratch.block.tilt
+    first = np.int64(0)
     for source in range(begin, end, direction):
         following = source + direction
         n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
@@ -87,7 +89,10 @@ def step_moments(
 
     For a batch of one, at the fixed slopes in the scratch space.
     """
-    first, slopes, tilt, moments = np.int64(0), scratch.slopes, scratch.block.tilt, scratch.moving
+    first = np.int64(0)
+    slopes = scratch.slopes
+    tilt = scratch.block.tilt
+    moments = scratch.moving
     for j in range(len(out)):
         n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
         for part in range(2):

@@ -8,9 +8,10 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import clone
 
+from .._engine.estimation import estimate_each
+from .._engine.fitting import fit_each, fit_everyone
+from .._engine.request import Request
 from .._estimands.question import Question
-from .._inference.engine import Method, infer, shared_concerns
-from .._inference.members import fit_one, read_data
 from .._input.outcome import read_outcome
 from .._input.table import Table
 from .._utils.concerns import category_names, held_back
@@ -78,22 +79,28 @@ class Plan:
         return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.question.points)
 
     def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
-        data, question = read_data(cohort.X, cohort.y), self.question
-        member = fit_one(estimator, data)
         if self.n_replicates:
-            (series,), _, _ = infer(
-                [member], data, question, Method(self.n_replicates, self.refit, 1, seed)
+            request = Request(
+                cohort.X,
+                cohort.y,
+                n_replicates=self.n_replicates,
+                refit=self.refit,
+                n_jobs=1,
+                random_state=seed,
             )
-            columns, concerns = series.columns(self.level, "wald", False), series.concerns
+            (series,) = estimate_each(request, fit_each(request, estimator), self.question)
+            concerns = series.concerns
+            columns = series.columns(self.level, "wald", simultaneous=False)
             columns["n_failed_replicates"] = np.full(len(concerns), series.uncertainty.n_failed)
         else:
-            columns = {"estimate": member.analysis.estimate(question)}
-            shared = shared_concerns(member, data)
-            concerns = [
-                shared + own
-                for own in member.analysis.concerns_by_point(question, columns["estimate"])
-            ]
-        columns["warning"] = [category_names(data.concerns + own) for own in concerns]
+            request = Request(cohort.X, cohort.y)
+            labelled = fit_everyone(request, estimator)
+            values = labelled.judged.estimate(self.question)
+            shared = labelled.shared_concerns(request)
+            by_point = labelled.judged.concerns_by_point(self.question, values)
+            concerns = [shared + own for own in by_point]
+            columns = {"estimate": values}
+        columns["warning"] = [category_names(request.concerns + own) for own in concerns]
         return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
 
     def settings(self, name: str) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._displays.report import Report
 from .._displays.study import METRICS, StudyDisplay
-from .._utils.stored import Stored
+from .._storage.stored import Stored
 from .._utils.validation import check_option
 
 _MAX_NOTES = 5
@@ -26,7 +26,8 @@ class StudyResult(Stored, Report):
 
     def __init__(self, runs: pd.DataFrame, label: str, level: float) -> None:
         self.runs = runs
-        self._label, self._level = label, level
+        self._label = label
+        self._level = level
 
     def summary(self) -> pd.DataFrame:
         """Summarise each cell over the runs that did not fail.
@@ -62,7 +63,9 @@ class StudyResult(Stored, Report):
         """
         table = self.summary()
         if metrics is None:
-            metrics = ["bias", "rmse"] + ["coverage"] * bool(table["coverage"].notna().any())
+            metrics = ["bias", "rmse"]
+            if table["coverage"].notna().any():
+                metrics.append("coverage")
         metrics = [metrics] if isinstance(metrics, str) else metrics
         for metric in metrics:
             check_option("metrics", metric, list(METRICS))
@@ -71,17 +74,18 @@ class StudyResult(Stored, Report):
     def _failures(self) -> list[str]:
         """Describe the cells with failed runs or replicates."""
         failed = self.runs[self.runs["error"] != ""]
+        cells = failed.groupby(["scenario", "n_samples", "estimator"], sort=False)
         notes = [
             f"{name} failed in {runs['run'].nunique()} runs of {scenario} at n = {size}, first "
             f"with {runs['error'].iloc[0]}"
-            for (scenario, size, name), runs in failed.groupby(
-                failed.columns[:3].tolist(), sort=False
-            )
+            for (scenario, size, name), runs in cells
         ]
-        more = ["The `error` column of `runs` lists the rest."] * (len(notes) > _MAX_NOTES)
-        if n_partial := self.runs["n_failed_replicates"].gt(0).sum():
-            more.append(f"{n_partial} rows of `runs` lost replicates; see `n_failed_replicates`.")
-        return notes[:_MAX_NOTES] + more
+        if len(notes) > _MAX_NOTES:
+            notes = [*notes[:_MAX_NOTES], "The `error` column of `runs` lists the rest."]
+        n_partial = self.runs["n_failed_replicates"].gt(0).sum()
+        if n_partial:
+            notes.append(f"{n_partial} rows of `runs` lost replicates; see `n_failed_replicates`.")
+        return notes
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary().dropna(axis="columns", how="all")
@@ -104,14 +108,17 @@ def _root(mean: float, error: float) -> tuple[float, float]:
 
 def _summarise(runs: pd.DataFrame) -> dict[str, float]:
     done = runs[runs["error"] == ""]
-    truth, n = done["truth"], len(done)
+    truth = done["truth"]
+    n = len(done)
     covered = done["ci_lower"].le(truth) & done["ci_upper"].ge(truth)
     with np.errstate(invalid="ignore"):  # infinite quantiles have no spread
         error = done["estimate"] - truth
+        bessel = n / (n - 1) if n > 1 else np.nan
+        squared_deviations = bessel * (error - error.mean()) ** 2
         measures = {
             "bias": _mean(error),
             # From the squares' own spread: heavy tails make the normal formula too hopeful.
-            "sd": _root(*_mean((error - error.mean()) ** 2 * (n / (n - 1) if n > 1 else np.nan))),
+            "sd": _root(*_mean(squared_deviations)),
             "rmse": _root(*_mean(error**2)),
             "mean_std_error": _mean(done["std_error"]),
             "coverage": _mean(covered.astype(float).where(done["std_error"].notna())),

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._engine.fitting import check_named
+from .._engine.limits import check_level
+from .._engine.resampling import check_replicates
 from .._estimands.estimands import Estimand
 from .._estimands.question import Question
-from .._inference.intervals import check_level
-from .._inference.members import check_named
-from .._inference.resampling import check_replicates
 from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.validation import check_count, check_option
@@ -158,12 +158,17 @@ def _run_missing(
         return f"{digest}/{size}/{run}/"
 
     def collect(task: Task, results: tuple[str, dict[str, Records]]) -> None:
-        cohort, by_name = results
-        finished.update({(*task[:3], name): records for name, records in by_name.items()})
-        # Failures are not kept: the cause may have been the machine's.
-        new = (name for name in by_name if cohort not in task.cached[name] and name in digests)
-        keep = [n for n in new if not by_name[n][0]["error"] and (task.run or n not in probed)]
-        cache.put({prefix(*task[:3], name) + cohort: by_name[name] for name in keep})
+        cohort_digest, by_name = results
+        cell = task.scenario, task.size, task.run
+        to_keep = {}
+        for name, records in by_name.items():
+            finished[*cell, name] = records
+            is_new = name in digests and cohort_digest not in task.cached[name]
+            is_probe = task.run == 0 and name in probed
+            # Failures are not kept: the cause may have been the machine's.
+            if is_new and not is_probe and not records[0]["error"]:
+                to_keep[prefix(*cell, name) + cohort_digest] = records
+        cache.put(to_keep)
 
     def run(tasks: list[Task]) -> None:
         tasks = [task for task in tasks if task.cached]
@@ -174,7 +179,8 @@ def _run_missing(
         return {name: cache.starting_with(prefix(*cohort, name)) for name in names}
 
     with closing(RunCache(folder)) as cache:
-        run([Task(*cohort, {name: {} for name in probed}) for cohort in cohorts if not cohort[2]])
+        first_runs = [(scenario, size, 0) for scenario, size, number in cohorts if number == 0]
+        run([Task(*cohort, {name: {} for name in probed}) for cohort in first_runs])
         run([Task(*cohort, cached(cohort)) for cohort in cohorts])
     return finished
 

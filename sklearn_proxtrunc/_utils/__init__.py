@@ -1,1 +1,1 @@
-"""What every other folder shares: types, warnings, parallel work and stored state."""
+"""Small tools that know nothing of survival analysis."""

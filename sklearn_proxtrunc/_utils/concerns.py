@@ -71,9 +71,11 @@ def warn(concerns: Iterable[Concern]) -> None:
         messages.setdefault(category, {}).setdefault(cause or message, message)
     if not messages or getattr(_thread, "silent", False):
         return
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("sklearn", "joblib")):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     for category, texts in messages.items():
         warnings.warn("\n".join(texts.values()), category, stacklevel=level)
 
@@ -81,7 +83,8 @@ def warn(concerns: Iterable[Concern]) -> None:
 @contextmanager
 def held_back() -> Iterator[None]:
     """Raise none of the package's warnings in this thread, and touch no global filter."""
-    before, _thread.silent = getattr(_thread, "silent", False), True
+    before = getattr(_thread, "silent", False)
+    _thread.silent = True
     try:
         yield
     finally:

@@ -12,13 +12,20 @@ _CONSTANT = 1e-13  # a spread this small, relative to the values, is round-off
 _REDUNDANT = 1e-12  # as is this share of a column's variance
 
 
+def divide_or_zero(numerator: Floats | float, denominator: Floats) -> Floats:
+    """Divide, with a result of 0 wherever the denominator is not positive."""
+    result = np.zeros(np.broadcast_shapes(np.shape(numerator), denominator.shape))
+    return np.divide(numerator, denominator, out=result, where=denominator > 0)
+
+
 def standardise(columns: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the standardised columns, their means and their inverse SDs (0 if constant)."""
     rows = np.array(columns.T, order="C")  # sums along rows are pairwise, so more exact
     mean = rows.sum(axis=1) / len(columns)
     rows -= mean[:, None]
     spread = np.sqrt(np.einsum("ij,ij->i", rows, rows) / len(columns))
-    inverse = np.divide(1.0, spread, np.zeros_like(spread), where=spread > _CONSTANT * abs(mean))
+    spread[spread <= _CONSTANT * abs(mean)] = 0.0
+    inverse = divide_or_zero(1.0, spread)
     rows *= inverse[:, None]
     return rows.T, mean, inverse
 
@@ -66,8 +73,10 @@ def sum_by(values: Floats, codes: Positions | None, size: int | None = None) -> 
     """Sum the rows that share a code; with no codes, each row stands alone."""
     if codes is None:
         return values
-    shape = size or int(codes.max()) + 1, len(codes)
-    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape) @ values
+    n_rows = len(codes)
+    shape = size or int(codes.max()) + 1, n_rows
+    membership = sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape)
+    return membership @ values
 
 
 def wald_test(values: Floats, covariance: Floats) -> tuple[float, int, float]:
@@ -78,9 +87,13 @@ def wald_test(values: Floats, covariance: Floats) -> tuple[float, int, float]:
     spread = np.sqrt(np.diag(covariance))
     varying = spread > 1e-10 * spread.max(initial=0.0)
     spread = spread[varying]
-    variances, axes = np.linalg.eigh(
-        covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
-    )
+    correlation = covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
+    # Directions with no variance of their own repeat the others, and add no degree of freedom.
+    variances, axes = np.linalg.eigh(correlation)
     kept = variances > 1e-8
-    statistic = float(np.sum((values[varying] / spread @ axes[:, kept]) ** 2 / variances[kept]))
-    return statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0
+    if not kept.any():
+        return 0.0, 0, 1.0
+    along_axes = values[varying] / spread @ axes[:, kept]
+    statistic = float(np.sum(along_axes**2 / variances[kept]))
+    df = int(kept.sum())
+    return statistic, df, float(chdtrc(df, statistic))

@@ -113,7 +113,8 @@ def run_tasks(
             check_cancelled()
             collect(task, function(task))
         return
-    job, config = uuid.uuid4().hex, get_config()
+    job = uuid.uuid4().hex
+    config = get_config()
     results = _results([joblib.delayed(_run_task)(job, config, function, t) for t in tasks], n_jobs)
     with _settings.held_by(job), progress(sum(sizes), label) as advance:
         try:

@@ -30,7 +30,9 @@ class _Bar:
     """A bar that opens late, and that a thread keeps alive while one piece of work drags on."""
 
     def __init__(self, total: int, label: str) -> None:
-        self._total, self._label, self._done = total, label, 0
+        self._total = total
+        self._label = label
+        self._done = 0
         self._started = time.monotonic()
         self._lock = threading.Lock()
         self._closed = threading.Event()

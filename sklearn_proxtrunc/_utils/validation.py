@@ -61,9 +61,19 @@ def describe_rows(flagged: Flags) -> str:
     return f"{len(rows)} rows (positions {preview(rows.tolist())})"
 
 
+def count_of(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 row" or "1,200 rows"."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
+
+
 def preview(values: Sequence[object], most: int = 6) -> str:
     """List the first few values."""
-    return ", ".join(map(repr, values[:most])) + (", ..." if len(values) > most else "")
+    shown = [repr(value) for value in values[:most]]
+    if len(values) > most:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

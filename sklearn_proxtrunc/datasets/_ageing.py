@@ -9,10 +9,12 @@ from .._utils.parallel import RandomState
 from .._utils.typing import Floats
 from ._simulated import Draws, Mixture, SimulatedCohort, enrol
 
-_FIRST_ENTRY, _ENTRY_RANGE = 71.3, 12.0
+_FIRST_ENTRY = 71.3
+_ENTRY_RANGE = 12.0
 _FRAILTY_SHAPE = 3.0  # a gamma distribution with mean 1
 _APOE_SHARE = 0.206
-_SBP_MEAN, _SBP_SD = 149.63, 22.0
+_SBP_MEAN = 149.63
+_SBP_SD = 22.0
 _AGEING = 0.1  # the Gompertz slope, per year
 
 # Each binary event proxy's intercept and slope on frailty, on the logit scale.

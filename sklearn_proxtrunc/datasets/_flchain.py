@@ -47,6 +47,7 @@ def load_flchain(*, min_age: float = 50, max_age: float = 101) -> tuple[pd.DataF
             f"Nobody entered between {min_age} and {max_age}; ages run from 50 to 101."
         )
     columns = ["age", "sex", "sample_year", "kappa", "lambda", "flc_group", "creatinine", "mgus"]
-    X, outcome = table.loc[kept, columns].reset_index(drop=True), outcome[kept]
+    X = table.loc[kept, columns].reset_index(drop=True)
+    outcome = outcome[kept]
     exit_age = X["age"] + outcome["futime"] / 365.25
     return X, make_outcome(entry=X["age"], time=exit_age, event=outcome["death"])

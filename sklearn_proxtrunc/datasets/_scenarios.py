@@ -29,7 +29,8 @@ SCENARIOS = (
 )
 
 _LAST_ENTRY = 2.0
-_MEAN, _SD = 0.6, 0.45
+_MEAN = 0.6
+_SD = 0.45
 _N_RATES = 2000  # a mixture over three variables is merged into this many event rates
 
 
@@ -99,7 +100,8 @@ def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floa
     if scenario == "proportional_hazards":
         risk = np.exp(0.3 * z + 0.6 * u)
         return 0.5 * risk, 0.6 * risk
-    event, entry = 0.25 + 0.3 * z + 0.6 * u, 0.1 + 0.25 * z + u
+    event = 0.25 + 0.3 * z + 0.6 * u
+    entry = 0.1 + 0.25 * z + u
     if scenario == "two_factors":
         return event + 0.8 * v - 0.2, entry + v
     if scenario == "competing_risks":
@@ -115,9 +117,11 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
     if scenario == "proportional_hazards":
         z, u = rng.normal(size=(2, n))
         noise = rng.normal(0, 0.6, (2, n))
-        w1, w2 = 0.3 * z - u + noise[0], -0.2 * z + u + noise[1]
+        w1 = 0.3 * z - u + noise[0]
+        w2 = -0.2 * z + u + noise[1]
     else:
-        z, u = rng.uniform(-1, 1, n) if nonlinear else positive(), positive()
+        z = rng.uniform(-1, 1, n) if nonlinear else positive()
+        u = positive()
         noise = rng.normal(0, 0.5 if scenario == "weak_proxies" else 0.25, (2, n))
         w1 = 1.4 + (0 if nonlinear else 0.3 * z) - 0.9 * u + noise[0]
         w2 = 0.6 - (0 if nonlinear else 0.2 * z) + 0.5 * u + noise[1]
@@ -172,7 +176,8 @@ def _true_survival(scenario: str) -> Mixture:
     rates, entry_rates = _rates(scenario, z, u, v)
     if scenario == "entry_affects_event":
         nodes, widths = np.polynomial.legendre.leggauss(20)
-        entries, entry_rates = (nodes + 1) * _LAST_ENTRY / 2, entry_rates[:, None]
+        entries = (nodes + 1) * _LAST_ENTRY / 2
+        entry_rates = entry_rates[:, None]
         density = entry_rates * np.exp(-entry_rates * (_LAST_ENTRY - entries))
         chances = np.hstack(
             [np.exp(-entry_rates * _LAST_ENTRY), density * widths * _LAST_ENTRY / 2]
@@ -182,7 +187,8 @@ def _true_survival(scenario: str) -> Mixture:
     if len(rates) > _N_RATES:
         bins = np.unique((rates * _N_RATES / rates.max()).astype(np.intp), return_inverse=True)[1]
         merged = np.bincount(bins, masses).astype(np.float64)
-        rates, masses = np.bincount(bins, masses * rates) / merged, merged
+        rates = np.bincount(bins, masses * rates) / merged
+        masses = merged
     return Mixture(rates, masses)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from .._estimands.curves import Curve
+from .._estimands.distribution import Distribution
 from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Quantile
 from .._estimands.question import Question
-from .._estimands.solution import Solution
 from .._input.outcome import make_outcome
+from .._models.curves import Curve
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
 from .._utils.validation import check_count
@@ -64,26 +64,27 @@ class SimulatedCohort:
         """
         question = Question(estimand)
         if isinstance(estimand, CumulativeIncidence):
-            if estimand.cause not in (self.incidence or {}):
+            known = self.incidence or {}
+            if estimand.cause not in known:
                 raise ValueError(
                     f"The true incidence of the cause {estimand.cause!r} is not known; this "
-                    f"cohort has it for {list(self.incidence or [])}. Give SimulatedCohort an "
+                    f"cohort has it for {list(known)}. Give SimulatedCohort an "
                     "`incidence`, or use the scenario 'competing_risks'."
                 )
-            return question.shaped(
-                np.asarray((self.incidence or {})[estimand.cause](question.points))
-            )
+            return question.shaped(np.asarray(known[estimand.cause](question.points)))
         # A study asks the same of every cohort from a shipped simulator.
         shared = isinstance(self.survival, Mixture) and not isinstance(estimand, Expectation)
-        values = (_remembered_truth if shared else _truth)(self.survival, question)
+        compute = _remembered_truth if shared else _truth
+        values = compute(self.survival, question)
         return question.shaped(values.copy())
 
     def __repr__(self) -> str:
         return f"SimulatedCohort({len(self.y)} subjects)"
 
 
-class _Population(Solution):
-    complete, last_time = True, np.inf
+class _Population(Distribution):
+    complete = True
+    last_time = np.inf
 
     def __init__(self, survival: Callable[[Floats], Floats]) -> None:
         self._survival = survival
@@ -147,7 +148,8 @@ def enrol(
     `draw` returns the columns, and ``latent``, ``entry``, ``event_time``, ``follow_up`` and
     perhaps ``cause``. A negative follow-up means censoring before entry, and so no entry.
     """
-    rng, batches = np.random.default_rng(to_seed(random_state)), []
+    rng = np.random.default_rng(to_seed(random_state))
+    batches = []
     needed = check_count("n_samples", n_samples, 1)
     while needed:
         people = draw(rng, min(2 * needed + 50, 2**18))

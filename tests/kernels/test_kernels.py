@@ -123,6 +123,6 @@ def test_disabling_the_compiler_is_explained(monkeypatch, capfd):
 
 def test_read_only_arrays_cause_no_second_compile(cohort, tmp_path):
     fit = pt.IPQWEstimator().fit(cohort.X, cohort.y)
-    joblib.dump(fit._analysis.fit.problem, tmp_path / "problem")
+    joblib.dump(fit._judged.fit.problem, tmp_path / "problem")
     joblib.load(tmp_path / "problem", mmap_mode="r").solve(np.ones((len(cohort.y), 1)))
     assert len(sweep.compiled.signatures) == 1

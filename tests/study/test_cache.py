@@ -17,7 +17,7 @@ from sklearn_proxtrunc._study.plan import Plan
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import AT_ONE, ROOT, MarginalBridge, TrueBridge, make_estimator
-from ..stored.write_fixture import stored_study
+from ..storage.write_fixture import stored_study
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_fingerprint_ignores_fits_but_not_output_settings(cohort):
 
 def restore(folder, name):
     with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
-        database.executescript((ROOT / "tests" / "stored" / name).read_text())
+        database.executescript((ROOT / "tests" / "storage" / "files" / name).read_text())
 
 
 def stored_rows(folder):
@@ -136,9 +136,10 @@ def test_a_cache_of_an_earlier_release_opens_keeps_its_rows_and_gives_todays_num
     assert before < stored_rows(tmp_path)
 
 
-def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path):
+@pytest.mark.parametrize("name", ["0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"])
+def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path, name):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, "0.2.0-cache.sql")
+    restore(tmp_path, name)
     stored_study(tmp_path / "fresh")
     # Another processor may simulate cohorts that differ in the last digit, and so in their digest.
     tables = []

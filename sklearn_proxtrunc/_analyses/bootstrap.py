@@ -1,0 +1,105 @@
+"""One estimator's estimates, with their intervals."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._engine.estimation import estimate_each
+from .._engine.fitting import fit_each
+from .._engine.request import Request
+from .._estimands.estimands import Estimand
+from .._results.bootstrap import BootstrapResult
+from .._utils.parallel import RandomState
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    estimand: Estimand,
+    *,
+    n_replicates: int = 200,
+    refit: bool = True,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+) -> BootstrapResult:
+    """Estimate a quantity, with its uncertainty from the random-weighting bootstrap.
+
+    Each replicate multiplies the weights by Exp(1) draws and refits the censoring
+    distribution, the bridge and the estimate. A pipeline's transformers are fitted
+    once, and a search's choice is kept, so their uncertainty is not included.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        One of this package's estimators, a pipeline that ends in one, or a search over
+        either. A copy is fitted to `X` and `y`; the original is left as it is.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if the estimator uses none.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    estimand : estimand
+        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
+    n_replicates : int, default=200
+        The number of replicates.
+    refit : bool, default=True
+        True fits the estimator anew in each replicate. False takes the standard error
+        from each row's influence on one fit, which is far faster and has no Monte Carlo
+        noise, but is not available with a censoring model, a Cox bridge or your own learner.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters : str or array-like of shape (n_samples,), default=None
+        Labels, or the name of a column of `X`, for rows that were sampled together, such
+        as families, centres or a survey's primary sampling units.
+    strata : str or array-like of shape (n_samples,), default=None
+        The strata within which clusters were sampled; cluster labels need be unique only
+        within a stratum. It needs intervals from one fit.
+    n_jobs : int, default=None
+        The number of joblib workers, threads by default; -1 uses all cores. The result
+        does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Returns
+    -------
+    BootstrapResult
+        The estimate, its standard error and its replicates.
+
+    See Also
+    --------
+    compare : Several estimators at once.
+    compare_groups : One estimator in several groups.
+
+    References
+    ----------
+    :ref:`Wang, Ying and Xu <wang>` use this bootstrap. Intervals from one fit are our
+    extension.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> at = pt.SurvivalProbability(1)
+    >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, random_state=0).conf_int().round(2)
+    array([0.42, 0.54])
+    >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, refit=False).conf_int().round(2)
+    array([0.42, 0.54])
+    """
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    question = request.question(estimand)
+    (series,) = estimate_each(request, fit_each(request, estimator), question)
+    return BootstrapResult({None: series}, request.random_weights)

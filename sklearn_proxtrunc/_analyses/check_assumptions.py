@@ -1,0 +1,144 @@
+"""Asking whether the data contradict an estimator's assumptions."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._diagnostics.check import Check
+from .._diagnostics.statistics import MAX_TESTED_ROWS
+from .._engine.estimation import raise_concerns
+from .._engine.fitting import fit_everyone
+from .._engine.request import Request
+from .._estimators.interface import JudgedFit
+from .._results.assumptions import AssumptionResult
+from .._utils.concerns import AssumptionWarning
+from .._utils.typing import Positions, State
+
+_CAVEAT = (
+    "Passing proves nothing: these checks see only some failures, and miss most in a small "
+    "cohort. None can show how people fare before entry; `sensitivity` explores that."
+)
+
+
+def check_assumptions(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+) -> AssumptionResult:
+    """Test whether the data contradict an estimator's assumptions.
+
+    - **Entry:** once the columns have done their work, entering later must not predict the event.
+    - **Form:** a swept bridge must leave no curved effect of its columns unexplained.
+    - **Censoring:** on the clock that the weights use, censoring must not depend on entry.
+
+    PQB, IPQW and PEB run the same checks before their first estimate, and raise
+    :class:`AssumptionWarning`. This function reports them instead. The checks are this
+    package's extension, not the paper's.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        As for :func:`bootstrap`; a copy is fitted.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if the estimator uses none.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
+    strata : str or array-like of shape (n_samples,), default=None
+        They serve only to tell apart clusters whose labels start anew in each stratum.
+
+    Returns
+    -------
+    AssumptionResult
+        It prints what was found and what to try, and has a table and a figure.
+
+    See Also
+    --------
+    sensitivity : For what no check can see.
+
+    Examples
+    --------
+    In this simulated cohort, entering later raises the hazard. Print the result to read the
+    advice.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, scenario="entry_affects_event", random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> checks = pt.check_assumptions(peb, cohort.X, cohort.y)
+    >>> checks.summary()[["check", "hazard_ratio", "flagged"]].round(2)
+           check  hazard_ratio  flagged
+    0      entry          1.16     True
+    1       form          1.01    False
+    2  censoring          0.99    False
+    """
+    request = Request(X, y, sample_weight, clusters, strata)
+    labelled = fit_everyone(request, estimator)
+    judged = labelled.judged
+    checks = judged.checks(request.design.clusters)
+    raise_concerns(request, [labelled], [judged.fit_concerns])
+
+    cohort = judged.fit.sample.cohort
+    n_flagged = sum(check.flagged for check in checks)
+    heading = (
+        f"{labelled.labels['estimator']} on {len(cohort):,} subjects with {cohort.event.sum():,} "
+        f"events{request.design.describe()}: {n_flagged} of {len(checks)} checks flagged."
+    )
+    stages = _entry_stages(judged, checks, request.design.clusters)
+    return AssumptionResult(heading, list(map(_row, checks)), stages, _notes(judged, checks))
+
+
+def _row(check: Check) -> State:
+    return {
+        "check": check.name,
+        **check.finding.figures(),
+        "flagged": check.flagged,
+        "finding": check.found,
+        "advice": check.advice,
+    }
+
+
+def _entry_stages(
+    judged: JudgedFit, checks: list[Check], clusters: Positions | None
+) -> list[State]:
+    """List the link of entry to the event, as more and more columns are adjusted for."""
+    stages = judged.entry_before_adjustment(clusters)
+    if not stages:
+        last = "Unadjusted"
+    elif judged.fit.problem.columns.has_proxies:
+        last = "With the proxies"
+    else:
+        last = "With the covariates"
+    for check in checks:
+        if check.name == "entry":
+            stages[last] = check.finding
+    return [{"stage": name, **finding.figures()} for name, finding in stages.items()]
+
+
+def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:
+    """Say what else bears on the assumptions, and what the checks left out."""
+    sample = judged.fit.sample
+    notes = [
+        concern.message for concern in judged.fit_concerns if concern.category is AssumptionWarning
+    ]
+    form_was_tested = any(check.name == "form" for check in checks)
+    if judged.fit.problem.columns.width and not form_was_tested:
+        notes.append(
+            "Form: not tested. Either the bridge already holds every bend that the check would "
+            "try, or its steps cannot be seen. `score` compares bridges."
+        )
+    if not sample.truncated:
+        notes.append(
+            "This estimator ignores delayed entry, so it is biased whatever the checks say."
+        )
+    if len(sample.cohort) > MAX_TESTED_ROWS:
+        notes.append(
+            f"The checks used {MAX_TESTED_ROWS:,} subjects, spread evenly over the entry times."
+        )
+    return [*notes, _CAVEAT]

@@ -1,0 +1,101 @@
+"""Several estimators under the same random weights."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._engine.estimation import estimate_each
+from .._engine.fitting import check_named, fit_everyone
+from .._engine.request import Request
+from .._engine.unwrap import different_rows_concerns
+from .._estimands.estimands import Estimand
+from .._results.comparison import ComparisonResult
+from .._utils.concerns import warn
+from .._utils.parallel import RandomState
+
+
+def compare(
+    estimators: Mapping[str, Any],
+    X: Any,
+    y: Any,
+    estimand: Estimand,
+    *,
+    n_replicates: int = 200,
+    refit: bool = True,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+) -> ComparisonResult:
+    """Bootstrap several estimators with the same weights, so that they can be subtracted.
+
+    Parameters
+    ----------
+    estimators : dict
+        Estimators, pipelines or searches by name, as for :func:`bootstrap`.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if no estimator uses any.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    estimand : estimand
+        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
+    n_replicates : int, default=200
+        The number of replicates.
+    refit : bool, default=True
+        True fits the estimator anew in each replicate. False takes the standard error
+        from each row's influence on one fit, which is far faster and has no Monte Carlo
+        noise, but is not available with a censoring model, a Cox bridge or your own learner.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters : str or array-like of shape (n_samples,), default=None
+        Labels, or the name of a column of `X`, for rows that were sampled together, such
+        as families, centres or a survey's primary sampling units.
+    strata : str or array-like of shape (n_samples,), default=None
+        The strata within which clusters were sampled; cluster labels need be unique only
+        within a stratum. It needs intervals from one fit.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Returns
+    -------
+    ComparisonResult
+        The results by name, with a table, a figure and differences.
+
+    See Also
+    --------
+    bootstrap : One estimator.
+    compare_groups : Groups of people, rather than estimators.
+
+    Examples
+    --------
+    The proxies take this much off product-limit's estimate.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> estimators, at = {"PQB": pqb, "PL": pt.PLEstimator()}, pt.SurvivalProbability(1)
+    >>> result = pt.compare(estimators, cohort.X, cohort.y, at, refit=False)
+    >>> result.difference("PQB", "PL").conf_int().round(2)
+    array([-0.11, -0.06])
+    """
+    check_named(estimators)
+    warn(different_rows_concerns(estimators))
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    question = request.question(estimand)
+    fits = [fit_everyone(request, estimator, name) for name, estimator in estimators.items()]
+    series = estimate_each(request, fits, question)
+    return ComparisonResult(dict(zip(estimators, series, strict=True)), request.random_weights)

@@ -1,0 +1,104 @@
+"""One estimator in several groups."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._engine.estimation import estimate_each
+from .._engine.fitting import fit_each
+from .._engine.request import Request
+from .._estimands.estimands import Estimand
+from .._results.comparison import ComparisonResult
+from .._utils.parallel import RandomState
+
+
+def compare_groups(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    estimand: Estimand,
+    *,
+    by: Any,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+) -> ComparisonResult:
+    """Estimate a quantity in each group, so that the groups can be contrasted.
+
+    Each group is fitted alone, and all are conditional on the same time: the latest of
+    their first entries, or the estimator's `start_time` if that is later. A contrast
+    describes the groups. It is not the effect of a treatment.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        As for :func:`bootstrap`. A pipeline's transformers are fitted to each group, and
+        so is a search, unless it has been fitted already.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if the estimator uses none.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    estimand : estimand
+        What to estimate.
+    by : str or array-like of shape (n_samples,)
+        The groups' labels, or the name of a column of `X`, which may also have a role.
+    n_replicates : int, default=200
+        The number of replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`. A cluster may span several groups.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Returns
+    -------
+    ComparisonResult
+        The results by ``str(label)``, in the categories' order or else sorted.
+
+    See Also
+    --------
+    plot_survival : With `by`, it draws the groups' curves.
+    sensitivity : With `by`, it shows what would erase a difference.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_ageing_cohort(4000, random_state=0)
+    >>> habits = ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"]
+    >>> roles = {"truncation_proxies": "grip", "event_proxies": habits}
+    >>> pqb, at = pt.PQBEstimator(**roles), pt.SurvivalProbability(85)
+    >>> by = cohort.X["apoe"].map({0: "other", 1: "carrier"})
+    >>> groups = pt.compare_groups(pqb, cohort.X, cohort.y, at, by=by)
+    >>> groups.summary()[["group", "estimate", "std_error"]].round(2)
+         group  estimate  std_error
+    0  carrier      0.31       0.03
+    1    other      0.38       0.01
+    >>> groups.ratio("carrier", "other").conf_int().round(2)
+    array([0.67, 0.96])
+    """
+    if by is None:
+        raise ValueError("`by` must be a column's name, or one label for each row; got None.")
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        by=by,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    question = request.question(estimand)
+    series = estimate_each(request, fit_each(request, estimator), question)
+    return ComparisonResult({one.labels["group"]: one for one in series}, request.random_weights)

@@ -1,0 +1,135 @@
+"""How an estimate moves if people fare differently before they enter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._engine.estimation import estimate_each
+from .._engine.fitting import fit_each
+from .._engine.request import Request
+from .._engine.tipping import Term
+from .._estimands.estimands import Estimand
+from .._input.outcome import read_numbers
+from .._results.sensitivity import SensitivityResult
+from .._utils.parallel import RandomState
+
+
+def sensitivity(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    estimand: Estimand,
+    *,
+    factors: Sequence[float] = (0.8, 0.9, 1, 1.1, 1.25),
+    by: Any = None,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+) -> SensitivityResult:
+    """Show how an estimate depends on what no data can show: how people fare before entry.
+
+    One factor g expresses it. At g = 1 the result is the plain estimate, and at g = 0 it
+    describes the cohort as observed, with no correction for truncation.
+
+    - For PEB and PL, those who have not yet entered have g times the hazard of like people
+      in the study.
+    - For PQB and IPQW, those who have already had the event have g times the reverse-time
+      entry hazard of like survivors; that is, with g above 1 they would have entered later.
+
+    Parameters
+    ----------
+    estimator : estimator, Pipeline or search
+        PQB, PEB, IPQW or PL, as for :func:`bootstrap`.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if the estimator uses none.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    estimand : estimand
+        What to estimate.
+    factors : sequence of float, default=(0.8, 0.9, 1, 1.1, 1.25)
+        The values of g, each at least 0.
+    by : str or array-like of shape (n_samples,), default=None
+        Groups, as for :func:`compare_groups`.
+    n_replicates : int, default=200
+        The number of replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Returns
+    -------
+    SensitivityResult
+        With a table, a figure and the tipping point.
+
+    See Also
+    --------
+    check_assumptions : For what the data can show.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> result = pt.sensitivity(peb, cohort.X, cohort.y, pt.SurvivalProbability(1))
+    >>> result.summary()[["factor", "estimate"]].round(2)
+       factor  estimate
+    0    0.80      0.50
+    1    0.90      0.47
+    2    1.00      0.44
+    3    1.10      0.40
+    4    1.25      0.35
+
+    The median would be 1 at this factor:
+
+    >>> round(result.tipping_point(0.5), 2)
+    0.81
+    """
+    given = read_numbers("factors", np.atleast_1d(factors)).astype(float).tolist()
+    if not given:
+        raise ValueError("`factors` is empty. Give at least one, such as (0.8, 1, 1.25).")
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        by=by,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    question = request.question(estimand)
+    plain_fits = fit_each(request, estimator)
+    if not plain_fits[0].judged.fit.sample.truncated:
+        raise TypeError(
+            "KMEstimator and NaiveEstimator ignore delayed entry, so they make no correction for "
+            "truncation that a factor could vary. Use PLEstimator, or an estimator with a bridge."
+        )
+    fits = {}
+    terms = {}
+    for plain in plain_fits:
+        group = plain.labels.get("group")
+        terms[group] = [Term(1.0, plain.judged, varied=True)]
+        for factor in dict.fromkeys(given):
+            # A scaled bridge is meant to miss its equation, so the plain fit's checks apply.
+            fits[group, factor] = plain._replace(
+                labels=plain.labels | {"factor": factor},
+                judged=plain.judged.with_factor(factor),
+                checked=plain.judged,
+            )
+    series = estimate_each(request, list(fits.values()), question)
+    return SensitivityResult(dict(zip(fits, series, strict=True)), request.random_weights, terms)

@@ -1,0 +1,193 @@
+"""Fitting what a result will hold: each estimator, to everyone or to each group."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from .._estimators.interface import BaseSurvivalEstimator, JudgedFit, fit_and_judge
+from .._input.causes import list_causes
+from .._input.cohort import Cohort
+from .._input.columns import read_table
+from .._input.table import Table
+from .._utils.concerns import Concern
+from .._utils.typing import Positions
+from .._utils.validation import check_number, count_of
+from .request import Request
+from .unwrap import check_estimator_type, unwrap
+
+# A group needs this many subjects, and two more for each column, for a fit to mean anything.
+_MIN_GROUP_SIZE = 5
+
+
+class LabelledFit(NamedTuple):
+    """A judged fit, with its place among those that a result holds."""
+
+    name: str | None  # what messages call it, unless it is alone
+    labels: dict[str, Any]  # the first columns of its rows in the result's table
+    judged: JudgedFit
+    rows: Positions | None = None  # a group's rows in the whole cohort
+    checked: JudgedFit | None = None  # whose assumption checks apply, if not its own
+
+    def clusters(self, request: Request) -> Positions | None:
+        """Return the cluster of each of its rows."""
+        codes = request.design.clusters
+        if codes is None or self.rows is None:
+            return codes
+        return codes[self.rows]
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Return the concerns that touch all of its estimates."""
+        checked = self.judged if self.checked is None else self.checked
+        return self.judged.fit_concerns + checked.assumption_concerns(self.clusters(request))
+
+    def noting_errors(self) -> AbstractContextManager[None]:
+        """Note on any error that it came from this fit."""
+        return _noting_errors(self.name, self.labels.get("group"))
+
+
+def check_named(estimators: Any) -> None:
+    """Require a dictionary of estimators."""
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TypeError(
+            "`estimators` must be a dict of at least one name and estimator, such as "
+            f"{{'PL': PLEstimator()}}; got {estimators!r}."
+        )
+    for estimator in estimators.values():
+        check_estimator_type(estimator)
+
+
+def fit_each(request: Request, estimator: Any, name: Any = None) -> list[LabelledFit]:
+    """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
+    if request.groups is None:
+        return [fit_everyone(request, estimator, name)]
+    return _fit_groups(request, request.groups, estimator, name)
+
+
+def fit_everyone(request: Request, estimator: Any, name: Any = None) -> LabelledFit:
+    """Fit a copy of the final estimator to the whole cohort, without warning."""
+    with _noting_errors(name):
+        check_estimator_type(estimator)
+        final, columns = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        if columns is request.X:
+            table = request.table
+        else:
+            table = read_table(columns, request.cohort)
+        judged = fit_and_judge(final, table, request.cohort)
+    if name is None:
+        return LabelledFit(None, {"estimator": _short_name(final)}, judged)
+    return LabelledFit(str(name), {"estimator": str(name)}, judged)
+
+
+class _Group(NamedTuple):
+    """A group that is ready to be fitted."""
+
+    cohort: Cohort
+    final: BaseSurvivalEstimator
+    table: Table
+
+
+def _fit_groups(
+    request: Request, rows_by_group: Mapping[str, Positions], estimator: Any, name: Any
+) -> list[LabelledFit]:
+    """Fit a copy to each group alone, all conditional on the same time."""
+    check_estimator_type(estimator)
+    # A cause that one group lacks has an incidence of 0 there, and is not a mistake.
+    causes = list_causes(request.cohort)
+    groups = {}
+    for label, rows in rows_by_group.items():
+        cohort = request.cohort.take(rows)
+        cohort = replace(cohort, weight=cohort.weight / cohort.weight.mean(), other_causes=causes)
+        _check_size(label, len(cohort))
+        with _noting_errors(group=label):
+            final, table = _unwrap_group(request, estimator, np.sort(cohort.rows))
+        groups[label] = _Group(cohort, final, table)
+
+    # Survival given one age cannot be compared with survival given another.
+    asked = [check_number("start_time", group.final.start_time or 0) for group in groups.values()]
+    cohorts = {label: group.cohort for label, group in groups.items()}
+    start = _common_start(cohorts, max(asked))
+
+    fits = []
+    for label, (cohort, final, table) in groups.items():
+        with _noting_errors(group=label):
+            judged = fit_and_judge(final.set_params(start_time=start), table, cohort)
+        problem = judged.fit.problem
+        _check_size(label, len(problem.sample.cohort), problem.columns.width)
+        if name is None:
+            called = f"Group {label!r}"
+            labels = {"estimator": _short_name(final), "group": label}
+        else:
+            called = f"{name} in group {label!r}"
+            labels = {"estimator": str(name), "group": label}
+        fits.append(LabelledFit(called, labels, judged, rows_by_group[label]))
+    return fits
+
+
+def _unwrap_group(
+    request: Request, estimator: Any, rows: Positions
+) -> tuple[BaseSurvivalEstimator, Table]:
+    """Fit any transformers and searches to a group's own rows."""
+    if isinstance(estimator, BaseSurvivalEstimator) or request.X is None:
+        final, _ = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        return final, request.table
+    request.cohort.check_length(request.table.n_rows)
+    weight = None if request.sample_weight is None else request.sample_weight[rows]
+    own_X = _safe_indexing(request.X, rows)
+    final, columns = unwrap(estimator, own_X, request.outcome[rows], weight)
+    table = Table(columns, rows)
+    if table.n_rows != len(rows):
+        raise ValueError(
+            f"The pipeline turned {len(rows)} rows into {table.n_rows}. Its steps must keep every "
+            "row."
+        )
+    return final, table
+
+
+def _common_start(cohorts: Mapping[str, Cohort], start: float) -> float:
+    """Find the first time from `start` on by which every group has someone under follow-up.
+
+    Waiting for one group can outlast another's early entrants, so it may take several rounds.
+    """
+    while True:
+        first_entries = []
+        for label, cohort in cohorts.items():
+            entries = cohort.entry[cohort.time >= start - cohort.tolerance]
+            _check_size(label, len(entries), start=start)
+            first_entries.append(float(entries[0]))
+        if max(first_entries) <= start:
+            return start
+        start = max(first_entries)
+
+
+def _check_size(label: str, size: int, n_columns: int = 0, start: float = 0.0) -> None:
+    needed = _MIN_GROUP_SIZE + 2 * n_columns
+    if size >= needed:
+        return
+    subjects = count_of(size, "subject")
+    if start > 0:
+        subjects += f" still followed at time {start:g}, from which the groups are compared"
+    raise ValueError(
+        f"The group {label!r} is too small to fit: it has {subjects}, and needs at least "
+        f"{needed}. Merge it with another group, or leave its rows out."
+    )
+
+
+def _short_name(final: BaseSurvivalEstimator) -> str:
+    return type(final).__name__.removesuffix("Estimator")
+
+
+@contextmanager
+def _noting_errors(name: Any = None, group: str | None = None) -> Iterator[None]:
+    """Note on any error which group, or else which named estimator, it came from."""
+    try:
+        yield
+    except Exception as error:
+        if group is not None:
+            error.add_note(f"This came from the group {group!r}.")
+        elif name is not None:
+            error.add_note(f"This came from the estimator named {name!r}.")
+        raise

@@ -1,0 +1,86 @@
+"""The door: every analysis reads and validates its arguments here, once."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._estimands.estimands import Estimand
+from .._estimands.question import Question
+from .._input.cohort import make_sorted_cohort
+from .._input.columns import read_table
+from .._input.labels import read_design, read_groups
+from .._input.outcome import read_outcome
+from .._input.roles import find_column
+from .._input.table import Table, to_array
+from .._utils.concerns import Concern
+from .._utils.parallel import RandomState, to_seed
+from .._utils.validation import check_count
+from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
+
+
+class Request:
+    """The user's data, the design behind them, and how intervals are to be made.
+
+    With `refit` None, intervals come from one fit wherever that is possible.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        clusters: Any = None,
+        strata: Any = None,
+        *,
+        by: Any = None,
+        n_replicates: int = 200,
+        refit: bool | None = None,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+    ) -> None:
+        if refit is not None and not isinstance(refit, bool | np.bool_):
+            raise TypeError(f"`refit` must be True or False; got {refit!r}.")
+        self.n_replicates = check_count("n_replicates", n_replicates, 2, MAX_REPLICATES)
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self._random_state = random_state
+
+        self.X = X
+        self.outcome = read_outcome(y)
+        self.sample_weight = None if sample_weight is None else to_array(sample_weight)
+        self.cohort = make_sorted_cohort(self.outcome, sample_weight)
+        self.design = read_design(
+            self._labels("clusters", clusters), self._labels("strata", strata), self.cohort
+        )
+        self.groups = None
+        if by is not None:
+            self.groups = read_groups(self._labels("by", by), self.cohort)
+
+    @cached_property
+    def table(self) -> Table:
+        """The columns of X. They are read on demand, as a pipeline may take other input."""
+        return read_table(self.X, self.cohort)
+
+    @cached_property
+    def random_weights(self) -> RandomWeights:
+        """The weights that all of a result's replicates share."""
+        return RandomWeights(self.cohort, to_seed(self._random_state), self.design)
+
+    @property
+    def concerns(self) -> list[Concern]:
+        """The concerns that touch every estimator."""
+        return [*self.cohort.concerns, *self.design.concerns]
+
+    def question(self, estimand: Estimand) -> Question:
+        """Validate an estimand, and refuse before any fitting if it asks for too much."""
+        question = Question(estimand)
+        check_replicates(self.n_replicates, len(question.points))
+        return question
+
+    def _labels(self, name: str, labels: Any) -> Any:
+        """Look up labels that were given as the name of a column."""
+        if isinstance(labels, str):
+            return self.table.native(find_column(name, labels, self.table))
+        return labels

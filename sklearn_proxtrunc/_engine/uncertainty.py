@@ -1,0 +1,177 @@
+"""The two sources of uncertainty: replicates that were refitted, and the influence."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._input.labels import SamplingDesign
+from .._kernels.lanes import WIDTH
+from .._utils.concerns import Concern
+from .._utils.typing import Flags, Floats
+from .resampling import draw_multipliers
+
+# A band from the influence takes its width from this many normal draws, with a fixed seed.
+_N_BAND_DRAWS = 20_000
+_MAX_BAND_POINTS = 1000
+
+
+class Uncertainty(ABC):
+    """How some estimates vary together."""
+
+    n_failed = 0
+
+    @abstractmethod
+    def replicates(self, values: Floats) -> Floats:
+        """Return the replicates by row, with NaN for any that failed."""
+
+    @abstractmethod
+    def deviations(self) -> Floats:
+        """Return a matrix whose cross-products are the covariances of the estimates."""
+
+    @abstractmethod
+    def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Uncertainty":
+        """Return the uncertainty of the difference, or the ratio, of two sets of estimates."""
+
+    @abstractmethod
+    def logarithm(self, values: Floats) -> "Uncertainty":
+        """Return the uncertainty of the estimates' logarithms."""
+
+    def successes(self, values: Floats) -> Floats:
+        """Return the replicates that did not fail."""
+        replicates = self.replicates(values)
+        return replicates[~np.isnan(replicates).any(axis=1)] if self.n_failed else replicates
+
+    def concerns(self) -> list[Concern]:
+        """Report any trouble in making the replicates."""
+        return []
+
+    @cached_property
+    def std_error(self) -> Floats:
+        """The standard errors; infinite where a quantile is not always reached."""
+        deviations = self.deviations()
+        errors = np.sqrt(np.einsum("ij,ij->j", deviations, deviations))
+        return np.where(np.isnan(errors), np.inf, errors)
+
+    def band_critical(self, values: Floats, varying: Flags, level: float) -> float:
+        """Find how many standard errors hold whole replicates, over the `varying` points."""
+        gaps = np.abs(self.successes(values)[:, varying] - values[varying])
+        return float(np.quantile((gaps / self.std_error[varying]).max(axis=1), level))
+
+
+@dataclass(frozen=True)
+class Refits(Uncertainty):
+    """Estimates made anew under random weights."""
+
+    values: Floats
+    errors: list[str]
+
+    @property
+    def n_failed(self) -> int:  # type: ignore[override]
+        """The number of replicates that failed."""
+        return int(np.isnan(self.values).any(axis=1).sum())
+
+    def replicates(self, values: Floats) -> Floats:
+        """Return the refitted estimates."""
+        return self.values
+
+    def deviations(self) -> Floats:
+        """Centre and scale the replicates."""
+        successes = self.successes(self.values)
+        with np.errstate(invalid="ignore"):  # an infinite replicate gives NaN
+            return (successes - successes.mean(axis=0)) / np.sqrt(len(successes) - 1)
+
+    def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Refits":
+        """Work replicate by replicate; one with no difference, or no positive ratio, has failed."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            combined = self.values / other.values if ratio else self.values - other.values
+        if ratio:
+            combined[~((combined > 0) & (combined < np.inf))] = np.nan
+        return Refits(combined, self.errors or other.errors)
+
+    def logarithm(self, values: Floats) -> "Refits":
+        """Take each replicate's logarithm."""
+        return Refits(np.log(self.values), self.errors)
+
+    def concerns(self) -> list[Concern]:
+        """Report failed and infinite replicates; raise if too few are left for an interval."""
+        of_all = f"of {len(self.values)} bootstrap replicates"
+        cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
+        if len(self.values) - self.n_failed < 2:
+            raise ValueError(f"{self.n_failed} {of_all} failed, so there is no interval. {cause}")
+        messages = []
+        if self.n_failed:
+            messages.append(
+                f"{self.n_failed} {of_all} failed and are left out, so the intervals may be too "
+                f"narrow. {cause}"
+            )
+        n_infinite = np.isinf(self.successes(self.values)).any(axis=1).sum()
+        if n_infinite:
+            messages.append(
+                f"In {n_infinite} {of_all} the curve never reaches the quantile, so its standard "
+                "error is infinite, and its interval is made of the replicates' percentiles."
+            )
+        return [Concern(UserWarning, message) for message in messages]
+
+
+@dataclass(frozen=True)
+class Linearised(Uncertainty):
+    """The influence of each sampled unit, from which replicates are drawn only if wanted."""
+
+    influence: Floats
+    seed: int
+    n_replicates: int
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        """What each replicate's multipliers, which are those of a refit, add to the estimates."""
+        influence = np.nan_to_num(self.influence)
+        n_units = len(influence)
+        batch_size = WIDTH * max(1, 2**17 // n_units)
+        shifts = []
+        for first in range(0, self.n_replicates, batch_size):
+            batch = range(first, min(first + batch_size, self.n_replicates))
+            multipliers = draw_multipliers(self.seed, n_units, batch)
+            shifts.append((multipliers - 1).T @ influence)
+        return np.vstack(shifts)
+
+    def replicates(self, values: Floats) -> Floats:
+        """Move the estimates along the influence."""
+        return values + self._shifts
+
+    def deviations(self) -> Floats:
+        """Return the influence itself."""
+        return self.influence
+
+    def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Linearised":
+        """Apply the delta method."""
+        if ratio:
+            return replace(
+                self, influence=(self.influence - other.influence * values / others) / others
+            )
+        return replace(self, influence=self.influence - other.influence)
+
+    def logarithm(self, values: Floats) -> "Linearised":
+        """Apply the delta method."""
+        return replace(self, influence=self.influence / values)
+
+    def band_critical(self, values: Floats, varying: Flags, level: float) -> float:
+        """Simulate normal errors with the estimates' correlations, which is cheap and precise."""
+        if varying.sum() > _MAX_BAND_POINTS:
+            return super().band_critical(values, varying, level)
+        errors = self.std_error[varying]
+        covariance = (self.influence.T @ self.influence)[np.ix_(varying, varying)]
+        variances, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+        # This root is unique, so the result does not hang on the signs of the eigenvectors.
+        root = axes * np.sqrt(variances.clip(0)) @ axes.T
+        draws = np.random.default_rng(0).standard_normal((_N_BAND_DRAWS, len(errors))) @ root
+        return float(np.quantile(np.abs(draws).max(axis=1), level))
+
+
+def describe_source(uncertainty: Uncertainty | None, design: SamplingDesign) -> str:
+    """Say where intervals come from, as the end of a sentence."""
+    if isinstance(uncertainty, Refits):
+        return f"from {len(uncertainty.values)} replicates, each refitted{design.describe()}"
+    return f"from one fit's influence{design.describe()}"

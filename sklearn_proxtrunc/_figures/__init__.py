@@ -1,0 +1,1 @@
+"""The public functions that go straight from estimators to a figure."""

@@ -1,0 +1,143 @@
+"""A bridge's coefficients over time."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from .._displays.bridge import BridgeDisplay
+from .._displays.canvas import require_matplotlib
+from .._engine.estimation import spread_of
+from .._engine.fitting import fit_everyone
+from .._engine.limits import check_level, wald_limits
+from .._engine.request import Request
+from .._estimators.interface import CoefficientPath, Fit
+from .._utils.parallel import RandomState
+from .._utils.typing import Floats, Positions
+
+_N_TIMES = 200
+
+
+def plot_bridge(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    level: float = 0.95,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    ax: Any = None,
+) -> BridgeDisplay:
+    """Draw the bridge's coefficients B(t) with pointwise Wald intervals.
+
+    A positive coefficient means that subjects with larger values, and an event at t,
+    get more weight. For PEB it is the bridge with ``horizon=0``, and a positive slope
+    means a higher hazard. The intercept is the log bridge at the columns' means.
+
+    Parameters
+    ----------
+    estimator : PQBEstimator, IPQWEstimator or PEBEstimator
+        With a log-linear or sieve bridge, alone or in a pipeline or search.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    level : float, default=0.95
+        The confidence level.
+    n_replicates : int, default=200
+        The number of bootstrap replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    random_state : int, RandomState or Generator, default=None
+        The source of the bootstrap weights.
+    ax : sequence of matplotlib Axes, default=None
+        One for the intercept and one for each column; None makes a new figure.
+
+    Returns
+    -------
+    BridgeDisplay
+        With the numbers as ``table`` and the figure as ``figure_``.
+
+    See Also
+    --------
+    plot_weights : The weights that the bridge gives.
+
+    Examples
+    --------
+    A low `w1` means frailty, so those with a low value and an early event get more weight.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_bridge(pqb, cohort.X, cohort.y)
+    >>> display.table.groupby("term")["estimate"].first().round(1).to_dict()
+    {'intercept': 1.4, 'w1': -2.2, 'z': 1.2}
+    >>> display.figure_.savefig("bridge.png")
+    """
+    require_matplotlib()
+    check_level(level)
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    labelled = fit_everyone(request, estimator)
+    fit = labelled.judged.fit
+    labelled.judged.judge.require_bridge()
+    path = fit.coefficient_path()
+    if path is None or not len(path.times):
+        raise ValueError(
+            "There is no B(t) to draw. It needs a BridgeProcessRegressor or SieveBridgeRegressor "
+            "as `bridge`, and at least one step: an entry after the first exit, or for PEB an "
+            "event."
+        )
+    shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
+    values = path.values(shown)[:, 0]
+    statistic = functools.partial(_coefficients, shown)
+    influences = fit.coefficient_influences(path, shown)
+    spread = spread_of(request, labelled, statistic, influences, len(values))
+
+    lower, upper = wald_limits(values, ndtri(0.5 + level / 2) * spread.std_error, log_log=False).T
+    index = pd.MultiIndex.from_product(
+        [_term_names(fit, path), path.times[shown]], names=["term", "time"]
+    )
+    table = pd.DataFrame({"estimate": values, "ci_lower": lower, "ci_upper": upper}, index)
+    display = BridgeDisplay(
+        table=table.reset_index(),
+        right_continuous=path.right_continuous,
+        title=f"{100 * level:g}% pointwise intervals {spread.source}",
+    )
+    return display.plot(ax)
+
+
+def _coefficients(shown: Positions, fit: Any) -> Floats:
+    return fit.coefficient_path().values(shown)
+
+
+def _term_names(fit: Fit, path: CoefficientPath) -> list[str]:
+    slopes = list(fit.regressor_names)
+    if fit.problem.sweep is not None and fit.problem.sweep.plan.expanded:
+        slopes = [f"basis feature {i}" for i in range(len(path.terms) - 1)]
+    if "intercept" in slopes:
+        return ["(intercept)", *slopes]
+    return ["intercept", *slopes]

@@ -1,0 +1,144 @@
+"""Survival curves straight from estimators."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._displays.canvas import require_matplotlib
+from .._displays.survival import SurvivalDisplay
+from .._engine.estimation import estimate_each
+from .._engine.fitting import LabelledFit, check_named, fit_each
+from .._engine.limits import check_level
+from .._engine.request import Request
+from .._engine.unwrap import different_rows_concerns
+from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
+from .._results.base import PlottedResult
+from .._utils.concerns import warn
+from .._utils.parallel import RandomState
+from .._utils.typing import Floats
+
+_N_CURVE_TIMES = 50
+_MIN_AT_RISK = 10
+
+
+def plot_survival(
+    estimators: Any,
+    X: Any,
+    y: Any,
+    *,
+    times: ArrayLike | None = None,
+    by: Any = None,
+    cause: Any = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    ax: Any = None,
+) -> SurvivalDisplay:
+    """Draw survival curves with log-log bands and the numbers at risk.
+
+    If noise makes the estimates rise, the nearest curve that never does is drawn.
+
+    Parameters
+    ----------
+    estimators : estimator or dict
+        What :func:`bootstrap` or :func:`compare` takes.
+    X : frame or array-like of shape (n_samples, n_features)
+        The columns, or None if no estimator uses any.
+    y : structured array or frame
+        The outcome; see :func:`make_outcome`.
+    times : array-like, default=None
+        Where to estimate. None runs from the first entry, or `start_time`, until ten
+        subjects are left: at every event if there are at most 50, or else on a grid.
+    by : str or array-like of shape (n_samples,), default=None
+        Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
+    cause : str or number, default=None
+        Draw this cause's cumulative incidence in place of survival.
+    level : float, default=0.95
+        The confidence level.
+    simultaneous : bool, default=False
+        Whether each band holds for the whole curve at once.
+    n_replicates : int, default=200
+        The number of bootstrap replicates.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Sampling weights. The numbers at risk are not weighted.
+    clusters, strata : str or array-like of shape (n_samples,), default=None
+        As for :func:`bootstrap`.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    random_state : int, RandomState or Generator, default=None
+        The source of the bootstrap weights.
+    ax : matplotlib Axes, default=None
+        Where to draw; None makes a new figure.
+
+    Returns
+    -------
+    SurvivalDisplay
+        With the numbers as ``table`` and the figure as ``figure_``.
+
+    See Also
+    --------
+    compare : The same numbers as a result.
+    compare_groups : Contrasts between the groups.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_survival(peb, cohort.X, cohort.y, times=[0.5, 1, 1.5])
+    >>> display.table[["time", "estimate", "ci_lower", "ci_upper"]].round(2)
+       time  estimate  ci_lower  ci_upper
+    0   0.5      0.67      0.61      0.73
+    1   1.0      0.48      0.42      0.54
+    2   1.5      0.34      0.30      0.39
+    >>> display.figure_.savefig("survival.png")
+    """
+    require_matplotlib()
+    check_level(level)
+    named = estimators if isinstance(estimators, Mapping) else {None: estimators}
+    check_named(named)
+    warn(different_rows_concerns(named))
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        by=by,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    fits = []
+    for name, estimator in named.items():
+        fits += fit_each(request, estimator, name)
+    points = _curve_times(fits) if times is None else np.ravel(times)
+    estimand = SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
+    series = estimate_each(request, fits, request.question(estimand))
+    result = PlottedResult(dict(enumerate(series)), request.random_weights)
+    display = result.plot(ax, kind="curve", level=level, simultaneous=simultaneous)
+    assert isinstance(display, SurvivalDisplay)
+    return display
+
+
+def _curve_times(fits: list[LabelledFit]) -> Floats:
+    """Run from the earliest origin for as long as every group still has some subjects."""
+    samples = [labelled.judged.fit.sample for labelled in fits]
+    exits = [np.sort(sample.cohort.time) for sample in samples]
+    end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
+    origin = min(sample.origin for sample in samples)
+    events = np.unique(np.concatenate([s.cohort.time[s.cohort.event] for s in samples]))
+    if np.count_nonzero(events <= end) <= _N_CURVE_TIMES:
+        return np.unique([origin, *events[events <= end], end])
+    return np.linspace(origin, end, _N_CURVE_TIMES)

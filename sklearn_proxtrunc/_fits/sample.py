@@ -1,0 +1,79 @@
+"""The rows that an estimator analyses."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import numpy as np
+
+from .._estimands.distribution import Average
+from .._input.causes import Causes
+from .._input.cohort import Cohort
+from .._kernels.lanes import WIDTH
+from .._models.risk_sets import RiskSets
+from .._utils.typing import Flags, Floats
+
+# Cohorts of up to this many rows solve this many groups of lanes together. More groups share
+# the work of listing the risk sets, but must still fit in the processor's cache or in memory.
+_BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
+
+
+class Sample:
+    """The rows still followed at `start_time`, with their risk sets.
+
+    `enrolled` is the cohort before `start_time` was applied, and `kept` finds the rows of
+    `cohort` in it.
+    """
+
+    def __init__(
+        self,
+        cohort: Cohort,
+        start_time: float | None,
+        *,
+        truncated: bool = True,
+        censored: bool = True,
+    ) -> None:
+        self.enrolled = cohort
+        self.start_time = start_time
+        self.truncated = truncated
+        self.censored = censored
+        self.kept = cohort.reaching(start_time)
+        rows = cohort.take(self.kept)
+        self.cohort = rows
+        self.risk_sets = RiskSets(
+            rows.clock,
+            rows.entry_rank if truncated else None,
+            rows.time_rank,
+            rows.event | (not censored),
+            rows.tolerance,
+        )
+        # The data say nothing of times before the origin, so estimates are conditional on it.
+        self.origin = max(float(rows.entry[0]), float(start_time or 0))
+        self.last_entry = max(float(rows.entry[-1]) if truncated else 0.0, self.origin)
+        self.last_time = float(rows.time.max())
+        self.complete = bool((self.risk_sets.n_survivors == 0).any())
+        n_groups = next(count for limit, count in _BATCH_GROUPS.items() if len(cohort) <= limit)
+        self.batch_size = WIDTH * n_groups
+
+    @cached_property
+    def causes(self) -> Causes:
+        """The enrolled rows' causes."""
+        return Causes(self.enrolled)
+
+    def has_cause(self, cause: Hashable) -> Flags:
+        """Flag the rows whose event has this cause."""
+        return self.causes.codes[self.kept] == self.causes.find(cause)
+
+    def worth(self, average: Average) -> Floats:
+        """Return what each row's exit is worth to an average, if it is an event."""
+        by_horizon = self.cohort.time <= average.horizon + self.cohort.tolerance
+        within = self.risk_sets.marked & by_horizon
+        values = np.full(len(within), average.beyond)
+        values[within] = average.func(self.cohort.time[within])
+        if average.cause is None:
+            return values
+        return values * self.has_cause(average.cause)
+
+    def weights(self, weights: Floats) -> Floats:
+        """Select this sample's rows from the enrolled cohort's weights, and scale to mean 1."""
+        kept = weights if len(weights) == len(self.kept) else weights[self.kept]
+        return kept / kept.mean(axis=0)

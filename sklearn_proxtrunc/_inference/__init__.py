@@ -1,1 +1,0 @@
-"""The bootstrap, comparisons between estimators, and Kendall's test."""

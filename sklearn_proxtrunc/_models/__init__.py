@@ -1,0 +1,1 @@
+"""The classical survival models: risk sets, their curves, and the Cox model."""

@@ -1,0 +1,127 @@
+"""Risk sets with delayed entry, and the product-limit curve on them."""
+
+import numpy as np
+
+from .._input.cohort import Cohort
+from .._kernels.counting import tally_risk_sets
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Flags, Floats, Positions
+from .curves import Curve, spread_knots
+
+
+class RiskSets:
+    """Who is at risk at each marked exit, from which any weights give a curve in O(n).
+
+    `entry` and `time` are ranks on the `clock`, and row ``i`` is at risk over
+    ``(entry[i], time[i]]``. With `unmarked_first`, an unmarked exit comes before a
+    marked one at the same time.
+
+    Step ``k`` is at ``times[k]``. Row ``i`` survives the steps from ``self.enter[i]`` to before
+    ``self.leave[i]``, and if it is marked, it exits at step ``self.leave[i]``.
+    """
+
+    def __init__(
+        self,
+        clock: Floats,
+        entry: Positions | None,
+        time: Positions,
+        marked: Flags,
+        tolerance: float,
+        *,
+        unmarked_first: bool = False,
+    ) -> None:
+        self.marked = marked
+        self.tolerance = tolerance
+        counts = np.bincount(time[marked], minlength=len(clock))
+        steps = counts.nonzero()[0]
+        self.times = clock[steps]
+        self.n_marked = counts[steps]
+        # This counts the steps up to each time on the clock. A row does not survive the step at
+        # which it is marked, nor one that it leaves just ahead of.
+        passed = np.minimum(counts, 1).cumsum()
+        misses_last_step = counts[time] > 0 if unmarked_first else marked
+        self.leave = passed[time] - misses_last_step
+        self.enter = np.zeros(len(time), dtype=np.intp) if entry is None else passed[entry]
+        size = len(self.times) + 1
+        flow = np.bincount(self.enter, minlength=size) - np.bincount(self.leave, minlength=size)
+        self.n_survivors = np.cumsum(flow)[:-1]
+        self.n_at_risk = self.n_survivors + self.n_marked
+
+    def tally(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Sum each column of `weights` over those who survive each step, and those marked at it."""
+        tallies = np.zeros((2, len(self.times) + 1, weights.shape[1]))
+        tally_risk_sets(
+            self.enter, self.leave, self.marked, np.ascontiguousarray(weights), *tallies
+        )
+        survivors = tallies[0, 1:]
+        # Round-off must not leave a trace of weight in a risk set that is empty.
+        survivors[self.n_survivors == 0] = 0.0
+        return survivors, tallies[1, :-1]
+
+    def curve(self, weights: Floats) -> Curve:
+        """Estimate the product-limit curve for each column of `weights`."""
+        survivors, deaths = self.tally(weights)
+        np.maximum(survivors, 0.0, out=survivors)
+        levels = np.ones((len(self.times) + 1, weights.shape[1]))
+        np.cumprod(survivors / (survivors + deaths), axis=0, out=levels[1:])
+        return Curve(self.times, levels, self.tolerance)
+
+    def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
+        """Sum, for each row, the values of the steps that it survives, and of its marked exit."""
+        padding = np.zeros((1, *survived.shape[1:]))
+        so_far = np.concatenate([padding, survived.cumsum(axis=0)])
+        totals = so_far[self.leave] - so_far[self.enter]
+        totals[self.marked] += at_exit[self.leave[self.marked]]
+        return totals
+
+    def incidence(self, weights: Floats, curve: Curve, counted: Flags) -> Curve:
+        """Sum the drops of the `curve` that the `counted` rows make, as Aalen-Johansen does."""
+        survivors, deaths = self.tally(weights)
+        _, counted_deaths = self.tally(weights * counted[:, None])
+        drops = curve.levels[:-1] * counted_deaths / (survivors + deaths)
+        levels = np.vstack([np.zeros((1, weights.shape[1])), drops.cumsum(axis=0)])
+        return Curve(self.times, levels, self.tolerance)
+
+    def log_survival_influence(self, weight: Floats, wanted: Floats) -> Floats:
+        """Carry derivatives in -log S, at each level of the curve, to the rows' log weights."""
+        survivors, deaths = self.tally(weight[:, None])
+        # A step's hazard is part of every later level, so it collects all their derivatives.
+        later = np.cumsum(wanted[:0:-1], axis=0)[::-1]
+        at_exit = later / (survivors + deaths)
+        survived = -divide_or_zero(at_exit * deaths, survivors)
+        return weight[:, None] * self.sum_while_at_risk(survived, at_exit * (survivors > 0))
+
+    def average_influence(self, weight: Floats, values: Floats, beyond: Floats) -> Floats:
+        """Differentiate product-limit averages in the rows' log weights.
+
+        Each column of `values` gives what the marked rows' exits are worth, and `beyond`
+        what the mass left at the end is worth.
+        """
+        survivors, deaths = self.tally(weight[:, None])
+        levels = self.curve(weight[:, None]).levels
+        at_risk = survivors + deaths
+        gains = levels[:-1] * self.tally(weight[:, None] * values)[1] / at_risk
+        # What someone can expect from each step on, having survived until it.
+        ahead = np.cumsum(np.vstack([gains, levels[-1] * beyond])[::-1], axis=0)[::-1]
+        expected = divide_or_zero(ahead, levels)
+        # A row counts by how much better it did at each step than was expected before it.
+        scale = levels[:-1] / at_risk
+        influence = self.sum_while_at_risk(
+            scale * np.diff(expected, axis=0), -scale * expected[:-1]
+        )
+        influence[self.marked] += scale[self.leave[self.marked]] * values[self.marked]
+        return weight[:, None] * influence
+
+    def thin(self, levels: Positions, count: int) -> Positions:
+        """Keep the first of some positions on the curve, and at most `count` more.
+
+        The choice ignores the weights, so that every replicate makes the same one.
+        """
+        unweighted = self.curve(np.ones((len(self.leave), 1))).levels[levels, 0]
+        return levels[spread_knots(-np.diff(unweighted), count)]
+
+
+def event_risk_sets(cohort: Cohort, marked: Flags | None = None) -> RiskSets:
+    """Return a cohort's risk sets for its events, or for those of them that are `marked`."""
+    marked = cohort.event if marked is None else marked
+    return RiskSets(cohort.clock, cohort.entry_rank, cohort.time_rank, marked, cohort.tolerance)

@@ -1,0 +1,1 @@
+"""What the analyses return: objects that tabulate, print, draw and pickle."""

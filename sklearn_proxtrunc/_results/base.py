@@ -1,0 +1,214 @@
+"""What the results with intervals have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._displays.comparison import ComparisonDisplay
+from .._displays.report import Report
+from .._displays.survival import SurvivalDisplay
+from .._engine.estimates import Estimates
+from .._engine.resampling import RandomWeights
+from .._engine.uncertainty import Refits, describe_source
+from .._estimands.estimands import SurvivalProbability
+from .._input.cohort import Cohort
+from .._models.curves import never_rising
+from .._storage.stored import Stored
+from .._utils.typing import Floats, State
+from .._utils.validation import check_count, check_option
+
+_MIN_CURVE_POINTS = 12
+
+
+class Result(Stored, Report):
+    """Series of estimates of one estimand, all under the same random weights."""
+
+    def __init__(self, series: Mapping[Any, Estimates], weights: RandomWeights) -> None:
+        self._series = dict(series)
+        self._weights = weights
+
+    @property
+    def _first(self) -> Estimates:
+        return next(iter(self._series.values()))
+
+    def _pack(self) -> State:
+        return super()._pack() | {
+            "_series": {key: series.pack() for key, series in self._series.items()},
+            "_weights": self._weights.pack(),
+        }
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        self._series = {key: Estimates.unpack(series) for key, series in state["_series"].items()}
+        self._weights = RandomWeights.unpack(state["_weights"])
+
+    def summary(
+        self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Tabulate the estimates with their intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+        method : {"wald", "percentile", "log-log"}, default="wald"
+            The kind of interval.
+        simultaneous : bool, default=False
+            Whether each series' intervals hold for all its points at once.
+
+        Returns
+        -------
+        DataFrame
+            One row for each series and point. ``conditional_on`` is the time until
+            which the population is event-free, ``n_failed`` counts failed replicates,
+            and ``warning`` names the warnings that touch the row.
+        """
+        tables = [
+            pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._series.values()
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def refit(self) -> bool:
+        """Whether the intervals come from refitted replicates, rather than from one fit."""
+        return isinstance(self._first.uncertainty, Refits)
+
+    def replicate_weights(self, index: int) -> Floats:
+        """Return the weights of one replicate, with which a plain ``fit`` reproduces it.
+
+        If `refit` is false, the replicate is the linear approximation to that fit.
+
+        Parameters
+        ----------
+        index : int
+            The replicate's position, from 0.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Its ``sample_weight``, which is 0 for dropped rows.
+        """
+        if self._weights.design.strata is not None:
+            raise ValueError("With `strata`, no set of weights stands behind a replicate.")
+        count = len(self._first.uncertainty.replicates(self._first.values))
+        if check_count("index", index, 0) >= count:
+            raise IndexError(f"There are {count} replicates; got index {index}.")
+        return self._weights.cohort.to_input_order(
+            self._weights.draw(range(index, index + 1))[:, 0]
+        )
+
+    def _label(self) -> str:
+        label = self._first.question.label
+        contrast = self._first.contrast
+        if not contrast:
+            return label
+        prefix = "Ratio of" if contrast == "ratio" else "Difference in"
+        return f"{prefix} {label[0].lower()}{label[1:]}"
+
+    def _condition(self) -> str:
+        origins = sorted({series.origin for series in self._series.values()})
+        return f"conditional on being event-free until {' or '.join(f'{t:g}' for t in origins)}"
+
+    def _source(self) -> str:
+        return describe_source(self._first.uncertainty, self._weights.design)
+
+    def _title(self, level: float, simultaneous: bool = False) -> str:
+        kind = "simultaneous" if simultaneous else "pointwise"
+        return (
+            f"{self._condition().capitalize()};\n{100 * level:g}% {kind} intervals {self._source()}"
+        )
+
+    def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
+        table = self.summary()
+        scale = " on the log scale" if self._first.contrast == "ratio" else ""
+        heading = (
+            f"{self._label()}, {self._condition()}.\n95% Wald intervals{scale} {self._source()}."
+        )
+        hidden = [name for name in ("n_failed", "warning") if not table[name].any()]
+        if np.ptp(table["conditional_on"]) == 0:  # the heading says it all
+            hidden.append("conditional_on")
+        return heading, table.drop(columns=hidden), []
+
+
+class PlottedResult(Result):
+    """A result whose figure has the estimand's points along its axis."""
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        kind: str = "auto",
+        level: float = 0.95,
+        method: str | None = None,
+        simultaneous: bool = False,
+    ) -> SurvivalDisplay | ComparisonDisplay:
+        """Draw the estimates with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+        kind : {"auto", "curve", "points"}, default="auto"
+            Curves with bands and numbers at risk, or points side by side. ``"auto"``
+            draws curves for probabilities at 12 or more times.
+        level : float, default=0.95
+            The confidence level.
+        method : {"wald", "percentile", "log-log"}, default=None
+            The kind of interval. None is log-log for curves and Wald for points.
+        simultaneous : bool, default=False
+            Whether each series' intervals hold for all its points at once.
+
+        Returns
+        -------
+        SurvivalDisplay or ComparisonDisplay
+            With the figure as ``figure_`` and the axes as ``ax_``.
+        """
+        check_option("kind", kind, ["auto", "curve", "points"])
+        first = self._first
+        if kind == "auto":
+            many = len(first.values) >= _MIN_CURVE_POINTS
+            kind = "curve" if first.is_probability and many else "points"
+        if kind == "curve" and not first.is_probability:
+            raise ValueError("Only probabilities over time make a curve. Use kind='points'.")
+        method = method or ("log-log" if kind == "curve" else "wald")
+        title = self._title(level, simultaneous)
+        if kind == "points":
+            table = self.summary(level, method, simultaneous=simultaneous)
+            return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
+        curves = (
+            self._as_curve(series, level, method, simultaneous) for series in self._series.values()
+        )
+        table = pd.concat(curves, ignore_index=True)
+        return SurvivalDisplay(
+            table=table, y=self._at_risk(), title=title, label=self._label()
+        ).plot(ax)
+
+    def _cohort_of(self, series: Estimates) -> Cohort:
+        cohort = self._weights.cohort
+        return cohort if series.rows is None else cohort.take(series.rows)
+
+    def _as_curve(
+        self, series: Estimates, level: float, method: str, simultaneous: bool
+    ) -> pd.DataFrame:
+        """Tabulate a series, moved with its band onto the nearest curve that runs one way."""
+        table = pd.DataFrame(series.columns(level, method, simultaneous)).sort_values("time")
+        sign = 1 if isinstance(series.question.estimand, SurvivalProbability) else -1
+        values = table["estimate"].to_numpy()
+        at_risk = self._cohort_of(series).at_risk(table["time"].to_numpy())
+        if (np.diff(sign * values) > 0).any():
+            monotone = sign * never_rising(sign * values, at_risk)
+            band = table[["ci_lower", "ci_upper"]].add(monotone - values, axis=0).clip(0, 1)
+            table = table.assign(estimate=monotone, **band)
+        return table
+
+    def _at_risk(self) -> Any:
+        """Return the outcome whose numbers at risk go under the curves, or one for each group."""
+        outcomes = {
+            s.labels.get("group"): self._cohort_of(s).to_outcome() for s in self._series.values()
+        }
+        if not any(series.truncated for series in self._series.values()):
+            for outcome in outcomes.values():
+                outcome["entry"] = self._weights.cohort.entry[0]
+        return outcomes.get(None, outcomes)

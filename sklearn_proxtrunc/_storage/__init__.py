@@ -1,0 +1,1 @@
+"""Pickles as numbered plain data, and the steps that open older ones."""

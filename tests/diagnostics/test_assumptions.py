@@ -1,0 +1,301 @@
+"""The assumption checks, the advice that they give, and censoring on the origin's clock."""
+
+import functools
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.ensemble import RandomSurvivalForest
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._estimators import judged_fit
+from sklearn_proxtrunc.datasets import make_cohort
+
+from .. import oracle
+from ..helpers import (
+    AT_ONE,
+    ROLES,
+    TIMES,
+    ProductLimitRatio,
+    assert_close,
+    categories,
+    make_estimator,
+    outcome,
+    random_weights,
+    recorded,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
+proximal = pytest.mark.parametrize("name", ["PQB", "PEB"])
+ORIGIN = pt.CensoringWeighter(clock="origin")
+LINEAR, SIEVE = pt.BridgeProcessRegressor(max_steps=200), pt.SieveBridgeRegressor(max_steps=200)
+
+
+@functools.cache
+def large(scenario):
+    return make_cohort(40_000, scenario=scenario, random_state=0)
+
+
+def checks(estimator, cohort, **options):
+    return (
+        pt.check_assumptions(estimator, cohort.X, cohort.y, **options).summary().set_index("check")
+    )
+
+
+def bias(estimator, cohort):
+    return estimator.fit(cohort.X, cohort.y).estimate(AT_ONE) - cohort.truth(AT_ONE)
+
+
+@proximal
+@pytest.mark.parametrize(
+    ("scenario", "direction"),
+    [("two_factors", "high"), ("entry_affects_event", "high"), ("drifting_proxy", "low")],
+)
+def test_leftover_entry_effects_warn_and_give_the_direction_of_the_bias(name, scenario, direction):
+    with pytest.warns(pt.AssumptionWarning, match=f"enter later.*probably too {direction}"):
+        error = bias(make_estimator(name, bridge=LINEAR), large(scenario))
+    assert error * (1 if direction == "high" else -1) > 0.03
+
+
+@proximal
+@pytest.mark.parametrize("scenario", ["proportional_hazards", "nonlinear"])
+def test_a_wrong_form_names_the_sieve_which_mends_it(name, scenario):
+    with pytest.warns(pt.AssumptionWarning, match="wrong form.*SieveBridgeRegressor"):
+        before = bias(make_estimator(name, bridge=LINEAR), large(scenario))
+    assert abs(bias(make_estimator(name, bridge=SIEVE), large(scenario))) < 0.7 * before
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [("PQB", "closing_date"), ("PQB", "censoring_before_entry"), ("PEB", "censoring_before_entry")],
+)
+@pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
+def test_the_censoring_check_names_the_clock_that_mends_it(name, scenario):
+    with pytest.warns(pt.AssumptionWarning, match="clock='origin'"):
+        before = bias(make_estimator(name, bridge=LINEAR), large(scenario))
+    after = bias(make_estimator(name, bridge=LINEAR, censoring=ORIGIN), large(scenario))
+    assert before - after > 0.008
+    assert abs(after) < 0.016  # three SDs
+
+
+@pytest.mark.parametrize(("name", "advice"), [("PQB", "clock='entry'"), ("PEB", "censoring=None")])
+def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
+    found = checks(make_estimator(name, bridge=LINEAR, censoring=ORIGIN), large("paper")).loc[
+        "censoring"
+    ]
+    assert found["flagged"]
+    assert advice in found["advice"]
+
+
+def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
+    with pytest.warns(pt.AssumptionWarning, match="give proxies for it to PQBEstimator"):
+        assert bias(pt.IPQWEstimator(covariates="z", bridge=LINEAR), large("paper")) > 0.04
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario"),
+    [(name, s) for name in ("PQB", "PEB") for s in ("paper", "weak_proxies", "entry_grid")]
+    + [("PEB", s) for s in ("short_follow_up", "censoring_by_z", "closing_date")],
+)
+def test_sound_cohorts_are_not_flagged(name, scenario):
+    table = checks(make_estimator(name, bridge=LINEAR), large(scenario))
+    assert table.index.tolist() == ["entry", "form", "censoring"]
+    assert not table["flagged"].any()
+
+
+def test_p_values_are_uniform_where_the_assumptions_hold():
+    cohorts = (make_cohort(600, random_state=seed) for seed in range(120))
+    with recorded():
+        pvalues = pd.DataFrame(
+            [checks(make_estimator("PEB"), cohort)["pvalue"] for cohort in cohorts]
+        )
+    assert_close(pvalues.mean(), 0.5, 0.08)  # three SDs
+
+
+def test_without_columns_the_entry_check_is_coxs_score_test(cohort):
+    y, weight = cohort.y, random_weights(len(cohort.y))
+    found = checks(pt.PLEstimator(), cohort, sample_weight=weight)
+    ratio, pvalue = oracle.score_test(y["entry"], y["time"], y["event"], y["entry"], weight)
+    assert found.index.tolist() == ["entry"]
+    assert_close(found.loc["entry", "hazard_ratio"], ratio, 0.01)
+    assert_close(np.log10(found.loc["entry", "pvalue"]), np.log10(pvalue), 0.1)
+
+
+@pytest.mark.parametrize("clock", ["entry", "origin"])
+def test_the_censoring_check_is_coxs_score_test(clock, cohort):
+    y, weight = cohort.y, random_weights(len(cohort.y))
+    start = y["entry"] * (clock == "entry")
+    expected = oracle.score_test(
+        y["entry"] - start, y["time"] - start, ~y["event"], y["entry"], weight
+    )
+    with recorded():
+        found = checks(
+            make_estimator("PQB", censoring=pt.CensoringWeighter(clock=clock)),
+            cohort,
+            sample_weight=weight,
+        )
+    np.testing.assert_allclose(
+        found.loc["censoring", ["hazard_ratio", "pvalue"]].astype(float), expected, rtol=1e-6
+    )
+
+
+def test_rows_present_twice_count_once_as_clusters(cohort):
+    twice = np.tile(np.arange(len(cohort.y)), 2)
+    once, estimator = checks(make_estimator("PEB"), cohort), make_estimator("PEB")
+    doubled = pt.check_assumptions(
+        estimator, cohort.X.iloc[twice], cohort.y[twice], clusters=twice
+    ).summary()
+    widths = [np.log(table["ci_upper"] / table["ci_lower"]).to_numpy() for table in (doubled, once)]
+    assert_close(widths[0] / widths[1], 1, 0.1)  # without the clusters it is 0.71
+
+
+def test_strata_tell_apart_clusters_with_the_same_label(cohort):
+    rows, estimator = np.arange(len(cohort.y)), make_estimator("PEB")
+    nested = checks(estimator, cohort, clusters=rows % 2, strata=rows // 20)
+    pd.testing.assert_frame_equal(
+        nested, checks(estimator, cohort, clusters=rows // 20 * 2 + rows % 2)
+    )
+
+
+def test_pipelines_give_the_same_checks_and_learners_that_cannot_be_seen_have_no_form(cohort):
+    pipeline = make_pipeline(StandardScaler(), make_estimator("PQB")).set_output(transform="pandas")
+    assert_close(
+        checks(pipeline, cohort)["pvalue"], checks(make_estimator("PQB"), cohort)["pvalue"], 1e-8
+    )
+    assert checks(make_estimator("PEB", bridge=ProductLimitRatio()), cohort).index.tolist() == [
+        "entry",
+        "censoring",
+    ]
+
+
+@pytest.mark.parametrize("name", ["PL", "KM", "Naive"])
+def test_baselines_are_checked_but_never_warn(name):
+    assert checks(make_estimator(name), large("paper")).loc["entry", "flagged"]
+    assert bias(make_estimator(name), large("paper")) > 0.05
+
+
+def test_checks_run_once_for_a_fit_and_mark_the_rows(monkeypatch):
+    cohort = make_cohort(3000, scenario="nonlinear", random_state=0)
+    runs = []
+    run = judged_fit.run_checks
+    monkeypatch.setattr(judged_fit, "run_checks", lambda *given: runs.append(1) or run(*given))
+    estimators = {"PEB": make_estimator("PEB"), "PL": pt.PLEstimator()}
+    with recorded() as caught:
+        result = pt.compare(estimators, cohort.X, cohort.y, AT_ONE, n_replicates=16)
+        fit = estimators["PEB"].fit(cohort.X, cohort.y)
+        fit.estimate(AT_ONE), fit.survival_function_(1)
+    assert (len(runs), categories(caught)) == (2, [pt.AssumptionWarning] * 3)
+    assert result.summary()["warning"].tolist() == ["AssumptionWarning", ""]
+
+
+def test_the_result_prints_and_draws_the_leftover_effect():
+    cohort = large("paper")
+    result = pt.check_assumptions(make_estimator("PEB", bridge=LINEAR), cohort.X, cohort.y)
+    assert all("Passing proves nothing" in text for text in (repr(result), result._repr_html_()))
+    display = result.plot()
+    plt.close("all")
+    assert display.table["stage"].tolist() == ["Unadjusted", "Covariates only", "With the proxies"]
+    assert (display.table["ci_lower"] > 1).tolist() == [True, True, False]
+
+
+@proximal
+def test_an_event_proxy_residualised_on_entry_warns(name):
+    cohort = large("paper")
+    X, y = cohort.X.assign(age=cohort.y["entry"]), cohort.y.copy()
+    y["time"][:3] = y["entry"][:3]  # dropped rows must not hide it
+    with recorded() as caught:
+        estimates = [
+            make_estimator(name, bridge=LINEAR)
+            .fit(pt.Residualizer(columns=column, on="age").fit_transform(X), y)
+            .estimate(AT_ONE)
+            for column in ("w1", "w2")
+        ]
+    assert [str(w.message)[:20] for w in caught if "residual" in str(w.message)] == [
+        "The event proxy 'w2'"
+    ]
+    assert abs(estimates[1] - cohort.truth(AT_ONE)) > 0.02
+
+
+@proximal
+def test_a_drifting_proxy_is_mended_by_outside_norms_or_by_the_other_role(name):
+    cohort = large("drifting_proxy")
+    normed = replace(cohort, X=cohort.X.assign(w2=cohort.X["w2"] - 0.15 * cohort.y["entry"]))
+    swapped = ROLES | {"truncation_proxies": ["w2"], "event_proxies": ["w1"]}
+    assert abs(bias(make_estimator(name, bridge=LINEAR), normed)) < 0.016
+    assert abs(bias(make_estimator(name, swapped, bridge=LINEAR), cohort)) < 0.016
+
+
+class TestOriginsClock:
+    cohort = make_cohort(1500, scenario="censoring_before_entry", random_state=0)
+
+    def test_the_curve_is_product_limit_of_censoring_with_delayed_entry(self):
+        y, weight = self.cohort.y, random_weights(1500)
+        reverse = pt.PLEstimator().fit(None, outcome(y["entry"], y["time"], ~y["event"]), weight)
+        followed = pt.CensoringWeighter(clock="origin").fit(y, sample_weight=weight).follow_up(y)
+        assert_close(followed(1.5), reverse.estimate(pt.SurvivalProbability(1.5)), 1e-12)
+
+    @pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.AssumptionWarning")
+    @pytest.mark.parametrize("name", ["IPQW", "PEB"])
+    def test_without_columns_both_bridges_are_product_limit(self, name):
+        fit = getattr(pt, f"{name}Estimator")(covariates=[], censoring=ORIGIN).fit(
+            None, self.cohort.y
+        )
+        assert_close(
+            fit.estimate(TIMES), pt.PLEstimator().fit(None, self.cohort.y).estimate(TIMES), 1e-9
+        )
+
+    @proximal
+    @pytest.mark.parametrize(
+        "wrap", [lambda cox: cox, lambda cox: make_pipeline(StandardScaler(), cox)]
+    )
+    @pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
+    def test_a_cox_model_allows_for_censoring_before_entry_that_depends_on_z(self, name, wrap):
+        cohort = make_cohort(60_000, random_state=0)
+        lost = np.random.default_rng(1).exponential(1 / (0.1 * np.exp(1.5 * cohort.X["z"])))
+        seen, time = cohort.y["entry"] < lost, cohort.event_time
+        y = outcome(cohort.y["entry"][seen], np.minimum(time, lost)[seen], (time <= lost)[seen])
+        censoring = pt.CensoringWeighter(
+            model=wrap(CoxPHSurvivalAnalysis()), covariates="z", clock="origin"
+        )
+        fit = make_estimator(name, bridge=LINEAR, censoring=censoring).fit(cohort.X[seen], y)
+        assert_close(np.diff(fit.censoring_.model_.predict(np.array([[0.0], [1.0]]))), 1.5, 0.06)
+        assert_close(fit.estimate(AT_ONE), cohort.truth(AT_ONE), 0.016)
+
+    @proximal
+    def test_replicates_are_plain_fits(self, name):
+        X = self.cohort.X
+        y = self.cohort.y
+        estimator = make_estimator(name, censoring=ORIGIN, start_time=0.3)
+        with recorded():
+            result = pt.bootstrap(estimator, X, y, TIMES, n_replicates=3)
+            assert_close(
+                estimator.fit(X, y, result.replicate_weights(2)).estimate(TIMES),
+                result.replicates[2],
+                1e-10,
+            )
+
+    def test_errors_name_their_cause(self, cohort):
+        y = outcome(cohort.y["entry"], np.minimum(cohort.event_time, 2.5), cohort.event_time <= 2.5)
+        for name, options, message in [
+            (
+                "PQB",
+                {"model": CoxPHSurvivalAnalysis(), "clock": "origin"},
+                "one fixed closing time, 2.5.*model=None",
+            ),
+            (
+                "PQB",
+                {"model": RandomSurvivalForest(), "clock": "origin"},
+                "delayed entry.*only for CoxPH",
+            ),
+            ("PQB", {"clock": "calendar"}, "`clock` must be one of"),
+            ("PEB", {}, "must have clock='origin'"),
+        ]:
+            with pytest.raises((TypeError, ValueError), match=message):
+                make_estimator(name, ROLES, censoring=pt.CensoringWeighter(**options)).fit(
+                    cohort.X, y
+                )

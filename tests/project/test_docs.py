@@ -1,0 +1,61 @@
+"""Every Python snippet in the README, the manual and the docstrings runs."""
+
+import doctest
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+
+import sklearn_proxtrunc as pt
+
+from ..helpers import ROOT
+
+# A text block straight after a snippet is what that snippet prints.
+SNIPPET = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+PAGES = {
+    path.name: snippets
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (snippets := SNIPPET.findall(path.read_text(encoding="utf-8")))
+}
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_snippets_print_what_is_shown_and_do_not_warn(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": __name__}
+    for snippet, shown in PAGES[page]:
+        exec(compile(snippet, page, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not shown or printed.split() == shown.split()
+    plt.close("all")
+    assert namespace["pt"].__name__ == "sklearn_proxtrunc"
+
+
+PUBLIC = {name: getattr(m, name) for m in (pt, pt.datasets) for name in m.__all__}
+
+
+@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)
+    report = []
+    for test in doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={}):
+        runner.run(test, out=report.append)
+    plt.close("all")
+    assert not runner.failures, "".join(report)
+
+
+def test_every_function_estimator_and_estimand_has_an_example():
+    made_for_the_user = ("Result", "Display", "Warning", "Cohort")
+    lacking = [
+        name
+        for name, value in PUBLIC.items()
+        if callable(value) and not name.endswith(made_for_the_user) and ">>>" not in value.__doc__
+    ]
+    assert not lacking
+
+
+def test_the_citation_file_has_todays_version():
+    assert f"\nversion: {pt.__version__}\n" in (ROOT / "CITATION.cff").read_text()

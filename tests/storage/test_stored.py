@@ -1,0 +1,96 @@
+"""Pickles written by released versions keep working, and new ones do not freeze the layout."""
+
+import gzip
+import pickle
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_cohort
+
+from ..helpers import ROOT, TIMES, assert_close, ignore_diagnostics, make_estimator
+from .write_fixture import make_objects, numbers
+
+pytestmark = [
+    ignore_diagnostics,
+    pytest.mark.filterwarnings("ignore:Trying to unpickle", "ignore:There are only 8 clusters"),
+]
+
+STORED = ROOT / "tests" / "storage" / "files"
+# The fixtures were written with these versions, whose frames and splines earlier ones cannot open.
+LIBRARIES = {"pandas": (3, 1), "scipy": (1, 17)}
+COHORT = make_cohort(200, random_state=0)
+
+
+def load(path):
+    return pickle.loads(gzip.decompress(path.read_bytes()))
+
+
+KINDS = {path.name: load(path) for path in sorted(STORED.glob("*-kinds.pickle.gz"))}
+
+
+def assert_same_numbers(name, stored, expected):
+    for actual, wanted in zip(numbers(name, stored, COHORT), expected, strict=True):
+        np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-9)
+
+
+def test_estimators_and_their_comparison_open_whole():
+    stored = load(STORED / "0.1.0.pickle.gz")
+    X, y, estimators = pd.DataFrame(stored["X"]), stored["y"], stored["estimators"]
+    for name, estimator in estimators.items():
+        assert_close(estimator.estimate(TIMES), stored["estimates"][name], 1e-9)
+        # The curves had not been computed when they were stored.
+        assert_close(estimator.survival_function_(1), estimator.estimate(TIMES)[1], 0.01)
+        assert estimator.diagnostics_.n_subjects == len(y)
+        if hasattr(estimator, "score"):
+            assert estimator.score(X, y) < 0
+    fresh = pt.compare(estimators, X, y, TIMES, n_replicates=4, random_state=0)
+    pd.testing.assert_frame_equal(stored["comparison"].summary(), fresh.summary(), atol=1e-7)
+    assert_close(stored["comparison"].replicate_weights(3), fresh.replicate_weights(3), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["pickles"]]
+)
+def test_each_kind_of_object_keeps_its_numbers(file, name):
+    for library, written_with in LIBRARIES.items():
+        installed = tuple(map(int, version(library).split(".")[:2]))
+        if installed < written_with and f"{library}.".encode() in KINDS[file]["pickles"][name]:
+            pytest.skip(f"it holds an object of a later {library}")
+    opened = pickle.loads(KINDS[file]["pickles"][name])
+    stored_again = pickle.loads(pickle.dumps(opened))
+    for one in (opened, stored_again):
+        assert_same_numbers(name, one, KINDS[file]["expected"][name])
+
+
+def test_new_pickles_name_no_private_module():
+    objects = make_objects(COHORT)
+    del objects["cohort"]  # a simulated cohort holds its simulator's functions
+    for name, value in objects.items():
+        data = pickle.dumps(value)
+        assert b"sklearn_proxtrunc._" not in data, name
+        assert_same_numbers(name, pickle.loads(data), numbers(name, value, COHORT))
+
+
+def test_a_pickle_is_at_most_four_times_the_data():
+    cohort = make_cohort(2000, random_state=0)
+    fit = make_estimator("PQB").fit(cohort.X, cohort.y)
+    fit.survival_function_(1)
+    assert len(pickle.dumps(fit)) <= 4 * (cohort.X.to_numpy().nbytes + cohort.y.nbytes)
+
+
+def test_settings_changed_after_fitting_do_not_change_what_is_stored(estimator, cohort):
+    expected = estimator.fit(cohort.X, cohort.y).estimate(TIMES)
+    restored = pickle.loads(pickle.dumps(estimator.set_params(start_time=1)))
+    assert_close(restored.estimate(TIMES), expected, 1e-12)
+
+
+def test_a_file_from_a_newer_version_is_refused(monkeypatch, cohort):
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn_proxtrunc._storage.stored.FORMAT", 99)
+        data = pickle.dumps(pt.PLEstimator().fit(None, cohort.y))
+    with pytest.raises(ValueError, match="PLEstimator was stored by a newer version.*Upgrade"):
+        pickle.loads(data)

@@ -1,0 +1,179 @@
+"""Write a study cache, and one object of each kind that users store, with its numbers.
+
+Run it with a release on the path, as ``python write_fixture.py <folder>/<name>``. It uses public
+names only. The cohorts are simulated.
+"""
+
+import gzip
+import pickle
+import sqlite3
+import sys
+import tempfile
+import warnings
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import sklearn_proxtrunc as pt
+
+ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["z"]}
+AT = pt.SurvivalProbability([0.5, 1, 2.25])
+
+
+def make_objects(cohort):
+    X, y = cohort.X, cohort.y
+    weight = np.linspace(0.5, 2, len(y)) * (np.arange(len(y)) % 9 > 0)
+    cox = pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=["z"])
+    steps = pt.Residualizer(columns="w1", on="z"), StandardScaler(), pt.PEBEstimator(**ROLES)
+    grid = {"bridge": [pt.SieveBridgeRegressor(), pt.SieveBridgeRegressor(alpha=20)]}
+    estimators = {
+        "pipeline": make_pipeline(*steps).set_output(transform="pandas"),
+        "search": GridSearchCV(pt.PQBEstimator(**ROLES), grid, cv=2),
+        "censoring model": pt.PQBEstimator(**ROLES, censoring=cox, ipcw="case", start_time=0.2),
+        "grid": pt.PEBEstimator(**ROLES, max_steps=20, shrinkage=2, start_time=0.2),
+        "published": pt.IPQWEstimator(bridge=pt.BridgeProcessRegressor(method="published")),
+        "cox bridge": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
+    }
+    objects = {name: estimator.fit(X, y) for name, estimator in estimators.items()}
+    labelled = X.assign(z=np.where(X["z"] > 0.6, "high", "low"))
+    objects["categories"] = pt.PQBEstimator(**ROLES, estimand=AT).fit(labelled, y, weight)
+    objects["naive"] = pt.NaiveEstimator(start_time=0.2).fit(None, y, weight)
+    for name in ("BridgeProcess", "SieveBridge", "CoxBridge"):
+        objects[f"lone {name}"] = getattr(pt, f"{name}Regressor")().fit(X[["w1", "z"]], y)
+    objects["lone weighter"] = pt.CensoringWeighter(horizon=2).fit(y)
+    objects["lone weighter with a model"] = cox.fit(outcome_table(cohort))
+    objects["follow-up"] = cox.follow_up(outcome_table(cohort))
+    objects["curve"] = pt.PEBEstimator(**ROLES).fit(X, y).survival_function_
+    objects["diagnostics"] = objects["grid"].diagnostics_
+    objects["kendall"] = pt.conditional_kendall_tau(y)
+    objects["cohort"] = pt.datasets.make_ageing_cohort(5, random_state=0)
+    named = {"PQB": pt.PQBEstimator(**ROLES), "PL": pt.PLEstimator()}
+    options = {"n_replicates": 8, "random_state": 0}
+    comparison = pt.compare(named, X, y, AT, sample_weight=weight, **options)
+    objects["difference"] = comparison.difference("PQB", "PL")
+    objects["bootstrap"] = pt.bootstrap(named["PL"], X, y, pt.Quantile(0.5), **options)
+    objects["study"] = pt.run_study(named, AT, sample_sizes=200, n_runs=3, **options)
+    return objects if pt.__version__ == "0.1.0" else objects | added_in_0_2(cohort)
+
+
+def added_in_0_2(cohort):
+    X, y, origin = cohort.X, cohort.y, pt.CensoringWeighter(clock="origin")
+    cox = pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=["z"], clock="origin")
+    estimators = {
+        "event sieve": pt.PEBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor(), censoring=origin),
+        "event cox": pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor()),
+        "origin with a model": pt.PQBEstimator(**ROLES, censoring=cox),
+    }
+    objects = {name: estimator.fit(X, y) for name, estimator in estimators.items()}
+    objects["lone event bridge"] = pt.BridgeProcessRegressor().fit(X[["w1", "z"]], y, horizon=1)
+    rows, peb = np.arange(len(y)), pt.PEBEstimator(**ROLES)
+    causes = np.where(rows % 3, "one", "other")
+    y = pt.make_outcome(entry=y["entry"], time=y["time"], event=y["event"], cause=causes)
+    design = {"clusters": rows // 4, "strata": rows // 40, "random_state": 0}
+    objects["causes"] = pt.PEBEstimator(**ROLES).fit(X, y)
+    objects["groups"] = pt.compare_groups(peb, X, y, AT, by=rows % 2, **design)
+    objects["ratio"] = objects["groups"].ratio("0", "1")
+    objects["test"] = objects["groups"].test_equal()
+    objects["median"] = pt.bootstrap(peb, X, y, pt.Quantile(0.5), refit=False, random_state=0)
+    objects["incidence"] = pt.bootstrap(
+        peb, X, y, pt.CumulativeIncidence(1, "one"), refit=False, random_state=0
+    )
+    objects["sensitivity"] = pt.sensitivity(peb, X, y, pt.SurvivalProbability(1), random_state=0)
+    objects["checks"] = pt.check_assumptions(peb, X, y)
+    few = {"clusters": rows // 25, "n_replicates": 8, "random_state": 0}
+    objects["few clusters"] = pt.bootstrap(peb, X, y, AT, refit=False, **few)
+    objects["few clusters, refitted"] = pt.bootstrap(peb, X, y, AT, **few)
+    objects["sensitivity by group"] = pt.sensitivity(peb, X, y, AT, by=rows % 2, random_state=0)
+    return objects | of_middling_size()
+
+
+def of_middling_size():
+    """Fit enough rows for the default grid, and the choice of a curve's knots, to matter."""
+    cohort = pt.datasets.make_cohort(2600, random_state=0)
+    estimators = {
+        "middling PQB": pt.PQBEstimator(**ROLES),
+        "middling PEB": pt.PEBEstimator(**ROLES),
+        "middling sieve": pt.PEBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor()),
+    }
+    return {name: estimator.fit(cohort.X, cohort.y) for name, estimator in estimators.items()}
+
+
+def stored_study(cache):
+    estimators = {
+        "PQB": pt.PQBEstimator(**ROLES),
+        "PEB": pt.PEBEstimator(**ROLES),
+        "IPQW": pt.IPQWEstimator(),
+        "sieve": pt.PQBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor()),
+        "cox": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
+    } | {name: getattr(pt, f"{name}Estimator")() for name in ("PL", "KM", "Naive")}
+    options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
+    at = pt.SurvivalProbability(1)
+    return pt.run_study(estimators, at, scenarios=pt.datasets.SCENARIOS, **options)
+
+
+def outcome_table(cohort):
+    return cohort.X.assign(**{field: cohort.y[field] for field in cohort.y.dtype.names})
+
+
+def numbers(name, stored, cohort):
+    """Use an object as its owner would, and return what comes out."""
+    X, y = cohort.X, cohort.y
+    if name == "categories":
+        X = X.assign(z=np.where(X["z"] > 0.6, "high", "low"))
+        return [stored.predict(X)[0], stored.weights_, stored.score(X, y)]
+    if name in ("pipeline", "search"):
+        final = stored[-1] if name == "pipeline" else stored.best_estimator_
+        return [final.estimate(AT), stored.score(X, y)]
+    if name == "causes":
+        at = pt.CumulativeIncidence([1, 2], "one")
+        return [stored.estimate(at), stored.influence(at)]
+    if name.startswith("middling"):
+        estimands = AT, pt.RestrictedMean(2), pt.Quantile(0.5)
+        influence = stored.influence(pt.SurvivalProbability(1))
+        return [*map(stored.estimate, estimands), influence[:20], stored.supported_horizon_]
+    if name == "sensitivity":
+        return [stored.summary()["estimate"].to_numpy(), stored.tipping_point(0.5)]
+    if hasattr(stored, "diagnostics_"):
+        figures = [value for value in stored.diagnostics_.values() if value is not None]
+        scores = [stored.score(X, y)] if hasattr(stored, "score") else []
+        return [stored.estimate(AT), stored.estimate(pt.RestrictedMean(2)), figures, scores]
+    if name.startswith("lone weighter"):
+        return [stored.transform(outcome_table(cohort))]
+    if name.startswith("lone"):
+        return [stored.predict(X[["w1", "z"]], y["time"]), stored.coef_, stored.times_]
+    if name in ("difference", "bootstrap"):
+        return [stored.estimate, stored.replicates, stored.conf_int(), stored.replicate_weights(3)]
+    if hasattr(stored, "summary"):
+        return [stored.summary().select_dtypes("number").to_numpy()]
+    uses = {
+        "follow-up": lambda: stored(y["time"]),
+        "curve": lambda: stored([0.5, 1]),
+        "diagnostics": lambda: [stored.n_events, stored["proxy_strength"], len(repr(stored))],
+        "test": lambda: list(stored),
+        "kendall": lambda: [stored.statistic, stored.pvalue],
+        "cohort": lambda: stored.truth(pt.SurvivalProbability([80, 90])),
+    }
+    return [uses[name]()]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    simulated = pt.datasets.make_cohort(200, random_state=0)
+    made = make_objects(simulated)
+    # Each object is pickled before it is used, so that nothing is answered from memory.
+    pickles = {name: pickle.dumps(value) for name, value in made.items()}
+    expected = {name: numbers(name, value, simulated) for name, value in made.items()}
+    contents = pickle.dumps({"pickles": pickles, "expected": expected})
+    stem = sys.argv[1]
+    Path(f"{stem}-kinds.pickle.gz").write_bytes(gzip.compress(contents, mtime=0))
+    with tempfile.TemporaryDirectory() as folder:
+        stored_study(folder)
+        with closing(sqlite3.connect(f"{folder}/runs.sqlite")) as database:
+            (version,) = database.execute("PRAGMA user_version").fetchone()
+            lines = [f"PRAGMA user_version = {version};", *database.iterdump(), ""]
+    Path(f"{stem}-cache.sql").write_text("\n".join(lines))
