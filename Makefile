@@ -15,7 +15,7 @@ test: .venv/has-test
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	.venv-lowest/bin/python -m pip install -q -e ".[test]" \
-		$$(sed -nE 's/^    "([a-z-]+)>=([0-9.]+)",$$/\1==\2/p' pyproject.toml)
+		$$(sed -nE 's/^    "([a-z-]+)>=([0-9.]+)(,<[0-9.]+)?",$$/\1==\2/p' pyproject.toml)
 	.venv-lowest/bin/python -m pytest -q -n 2
 
 lint: .venv/has-dev

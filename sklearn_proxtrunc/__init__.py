@@ -40,8 +40,9 @@ from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
 from ._results.assumptions import AssumptionResult
 from ._results.bootstrap import BootstrapResult
-from ._results.comparison import ComparisonResult, WaldResult
+from ._results.comparison import ComparisonResult
 from ._results.sensitivity import SensitivityResult
+from ._results.wald import WaldResult
 from ._storage import format_1 as _format_1
 from ._storage import stored as _stored
 from ._study.result import StudyResult

@@ -1,4 +1,5 @@
 import matplotlib
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -25,3 +26,9 @@ def tied():
 @pytest.fixture(params=ESTIMATORS)
 def estimator(request):
     return make_estimator(request.param)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

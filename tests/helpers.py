@@ -1,4 +1,5 @@
 import itertools
+import json
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -182,3 +183,16 @@ class Fragile(TrueBridge):
 
 def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def expected_from_r(name):
+    return json.loads((REAL_COHORTS / "expected_regression.json").read_text())[name]
+
+
+def nhanes():
+    df = read_real("nhanes_2003_2006")
+    return df[df["time"] > df["entry"]].reset_index(drop=True)
+
+
+def messages(caught):
+    return "\n".join(str(warning.message) for warning in caught)

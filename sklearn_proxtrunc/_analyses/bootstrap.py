@@ -56,7 +56,7 @@ def bootstrap(
         as families, centres or a survey's primary sampling units.
     strata : str or array-like of shape (n_samples,), default=None
         The strata within which clusters were sampled; cluster labels need be unique only
-        within a stratum. It needs intervals from one fit.
+        within a stratum. To analyse a subpopulation, keep every row and give the rest weight 0.
     n_jobs : int, default=None
         The number of joblib workers, threads by default; -1 uses all cores. The result
         does not depend on it.

@@ -54,7 +54,7 @@ def compare(
         as families, centres or a survey's primary sampling units.
     strata : str or array-like of shape (n_samples,), default=None
         The strata within which clusters were sampled; cluster labels need be unique only
-        within a stratum. It needs intervals from one fit.
+        within a stratum. To analyse a subpopulation, keep every row and give the rest weight 0.
     n_jobs : int, default=None
         The number of joblib workers. The result does not depend on it.
     random_state : int, RandomState or Generator, default=None

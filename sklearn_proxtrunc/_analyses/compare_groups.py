@@ -44,8 +44,9 @@ def compare_groups(
         The outcome; see :func:`make_outcome`.
     estimand : estimand
         What to estimate.
-    by : str or array-like of shape (n_samples,)
-        The groups' labels, or the name of a column of `X`, which may also have a role.
+    by : str, list of str or array-like of shape (n_samples,)
+        The groups' labels, or the name of a column of `X`, which may also have a role. Several
+        names give a group for each combination.
     n_replicates : int, default=200
         The number of replicates.
     refit : bool, default=None
@@ -62,7 +63,8 @@ def compare_groups(
     Returns
     -------
     ComparisonResult
-        The results by ``str(label)``, in the categories' order or else sorted.
+        The results by each label's text, in the categories' order or else sorted. The label
+        itself also finds a group.
 
     See Also
     --------

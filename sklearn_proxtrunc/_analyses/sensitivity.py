@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .._engine.estimation import estimate_each
 from .._engine.fitting import fit_each
 from .._engine.request import Request
-from .._engine.tipping import Term
+from .._engine.tipping import MAX_FACTOR, Term
 from .._estimands.estimands import Estimand
 from .._input.outcome import read_numbers
 from .._results.sensitivity import SensitivityResult
@@ -53,7 +53,7 @@ def sensitivity(
     estimand : estimand
         What to estimate.
     factors : sequence of float, default=(0.8, 0.9, 1, 1.1, 1.25)
-        The values of g, each at least 0.
+        The values of g, each between 0 and 10.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`.
     n_replicates : int, default=200
@@ -100,6 +100,11 @@ def sensitivity(
     given = read_numbers("factors", np.atleast_1d(factors)).astype(float).tolist()
     if not given:
         raise ValueError("`factors` is empty. Give at least one, such as (0.8, 1, 1.25).")
+    if max(given) > MAX_FACTOR:
+        raise ValueError(
+            f"`factors` must lie between 0 and {MAX_FACTOR:g}; got {max(given):g}. Beyond that, "
+            "the weights grow too large to compute, and the estimate means nothing."
+        )
     request = Request(
         X,
         y,
@@ -123,7 +128,7 @@ def sensitivity(
     terms = {}
     for plain in plain_fits:
         group = plain.labels.get("group")
-        terms[group] = [Term(1.0, plain.judged, varied=True)]
+        terms[group] = [Term(1.0, plain.judged, varied=True, rows=plain.rows)]
         for factor in dict.fromkeys(given):
             # A scaled bridge is meant to miss its equation, so the plain fit's checks apply.
             fits[group, factor] = plain._replace(

@@ -20,8 +20,9 @@ from .._input.columns import RoleColumns
 from .._kernels.step import StepRule
 from .._models.cox import PartialLikelihood
 from .._models.risk_sets import RiskSets, event_risk_sets
-from .._utils.linalg import standardise, sum_by, wald_test, whiten
+from .._utils.linalg import standardise, sum_by, whiten
 from .._utils.typing import Floats, Positions
+from .._utils.wald import wald_test
 from .check import Finding
 
 _N_STEPS = 32  # the tests need no finer a grid than this
@@ -44,7 +45,7 @@ def summarise(
         return None
     errors = np.sqrt(np.diag(variance))
     best = usable[np.abs(total[usable] / errors[usable]).argmax()]
-    pvalue = wald_test(total[usable], variance[np.ix_(usable, usable)])[2]
+    pvalue = wald_test(total[usable], variance[np.ix_(usable, usable)]).pvalue
     return Finding(
         total[best] / information[best], errors[best] / information[best], pvalue, int(best)
     )

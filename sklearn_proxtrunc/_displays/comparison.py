@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from .._utils.validation import distinct_texts
 from .canvas import SERIES, TitledDisplay, by_series, count_series, dodge, make_axes, point_column
 
 
@@ -50,6 +51,6 @@ class ComparisonDisplay(TitledDisplay):
             ax.vlines(x, rows["ci_lower"], rows["ci_upper"], color=colour)
             ax.plot(x, rows["estimate"], marker, color=colour, label=name, gid=SERIES)
             ax.plot(x[warned], rows["estimate"][warned], marker, color=colour, mfc="white")
-        ax.set_xticks(range(len(points)), [f"{point:g}" for point in points])
+        ax.set_xticks(range(len(points)), points.map(distinct_texts(points)))
         ax.set_xlim(-0.5, len(points) - 0.5)
         return self._finish(ax, column.capitalize())

@@ -6,13 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from .._utils.validation import distinct_texts
+
 _EXACT_COLUMNS = ("time", "horizon", "q", "factor", "conditional_on")  # given, not estimated
 _STYLE: dict[str, Any] = {
     "index": False,
     "max_rows": 60,
     "float_format": "{:.4f}".format,
-    "formatters": dict.fromkeys(_EXACT_COLUMNS, "{:g}".format),
 }
+
+
+def _style(table: pd.DataFrame) -> dict[str, Any]:
+    exact = [name for name in _EXACT_COLUMNS if name in table]
+    return _STYLE | {"formatters": {name: distinct_texts(table[name]).get for name in exact}}
 
 
 class Report(ABC):
@@ -24,11 +30,11 @@ class Report(ABC):
 
     def __repr__(self) -> str:
         heading, table, notes = self._report()
-        body = table.to_string(**_STYLE)
+        body = table.to_string(**_style(table))
         return "\n".join([heading, body, *notes])
 
     def _repr_html_(self) -> str:
         heading, table, notes = self._report()
         first, *rest = (f"<p>{html.escape(text)}</p>" for text in [heading, *notes])
-        body = table.to_html(**_STYLE)
+        body = table.to_html(**_style(table))
         return "".join([first, body, *rest])

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+from .._utils.validation import distinct_texts
 from .canvas import SERIES, TitledDisplay, by_series, count_series, make_axes, point_column
 
 
@@ -41,9 +42,8 @@ class SensitivityDisplay(TitledDisplay):
         (ax,) = make_axes(ax)
         column = point_column(self.table)
         names = self.table["group" if "group" in self.table else "estimator"]
-        table = self.table.assign(
-            estimator=names + self.table[column].map(f", {column} {{:g}}".format)
-        )
+        points = self.table[column].map(distinct_texts(self.table[column]))
+        table = self.table.assign(estimator=names + f", {column} " + points)
         ax.axvline(1, color="grey", linewidth=0.8)
         for name, unordered, colour, marker in by_series(
             table.drop(columns="group", errors="ignore"), count_series(ax)

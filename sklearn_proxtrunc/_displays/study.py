@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._utils.validation import distinct_texts
 from .canvas import by_series, dodge, draw_legend, make_axes
 
 METRICS = {
@@ -59,7 +60,7 @@ class StudyDisplay:
         point = self.table.columns[3]
         cell = table["scenario"].astype(str) + table["n_samples"].map("\nn = {:,}".format)
         if table[point].max() > table[point].min():
-            cell += table[point].map(f", {point} {{:g}}".format)
+            cell += f", {point} " + table[point].map(distinct_texts(table[point]))
         places, labels = pd.factorize(cell)
         groups = list(by_series(table.assign(place=places)))
         height = 1.2 + len(labels) * max(0.5, 0.16 * len(groups))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._input.cohort import read_cohort
+from .._input.cohort import Cohort, read_cohort
 from .at_risk import add_at_risk_row
 from .canvas import SERIES, WARNED, by_series, count_series, draw_legend, make_axes
 
@@ -67,13 +67,7 @@ class SurvivalDisplay:
         (ax,) = make_axes(ax)
         outcomes = self.y if isinstance(self.y, Mapping) else {None: self.y}
         cohorts = {name: read_cohort(y) for name, y in outcomes.items() if y is not None}
-        times = self.table["time"]
-        # Steps are exact only if every event is among the times; otherwise the points are joined.
-        shown = [
-            c.time[c.event & (c.time > times.min()) & (c.time < times.max())]
-            for c in cohorts.values()
-        ]
-        steps = bool(shown) and bool(np.isin(np.concatenate(shown), times).all())
+        steps = _has_every_event(self.table, cohorts)
         colours = {}
         earlier = count_series(ax)
         for name, unordered, colour, _ in by_series(self.table, earlier):
@@ -109,3 +103,15 @@ class SurvivalDisplay:
             name = everyone if group is None else group
             self.at_risk_ax_ = add_at_risk_row(ax, cohort, name, colours.get(name, "black"))
         return self
+
+
+def _has_every_event(table: pd.DataFrame, cohorts: Mapping[Any, Cohort]) -> bool:
+    """Say whether steps would be exact; where they would not, the points are joined instead."""
+    for group, cohort in cohorts.items():
+        times = table["time"]
+        if "group" in table and (table["group"] == group).any():
+            times = times[table["group"] == group]
+        shown = cohort.event & (cohort.time > times.min()) & (cohort.time < times.max())
+        if not np.isin(cohort.time[shown], times).all():
+            return False
+    return bool(cohorts)

@@ -1,19 +1,28 @@
 """One series of estimates: what every result is made of."""
 
 import dataclasses
-import operator
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from .._estimands.inversion import Inversion
 from .._estimands.question import Question
 from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
-from .._utils.typing import Floats, Positions, State
-from .._utils.validation import check_option, preview
-from .limits import METHODS, check_level, percentile_limits, wald_limits
+from .._utils.typing import Flags, Floats, Positions, State
+from .._utils.validation import check_option
+from .evidence import Evidence, lacks_std_error
+from .limits import (
+    METHODS,
+    allow_for_df,
+    check_level,
+    critical_value,
+    exact_limits,
+    percentile_limits,
+    wald_limits,
+)
 from .uncertainty import Linearised, Refits, Uncertainty
 
 
@@ -35,11 +44,34 @@ class Estimates:
     rows: Positions | None = None  # a group's rows in the whole cohort
     inversion: Inversion | None = None  # for quantiles whose interval comes from one fit
     contrast: str | None = None  # "difference" or "ratio", if it compares two other series
+    # Results from release 0.2.0 and earlier have these defaults, and so keep their limits.
+    df: float = math.inf
+    evidence: Evidence | None = None
 
     @property
     def is_probability(self) -> bool:
         """Whether the values are probabilities over time, which make a curve."""
         return self.question.is_probability and not self.contrast
+
+    @property
+    def blind(self) -> Flags:
+        """Whether, at each point, the data cannot show how the estimate varies."""
+        if self.evidence is None:
+            return np.zeros(len(self.values), dtype=bool)
+        return self.evidence.blind
+
+    @property
+    def has_exact_limits(self) -> bool:
+        """Whether any point has exact limits in place of a standard error."""
+        return self.evidence is not None and bool(np.isfinite(self.evidence.n_effective).any())
+
+    @property
+    def std_error(self) -> Floats:
+        """The standard errors, with NaN where there is none."""
+        errors = self.uncertainty.std_error.copy()
+        if self.evidence is not None:
+            errors[lacks_std_error(self.evidence, errors)] = np.nan
+        return errors
 
     def limits(self, level: float, method: str, simultaneous: bool) -> Floats:
         """Return the confidence limits at each point."""
@@ -50,97 +82,85 @@ class Estimates:
                 "Log-log intervals are for survival probabilities only, or cumulative incidences. "
                 "Use method='wald' or 'percentile'."
             )
-        values = self.values
-        uncertainty = self.uncertainty
         if self.contrast == "ratio":
-            logs = replace(
-                self,
-                values=np.log(values),
-                uncertainty=uncertainty.logarithm(values),
-                contrast="difference",
+            uncertainty = self.uncertainty.logarithm(self.values)
+            logs = replace(self, values=np.log(self.values), uncertainty=uncertainty)
+            limits = np.exp(logs._plain_limits(level, method, simultaneous))
+        else:
+            limits = self._plain_limits(level, method, simultaneous)
+        if self.evidence is None:
+            return limits
+
+        blind = self.blind
+        limits[blind] = exact_limits(self.values[blind], self.evidence.n_effective[blind], level)
+        collapsed = limits[:, 0] == limits[:, 1]
+        if self.contrast:
+            # Where one quantile is never reached, nothing bounds the contrast on either side.
+            limits[collapsed & np.isinf(limits[:, 0])] = np.nan
+        collapsed &= np.isfinite(limits[:, 0]) & (self.uncertainty.std_error > 0)
+        if self.question.is_quantile and collapsed.any():
+            message = (
+                "A quantile's interval has no width at this level, because the curve passes both "
+                "limits in one step. That shows how coarse the times are, and not certainty."
             )
-            return np.exp(logs.limits(level, method, simultaneous))
-        error = uncertainty.std_error
-        critical = float(ndtri(0.5 + level / 2))
+            warn([Concern(UserWarning, message)])
+        return limits
+
+    def _plain_limits(self, level: float, method: str, simultaneous: bool) -> Floats:
+        values = self.values
+        error = self.uncertainty.std_error
         bounded = np.isfinite(error) & np.isfinite(values)
         varying = bounded & (error > 1e-12 * np.abs(values))
+        critical = critical_value(level, self.df)
         if simultaneous and method != "percentile" and varying.sum() > 1:
-            critical = max(critical, uncertainty.band_critical(values, varying, level))
+            for_band = self.uncertainty.band_critical(values, varying, level)
+            critical = max(critical, allow_for_df(for_band, self.df))
         if self.inversion is not None and (method == "wald" or not bounded.all()):
             return self.inversion.limits(critical)
-        limits = wald_limits(
-            values, np.where(bounded, critical * error, 0.0), log_log=method == "log-log"
-        )
+        margin = np.where(bounded, critical * error, 0.0)
+        limits = wald_limits(values, margin, log_log=method == "log-log")
+
         # A quantile that some replicates never reach has no standard error, but has percentiles.
         by_percentile = ~bounded | (method == "percentile")
         if by_percentile.any():
-            limits[by_percentile] = percentile_limits(
-                uncertainty.successes(values), level, simultaneous
-            )[by_percentile]
+            if np.isfinite(self.df):
+                # With few clusters, go as far into the tails as t does.
+                level = 2 * float(ndtr(critical_value(level, self.df))) - 1
+            percentiles = percentile_limits(self.uncertainty.successes(values), level, simultaneous)
+            limits[by_percentile] = percentiles[by_percentile]
         return limits.clip(0, 1) if self.is_probability else limits
 
     def columns(self, level: float, method: str, simultaneous: bool) -> dict[str, Any]:
         """Return the columns of its summary."""
         lower, upper = self.limits(level, method, simultaneous).T
-        return self.labels | {
+        columns = self.labels | {
             self.question.column: self.question.points,
             "estimate": self.values,
-            "std_error": self.uncertainty.std_error,
+            "std_error": self.std_error,
             "ci_lower": lower,
             "ci_upper": upper,
             "conditional_on": self.origin,
             "n_failed": self.uncertainty.n_failed,
             "warning": list(map(category_names, self.concerns)),
         }
-
-    def against(self, other: "Estimates", names: tuple[Any, Any], contrast: str) -> "Estimates":
-        """Subtract another series from this one, or divide by it."""
-        ratio = contrast == "ratio"
-        (first, second) = names
-        name = f"{first} {'/' if ratio else '-'} {second}"
-        if self.origin != other.origin:
-            raise ValueError(
-                f"{first!r} is conditional on {self.origin:g} and {second!r} on {other.origin:g}, "
-                "so they describe different populations. Give them the same `start_time`."
-            )
-        both = np.array([self.values, other.values])
-        bad = ~((both > 0) & (both < np.inf)).all(axis=0)
-        if ratio and bad.any():
-            raise ValueError(
-                f"{name} has no logarithm at {self.question.column} "
-                f"{preview(self.question.points[bad].tolist())}, where an estimate is not "
-                "positive and finite. Leave those points out, or use `difference`."
-            )
-        with np.errstate(invalid="ignore"):  # two infinite quantiles, which are reported below
-            values = self.values / other.values if ratio else self.values - other.values
-        uncertainty = self.uncertainty.combine(other.uncertainty, self.values, other.values, ratio)
-        too_few_left = uncertainty.n_failed and len(uncertainty.successes(values)) < 2
-        if np.isnan(values).any() or too_few_left:
-            raise ValueError(
-                f"{name} is undefined, as neither curve reaches the quantile. Use a lower `q`."
-            )
-        if uncertainty.n_failed > max(self.uncertainty.n_failed, other.uncertainty.n_failed):
-            warn(uncertainty.concerns())
-        return replace(
-            self,
-            labels=self.labels | {"group" if "group" in self.labels else "estimator": name},
-            values=values,
-            uncertainty=uncertainty,
-            concerns=list(map(operator.add, self.concerns, other.concerns)),
-            inversion=None,
-            contrast=contrast,
-        )
+        if "group" in self.labels and self.evidence is not None:
+            columns["n_subjects"] = self.evidence.n_subjects
+            columns["n_events"] = self.evidence.n_events
+            columns["n_at_risk"] = self.evidence.n_at_risk
+        if np.isfinite(self.df):
+            columns["df"] = int(self.df)
+        return columns
 
     def pack(self) -> State:
         """Return plain data."""
         uncertainty: Any = self.uncertainty
+        fields = dataclasses.fields(uncertainty)
         return vars(self) | {
             "question": self.question.estimand,
-            "uncertainty": {
-                f.name: getattr(uncertainty, f.name) for f in dataclasses.fields(uncertainty)
-            },
+            "uncertainty": {field.name: getattr(uncertainty, field.name) for field in fields},
             "concerns": list(map(pack_concerns, self.concerns)),
             "inversion": None if self.inversion is None else tuple(self.inversion),
+            "evidence": None if self.evidence is None else tuple(self.evidence),
         }
 
     @classmethod
@@ -151,6 +171,9 @@ class Estimates:
             "question": Question(state["question"]),
             "uncertainty": kind(**state["uncertainty"]),
             "concerns": list(map(unpack_concerns, state["concerns"])),
-            "inversion": None if state["inversion"] is None else Inversion(*state["inversion"]),
         }
+        if state["inversion"] is not None:
+            parts["inversion"] = Inversion(*state["inversion"])
+        if state.get("evidence") is not None:
+            parts["evidence"] = Evidence(*state["evidence"])
         return cls(**state | parts)

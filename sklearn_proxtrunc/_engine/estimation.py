@@ -10,11 +10,13 @@ from .._estimands.inversion import Inversion
 from .._estimands.question import Question
 from .._estimators.interface import furthest_first
 from .._utils.concerns import Concern, attribute, warn
+from .._utils.progress import progress
 from .._utils.typing import Floats
 from .estimates import Estimates
+from .evidence import blind_concern, gather_evidence, lacks_std_error
 from .fitting import LabelledFit
 from .request import Request
-from .resampling import Statistic, run_replicates
+from .resampling import Job, Statistic, run_replicates
 from .uncertainty import Linearised, Refits, Uncertainty, describe_source
 
 _UNREACHED = (
@@ -24,33 +26,60 @@ _UNREACHED = (
 
 
 def estimate_each(
-    request: Request, fits: Sequence[LabelledFit], question: Question
+    request: Request, fits: Sequence[LabelledFit], questions: Question | Sequence[Question]
 ) -> list[Estimates]:
-    """Estimate with each fit under the same random weights, and raise the warnings."""
-    n_points = len(question.points)
-    refit = must_refit(request, fits, n_points)
+    """Estimate with each fit under the same random weights, and raise the warnings.
+
+    The fits share one question, or have one each.
+    """
+    if isinstance(questions, Question):
+        questions = [questions] * len(fits)
+    asked = list(zip(fits, questions, strict=True))
+    refit = must_refit(request, fits, max(len(question.points) for question in questions))
     series = []
-    for labelled in fits:
-        with labelled.noting_errors():
-            series.append(_estimate(request, labelled, question, one_fit=not refit))
+    with progress(len(fits), "Estimates") as advance:
+        for labelled, question in asked:
+            with labelled.noting_errors():
+                series.append(_estimate(request, labelled, question, one_fit=not refit))
+            advance(1)
     if refit:
-        drawn = refit_each(request, fits, question.evaluate, n_points)
+        jobs = [
+            labelled.job(question.evaluate, len(question.points)) for labelled, question in asked
+        ]
+        drawn = refit_each(request, jobs)
         series = [replace(one, uncertainty=own) for one, own in zip(series, drawn, strict=True)]
 
     concerns = []
-    for labelled, one in zip(fits, series, strict=True):
-        own = furthest_first(one.concerns, question.horizons(one.values))
+    for place, labelled in enumerate(fits):
         with labelled.noting_errors():
-            own += one.uncertainty.concerns()
-        concerns.append(own)
+            of_replicates = series[place].uncertainty.concerns()
+        one = _weigh_evidence(request, labelled, series[place])
+        series[place] = one
+        concerns.append(
+            furthest_first(one.concerns, one.question.horizons(one.values)) + of_replicates
+        )
     raise_concerns(request, fits, concerns)
     return series
+
+
+def _weigh_evidence(request: Request, labelled: LabelledFit, series: Estimates) -> Estimates:
+    """Add the counts behind a series, and a concern wherever it has no standard error."""
+    question = series.question
+    std_error = series.uncertainty.std_error
+    one_cluster = labelled.in_one_cluster(request)
+    evidence = gather_evidence(labelled.judged.fit, question, series.values, std_error, one_cluster)
+    concerns = list(series.concerns)
+    if not one_cluster:  # which the design's own concern explains
+        for point in np.flatnonzero(lacks_std_error(evidence, std_error)).tolist():
+            concerns[point] = [*concerns[point], blind_concern(question, evidence, point)]
+    return replace(series, evidence=evidence, concerns=concerns)
 
 
 class Spread(NamedTuple):
     """Standard errors alone, with the words that say where they come from."""
 
     std_error: Floats
+    df: float
     source: str
 
 
@@ -67,37 +96,28 @@ def spread_of(
     will do.
     """
     concerns = labelled.shared_concerns(request)
+    refits = None
     if must_refit(request, [labelled], 1):
-        (refits,) = refit_each(request, [labelled], statistic, n_points)
+        (refits,) = refit_each(request, [labelled.job(statistic, n_points)])
         concerns += refits.concerns()
-        spread = Spread(refits.std_error, describe_source(refits, request.design))
+        std_error = refits.std_error
     else:
-        errors = [linearise(request, labelled, influence).std_error for influence in influences]
-        spread = Spread(np.concatenate(errors), describe_source(None, request.design))
+        parts = [linearise(request, labelled, influence).std_error for influence in influences]
+        std_error = np.concatenate(parts)
+    if labelled.in_one_cluster(request):
+        std_error = np.full(n_points, np.nan)
     raise_concerns(request, [labelled], [concerns])
-    return spread
+    df = request.design.degrees_of_freedom(labelled.rows)
+    return Spread(std_error, df, describe_source(refits, request.design, [df]))
 
 
 def must_refit(request: Request, fits: Sequence[LabelledFit], n_points: int) -> bool:
     """Decide whether to refit; raise if one fit is required and will not do."""
-    stratified = request.design.strata is not None
-    if request.refit and stratified:
-        raise ValueError(
-            "`strata` needs refit=False, as random weights cannot keep each stratum's size. To "
-            "refit, leave `strata` out, which as a rule makes the intervals a little too wide."
-        )
     if request.refit:
         return True
     for labelled in fits:
-        reason = labelled.judged.why_no_influence(n_points)
-        if reason is None:
+        if labelled.judged.why_no_influence(n_points) is None:
             continue
-        if stratified:
-            raise ValueError(
-                f"`strata` needs refit=False, which is not available with {reason}. Use "
-                "refit=True and leave `strata` out, which as a rule makes the intervals a "
-                "little too wide."
-            )
         if request.refit is None:
             return True
         with labelled.noting_errors():
@@ -105,25 +125,27 @@ def must_refit(request: Request, fits: Sequence[LabelledFit], n_points: int) -> 
     return False
 
 
-def refit_each(
-    request: Request, fits: Sequence[LabelledFit], statistic: Statistic, n_points: int
-) -> list[Refits]:
-    """Replicate a statistic of each fit, under the request's random weights."""
-    problems = [(labelled.judged.fit.problem, labelled.rows) for labelled in fits]
-    drawn = run_replicates(
-        problems, statistic, n_points, request.random_weights, request.n_replicates, request.n_jobs
-    )
+def refit_each(request: Request, jobs: Sequence[Job]) -> list[Refits]:
+    """Replicate some statistics, under the request's random weights."""
+    drawn = run_replicates(jobs, request.random_weights, request.n_replicates, request.n_jobs)
     return [Refits(replicates.values, replicates.errors) for replicates in drawn]
 
 
 def linearise(request: Request, labelled: LabelledFit, influence: Floats) -> Linearised:
     """Turn the influence of a fit's own rows into that of the whole cohort's sampled units."""
-    if labelled.rows is not None:
-        own = influence
-        influence = np.zeros((len(request.cohort), own.shape[1]))
-        influence[labelled.rows] = own
-    deviations = request.design.deviations(influence)
-    return Linearised(deviations, request.random_weights.seed, request.n_replicates)
+    seed = request.random_weights.seed
+    if labelled.rows is None:
+        return Linearised(request.design.deviations(influence), seed, request.n_replicates)
+    if request.design.is_simple:
+        return Linearised(influence, seed, request.n_replicates, labelled.rows)
+    for_everyone = np.zeros((len(request.cohort), influence.shape[1]))
+    for_everyone[labelled.rows] = influence
+    deviations = request.design.deviations(for_everyone)
+    own = (
+        labelled.rows if request.design.clusters is None else request.design.clusters[labelled.rows]
+    )
+    units = np.union1d(own, np.flatnonzero(deviations.any(axis=1)))
+    return Linearised(deviations[units], seed, request.n_replicates, units)
 
 
 def raise_concerns(
@@ -133,20 +155,11 @@ def raise_concerns(
     unnamed = []
     by_name: dict[str, list[Concern]] = {}
     for labelled, own in zip(fits, concerns, strict=True):
-        if "group" in labelled.labels:
-            # Each group has its own figures and ways out, so groups never share a message.
-            own = [_within(labelled.labels["group"], concern) for concern in own]
         if labelled.name is None:
             unnamed += own
         else:
             by_name.setdefault(labelled.name, []).extend(own)
     warn(request.concerns + unnamed + attribute(by_name))
-
-
-def _within(group: str, concern: Concern) -> Concern:
-    if not concern.cause:
-        return concern
-    return concern._replace(cause=f"{concern.cause} in {group}")
 
 
 def _estimate(
@@ -173,6 +186,7 @@ def _estimate(
         truncated=judged.fit.sample.truncated,
         rows=labelled.rows,
         inversion=inversion,
+        df=request.design.degrees_of_freedom(labelled.rows),
     )
 
 

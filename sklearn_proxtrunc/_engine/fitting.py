@@ -14,9 +14,11 @@ from .._input.cohort import Cohort
 from .._input.columns import read_table
 from .._input.table import Table
 from .._utils.concerns import Concern
+from .._utils.progress import progress
 from .._utils.typing import Positions
 from .._utils.validation import check_number, count_of
 from .request import Request
+from .resampling import Job, Statistic
 from .unwrap import check_estimator_type, unwrap
 
 # A group needs this many subjects, and two more for each column, for a fit to mean anything.
@@ -39,10 +41,26 @@ class LabelledFit(NamedTuple):
             return codes
         return codes[self.rows]
 
+    def in_one_cluster(self, request: Request) -> bool:
+        """Say whether all the rows that it analyses share a cluster."""
+        clusters = self.clusters(request)
+        return clusters is not None and bool(np.ptp(clusters) == 0)
+
+    def job(self, statistic: Statistic, n_points: int) -> Job:
+        """Describe the work of replicating a statistic of this fit."""
+        return Job(self.judged.fit.problem, self.rows, statistic, n_points)
+
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Return the concerns that touch all of its estimates."""
         checked = self.judged if self.checked is None else self.checked
-        return self.judged.fit_concerns + checked.assumption_concerns(self.clusters(request))
+        concerns = self.judged.fit_concerns + checked.assumption_concerns(self.clusters(request))
+        own_df = request.design.degrees_of_freedom(self.rows)
+        # A group that is in every cluster has nothing to add to the design's own concern.
+        if self.rows is not None and (
+            own_df < request.design.degrees_of_freedom() or self.in_one_cluster(request)
+        ):
+            concerns += request.design.concerns(self.rows)
+        return concerns
 
     def noting_errors(self) -> AbstractContextManager[None]:
         """Note on any error that it came from this fit."""
@@ -112,19 +130,24 @@ def _fit_groups(
     start = _common_start(cohorts, max(asked))
 
     fits = []
-    for label, (cohort, final, table) in groups.items():
-        with _noting_errors(group=label):
-            judged = fit_and_judge(final.set_params(start_time=start), table, cohort)
-        problem = judged.fit.problem
-        _check_size(label, len(problem.sample.cohort), problem.columns.width)
-        if name is None:
-            called = f"Group {label!r}"
-            labels = {"estimator": _short_name(final), "group": label}
-        else:
-            called = f"{name} in group {label!r}"
-            labels = {"estimator": str(name), "group": label}
-        fits.append(LabelledFit(called, labels, judged, rows_by_group[label]))
+    with progress(len(groups), "Groups") as advance:
+        for label, group in groups.items():
+            fits.append(_fit_group(group, start, label, rows_by_group[label], name))
+            advance(1)
     return fits
+
+
+def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: Any) -> LabelledFit:
+    with _noting_errors(group=label):
+        final = group.final.set_params(start_time=start)
+        judged = fit_and_judge(final, group.table, group.cohort)
+    problem = judged.fit.problem
+    _check_size(label, len(problem.sample.cohort), problem.columns.width)
+    if name is None:
+        labels = {"estimator": _short_name(final), "group": label}
+        return LabelledFit(f"Group {label!r}", labels, judged, rows)
+    labels = {"estimator": str(name), "group": label}
+    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows)
 
 
 def _unwrap_group(
@@ -137,7 +160,7 @@ def _unwrap_group(
     request.cohort.check_length(request.table.n_rows)
     weight = None if request.sample_weight is None else request.sample_weight[rows]
     own_X = _safe_indexing(request.X, rows)
-    final, columns = unwrap(estimator, own_X, request.outcome[rows], weight)
+    final, columns = unwrap(estimator, own_X, request.outcome[rows], weight, rows)
     table = Table(columns, rows)
     if table.n_rows != len(rows):
         raise ValueError(

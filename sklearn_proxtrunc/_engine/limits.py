@@ -1,6 +1,7 @@
 """The kinds of confidence limit; each has shape ``(n_points, 2)``."""
 
 import numpy as np
+from scipy.special import ndtr, ndtri, stdtrit
 from scipy.stats import rankdata
 
 from .._utils.typing import Floats
@@ -13,6 +14,25 @@ def check_level(level: float) -> None:
     """Require a confidence level such as 0.95."""
     if check_number("level", level, below=1.0) == 0:
         raise ValueError("`level` must be above 0, such as 0.95.")
+
+
+def critical_value(level: float, df: float) -> float:
+    """Return the number of standard errors in half an interval."""
+    return allow_for_df(float(ndtri(0.5 + level / 2)), df)
+
+
+def allow_for_df(normal_value: float, df: float) -> float:
+    """Turn a critical value of the normal distribution into that of t with the same tail."""
+    if np.isinf(df):
+        return normal_value
+    return -float(stdtrit(df, ndtr(-normal_value)))
+
+
+def exact_limits(estimate: Floats, n_effective: Floats, level: float) -> Floats:
+    """Give Clopper and Pearson's limits to probabilities of 0 or 1; NaN without any subjects."""
+    reach = 1 - (0.5 - level / 2) ** (1 / n_effective)
+    at_zero = np.column_stack([0 * reach, reach])
+    return np.where(estimate[:, None] < 0.5, at_zero, 1 - at_zero[:, ::-1])
 
 
 def wald_limits(estimate: Floats, margin: Floats, *, log_log: bool) -> Floats:

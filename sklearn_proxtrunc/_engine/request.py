@@ -10,11 +10,11 @@ from .._estimands.estimands import Estimand
 from .._estimands.question import Question
 from .._input.cohort import make_sorted_cohort
 from .._input.columns import read_table
-from .._input.labels import read_design, read_groups
+from .._input.design import read_design
+from .._input.groups import read_groups
 from .._input.outcome import read_outcome
 from .._input.roles import find_column
 from .._input.table import Table, to_array
-from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.validation import check_count
 from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
@@ -51,12 +51,23 @@ class Request:
         self.outcome = read_outcome(y)
         self.sample_weight = None if sample_weight is None else to_array(sample_weight)
         self.cohort = make_sorted_cohort(self.outcome, sample_weight)
-        self.design = read_design(
+        self.design, self.concerns = read_design(
             self._labels("clusters", clusters), self._labels("strata", strata), self.cohort
         )
+        self.concerns += [*self.cohort.concerns, *self.design.concerns()]
         self.groups = None
         if by is not None:
-            self.groups = read_groups(self._labels("by", by), self.cohort)
+            self.groups, concerns = read_groups(self._group_columns(by), self.cohort)
+            self.concerns += concerns
+
+    @classmethod
+    def behind(cls, weights: RandomWeights, n_replicates: int, refit: bool) -> "Request":
+        """Rebuild the request behind a result, as far as estimating from its fits needs it."""
+        request = cls(None, weights.cohort.to_outcome(), n_replicates=n_replicates, refit=refit)
+        request.cohort = weights.cohort
+        request.design = weights.design
+        request.random_weights = weights
+        return request
 
     @cached_property
     def table(self) -> Table:
@@ -67,11 +78,6 @@ class Request:
     def random_weights(self) -> RandomWeights:
         """The weights that all of a result's replicates share."""
         return RandomWeights(self.cohort, to_seed(self._random_state), self.design)
-
-    @property
-    def concerns(self) -> list[Concern]:
-        """The concerns that touch every estimator."""
-        return [*self.cohort.concerns, *self.design.concerns]
 
     def question(self, estimand: Estimand) -> Question:
         """Validate an estimand, and refuse before any fitting if it asks for too much."""
@@ -84,3 +90,10 @@ class Request:
         if isinstance(labels, str):
             return self.table.native(find_column(name, labels, self.table))
         return labels
+
+    def _group_columns(self, by: Any) -> list[Any]:
+        """Tell a list of columns' names from a list of one label for each row."""
+        is_texts = isinstance(by, list | tuple) and all(isinstance(item, str) for item in by)
+        if is_texts and 0 < len(by) < self.cohort.n_input and len(set(by)) == len(by):
+            return [self._labels("by", name) for name in by]
+        return [self._labels("by", by)]

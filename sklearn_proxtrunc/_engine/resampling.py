@@ -9,7 +9,7 @@ import numpy as np
 
 from .._estimators.interface import Fit, Problem
 from .._input.cohort import Cohort
-from .._input.labels import SamplingDesign
+from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
 from .._utils.parallel import run_tasks
 from .._utils.progress import check_cancelled
@@ -34,6 +34,24 @@ def draw_multipliers(seed: int, n_units: int, batch: range) -> Floats:
     return multipliers
 
 
+def draw_within_strata(seed: int, strata: Positions, batch: range) -> Floats:
+    """Draw Rao and Wu's multipliers: from each stratum of m units, m - 1 with replacement."""
+    sizes = np.bincount(strata)
+    by_stratum = np.argsort(strata, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    drawn_from = np.repeat(np.arange(len(sizes)), sizes - 1)
+    lonely = sizes[strata] == 1
+    scale = (sizes / np.maximum(sizes - 1, 1))[strata]
+    multipliers = np.empty((len(strata), len(batch)))
+    for lane, index in enumerate(batch):
+        rng = np.random.default_rng([seed, index])
+        chosen = by_stratum[starts[drawn_from] + rng.integers(sizes[drawn_from])]
+        multipliers[:, lane] = scale * np.bincount(chosen, minlength=len(strata))
+        # A unit that is alone in its stratum varies against the whole sample instead.
+        multipliers[lonely, lane] = rng.standard_exponential(lonely.sum())
+    return multipliers
+
+
 @dataclass(frozen=True)
 class RandomWeights:
     """Random multiples of the sampling weights, with one multiplier for each cluster."""
@@ -44,11 +62,14 @@ class RandomWeights:
 
     def draw(self, batch: range) -> Floats:
         """Return one column for each replicate in the batch."""
-        clusters = self.design.clusters
-        if clusters is None:
-            weights = draw_multipliers(self.seed, len(self.cohort), batch)
+        if self.design.strata is None:
+            multipliers = draw_multipliers(self.seed, self.design.n_units(len(self.cohort)), batch)
         else:
-            weights = draw_multipliers(self.seed, int(clusters.max()) + 1, batch)[clusters]
+            multipliers = draw_within_strata(self.seed, self.design.strata, batch)
+        if self.design.clusters is None:
+            weights = multipliers[: len(self.cohort)]
+        else:
+            weights = multipliers[self.design.clusters]
         weights *= self.cohort.weight[:, None]
         return weights
 
@@ -60,6 +81,15 @@ class RandomWeights:
     def unpack(cls, state: State) -> "RandomWeights":
         """Undo `pack`."""
         return cls(Cohort.unpack(state["cohort"]), state["seed"], SamplingDesign(**state["design"]))
+
+
+class Job(NamedTuple):
+    """A statistic to replicate."""
+
+    problem: Problem
+    rows: Positions | None  # a group's rows in the whole cohort
+    statistic: Statistic
+    n_points: int
 
 
 class Replicates(NamedTuple):
@@ -79,53 +109,38 @@ def check_replicates(n_replicates: int, n_points: int) -> None:
         )
 
 
-def _solve(problem: Problem, statistic: Statistic, n_points: int, weights: Floats) -> Replicates:
+def _solve(job: Job, weights: Floats) -> Replicates:
     check_cancelled()
-    if problem.batched or weights.shape[1] == 1:
+    if job.problem.batched or weights.shape[1] == 1:
         try:
-            return Replicates(statistic(problem.solve(weights)).T, [])
+            if not weights[job.problem.sample.kept].any(axis=0).all():
+                raise ValueError("None of the clusters that were drawn holds any of the subjects.")
+            return Replicates(job.statistic(job.problem.solve(weights)).T, [])
         except Exception as error:  # a user's learner may raise anything
             if weights.shape[1] == 1:
-                failed = np.full((1, n_points), np.nan)
+                failed = np.full((1, job.n_points), np.nan)
                 return Replicates(failed, [f"{type(error).__name__}: {error}"])
     # One at a time, so that a failure costs only its own replicate.
-    parts = [_solve(problem, statistic, n_points, column[:, None]) for column in weights.T.copy()]
+    parts = [_solve(job, column[:, None]) for column in weights.T.copy()]
     values = np.vstack([part.values for part in parts])
     errors = [error for part in parts for error in part.errors]
     return Replicates(values, errors)
 
 
-def _solve_all(
-    problems: Sequence[tuple[Problem, Positions | None]],
-    statistic: Statistic,
-    n_points: int,
-    weights: RandomWeights,
-    batch: range,
-) -> list[Replicates]:
+def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> list[Replicates]:
     drawn = weights.draw(batch)
-    return [
-        _solve(problem, statistic, n_points, drawn if rows is None else drawn[rows])
-        for problem, rows in problems
-    ]
+    return [_solve(job, drawn if job.rows is None else drawn[job.rows]) for job in jobs]
 
 
 def run_replicates(
-    problems: Sequence[tuple[Problem, Positions | None]],
-    statistic: Statistic,
-    n_points: int,
-    weights: RandomWeights,
-    n_replicates: int,
-    n_jobs: int | None,
+    jobs: Sequence[Job], weights: RandomWeights, n_replicates: int, n_jobs: int | None
 ) -> list[Replicates]:
-    """Replicate a statistic for each problem, all with the same weights.
-
-    A problem that is about one group comes with that group's rows in the whole cohort.
-    """
+    """Replicate each job's statistic, all with the same weights."""
     # The batches do not depend on n_jobs, so neither does any digit of the result.
-    size = min(problem.sample.batch_size if problem.batched else WIDTH for problem, _ in problems)
+    size = min(job.problem.sample.batch_size if job.problem.batched else WIDTH for job in jobs)
     groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
-    results = [Replicates(np.empty((n_replicates, n_points)), []) for _ in problems]
+    results = [Replicates(np.empty((n_replicates, job.n_points)), []) for job in jobs]
 
     def collect(batch: range, parts: list[Replicates]) -> None:
         for result, part in zip(results, parts, strict=True):
@@ -133,7 +148,7 @@ def run_replicates(
             if part.errors and not result.errors:
                 result.errors.append(part.errors[0])
 
-    solve = functools.partial(_solve_all, problems, statistic, n_points, weights)
+    solve = functools.partial(_solve_all, jobs, weights)
     run_tasks(
         solve, batches, collect, sizes=list(map(len, batches)), label="Bootstrap", n_jobs=n_jobs
     )

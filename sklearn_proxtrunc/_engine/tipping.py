@@ -12,9 +12,15 @@ from scipy.optimize import brentq
 from .._estimands.question import Question
 from .._estimators.interface import JudgedFit
 from .._utils.concerns import held_back
-from .._utils.typing import Floats
+from .._utils.progress import progress
+from .._utils.typing import Floats, Positions
+from .contrasts import contrast
+from .estimation import estimate_each
+from .fitting import LabelledFit
+from .request import Request
 
-# A tipping point is sought between 0 and this factor, stepping outwards from 1.
+# Beyond this factor a bridge's weights overflow their limits, and the estimate turns back. A
+# tipping point is sought between 0 and it, stepping outwards from 1.
 MAX_FACTOR = 10.0
 _SEARCH_STEPS = np.geomspace(1, MAX_FACTOR, 11)
 
@@ -25,21 +31,43 @@ class Term(NamedTuple):
     sign: float
     judged: JudgedFit
     varied: bool  # whether the factor applies to it
+    rows: Positions | None = None  # a group's rows in the whole cohort
+
+    def at(self, factor: float) -> JudgedFit:
+        """Return the fit under a factor."""
+        return self.judged.with_factor(factor) if self.varied else self.judged
 
 
-def tipping_points(terms: list[Term], question: Question, target: float) -> Floats:
-    """Find, for each point, the factor nearest to 1 at which a sum of estimates is `target`."""
+def estimate_at(terms: list[Term], question: Question, factor: float) -> Floats:
+    """Add up the terms' estimates under a factor."""
+    return np.sum([term.sign * term.at(factor).estimate(question) for term in terms], axis=0)
+
+
+def limits_at(
+    terms: list[Term], question: Question, request: Request, level: float, factor: float
+) -> Floats:
+    """Return the Wald limits of one term, or of the difference of two, under a factor."""
+    fits = [LabelledFit(None, {}, term.at(factor), term.rows, term.judged) for term in terms]
+    series, *others = estimate_each(request, fits, question)
+    if others:
+        series = contrast(series, others[0], ("first", "second"), "difference")
+    return series.limits(level, "wald", simultaneous=False)
+
+
+def tipping_points(measure: Callable[[float], Floats], target: float) -> Floats:
+    """Find, for each point, the factor nearest to 1 at which some measure equals `target`."""
 
     @functools.cache
     def gaps(factor: float) -> Floats:
-        total = np.zeros(len(question.points))
         with held_back():
-            for term in terms:
-                judged = term.judged.with_factor(factor) if term.varied else term.judged
-                total = total + term.sign * judged.estimate(question)
-        return total - target
+            return measure(factor) - target
 
-    return np.array([_nearest_root(gaps, point) for point in range(len(question.points))])
+    found = np.empty(len(gaps(1.0)))
+    with progress(len(found), "Tipping points") as advance:
+        for point in range(len(found)):
+            found[point] = _nearest_root(gaps, point)
+            advance(1)
+    return found
 
 
 def _nearest_root(gaps: Callable[[float], Floats], point: int) -> float:

@@ -1,16 +1,18 @@
 """The two sources of uncertainty: replicates that were refitted, and the influence."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._input.labels import SamplingDesign
+from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
 from .._utils.concerns import Concern
-from .._utils.typing import Flags, Floats
+from .._utils.typing import Flags, Floats, Positions
 from .resampling import draw_multipliers
 
 # A band from the influence takes its width from this many normal draws, with a fixed seed.
@@ -118,23 +120,29 @@ class Refits(Uncertainty):
 
 @dataclass(frozen=True)
 class Linearised(Uncertainty):
-    """The influence of each sampled unit, from which replicates are drawn only if wanted."""
+    """The influence of each sampled unit, from which replicates are drawn only if wanted.
+
+    A group holds only its own `units`, so that many groups take no more memory than one cohort.
+    """
 
     influence: Floats
     seed: int
     n_replicates: int
+    units: Positions | None = None  # None is all of them
 
     @cached_property
     def _shifts(self) -> Floats:
         """What each replicate's multipliers, which are those of a refit, add to the estimates."""
         influence = np.nan_to_num(self.influence)
-        n_units = len(influence)
+        units = np.arange(len(influence)) if self.units is None else self.units
+        # A unit's multiplier does not depend on how many units follow it.
+        n_units = int(units.max(initial=0)) + 1
         batch_size = WIDTH * max(1, 2**17 // n_units)
         shifts = []
         for first in range(0, self.n_replicates, batch_size):
             batch = range(first, min(first + batch_size, self.n_replicates))
             multipliers = draw_multipliers(self.seed, n_units, batch)
-            shifts.append((multipliers - 1).T @ influence)
+            shifts.append((multipliers[units] - 1).T @ influence)
         return np.vstack(shifts)
 
     def replicates(self, values: Floats) -> Floats:
@@ -147,11 +155,20 @@ class Linearised(Uncertainty):
 
     def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Linearised":
         """Apply the delta method."""
+        units, own, theirs = self._aligned_with(other)
         if ratio:
-            return replace(
-                self, influence=(self.influence - other.influence * values / others) / others
-            )
-        return replace(self, influence=self.influence - other.influence)
+            return replace(self, units=units, influence=(own - theirs * values / others) / others)
+        return replace(self, units=units, influence=own - theirs)
+
+    def _aligned_with(self, other: "Linearised") -> tuple[Positions | None, Floats, Floats]:
+        """Spread two groups' influence over the units that are in either."""
+        if self.units is None or other.units is None:
+            return None, self.influence, other.influence
+        units = np.union1d(self.units, other.units)
+        own, theirs = np.zeros((2, len(units), self.influence.shape[1]))
+        own[units.searchsorted(self.units)] = self.influence
+        theirs[units.searchsorted(other.units)] = other.influence
+        return units, own, theirs
 
     def logarithm(self, values: Floats) -> "Linearised":
         """Apply the delta method."""
@@ -170,8 +187,42 @@ class Linearised(Uncertainty):
         return float(np.quantile(np.abs(draws).max(axis=1), level))
 
 
-def describe_source(uncertainty: Uncertainty | None, design: SamplingDesign) -> str:
+def joint_covariance(parts: Sequence[Uncertainty]) -> tuple[Floats, int]:
+    """Return the covariance of several sets of estimates, and the replicates or units behind it."""
+    blocks = []
+    for part in parts:
+        if isinstance(part, Refits):
+            blocks.append(part.values)
+        elif isinstance(part, Linearised) and part.units is not None:
+            n_rows = len(part.units)
+            shape = int(part.units.max(initial=0)) + 1, n_rows
+            placing = sparse.csc_array((np.ones(n_rows), part.units, np.arange(n_rows + 1)), shape)
+            blocks.append(placing @ sparse.csc_array(part.influence))
+        else:
+            blocks.append(part.deviations())
+    if sparse.issparse(blocks[0]):
+        n_units = max(block.shape[0] for block in blocks)
+        for block in blocks:
+            block.resize((n_units, block.shape[1]))
+        deviations = sparse.hstack(blocks, format="csc")
+        return (deviations.T @ deviations).toarray(), n_units
+    deviations = np.hstack(blocks)
+    if isinstance(parts[0], Refits):
+        deviations = Refits(deviations, []).deviations()
+    return deviations.T @ deviations, len(deviations)
+
+
+def describe_source(
+    uncertainty: Uncertainty | None, design: SamplingDesign, dfs: Iterable[float]
+) -> str:
     """Say where intervals come from, as the end of a sentence."""
+    source = "from one fit's influence"
     if isinstance(uncertainty, Refits):
-        return f"from {len(uncertainty.values)} replicates, each refitted{design.describe()}"
-    return f"from one fit's influence{design.describe()}"
+        source = f"from {len(uncertainty.values)} replicates, each refitted"
+    source += design.describe()
+    finite = sorted({int(df) for df in dfs if np.isfinite(df)})
+    if len(finite) == 1:
+        source += f" (t on {finite[0]:,} degrees of freedom)"
+    elif finite:
+        source += f" (t on {finite[0]:,} to {finite[-1]:,} degrees of freedom)"
+    return source

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
 from .._utils.concerns import Concern
-from .._utils.typing import Array
+from .._utils.typing import Array, Positions
 
 
 def _is_search(estimator: Any) -> bool:
@@ -34,30 +35,53 @@ def check_estimator_type(estimator: Any) -> None:
 
 
 def unwrap(
-    estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None
+    estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None, rows: Positions | None = None
 ) -> tuple[BaseSurvivalEstimator, Any]:
     """Return an unfitted copy of the final estimator, and the columns that reach it.
 
     Copies of the transformers are fitted here, once. A fitted search gives its choice,
-    and one that is not yet fitted is run first.
+    and one that is not yet fitted is run first. If the data are a group's, `rows` finds them in
+    the user's.
     """
     if isinstance(estimator, Pipeline):
         if len(estimator) > 1:
             head = clone(estimator[:-1])
             options = _weights_for(head, "fit_transform", sample_weight)
             X = head.fit_transform(X, y, **options)
-        return unwrap(estimator.steps[-1][1], X, y, sample_weight)
+        return unwrap(estimator.steps[-1][1], X, y, sample_weight, rows)
     if _is_search(estimator):
         if not hasattr(estimator, "cv_results_"):
             options = _weights_for(estimator, "fit", sample_weight)
-            estimator = clone(estimator).fit(X, y, **options)
+            estimator = clone(estimator)
+            if rows is not None:
+                estimator.set_params(cv=_folds_within(estimator.cv, rows))
+            estimator.fit(X, y, **options)
         if not hasattr(estimator, "best_params_"):
             raise ValueError(
                 "The search chose no candidate. Set its `refit` to one of its scorers."
             )
         chosen = clone(estimator.estimator).set_params(**clone(estimator.best_params_, safe=False))
-        return unwrap(chosen, X, y, sample_weight)
+        return unwrap(chosen, X, y, sample_weight, rows)
     return clone(estimator), X
+
+
+def _folds_within(cv: Any, rows: Positions) -> Any:
+    """Cut down folds that list the user's rows, so that they list a group's own."""
+    if isinstance(cv, PredefinedSplit):
+        cv = list(cv.split())
+    if hasattr(cv, "split") or not np.iterable(cv):
+        return cv
+    folds = []
+    for fold in cv:
+        parts = [np.asarray(part) for part in fold]
+        train, test = (part[rows] if part.dtype == bool else np.isin(rows, part) for part in parts)
+        if not (train.any() and test.any()):
+            raise ValueError(
+                "One of the folds in the search's `cv` leaves this group no rows to fit or to "
+                "test. Use a splitter such as KFold, or fit the search to everyone first."
+            )
+        folds.append((np.flatnonzero(train), np.flatnonzero(test)))
+    return folds
 
 
 def _weights_for(consumer: Any, method: str, sample_weight: ArrayLike | None) -> dict[str, Any]:

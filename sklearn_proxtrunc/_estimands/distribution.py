@@ -47,6 +47,6 @@ class Distribution(ABC):
         """Refuse a time about which the data say nothing."""
         if not self.complete and horizon > self.last_time + round_off(np.array([self.last_time])):
             raise ValueError(
-                f"Time {horizon:g} is past the last follow-up, and the curve has not reached 0 "
+                f"Time {horizon:.15g} is past the last follow-up, and the curve has not reached 0 "
                 f"by then. The last time that can be asked for is {self.last_time:.15g}."
             )

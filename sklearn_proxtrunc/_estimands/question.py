@@ -1,11 +1,12 @@
 """An estimand as the rest of the package sees it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from .._utils.typing import Floats
 from .distribution import Average, Distribution
-from .estimands import CumulativeIncidence, Estimand, SurvivalProbability
+from .estimands import CumulativeIncidence, Estimand, Quantile, SurvivalProbability
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,16 @@ class Question:
     def is_probability(self) -> bool:
         """Whether it is a probability that changes with time, and so makes a curve."""
         return isinstance(self.estimand, SurvivalProbability | CumulativeIncidence)
+
+    @property
+    def cause(self) -> Hashable:
+        """The cause that it asks about, if any."""
+        return getattr(self.estimand, "cause", None)
+
+    @property
+    def is_quantile(self) -> bool:
+        """Whether it is a time read off the curve, rather than an average."""
+        return isinstance(self.estimand, Quantile)
 
     def evaluate(self, fit: Distribution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""

@@ -251,9 +251,9 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
             check_features(self, X)
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        cohort = cohort.take(cohort.reaching(self.start_time))
-        warn(cohort.concerns)
         fit = self._judged.fit
+        cohort = cohort.take(cohort.reaching(fit.sample.start_time))
+        warn(cohort.concerns)
         return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)
 
     @abstractmethod

@@ -14,7 +14,6 @@ from .._diagnostics.rising import rising_by_point
 from .._diagnostics.risk_sets import start_time_concerns
 from .._diagnostics.table import Diagnostics, collect
 from .._diagnostics.weighting import WeightingJudge
-from .._estimands.estimands import Quantile
 from .._estimands.inversion import Inversion
 from .._estimands.question import Question
 from .._fits.base import Fit, Problem
@@ -86,7 +85,11 @@ class JudgedFit:
         """Return the concerns that touch each estimate, other than `fit_concerns`."""
         rising = rising_by_point(self.fit, question, values)
         horizons = question.horizons(values).tolist()
-        return [self.judge.concerns_at(h) + own for h, own in zip(horizons, rising, strict=True)]
+        of_causes = [] if question.cause is None else self.fit.sample.causes.concerns()
+        return [
+            of_causes + self.judge.concerns_at(horizon) + own
+            for horizon, own in zip(horizons, rising, strict=True)
+        ]
 
     def check_influence(self, n_points: int = 1) -> None:
         """Raise, naming the way out, unless the influence can be computed."""
@@ -117,7 +120,7 @@ class JudgedFit:
         influence = np.empty((len(self.fit.sample.enrolled), len(averages)))
         for first in range(0, len(averages), size):
             influence[:, first : first + size] = self.fit.influence(averages[first : first + size])
-        if not isinstance(question.estimand, Quantile):
+        if not question.is_quantile:
             return influence, None
         curve = self.fit.whole_curve()
         errors = np.linalg.norm(influence, axis=0)

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
 from .._engine.estimation import spread_of
 from .._engine.fitting import fit_everyone
-from .._engine.limits import check_level, wald_limits
+from .._engine.limits import check_level, critical_value, wald_limits
 from .._engine.request import Request
 from .._estimators.interface import CoefficientPath, Fit
 from .._utils.parallel import RandomState
@@ -117,7 +116,9 @@ def plot_bridge(
     influences = fit.coefficient_influences(path, shown)
     spread = spread_of(request, labelled, statistic, influences, len(values))
 
-    lower, upper = wald_limits(values, ndtri(0.5 + level / 2) * spread.std_error, log_log=False).T
+    lower, upper = wald_limits(
+        values, critical_value(level, spread.df) * spread.std_error, log_log=False
+    ).T
     index = pd.MultiIndex.from_product(
         [_term_names(fit, path), path.times[shown]], names=["term", "time"]
     )

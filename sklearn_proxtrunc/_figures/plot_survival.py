@@ -55,8 +55,8 @@ def plot_survival(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     times : array-like, default=None
-        Where to estimate. None runs from the first entry, or `start_time`, until ten
-        subjects are left: at every event if there are at most 50, or else on a grid.
+        Where to estimate. None runs from the first entry, or `start_time`, until ten of each
+        group are left: at every event if there are at most 50, or else on a grid.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
     cause : str or number, default=None
@@ -123,9 +123,17 @@ def plot_survival(
     fits = []
     for name, estimator in named.items():
         fits += fit_each(request, estimator, name)
-    points = _curve_times(fits) if times is None else np.ravel(times)
-    estimand = SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
-    series = estimate_each(request, fits, request.question(estimand))
+    questions = []
+    for labelled in fits:
+        if times is None:
+            points = _curve_times([other for other in fits if other.rows is labelled.rows])
+        else:
+            points = np.ravel(times)
+        estimand = (
+            SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
+        )
+        questions.append(request.question(estimand))
+    series = estimate_each(request, fits, questions)
     result = PlottedResult(dict(enumerate(series)), request.random_weights)
     display = result.plot(ax, kind="curve", level=level, simultaneous=simultaneous)
     assert isinstance(display, SurvivalDisplay)
@@ -133,7 +141,7 @@ def plot_survival(
 
 
 def _curve_times(fits: list[LabelledFit]) -> Floats:
-    """Run from the earliest origin for as long as every group still has some subjects."""
+    """Run from the earliest origin for as long as one group's fits all have some subjects left."""
     samples = [labelled.judged.fit.sample for labelled in fits]
     exits = [np.sort(sample.cohort.time) for sample in samples]
     end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)

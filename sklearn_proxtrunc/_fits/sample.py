@@ -76,4 +76,6 @@ class Sample:
     def weights(self, weights: Floats) -> Floats:
         """Select this sample's rows from the enrolled cohort's weights, and scale to mean 1."""
         kept = weights if len(weights) == len(self.kept) else weights[self.kept]
-        return kept / kept.mean(axis=0)
+        # A replicate of a stratified sample gives some rows no weight. They do not count
+        # towards the mean, just as a plain fit would drop them.
+        return kept / (kept.sum(axis=0) / np.count_nonzero(kept, axis=0))

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ _MAX_CODES = 3  # as in 997, 998 and 999 for three kinds of missing answer
 _MIN_ROWS = 50  # in a smaller table, a lone value or category is to be expected
 _LOOKS_LIKE_A_CODE = re.compile(r"-?(9+[6-9]?(\.9+)?|8{2,}|7{2,}|6{3,})|-[178]")
 _MIN_LINKS = 5
+_MAX_OVERLAPPING = 0.25  # different people can share a rounded measurement
 _MIN_ROWS_AT_A_SPLIT = 10
 _MAX_COLUMNS_SEARCHED = 30
 _MAX_ROWS_SEARCHED = 20_000
@@ -115,8 +117,8 @@ def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
     leaving = np.bincount(cohort.time_rank[ending], minlength=size)
     n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())
     if n_links <= len(ending) / 2 or n_links < 2 * _MIN_ROWS_AT_A_SPLIT:
-        searched = range(min(table.n_columns, _MAX_COLUMNS_SEARCHED))
-        n_links = max((_count_links(table, p, cohort, ending) for p in searched), default=0)
+        identities = _candidate_identities(table, cohort)
+        n_links = max((_count_links(codes, cohort, ending) for codes in identities), default=0)
     if not n_links:
         return []
     message = (
@@ -128,15 +130,35 @@ def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
     return [Concern(UserWarning, message)]
 
 
-def _count_links(table: Table, position: int, cohort: Cohort, ending: Positions) -> int:
-    """Count the `ending` rows whose value in a column recurs in a row that enters just then."""
-    try:
-        codes = pd.factorize(table.column(position, cohort.rows)[0])[0]
-    except (TypeError, ValueError):  # a column with no role may hold anything
-        return 0
-    # Only a column with many values, such as an identifier or a measurement, tells people apart.
-    if codes.max() < len(codes) / 50:
-        return 0
+def _candidate_identities(table: Table, cohort: Cohort) -> Iterator[Positions]:
+    """Yield codes that might tell people apart: each varied column's, and then all of theirs."""
+    together = np.zeros(len(cohort), dtype=np.intp)
+    n_varied = 0
+    for position in range(min(table.n_columns, _MAX_COLUMNS_SEARCHED)):
+        try:
+            codes = pd.factorize(table.column(position, cohort.rows)[0])[0]
+        except (TypeError, ValueError):  # a column with no role may hold anything
+            continue
+        # Only a column with many values, such as an identifier or a measurement, will do.
+        if codes.max() >= len(codes) / 50:
+            yield codes
+            together = pd.factorize(together * (codes.max() + 2) + codes + 1)[0]
+            n_varied += 1
+    if n_varied > 1:
+        yield together
+
+
+def _could_be_people(codes: Positions, cohort: Cohort) -> bool:
+    """Say whether rows that share a code seldom overlap in time, as one person's never do."""
+    known = np.flatnonzero(codes >= 0)
+    rows = known[np.argsort(codes[known], kind="stable")]  # the cohort is sorted by entry
+    same_code = codes[rows[1:]] == codes[rows[:-1]]
+    overlapping = cohort.entry_rank[rows[1:]] < cohort.time_rank[rows[:-1]]
+    return bool((same_code & overlapping).sum() <= _MAX_OVERLAPPING * same_code.sum())
+
+
+def _count_links(codes: Positions, cohort: Cohort, ending: Positions) -> int:
+    """Count the `ending` rows whose code recurs in a row that enters just then."""
     starts = (codes * len(cohort.clock) + cohort.entry_rank)[codes >= 0]
     rows = ending[:: len(ending) // _MAX_ROWS_SEARCHED + 1]
     own = codes[rows] * len(cohort.clock) + cohort.time_rank[rows]
@@ -145,4 +167,4 @@ def _count_links(table: Table, position: int, cohort: Cohort, ending: Positions)
     matched = pd.Series(np.append(own, shuffled)).isin(starts).to_numpy()
     links, by_chance = matched.reshape(2, -1).sum(axis=1)
     convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
-    return int(links) if convincing else 0
+    return int(links) if convincing and _could_be_people(codes, cohort) else 0

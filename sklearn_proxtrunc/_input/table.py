@@ -33,20 +33,35 @@ def to_array(values: Any) -> Array:
         if array.dtype.kind in "US":  # one string turns every number into text
             array = np.asarray(values, dtype=object)
     if array.dtype.kind in "biufmM":
-        return array
+        return _restore_zeros(array)
     array = array.astype(object)
     missing = pd.isna(array)
     kinds = set(map(type, array[~missing]))
     if all(issubclass(kind, numbers.Real | np.bool_ | decimal.Decimal) for kind in kinds):
-        return np.where(missing, np.nan, array).astype(np.float64)
+        return _restore_zeros(np.where(missing, np.nan, array).astype(np.float64))
     if any(issubclass(kind, datetime.date | datetime.timedelta | pd.Period) for kind in kinds):
         return np.full(array.shape, np.datetime64("NaT", "s"))  # callers only refuse these
     if any(issubclass(kind, bytes) for kind in kinds):  # as SAS and HDF5 readers give text
-        decode = np.frompyfunc(
-            lambda v: v.decode(errors="replace") if isinstance(v, bytes) else v, 1, 1
-        )
+        decode = np.frompyfunc(lambda v: decode_text(v) if isinstance(v, bytes) else v, 1, 1)
         return decode(array)
     return array
+
+
+def is_sas_zero(values: Any) -> Any:
+    """Flag 16 ** -65, which is what pandas reads for a 0 in a SAS transport file."""
+    return (values > 5.39e-79) & (values < 5.41e-79)
+
+
+def _restore_zeros(array: Array) -> Array:
+    if array.dtype != np.float64:
+        return array
+    misread = is_sas_zero(array)
+    return np.where(misread, 0.0, array) if misread.any() else array
+
+
+def decode_text(raw: bytes) -> str:
+    """Decode UTF-8. Other bytes are shown as escapes, so that different labels stay different."""
+    return raw.decode(errors="backslashreplace")
 
 
 def clean_text(value: object) -> str:

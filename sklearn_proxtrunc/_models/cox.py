@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
 from .risk_sets import RiskSets
 
@@ -46,8 +47,8 @@ def hazard_jumps(surviving: Floats, marked: Floats, marked_weight: Floats) -> Fl
 
     This is Kalbfleisch and Prentice's jump. It is exact without ties, and without covariates.
     """
-    share = np.maximum(surviving / (surviving + marked), _MIN_SURVIVING_SHARE)
-    return -np.log(share) * marked_weight / marked
+    share = np.maximum(divide_or_zero(surviving, surviving + marked), _MIN_SURVIVING_SHARE)
+    return -np.log(share) * divide_or_zero(marked_weight, marked)
 
 
 class PartialLikelihood:
@@ -83,7 +84,7 @@ class PartialLikelihood:
         terms[:, 1:] = risk[:, None] * self.columns
         surviving, marked = self.risk_sets.tally(terms)
         sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
-        return sums[:, 1:] / sums[:, :1], self._shares / sums[:, 0]
+        return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
 
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the gradient and the information."""

@@ -63,7 +63,9 @@ class RiskSets:
         survivors, deaths = self.tally(weights)
         np.maximum(survivors, 0.0, out=survivors)
         levels = np.ones((len(self.times) + 1, weights.shape[1]))
-        np.cumprod(survivors / (survivors + deaths), axis=0, out=levels[1:])
+        # A step at which only rows without weight exit leaves the curve as it is.
+        np.divide(survivors, survivors + deaths, out=levels[1:], where=deaths != 0)
+        np.cumprod(levels, axis=0, out=levels)
         return Curve(self.times, levels, self.tolerance)
 
     def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
@@ -78,7 +80,7 @@ class RiskSets:
         """Sum the drops of the `curve` that the `counted` rows make, as Aalen-Johansen does."""
         survivors, deaths = self.tally(weights)
         _, counted_deaths = self.tally(weights * counted[:, None])
-        drops = curve.levels[:-1] * counted_deaths / (survivors + deaths)
+        drops = curve.levels[:-1] * divide_or_zero(counted_deaths, survivors + deaths)
         levels = np.vstack([np.zeros((1, weights.shape[1])), drops.cumsum(axis=0)])
         return Curve(self.times, levels, self.tolerance)
 

@@ -17,7 +17,7 @@ from .._input.cohort import Cohort
 from .._models.curves import never_rising
 from .._storage.stored import Stored
 from .._utils.typing import Floats, State
-from .._utils.validation import check_count, check_option
+from .._utils.validation import check_count, check_option, distinct_texts
 
 _MIN_CURVE_POINTS = 12
 
@@ -63,7 +63,8 @@ class Result(Stored, Report):
         DataFrame
             One row for each series and point. ``conditional_on`` is the time until
             which the population is event-free, ``n_failed`` counts failed replicates,
-            and ``warning`` names the warnings that touch the row.
+            and ``warning`` names the warnings that touch the row. Groups add ``n_subjects``,
+            ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``.
         """
         tables = [
             pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._series.values()
@@ -90,8 +91,11 @@ class Result(Stored, Report):
         ndarray of shape (n_samples,)
             Its ``sample_weight``, which is 0 for dropped rows.
         """
-        if self._weights.design.strata is not None:
-            raise ValueError("With `strata`, no set of weights stands behind a replicate.")
+        if self._weights.design.strata is not None and not self.refit:
+            raise ValueError(
+                "With `strata`, no set of weights stands behind a replicate from one fit. Use "
+                "refit=True."
+            )
         count = len(self._first.uncertainty.replicates(self._first.values))
         if check_count("index", index, 0) >= count:
             raise IndexError(f"There are {count} replicates; got index {index}.")
@@ -108,11 +112,13 @@ class Result(Stored, Report):
         return f"{prefix} {label[0].lower()}{label[1:]}"
 
     def _condition(self) -> str:
-        origins = sorted({series.origin for series in self._series.values()})
-        return f"conditional on being event-free until {' or '.join(f'{t:g}' for t in origins)}"
+        origins = distinct_texts(series.origin for series in self._series.values())
+        listed = " or ".join(origins[origin] for origin in sorted(origins))
+        return f"conditional on being event-free until {listed}"
 
     def _source(self) -> str:
-        return describe_source(self._first.uncertainty, self._weights.design)
+        dfs = [series.df for series in self._series.values()]
+        return describe_source(self._first.uncertainty, self._weights.design, dfs)
 
     def _title(self, level: float, simultaneous: bool = False) -> str:
         kind = "simultaneous" if simultaneous else "pointwise"
@@ -129,7 +135,12 @@ class Result(Stored, Report):
         hidden = [name for name in ("n_failed", "warning") if not table[name].any()]
         if np.ptp(table["conditional_on"]) == 0:  # the heading says it all
             hidden.append("conditional_on")
-        return heading, table.drop(columns=hidden), []
+        if "df" in table and np.ptp(table["df"]) == 0:
+            hidden.append("df")
+        notes = []
+        if any(series.has_exact_limits for series in self._series.values()):
+            notes.append("Where an estimate is 0 or 1, its limits are exact binomial ones.")
+        return heading, table.drop(columns=hidden), notes
 
 
 class PlottedResult(Result):

@@ -14,17 +14,18 @@ class BootstrapResult(PlottedResult):
     @property
     def estimate(self) -> Any:
         """The estimate on the original weights: a float, or an array for several points."""
-        return self._first.question.shaped(self._first.values)
+        return self._first.question.shaped(self._first.values.copy())
 
     @property
     def std_error(self) -> Any:
-        """The standard error, shaped as `estimate`: the replicates' SD, or the influence's."""
-        return self._first.question.shaped(self._first.uncertainty.std_error)
+        """The standard error, shaped as `estimate`. It is NaN where the data can show none."""
+        return self._first.question.shaped(self._first.std_error)
 
     @property
     def replicates(self) -> Floats:
         """An array of shape (n_replicates,) or (n_replicates, n_points); NaN marks a failure."""
-        return self._first.question.shaped(self._first.uncertainty.replicates(self._first.values))
+        replicates = self._first.uncertainty.replicates(self._first.values)
+        return self._first.question.shaped(replicates.copy())
 
     @property
     def n_failed(self) -> int:

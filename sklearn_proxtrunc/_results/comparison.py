@@ -2,31 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-
+from .._engine.contrasts import agreement_test, contrast
 from .._engine.estimates import Estimates
-from .._engine.uncertainty import Refits
-from .._utils.concerns import Concern, warn
-from .._utils.linalg import wald_test
-from .._utils.validation import suggest
+from .._input.labels import find_label
 from .base import PlottedResult
 from .bootstrap import BootstrapResult
-
-# A test on refitted replicates needs about this many of them for each degree of freedom.
-_REPLICATES_PER_DF = 10
-
-
-class WaldResult(NamedTuple):
-    """The result of :meth:`ComparisonResult.test_equal`."""
-
-    statistic: float
-    """The Wald statistic, which is chi-squared if all entries agree."""
-    df: int
-    """Its degrees of freedom."""
-    pvalue: float
-    """The p-value."""
+from .wald import WaldResult, named_test
 
 
 class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
@@ -35,11 +18,18 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
     :func:`compare` and :func:`compare_groups` make it.
     """
 
-    def __getitem__(self, name: str) -> BootstrapResult:
-        if name not in self._series:
-            kind = "group" if "group" in self._first.labels else "estimator"
-            raise KeyError(f"No {kind} is named {name!r}.{suggest(str(name), map(str, self))}")
+    def __getitem__(self, name: Any) -> BootstrapResult:
+        name = self._find(name)
         return BootstrapResult({name: self._series[name]}, self._weights)
+
+    @property
+    def _kind(self) -> str:
+        return "group" if "group" in self._first.labels else "estimator"
+
+    def _find(self, name: Any) -> Any:
+        if name in self._series:
+            return name
+        return find_label(name, self._series, self._kind)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._series)
@@ -47,13 +37,13 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
     def __len__(self) -> int:
         return len(self._series)
 
-    def difference(self, first: str, second: str) -> BootstrapResult:
+    def difference(self, first: Any, second: Any) -> BootstrapResult:
         """Subtract one entry from another.
 
         Parameters
         ----------
-        first, second : str
-            The entries' names.
+        first, second : str or label
+            The entries' names. A group may also be given by its label, such as 0 or a tuple.
 
         Returns
         -------
@@ -62,13 +52,13 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
         """
         return BootstrapResult({None: self._contrast(first, second, "difference")}, self._weights)
 
-    def ratio(self, first: str, second: str) -> BootstrapResult:
+    def ratio(self, first: Any, second: Any) -> BootstrapResult:
         """Divide one entry by another.
 
         Parameters
         ----------
-        first, second : str
-            The entries' names.
+        first, second : str or label
+            The entries' names. A group may also be given by its label, such as 0 or a tuple.
 
         Returns
         -------
@@ -78,8 +68,9 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
         """
         return BootstrapResult({None: self._contrast(first, second, "ratio")}, self._weights)
 
-    def _contrast(self, first: str, second: str, kind: str) -> Estimates:
-        return self[first]._first.against(self[second]._first, (first, second), kind)
+    def _contrast(self, first: Any, second: Any, kind: str) -> Estimates:
+        names = self._find(first), self._find(second)
+        return contrast(self._series[names[0]], self._series[names[1]], names, kind)
 
     def test_equal(self) -> WaldResult:
         """Test that all entries agree at all points of the estimand.
@@ -88,40 +79,14 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
         -------
         WaldResult
             ``statistic``, ``df`` and ``pvalue``. Points that add nothing, such as times
-            before any event, do not count towards ``df``.
+            before any event, do not count towards ``df``. Nor, with a warning, do those at which
+            an entry has no standard error; if no point is left, the p-value is NaN.
         """
         if len(self) < 2:
             raise ValueError(
                 "A test needs at least two entries. Pass more estimators to `compare`."
             )
-        first, *rest = self
-        gaps = [self._contrast(other, first, "difference") for other in rest]
-        values = np.concatenate([gap.values for gap in gaps])
-        if self.refit:
-            replicates = np.hstack([gap.uncertainty.replicates(gap.values) for gap in gaps])
-            deviations = Refits(replicates, []).deviations()
-        else:
-            deviations = np.hstack([gap.uncertainty.deviations() for gap in gaps])
-        if not (np.isfinite(values).all() and np.isfinite(deviations).all()):
-            raise ValueError(
-                "A curve does not always reach the quantile, so there is no test. Use a lower `q`."
-            )
-        # A spread this small beside the estimates is round-off, as when two entries are the same.
-        deviations = deviations * (
-            np.abs(deviations).max(axis=0) > 1e-12 * np.abs(self._first.values).max()
-        )
-        result = WaldResult(*wald_test(values, deviations.T @ deviations))
-        if result.df > 1 and len(deviations) < _REPLICATES_PER_DF * result.df:
-            units, more = (
-                ("replicates", ", or raise `n_replicates`") if self.refit else ("sampled units", "")
-            )
-            message = (
-                f"The test has {result.df} degrees of freedom and only {len(deviations)} {units}, "
-                "so its p-value is too small. Test at fewer points, or compare restricted "
-                f"means{more}."
-            )
-            warn([Concern(UserWarning, message)])
-        return result
+        return named_test(f"Wald test that the {self._kind}s agree", agreement_test(self._series))
 
     def differences(self) -> "ComparisonResult":
         """Subtract each entry from those named before it.

@@ -1,5 +1,6 @@
 """What `sensitivity` returns."""
 
+import functools
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,14 +10,19 @@ import numpy as np
 import pandas as pd
 
 from .._displays.sensitivity import SensitivityDisplay
+from .._engine.contrasts import contrast
 from .._engine.estimates import Estimates
+from .._engine.request import Request
 from .._engine.resampling import RandomWeights
-from .._engine.tipping import MAX_FACTOR, Term, tipping_points
+from .._engine.tipping import MAX_FACTOR, Term, estimate_at, limits_at, tipping_points
 from .._estimators.interface import JudgedFit
+from .._input.labels import find_label
 from .._utils.concerns import Concern, warn
-from .._utils.typing import State
-from .._utils.validation import check_number, check_option, suggest
+from .._utils.typing import Floats, State
+from .._utils.validation import check_number, check_option
 from .base import Result
+
+_LIMITS = ("lower", "upper")
 
 
 class SensitivityResult(Result):
@@ -32,8 +38,8 @@ class SensitivityResult(Result):
         # The fits are kept, so that a tipping point can be found at any factor.
         self._terms = dict(terms)
 
-    def tipping_point(self, value: float) -> Any:
-        """Find the factor at which the estimate equals a value.
+    def tipping_point(self, value: float, *, limit: str | None = None, level: float = 0.95) -> Any:
+        """Find the factor at which the estimate, or a confidence limit, equals a value.
 
         The estimator is fitted anew until it is found, so it need not lie among `factors`.
         If there are several, it is the one nearest to 1.
@@ -42,6 +48,11 @@ class SensitivityResult(Result):
         ----------
         value : float
             The value, such as 0 for a :meth:`difference`.
+        limit : {"lower", "upper"}, default=None
+            The Wald limit to follow, in place of the estimate. For a difference, the limit
+            nearer to 0 gives the factor at which it stops being significant.
+        level : float, default=0.95
+            That limit's confidence level.
 
         Returns
         -------
@@ -51,23 +62,37 @@ class SensitivityResult(Result):
         """
         question = self._first.question
         target = check_number("value", value, -np.inf)
-        found = {key: tipping_points(terms, question, target) for key, terms in self._terms.items()}
+        if limit is not None:
+            check_option("limit", limit, _LIMITS)
+        found = {}
+        for key, terms in self._terms.items():
+            measure = functools.partial(self._measure, terms, limit, level)
+            found[key] = tipping_points(measure, target)
+        what = "an estimate" if limit is None else "a limit"
         if any(np.isnan(factors).any() for factors in found.values()):
             message = (
-                f"No factor between 0 and {MAX_FACTOR:g} brings an estimate to {target:g}, so "
+                f"No factor between 0 and {MAX_FACTOR:g} brings {what} to {target:g}, so "
                 "its tipping point is NaN."
             )
             warn([Concern(UserWarning, message)])
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
 
-    def difference(self, first: str, second: str, *, vary: str = "both") -> "SensitivityResult":
+    def _measure(self, terms: list[Term], limit: str | None, level: float, factor: float) -> Floats:
+        question = self._first.question
+        if limit is None:
+            return estimate_at(terms, question, factor)
+        n_replicates = len(self._first.uncertainty.replicates(self._first.values))
+        request = Request.behind(self._weights, n_replicates, self.refit)
+        return limits_at(terms, question, request, level, factor)[:, _LIMITS.index(limit)]
+
+    def difference(self, first: Any, second: Any, *, vary: str = "both") -> "SensitivityResult":
         """Subtract one group from another, at each factor.
 
         Parameters
         ----------
-        first, second : str
-            The groups' names.
+        first, second : str or label
+            The groups' names, or their labels.
         vary : {"both", "first", "second"}, default="both"
             Which groups get the factor; the other keeps a factor of 1. Varying one group
             alone is the sterner test, as a shared factor largely cancels.
@@ -80,9 +105,8 @@ class SensitivityResult(Result):
         check_option("vary", vary, ["both", "first", "second"])
         if None in self._terms:
             raise ValueError("A difference needs groups. Pass `by` to `sensitivity`.")
-        for name in (first, second):
-            if name not in self._terms:
-                raise KeyError(f"No group is named {name!r}.{suggest(str(name), self._terms)}")
+        first = find_label(first, self._terms, "group")
+        second = find_label(second, self._terms, "group")
         factors = [factor for group, factor in self._series if group == first]
         if vary != "both" and 1 not in factors:
             raise ValueError(f"vary={vary!r} keeps one group at a factor of 1. Add 1 to `factors`.")
@@ -92,11 +116,11 @@ class SensitivityResult(Result):
         for factor in factors:
             minuend = self._series[first, factor if vary_first else 1]
             subtrahend = self._series[second, factor if vary_second else 1]
-            gap = minuend.against(subtrahend, (first, second), "difference")
+            gap = contrast(minuend, subtrahend, (first, second), "difference")
             series[None, factor] = replace(gap, labels=gap.labels | {"factor": factor})
         terms = [
-            Term(1.0, self._terms[first][0].judged, vary_first),
-            Term(-1.0, self._terms[second][0].judged, vary_second),
+            self._terms[first][0]._replace(varied=vary_first),
+            self._terms[second][0]._replace(sign=-1.0, varied=vary_second),
         ]
         return SensitivityResult(series, self._weights, {None: terms})
 
@@ -132,7 +156,7 @@ class SensitivityResult(Result):
 
     def _pack(self) -> State:
         terms = {
-            key: [(term.sign, term.judged.pack(), term.varied) for term in own]
+            key: [(term.sign, term.judged.pack(), term.varied, term.rows) for term in own]
             for key, own in self._terms.items()
         }
         return super()._pack() | {"_terms": terms}
@@ -140,6 +164,9 @@ class SensitivityResult(Result):
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
         self._terms = {
-            key: [Term(sign, JudgedFit.unpack(judged), varied) for sign, judged, varied in own]
+            key: [
+                Term(sign, JudgedFit.unpack(judged), varied, rows)
+                for sign, judged, varied, rows in own
+            ]
             for key, own in state["_terms"].items()
         }

@@ -12,7 +12,7 @@ Records = list[dict[str, Any]]
 _FORMAT = 1
 # Raise this whenever a change moves any simulated or estimated number, or any warning, so
 # that cached runs are computed anew. A test on a stored cache notices such a change.
-RESULTS_REVISION = 2
+RESULTS_REVISION = 3
 
 
 class RunCache:
@@ -38,15 +38,21 @@ class RunCache:
         except (sqlite3.DatabaseError, OSError) as error:
             self.close()
             raise ValueError(
-                f"The study cache {self._path} cannot be used: {error}. Any runs stored in it are "
-                "safe. Choose another `cache` folder."
+                f"The study cache {self._path} cannot be used: {error}. It has been left as it "
+                "is. Choose another `cache` folder."
             ) from error
 
     def starting_with(self, prefix: str) -> dict[str, Records]:
         """Return the finished runs whose keys start with `prefix`, by the rest of the key."""
         query = "SELECT key, records FROM runs WHERE key >= ? AND key < ?"
-        rows = self._database.execute(query, (prefix, prefix + "~"))
-        return {key.removeprefix(prefix): json.loads(records) for key, records in rows}
+        try:
+            rows = self._database.execute(query, (prefix, prefix + "~"))
+            return {key.removeprefix(prefix): json.loads(records) for key, records in rows}
+        except (sqlite3.DatabaseError, ValueError, TypeError) as error:
+            raise ValueError(
+                f"The study cache {self._path} is damaged: {error}. Restore it from a copy, or "
+                "choose another `cache` folder to compute its runs anew."
+            ) from error
 
     def put(self, runs: Mapping[str, Records]) -> None:
         """Store finished runs, all or none."""

@@ -78,16 +78,22 @@ def _parts(value: Any) -> Iterator[Any]:
     elif hasattr(value, "py_func"):  # compiled by numba, with an identity new in each process
         yield value.py_func
     elif hasattr(value, "rvs") and hasattr(value, "random_state"):
-        # A SciPy distribution holds NumPy's global random state, which differs in each process.
-        yield from (
-            type(getattr(value, "dist", value)),
-            getattr(value, "args", ()),
-            getattr(value, "kwds", {}),
-        )
+        yield from _distribution_parts(value)
     elif hasattr(value, "get_params"):
         yield from _estimator_parts(value)
     else:
         yield from _pickled_parts(value)
+
+
+def _distribution_parts(distribution: Any) -> Iterator[Any]:
+    """Describe a SciPy distribution by its data, such as its parameters or its table of values."""
+    yield type(distribution)
+    for name, member in sorted(vars(distribution).items()):
+        # It holds NumPy's global random state, which differs in each process.
+        is_random_state = isinstance(member, np.random.RandomState | np.random.Generator)
+        is_method = callable(member) and not hasattr(member, "rvs")
+        if not (is_random_state or is_method):
+            yield name, member
 
 
 def _estimator_parts(estimator: Any) -> Iterator[Any]:
@@ -144,6 +150,9 @@ def _code(value: type | types.FunctionType) -> Iterator[Any]:
 
 def _is_own(name: str, member: Any) -> bool:
     """Tell what a class's author wrote from what Python and scikit-learn add."""
+    # From Python 3.14, annotations are a function that holds the whole namespace of the class.
+    if name.startswith("__annotate"):
+        return False
     if name.startswith("__"):
         return isinstance(member, _CLASS_DUNDERS)
     added = name == "_abc_impl" or (name.startswith("set_") and name.endswith("_request"))

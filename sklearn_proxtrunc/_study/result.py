@@ -121,7 +121,7 @@ def _summarise(runs: pd.DataFrame) -> dict[str, float]:
             "sd": _root(*_mean(squared_deviations)),
             "rmse": _root(*_mean(error**2)),
             "mean_std_error": _mean(done["std_error"]),
-            "coverage": _mean(covered.astype(float).where(done["std_error"].notna())),
+            "coverage": _mean(covered.astype(float).where(done["ci_lower"].notna())),
         }
     summary = {"truth": float(truth.mean())}
     for name, (value, mcse) in measures.items():

@@ -93,15 +93,17 @@ def held_back() -> Iterator[None]:
 
 def attribute(concerns_by_name: Mapping[str, Iterable[Concern]]) -> list[Concern]:
     """State each trouble once, after the names of all those that it touches."""
-    first: dict[str, Concern] = {}
-    touched: dict[str, dict[str, None]] = {}
+    names_by_concern: dict[Concern, list[str]] = {}
     for name, concerns in concerns_by_name.items():
+        first_of_each_cause: dict[str, Concern] = {}
         for concern in concerns:
-            first.setdefault(key := concern.cause or concern.message, concern)
-            touched.setdefault(key, {})[name] = None
+            first_of_each_cause.setdefault(concern.cause or concern.message, concern)
+        # Only those with the very same message share it, so that each keeps its own figures.
+        for concern in first_of_each_cause.values():
+            names_by_concern.setdefault(concern, []).append(name)
     return [
-        Concern(concern.category, f"{', '.join(touched[key])}: {concern.message}")
-        for key, concern in first.items()
+        Concern(concern.category, f"{', '.join(names)}: {concern.message}")
+        for concern, names in names_by_concern.items()
     ]
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.special import chdtrc
 
 from .typing import Floats, Positions
 
@@ -77,23 +76,3 @@ def sum_by(values: Floats, codes: Positions | None, size: int | None = None) -> 
     shape = size or int(codes.max()) + 1, n_rows
     membership = sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape)
     return membership @ values
-
-
-def wald_test(values: Floats, covariance: Floats) -> tuple[float, int, float]:
-    """Test that values have mean 0, with a generalised inverse: the statistic, its df and p."""
-    if len(values) == 1 and covariance[0, 0] > 0:
-        statistic = float(values[0] ** 2 / covariance[0, 0])
-        return statistic, 1, float(chdtrc(1, statistic))
-    spread = np.sqrt(np.diag(covariance))
-    varying = spread > 1e-10 * spread.max(initial=0.0)
-    spread = spread[varying]
-    correlation = covariance[np.ix_(varying, varying)] / np.outer(spread, spread)
-    # Directions with no variance of their own repeat the others, and add no degree of freedom.
-    variances, axes = np.linalg.eigh(correlation)
-    kept = variances > 1e-8
-    if not kept.any():
-        return 0.0, 0, 1.0
-    along_axes = values[varying] / spread @ axes[:, kept]
-    statistic = float(np.sum(along_axes**2 / variances[kept]))
-    df = int(kept.sum())
-    return statistic, df, float(chdtrc(df, statistic))

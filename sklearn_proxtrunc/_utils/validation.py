@@ -61,6 +61,23 @@ def describe_rows(flagged: Flags) -> str:
     return f"{len(rows)} rows (positions {preview(rows.tolist())})"
 
 
+def distinct_texts(values: Iterable[float]) -> dict[float, str]:
+    """Write numbers briefly, but with as many digits as it takes to tell them apart."""
+    distinct = set(values)
+    largest = max((abs(value) for value in distinct if math.isfinite(value)), default=0.0)
+    # Large clocks keep their units, and a first decimal.
+    for digits in range(min(max(6, len(f"{largest:.0f}") + 1), 17), 18):
+        texts = {value: f"{value:.{digits}g}" for value in distinct}
+        if len(set(texts.values())) == len(texts):
+            break
+    return texts
+
+
+def describe_pvalue(pvalue: float) -> str:
+    """Write a p-value as a paper would."""
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+
+
 def count_of(count: int, noun: str) -> str:
     """Write a count with its noun, such as "1 row" or "1,200 rows"."""
     if count == 1:

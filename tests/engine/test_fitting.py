@@ -1,7 +1,6 @@
 """What reaches each group's fit."""
 
 import numpy as np
-import pytest
 import sklearn
 from sklearn.pipeline import make_pipeline
 
@@ -18,8 +17,9 @@ def test_the_common_start_takes_as_many_rounds_as_it_needs():
     rows = [(name, *spell) for name, own in spells.items() for spell in own for _ in range(20)]
     by, entry, time = map(np.array, zip(*rows, strict=True))
     y = outcome(entry, time - np.arange(80) / 200, np.arange(80) % 2)
+    y["time"] -= np.arange(80) % 20 / 25 * (y["time"] > 8)
     table = pt.compare_groups(
-        pt.PLEstimator(), None, y, pt.SurvivalProbability(8.65), by=by
+        pt.PLEstimator(), None, y, pt.SurvivalProbability(8.3), by=by
     ).summary()
     assert table["conditional_on"].tolist() == [5, 5]
 
@@ -39,13 +39,20 @@ def test_a_groups_own_weights_reach_a_pipelines_transformers(cohort):
         assert_close(groups[str(label)].estimate, fit.estimate(AT_ONE), 1e-10)
 
 
-@pytest.mark.parametrize("clustered", [True, False])
-def test_a_groups_checks_use_its_own_clusters(clustered):
-    """Copies of the rows look like evidence against a sound model, unless they are clustered."""
-    cohort = make_cohort(800, random_state=0)
-    person = np.tile(np.arange(800), 60)
-    X, y, by = cohort.X.iloc[person], cohort.y[person], person % 2
-    clusters = person if clustered else None
+def test_a_groups_checks_use_its_own_clusters():
+    cohort = make_cohort(16_000, scenario="entry_affects_event", random_state=0)
+    X, y = cohort.X, cohort.y
+    by = np.arange(len(y)) % 2
+    # Clusters of like outcomes change the check's p-value a good deal.
+    clusters = np.argsort(np.argsort(y["time"])) // 200
     with recorded() as caught:
         pt.compare_groups(make_estimator("PEB"), X, y, AT_ONE, by=by, clusters=clusters)
-    assert any(w.category is pt.AssumptionWarning for w in caught) != clustered
+    own = by == 1
+    findings = [
+        pt.check_assumptions(make_estimator("PEB"), X[own], y[own], clusters=labels).summary()[
+            "finding"
+        ][0]
+        for labels in (clusters[own], None)
+    ]
+    assert findings[0] != findings[1]
+    assert f"Group '1': {findings[0]}" in str(caught[0].message)

@@ -19,12 +19,6 @@ from ..helpers import (
 )
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def test_survival_curve_has_exact_steps_and_counts_late_entrants():
     y, ax = outcome([1, 1, 3, 3, 3], [4, 5, 6, 7, 8], [1, 1, 0, 1, 0]), plt.subplots()[1]
     display = pt.plot_survival(pt.PLEstimator(), None, y, ax=ax, random_state=0)

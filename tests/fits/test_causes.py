@@ -173,7 +173,8 @@ def test_a_cause_is_judged_only_when_one_is_asked_for(estimator):
 @ignore_diagnostics
 def test_a_group_without_the_cause_has_no_incidence(estimator):
     by = (np.arange(len(Y)) % 2 == 0) & (Y["cause"] != 1)
-    result = pt.compare_groups(estimator, X, Y, pt.CumulativeIncidence(1, 1), by=by)
+    with pytest.warns(UserWarning, match="Group 'True': There is no such event"):
+        result = pt.compare_groups(estimator, X, Y, pt.CumulativeIncidence(1, 1), by=by)
     assert result["True"].estimate == 0 < result["False"].estimate
 
 

@@ -306,13 +306,8 @@ class TestDesigns:
                 r"`strata` is missing.*position 3",
             ),
             ({"clusters": np.zeros(800)}, "all rows in one cluster"),
-            (
-                {"clusters": np.arange(800) % 5, "strata": np.arange(800) % 5 == 4},
-                "stratum True has only one cluster",
-            ),
             ({"clusters": "psu"}, "'psu', which X does not have"),
             ({"clusters": [1, 2]}, "`clusters` has 2 rows but y has 800"),
-            ({"strata": np.arange(800) % 2, "refit": True}, "`strata` needs refit=False"),
         ],
     )
     def test_errors(self, design, message, cohort):

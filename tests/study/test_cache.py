@@ -8,6 +8,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -129,17 +130,19 @@ def stored_rows(folder):
         return set(database.execute("SELECT * FROM runs"))
 
 
-def test_a_cache_of_an_earlier_release_opens_keeps_its_rows_and_gives_todays_numbers(tmp_path):
-    restore(tmp_path, "cache_format_1.sql")
+@pytest.mark.parametrize(
+    "name", ["cache_format_1.sql", "0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"]
+)
+def test_a_cache_of_an_earlier_release_keeps_its_rows_and_gives_todays_numbers(tmp_path, name):
+    restore(tmp_path, name)
     before = stored_rows(tmp_path)
     pd.testing.assert_frame_equal(stored_study(tmp_path).runs, stored_study(None).runs)
     assert before < stored_rows(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"])
-def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path, name):
+def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, name)
+    restore(tmp_path, "0.3.0-cache.sql")
     stored_study(tmp_path / "fresh")
     # Another processor may simulate cohorts that differ in the last digit, and so in their digest.
     tables = []
@@ -240,4 +243,61 @@ def test_a_cache_that_cannot_be_read_is_left_alone(tmp_path):
         study(tmp_path)
     (tmp_path / "runs.sqlite").write_text("not a database, but long enough to have a header")
     with pytest.raises(ValueError, match="another `cache` folder"):
+        study(tmp_path)
+
+
+DISTRIBUTIONS = {
+    "rv_discrete": lambda top: scipy.stats.rv_discrete(values=([0, top], [0.5, 0.5])),
+    "frozen": lambda top: scipy.stats.rv_discrete(values=([0, top], [0.5, 0.5]))(),
+    "rv_histogram": lambda top: scipy.stats.rv_histogram(([1, 2], [0, 1, top]), density=False),
+    "multivariate": lambda top: scipy.stats.multivariate_normal([0, top]),
+}
+
+
+@pytest.mark.parametrize("make", DISTRIBUTIONS.values(), ids=DISTRIBUTIONS)
+def test_a_distribution_is_known_by_its_values(make):
+    used = make(2)
+    used.rvs(size=3, random_state=0)
+    assert fingerprint(used) == fingerprint(make(2)) != fingerprint(make(3))
+
+
+@pytest.mark.parametrize("kind", ["rv_discrete", "rv_histogram"])
+def test_a_scenario_whose_distribution_changes_gives_fresh_results(kind, tmp_path):
+    def runs(top, cache):
+        delay = DISTRIBUTIONS[kind](top)
+
+        def scenario(n_samples, random_state):
+            cohort = pt.datasets.make_cohort(n_samples, random_state=random_state)
+            cohort.y["time"] += delay.rvs(size=n_samples, random_state=random_state) / 10
+            return cohort
+
+        options = {"scenarios": {"delayed": scenario}, "n_runs": 3, "n_replicates": 0}
+        return pt.run_study(
+            {"PL": pt.PLEstimator()}, pt.SurvivalProbability(1), cache=cache, **options
+        ).runs
+
+    assert not runs(2, tmp_path).equals(runs(3, tmp_path))
+    pd.testing.assert_frame_equal(runs(3, tmp_path), runs(3, None))
+
+
+def test_annotations_held_as_a_function_do_not_change_a_class():
+    """Python 3.14 holds them so, with a closure that differs in every process."""
+
+    def make():
+        namespace = np.random.default_rng().random()
+        return type("Own", (pt.PLEstimator,), {"__annotate_func__": lambda format: namespace})
+
+    assert fingerprint(make()()) == fingerprint(make()())
+
+
+@pytest.mark.parametrize("damage", ["pages", "text"])
+def test_a_damaged_cache_is_named(tmp_path, damage):
+    study(tmp_path)
+    path = tmp_path / "runs.sqlite"
+    if damage == "pages":
+        path.write_bytes(path.read_bytes()[:4096].ljust(path.stat().st_size, b"\xff"))
+    else:
+        with closing(sqlite3.connect(path)) as database, database:
+            database.execute("UPDATE runs SET records = '[{'")
+    with pytest.raises(ValueError, match=r"runs\.sqlite is damaged.*another `cache` folder"):
         study(tmp_path)

@@ -1,0 +1,184 @@
+"""Differences and ratios of estimates, and the test that several agree."""
+
+import math
+import operator
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._utils.concerns import Concern, warn
+from .._utils.typing import Flags
+from .._utils.validation import count_of, distinct_texts, preview
+from .._utils.wald import ChiSquared, wald_test
+from .estimates import Estimates
+from .evidence import Evidence
+from .uncertainty import Refits, joint_covariance
+
+_FEW_EVENTS = 5  # with this many or fewer, a normal approximation is poor
+# A test needs about this many replicates, or sampled units, for each degree of freedom.
+_REPLICATES_PER_DF = 10
+_USE_LOG_RANK = "logrank_test compares groups without relying on their standard errors."
+
+
+def contrast(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
+    """Subtract one series from another, or divide by it, and raise what that adds to warn of."""
+    combined = _combine(first, second, names, kind)
+    named = dict(zip(names, (first, second), strict=True))
+    concerns = list(combined.concerns)
+    added = []
+    if combined.blind.any():
+        where = _describe_points(combined, combined.blind)
+        message = f"The {kind} has no standard error or interval at {where}: {_why_blind(named)}"
+        added.append(Concern(UserWarning, message))
+        for point in np.flatnonzero(combined.blind):
+            concerns[point] = concerns[point] + added
+    # A curve's first points always have few events, so only the last one is judged.
+    last = combined.question.points == combined.question.points.max()
+    warn(added + _few_events_concerns(named, last & ~combined.blind, "interval is too narrow"))
+    return replace(combined, concerns=concerns)
+
+
+def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
+    ratio = kind == "ratio"
+    name = f"{names[0]} {'/' if ratio else '-'} {names[1]}"
+    if first.origin != second.origin:
+        origins = distinct_texts([first.origin, second.origin])
+        raise ValueError(
+            f"{names[0]!r} is conditional on {origins[first.origin]} and {names[1]!r} on "
+            f"{origins[second.origin]}, so they describe different populations. Give them the "
+            "same `start_time`."
+        )
+    both = np.array([first.values, second.values])
+    no_logarithm = (both.min(axis=0) <= 0) | (both.max(axis=0) == np.inf)
+    if ratio and no_logarithm.any():
+        raise ValueError(
+            f"{name} has no logarithm at {_describe_points(first, no_logarithm)}, where an "
+            "estimate is not positive and finite. Leave those points out, or use `difference`."
+        )
+    with np.errstate(invalid="ignore"):  # two infinite quantiles, which are reported below
+        values = first.values / second.values if ratio else first.values - second.values
+    uncertainty = first.uncertainty.combine(second.uncertainty, first.values, second.values, ratio)
+    too_few_left = uncertainty.n_failed and len(uncertainty.successes(values)) < 2
+    if np.isnan(values).any() or too_few_left:
+        raise ValueError(
+            f"{name} is undefined, as neither curve reaches the quantile. Use a lower `q`."
+        )
+    if uncertainty.n_failed > max(first.uncertainty.n_failed, second.uncertainty.n_failed):
+        warn(uncertainty.concerns())
+    return replace(
+        first,
+        labels=first.labels | {"group" if "group" in first.labels else "estimator": name},
+        values=values,
+        uncertainty=uncertainty,
+        concerns=list(map(operator.add, first.concerns, second.concerns)),
+        inversion=None,
+        contrast=kind,
+        # The variance may be nearly all that of the group with the fewer clusters.
+        df=min(first.df, second.df),
+        evidence=_pool(first.evidence, second.evidence),
+    )
+
+
+def _pool(first: Evidence | None, second: Evidence | None) -> Evidence | None:
+    if first is None or second is None:
+        return None
+    return Evidence(
+        n_subjects=first.n_subjects + second.n_subjects,
+        n_events=first.n_events + second.n_events,
+        n_at_risk=first.n_at_risk + second.n_at_risk,
+        n_events_so_far=first.n_events_so_far + second.n_events_so_far,
+        blind=first.blind | second.blind,
+        n_effective=np.full(len(first.blind), np.nan),
+    )
+
+
+def agreement_test(named: Mapping[Any, Estimates]) -> ChiSquared:
+    """Test that several series agree at every point where each has a standard error."""
+    (first_name, first), *rest = named.items()
+    gaps = [_combine(other, first, (name, first_name), "difference") for name, other in rest]
+    values = np.concatenate([gap.values for gap in gaps])
+    with np.errstate(invalid="ignore"):
+        covariance, n_behind = joint_covariance([gap.uncertainty for gap in gaps])
+    if not (np.isfinite(values).all() and np.isfinite(covariance).all()):
+        raise ValueError(
+            "A curve does not always reach the quantile, so there is no test. Use a lower `q`."
+        )
+
+    # A spread this small beside the estimates is round-off, as when two entries are the same.
+    varying = np.sqrt(np.diag(covariance)) > 1e-12 * np.abs(first.values).max()
+    blind = np.any([gap.blind for gap in gaps], axis=0)
+    used = varying & np.tile(~blind, len(gaps))
+    design_df = min(series.df for series in named.values())
+    test = wald_test(values[used], covariance[np.ix_(used, used)], design_df)
+
+    concerns = []
+    # Points at which all entries are blind and equal, as before any event, say nothing either way.
+    differing = np.any([gap.values != 0 for gap in gaps], axis=0)
+    lost = blind & (differing | (test.df == 0))
+    if lost.any():
+        verb = "leaves out" if test.df else "has no p-value, as it cannot use"
+        message = f"The test {verb} {_describe_points(first, lost)}: {_why_blind(named)}"
+        concerns.append(Concern(UserWarning, message))
+        if test.df == 0:
+            test = ChiSquared(math.nan, 0, math.nan, design_df)
+    tested = used.reshape(len(gaps), -1).any(axis=0)
+    concerns += _few_events_concerns(named, tested, "p-value may be far too small")
+    concerns += _unsteady_concerns(test, n_behind, isinstance(first.uncertainty, Refits))
+    warn(concerns)
+    return test
+
+
+def _describe_points(series: Estimates, flagged: Flags) -> str:
+    return f"{series.question.column} {preview(series.question.points[flagged].tolist())}"
+
+
+def _why_blind(named: Mapping[Any, Estimates]) -> str:
+    names = [name for name, series in named.items() if series.blind.any()]
+    return (
+        f"the estimate of {preview(names)} has no standard error there, as happens with no "
+        f"events, no survivors, tied times or one cluster. {_USE_LOG_RANK}"
+    )
+
+
+def _few_events_concerns(named: Mapping[Any, Estimates], points: Flags, harm: str) -> list[Concern]:
+    """Object if a group has so few events, or survivors, that its spread is itself a guess."""
+    concerns = []
+    for name, series in named.items():
+        if series.evidence is None or "group" not in series.labels or not points.any():
+            continue
+        n_events = int(series.evidence.n_events_so_far[points].min())
+        n_left = int(series.evidence.n_at_risk[points].min())
+        if 0 < n_events <= _FEW_EVENTS:
+            scarce = f"{count_of(n_events, 'event')} by then"
+        elif series.question.is_probability and n_events and n_left <= _FEW_EVENTS:
+            scarce = f"{count_of(n_left, 'subject')} still at risk then"
+        else:
+            continue
+        message = (
+            f"At one {series.question.column}, the group {name!r} has only {scarce}, so the "
+            f"{harm}. {_USE_LOG_RANK}"
+        )
+        concerns.append(Concern(UserWarning, message))
+    return concerns
+
+
+def _unsteady_concerns(test: ChiSquared, n_behind: int, refit: bool) -> list[Concern]:
+    """Object if a test has more degrees of freedom than its covariance can support."""
+    if test.df > test.design_df:
+        message = (
+            f"The test has {test.df} degrees of freedom, and the design only {test.design_df:g}, "
+            "so there is no p-value. Test at fewer points, or compare restricted means."
+        )
+        return [Concern(UserWarning, message)]
+    if test.df <= 1 or n_behind >= _REPLICATES_PER_DF * test.df:
+        return []
+    advice = "Test at fewer points, or compare restricted means"
+    if refit:
+        harm = f"{n_behind} replicates, so its p-value is too small"
+        advice += ", or raise `n_replicates`"
+    else:
+        harm = f"{n_behind} sampled units, so its p-value is not reliable"
+    message = f"The test has {test.df} degrees of freedom and only {harm}. {advice}."
+    return [Concern(UserWarning, message)]

@@ -1,0 +1,112 @@
+"""How much data stands behind each estimate, and where there is too little for a standard error.
+
+A standard error measures how an estimate moves when subjects are reweighted. Where nobody has had
+the event, or everybody has, or all subjects share one cluster, no reweighting moves it. The result
+is then 0, which reads as certainty and is only a lack of evidence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._estimands.question import Question
+from .._estimators.interface import Fit
+from .._utils.concerns import Concern
+from .._utils.typing import Flags, Floats, Positions
+
+_NO_SPREAD = 1e-10  # a standard error this small, beside its estimate, is round-off
+_ADVICE = "To compare groups, use logrank_test, which needs no standard error for each."
+
+
+class Evidence(NamedTuple):
+    """The counts behind one series of estimates. The arrays have one value for each point."""
+
+    n_subjects: int
+    n_events: int
+    n_at_risk: Positions
+    n_events_so_far: Positions  # those that the estimand counts, up to each horizon
+    blind: Flags  # whether the data cannot show the estimate's spread
+    n_effective: Floats  # the subjects behind an exact interval at a blind point, or else NaN
+
+
+def gather_evidence(
+    fit: Fit, question: Question, values: Floats, std_error: Floats, one_cluster: bool
+) -> Evidence:
+    """Count subjects and events, and find the points that have no usable standard error."""
+    sample = fit.sample
+    cohort = sample.cohort
+    horizons = question.horizons(values)
+    counted = sample.risk_sets.marked
+    if question.cause is not None:
+        counted = sample.has_cause(question.cause)
+    event_times = np.sort(cohort.time[counted])
+    so_far = np.searchsorted(event_times, horizons + cohort.tolerance, "right")
+
+    # Everyone is event-free at the origin by definition, so there the certainty is real.
+    known = (so_far == 0) & (horizons <= sample.origin + cohort.tolerance)
+    scale = 1.0 if question.is_probability else np.abs(values)
+    flat = np.isfinite(values) & (std_error <= _NO_SPREAD * scale)
+    blind = (flat | one_cluster) & ~known
+
+    n_effective = np.full(len(values), np.nan)
+    if question.is_probability and not one_cluster:
+        at_an_end = np.minimum(values, 1 - values) <= _NO_SPREAD
+        for point in np.flatnonzero(blind & at_an_end):
+            n_effective[point] = _effective_size(fit, horizons[point], so_far[point])
+    at_risk = cohort.shown_at_risk(horizons)
+    if not sample.truncated:
+        at_risk = len(cohort) - np.searchsorted(np.sort(cohort.time), horizons - cohort.tolerance)
+    return Evidence(len(cohort), int(cohort.event.sum()), at_risk, so_far, blind, n_effective)
+
+
+def _effective_size(fit: Fit, horizon: float, n_events: int) -> float:
+    """Find how many subjects, all followed throughout, would give as much evidence."""
+    sample = fit.sample
+    cohort = sample.cohort
+    weight = fit.weights[:, 0]
+    efficiency = weight.sum() ** 2 / (len(weight) * (weight @ weight))
+    if n_events == 0:
+        # This is the mean number at risk, which makes the limit exact for a constant hazard.
+        start = np.maximum(cohort.entry, sample.origin) if sample.truncated else sample.origin
+        exposure = np.clip(np.minimum(cohort.time, horizon) - start, 0, None)
+        return float(efficiency * exposure.sum() / (horizon - sample.origin))
+    # Otherwise the curve has reached 0. The last few at risk stand for the share that was left.
+    levels = fit.product_limit.until(horizon).levels[:, 0]
+    if levels[-1] > 0:
+        return np.nan
+    last_step = np.count_nonzero(levels) - 1
+    return float(efficiency * sample.risk_sets.n_at_risk[last_step] / levels[last_step])
+
+
+def lacks_std_error(evidence: Evidence, std_error: Floats) -> Flags:
+    """Flag the blind points, other than the ends of a curve that is informative in between.
+
+    Every curve starts before its first event, and exact limits say all that is needed there.
+    """
+    if ((std_error > 0) & ~evidence.blind).any():
+        return evidence.blind & np.isnan(evidence.n_effective)
+    return evidence.blind
+
+
+def blind_concern(question: Question, evidence: Evidence, point: int) -> Concern:
+    """Say why a point has no standard error."""
+    where = f"{question.column} {question.points[point]:.10g}"
+    if question.is_quantile:
+        cause = (
+            f"At {where}, the curve passes the quantile in one step, as when many events are tied"
+        )
+    elif evidence.n_events_so_far[point] == 0:
+        kind = "event" if question.cause is None else "such event"
+        cause = f"There is no {kind} up to {where}"
+    elif evidence.n_at_risk[point] == 0 or np.isfinite(evidence.n_effective[point]):
+        cause = f"By {where}, everyone at risk has had the event"
+    else:
+        cause = f"At {where}, the estimate is the same however the subjects are weighted"
+    if np.isfinite(evidence.n_effective[point]):
+        limits = (
+            f"Its limits are exact binomial ones, for {evidence.n_effective[point]:.3g} subjects."
+        )
+    else:
+        limits = "Its limits are NaN."
+    message = f"{cause}, so the estimate has no standard error. {limits} {_ADVICE}"
+    return Concern(UserWarning, message, "no spread")
