@@ -6,6 +6,7 @@ from ._analyses.check_assumptions import check_assumptions
 from ._analyses.compare import compare
 from ._analyses.compare_groups import compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
+from ._analyses.robustness import robustness
 from ._analyses.sensitivity import sensitivity
 from ._bridges.cox import CoxBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
@@ -17,6 +18,7 @@ from ._diagnostics import table as _diagnostics_table
 from ._displays.assumptions import AssumptionDisplay
 from ._displays.bridge import BridgeDisplay
 from ._displays.comparison import ComparisonDisplay
+from ._displays.forest import ForestDisplay
 from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
@@ -41,6 +43,7 @@ from ._input.outcome import make_outcome
 from ._results.assumptions import AssumptionResult
 from ._results.bootstrap import BootstrapResult
 from ._results.comparison import ComparisonResult
+from ._results.robustness import RobustnessResult
 from ._results.sensitivity import SensitivityResult
 from ._results.wald import WaldResult
 from ._storage import format_1 as _format_1
@@ -64,6 +67,7 @@ __all__ = [
     "CoxBridgeRegressor",
     "CumulativeIncidence",
     "Expectation",
+    "ForestDisplay",
     "IPQWEstimator",
     "KMEstimator",
     "KendallResult",
@@ -75,6 +79,7 @@ __all__ = [
     "Quantile",
     "Residualizer",
     "RestrictedMean",
+    "RobustnessResult",
     "SensitivityDisplay",
     "SensitivityResult",
     "SieveBridgeRegressor",
@@ -97,6 +102,7 @@ __all__ = [
     "plot_bridge",
     "plot_survival",
     "plot_weights",
+    "robustness",
     "run_study",
     "sensitivity",
 ]

@@ -12,7 +12,6 @@ from .._engine.request import Request
 from .._estimators.interface import JudgedFit
 from .._results.assumptions import AssumptionResult
 from .._utils.concerns import AssumptionWarning
-from .._utils.typing import Positions, State
 
 _CAVEAT = (
     "Passing proves nothing: these checks see only some failures, and miss most in a small "
@@ -31,8 +30,9 @@ def check_assumptions(
 ) -> AssumptionResult:
     """Test whether the data contradict an estimator's assumptions.
 
+    - **Onset:** the hazard just after entry must be like the hazard later on.
     - **Entry:** once the columns have done their work, entering later must not predict the event.
-    - **Form:** a swept bridge must leave no curved effect of its columns unexplained.
+    - **Form:** a swept bridge must leave no curved effect that matters to the estimate.
     - **Censoring:** on the clock that the weights use, censoring must not depend on entry.
 
     PQB, IPQW and PEB run the same checks before their first estimate, and raise
@@ -61,6 +61,7 @@ def check_assumptions(
 
     See Also
     --------
+    robustness : What the findings are worth, in units of an estimate.
     sensitivity : For what no check can see.
 
     Examples
@@ -72,53 +73,32 @@ def check_assumptions(
     >>> cohort = pt.datasets.make_cohort(5000, scenario="entry_affects_event", random_state=0)
     >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> checks = pt.check_assumptions(peb, cohort.X, cohort.y)
-    >>> checks.summary()[["check", "hazard_ratio", "flagged"]].round(2)
-           check  hazard_ratio  flagged
-    0      entry          1.16     True
-    1       form          1.01    False
-    2  censoring          0.99    False
+    >>> checks.summary()[["check", "hazard_ratio", "verdict"]].round(1)
+           check  hazard_ratio  verdict
+    0      entry           1.2  flagged
+    1       form           1.0   passed
+    2  censoring           1.0   passed
+    3      onset           1.0   passed
     """
     request = Request(X, y, sample_weight, clusters, strata)
     labelled = fit_everyone(request, estimator)
     judged = labelled.judged
-    checks = judged.checks(request.design.clusters)
+    assessment = judged.assess(request.design.clusters)
+    checks = assessment.checks
     raise_concerns(request, [labelled], [judged.fit_concerns])
 
     cohort = judged.fit.sample.cohort
-    n_flagged = sum(check.flagged for check in checks)
+    verdicts = [check.verdict for check in checks]
+    tally = f"{verdicts.count('flagged')} of {len(checks)} checks flagged"
+    if "inconclusive" in verdicts:
+        tally += f", and {verdicts.count('inconclusive')} inconclusive"
     heading = (
         f"{labelled.labels['estimator']} on {len(cohort):,} subjects with {cohort.event.sum():,} "
-        f"events{request.design.describe()}: {n_flagged} of {len(checks)} checks flagged."
+        f"events{request.design.describe()}: {tally}."
     )
-    stages = _entry_stages(judged, checks, request.design.clusters)
-    return AssumptionResult(heading, list(map(_row, checks)), stages, _notes(judged, checks))
-
-
-def _row(check: Check) -> State:
-    return {
-        "check": check.name,
-        **check.finding.figures(),
-        "flagged": check.flagged,
-        "finding": check.found,
-        "advice": check.advice,
-    }
-
-
-def _entry_stages(
-    judged: JudgedFit, checks: list[Check], clusters: Positions | None
-) -> list[State]:
-    """List the link of entry to the event, as more and more columns are adjusted for."""
-    stages = judged.entry_before_adjustment(clusters)
-    if not stages:
-        last = "Unadjusted"
-    elif judged.fit.problem.columns.has_proxies:
-        last = "With the proxies"
-    else:
-        last = "With the covariates"
-    for check in checks:
-        if check.name == "entry":
-            stages[last] = check.finding
-    return [{"stage": name, **finding.figures()} for name, finding in stages.items()]
+    stages = [{"stage": name, **found.figures()} for name, found in assessment.entry_stages.items()]
+    rows = [check.row() for check in checks]
+    return AssumptionResult(heading, rows, stages, _notes(judged, checks))
 
 
 def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:

@@ -28,6 +28,14 @@ class SweepPlan(NamedTuple):
     max_steps: MaxSteps
     expanded: bool = False  # whether the columns are a sieve's features
 
+    def take(self, rows: Positions) -> "SweepPlan":
+        """Keep some of the rows."""
+        return self._replace(regressors=self.regressors[rows], instruments=self.instruments[rows])
+
+    def swapped(self) -> "SweepPlan":
+        """Let the regressors and the instruments change places."""
+        return self._replace(regressors=self.instruments, instruments=self.regressors)
+
 
 class TruncationSweep:
     """The truncation bridge b, which is solved backwards through the entry times."""

@@ -12,7 +12,7 @@ from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
 from .._models.risk_sets import RiskSets
-from .._utils.typing import Floats
+from .._utils.typing import Flags, Floats
 from .columns import SweepColumns
 from .equations import EventSweep, TruncationSweep
 from .sweeper import Sweeper
@@ -21,16 +21,38 @@ _MIN_ROWS_PER_REGRESSOR = 5
 
 
 class Scores(NamedTuple):
-    """Each row's score for each test column, and each column's information."""
+    """Each row's score for each test column, and the columns' information matrix."""
 
     by_row: Floats
     information: Floats
 
+    def select(self, columns: slice) -> "Scores":
+        """Keep some of the test columns."""
+        return Scores(self.by_row[:, columns], self.information[columns, columns])
 
-def event_scores(sweep: EventSweep, risk_sets: RiskSets, weights: Floats, tests: Floats) -> Scores:
-    """Score some columns against the event bridge for horizon 0."""
-    sweeper = sweep.solve_whole(weights)
+    def given(self, column: int, other: int) -> "Scores":
+        """Return the scores of one column, as they would be if another had been fitted too."""
+        contrast = np.zeros(len(self.information))
+        contrast[column] = 1.0
+        if self.information[other, other] > 0:
+            contrast[other] = -self.information[column, other] / self.information[other, other]
+        information = contrast @ self.information[:, [column]]
+        return Scores(self.by_row @ contrast[:, None], information[:, None])
+
+
+def event_scores(
+    sweep: EventSweep,
+    sweeper: Sweeper,
+    risk_sets: RiskSets,
+    tests: Floats,
+    early_until: Floats | None = None,
+) -> Scores:
+    """Score some columns against the event bridge for horizon 0, which `sweeper` has solved.
+
+    Given `early_until`, there is one more test column, which is 1 until that time in each row.
+    """
     cuts = sweep.schedule.cuts
+
     # Within a step, time is measured by the cohort's cumulative hazard. Rounding entries and exits
     # to whole steps would not do: the errors depend on entry, which is what is being tested.
     hazard = np.append(0.0, np.cumsum(risk_sets.n_marked / risk_sets.n_at_risk))
@@ -38,13 +60,39 @@ def event_scores(sweep: EventSweep, risk_sets: RiskSets, weights: Floats, tests:
     leaves = place[risk_sets.leave]
     spells = Spells(
         table=_table(sweeper, tests),
-        weight=weights[:, 0],
+        weight=sweeper.weights[:, 0],
         first=place[risk_sets.enter],
         last=np.where(risk_sets.marked, np.floor(leaves) + 1, leaves),
         marked=risk_sets.marked,
         times=sweeper.steps.times,
     )
-    return _scores(sweeper, sweep.rule, spells, sweeper.path[:, :, 0, 0])
+    path = sweeper.path[:, :, 0, 0]
+    if early_until is None:
+        return _scores(sweeper, sweep.rule, spells, path)
+
+    n_early_steps = np.searchsorted(risk_sets.times, early_until, "right")
+    goes_on = risk_sets.leave + risk_sets.marked > n_early_steps
+    scores = _scores(sweeper, sweep.rule, _split(spells, place[n_early_steps], goes_on), path)
+    by_row = scores.by_row[: len(tests)]
+    by_row[goes_on] += scores.by_row[len(tests) :]
+    return Scores(by_row, scores.information)
+
+
+def _split(spells: Spells, cut: Floats, goes_on: Flags) -> Spells:
+    """List every row's spell up to its `cut`, and then the rest of those that go on."""
+    n_rows, width = spells.table.shape
+    table = np.zeros((n_rows + np.count_nonzero(goes_on), width + 1))
+    table[:n_rows, :width] = spells.table
+    table[n_rows:, :width] = spells.table[goes_on]
+    table[:n_rows, width] = 1.0
+    return Spells(
+        table=table,
+        weight=np.append(spells.weight, spells.weight[goes_on]),
+        first=np.append(spells.first, cut[goes_on]),
+        last=np.append(np.minimum(spells.last, cut), spells.last[goes_on]),
+        marked=np.append(spells.marked & ~goes_on, spells.marked[goes_on]),
+        times=spells.times,
+    )
 
 
 def truncation_scores(
@@ -122,8 +170,8 @@ def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> S
     forms[used] = np.dstack([-left_over @ mean[:, :, None], left_over]) * scale[:, None, None]
     scores = np.zeros((len(spells.table), n_tests))
     add_scores(spells, sweeper.censoring, steps, _steps_in_lanes(forms), scores)
-    spread = np.einsum("kta,kat->kt", left_over, covariance[:, :, -n_tests:])
-    return Scores(scores, (scale * marked[used]) @ spread)
+    spread = left_over @ covariance[:, :, -n_tests:]
+    return Scores(scores, np.einsum("k,kst->st", scale * marked[used], spread))
 
 
 def _left_over(

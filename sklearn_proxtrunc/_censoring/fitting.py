@@ -58,6 +58,9 @@ class CensoringSetup:
         model: Any = None,
         covariates: CodedColumns | None = None,
     ) -> None:
+        self._cohort = cohort
+        self._start_time = start_time
+        self._model = model
         self.horizon = horizon
         self.covariates = covariates
         self.marginal = MarginalCensoring(cohort, floor, clock, start_time)
@@ -76,6 +79,13 @@ class CensoringSetup:
     def concerns(self) -> list[Concern]:
         """The faults that were found in the model's covariates."""
         return [] if self.covariates is None else list(self.covariates.concerns)
+
+    def on_clock(self, clock: str) -> "CensoringSetup":
+        """Return the same set-up with censoring measured on another clock."""
+        floor = self.marginal.template.floor
+        return CensoringSetup(
+            self._cohort, floor, self.horizon, clock, self._start_time, self._model, self.covariates
+        )
 
     def solve(self, weights: Floats) -> CensoringFit:
         """Fit the distribution for each column of `weights`."""

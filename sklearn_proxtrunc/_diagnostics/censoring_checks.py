@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from .._bridges.event_solver import event_solver
+from .._bridges.process import BridgeProcessRegressor
 from .._censoring.fitting import CensoringSetup
 from .._censoring.marginal import MarginalCensoring
-from .._fits.event_bridge import EventBridgeFit
+from .._fits.base import Problem
+from .._fits.event_bridge import EventBridgeFit, EventBridgeProblem
 from .._fits.weighting import WeightingFit
 from .check import Check, Finding
+from .moves import say_move
 from .statistics import Tester
 
 # Censoring before entry is worth a warning only if weighting for it moves survival this much.
@@ -36,12 +40,19 @@ def check_censoring_weights(fit: WeightingFit, tester: Tester) -> Check | None:
             f"Measured {_CLOCK_NAMES[other]} it does not: use "
             f"censoring=CensoringWeighter(clock={other!r})."
         )
+        advice += say_move("That", fit, lambda: fit.problem.with_clock(other))
     else:
         advice = (
             f"Measuring it {_CLOCK_NAMES[other]} does not help. Use PEBEstimator, which needs no "
             "censoring weights."
         )
-    return Check("censoring", finding, found, advice)
+        advice += say_move("That", fit, lambda: _without_weights(fit))
+    return Check("censoring", finding, found, "flagged", advice)
+
+
+def _without_weights(fit: WeightingFit) -> Problem:
+    solver = event_solver(BridgeProcessRegressor(), fit.sample.cohort, fit.problem.columns)
+    return EventBridgeProblem(fit.sample, solver)
 
 
 def check_weights_at_entry(
@@ -50,18 +61,18 @@ def check_weights_at_entry(
     """Judge the weights for censoring before entry that PEB was given."""
     if (finding := tester.censoring("origin", tester.censoring_covariates(setup))) is None:
         return None
-    move = tester.move(fit.entry_weights[tester.rows]) if finding.material else 0.0
-    if move <= _MIN_MOVE:
+    move = tester.move(fit.entry_weights[tester.rows]) if finding.material else None
+    if move is None or move.size <= _MIN_MOVE:
         found = (
             f"Nothing speaks against the weights for censoring before entry ({finding.describe()})."
         )
         return Check("censoring", finding, found)
     found = (
         f"Censoring, measured from the origin, depends on the entry time ({finding.describe()}), "
-        f"so the weights for censoring before entry, which move survival by {move:.3f}, are wrong."
+        f"so the weights for censoring before entry, which {move.describe()}, are wrong."
     )
     advice = "Unless people can be lost before they enter, use censoring=None."
-    return Check("censoring", finding, found, advice)
+    return Check("censoring", finding, found, "flagged", advice)
 
 
 def check_censoring_before_entry(tester: Tester) -> Check | None:
@@ -70,12 +81,12 @@ def check_censoring_before_entry(tester: Tester) -> Check | None:
     covariates = tester.columns.covariates.values
     if (finding := tester.censoring("entry", covariates)) is None:
         return None
-    move = 0.0
+    move = None
     if finding.material and _fits_better(tester.censoring("origin", covariates), finding):
         cohort = tester.cohort
         curve = MarginalCensoring(cohort, clock="origin").solve(tester.weights)
         move = tester.move(tester.weights * curve.weights(np.arange(len(cohort)), cohort.entry))
-    if move <= _MIN_MOVE:
+    if move is None or move.size <= _MIN_MOVE:
         size = finding.describe()
         if finding.material:
             found = (
@@ -87,16 +98,14 @@ def check_censoring_before_entry(tester: Tester) -> Check | None:
     found = (
         "Censoring follows the origin's clock rather than the time since entry "
         f"({finding.describe()}), so some people may be censored before they can enter. Allowing "
-        f"for that moves survival by {move:.3f}."
+        f"for that would {move.describe()}."
     )
     advice = "If that can happen in this cohort, use censoring=CensoringWeighter(clock='origin')."
-    return Check("censoring", finding, found, advice)
+    return Check("censoring", finding, found, "flagged", advice)
 
 
 def _fits_better(other: Finding | None, own: Finding) -> bool:
     """Say whether the other clock fits, and by a wider margin than chance would give."""
     if other is None:
         return True
-    z_other = abs(other.log_hazard_ratio / other.std_error)
-    z_own = abs(own.log_hazard_ratio / own.std_error)
-    return not other.material and z_other < z_own / 2
+    return not other.material and other.z < own.z / 2

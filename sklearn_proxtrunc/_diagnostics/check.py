@@ -3,38 +3,53 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._utils.concerns import AssumptionWarning, Concern
+from .._utils.typing import State
+from .._utils.validation import describe_pvalue
 
 # A very large cohort rejects any model, so a finding must be sizeable as well as significant.
 _MAX_PVALUE = 0.01
 _MIN_LOG_HAZARD_RATIO = 0.03
 
+_Z = 1.959963984540054  # half a 95% interval, in standard errors
+
 
 class Finding(NamedTuple):
     """A score test, with the size of the effect for the column that stands out most."""
 
-    log_hazard_ratio: float  # for one SD of that column
+    log_hazard_ratio: float  # for one unit of that column, which is one SD unless it is 0 or 1
     std_error: float
     pvalue: float
     column: int = 0
 
     def figures(self) -> dict[str, float]:
         """Return the hazard ratio with its 95% limits, and the p-value."""
-        margins = ndtri(0.975) * self.std_error * np.array([0, -1, 1])
+        margins = _Z * self.std_error * np.array([0, -1, 1])
         ratio, lower, upper = np.exp((self.log_hazard_ratio + margins).clip(-20, 20)).tolist()
         return {"hazard_ratio": ratio, "ci_lower": lower, "ci_upper": upper, "pvalue": self.pvalue}
 
-    def describe(self) -> str:
+    def describe(self, unit: str = " per SD") -> str:
         """Give the size of the effect in words."""
-        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.2g}"
-        return f"hazard ratio {self.figures()['hazard_ratio']:.2f} per SD, {pvalue}"
+        ratio, lower, upper, pvalue = self.figures().values()
+        interval = f"95% interval {lower:.2f} to {upper:.2f}"
+        return f"hazard ratio {ratio:.2f}{unit}, {interval}, {describe_pvalue(pvalue)}"
+
+    @property
+    def z(self) -> float:
+        """The size of the effect, in standard errors."""
+        return abs(self.log_hazard_ratio / self.std_error)
 
     @property
     def material(self) -> bool:
         """Whether the effect is both significant and large enough to matter."""
         return self.pvalue < _MAX_PVALUE and abs(self.log_hazard_ratio) > _MIN_LOG_HAZARD_RATIO
+
+    def shrinks(self, before: "Finding") -> bool:
+        """Say whether this effect is nearer to none than another, and clearly apart from it."""
+        nearer = abs(self.log_hazard_ratio) < abs(before.log_hazard_ratio)
+        apart = abs(self.log_hazard_ratio - before.log_hazard_ratio) > _Z * self.std_error
+        return nearer and apart
 
 
 class Check(NamedTuple):
@@ -43,12 +58,24 @@ class Check(NamedTuple):
     name: str
     finding: Finding
     found: str
+    verdict: str = "passed"  # or "inconclusive", or "flagged"
     advice: str = ""
 
     @property
     def flagged(self) -> bool:
-        """Whether something is wrong; a check gives advice then, and only then."""
-        return bool(self.advice)
+        """Whether the data contradict the assumption."""
+        return self.verdict == "flagged"
+
+    def row(self) -> State:
+        """Return its row of the checks' table."""
+        return {
+            "check": self.name,
+            **self.finding.figures(),
+            "flagged": self.flagged,
+            "finding": self.found,
+            "advice": self.advice,
+            "verdict": self.verdict,
+        }
 
     @property
     def concerns(self) -> list[Concern]:

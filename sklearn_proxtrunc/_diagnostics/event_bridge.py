@@ -8,7 +8,8 @@ from .._censoring.follow_up import MAX_FLOORED_SHARE
 from .._fits.event_bridge import EventBridgeFit
 from .._fits.event_totals import SolvedHorizon
 from .._utils.concerns import Concern, PositivityWarning
-from .advice import FEWER_COLUMNS, NARROWER_ENTRY
+from .._utils.typing import Floats
+from .advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
 from .censoring_checks import check_censoring_before_entry, check_weights_at_entry
 from .check import Check
 from .judge import Judge, Support
@@ -21,6 +22,7 @@ _MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
 _MIN_EFFICIENCY = 0.1
 # Entry counts as late where fewer than this share of the population is still event-free.
 _FEW_SURVIVORS = 0.25
+_HORIZON_STRIDE = 8  # among the curve's knots, in the first round of a search
 
 
 class EventBridgeJudge(Judge):
@@ -51,11 +53,29 @@ class EventBridgeJudge(Judge):
 
     def supported_horizon(self) -> float:
         """Find the last time before one subject decides the estimate, or a subgroup is missed."""
-        times = self.fit.times_of(self.fit.knots())
-        alive = self.fit.product_limit.at(times)[:, 0] > 0
-        unsupported = alive & [self._dominated(solved) for solved in self.fit.solve_at(times)]
-        last = times[unsupported.argmax() - 1] if unsupported.any() else 0.0
-        return min(float(last) or self.fit.last_time, self.gaps.horizon)
+        return min(self._steady_until(self.fit.last_time), self.gaps.horizon)
+
+    def _steady_until(self, horizon: float) -> float:
+        """Find how far, up to `horizon`, no estimate rests on one subject."""
+        fit = self.fit
+        times = fit.times_of(fit.knots())
+        times = np.append(times[times < horizon], horizon)
+        times = times[fit.product_limit.at(times)[:, 0] > 0]
+
+        # Once one subject takes over, that seldom passes, so a few times can bracket the first.
+        stride = _HORIZON_STRIDE if fit.solves_sparingly else 1
+        places = np.unique(np.append(np.arange(0, len(times), stride), len(times) - 1))
+        first = self._first_dominated(times[places])
+        if first is None:
+            return horizon
+        between = times[places[first - 1] : places[first] + 1]
+        first = self._first_dominated(between)
+        assert first is not None
+        return max(float(between[first - 1]), self.sample.origin)
+
+    def _first_dominated(self, times: Floats) -> int | None:
+        flags = [self._dominated(solved) for solved in self.fit.solve_at(times)]
+        return flags.index(True) if any(flags) else None
 
     def support(self) -> Support:
         """Measure each horizon by the share of its estimate that one subject supplies."""
@@ -88,10 +108,17 @@ class EventBridgeJudge(Judge):
         ratio = solved.ratio[0]
         share = solved.heaviest_share
         if self._dominated(solved):
+            steady = min(self._steady_until(time), self.gaps.horizon)
+            way_out = f"Ask for {earlier_horizon(steady)}"
+            if steady <= self.sample.origin:
+                way_out = (
+                    "No earlier horizon is steady either. Leave out the latest entrants, transform "
+                    f"skewed columns, or {FEWER_COLUMNS}"
+                )
             message = (
-                f"One subject supplies {share:.0%} of the estimate at time {time:g}: too few "
-                "people like that one are still at risk then. Transform skewed columns, or ask for "
-                "an earlier horizon (up to `supported_horizon_`), giving up later times."
+                f"One subject (row {self.sample.cohort.rows[solved.heaviest_row]}) supplies "
+                f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
+                f"still at risk then. {way_out}."
             )
             return [Concern(PositivityWarning, message, "one survivor")]
         if ratio > _MAX_RATIO:

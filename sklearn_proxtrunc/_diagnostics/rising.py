@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._estimands.estimands import Quantile, SurvivalProbability
+from .._estimands.estimands import SurvivalProbability
 from .._estimands.question import Question
 from .._fits.base import Fit
 from .._models.curves import Curve, never_rising
@@ -39,9 +39,9 @@ def rising_by_point(fit: Fit, question: Question, values: Floats) -> list[list[C
             if (np.diff(values[order]) > 0).any():
                 monotone[order] = never_rising(values[order], cohort.at_risk(horizons[order]))
         return list(map(_rising_concern, horizons, values, monotone))
-    whole = isinstance(question.estimand, Quantile)
-    curve = fit.pointwise_curve() if whole else fit.distribution(horizons.max())
-    return rising_until(fit, curve, horizons)
+    if question.is_quantile:
+        return rising_until(fit, fit.pointwise_near(question.points), horizons)
+    return rising_until(fit, fit.outline(horizons.max()), horizons)
 
 
 def rising_until(fit: Fit, curve: Curve, horizons: Floats) -> list[list[Concern]]:

@@ -83,13 +83,18 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
 
 
 def start_time_concerns(sample: Sample) -> list[Concern]:
-    """Object if `start_time` leaves too few subjects for an estimate or an interval."""
+    """Object if `start_time` or `entry_lag` leaves too few subjects for an estimate."""
     kept = len(sample.cohort)
     enrolled = len(sample.enrolled)
     if kept == enrolled or kept >= _FEW_SUBJECTS or kept > max(2, enrolled / 2):
         return []
+    setting = f"start_time={sample.origin:g}"
+    remedy = "an earlier `start_time`"
+    if sample.n_gone_in_lag > (enrolled - kept) / 2:
+        setting = f"entry_lag={sample.entry_lag:g}"
+        remedy = "a shorter `entry_lag`"
     message = (
-        f"start_time={sample.origin:g} leaves only {kept} of {enrolled:,} subjects, so neither the "
-        "estimate nor its standard error means much. Choose an earlier `start_time`."
+        f"{setting} leaves only {kept} of {enrolled:,} subjects, so neither the estimate nor its "
+        f"standard error means much. Choose {remedy}."
     )
     return [Concern(PositivityWarning, message)]

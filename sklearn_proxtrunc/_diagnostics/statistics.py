@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +12,22 @@ from .._bridges.equations import EventSweep, SweepPlan, TruncationSweep
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score_test import Scores, event_scores, truncation_scores
 from .._bridges.sieve import SieveBridgeRegressor
+from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringSetup
 from .._censoring.marginal import MarginalCensoring
 from .._fits.base import Fit
+from .._fits.entry_adjusted import EntryLink
 from .._fits.weighting import WeightingFit
 from .._input.cohort import Cohort
-from .._input.columns import RoleColumns
 from .._kernels.step import StepRule
 from .._models.cox import PartialLikelihood
 from .._models.risk_sets import RiskSets, event_risk_sets
 from .._utils.linalg import standardise, sum_by, whiten
 from .._utils.typing import Floats, Positions
+from .._utils.validation import round_up
 from .._utils.wald import wald_test
 from .check import Finding
+from .moves import Move, largest_move, probe_times
 
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
@@ -32,12 +36,26 @@ _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is a
 _BEND_TOLERANCE = 0.05  # any direction near the best one makes a good test column
 
 
-def summarise(
-    scores: Scores, clusters: Positions | None, columns: slice = slice(None)
-) -> Finding | None:
+# The onset check's window holds this share of the events, and is tried only with this many.
+_ONSET_SHARE = 0.1
+_MIN_ONSET_EVENTS = 50
+
+
+class BridgeFindings(NamedTuple):
+    """What the score tests of a fit's bridges find; None where there is nothing to test."""
+
+    entry: Finding | None
+    link: EntryLink | None
+    onset: Finding | None
+    window: float  # the time after entry that the onset check looks at
+    form: Finding | None
+    bends: list[str]  # what the form check's columns are called
+
+
+def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
     """Test some columns jointly; return None if the data hold no information on them."""
-    by_unit = sum_by(scores.by_row[:, columns], clusters)
-    information = scores.information[columns]
+    by_unit = sum_by(scores.by_row, clusters)
+    information = np.diag(scores.information)
     total = by_unit.sum(axis=0)
     variance = by_unit.T @ by_unit
     usable = np.flatnonzero((information > 1e-6) & (np.diag(variance) > 1e-12))
@@ -72,9 +90,7 @@ class Tester:
         self.rows = rows = tested_rows(len(sample.cohort))
         self.cohort = sample.cohort.take(rows)
         self.weights = fit.weights[rows]
-        self.columns = RoleColumns(
-            *(role._replace(values=role.values[rows]) for role in fit.problem.columns)
-        )
+        self.columns = fit.problem.columns.take(rows)
         self.clusters = None if clusters is None else clusters[sample.kept[rows]]
         reusable = sample.truncated and self.cohort is sample.cohort
         self.risk_sets = sample.risk_sets if reusable else event_risk_sets(self.cohort)
@@ -82,9 +98,7 @@ class Tester:
         if fit.problem.sweep is not None:
             own = fit.problem.sweep.plan
             rule = own.rule._replace(published=False)
-            self.plan = SweepPlan(
-                own.regressors[rows], own.instruments[rows], rule, _N_STEPS, own.expanded
-            )
+            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS)
 
     @cached_property
     def event_sweep(self) -> EventSweep:
@@ -98,35 +112,83 @@ class Tester:
             stand_in = plan_sweep(SieveBridgeRegressor(max_steps=_N_STEPS), self.cohort, *sides)
         return EventSweep(self.cohort, stand_in or linear_plan(*sides))
 
+    @cached_property
+    def _event_bridge(self) -> Sweeper:
+        return self.event_sweep.solve_whole(self.weights)
+
+    def _mean_entry(self) -> float:
+        """Estimate the population's mean entry time, which a truncation bridge could not do."""
+        entry = self.cohort.entry
+        positions = np.searchsorted(self._event_bridge.steps.times, entry, "right")
+        standing_for = self.weights[:, 0] * self._event_bridge.values(positions)[:, 0]
+        return float(standing_for @ entry / standing_for.sum())
+
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         return own
 
-    def _event_scores(self, tests: Floats) -> Scores:
-        return event_scores(self.event_sweep, self.risk_sets, self.weights, tests)
+    def _event_scores(self, tests: Floats, window: float) -> Scores:
+        """Score some columns, and last of all the first `window` of each row's follow-up."""
+        until = self.cohort.entry + window + self.cohort.tolerance
+        return event_scores(self.event_sweep, self._event_bridge, self.risk_sets, tests, until)
+
+    def window(self, share: float) -> float:
+        """Find a round length of follow-up within which a share of the events happen."""
+        durations = (self.cohort.time - self.cohort.entry)[self.risk_sets.marked]
+        if not len(durations):
+            return 0.0
+        place = int(share * len(durations))
+        return round_up(np.partition(durations, place)[place], n_digits=2)
+
+    def onset_within(self, window: float) -> Finding | None:
+        """Test the first `window` of each row's follow-up."""
+        return self._onset(self._event_scores(_entry_column(self.cohort), window))
+
+    def _onset(self, scores: Scores) -> Finding | None:
+        # If all enter together, the time since entry is the outcome's own clock.
+        together = self.cohort.entry[0] == self.cohort.entry[-1]
+        if together or self.risk_sets.marked.sum() < _MIN_ONSET_EVENTS:
+            return None
+        # Those who have just entered have also entered late, so that link is set aside.
+        return summarise(scores.given(-1, other=0), self.clusters)
 
     def entry_given(self, covariates: Floats) -> Finding | None:
         """Test entry on a linear event bridge of some covariates alone."""
         sweep = EventSweep(self.cohort, linear_plan(covariates, covariates))
-        scores = event_scores(sweep, self.risk_sets, self.weights, _entry_column(self.cohort))
+        sweeper = sweep.solve_whole(self.weights)
+        scores = event_scores(sweep, sweeper, self.risk_sets, _entry_column(self.cohort))
         return summarise(scores, self.clusters)
 
-    def entry_and_form(self) -> tuple[Finding | None, Finding | None, list[str]]:
-        """Test entry on the event bridge, and the bends on the fit's own; name the bends too."""
-        tests = _entry_column(self.cohort)
-        names: list[str] = []
-        if self.plan is not None:
-            names, bends = self._bends(self.columns.truncation_side, self.plan.instruments)
-            tests = np.hstack([tests, bends])
-        scores = self._event_scores(tests)
-        entry = summarise(scores, self.clusters, slice(1))
-        form = summarise(scores, self.clusters, slice(1, None)) if names else None
-        return entry, form, names
+    def test_bridges(self) -> BridgeFindings:
+        """Test entry and onset on the event bridge, and the bends on the fit's own."""
+        names, bends = self._bends(self.columns.truncation_side)
+        findings, scores = self._test_event_bridge(bends)
+        if not names:
+            return findings
+        form = summarise(scores.select(slice(1, -1)), self.clusters)
+        return findings._replace(form=form, bends=names)
 
-    def _bends(self, side: Floats, instruments: Floats) -> tuple[list[str], Floats]:
+    def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, Scores]:
+        """Score entry, any `bends` and the onset in one pass."""
+        window = self.window(_ONSET_SHARE)
+        scores = self._event_scores(np.hstack([_entry_column(self.cohort), bends]), window)
+        entry = summarise(scores.select(slice(1)), self.clusters)
+        link = None
+        if entry is not None:
+            # A row's weight adds to the information too, which centres the scores.
+            shares = self.weights[:, 0] / self.weights.sum()
+            influence = np.zeros(len(self.fit.weights))
+            influence[self.rows] = scores.by_row[:, 0] / scores.information[0, 0]
+            influence[self.rows] -= shares * entry.log_hazard_ratio
+            link = EntryLink(entry.log_hazard_ratio, influence, self._mean_entry())
+        return BridgeFindings(entry, link, self._onset(scores), window, None, []), scores
+
+    def _bends(self, side: Floats) -> tuple[list[str], Floats]:
         """Return the bends of the instruments' risk score and of each continuous covariate.
 
-        `side` is the columns behind the `instruments`. What those already hold is taken out.
+        `side` is the columns behind the instruments. What those already hold is taken out.
         """
+        if self.plan is None:
+            return [], side[:, :0]
         coding, values, _ = self.columns.covariates
         continuous = ((values > values.min(axis=0)) & (values < values.max(axis=0))).any(axis=0)
         names = [
@@ -136,7 +198,7 @@ class Tester:
         score = side @ risk_direction(self.risk_sets, side, _BEND_TOLERANCE)
         scores = standardise(np.column_stack([score, values[:, continuous]]))[0]
         bends = standardise(bend(scores))[0]
-        held = whiten(instruments)[0]
+        held = whiten(self.plan.instruments)[0]
         new = bends - held @ (held.T @ bends / len(bends))
         variance = np.einsum("ij,ij->j", new, new) / len(new)
         kept = np.flatnonzero(variance > _MIN_NEW_VARIANCE)
@@ -160,16 +222,17 @@ class Tester:
             return np.empty((len(self.rows), 0))
         return setup.covariates.values[self.fit.sample.kept[self.rows]]
 
-    def move(self, entry_weights: Floats) -> float:
+    def move(self, entry_weights: Floats) -> Move:
         """Measure how far weighting the entrants moves survival, at its worst among three times."""
-        steps = self.event_sweep.schedule.steps
-        anchors = np.searchsorted(steps.bounds, np.array([0, 0.25, 0.5, 0.75]) * steps.bounds[-1])
+        times = probe_times(self.fit.sample)
+        schedule = self.event_sweep.schedule
+        steps, anchors = schedule.anchor(np.append(0, schedule.cuts_at(times)))
         positions = np.searchsorted(steps.times, self.cohort.entry, "right")
         sweeper = self.event_sweep.solve(steps, self.weights, anchors, positions[-1])
         values = sweeper.values(positions)
         plain = self.weights[:, 0] @ values
         weighted = entry_weights[:, 0] @ values
-        return float(np.abs(plain / plain[0] - weighted / weighted[0]).max())
+        return largest_move(times, plain[1:] / plain[0], weighted[1:] / weighted[0])
 
 
 class WeightingTester(Tester):
@@ -179,20 +242,18 @@ class WeightingTester(Tester):
 
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         """Swap the two sides, as the event bridge does."""
-        return own._replace(regressors=own.instruments, instruments=own.regressors)
+        return own.swapped()
 
-    def entry_and_form(self) -> tuple[Finding | None, Finding | None, list[str]]:
-        """Test entry on the event bridge, and the bends on the truncation bridge."""
-        entry = summarise(self._event_scores(_entry_column(self.cohort)), self.clusters)
-        if self.plan is None:
-            return entry, None, []
-        names, bends = self._bends(self.columns.event_side, self.plan.instruments)
-        if not names:
-            return entry, None, []
+    def test_bridges(self) -> BridgeFindings:
+        """Test entry and onset on the event bridge, and the bends on the truncation bridge."""
+        names, bends = self._bends(self.columns.event_side)
+        findings, _ = self._test_event_bridge(bends[:, :0])
+        if self.plan is None or not names:
+            return findings
         sweep = TruncationSweep(self.cohort, self.plan)
         follow_up = self.fit.follow_up.take(self.rows)
         scores = truncation_scores(sweep, self.weights, follow_up, bends)
-        return entry, summarise(scores, self.clusters), names
+        return findings._replace(form=summarise(scores, self.clusters), bends=names)
 
 
 def _entry_column(cohort: Cohort) -> Floats:
@@ -216,4 +277,5 @@ def _censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -
     # Taking out the covariates' own scores allows for their having been fitted.
     own = information[:-1, :-1] + 0.1 * np.eye(len(coef) - 1)
     contrast = np.append(-np.linalg.solve(own, information[:-1, -1]), 1.0)
-    return Scores(likelihood.scores(coef) @ contrast[:, None], contrast @ information[:, -1:])
+    by_row = likelihood.scores(coef) @ contrast[:, None]
+    return Scores(by_row, contrast[None, :] @ information[:, -1:])

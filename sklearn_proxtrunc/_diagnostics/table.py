@@ -11,6 +11,7 @@ from .._fits.sample import Sample
 _FIELDS = {
     "n_subjects": ("{:,}", "subjects analysed"),
     "n_events": ("{:,}", "events among them"),
+    "n_gone_in_lag": ("{:,}", "left out, as they had gone within `entry_lag` of entering"),
     "conditional_on": ("{:g}", "estimates are for those event-free until this time"),
     "effective_sample_size": ("{:,.0f}", "equally weighted subjects worth as much"),
     "max_weight_share": ("{:.1%}", "share of all weight that one subject holds"),
@@ -48,6 +49,7 @@ def collect(sample: Sample, measured: dict[str, Any]) -> Diagnostics:
     counts = {
         "n_subjects": len(sample.cohort),
         "n_events": int(sample.cohort.event.sum()),
+        "n_gone_in_lag": sample.n_gone_in_lag if sample.entry_lag else None,
         "conditional_on": sample.origin,
         "min_risk_set": int(sizes.min()) if len(sizes) else None,
     }

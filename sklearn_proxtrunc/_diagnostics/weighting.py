@@ -44,7 +44,7 @@ class WeightingJudge(Judge):
         fit = self.fit
         columns = self.fit.problem.columns
         censoring = self.fit.censoring_weights()
-        final = fit.final_weights()
+        final = fit.population_weights()
         horizon = fit.problem.first_horizon
         if not 0 < final.sum() < np.inf:
             raise ValueError(
@@ -94,7 +94,11 @@ class WeightingJudge(Judge):
         cohort = self.sample.cohort
         horizons = np.linspace(self.sample.origin, fit.last_time, _N_SHOWN_HORIZONS)
         return Support(
-            weights={"time": cohort.time, "event": cohort.event, "weight": fit.final_weights()},
+            weights={
+                "time": cohort.time,
+                "event": cohort.event,
+                "weight": fit.population_weights(),
+            },
             by_horizon={"horizon": horizons, "coverage": list(map(fit.coverage, horizons))},
             warning_level=MIN_COVERAGE,
         )

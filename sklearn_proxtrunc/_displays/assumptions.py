@@ -2,9 +2,10 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
-from .canvas import COLOURS, make_axes
+from .forest import ForestDisplay
 
 
 class AssumptionDisplay:
@@ -40,18 +41,14 @@ class AssumptionDisplay:
         self : object
             The display.
         """
-        (ax,) = make_axes(ax, size=(7.0, 1.5 + 0.5 * len(self.table)))
-        ax.axvline(1, color="grey", linewidth=0.8)
-        for place, row in enumerate(self.table.itertuples()):
-            colour = COLOURS[0] if place == len(self.table) - 1 else "grey"
-            ax.hlines(place, row.ci_lower, row.ci_upper, color=colour)
-            ax.plot(row.hazard_ratio, place, "o", color=colour)
-        ax.set_yticks(range(len(self.table)), self.table["stage"])
-        ax.set(
-            xlabel="Hazard ratio for entering one SD later, with 95% interval",
-            ylim=(len(self.table) - 0.5, -0.5),
-        )
-        ax.set_title("Does entry still predict the event?", fontsize="medium")
-        self.ax_ = ax
-        self.figure_ = ax.figure
+        rows = self.table.rename(columns={"stage": "label", "hazard_ratio": "estimate"})
+        rows["muted"] = np.arange(len(rows)) < len(rows) - 1
+        forest = ForestDisplay(
+            table=rows,
+            label="Hazard ratio for entering one SD later, with 95% interval",
+            title="Does entry still predict the event?",
+            ratios=True,
+        ).plot(ax)
+        self.ax_ = forest.ax_
+        self.figure_ = forest.figure_
         return self

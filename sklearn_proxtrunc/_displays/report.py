@@ -1,6 +1,7 @@
 """Results that print as a heading, a table and notes, in a terminal or a notebook."""
 
 import html
+import textwrap
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,12 +9,20 @@ import pandas as pd
 
 from .._utils.validation import distinct_texts
 
+_WIDTH = 88
+
 _EXACT_COLUMNS = ("time", "horizon", "q", "factor", "conditional_on")  # given, not estimated
 _STYLE: dict[str, Any] = {
     "index": False,
     "max_rows": 60,
     "float_format": "{:.4f}".format,
 }
+
+
+def wrap(paragraph: str) -> str:
+    """Break a paragraph into lines that fit a terminal; a leading newline sets it apart."""
+    gap = "\n" if paragraph.startswith("\n") else ""
+    return gap + textwrap.fill(paragraph.strip(), _WIDTH)
 
 
 def _style(table: pd.DataFrame) -> dict[str, Any]:
@@ -31,7 +40,7 @@ class Report(ABC):
     def __repr__(self) -> str:
         heading, table, notes = self._report()
         body = table.to_string(**_style(table))
-        return "\n".join([heading, body, *notes])
+        return "\n".join([heading, body, *map(wrap, notes)])
 
     def _repr_html_(self) -> str:
         heading, table, notes = self._report()

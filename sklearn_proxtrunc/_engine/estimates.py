@@ -47,6 +47,7 @@ class Estimates:
     # Results from release 0.2.0 and earlier have these defaults, and so keep their limits.
     df: float = math.inf
     evidence: Evidence | None = None
+    entry_lag: float = 0.0
 
     @property
     def is_probability(self) -> bool:

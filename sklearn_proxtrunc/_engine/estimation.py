@@ -32,6 +32,21 @@ def estimate_each(
 
     The fits share one question, or have one each.
     """
+    series = estimate_quietly(request, fits, questions)
+    raise_concerns(request, fits, [concerns_of(one) for one in series])
+    return series
+
+
+def concerns_of(series: Estimates) -> list[Concern]:
+    """List all that there is to warn of in a series."""
+    horizons = series.question.horizons(series.values)
+    return furthest_first(series.concerns, horizons) + series.uncertainty.concerns()
+
+
+def estimate_quietly(
+    request: Request, fits: Sequence[LabelledFit], questions: Question | Sequence[Question]
+) -> list[Estimates]:
+    """Do as `estimate_each` does, but leave the warnings to the caller."""
     if isinstance(questions, Question):
         questions = [questions] * len(fits)
     asked = list(zip(fits, questions, strict=True))
@@ -49,16 +64,10 @@ def estimate_each(
         drawn = refit_each(request, jobs)
         series = [replace(one, uncertainty=own) for one, own in zip(series, drawn, strict=True)]
 
-    concerns = []
     for place, labelled in enumerate(fits):
         with labelled.noting_errors():
-            of_replicates = series[place].uncertainty.concerns()
-        one = _weigh_evidence(request, labelled, series[place])
-        series[place] = one
-        concerns.append(
-            furthest_first(one.concerns, one.question.horizons(one.values)) + of_replicates
-        )
-    raise_concerns(request, fits, concerns)
+            series[place].uncertainty.require_interval()
+        series[place] = _weigh_evidence(request, labelled, series[place])
     return series
 
 
@@ -176,6 +185,8 @@ def _estimate(
     values = judged.estimate(question)
     shared = labelled.shared_concerns(request)
     by_point = judged.concerns_by_point(question, values)
+    if not one_fit:
+        doubts = judged.tail_concerns(question)
     return Estimates(
         labels=labelled.labels,
         question=question,
@@ -187,6 +198,7 @@ def _estimate(
         rows=labelled.rows,
         inversion=inversion,
         df=request.design.degrees_of_freedom(labelled.rows),
+        entry_lag=judged.fit.sample.entry_lag,
     )
 
 

@@ -126,7 +126,10 @@ def _fit_groups(
 
     # Survival given one age cannot be compared with survival given another.
     asked = [check_number("start_time", group.final.start_time or 0) for group in groups.values()]
-    cohorts = {label: group.cohort for label, group in groups.items()}
+    cohorts = {}
+    for label, group in groups.items():
+        with _noting_errors(group=label):
+            cohorts[label] = group.cohort.lagged(check_number("entry_lag", group.final.entry_lag))
     start = _common_start(cohorts, max(asked))
 
     fits = []

@@ -46,6 +46,9 @@ class Uncertainty(ABC):
         replicates = self.replicates(values)
         return replicates[~np.isnan(replicates).any(axis=1)] if self.n_failed else replicates
 
+    def require_interval(self) -> None:  # noqa: B027
+        """Raise if there are too few replicates for an interval."""
+
     def concerns(self) -> list[Concern]:
         """Report any trouble in making the replicates."""
         return []
@@ -97,12 +100,20 @@ class Refits(Uncertainty):
         """Take each replicate's logarithm."""
         return Refits(np.log(self.values), self.errors)
 
+    def _describe_failures(self) -> tuple[str, str]:
+        cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
+        return f"of {len(self.values)} bootstrap replicates", cause
+
+    def require_interval(self) -> None:
+        """Raise if fewer than two replicates are left."""
+        if len(self.values) - self.n_failed < 2:
+            of_all, cause = self._describe_failures()
+            raise ValueError(f"{self.n_failed} {of_all} failed, so there is no interval. {cause}")
+
     def concerns(self) -> list[Concern]:
         """Report failed and infinite replicates; raise if too few are left for an interval."""
-        of_all = f"of {len(self.values)} bootstrap replicates"
-        cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
-        if len(self.values) - self.n_failed < 2:
-            raise ValueError(f"{self.n_failed} {of_all} failed, so there is no interval. {cause}")
+        self.require_interval()
+        of_all, cause = self._describe_failures()
         messages = []
         if self.n_failed:
             messages.append(

@@ -18,6 +18,7 @@ class Average(NamedTuple):
     func: Callable[[Floats], Floats]  # for events up to the horizon
     beyond: float  # the value of outliving it
     cause: Hashable = None  # if set, events of other causes count as 0
+    outlined: bool = False  # whether it is taken over the curve's `outline`
 
 
 class Distribution(ABC):
@@ -42,6 +43,17 @@ class Distribution(ABC):
     @abstractmethod
     def whole_curve(self) -> Curve:
         """Return the survival curve, which never rises."""
+
+    def outline(self, horizon: float) -> Curve:
+        """Return a curve up to `horizon` that need be right only in the area under it."""
+        return self.distribution(horizon)
+
+    def curves_near(self, probabilities: Floats) -> list[Curve]:
+        """Return curves that never rise, and need be right only where they pass some quantiles.
+
+        Their lanes, taken in order, are those of the batch.
+        """
+        return [self.whole_curve()]
 
     def check_horizon(self, horizon: float) -> None:
         """Refuse a time about which the data say nothing."""

@@ -182,13 +182,13 @@ class RestrictedMean(Estimand):
         fit.check_horizon(self._points.max())
         means = []
         for horizon in self._points:
-            curve = fit.distribution(horizon)
+            curve = fit.outline(horizon)
             means.append(curve.average(np.append(curve.times, horizon)))
         return np.array(means)
 
     def _averages(self, fit: Distribution) -> list[Average]:
         fit.check_horizon(self._points.max())
-        return [Average(horizon, np.asarray, horizon) for horizon in self._points]
+        return [Average(horizon, np.asarray, horizon, outlined=True) for horizon in self._points]
 
 
 @dataclass(frozen=True)
@@ -231,7 +231,8 @@ class Quantile(Estimand):
         return values
 
     def _evaluate(self, fit: Distribution) -> Floats:
-        return np.array([fit.whole_curve().quantile(q) for q in self._points])
+        curves = fit.curves_near(self._points)
+        return np.hstack([[curve.quantile(q) for q in self._points] for curve in curves])
 
     def _averages(self, fit: Distribution) -> list[Average]:
         # This is survival at each quantile, whose interval is then turned into the quantile's.

@@ -31,6 +31,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
     start_time: float | None
     estimand: Estimand | None
+    # This default serves the estimators that have no such setting, or were stored without it.
+    entry_lag: float = 0
     _uses_columns = True
     _solved_on_demand: tuple[str, ...] = (
         "survival_function_",
@@ -252,6 +254,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
         fit = self._judged.fit
+        cohort = cohort.lagged(fit.sample.entry_lag)
         cohort = cohort.take(cohort.reaching(fit.sample.start_time))
         warn(cohort.concerns)
         return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)

@@ -55,6 +55,9 @@ class PEBEstimator(BaseBridgeEstimator):
         and a grid beyond, as in :class:`BridgeProcessRegressor`. None takes every one.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
+    entry_lag : float, default=0
+        Move every entry this much later, and leave out those who have gone by then. Use it
+        where the hazard just after entry is unusual, as among volunteers.
     estimand : estimand, default=None
         What `predict` returns.
 
@@ -117,6 +120,7 @@ class PEBEstimator(BaseBridgeEstimator):
         shrinkage: float = 4.0,
         max_steps: MaxSteps = "auto",
         start_time: float | None = None,
+        entry_lag: float = 0,
         estimand: Estimand | None = None,
     ) -> None:
         self.truncation_proxies = truncation_proxies
@@ -127,6 +131,7 @@ class PEBEstimator(BaseBridgeEstimator):
         self.shrinkage = shrinkage
         self.max_steps = max_steps
         self.start_time = start_time
+        self.entry_lag = entry_lag
         self.estimand = estimand
 
     @property
@@ -140,7 +145,7 @@ class PEBEstimator(BaseBridgeEstimator):
             learner = BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
         else:
             learner = read_learner(self.bridge, "event")
-        sample = Sample(cohort, self.start_time)
+        sample = Sample(cohort, self.start_time, self.entry_lag)
         roles = self.truncation_proxies, self.event_proxies, self.covariates
         columns = read_roles(table, sample.cohort, *roles)
         censoring = None

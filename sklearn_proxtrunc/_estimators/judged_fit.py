@@ -1,11 +1,17 @@
 """A fit together with the judgement of it."""
 
+import operator
 from functools import cached_property
 
 import numpy as np
 
-from .._diagnostics.assumptions import entry_before_adjustment, run_checks
-from .._diagnostics.check import Check, Finding
+from .._diagnostics.assumptions import (
+    Assessment,
+    Checks,
+    assess,
+    run_checks,
+)
+from .._diagnostics.entry_check import adjust_for_entry
 from .._diagnostics.event_bridge import EventBridgeJudge
 from .._diagnostics.judge import Judge
 from .._diagnostics.linearity import linearity_concerns
@@ -13,14 +19,14 @@ from .._diagnostics.proxies import residual_concerns
 from .._diagnostics.rising import rising_by_point
 from .._diagnostics.risk_sets import start_time_concerns
 from .._diagnostics.table import Diagnostics, collect
+from .._diagnostics.tails import tail_concerns
 from .._diagnostics.weighting import WeightingJudge
 from .._estimands.inversion import Inversion
 from .._estimands.question import Question
 from .._fits.base import Fit, Problem
 from .._fits.event_bridge import EventBridgeFit
-from .._fits.product_limit import ProductLimitFit
+from .._fits.product_limit import ProductLimitFit, ProductLimitProblem
 from .._fits.weighting import WeightingFit
-from .._input.cohort import Cohort
 from .._input.faults import split_row_concerns
 from .._input.table import Table
 from .._utils.concerns import Concern, pack_concerns, unpack_concerns
@@ -43,12 +49,12 @@ class JudgedFit:
     def __init__(self, fit: Fit | State, concerns: list[Concern]) -> None:
         self._fit = fit
         self.fit_concerns = concerns  # those that were found while fitting
-        self._checks: list[Check] | None = None
+        self._checks: dict[bytes, Checks] = {}  # by the clusters that they allowed for
 
     @classmethod
     def solve(cls, problem: Problem, table: Table) -> tuple["JudgedFit", Diagnostics]:
         """Fit a problem with its cohort's own weights, and diagnose the result."""
-        judged = cls(problem.solve(problem.sample.enrolled.weight[:, None]), [])
+        judged = cls(problem.solve_as_sampled(), [])
         measured, concerns = judged.judge.diagnose()
         faults = split_row_concerns(table, problem.sample.enrolled) + problem.columns.concerns
         faults += residual_concerns(problem.columns, table, problem.sample.enrolled)
@@ -61,7 +67,7 @@ class JudgedFit:
         if isinstance(self._fit, dict):
             state = self._fit
             kinds = {kind.kind: kind for kind in _JUDGES}
-            fit = kinds[state["kind"]].unpack(state, Cohort.unpack(state["cohort"]))
+            fit = kinds[state["kind"]].unpack(state)
             self._fit = fit
             return fit
         return self._fit
@@ -122,39 +128,66 @@ class JudgedFit:
             influence[:, first : first + size] = self.fit.influence(averages[first : first + size])
         if not question.is_quantile:
             return influence, None
-        curve = self.fit.whole_curve()
         errors = np.linalg.norm(influence, axis=0)
+        # The curve is read at each quantile, and at the ends of its 95% interval.
+        wanted = question.points + np.outer([0, -1.96, 1.96], errors)
+        (curve,) = self.fit.curves_near(wanted.ravel())
         return influence, Inversion(curve.times, curve.levels[:, 0], question.points, errors)
 
     def influence_concerns(self, question: Question, influence: Floats) -> list[list[Concern]]:
         """Return, for each point, any doubt that its influence makes a good interval."""
-        return linearity_concerns(self.fit, self.fit_concerns, question, influence)
+        tails = tail_concerns(self.fit, question, influence)
+        linearity = linearity_concerns(self.fit, self.fit_concerns, question, influence)
+        return list(map(operator.add, tails, linearity))
 
-    def entry_before_adjustment(self, clusters: Positions | None) -> dict[str, Finding]:
-        """Run the entry check with no columns, and with the covariates alone."""
-        return entry_before_adjustment(self.judge.tester(clusters))
+    def tail_concerns(self, question: Question) -> list[list[Concern]]:
+        """Look for a few rows that hold most of the variance, though intervals come from refits."""
+        if not self.fit.problem.columns.width or self.why_no_influence(len(question.points)):
+            return [[] for _ in question.points]
+        return tail_concerns(self.fit, question, self.influence(question)[0])
 
-    def checks(self, clusters: Positions | None = None) -> list[Check]:
+    def _checked(self, clusters: Positions | None) -> Checks:
         """Run the assumption checks, once; `clusters` labels the enrolled rows."""
-        if clusters is not None:
-            return run_checks(self.judge, clusters)
-        if self._checks is None:
-            self._checks = run_checks(self.judge, None)
-        return self._checks
+        key = b"" if clusters is None else clusters.tobytes()
+        if key not in self._checks:
+            self._checks[key] = run_checks(self.judge, clusters)
+        return self._checks[key]
+
+    def assess(self, clusters: Positions | None) -> Assessment:
+        """Return the checks, with all that can be said of them."""
+        return assess(self.judge, self._checked(clusters).checks, clusters)
 
     def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
         """Return the flagged checks' concerns; the baselines never raise any."""
         if not self.judge.has_bridge:
             return []
-        return [concern for check in self.checks(clusters) for concern in check.concerns]
+        return [concern for check in self._checked(clusters).checks for concern in check.concerns]
+
+    def varied(self, problem: Problem) -> "JudgedFit":
+        """Fit a variation on the problem, with the concerns that are its own."""
+        other = JudgedFit(problem.solve_as_sampled(), [])
+        other.fit_concerns = other.judge.diagnose()[1]
+        return other
+
+    def product_limit(self) -> "JudgedFit":
+        """Fit product-limit to the same rows."""
+        return self.varied(ProductLimitProblem(self.fit.sample))
+
+    def entry_adjusted(self, clusters: Positions | None) -> "JudgedFit | None":
+        """Allow for the link that the entry check finds, if that check applies."""
+        link = self._checked(clusters).link
+        if link is None:
+            return None
+        adjusted = JudgedFit(adjust_for_entry(self.fit, link), self.fit_concerns)
+        adjusted.judge = self.judge
+        return adjusted
 
     def with_factor(self, factor: float) -> "JudgedFit":
         """Fit again under a sensitivity factor; the assumption checks then do not apply."""
         if factor == 1:
             return self
-        problem = self.fit.problem.with_factor(factor)
-        scaled = JudgedFit(problem.solve(problem.sample.enrolled.weight[:, None]), [])
-        scaled.fit_concerns = self.fit_concerns + scaled.judge.diagnose()[1]
+        scaled = self.varied(self.fit.problem.with_factor(factor))
+        scaled.fit_concerns = self.fit_concerns + scaled.fit_concerns
         return scaled
 
     def pack(self) -> State:

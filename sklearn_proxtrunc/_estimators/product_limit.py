@@ -21,7 +21,13 @@ class _BaseProductLimit(BaseSurvivalEstimator):
         self.estimand = estimand
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
-        sample = Sample(cohort, self.start_time, truncated=self._truncated, censored=self._censored)
+        sample = Sample(
+            cohort,
+            self.start_time,
+            self.entry_lag,
+            truncated=self._truncated,
+            censored=self._censored,
+        )
         return ProductLimitProblem(sample)
 
 
@@ -34,6 +40,9 @@ class PLEstimator(_BaseProductLimit):
     ----------
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
+    entry_lag : float, default=0
+        Move every entry this much later, and leave out those who have gone by then. Use it
+        where the hazard just after entry is unusual, as among volunteers.
     estimand : estimand, default=None
         What `predict` returns.
 
@@ -55,6 +64,16 @@ class PLEstimator(_BaseProductLimit):
     >>> fit.estimate(pt.SurvivalProbability([2, 3]))
     array([0.75, 0.5 ])
     """
+
+    def __init__(
+        self,
+        *,
+        start_time: float | None = None,
+        entry_lag: float = 0,
+        estimand: Estimand | None = None,
+    ) -> None:
+        super().__init__(start_time=start_time, estimand=estimand)
+        self.entry_lag = entry_lag
 
 
 class KMEstimator(_BaseProductLimit):

@@ -40,7 +40,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
             learner = BridgeProcessRegressor()
         else:
             learner = read_learner(self.bridge, "truncation")
-        sample = Sample(cohort, self.start_time)
+        sample = Sample(cohort, self.start_time, self.entry_lag)
         columns = self._select(table, sample.cohort)
         censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
         solver = TruncationSolver(learner, sample.cohort, columns)
@@ -48,7 +48,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
         self.bridge_ = fit.learner
-        weights = fit.final_weights()
+        weights = fit.population_weights()
         self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
         self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
@@ -57,11 +57,12 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         self, fit: WeightingFit, table: Table, columns: RoleColumns, cohort: Cohort
     ) -> float:
         regressors = columns.truncation_side
+        enrolment = cohort.entry - fit.sample.entry_lag
         return truncation_score(
             lambda times: predict_bridge(self.bridge_, regressors, times),
             columns.event_side,
             cohort,
-            fit.censoring.for_rows(table, cohort.entry, cohort.rows, lenient=True),
+            fit.censoring.for_rows(table, enrolment, cohort.rows, lenient=True),
         )
 
 
@@ -94,6 +95,9 @@ class PQBEstimator(BaseWeightingEstimator):
         or only complete cases with one weight each, which is noisier.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
+    entry_lag : float, default=0
+        Move every entry this much later, and leave out those who have gone by then. Use it
+        where the hazard just after entry is unusual, as among volunteers.
     estimand : estimand, default=None
         What `predict` returns.
 
@@ -150,6 +154,7 @@ class PQBEstimator(BaseWeightingEstimator):
         censoring: CensoringWeighter | None = None,
         ipcw: str = "time-varying",
         start_time: float | None = None,
+        entry_lag: float = 0,
         estimand: Estimand | None = None,
     ) -> None:
         self.truncation_proxies = truncation_proxies
@@ -159,6 +164,7 @@ class PQBEstimator(BaseWeightingEstimator):
         self.censoring = censoring
         self.ipcw = ipcw
         self.start_time = start_time
+        self.entry_lag = entry_lag
         self.estimand = estimand
 
     def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
@@ -187,6 +193,9 @@ class IPQWEstimator(BaseWeightingEstimator):
         As in :class:`PQBEstimator`.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
+    entry_lag : float, default=0
+        Move every entry this much later, and leave out those who have gone by then. Use it
+        where the hazard just after entry is unusual, as among volunteers.
     estimand : estimand, default=None
         What `predict` returns.
 
@@ -236,6 +245,7 @@ class IPQWEstimator(BaseWeightingEstimator):
         censoring: CensoringWeighter | None = None,
         ipcw: str = "time-varying",
         start_time: float | None = None,
+        entry_lag: float = 0,
         estimand: Estimand | None = None,
     ) -> None:
         self.covariates = covariates
@@ -243,6 +253,7 @@ class IPQWEstimator(BaseWeightingEstimator):
         self.censoring = censoring
         self.ipcw = ipcw
         self.start_time = start_time
+        self.entry_lag = entry_lag
         self.estimand = estimand
 
     def _select(self, table: Table, cohort: Cohort) -> RoleColumns:

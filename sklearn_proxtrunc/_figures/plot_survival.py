@@ -19,7 +19,8 @@ from .._utils.concerns import warn
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
 
-_N_CURVE_TIMES = 50
+_MAX_EVENT_TIMES = 50
+_N_GRID_TIMES = 33  # the origin, which costs nothing, and four groups of lanes
 _MIN_AT_RISK = 10
 
 
@@ -127,6 +128,7 @@ def plot_survival(
     for labelled in fits:
         if times is None:
             points = _curve_times([other for other in fits if other.rows is labelled.rows])
+            points = labelled.judged.fit.cheap_times(points)
         else:
             points = np.ravel(times)
         estimand = (
@@ -147,6 +149,6 @@ def _curve_times(fits: list[LabelledFit]) -> Floats:
     end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
     origin = min(sample.origin for sample in samples)
     events = np.unique(np.concatenate([s.cohort.time[s.cohort.event] for s in samples]))
-    if np.count_nonzero(events <= end) <= _N_CURVE_TIMES:
+    if np.count_nonzero(events <= end) <= _MAX_EVENT_TIMES:
         return np.unique([origin, *events[events <= end], end])
-    return np.linspace(origin, end, _N_CURVE_TIMES)
+    return np.linspace(origin, end, _N_GRID_TIMES)

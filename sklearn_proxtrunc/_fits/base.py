@@ -13,7 +13,6 @@ from .._bridges.equations import EventSweep, TruncationSweep
 from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringSetup
 from .._estimands.distribution import Average, Distribution
-from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._models.curves import Curve
 from .._utils.typing import Floats, Positions, State
@@ -27,6 +26,7 @@ class Problem(ABC):
 
     sample: Sample
     columns: RoleColumns
+    learner: Any = None  # the bridge learner, which holds no fit
     batched = True  # whether `solve` takes several weight vectors at once
     factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself
 
@@ -36,6 +36,24 @@ class Problem(ABC):
     @abstractmethod
     def solve(self, weights: Floats) -> "Fit":
         """Fit for each column of `weights`, whose rows are the enrolled cohort's."""
+
+    def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> "Problem":
+        """Pose the same method for other rows, or with another bridge learner."""
+        raise NotImplementedError("Only an estimator's own problem can be posed anew.")
+
+    def with_learner(self, learner: Any) -> "Problem":
+        """Return the same problem for another bridge learner."""
+        return self.rebuilt(self.sample, self.columns, learner)
+
+    def with_lag(self, entry_lag: float) -> "Problem":
+        """Return the same problem under a longer `entry_lag`."""
+        sample = Sample(self.sample.enrolled, self.sample.start_time, entry_lag)
+        columns = self.columns.take(np.searchsorted(self.sample.kept, sample.kept))
+        return self.rebuilt(sample, columns, copy.copy(self.learner))
+
+    def solve_as_sampled(self) -> "Fit":
+        """Fit with the cohort's own weights."""
+        return self.solve(self.sample.enrolled.weight[:, None])
 
     def why_no_influence(self) -> str | None:
         """Say what keeps the estimates from being differentiated, if anything does."""
@@ -118,6 +136,14 @@ class Fit(Distribution):
             self._whole = self.pointwise_curve().monotone(self.sample.risk_sets.n_at_risk)
         return self._whole
 
+    def pointwise_near(self, probabilities: Floats) -> Curve:
+        """Return the estimates from which a batch of one makes `curves_near`."""
+        return self.pointwise_curve()
+
+    def cheap_times(self, times: Floats) -> Floats:
+        """Move times a little, to where many of them can be solved together."""
+        return times
+
     @property
     def curve_is_cheap(self) -> bool:
         """Whether the whole curve costs little more than one estimate."""
@@ -166,16 +192,15 @@ class Fit(Distribution):
         survival = self.product_limit.levels[self.sample.risk_sets.enter, 0]
         return self.weights[:, 0] / np.maximum(survival, 1e-20)
 
+    def population_weights(self) -> Floats:
+        """Weight each row by the number that it stands for, by this fit's own method."""
+        return self.entrant_weights()
+
     def pack(self) -> State:
         """Return a batch of one as plain data, from which `unpack` rebuilds it."""
-        sample = self.sample
-        return {
-            "kind": self.kind,
-            "cohort": sample.enrolled.pack(),
-            "start_time": sample.start_time,
-        }
+        return {"kind": self.kind} | self.sample.pack()
 
     @classmethod
-    @abstractmethod
-    def unpack(cls, state: State, cohort: Cohort) -> "Fit":
-        """Undo `pack`, given the cohort that it holds."""
+    def unpack(cls, state: State) -> "Fit":
+        """Undo `pack`."""
+        raise NotImplementedError("Only an estimator's own fit is stored.")

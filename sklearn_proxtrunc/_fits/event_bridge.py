@@ -9,7 +9,6 @@ import numpy as np
 from .._bridges.event_solver import EventSolver, event_solver
 from .._censoring.fitting import CensoringSetup, unpack_censoring
 from .._estimands.distribution import Average
-from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, State
@@ -31,6 +30,7 @@ class EventBridgeProblem(Problem):
         self.sample = sample
         self.columns = solver.columns
         self.solver = solver
+        self.learner = solver.learner
         self.sweep = solver.sweep
         self.censoring = censoring
         self.batched = solver.sweep is not None and (censoring is None or censoring.batched)
@@ -39,6 +39,11 @@ class EventBridgeProblem(Problem):
         """Solve the bridge that every horizon divides by."""
         censoring = None if self.censoring is None else self.censoring.solve(weights)
         return EventBridgeFit(self, self.solver, weights, censoring)
+
+    def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
+        """Pose the event bridge for other rows, or with another bridge learner."""
+        solver = event_solver(learner, sample.cohort, columns)
+        return EventBridgeProblem(sample, solver, self.censoring)
 
 
 class EventBridgeFit(EventTotals):
@@ -109,13 +114,15 @@ class EventBridgeFit(EventTotals):
             "cuts": self.solver.schedule.cuts,
             "censoring": censoring,
             "base": self.base,
+            "solves_sparingly": self.solves_sparingly,
             "solved": {horizon: tuple(solved) for horizon, solved in self.solved.items()},
         }
 
     @classmethod
-    def unpack(cls, state: State, cohort: Cohort) -> Fit:
+    def unpack(cls, state: State) -> Fit:
         """Undo `pack`."""
-        sample = Sample(cohort, state["start_time"])
+        sample = Sample.unpack(state)
+        cohort = sample.enrolled
         columns = RoleColumns.unpack(state["columns"])
         solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
         setup = None
@@ -124,6 +131,7 @@ class EventBridgeFit(EventTotals):
             setup, censoring = unpack_censoring(state["censoring"], cohort, sample.start_time)
         problem = EventBridgeProblem(sample, solver, setup)
         fit = cls(problem, solver, cohort.weight[:, None], censoring, state["base"])
+        fit.solves_sparingly = state.get("solves_sparingly", False)
         for horizon, solved in state["solved"].items():
             fit.solved[horizon] = SolvedHorizon(*solved)
         return fit

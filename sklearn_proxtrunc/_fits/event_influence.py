@@ -89,7 +89,6 @@ class EventInfluence:
         """Add averages over the curve, which is solved at knots and filled in between them."""
         fit = self._fit
         guide = fit.product_limit.levels[:, 0]
-        all_knots = fit.knots()
         on_ratios = np.zeros((len(guide), len(averages)))
         filled_in = []
         for j, average in enumerate(averages):
@@ -100,7 +99,7 @@ class EventInfluence:
             if not on_levels[:-1].any():  # it is survival at one time, so no knots are needed
                 on_ratios[size, j] = on_levels[-1:].sum()
                 continue
-            filling = _Filling.between(np.append(all_knots[all_knots < size], size), guide)
+            filling = _Filling.between(fit.knots_until(average.horizon, average.outlined), guide)
             on_ratios[:, j] = filling.onto_knots(on_levels, len(guide))
             filled_in.append((j, on_levels, filling))
 

@@ -1,5 +1,6 @@
 """The totals of the event bridge at entry, of which all of PEB's estimates are made."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from .._utils.typing import Floats, Positions
 from .base import Fit, Problem
 
 _MAX_CURVE_HORIZONS = 128
+_OUTLINE_HORIZONS = 16
+# The search for a quantile starts from every so many knots, and then adds a few at a time.
+_SEARCH_STRIDE = 16
+_SEARCH_REACH = 4
 
 
 class SolvedHorizon(NamedTuple):
@@ -39,6 +44,10 @@ class EventTotals(Fit):
     ) -> None:
         super().__init__(problem, weights)
         self.solver = solver
+        # This says whether a question may solve only the knots that it needs. Fits from earlier
+        # releases solve them all, and so keep their numbers.
+        self.solves_sparingly = not self.curve_is_cheap
+        self._knots: dict[int, Positions] = {}
         self.censoring = censoring
 
         # An entrant also stands for those like them who were censored before they could enter.
@@ -58,6 +67,10 @@ class EventTotals(Fit):
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
         self.population = self.final.sum(axis=0)
         self.solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
+
+    def population_weights(self) -> Floats:
+        """Weight each entrant by the number that the bridge for horizon 0 says it stands for."""
+        return self.final[:, 0]
 
     def sweep_from(self, cuts: Positions, start: Floats | None = None) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
@@ -115,19 +128,77 @@ class EventTotals(Fit):
 
     def knots(self, count: int = _MAX_CURVE_HORIZONS) -> Positions:
         """Choose the cuts at which a whole curve is solved."""
-        return self.sample.risk_sets.thin(self.solver.schedule.cuts, count)
+        if count not in self._knots:
+            self._knots[count] = self.sample.risk_sets.thin(self.solver.schedule.cuts, count)
+        return self._knots[count]
 
     def times_of(self, cuts: Positions) -> Floats:
         """Return the time of the last event before each cut."""
         return np.append(0.0, self.sample.risk_sets.times)[cuts]
 
-    def distribution(self, horizon: float) -> Curve:
-        """Solve at `horizon` and some earlier times, and fill in along product-limit."""
-        guide = self.product_limit.until(horizon)
-        last = len(guide.times)
+    def cheap_times(self, times: Floats) -> Floats:
+        """Move times that would split a cell of the grid back to that cell's start."""
+        schedule = self.solver.schedule
+        cuts = schedule.cuts_at(times)
+        before = schedule.cuts[np.searchsorted(schedule.cuts, cuts, "right") - 1]
+        moved = np.maximum(self.times_of(before), self.sample.origin)
+        return np.unique(np.where(before < cuts, moved, times))
+
+    def knots_until(self, horizon: float, outlined: bool) -> Positions:
+        """Choose the cuts at which a curve up to `horizon` is solved; the last is its own."""
+        last = self.product_limit.count_steps(horizon)
         knots = self.knots()
-        knots = np.append(knots[knots < last], last)
-        return guide.through(knots, self.survival(self.times_of(knots)))
+        knots = knots[knots < last]
+        if outlined and self.solves_sparingly and len(knots) > _OUTLINE_HORIZONS + 1:
+            knots = knots[np.arange(_OUTLINE_HORIZONS + 1) * len(knots) // (_OUTLINE_HORIZONS + 1)]
+        return np.append(knots, last)
+
+    def _filled_in(self, horizon: float, knots: Positions) -> Curve:
+        """Solve at some cuts, and fill in along product-limit."""
+        return self.product_limit.until(horizon).through(knots, self.survival(self.times_of(knots)))
+
+    def distribution(self, horizon: float) -> Curve:
+        """Solve at `horizon` and at all the knots before it."""
+        return self._filled_in(horizon, self.knots_until(horizon, outlined=False))
+
+    def outline(self, horizon: float) -> Curve:
+        """Solve at `horizon` and at a few knots before it; the errors in between cancel."""
+        return self._filled_in(horizon, self.knots_until(horizon, outlined=True))
+
+    def curves_near(self, probabilities: Floats) -> list[Curve]:
+        """Solve only the knots around some quantiles, for each lane in turn."""
+        if not self.solves_sparingly:
+            return [self.whole_curve()]
+        lanes = range(self.weights.shape[1])
+        at_risk = self.sample.risk_sets.n_at_risk
+        return [self._search(probabilities, lane).monotone(at_risk) for lane in lanes]
+
+    def pointwise_near(self, probabilities: Floats) -> Curve:
+        """Return the estimates from which a batch of one makes `curves_near`."""
+        if not self.solves_sparingly:
+            return self.pointwise_curve()
+        return self._search(probabilities, lane=0)
+
+    def _search(self, probabilities: Floats, lane: int) -> Curve:
+        """Add knots until each quantile has solved ones on both sides of it."""
+        knots = self.knots()
+        guide = replace(self.product_limit, levels=self.product_limit.levels[:, [lane]])
+        chosen = np.zeros(len(knots), dtype=bool)
+        chosen[::_SEARCH_STRIDE] = True
+        chosen[-1] = True
+        while True:
+            values = self.survival(self.times_of(knots[chosen]))[:, [lane]]
+            curve = guide.through(knots[chosen], values)
+            falling = curve.monotone(self.sample.risk_sets.n_at_risk)
+            quantiles = np.concatenate([falling.quantile(q) for q in probabilities])
+            places = np.searchsorted(knots, curve.count_steps(quantiles))
+            unsettled = [
+                place for place in places if not chosen[max(place - 2, 0) : place + 2].all()
+            ]
+            if not unsettled:
+                return curve
+            for place in unsettled:
+                chosen[max(place - _SEARCH_REACH, 0) : place + _SEARCH_REACH] = True
 
     def _solve_curve(self) -> Curve:
         """Solve at the knots, and fill in along product-limit."""

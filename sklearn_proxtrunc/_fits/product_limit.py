@@ -1,14 +1,14 @@
 """Estimates from the product-limit curve."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
 from .._estimands.distribution import Average
-from .._input.cohort import Cohort
-from .._input.columns import no_columns
+from .._input.columns import RoleColumns, no_columns
 from .._models.curves import Curve
 from .._utils.typing import Flags, Floats, State
 from .base import Fit, Problem
@@ -26,6 +26,10 @@ class ProductLimitProblem(Problem):
     def solve(self, weights: Floats) -> "ProductLimitFit":
         """Defer the curve until it is asked for."""
         return ProductLimitFit(self, weights)
+
+    def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
+        """Pose product-limit for other rows."""
+        return ProductLimitProblem(sample)
 
     def with_factor(self, factor: float) -> Problem:
         """Turn to the event bridge with no columns, which is product-limit at a factor of 1."""
@@ -89,16 +93,7 @@ class ProductLimitFit(Fit):
         """Return the curve."""
         return self.product_limit
 
-    def pack(self) -> State:
-        """Add what the risk sets ignore."""
-        return super().pack() | {
-            "truncated": self.sample.truncated,
-            "censored": self.sample.censored,
-        }
-
     @classmethod
-    def unpack(cls, state: State, cohort: Cohort) -> Fit:
+    def unpack(cls, state: State) -> Fit:
         """Undo `pack`."""
-        options = {name: state[name] for name in ("truncated", "censored")}
-        sample = Sample(cohort, state["start_time"], **options)
-        return cls(ProductLimitProblem(sample), cohort.weight[:, None])
+        return ProductLimitProblem(Sample.unpack(state)).solve_as_sampled()

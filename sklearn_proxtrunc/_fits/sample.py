@@ -10,7 +10,8 @@ from .._input.causes import Causes
 from .._input.cohort import Cohort
 from .._kernels.lanes import WIDTH
 from .._models.risk_sets import RiskSets
-from .._utils.typing import Flags, Floats
+from .._utils.typing import Flags, Floats, State
+from .._utils.validation import check_number
 
 # Cohorts of up to this many rows solve this many groups of lanes together. More groups share
 # the work of listing the risk sets, but must still fit in the processor's cache or in memory.
@@ -18,16 +19,18 @@ _BATCH_GROUPS = {1500: 8, 60_000: 4, 120_000: 2, np.inf: 1}
 
 
 class Sample:
-    """The rows still followed at `start_time`, with their risk sets.
+    """The rows still followed after `entry_lag` and at `start_time`, with their risk sets.
 
-    `enrolled` is the cohort before `start_time` was applied, and `kept` finds the rows of
-    `cohort` in it.
+    `enrolled` is the cohort before either was applied, and `kept` finds the rows of `cohort` in
+    it. Only `cohort` has the lagged entry times. Censoring is fitted to the enrolled rows, so that
+    its weights also make up for those who were censored during the lag.
     """
 
     def __init__(
         self,
         cohort: Cohort,
         start_time: float | None,
+        entry_lag: float = 0.0,
         *,
         truncated: bool = True,
         censored: bool = True,
@@ -36,8 +39,13 @@ class Sample:
         self.start_time = start_time
         self.truncated = truncated
         self.censored = censored
-        self.kept = cohort.reaching(start_time)
-        rows = cohort.take(self.kept)
+        self.entry_lag = check_number("entry_lag", entry_lag)
+        lagged = cohort.lagged(self.entry_lag)
+        self.n_gone_in_lag = len(cohort) - len(lagged)
+        self.kept = lagged.reaching(start_time)
+        rows = lagged.take(self.kept)
+        if self.n_gone_in_lag:
+            self.kept = cohort.outlasting(self.entry_lag)[self.kept]
         self.cohort = rows
         self.risk_sets = RiskSets(
             rows.clock,
@@ -53,6 +61,24 @@ class Sample:
         self.complete = bool((self.risk_sets.n_survivors == 0).any())
         n_groups = next(count for limit, count in _BATCH_GROUPS.items() if len(cohort) <= limit)
         self.batch_size = WIDTH * n_groups
+
+    def pack(self) -> State:
+        """Return plain data."""
+        return {
+            "cohort": self.enrolled.pack(),
+            "start_time": self.start_time,
+            "entry_lag": self.entry_lag,
+            "truncated": self.truncated,
+            "censored": self.censored,
+        }
+
+    @classmethod
+    def unpack(cls, state: State) -> "Sample":
+        """Undo `pack`. Earlier releases stored only the settings that a fit could have."""
+        settings = {
+            name: state[name] for name in ("entry_lag", "truncated", "censored") if name in state
+        }
+        return cls(Cohort.unpack(state["cohort"]), state["start_time"], **settings)
 
     @cached_property
     def causes(self) -> Causes:

@@ -13,7 +13,6 @@ from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
 from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
 from .._censoring.follow_up import FollowUp
 from .._estimands.distribution import Average
-from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._models.curves import Curve
 from .._utils.linalg import divide_or_zero, sum_by
@@ -41,6 +40,7 @@ class WeightingProblem(Problem):
         self.columns = columns
         self.censoring = censoring
         self.solver = solver
+        self.learner = solver.learner
         self.sweep = solver.sweep
         self.case_weights = case_weights
         self.batched = solver.sweep is not None and censoring.batched
@@ -54,6 +54,18 @@ class WeightingProblem(Problem):
         """Fit the censoring distribution, then the bridge."""
         # Those who leave before `start_time` still tell how censoring goes.
         return WeightingFit(self, weights, self.censoring.solve(weights))
+
+    def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
+        """Pose weighting for other rows, or with another bridge learner."""
+        solver = TruncationSolver(learner, sample.cohort, columns)
+        return WeightingProblem(sample, columns, self.censoring, solver, self.case_weights)
+
+    def with_clock(self, clock: str) -> Problem:
+        """Return the same problem with censoring measured on another clock."""
+        censoring = self.censoring.on_clock(clock)
+        return WeightingProblem(
+            self.sample, self.columns, censoring, self.solver, self.case_weights
+        )
 
 
 class WeightingFit(Fit):
@@ -240,7 +252,7 @@ class WeightingFit(Fit):
         weights[rows] = survivors[:, 0]
         return weights
 
-    def final_weights(self) -> Floats:
+    def population_weights(self) -> Floats:
         """Return each row's whole weight for horizons up to the last entry."""
         return self._mass[:, 0] * self.censoring_weights()
 
@@ -265,9 +277,10 @@ class WeightingFit(Fit):
         }
 
     @classmethod
-    def unpack(cls, state: State, cohort: Cohort) -> Fit:
+    def unpack(cls, state: State) -> Fit:
         """Undo `pack`, fitting nothing."""
-        sample = Sample(cohort, state["start_time"])
+        sample = Sample.unpack(state)
+        cohort = sample.enrolled
         columns = RoleColumns.unpack(state["columns"])
         censoring, fitted = unpack_censoring(state["censoring"], cohort, sample.start_time)
         solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)

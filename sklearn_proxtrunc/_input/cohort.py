@@ -55,6 +55,32 @@ class Cohort:
             )
         return kept
 
+    def outlasting(self, lag: float) -> Positions:
+        """Find the rows that are still followed `lag` after their entry."""
+        kept = np.flatnonzero(self.time > self.entry + lag + self.tolerance)
+        if not len(kept):
+            raise ValueError(
+                f"entry_lag={lag:g} leaves 0 of {len(self)} rows: the longest follow-up is "
+                f"{(self.time - self.entry).max():g}. Choose a shorter lag, in the units of `time`."
+            )
+        return kept
+
+    def lagged(self, lag: float) -> "Cohort":
+        """Move every entry later, and leave out those who have gone by then."""
+        if lag == 0:
+            return self
+        rest = self.take(self.outlasting(lag))
+        clock, ranks = tie_close_times(np.append(rest.entry + lag, rest.time), self.tolerance)
+        entry, time = np.split(ranks, 2)
+        return replace(
+            rest,
+            entry=clock[entry],
+            time=clock[time],
+            clock=clock,
+            entry_rank=entry,
+            time_rank=time,
+        )
+
     def at_risk(self, times: Floats) -> Positions:
         """Count those with ``entry < t <= time``."""
         just_before = times - self.tolerance

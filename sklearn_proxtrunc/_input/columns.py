@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.concerns import Concern
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats, Positions, State
 from .coding import CodedColumns, Coding, check_width, code_columns
 from .cohort import Cohort
 from .outcome import FIELDS
@@ -46,6 +46,10 @@ class RoleColumns(NamedTuple):
     def concerns(self) -> list[Concern]:
         """The faults that were found in the columns."""
         return [concern for role in self for concern in role.concerns]
+
+    def take(self, rows: Positions) -> "RoleColumns":
+        """Keep some of the rows."""
+        return RoleColumns(*(role._replace(values=role.values[rows]) for role in self))
 
     def recode(self, table: Table, cohort: Cohort) -> "RoleColumns":
         """Code held-out rows in the same way."""

@@ -1,16 +1,24 @@
 """What `check_assumptions` returns."""
 
 import html
-import textwrap
 from typing import Any
 
 import pandas as pd
 
 from .._displays.assumptions import AssumptionDisplay
+from .._displays.report import wrap
 from .._storage.stored import Stored
 from .._utils.typing import State
 
-_WIDTH = 88  # of the printed paragraphs
+
+def describe_checks(rows: list[State]) -> list[str]:
+    """Write a paragraph for each check. The onset comes first, as it can fool the others."""
+    paragraphs = []
+    for row in sorted(rows, key=lambda row: row["check"] != "onset"):
+        verdict = "FLAGGED" if row["flagged"] else row["verdict"]
+        text = f"{row['check'].capitalize()}: {verdict}. {row['finding']} {row['advice']}"
+        paragraphs.append(text.strip())
+    return paragraphs
 
 
 class AssumptionResult(Stored):
@@ -31,8 +39,10 @@ class AssumptionResult(Stored):
         -------
         DataFrame
             One row for each ``check``. ``hazard_ratio``, with its 95% limits, is for one SD
-            of what was tested, and is about 1 if the assumption holds. ``flagged`` says
-            whether it is both significant and sizeable. ``finding`` and ``advice`` are text.
+            of what was tested, or for the time just after entry against the rest. It is about 1
+            if the assumption holds. ``verdict`` is ``"passed"``, ``"inconclusive"`` or
+            ``"flagged"``, and ``flagged`` says whether it is the last. ``finding`` and ``advice``
+            are text.
         """
         columns = [
             "check",
@@ -43,6 +53,7 @@ class AssumptionResult(Stored):
             "flagged",
             "finding",
             "advice",
+            "verdict",
         ]
         return pd.DataFrame(self._checks, columns=columns).astype(
             {"flagged": bool, "pvalue": float}
@@ -69,16 +80,10 @@ class AssumptionResult(Stored):
         return AssumptionDisplay(table=pd.DataFrame(self._stages)).plot(ax)
 
     def _paragraphs(self) -> list[str]:
-        verdicts = []
-        for row in self._checks:
-            verdict = (
-                f"{row['check'].capitalize()}: {'FLAGGED' if row['flagged'] else 'not flagged'}."
-            )
-            verdicts.append(f"{verdict} {row['finding']} {row['advice']}".strip())
-        return [self._heading, *verdicts, *self._notes]
+        return [self._heading, *describe_checks(self._checks), *self._notes]
 
     def __repr__(self) -> str:
-        return "\n\n".join(textwrap.fill(paragraph, _WIDTH) for paragraph in self._paragraphs())
+        return "\n\n".join(map(wrap, self._paragraphs()))
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in self._paragraphs())

@@ -1,48 +1,20 @@
 """What the results with intervals have in common."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._displays.comparison import ComparisonDisplay
-from .._displays.report import Report
 from .._displays.survival import SurvivalDisplay
-from .._engine.estimates import Estimates
-from .._engine.resampling import RandomWeights
-from .._engine.uncertainty import Refits, describe_source
-from .._estimands.estimands import SurvivalProbability
-from .._input.cohort import Cohort
-from .._models.curves import never_rising
-from .._storage.stored import Stored
-from .._utils.typing import Floats, State
-from .._utils.validation import check_count, check_option, distinct_texts
-
-_MIN_CURVE_POINTS = 12
+from .._engine.uncertainty import Refits
+from .._utils.typing import Floats
+from .._utils.validation import check_count, check_option
+from .series import SeriesResult
 
 
-class Result(Stored, Report):
-    """Series of estimates of one estimand, all under the same random weights."""
-
-    def __init__(self, series: Mapping[Any, Estimates], weights: RandomWeights) -> None:
-        self._series = dict(series)
-        self._weights = weights
-
-    @property
-    def _first(self) -> Estimates:
-        return next(iter(self._series.values()))
-
-    def _pack(self) -> State:
-        return super()._pack() | {
-            "_series": {key: series.pack() for key, series in self._series.items()},
-            "_weights": self._weights.pack(),
-        }
-
-    def _unpack(self, state: State) -> None:
-        super()._unpack(state)
-        self._series = {key: Estimates.unpack(series) for key, series in state["_series"].items()}
-        self._weights = RandomWeights.unpack(state["_weights"])
+class Result(SeriesResult):
+    """A result whose table has one row for each series and point."""
 
     def summary(
         self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
@@ -103,29 +75,6 @@ class Result(Stored, Report):
             self._weights.draw(range(index, index + 1))[:, 0]
         )
 
-    def _label(self) -> str:
-        label = self._first.question.label
-        contrast = self._first.contrast
-        if not contrast:
-            return label
-        prefix = "Ratio of" if contrast == "ratio" else "Difference in"
-        return f"{prefix} {label[0].lower()}{label[1:]}"
-
-    def _condition(self) -> str:
-        origins = distinct_texts(series.origin for series in self._series.values())
-        listed = " or ".join(origins[origin] for origin in sorted(origins))
-        return f"conditional on being event-free until {listed}"
-
-    def _source(self) -> str:
-        dfs = [series.df for series in self._series.values()]
-        return describe_source(self._first.uncertainty, self._weights.design, dfs)
-
-    def _title(self, level: float, simultaneous: bool = False) -> str:
-        kind = "simultaneous" if simultaneous else "pointwise"
-        return (
-            f"{self._condition().capitalize()};\n{100 * level:g}% {kind} intervals {self._source()}"
-        )
-
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary()
         scale = " on the log scale" if self._first.contrast == "ratio" else ""
@@ -140,7 +89,7 @@ class Result(Stored, Report):
         notes = []
         if any(series.has_exact_limits for series in self._series.values()):
             notes.append("Where an estimate is 0 or 1, its limits are exact binomial ones.")
-        return heading, table.drop(columns=hidden), notes
+        return heading, table.drop(columns=hidden), notes + self._lag_notes()
 
 
 class PlottedResult(Result):
@@ -179,8 +128,7 @@ class PlottedResult(Result):
         check_option("kind", kind, ["auto", "curve", "points"])
         first = self._first
         if kind == "auto":
-            many = len(first.values) >= _MIN_CURVE_POINTS
-            kind = "curve" if first.is_probability and many else "points"
+            kind = "curve" if self._makes_curves() else "points"
         if kind == "curve" and not first.is_probability:
             raise ValueError("Only probabilities over time make a curve. Use kind='points'.")
         method = method or ("log-log" if kind == "curve" else "wald")
@@ -195,31 +143,3 @@ class PlottedResult(Result):
         return SurvivalDisplay(
             table=table, y=self._at_risk(), title=title, label=self._label()
         ).plot(ax)
-
-    def _cohort_of(self, series: Estimates) -> Cohort:
-        cohort = self._weights.cohort
-        return cohort if series.rows is None else cohort.take(series.rows)
-
-    def _as_curve(
-        self, series: Estimates, level: float, method: str, simultaneous: bool
-    ) -> pd.DataFrame:
-        """Tabulate a series, moved with its band onto the nearest curve that runs one way."""
-        table = pd.DataFrame(series.columns(level, method, simultaneous)).sort_values("time")
-        sign = 1 if isinstance(series.question.estimand, SurvivalProbability) else -1
-        values = table["estimate"].to_numpy()
-        at_risk = self._cohort_of(series).at_risk(table["time"].to_numpy())
-        if (np.diff(sign * values) > 0).any():
-            monotone = sign * never_rising(sign * values, at_risk)
-            band = table[["ci_lower", "ci_upper"]].add(monotone - values, axis=0).clip(0, 1)
-            table = table.assign(estimate=monotone, **band)
-        return table
-
-    def _at_risk(self) -> Any:
-        """Return the outcome whose numbers at risk go under the curves, or one for each group."""
-        outcomes = {
-            s.labels.get("group"): self._cohort_of(s).to_outcome() for s in self._series.values()
-        }
-        if not any(series.truncated for series in self._series.values()):
-            for outcome in outcomes.values():
-                outcome["entry"] = self._weights.cohort.entry[0]
-        return outcomes.get(None, outcomes)

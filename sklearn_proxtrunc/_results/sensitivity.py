@@ -1,7 +1,6 @@
 """What `sensitivity` returns."""
 
 import functools
-import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -148,11 +147,11 @@ class SensitivityResult(Result):
         return SensitivityDisplay(table=table, label=self._label(), title=title).plot(ax)
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
-        heading, table, _ = super()._report()
+        heading, table, notes = super()._report()
         any_term = next(iter(self._terms.values()))[0]
         meaning = any_term.judged.fit.factor_meaning
         note = f"A factor g means that those {meaning}. The estimate itself assumes g = 1."
-        return heading, table, [textwrap.fill(note, 88)]
+        return heading, table, [*notes, note]
 
     def _pack(self) -> State:
         terms = {

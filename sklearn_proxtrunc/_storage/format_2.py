@@ -10,6 +10,10 @@ def upgrade_format_2(kind: type, old: State) -> State:
     state = dict(old)
     if "_analysis" in state:
         state["_judged"] = state.pop("_analysis")
+    if "_checks" in state:
+        state["_checks"] = [
+            row | {"verdict": "flagged" if row["flagged"] else "passed"} for row in state["_checks"]
+        ]
     if "_terms" in state:
         state["_terms"] = {
             key: [(sign, fit, varied, _rows(fit, state)) for sign, fit, varied in terms]

@@ -1,5 +1,6 @@
 """Checks of scalar parameters, and the wording that error messages share."""
 
+import decimal
 import difflib
 import math
 import numbers
@@ -73,6 +74,18 @@ def distinct_texts(values: Iterable[float]) -> dict[float, str]:
     return texts
 
 
+def round_up(value: float, n_digits: int) -> float:
+    """Round a positive number up to some significant digits, ignoring its round-off."""
+    with decimal.localcontext(prec=n_digits, rounding=decimal.ROUND_UP):
+        return float(+decimal.Decimal(f"{value:.9g}"))
+
+
+def decimals_for(widths: Any) -> int:
+    """Choose enough decimals to show two digits of the narrowest of some intervals."""
+    usable = [width for width in widths if 0 < width < math.inf]
+    return max(0, 1 - math.floor(math.log10(min(usable, default=0.1))))
+
+
 def describe_pvalue(pvalue: float) -> str:
     """Write a p-value as a paper would."""
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
@@ -83,6 +96,13 @@ def count_of(count: int, noun: str) -> str:
     if count == 1:
         return f"1 {noun}"
     return f"{count:,} {noun}s"
+
+
+def join_words(words: Sequence[str]) -> str:
+    """List words as a sentence does, with commas and a last "and"."""
+    if len(words) == 1:
+        return words[0]
+    return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def preview(values: Sequence[object], most: int = 6) -> str:

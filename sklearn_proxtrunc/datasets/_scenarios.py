@@ -26,6 +26,7 @@ SCENARIOS = (
     "closing_date",
     "censoring_before_entry",
     "competing_risks",
+    "healthy_volunteers",
 )
 
 _LAST_ENTRY = 2.0
@@ -59,6 +60,7 @@ def make_cohort(
         - ``"closing_date"``: censoring between times 2 and 3, whenever one entered.
         - ``"censoring_before_entry"``: censoring that can also prevent entry.
         - ``"competing_risks"``: events of the causes 1 and 2.
+        - ``"healthy_volunteers"``: 70% of those within 0.2 of their event stay away.
     random_state : int, RandomState or Generator, default=None
         The source of randomness.
 
@@ -146,6 +148,9 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
             people["follow_up"] = rng.uniform(2, 3, n) - entry
         case "censoring_before_entry":
             people["follow_up"] = rng.uniform(0, 3, n) - entry
+        case "healthy_volunteers":
+            stays_away = (event_time - entry < 0.2) & (rng.random(n) < 0.7)
+            people["follow_up"][stays_away] = 0.0
         case "competing_risks":
             people["cause"] = np.where(rng.random(n) < _first_cause_rate(u) / event_rate, 1, 2)
     return people

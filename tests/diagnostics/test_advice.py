@@ -95,7 +95,9 @@ def test_an_earlier_horizon_for_weighting():
 
 def test_an_earlier_horizon_for_the_event_bridge():
     fit = make_estimator("PEB", FLCHAIN_ROLES).fit(*flchain(50, 90))
-    advised(lambda: fit.estimate(pt.SurvivalProbability(99)), "up to `supported_horizon_`")
+    advised(
+        lambda: fit.estimate(pt.SurvivalProbability(99)), f"up to {int(fit.supported_horizon_)}"
+    )
     assert 0 < fit.estimate(pt.SurvivalProbability(fit.supported_horizon_)) < 0.4
 
 

@@ -54,12 +54,12 @@ def bias(estimator, cohort):
 @proximal
 @pytest.mark.parametrize(
     ("scenario", "direction"),
-    [("two_factors", "high"), ("entry_affects_event", "high"), ("drifting_proxy", "low")],
+    [("two_factors", "lower"), ("entry_affects_event", "lower"), ("drifting_proxy", "raise")],
 )
 def test_leftover_entry_effects_warn_and_give_the_direction_of_the_bias(name, scenario, direction):
-    with pytest.warns(pt.AssumptionWarning, match=f"enter later.*probably too {direction}"):
+    with pytest.warns(pt.AssumptionWarning, match=f"enter later.*would {direction} survival"):
         error = bias(make_estimator(name, bridge=LINEAR), large(scenario))
-    assert error * (1 if direction == "high" else -1) > 0.03
+    assert error * (1 if direction == "lower" else -1) > 0.03
 
 
 @proximal
@@ -70,13 +70,37 @@ def test_a_wrong_form_names_the_sieve_which_mends_it(name, scenario):
     assert abs(bias(make_estimator(name, bridge=SIEVE), large(scenario))) < 0.7 * before
 
 
+def test_a_misfit_that_barely_moves_survival_is_not_flagged():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-1, 1, 30_000)
+    # The hazard is curved in z, but entry has nothing to do with z, so no bridge is needed.
+    entry, time = rng.uniform(0, 0.5, len(z)), rng.exponential(1 / (0.5 + 0.5 * z**2))
+    seen = entry < time
+    y = outcome(entry[seen], time[seen], seen[seen])
+    table = pt.check_assumptions(pt.PEBEstimator(covariates=[0]), z[seen, None], y).summary()
+    form = table.set_index("check").loc["form"]
+    assert form["pvalue"] < 1e-6
+    assert form["verdict"] == "passed"
+    assert "matters little" in form["finding"]
+
+
+def test_each_check_prints_its_interval_and_a_powerless_pass_is_inconclusive():
+    cohort = make_cohort(2000, random_state=0)
+    table = checks(make_estimator("PEB"), cohort)
+    assert table["verdict"].tolist() == ["inconclusive", "passed", "passed", "passed"]
+    assert not table["flagged"].any()
+    for row in table.itertuples():
+        assert f"{row.ci_lower:.2f} to {row.ci_upper:.2f}" in row.finding
+    assert table.loc["entry", "finding"].count("95% interval") == 2
+
+
 @pytest.mark.parametrize(
     ("name", "scenario"),
     [("PQB", "closing_date"), ("PQB", "censoring_before_entry"), ("PEB", "censoring_before_entry")],
 )
 @pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
 def test_the_censoring_check_names_the_clock_that_mends_it(name, scenario):
-    with pytest.warns(pt.AssumptionWarning, match="clock='origin'"):
+    with pytest.warns(pt.AssumptionWarning, match="(?=.*would lower).*clock='origin'"):
         before = bias(make_estimator(name, bridge=LINEAR), large(scenario))
     after = bias(make_estimator(name, bridge=LINEAR, censoring=ORIGIN), large(scenario))
     assert before - after > 0.008
@@ -93,7 +117,7 @@ def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
 
 
 def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
-    with pytest.warns(pt.AssumptionWarning, match="give proxies for it to PQBEstimator"):
+    with pytest.warns(pt.AssumptionWarning, match="give proxies for what links the two"):
         assert bias(pt.IPQWEstimator(covariates="z", bridge=LINEAR), large("paper")) > 0.04
 
 
@@ -104,7 +128,7 @@ def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
 )
 def test_sound_cohorts_are_not_flagged(name, scenario):
     table = checks(make_estimator(name, bridge=LINEAR), large(scenario))
-    assert table.index.tolist() == ["entry", "form", "censoring"]
+    assert table.index.tolist() == ["entry", "form", "censoring", "onset"]
     assert not table["flagged"].any()
 
 
@@ -121,7 +145,7 @@ def test_without_columns_the_entry_check_is_coxs_score_test(cohort):
     y, weight = cohort.y, random_weights(len(cohort.y))
     found = checks(pt.PLEstimator(), cohort, sample_weight=weight)
     ratio, pvalue = oracle.score_test(y["entry"], y["time"], y["event"], y["entry"], weight)
-    assert found.index.tolist() == ["entry"]
+    assert found.index.tolist() == ["entry", "onset"]
     assert_close(found.loc["entry", "hazard_ratio"], ratio, 0.01)
     assert_close(np.log10(found.loc["entry", "pvalue"]), np.log10(pvalue), 0.1)
 
@@ -170,6 +194,7 @@ def test_pipelines_give_the_same_checks_and_learners_that_cannot_be_seen_have_no
     assert checks(make_estimator("PEB", bridge=ProductLimitRatio()), cohort).index.tolist() == [
         "entry",
         "censoring",
+        "onset",
     ]
 
 

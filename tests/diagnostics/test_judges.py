@@ -48,7 +48,7 @@ def test_event_bridge_warns_of_very_late_entry():
 
 def test_event_bridge_warns_where_one_subject_decides_a_late_horizon():
     fit = make_estimator("PEB", FLCHAIN_ROLES).fit(*flchain(50, 90))
-    with pytest.warns(pt.PositivityWarning, match="One subject supplies.*earlier horizon"):
+    with pytest.warns(pt.PositivityWarning, match="One subject .* supplies.*earlier horizon"):
         fit.estimate(pt.SurvivalProbability(97))
     assert 85 < fit.supported_horizon_ < 97
 
@@ -119,4 +119,6 @@ def test_figures_match_their_definitions(cohort):
     early = y["time"][y["event"] & (y["time"] <= y["entry"].max())]
     assert found.min_risk_set == min(((y["entry"] < t) & (t <= y["time"])).sum() for t in early)
     assert (found.floored_share, found.follow_up_coverage) == (0, 1)
-    assert all(name in repr(found) and name in found._repr_html_() for name in found)
+    assert found.n_gone_in_lag is None
+    shown = set(found) - {"n_gone_in_lag"}
+    assert all(name in repr(found) and name in found._repr_html_() for name in shown)

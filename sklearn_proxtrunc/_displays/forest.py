@@ -1,0 +1,97 @@
+"""Estimates with their intervals, one to a row."""
+
+from typing import Any, Self
+
+import pandas as pd
+
+from .._utils.validation import decimals_for
+from .canvas import COLOURS, make_axes
+
+
+class ForestDisplay:
+    """A forest plot; the ``plot`` of a Cox model or of a robustness result makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The columns ``label``, ``estimate``, ``ci_lower`` and ``ci_upper``. If it has the column
+        ``muted``, those rows are grey.
+    label : str, default="Estimate"
+        The text on the horizontal axis.
+    title : str, default=""
+        The text above the axes.
+    ratios : bool, default=False
+        Whether the estimates are ratios, which get a log axis and a line at 1.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(
+        self, *, table: pd.DataFrame, label: str = "Estimate", title: str = "", ratios: bool = False
+    ) -> None:
+        self.table = table
+        self.label = label
+        self.title = title
+        self.ratios = ratios
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        table = self.table
+        (ax,) = make_axes(ax, size=(7.0, 1.5 + 0.32 * len(table)))
+        figures = []
+        n_decimals = 2 if self.ratios else decimals_for(table["ci_upper"] - table["ci_lower"])
+        for place, row in enumerate(table.itertuples()):
+            colour = "grey" if getattr(row, "muted", False) else COLOURS[0]
+            ax.hlines(place, row.ci_lower, row.ci_upper, color=colour)
+            ax.plot(row.estimate, place, "s", color=colour)
+            estimate, lower, upper = (
+                f"{value:.{n_decimals}f}" for value in (row.estimate, row.ci_lower, row.ci_upper)
+            )
+            figures.append(f"{estimate} ({lower} to {upper})")
+
+        ax.set_yticks(range(len(table)), table["label"], parse_math=False)
+        ax.set_ylim(len(table) - 0.5, -0.5)
+        ax.tick_params(axis="y", length=0)
+        margin = ax.secondary_yaxis("right")
+        margin.set_yticks(range(len(table)), figures)
+        margin.tick_params(length=0)
+        margin.spines["right"].set_visible(False)
+        if self.ratios:
+            _use_ratio_axis(ax)
+        ax.set_xlabel(self.label, parse_math=False)
+        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        self.ax_ = ax
+        self.figure_ = ax.figure
+        return self
+
+
+def _use_ratio_axis(ax: Any) -> None:
+    """Make the axis logarithmic, with ticks at plain numbers however narrow its range is."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+    ax.axvline(1, color="grey", linewidth=0.8)
+    ax.set_xscale("log")
+    ax.autoscale(axis="x")
+    low, high = ax.get_xlim()
+    if high / low < 6:
+        ax.xaxis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
+    else:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter("{x:g}")

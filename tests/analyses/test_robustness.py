@@ -1,0 +1,205 @@
+"""The variants, their envelope and the verdict."""
+
+import functools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._estimands.question import Question
+from sklearn_proxtrunc._estimators.interface import judged_fit_of
+from sklearn_proxtrunc.datasets import make_cohort
+
+from ..helpers import (
+    AT_ONE,
+    assert_close,
+    categories,
+    ignore_diagnostics,
+    legend,
+    make_estimator,
+    outcome,
+    random_weights,
+    recorded,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
+VARIANTS = ["fitted", "flexible", "entry_adjusted", "product_limit", "envelope"]
+LIMITS = ["ci_lower", "ci_upper"]
+ESTIMANDS = [
+    pt.SurvivalProbability([0.5, 1]),
+    pt.RestrictedMean(1.5),
+    pt.Expectation(lambda t: np.minimum(t, 1.5) ** 2, 1.5),
+    pt.CumulativeIncidence([0.5, 1], 1),
+]
+
+
+@functools.cache
+def judged(scenario, name="PEB", n_samples=20_000):
+    cohort = make_cohort(n_samples, scenario=scenario, random_state=0)
+    return pt.robustness(make_estimator(name), cohort.X, cohort.y, AT_ONE), cohort.truth(AT_ONE)
+
+
+def by_variant(result):
+    return result.summary().set_index("variant")
+
+
+def text(result):
+    return " ".join(repr(result).split())
+
+
+@pytest.mark.parametrize("name", ["PQB", "PEB"])
+@pytest.mark.parametrize(
+    ("scenario", "mended_by"),
+    [
+        ("two_factors", "entry_adjusted"),
+        ("drifting_proxy", "entry_adjusted"),
+        ("nonlinear", "flexible"),
+    ],
+)
+def test_a_broken_fit_is_contradicted_and_the_envelope_still_covers(name, scenario, mended_by):
+    result, truth = judged(scenario, name)
+    errors = (by_variant(result)["estimate"] - truth).abs()
+    lower, upper = result.envelope()
+    assert result.verdict == "contradicted"
+    assert lower < truth < upper
+    assert errors[mended_by] < errors["fitted"]
+
+
+def test_a_sound_fit_is_supported_and_leaves_product_limit_out_of_the_envelope():
+    result, _ = judged("paper")
+    table = by_variant(result)
+    assert result.verdict == "supported"
+    assert table.index.tolist() == VARIANTS
+    assert_close(result.envelope(), [table["ci_lower"][:3].min(), table["ci_upper"][:3].max()], 0)
+    assert result.envelope()[1] < table.loc["product_limit", "ci_upper"]
+    assert f"was {table.loc['fitted', 'estimate']:.3f} at time 1" in text(result)
+
+
+def test_a_check_that_passes_by_losing_its_power_is_inconclusive():
+    result, _ = judged("paper", n_samples=2000)
+    assert result.verdict == "inconclusive"
+    assert "do not clearly shrink" in text(result)
+    assert result.envelope()[1] >= by_variant(result).loc["product_limit", "ci_upper"]
+
+
+def test_thin_data_are_inconclusive_and_warn(cohort):
+    X = cohort.X.assign(w2=np.random.default_rng(0).normal(size=len(cohort.y)))
+    with recorded() as caught:
+        result = pt.robustness(make_estimator("PEB"), X, cohort.y, AT_ONE)
+    assert pt.WeakProxyWarning in categories(caught)
+    assert result.verdict == "inconclusive"
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("name", ["PQB", "IPQW", "PEB"])
+def test_the_other_variants_are_what_bootstrap_gives(name, cohort):
+    rows = np.arange(len(cohort.y))
+    design = {
+        "sample_weight": random_weights(len(rows)),
+        "clusters": rows // 5,
+        "strata": rows // 200,
+    }
+    settings = {"start_time": 0.2, "entry_lag": 0.05}
+    pipeline = make_pipeline(StandardScaler(), make_estimator(name, **settings))
+    pipeline.set_output(transform="pandas")
+    table = by_variant(pt.robustness(pipeline, cohort.X, cohort.y, AT_ONE, **design))
+    estimators = {
+        "fitted": make_estimator(name, **settings),
+        "flexible": make_estimator(name, bridge=pt.SieveBridgeRegressor(), **settings),
+        "product_limit": pt.PLEstimator(**settings),
+    }
+    with recorded():
+        expected = pt.compare(estimators, cohort.X, cohort.y, AT_ONE, refit=False, **design)
+    for variant in estimators:
+        assert_close(table.loc[variant, LIMITS].astype(float), expected[variant].conf_int(), 1e-6)
+
+
+def test_without_columns_the_adjustment_is_the_slope_of_mackenzies_estimator():
+    cohort = make_cohort(1500, random_state=0)
+    entry, time, event = (cohort.y[field] for field in ("entry", "time", "event"))
+    q = (entry - entry.mean()) / entry.std()
+    times = np.sort(time[event])
+    at_risk = (entry < times[:, None]) & (times[:, None] <= time)
+
+    def log_log(beta):
+        risk = np.exp(beta * q)
+        hazard = np.append(0, np.cumsum(1 / (at_risk @ risk)))
+        weight = np.exp(risk * hazard[np.searchsorted(times, entry)])
+        survival = np.average(np.exp(-risk * hazard[np.searchsorted(times, 1)]), weights=weight)
+        return np.log(-np.log(survival))
+
+    slope = (log_log(1e-4) - log_log(-1e-4)) / 2e-4
+    link = np.log(
+        pt.check_assumptions(pt.PLEstimator(), None, cohort.y).summary()["hazard_ratio"][0]
+    )
+    result = pt.robustness(pt.PLEstimator(), None, cohort.y, AT_ONE)
+    fitted, adjusted = np.log(-np.log(by_variant(result)["estimate"][["fitted", "entry_adjusted"]]))
+    assert adjusted - fitted == pytest.approx(slope * link, rel=0.02)
+    assert "no flexible variant" in text(result)
+
+
+@pytest.mark.parametrize("name", ["PQB", "PEB"])
+@pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
+def test_the_entry_adjusted_influence_is_the_derivative_of_its_refits(name, estimand):
+    cohort = make_cohort(600, scenario="competing_risks", random_state=0)
+    # The influence holds Fuller's mixture fixed, so it is exact only without one.
+    estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(shrinkage=0))
+    with recorded():
+        adjusted = judged_fit_of(estimator.fit(cohort.X, cohort.y)).entry_adjusted(None)
+    question = Question(estimand)
+    directions = np.random.default_rng(0).normal(size=(600, 4))
+    weights = np.exp(1e-5 * np.hstack([directions, -directions]))
+    up, down = np.hsplit(question.evaluate(adjusted.fit.problem.solve(weights)), 2)
+    slopes = adjusted.influence(question)[0].T @ directions
+    assert np.linalg.norm(slopes - (up - down) / 2e-5) < 1e-3 * np.linalg.norm(slopes)
+
+
+def test_the_entry_adjusted_median_is_where_the_adjusted_curve_passes_one_half():
+    cohort = make_cohort(3000, scenario="two_factors", random_state=0)
+    estimator = make_estimator("PQB")
+    table = by_variant(pt.robustness(estimator, cohort.X, cohort.y, pt.Quantile(0.5)))
+    median, lower, upper = table.loc["entry_adjusted", ["estimate", *LIMITS]]
+    at_median = pt.robustness(estimator, cohort.X, cohort.y, pt.SurvivalProbability(median))
+    assert_close(by_variant(at_median).loc["entry_adjusted", "estimate"], 0.5, 0.005)
+    assert lower < median < upper
+
+
+def test_a_bridge_with_no_influence_is_refitted(cohort):
+    cox = pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor())
+    result = pt.robustness(cox, cohort.X, cohort.y, AT_ONE, n_replicates=8, random_state=0)
+    assert "8 replicates, each refitted" in text(result)
+    assert (np.diff(result.summary()[LIMITS]) > 0).all()
+
+
+@ignore_diagnostics
+def test_a_variant_that_does_not_apply_is_left_out_with_the_reason(cohort):
+    sieve = make_estimator("PEB", bridge=pt.SieveBridgeRegressor())
+    together = outcome(0, cohort.y["time"], cohort.y["event"])
+    result = pt.robustness(sieve, cohort.X, together, AT_ONE)
+    assert by_variant(result).index.tolist() == ["fitted", "product_limit", "envelope"]
+    assert "the sieve already" in text(result)
+    assert "entered at different times" in text(result)
+    with pytest.raises(TypeError, match="ignore delayed entry"):
+        pt.robustness(pt.KMEstimator(), None, cohort.y, AT_ONE)
+
+
+@ignore_diagnostics
+def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
+    result, _ = judged("paper")
+    labels = [label.get_text() for label in result.plot().ax_.get_yticklabels()]
+    assert labels == ["Fitted", "Flexible", "Entry-adjusted", "Product-limit", "Envelope"]
+
+    at = pt.SurvivalProbability(np.linspace(0, 2, 12))
+    curves = pt.robustness(make_estimator("PQB"), cohort.X, cohort.y, at)
+    display = curves.plot()
+    assert legend(display.ax_)[:2] == ["Fitted, with the envelope", "Flexible"]
+    assert_close(display.table[LIMITS][:12], curves.envelope(), 0)
+    assert (np.diff(curves.envelope(0.5))[1:] < np.diff(curves.envelope())[1:]).all()
+
+    stored = pickle.loads(pickle.dumps(curves))
+    pd.testing.assert_frame_equal(stored.summary(), curves.summary())
+    assert repr(stored) == repr(curves)
