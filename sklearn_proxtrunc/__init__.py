@@ -6,6 +6,9 @@ from ._analyses.check_assumptions import check_assumptions
 from ._analyses.compare import compare
 from ._analyses.compare_groups import compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
+from ._analyses.describe_population import describe_population
+from ._analyses.logrank_test import logrank_test
+from ._analyses.population_cox import PopulationCoxRegressor
 from ._analyses.robustness import robustness
 from ._analyses.sensitivity import sensitivity
 from ._bridges.cox import CoxBridgeRegressor
@@ -75,6 +78,7 @@ __all__ = [
     "PEBEstimator",
     "PLEstimator",
     "PQBEstimator",
+    "PopulationCoxRegressor",
     "PositivityWarning",
     "Quantile",
     "Residualizer",
@@ -97,6 +101,8 @@ __all__ = [
     "compare_groups",
     "conditional_kendall_tau",
     "datasets",
+    "describe_population",
+    "logrank_test",
     "make_outcome",
     "numbers_at_risk",
     "plot_bridge",

@@ -84,6 +84,34 @@ def with_factor(side, factor, n_samples, random_state):
     return SimpleNamespace(X=X.iloc[seen], y=y), np.mean(time > 1)
 
 
+def exposed(n_samples, random_state, *, effect=0.3, confounded=False, frailty=False):
+    """Simulate variations on the scenario "exposure"; also return everyone, before truncation.
+
+    `confounded` makes x depend on z, and `frailty` makes the hazards proportional.
+    """
+    rng = np.random.default_rng(random_state)
+    n = 4 * n_samples
+    z, u = np.maximum(rng.normal(0.6, 0.45, (2, n)), 0)
+    x = (rng.random(n) < (1 / (1 + np.exp(1.5 - 2.5 * z)) if confounded else 0.5)).astype(float)
+    rate = 0.1 + 0.5 * z + 0.9 * u + effect * x
+    if frailty:
+        rate = 0.25 * np.exp(0.5 * z + 1.3 * u + effect * x)
+    time = rng.exponential(1 / rate)
+    entry = np.maximum(2 - rng.exponential(1 / (0.1 + 0.25 * z + u * (0.3 + 1.2 * x))), 0)
+    lost = entry + 2 * rng.weibull(2, n)
+    w1 = 1.4 + 0.3 * z - 0.9 * u + rng.normal(0, 0.25, n)
+    w2 = 0.6 - 0.2 * z + 0.5 * u + rng.normal(0, 0.25, n)
+    X = pd.DataFrame({"w1": w1, "w2": w2, "z": z, "x": x})
+    seen = np.flatnonzero(entry < time)[:n_samples]
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time <= lost)[seen])
+    return SimpleNamespace(X=X.iloc[seen], y=y, everyone=X.assign(u=u, time=time))
+
+
+def standardised_difference(everyone, effect=0.3):
+    """Return the true difference in P(T > 1) that `exposed` makes to some people."""
+    return np.exp(-0.1 - 0.5 * everyone["z"] - 0.9 * everyone["u"]).mean() * np.expm1(-effect)
+
+
 def random_weights(n, seed=0):
     return np.random.default_rng(seed).uniform(0.3, 3, n)
 

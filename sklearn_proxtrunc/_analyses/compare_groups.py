@@ -8,6 +8,8 @@ from .._engine.estimation import estimate_each
 from .._engine.fitting import fit_each
 from .._engine.request import Request
 from .._estimands.estimands import Estimand
+from .._input.roles import Role
+from .._population.standardise import standardise_groups
 from .._results.comparison import ComparisonResult
 from .._utils.parallel import RandomState
 
@@ -19,6 +21,8 @@ def compare_groups(
     estimand: Estimand,
     *,
     by: Any,
+    adjust: Role = None,
+    target: Any = None,
     n_replicates: int = 200,
     refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
@@ -31,7 +35,8 @@ def compare_groups(
 
     Each group is fitted alone, and all are conditional on the same time: the latest of
     their first entries, or the estimator's `start_time` if that is later. A contrast
-    describes the groups. It is not the effect of a treatment.
+    describes the groups. With `adjust`, it describes them as if they agreed on the means of some
+    columns. It is the effect of a treatment only if that removes all confounding.
 
     Parameters
     ----------
@@ -47,6 +52,11 @@ def compare_groups(
     by : str, list of str or array-like of shape (n_samples,)
         The groups' labels, or the name of a column of `X`, which may also have a role. Several
         names give a group for each combination.
+    adjust : str or list of str, default=None
+        Columns to standardise for. With a bridge, they must be among the estimator's
+        `covariates`. The result's ``balance()`` shows their means before and after.
+    target : str or label, default=None
+        The group to standardise to. None is the whole population.
     n_replicates : int, default=200
         The number of replicates.
     refit : bool, default=None
@@ -68,6 +78,7 @@ def compare_groups(
 
     See Also
     --------
+    logrank_test : One test of the groups' whole curves.
     plot_survival : With `by`, it draws the groups' curves.
     sensitivity : With `by`, it shows what would erase a difference.
 
@@ -102,5 +113,6 @@ def compare_groups(
         random_state=random_state,
     )
     question = request.question(estimand)
-    series = estimate_each(request, fit_each(request, estimator), question)
-    return ComparisonResult({one.labels["group"]: one for one in series}, request.random_weights)
+    fits, balance = standardise_groups(request, fit_each(request, estimator), adjust, target)
+    by_group = {one.labels["group"]: one for one in estimate_each(request, fits, question)}
+    return ComparisonResult(by_group, request.random_weights, balance)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.cohort import read_cohort
-from .._kernels.counting import count_dominated
+from .._models.concordance import weigh_below
 from .._utils.concerns import Concern, warn
 from .._utils.typing import Flags, Floats, Positions
 
@@ -82,11 +82,8 @@ def conditional_kendall_tau(y: Any) -> KendallResult:
 
 
 def _count(ranks: Positions, counted: Flags, n_before: Positions, *limits: Positions) -> Positions:
-    out = np.empty((len(ranks), len(limits)), dtype=np.intp)
-    tree = np.zeros(len(ranks) + 2, dtype=np.intp)
-    arrays = map(np.ascontiguousarray, (ranks, counted, n_before, np.column_stack(limits)))
-    count_dominated(*arrays, tree, out)
-    return out.T
+    totals = weigh_below(ranks, counted.astype(np.float64), n_before, np.column_stack(limits))
+    return totals.T.astype(np.intp)
 
 
 def _count_pairs(

@@ -55,6 +55,18 @@ class EventBridgeJudge(Judge):
         """Find the last time before one subject decides the estimate, or a subgroup is missed."""
         return min(self._steady_until(self.fit.last_time), self.gaps.horizon)
 
+    def ample_horizon(self) -> float:
+        """Return the last time that is well supported, searching only if the first guess is not."""
+        latest = min(self._last_with_ample_risk_set(), self.gaps.horizon)
+        guess = self.fit.cheap_times(np.array([latest]))
+        if self._first_dominated(guess) is not None:
+            steady = self._steady_until(float(guess[0]))
+            # If hardly any horizon is steady, cutting the analysis short would mend nothing. The
+            # warnings then say so.
+            if steady > np.median(self.sample.risk_sets.times):
+                return steady
+        return float(guess[0])
+
     def _steady_until(self, horizon: float) -> float:
         """Find how far, up to `horizon`, no estimate rests on one subject."""
         fit = self.fit

@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._fits.base import Fit
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
@@ -11,6 +13,9 @@ from .risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_conc
 from .statistics import Tester
 from .subgroups import Gaps, find_gaps
 from .weights import describe_weights
+
+_AMPLE_COUNT = 30
+_AMPLE_SHARE = 0.05
 
 _NO_BRIDGE = (
     "This figure is for PQBEstimator and IPQWEstimator, and for PEBEstimator: the other "
@@ -56,6 +61,16 @@ class Judge:
         if self.sample.truncated and self.breaks.after is not None:
             return self.breaks.after
         return self.sample.last_time
+
+    def ample_horizon(self) -> float:
+        """Return the last time that is well supported, which leaves a fair number at risk."""
+        return min(self._last_with_ample_risk_set(), self.supported_horizon())
+
+    def _last_with_ample_risk_set(self) -> float:
+        exits = self.sample.cohort.time
+        n_left = min(max(_AMPLE_COUNT, int(_AMPLE_SHARE * len(exits))), len(exits) // 4)
+        place = len(exits) - 1 - n_left
+        return float(np.partition(exits, place)[place])
 
     def require_bridge(self) -> None:
         """Refuse to draw a bridge that the fit does not have."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -69,6 +70,12 @@ def count_series(ax: Any) -> int:
     return sum(line.get_gid() == SERIES for line in ax.lines)
 
 
+def draw_title(ax: Any, title: str, width: int = 78) -> None:
+    """Put a title above the axes, breaking any line that would be wider than the figure."""
+    lines = [textwrap.fill(line, width) for line in title.splitlines()]
+    ax.set_title("\n".join(lines), fontsize="medium", parse_math=False)
+
+
 def draw_legend(ax: Any, **options: Any) -> None:
     """List the labelled artists under their exact names.
 
@@ -103,7 +110,7 @@ class TitledDisplay:
             ax.plot([], [], "o", color="grey", mfc="white", label=WARNED)
         ax.set_xlabel(xlabel)
         ax.set_ylabel(self.label, parse_math=False)
-        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_title(ax, self.title)
         draw_legend(ax)
         self.ax_ = ax
         self.figure_ = ax.figure

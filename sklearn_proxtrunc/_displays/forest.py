@@ -5,7 +5,7 @@ from typing import Any, Self
 import pandas as pd
 
 from .._utils.validation import decimals_for
-from .canvas import COLOURS, make_axes
+from .canvas import COLOURS, draw_title, make_axes
 
 
 class ForestDisplay:
@@ -75,7 +75,7 @@ class ForestDisplay:
         if self.ratios:
             _use_ratio_axis(ax)
         ax.set_xlabel(self.label, parse_math=False)
-        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_title(ax, self.title, width=60)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self

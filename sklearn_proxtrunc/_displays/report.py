@@ -37,13 +37,22 @@ class Report(ABC):
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         """Return the heading, the table and the notes below it."""
 
+    def _appendix(self) -> tuple[str, pd.DataFrame] | None:
+        """Return the heading and the table of anything that follows the notes."""
+        return None
+
     def __repr__(self) -> str:
         heading, table, notes = self._report()
         body = table.to_string(**_style(table))
-        return "\n".join([heading, body, *map(wrap, notes)])
+        lines = [heading, body, *map(wrap, notes)]
+        if (appendix := self._appendix()) is not None:
+            lines += ["", appendix[0], appendix[1].to_string(**_STYLE)]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         heading, table, notes = self._report()
         first, *rest = (f"<p>{html.escape(text)}</p>" for text in [heading, *notes])
         body = table.to_html(**_style(table))
+        if (appendix := self._appendix()) is not None:
+            rest += [f"<p>{html.escape(appendix[0])}</p>", appendix[1].to_html(**_STYLE)]
         return "".join([first, body, *rest])

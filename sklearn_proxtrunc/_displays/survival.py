@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._input.cohort import Cohort, read_cohort
 from .at_risk import add_at_risk_row
-from .canvas import SERIES, WARNED, by_series, count_series, draw_legend, make_axes
+from .canvas import SERIES, WARNED, by_series, count_series, draw_legend, draw_title, make_axes
 
 
 class SurvivalDisplay:
@@ -25,6 +25,8 @@ class SurvivalDisplay:
         The text above the axes.
     label : str, default="Survival probability"
         The text on the vertical axis.
+    note : str, default=""
+        The text in the lower left corner, such as a p-value.
 
     Attributes
     ----------
@@ -36,7 +38,9 @@ class SurvivalDisplay:
         The figure.
     """
 
-    label = "Survival probability"  # for displays that were stored before they had one
+    # These defaults also serve displays that were stored before they had these settings.
+    label = "Survival probability"
+    note = ""
 
     def __init__(
         self,
@@ -45,11 +49,13 @@ class SurvivalDisplay:
         y: Any = None,
         title: str = "",
         label: str = "Survival probability",
+        note: str = "",
     ) -> None:
         self.table = table
         self.y = y
         self.title = title
         self.label = label
+        self.note = note
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -92,7 +98,9 @@ class SurvivalDisplay:
             top = max(top, ax.get_ylim()[1])
         ax.set(xlabel="Time", ylim=(0, top))
         ax.set_ylabel(self.label, parse_math=False)
-        ax.set_title(self.title, fontsize="medium", parse_math=False)
+        draw_title(ax, self.title)
+        if self.note:
+            ax.text(0.03, 0.04, self.note, transform=ax.transAxes, parse_math=False)
         draw_legend(ax)
 
         self.ax_ = ax

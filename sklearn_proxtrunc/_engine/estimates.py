@@ -17,6 +17,7 @@ from .evidence import Evidence, lacks_std_error
 from .limits import (
     METHODS,
     allow_for_df,
+    bounded_log_log_limits,
     check_level,
     critical_value,
     exact_limits,
@@ -48,6 +49,7 @@ class Estimates:
     df: float = math.inf
     evidence: Evidence | None = None
     entry_lag: float = 0.0
+    standardised: str | None = None  # to whom and for what, in words
 
     @property
     def is_probability(self) -> bool:
@@ -118,8 +120,11 @@ class Estimates:
             critical = max(critical, allow_for_df(for_band, self.df))
         if self.inversion is not None and (method == "wald" or not bounded.all()):
             return self.inversion.limits(critical)
-        margin = np.where(bounded, critical * error, 0.0)
-        limits = wald_limits(values, margin, log_log=method == "log-log")
+        error = np.where(bounded, error, 0.0)
+        if method == "log-log" and self.evidence is not None:
+            limits = bounded_log_log_limits(values.clip(0, 1), error, critical)
+        else:
+            limits = wald_limits(values, critical * error, log_log=method == "log-log")
 
         # A quantile that some replicates never reach has no standard error, but has percentiles.
         by_percentile = ~bounded | (method == "percentile")

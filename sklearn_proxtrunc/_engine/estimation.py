@@ -143,7 +143,9 @@ def refit_each(request: Request, jobs: Sequence[Job]) -> list[Refits]:
 def linearise(request: Request, labelled: LabelledFit, influence: Floats) -> Linearised:
     """Turn the influence of a fit's own rows into that of the whole cohort's sampled units."""
     seed = request.random_weights.seed
-    if labelled.rows is None:
+    if labelled.standardised is not None and labelled.rows is not None:
+        influence = labelled.standardised.influence(influence, labelled.rows)
+    if labelled.rows is None or labelled.standardised is not None:
         return Linearised(request.design.deviations(influence), seed, request.n_replicates)
     if request.design.is_simple:
         return Linearised(influence, seed, request.n_replicates, labelled.rows)
@@ -199,6 +201,7 @@ def _estimate(
         inversion=inversion,
         df=request.design.degrees_of_freedom(labelled.rows),
         entry_lag=judged.fit.sample.entry_lag,
+        standardised=None if labelled.standardised is None else labelled.standardised.description,
     )
 
 

@@ -15,7 +15,7 @@ from .._input.columns import read_table
 from .._input.table import Table
 from .._utils.concerns import Concern
 from .._utils.progress import progress
-from .._utils.typing import Positions
+from .._utils.typing import Floats, Positions
 from .._utils.validation import check_number, count_of
 from .request import Request
 from .resampling import Job, Statistic
@@ -23,6 +23,30 @@ from .unwrap import check_estimator_type, unwrap
 
 # A group needs this many subjects, and two more for each column, for a fit to mean anything.
 _MIN_GROUP_SIZE = 5
+
+
+class FitSource(NamedTuple):
+    """The estimator behind a fit, and the columns that reached it through any pipeline."""
+
+    final: BaseSurvivalEstimator
+    table: Table
+
+
+class Standardisation(NamedTuple):
+    """What a group's estimates owe to having been tilted towards a target's means."""
+
+    description: str
+    centred: Floats  # the group's columns less those means
+    shares: Floats  # its rows' parts in the tilted population
+    precision: Floats  # the inverse of the columns' covariance there
+    target_influence: Floats  # of all the cohort's rows on the target's means
+
+    def influence(self, own: Floats, rows: Positions) -> Floats:
+        """Turn the influence at a fixed tilt into that of all the cohort's rows, by (19)."""
+        slopes = self.precision @ (self.centred.T @ own)
+        influence = self.target_influence @ slopes
+        influence[rows] += own - self.shares[:, None] * (self.centred @ slopes)
+        return influence
 
 
 class LabelledFit(NamedTuple):
@@ -33,6 +57,8 @@ class LabelledFit(NamedTuple):
     judged: JudgedFit
     rows: Positions | None = None  # a group's rows in the whole cohort
     checked: JudgedFit | None = None  # whose assumption checks apply, if not its own
+    source: FitSource | None = None
+    standardised: Standardisation | None = None
 
     def clusters(self, request: Request) -> Positions | None:
         """Return the cluster of each of its rows."""
@@ -66,6 +92,15 @@ class LabelledFit(NamedTuple):
         """Note on any error that it came from this fit."""
         return _noting_errors(self.name, self.labels.get("group"))
 
+    def reweighted(self, factors: Floats) -> "LabelledFit":
+        """Fit again, with each of its rows' sampling weights multiplied by a factor."""
+        assert self.source is not None
+        cohort = self.judged.fit.sample.enrolled
+        weight = cohort.weight * factors
+        with self.noting_errors():
+            judged = fit_and_judge(*self.source, replace(cohort, weight=weight / weight.mean()))
+        return self._replace(judged=judged, checked=self.judged)
+
 
 def check_named(estimators: Any) -> None:
     """Require a dictionary of estimators."""
@@ -95,9 +130,10 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Labelled
         else:
             table = read_table(columns, request.cohort)
         judged = fit_and_judge(final, table, request.cohort)
+    source = FitSource(final, table)
     if name is None:
-        return LabelledFit(None, {"estimator": _short_name(final)}, judged)
-    return LabelledFit(str(name), {"estimator": str(name)}, judged)
+        return LabelledFit(None, {"estimator": _short_name(final)}, judged, source=source)
+    return LabelledFit(str(name), {"estimator": str(name)}, judged, source=source)
 
 
 class _Group(NamedTuple):
@@ -146,11 +182,12 @@ def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: A
         judged = fit_and_judge(final, group.table, group.cohort)
     problem = judged.fit.problem
     _check_size(label, len(problem.sample.cohort), problem.columns.width)
+    source = FitSource(final, group.table)
     if name is None:
         labels = {"estimator": _short_name(final), "group": label}
-        return LabelledFit(f"Group {label!r}", labels, judged, rows)
+        return LabelledFit(f"Group {label!r}", labels, judged, rows, source=source)
     labels = {"estimator": str(name), "group": label}
-    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows)
+    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows, source=source)
 
 
 def _unwrap_group(

@@ -1,13 +1,15 @@
 """The kinds of confidence limit; each has shape ``(n_points, 2)``."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtrit, xlogy
 from scipy.stats import rankdata
 
 from .._utils.typing import Floats
 from .._utils.validation import check_number
 
 METHODS = ("wald", "percentile", "log-log")
+# On the log-log scale a single event gives a standard error of about 1, and no count gives more.
+_MAX_LOG_LOG_ERROR = 1.25
 
 
 def check_level(level: float) -> None:
@@ -45,6 +47,15 @@ def wald_limits(estimate: Floats, margin: Floats, *, log_log: bool) -> Floats:
         with np.errstate(over="ignore"):
             limits[inside] = value ** np.exp(margins[inside] / (value * np.log(value)))
     return limits
+
+
+def bounded_log_log_limits(estimate: Floats, error: Floats, critical: float) -> Floats:
+    """Make log-log limits that do not shoot off where a noisy estimate lands next to 0 or 1."""
+    most = _MAX_LOG_LOG_ERROR * np.abs(xlogy(estimate, estimate))
+    limits = wald_limits(estimate, critical * np.minimum(error, most), log_log=True)
+    plain = wald_limits(estimate, critical * error, log_log=False)
+    widest = np.column_stack([np.minimum(limits, plain)[:, 0], np.maximum(limits, plain)[:, 1]])
+    return np.where((error > most)[:, None], widest, limits)
 
 
 def percentile_limits(replicates: Floats, level: float, simultaneous: bool) -> Floats:

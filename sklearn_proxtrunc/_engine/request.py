@@ -48,6 +48,7 @@ class Request:
         self._random_state = random_state
 
         self.X = X
+        self.design_columns = [name for name in (clusters, strata) if isinstance(name, str)]
         self.outcome = read_outcome(y)
         self.sample_weight = None if sample_weight is None else to_array(sample_weight)
         self.cohort = make_sorted_cohort(self.outcome, sample_weight)

@@ -12,7 +12,7 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
+from .._estimators.interface import BaseBridgeEstimator, BaseSurvivalEstimator, judged_fit_of
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
 
@@ -21,17 +21,23 @@ def _is_search(estimator: Any) -> bool:
     return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
 
 
-def check_estimator_type(estimator: Any) -> None:
-    """Require one of our estimators, or pipelines and searches around one."""
+def check_estimator_type(estimator: Any) -> BaseSurvivalEstimator:
+    """Require one of our estimators, or pipelines and searches around one, and return it."""
     if isinstance(estimator, Pipeline):
-        check_estimator_type(estimator.steps[-1][1])
-    elif _is_search(estimator):
-        check_estimator_type(estimator.estimator)
-    elif not isinstance(estimator, BaseSurvivalEstimator):
+        return check_estimator_type(estimator.steps[-1][1])
+    if _is_search(estimator):
+        return check_estimator_type(estimator.estimator)
+    if not isinstance(estimator, BaseSurvivalEstimator):
         raise TypeError(
             "Expected an instance of one of this package's estimators, such as PLEstimator(), a "
             f"Pipeline that ends in one, or a search over one; got {estimator!r}."
         )
+    return estimator
+
+
+def has_bridge(estimator: Any) -> bool:
+    """Say whether an estimator, perhaps inside pipelines and searches, fits a bridge."""
+    return isinstance(check_estimator_type(estimator), BaseBridgeEstimator)
 
 
 def unwrap(

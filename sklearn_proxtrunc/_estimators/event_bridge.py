@@ -70,7 +70,8 @@ class PEBEstimator(BaseBridgeEstimator):
     censoring_ : CensoringWeighter or None
         The fitted `censoring`.
     weights_ : ndarray of shape (n_samples,)
-        Each entrant's share of the population, which is 0 for dropped rows.
+        Each entrant's weight, which is 0 for dropped rows. Weighted means of the event proxies
+        are not the population's; :func:`describe_population` gives the means that can be known.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int

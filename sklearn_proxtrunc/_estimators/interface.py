@@ -7,17 +7,22 @@ under other weights, call ``judged.fit.problem.solve(weights)``, which returns a
 from sklearn.utils.validation import check_is_fitted
 
 from .._fits.base import CoefficientPath, Fit, Problem
+from .._fits.sample import Sample
 from .._input.cohort import Cohort
 from .._input.table import Table
-from .base import BaseSurvivalEstimator
+from .base import BaseBridgeEstimator, BaseSurvivalEstimator
 from .judged_fit import JudgedFit, furthest_first
+from .product_limit import PLEstimator
 
 __all__ = [
+    "BaseBridgeEstimator",
     "BaseSurvivalEstimator",
     "CoefficientPath",
     "Fit",
     "JudgedFit",
+    "PLEstimator",
     "Problem",
+    "Sample",
     "fit_and_judge",
     "furthest_first",
     "judged_fit_of",

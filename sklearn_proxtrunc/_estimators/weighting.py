@@ -110,8 +110,9 @@ class PQBEstimator(BaseWeightingEstimator):
     censoring_ : CensoringWeighter
         The fitted model of censoring.
     weights_ : ndarray of shape (n_samples,)
-        Each row's share of the population, for horizons up to the last entry. It is 0
-        for rows that were dropped or censored before then.
+        Each row's weight, for horizons up to the last entry. It is 0 for rows that were dropped
+        or censored before then. Weighted means of the truncation proxies are not the
+        population's; :func:`describe_population` gives the means that can be known.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int
@@ -208,7 +209,8 @@ class IPQWEstimator(BaseWeightingEstimator):
     censoring_ : CensoringWeighter
         The fitted model of censoring.
     weights_ : ndarray of shape (n_samples,)
-        Each row's share of the population, for horizons up to the last entry.
+        Each row's weight, for horizons up to the last entry. For the population's means, with
+        their intervals, use :func:`describe_population`.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int

@@ -9,15 +9,19 @@ from numpy.typing import ArrayLike
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
 from .._engine.estimation import estimate_each
-from .._engine.fitting import LabelledFit, check_named, fit_each
+from .._engine.fitting import LabelledFit, check_named, fit_each, fit_everyone
 from .._engine.limits import check_level
 from .._engine.request import Request
-from .._engine.unwrap import different_rows_concerns
+from .._engine.unwrap import different_rows_concerns, has_bridge
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
-from .._results.base import PlottedResult
+from .._input.roles import Role
+from .._population.logrank import logrank_with_bridges, logrank_without_bridge
+from .._population.standardise import standardise_groups
+from .._results.base import Curves
 from .._utils.concerns import warn
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
+from .._utils.validation import describe_pvalue
 
 _MAX_EVENT_TIMES = 50
 _N_GRID_TIMES = 33  # the origin, which costs nothing, and four groups of lanes
@@ -31,6 +35,9 @@ def plot_survival(
     *,
     times: ArrayLike | None = None,
     by: Any = None,
+    adjust: Role = None,
+    target: Any = None,
+    logrank: bool = False,
     cause: Any = None,
     level: float = 0.95,
     simultaneous: bool = False,
@@ -60,6 +67,13 @@ def plot_survival(
         group are left: at every event if there are at most 50, or else on a grid.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
+    adjust : str or list of str, default=None
+        Columns to standardise the groups for, as in :func:`compare_groups`, which also shows
+        their balance. The numbers at risk stay as they were observed.
+    target : str or label, default=None
+        The group to standardise to. None is the whole population.
+    logrank : bool, default=False
+        Whether to show the p-value of :func:`logrank_test` between the groups.
     cause : str or number, default=None
         Draw this cause's cumulative incidence in place of survival.
     level : float, default=0.95
@@ -106,6 +120,11 @@ def plot_survival(
     """
     require_matplotlib()
     check_level(level)
+    if logrank and (by is None or adjust is not None or cause is not None):
+        raise ValueError(
+            "logrank=True compares the groups' crude survival, so it needs `by`, and neither "
+            "`adjust` nor `cause`. For those, use PopulationCoxRegressor, or compare_groups."
+        )
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
     warn(different_rows_concerns(named))
@@ -122,8 +141,13 @@ def plot_survival(
         random_state=random_state,
     )
     fits = []
+    notes = []
     for name, estimator in named.items():
-        fits += fit_each(request, estimator, name)
+        own, _ = standardise_groups(request, fit_each(request, estimator, name), adjust, target)
+        fits += own
+        if logrank:
+            prefix = "Log-rank" if name is None else f"{name}: log-rank"
+            notes.append(f"{prefix} {describe_pvalue(_logrank_pvalue(request, estimator, own))}")
     questions = []
     for labelled in fits:
         if times is None:
@@ -136,10 +160,17 @@ def plot_survival(
         )
         questions.append(request.question(estimand))
     series = estimate_each(request, fits, questions)
-    result = PlottedResult(dict(enumerate(series)), request.random_weights)
-    display = result.plot(ax, kind="curve", level=level, simultaneous=simultaneous)
-    assert isinstance(display, SurvivalDisplay)
-    return display
+    curves = Curves(dict(enumerate(series)), request.random_weights)
+    display = curves.display(level, simultaneous)
+    display.note = "\n".join(notes)
+    return display.plot(ax)
+
+
+def _logrank_pvalue(request: Request, estimator: Any, fits: list[LabelledFit]) -> float:
+    """Test one estimator's groups; their concerns are raised with their curves."""
+    if has_bridge(estimator):
+        return logrank_with_bridges(request, fits)[0].pvalue
+    return logrank_without_bridge(request, fit_everyone(request, estimator))[0].pvalue
 
 
 def _curve_times(fits: list[LabelledFit]) -> Floats:

@@ -98,6 +98,8 @@ class Fit(Distribution):
     """A problem's solution for a batch of weight vectors."""
 
     kind: ClassVar[str]  # its name in stored files
+    # These are the roles whose columns a bridge's population shares describe rightly.
+    described_roles: ClassVar[tuple[str, ...]] = ()
     # This completes the sentence "A factor g means that those ...".
     factor_meaning = "who have not yet entered have g times the hazard of like people in the study"
     _product_limit: Curve | None = None
@@ -153,14 +155,6 @@ class Fit(Distribution):
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate averages in the enrolled rows' log weights, for a batch of one."""
 
-    def for_enrolled(self, influence: Floats) -> Floats:
-        """Spread the sample's influence over the enrolled rows."""
-        if len(influence) == len(self.sample.enrolled):
-            return influence
-        spread = np.zeros((len(self.sample.enrolled), influence.shape[1]))
-        spread[self.sample.kept] = influence
-        return spread
-
     @property
     def learner(self) -> Any:
         """The fitted bridge learner of a batch of one, if there is a bridge."""
@@ -181,7 +175,7 @@ class Fit(Distribution):
                 yield self._finish(backward)
 
     def _finish(self, backward: BackwardPass) -> Floats:
-        return self.for_enrolled(backward.run())
+        return self.sample.for_enrolled(backward.run())
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Return the bridge's B(t), if a sweep solved it."""
@@ -193,8 +187,20 @@ class Fit(Distribution):
         return self.weights[:, 0] / np.maximum(survival, 1e-20)
 
     def population_weights(self) -> Floats:
-        """Weight each row by the number that it stands for, by this fit's own method."""
-        return self.entrant_weights()
+        """Weight each row by the number that it stands for; with no bridge, that is itself."""
+        return self.weights[:, 0]
+
+    def population_shares(self) -> Floats:
+        """Return n: each enrolled row's part in the population, for a batch of one.
+
+        It is the derivative of the logarithm of `population_size` in the row's log weight.
+        """
+        return self.sample.for_enrolled(self.weights / self.weights.sum())[:, 0]
+
+    def population_size(self) -> float:
+        """Estimate how many people the sample stands for, in units of the cohort's weights."""
+        sampled = self.sample.cohort.weight.sum()
+        return float(sampled * self.population_weights().sum() / self.weights.sum())
 
     def pack(self) -> State:
         """Return a batch of one as plain data, from which `unpack` rebuilds it."""

@@ -116,7 +116,7 @@ class EntryAdjustedFit(Fit):
         return self.plain.influence(tangents) + self._through_link(np.array(in_link))
 
     def _through_link(self, in_link: Floats) -> Floats:
-        return self.for_enrolled(np.outer(self.problem.link.influence, in_link))
+        return self.sample.for_enrolled(np.outer(self.problem.link.influence, in_link))
 
     def _tangent(self, average: Average) -> tuple[Average, float]:
         """Find an average of the plain fit that moves as this one does, and the link's part."""

@@ -50,6 +50,7 @@ class EventBridgeFit(EventTotals):
     """PEB's survival curve, with its causes and its influence."""
 
     kind = "event_bridge"
+    described_roles = ("covariates", "truncation_proxies")
     problem: EventBridgeProblem
     _shares: CauseShares | None = None
 
@@ -78,6 +79,12 @@ class EventBridgeFit(EventTotals):
             shares = self._cause_shares(np.array([average.horizon for average in averages]))
             influence.add_incidences(shares, self.sample.causes.find(cause))
         return influence.finish()
+
+    def population_shares(self) -> Floats:
+        """Go back through the sweep of horizon 0, whose total is the population."""
+        influence = EventInfluence(self, 1)
+        influence.add_population()
+        return influence.finish()[:, 0]
 
     @cached_property
     def learner(self) -> Any:

@@ -76,6 +76,10 @@ class EventInfluence:
         self._totals += ratios @ coef
         return backward, sweeper.anchors
 
+    def add_population(self) -> None:
+        """Add the logarithm of the ratios' denominator, which `finish` differentiates."""
+        self._totals -= 1.0
+
     def add_ratios(self, cuts: Positions, coef: Floats) -> None:
         """Add multiples of the ratios at some cuts; `coef` has one column for each estimate."""
         cuts, inverse = np.unique(cuts, return_inverse=True)
@@ -175,7 +179,7 @@ class EventInfluence:
         """Allow for the ratios' denominator, and return the enrolled rows' influence."""
         fit = self._fit
         self._add_totals(np.zeros(1, np.intp), -self._totals[None, :])
-        influence = fit.for_enrolled(self._through_bridge)
+        influence = fit.sample.for_enrolled(self._through_bridge)
         setup = fit.problem.censoring
         if setup is None or fit.censoring is None or self._own_terms is None:
             return influence

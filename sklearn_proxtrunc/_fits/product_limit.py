@@ -87,7 +87,7 @@ class ProductLimitFit(Fit):
             share_influence = weight * (counted - share * event) / (weight @ event)
             through_share[:, j] = np.average(lost, weights=weight) * share_influence
         through_curve = sample.risk_sets.average_influence(weight, values, beyond)
-        return self.for_enrolled(through_curve + through_share)
+        return self.sample.for_enrolled(through_curve + through_share)
 
     def _solve_curve(self) -> Curve:
         """Return the curve."""

@@ -47,13 +47,7 @@ class Sample:
         if self.n_gone_in_lag:
             self.kept = cohort.outlasting(self.entry_lag)[self.kept]
         self.cohort = rows
-        self.risk_sets = RiskSets(
-            rows.clock,
-            rows.entry_rank if truncated else None,
-            rows.time_rank,
-            rows.event | (not censored),
-            rows.tolerance,
-        )
+        self.risk_sets = self.risk_sets_for(rows.event | (not censored))
         # The data say nothing of times before the origin, so estimates are conditional on it.
         self.origin = max(float(rows.entry[0]), float(start_time or 0))
         self.last_entry = max(float(rows.entry[-1]) if truncated else 0.0, self.origin)
@@ -61,6 +55,20 @@ class Sample:
         self.complete = bool((self.risk_sets.n_survivors == 0).any())
         n_groups = next(count for limit, count in _BATCH_GROUPS.items() if len(cohort) <= limit)
         self.batch_size = WIDTH * n_groups
+
+    def risk_sets_for(self, marked: Flags) -> RiskSets:
+        """Find who is at risk at the exits of the `marked` rows."""
+        rows = self.cohort
+        entry = rows.entry_rank if self.truncated else None
+        return RiskSets(rows.clock, entry, rows.time_rank, marked, rows.tolerance)
+
+    def for_enrolled(self, by_row: Floats) -> Floats:
+        """Spread values over the enrolled rows, with 0 for those that are not in the sample."""
+        if len(by_row) == len(self.enrolled):
+            return by_row
+        spread = np.zeros((len(self.enrolled), by_row.shape[1]))
+        spread[self.kept] = by_row
+        return spread
 
     def pack(self) -> State:
         """Return plain data."""

@@ -72,6 +72,7 @@ class WeightingFit(Fit):
     """Weighted averages over those with an event or with follow-up past the horizon."""
 
     kind = "weighting"
+    described_roles = ("covariates", "event_proxies")
     extrapolates = True
     factor_meaning = (
         "who have had the event have g times the reverse-time entry hazard of like survivors"
@@ -180,6 +181,13 @@ class WeightingFit(Fit):
 
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate the weighted means, and carry that back through the bridge."""
+        return self._differentiate(averages, centred=True)
+
+    def population_shares(self) -> Floats:
+        """Differentiate the total weight, which is the mean of 1 before it is normalised."""
+        return self._differentiate([Average(0.0, np.ones_like, 1.0)], centred=False)[:, 0]
+
+    def _differentiate(self, averages: Sequence[Average], *, centred: bool) -> Floats:
         cohort = self.sample.cohort
         solver = self.problem.solver
         sweeper = self.swept()
@@ -198,7 +206,9 @@ class WeightingFit(Fit):
             own = horizons == horizon
             for j in np.flatnonzero(own).tolist():
                 worth = self.sample.worth(averages[j])
-                terms[:, j] = final * (worth - final @ worth)
+                if centred:
+                    worth -= final @ worth
+                terms[:, j] = final * worth
             by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))
         # A bridge that has been clipped no longer follows B.
         clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9

@@ -1,6 +1,6 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from .._utils.validation import describe_rows, preview
 from .faults import code_concerns, level_concerns
 from .outcome import describe_text
 from .roles import find_column
-from .table import Table, clean_text
+from .table import Table, category_order, clean_text, to_array
 
 MAX_COLUMNS = 256
 _MAX_LEVELS = 60  # more than the states of a large country, and far fewer than identifiers
@@ -26,6 +26,16 @@ class Coding:
     columns: tuple[str | int, ...]  # by name where the table has names
     levels: tuple[tuple[str, ...] | None, ...]
     names: tuple[str, ...]
+
+    def sources(self) -> list[tuple[str, str]]:
+        """Give each coded column's own column, and its reference level or else nothing."""
+        found = []
+        for column, levels in zip(self.columns, self.levels, strict=True):
+            if levels is None:
+                found.append((column_name(column), ""))
+            else:
+                found += [(column_name(column), levels[0])] * (len(levels) - 1)
+        return found
 
     def apply(self, table: Table, rows: Positions, *, lenient: bool = False) -> Floats:
         """Code the same columns of another table.
@@ -48,8 +58,47 @@ class CodedColumns(NamedTuple):
     concerns: tuple[Concern, ...] = ()
 
 
-def code_columns(table: Table, positions: Sequence[int], rows: Positions) -> CodedColumns:
-    """Learn the coding of some columns from the given rows, and apply it."""
+class Indicator(NamedTuple):
+    """A numeric column, or one level of a column of categories as 0 or 1."""
+
+    column: str
+    level: str | None
+    values: Floats
+
+    @property
+    def name(self) -> str:
+        """Its name among the coded columns."""
+        return self.column if self.level is None else f"{self.column}={self.level}"
+
+
+def indicators(coded: CodedColumns) -> Iterator[Indicator]:
+    """Yield each numeric column, and every level of the others, the first included."""
+    position = 0
+    for column, levels in zip(coded.coding.columns, coded.coding.levels, strict=True):
+        name = column_name(column)
+        if levels is None:
+            yield Indicator(name, None, coded.values[:, position])
+            position += 1
+            continue
+        dummies = coded.values[:, position : position + len(levels) - 1]
+        yield Indicator(name, levels[0], 1 - dummies.sum(axis=1))
+        for level, values in zip(levels[1:], dummies.T, strict=True):
+            yield Indicator(name, level, values)
+        position += len(levels) - 1
+
+
+def column_name(column: str | int) -> str:
+    """Name a coding's column, as scikit-learn does where it has only a position."""
+    return column if isinstance(column, str) else f"x{column}"
+
+
+def code_columns(
+    table: Table, positions: Sequence[int], rows: Positions, *, declared_order: bool = False
+) -> CodedColumns:
+    """Learn the coding of some columns from the given rows, and apply it.
+
+    Categories are sorted, unless `declared_order` asks for the order of a categorical dtype.
+    """
     all_levels = []
     names = []
     blocks = [np.empty((len(rows), 0))]
@@ -58,6 +107,8 @@ def code_columns(table: Table, positions: Sequence[int], rows: Positions) -> Cod
         label = table.label(position)
         values, declared = _read(table, position, rows)
         levels = _find_levels(label, values, declared) if values.dtype == object else None
+        if levels is not None and declared and declared_order:
+            levels = _in_declared_order(levels, table.native(position))
         if levels is None:
             concerns += code_concerns(label, values)
             names.append(label)
@@ -133,6 +184,14 @@ def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:
             "a few categories."
         )
     return tuple(levels)
+
+
+def _in_declared_order(levels: tuple[str, ...], column: object) -> tuple[str, ...]:
+    categories = category_order(column)
+    # Whole numbers are read as floats if the column has missing values.
+    spellings = zip(categories, to_array(np.array(categories, dtype=object)), strict=True)
+    places = {clean_text(text): place for place, pair in enumerate(spellings) for text in pair}
+    return tuple(sorted(levels, key=lambda level: places.get(level, 0)))
 
 
 def _numbers_as_text(counts: "pd.Series[int]", declared: bool) -> bool:

@@ -1,5 +1,6 @@
 """An estimator's columns, sorted into their three roles."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ def read_roles(
             "or move these columns to `covariates`."
         )
     for role, coded in zip(selected, columns, strict=True):
-        _refuse_outcome(role, coded.coding, coded.values, cohort)
+        refuse_outcome(role, coded, cohort)
     return columns
 
 
@@ -116,12 +117,14 @@ def read_table(X: Any, cohort: Cohort) -> Table:
     return table
 
 
-def _refuse_outcome(role: str, coding: Coding, block: Floats, cohort: Cohort) -> None:
+def refuse_outcome(
+    role: str, coded: CodedColumns, cohort: Cohort, fields: Sequence[str] = FIELDS
+) -> None:
     """Catch the outcome among the columns, as when IPQW is handed a whole data frame."""
     if len(cohort) < _MIN_ROWS_TO_RECOGNISE:
         return
-    for name, values in zip(coding.names, block.T, strict=True):
-        for field in FIELDS:
+    for name, values in zip(coded.coding.names, coded.values.T, strict=True):
+        for field in fields:
             outcome = getattr(cohort, field)
             tolerance = 0.0 if field == "event" else cohort.tolerance
             # One row is enough to clear nearly every column, and saves a pass over the rest.

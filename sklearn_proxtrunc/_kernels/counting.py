@@ -38,30 +38,30 @@ def tally_risk_sets(
 
 
 @kernel
-def count_dominated(
+def sum_dominated(
     ranks: Integers,
-    counted: NDArray[np.bool_],
+    weights: Floats,
     n_before: Integers,
     limits: Integers,
-    tree: Integers,
-    out: Integers,
+    tree: Floats,
+    out: Floats,
 ) -> None:
-    """Count the first ``n_before[i]`` rows that are `counted` and rank below ``limits[i, j]``.
+    """Sum the weights of the first ``n_before[i]`` rows that rank below ``limits[i, j]``.
 
     `n_before` must not decrease. `tree` is a zeroed Fenwick tree, longer than any limit.
     """
     added = 0
-    for i in range(len(ranks)):
+    for i in range(len(n_before)):
         while added < n_before[i]:
             node = ranks[added] + 1
-            while counted[added] and node < len(tree):
-                tree[node] += 1
+            while weights[added] != 0 and node < len(tree):
+                tree[node] += weights[added]
                 node += node & -node
             added += 1
         for j in range(limits.shape[1]):
             node = limits[i, j]
-            count = 0
+            total = 0.0
             while node > 0:
-                count += tree[node]
+                total += tree[node]
                 node -= node & -node
-            out[i, j] = count
+            out[i, j] = total

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._utils.linalg import divide_or_zero
+from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Floats, Positions
 from .risk_sets import RiskSets
 
@@ -86,16 +86,47 @@ class PartialLikelihood:
         sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
         return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
 
+    def _information(self, risk: Floats, means: Floats, rate: Floats, shares: Floats) -> Floats:
+        expected = risk * self._sum_while_at_risk(rate[:, None])[:, 0]
+        return (self.columns.T * expected) @ self.columns - (means.T * shares) @ means
+
+    def _sum_while_at_risk(self, by_term: Floats) -> Floats:
+        """Sum, for each row, the values of the terms in whose risk sets it is."""
+        n_steps = len(self._totals)
+        if len(by_term) == n_steps:  # no term shares its step
+            return self.risk_sets.sum_while_at_risk(by_term, by_term)
+        survived = sum_by(by_term, self._step, n_steps)
+        at_exit = sum_by(by_term * self._faced[:, None], self._step, n_steps)
+        return self.risk_sets.sum_while_at_risk(survived, at_exit)
+
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the gradient and the information."""
         risk = self._risk(coef)
-        n_steps = len(self._totals)
         means, rate = self._means(risk)
-        survived = np.bincount(self._step, rate, n_steps).astype(float)
-        at_exit = np.bincount(self._step, rate * self._faced, n_steps).astype(float)
-        expected = risk * self.risk_sets.sum_while_at_risk(survived, at_exit)
-        information = (self.columns.T * expected) @ self.columns - (means.T * self._shares) @ means
-        return self._observed - self._shares @ means, information
+        gradient = self._observed - self._shares @ means
+        return gradient, self._information(risk, means, rate, self._shares)
+
+    def information(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Return the information, with each step's part multiplied by its `emphasis`."""
+        risk = self._risk(coef)
+        means, rate = self._means(risk)
+        by_term = emphasis[self._step]
+        return self._information(risk, means, rate * by_term, self._shares * by_term)
+
+    @property
+    def events_by_step(self) -> Floats:
+        """The weight of each step's events."""
+        return self._totals
+
+    def is_defined_at(self, coef: Floats) -> bool:
+        """Say whether all the relative risks are within the range that can be computed."""
+        return bool(np.abs(self.columns @ coef).max() < _MAX_LOG_RISK)
+
+    def hazard_by_step(self, coef: Floats) -> Floats:
+        """Return each step's hazard where the columns are 0, as R's `survfit` has it."""
+        return np.bincount(self._step, self._means(self._risk(coef))[1], len(self._totals)).astype(
+            float
+        )
 
     def maximise(
         self, penalty: Floats | float = 0.0, max_iter: int = 50, tolerance: float = 1e-9
@@ -115,16 +146,22 @@ class PartialLikelihood:
         surviving, marked = self.risk_sets.tally(self._risk(coef)[:, None])
         return np.append(0.0, hazard_jumps(surviving[:, 0], marked[:, 0], self._totals).cumsum())
 
-    def scores(self, coef: Floats) -> Floats:
-        """Return each row's share of the gradient; for Breslow's handling of ties only."""
+    def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
+        """Return each row's share of the gradient; `emphasis` multiplies each step's part."""
         risk = self._risk(coef)
         risk_sets = self.risk_sets
         means, rate = self._means(risk)
-        rates = np.column_stack([rate, rate[:, None] * means])
-        exposure = risk[:, None] * risk_sets.sum_while_at_risk(rates, rates)
+        if emphasis is not None:
+            rate = rate * emphasis[self._step]
+        exposure = self._sum_while_at_risk(np.column_stack([rate, rate[:, None] * means]))
+        exposure *= risk[:, None]
         scores = exposure[:, 1:] - exposure[:, :1] * self.columns
+
+        # Tied rows are each set against the mean of their step's terms.
+        if len(means) > len(self._totals):
+            means = sum_by(means, self._step) / risk_sets.n_marked[:, None]
         rows = np.flatnonzero(risk_sets.marked)
-        scores[rows] += self.weight[rows, None] * (
-            self.columns[rows] - means[risk_sets.leave[rows]]
-        )
+        steps = risk_sets.leave[rows]
+        weight = self.weight[rows] if emphasis is None else self.weight[rows] * emphasis[steps]
+        scores[rows] += weight[:, None] * (self.columns[rows] - means[steps])
         return scores

@@ -132,14 +132,25 @@ class PlottedResult(Result):
         if kind == "curve" and not first.is_probability:
             raise ValueError("Only probabilities over time make a curve. Use kind='points'.")
         method = method or ("log-log" if kind == "curve" else "wald")
+        if kind == "curve":
+            return self._curve_display(level, method, simultaneous).plot(ax)
+        table = self.summary(level, method, simultaneous=simultaneous)
         title = self._title(level, simultaneous)
-        if kind == "points":
-            table = self.summary(level, method, simultaneous=simultaneous)
-            return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
-        curves = (
-            self._as_curve(series, level, method, simultaneous) for series in self._series.values()
-        )
-        table = pd.concat(curves, ignore_index=True)
+        return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
+
+    def _curve_display(self, level: float, method: str, simultaneous: bool) -> SurvivalDisplay:
+        curves = [self._as_curve(one, level, method, simultaneous) for one in self._series.values()]
         return SurvivalDisplay(
-            table=table, y=self._at_risk(), title=title, label=self._label()
-        ).plot(ax)
+            table=pd.concat(curves, ignore_index=True),
+            y=self._at_risk(),
+            title=self._title(level, simultaneous),
+            label=self._label(),
+        )
+
+
+class Curves(PlottedResult):
+    """Series that exist only to be drawn, and that users never see."""
+
+    def display(self, level: float, simultaneous: bool) -> SurvivalDisplay:
+        """Return the curves with log-log bands, not yet drawn."""
+        return self._curve_display(level, "log-log", simultaneous)

@@ -4,9 +4,13 @@ from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
+import pandas as pd
+
 from .._engine.contrasts import agreement_test, contrast
 from .._engine.estimates import Estimates
+from .._engine.resampling import RandomWeights
 from .._input.labels import find_label
+from .._utils.typing import State
 from .base import PlottedResult
 from .bootstrap import BootstrapResult
 from .wald import WaldResult, named_test
@@ -17,6 +21,18 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
 
     :func:`compare` and :func:`compare_groups` make it.
     """
+
+    # This default also serves results that were stored before groups could be standardised.
+    _balance: list[State] | None = None
+
+    def __init__(
+        self,
+        series: Mapping[Any, Estimates],
+        weights: RandomWeights,
+        balance: list[State] | None = None,
+    ) -> None:
+        super().__init__(series, weights)
+        self._balance = balance
 
     def __getitem__(self, name: Any) -> BootstrapResult:
         name = self._find(name)
@@ -100,3 +116,22 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
             raise ValueError("Differences need at least two estimators. Pass more to `compare`.")
         pairs = {f"{a} - {b}": self._contrast(a, b, "difference") for a, b in combinations(self, 2)}
         return ComparisonResult(pairs, self._weights)
+
+    def balance(self) -> pd.DataFrame:
+        """Tabulate the means of the columns in `adjust`, before and after standardising.
+
+        Returns
+        -------
+        DataFrame
+            One row for each ``group`` and ``term``, with the mean in the ``target``, and under the
+            group's weights ``before`` and ``after``. ``efficiency`` is the share of the group's
+            effective size that standardising leaves.
+        """
+        if self._balance is None:
+            raise ValueError("The groups were not standardised. Pass `adjust` to `compare_groups`.")
+        return pd.DataFrame(self._balance)
+
+    def _appendix(self) -> tuple[str, pd.DataFrame] | None:
+        if self._balance is None:
+            return None
+        return "Means before and after standardising:", self.balance()

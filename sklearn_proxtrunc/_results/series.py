@@ -15,7 +15,7 @@ from .._input.cohort import Cohort
 from .._models.curves import never_rising
 from .._storage.stored import Stored
 from .._utils.typing import State
-from .._utils.validation import distinct_texts
+from .._utils.validation import distinct_texts, upper_first
 
 _MIN_CURVE_POINTS = 12
 
@@ -53,7 +53,10 @@ class SeriesResult(Stored, Report):
     def _condition(self) -> str:
         origins = distinct_texts(series.origin for series in self._series.values())
         listed = " or ".join(origins[origin] for origin in sorted(origins))
-        return f"conditional on being event-free until {listed}"
+        condition = f"conditional on being event-free until {listed}"
+        if self._first.standardised is None:
+            return condition
+        return f"{condition},\n{self._first.standardised}"
 
     def _source(self) -> str:
         dfs = [series.df for series in self._series.values()]
@@ -62,7 +65,7 @@ class SeriesResult(Stored, Report):
     def _title(self, level: float, simultaneous: bool = False) -> str:
         kind = "simultaneous" if simultaneous else "pointwise"
         return (
-            f"{self._condition().capitalize()};\n{100 * level:g}% {kind} intervals {self._source()}"
+            f"{upper_first(self._condition())};\n{100 * level:g}% {kind} intervals {self._source()}"
         )
 
     def _lag_notes(self) -> list[str]:

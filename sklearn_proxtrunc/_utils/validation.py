@@ -105,6 +105,11 @@ def join_words(words: Sequence[str]) -> str:
     return f"{', '.join(words[:-1])} and {words[-1]}"
 
 
+def upper_first(text: str) -> str:
+    """Start a text with a capital, and leave the case of any names in it alone."""
+    return text[:1].upper() + text[1:]
+
+
 def preview(values: Sequence[object], most: int = 6) -> str:
     """List the first few values."""
     shown = [repr(value) for value in values[:most]]

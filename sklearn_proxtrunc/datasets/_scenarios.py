@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.stats import norm
 
 from .._utils.parallel import RandomState
@@ -27,6 +29,7 @@ SCENARIOS = (
     "censoring_before_entry",
     "competing_risks",
     "healthy_volunteers",
+    "exposure",
 )
 
 _LAST_ENTRY = 2.0
@@ -61,6 +64,7 @@ def make_cohort(
         - ``"censoring_before_entry"``: censoring that can also prevent entry.
         - ``"competing_risks"``: events of the causes 1 and 2.
         - ``"healthy_volunteers"``: 70% of those within 0.2 of their event stay away.
+        - ``"exposure"``: a binary covariate ``x``, which raises the event rate and delays entry.
     random_state : int, RandomState or Generator, default=None
         The source of randomness.
 
@@ -68,7 +72,7 @@ def make_cohort(
     -------
     SimulatedCohort
         Its ``X`` has the truncation proxy ``w1``, the event proxy ``w2`` and the
-        covariate ``z``.
+        covariate ``z``, and in ``"exposure"`` also ``x``.
 
     See Also
     --------
@@ -88,7 +92,12 @@ def make_cohort(
     check_option("scenario", scenario, SCENARIOS)
     incidence = _true_incidence() if scenario == "competing_risks" else None
     draw = functools.partial(_draw, scenario)
-    return enrol(draw, _true_survival(scenario), n_samples, random_state, incidence)
+    cohort = enrol(draw, _true_survival(scenario), n_samples, random_state, incidence)
+    if scenario != "exposure":
+        return cohort
+    z, u, x, masses = _population(scenario)
+    kinds = {"x": x, "z": z, "share": masses, "rate": _rates(scenario, z, u, x)[0]}
+    return replace(cohort, population=pd.DataFrame(kinds))
 
 
 def _first_cause_rate(u: Floats) -> Floats:
@@ -96,7 +105,12 @@ def _first_cause_rate(u: Floats) -> Floats:
 
 
 def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floats]:
-    """Return the event rate, and the rate of entry on reversed time."""
+    """Return the event rate, and the rate of entry on reversed time.
+
+    `v` is the second factor, or the exposure, in the scenarios that have one.
+    """
+    if scenario == "exposure":
+        return 0.1 + 0.5 * z + 0.9 * u + 0.3 * v, 0.1 + 0.25 * z + u * (0.3 + 1.2 * v)
     if scenario == "nonlinear":
         return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * u
     if scenario == "proportional_hazards":
@@ -128,6 +142,8 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
         w1 = 1.4 + (0 if nonlinear else 0.3 * z) - 0.9 * u + noise[0]
         w2 = 0.6 - (0 if nonlinear else 0.2 * z) + 0.5 * u + noise[1]
     v = positive() if scenario == "two_factors" else np.zeros(n)
+    if scenario == "exposure":
+        v = rng.integers(2, size=n).astype(np.float64)
     event_rate, entry_rate = _rates(scenario, z, u, v)
     event_time = rng.exponential(1 / event_rate)
     entry = np.maximum(_LAST_ENTRY - rng.exponential(1 / entry_rate), 0)
@@ -148,6 +164,8 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
             people["follow_up"] = rng.uniform(2, 3, n) - entry
         case "censoring_before_entry":
             people["follow_up"] = rng.uniform(0, 3, n) - entry
+        case "exposure":
+            people["x"] = v
         case "healthy_volunteers":
             stays_away = (event_time - entry < 0.2) & (rng.random(n) < 0.7)
             people["follow_up"][stays_away] = 0.0
@@ -166,7 +184,9 @@ def _population(scenario: str) -> tuple[Floats, Floats, Floats, Floats]:
         np.append(norm.cdf(0, _MEAN, _SD), half * masses * norm.pdf(positive, _MEAN, _SD)),
     )
     v = u if scenario == "two_factors" else (np.zeros(1), np.ones(1))
-    if scenario == "nonlinear":
+    if scenario == "exposure":
+        v = np.array([0.0, 1.0]), np.array([0.5, 0.5])
+    elif scenario == "nonlinear":
         z = nodes, masses / 2
     elif scenario == "proportional_hazards":
         nodes, masses = np.polynomial.hermite_e.hermegauss(40)

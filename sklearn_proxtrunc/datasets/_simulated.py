@@ -1,7 +1,7 @@
 """What the simulators share: truncated sampling, the result, and true values."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +13,16 @@ from .._estimands.distribution import Distribution
 from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Quantile
 from .._estimands.question import Question
 from .._input.outcome import make_outcome
+from .._models.cell_cox import CellEquation
+from .._models.cox import maximise
 from .._models.curves import Curve
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
-from .._utils.validation import check_count
+from .._utils.validation import check_count, check_number, preview
 
 Draws = dict[str, Floats]
 _N_CELLS = 20_000
+_N_COX_CELLS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +43,9 @@ class SimulatedCohort:
         The event times before censoring.
     incidence : dict, default=None
         For each competing cause, a function from times to its true cumulative incidence.
+    population : DataFrame, default=None
+        The kinds of people before truncation: their covariates, their ``share`` of the population,
+        and their constant event ``rate``. The scenario ``"exposure"`` has it.
     """
 
     X: pd.DataFrame
@@ -49,13 +55,17 @@ class SimulatedCohort:
     event_time: Floats | None = None
     incidence: Mapping[Any, Callable[[Floats], Floats]] | None = None
 
-    def truth(self, estimand: Estimand) -> Any:
+    population: pd.DataFrame | None = None
+
+    def truth(self, estimand: Estimand, *, where: Mapping[str, float] | None = None) -> Any:
         """Compute an estimand's true value, by numerical integration.
 
         Parameters
         ----------
         estimand : estimand
             The quantity.
+        where : dict, default=None
+            The covariates' values in a subgroup, such as ``{"x": 1}``. None is everyone.
 
         Returns
         -------
@@ -63,6 +73,14 @@ class SimulatedCohort:
             Shaped as the estimators' ``estimate`` shapes it.
         """
         question = Question(estimand)
+        if where is not None:
+            kinds = self._kinds(list(where))
+            kinds = kinds[(kinds[list(where)] == list(where.values())).all(axis=1)]
+            if kinds.empty:
+                raise ValueError(f"Nobody in the population has {dict(where)}.")
+            shares = kinds["share"].to_numpy()
+            subgroup = Mixture(kinds["rate"].to_numpy(), shares / shares.sum())
+            return question.shaped(_truth(subgroup, question))
         if isinstance(estimand, CumulativeIncidence):
             known = self.incidence or {}
             if estimand.cause not in known:
@@ -77,6 +95,38 @@ class SimulatedCohort:
         compute = _remembered_truth if shared else _truth
         values = compute(self.survival, question)
         return question.shaped(values.copy())
+
+    def true_log_hazard_ratios(self, predictors: Sequence[str], horizon: float) -> Floats:
+        """Fit Cox's model to the whole population, with no truncation or censoring.
+
+        Parameters
+        ----------
+        predictors : list of str
+            The model's covariates.
+        horizon : float
+            The time up to which the hazard is modelled.
+
+        Returns
+        -------
+        ndarray of shape (n_predictors,)
+            What :class:`~sklearn_proxtrunc.PopulationCoxRegressor` has as ``coef_``.
+        """
+        names = [predictors] if isinstance(predictors, str) else list(predictors)
+        kinds = self._kinds(names)
+        edges = np.linspace(0, check_number("horizon", horizon), _N_COX_CELLS + 1)
+        surviving = kinds[["share"]].to_numpy() * np.exp(-np.outer(kinds["rate"], edges))
+        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
+        events = -np.diff(surviving, axis=1)
+        equation = CellEquation(kinds[names].to_numpy(), at_risk, events, np.ones(_N_COX_CELLS))
+        return maximise(equation.derivatives, len(names), max_iter=50)[0]
+
+    def _kinds(self, covariates: list[str]) -> pd.DataFrame:
+        if self.population is None or not set(covariates) <= set(self.population):
+            raise ValueError(
+                f"This cohort does not know its population by {preview(covariates)}. The scenario "
+                "'exposure' knows it by 'x' and 'z'."
+            )
+        return self.population
 
     def __repr__(self) -> str:
         return f"SimulatedCohort({len(self.y)} subjects)"

@@ -67,6 +67,9 @@ class Sieve(Learns, pt.SieveBridgeRegressor): ...
 class Cox(Learns, pt.CoxBridgeRegressor): ...
 
 
+class Regression(Scores, pt.PopulationCoxRegressor): ...
+
+
 class Weighter(pt.CensoringWeighter):
     """Its input is the outcome, which here comes from the first column."""
 
@@ -88,6 +91,7 @@ CHECKED = [
     Process(),
     Sieve(),
     Cox(),
+    Regression(),
     Weighter(),
     pt.Residualizer(columns=-1, on=0),
 ]
@@ -111,6 +115,9 @@ EXPECTED_FAILURES = {
     Sieve: NO_COLUMNS | NOT_REPEATS,
     Cox: NO_COLUMNS
     | dict.fromkeys(NOT_REPEATS, "Repeats would be ties, which Efron's method splits."),
+    Regression: dict.fromkeys(
+        NOT_REPEATS, "The check has more columns than rows, which is refused."
+    ),
     Weighter: NOT_FEATURES,
     pt.Residualizer: {
         "check_dtype_object": "It raises a ValueError that names the column, not a TypeError.",

@@ -5,6 +5,7 @@ import pytest
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._engine.limits import bounded_log_log_limits, wald_limits
 
 from ..helpers import (
     assert_close,
@@ -74,3 +75,12 @@ def test_shapes_summary_and_printing(cohort):
         result.conf_int(method="log-log")
     with pytest.raises(ValueError, match="`level` must be"):
         result.conf_int(95)
+
+
+def test_a_log_log_limit_does_not_shoot_off_beside_a_noisy_estimate_near_one():
+    estimates, errors = np.array([0.995, 0.8]), np.array([0.02, 0.02])
+    plain = wald_limits(estimates, 1.96 * errors, log_log=True)
+    bounded = bounded_log_log_limits(estimates, errors, 1.96)
+    assert plain[0, 0] < 0.01
+    assert 0.9 < bounded[0, 0] <= 0.995 - 1.96 * 0.02
+    assert_close(bounded[1], plain[1], 0)

@@ -1,0 +1,64 @@
+"""Cox's equation on a life table, whose rows may hold negative amounts."""
+
+import numpy as np
+
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Floats
+
+_MAX_LOG_RISK = 20.0
+
+
+class CellEquation:
+    """Cox's estimating equation (17) for a few cells of time, and columns of about unit spread.
+
+    `at_risk` and `events` have one column for each cell. A cell counts by its `cell_weights`. The
+    methods are those of `PartialLikelihood`, with cells for steps.
+    """
+
+    def __init__(
+        self, columns: Floats, at_risk: Floats, events: Floats, cell_weights: Floats
+    ) -> None:
+        self.columns = columns
+        self._at_risk = at_risk
+        self._events = events
+        self._cell_weights = cell_weights
+        self.events_by_step = cell_weights * events.sum(axis=0)
+
+    def _risk(self, coef: Floats) -> Floats:
+        relative = np.exp((self.columns @ coef).clip(-_MAX_LOG_RISK, _MAX_LOG_RISK))
+        return relative[:, None] * self._at_risk
+
+    def _fitted(self, coef: Floats) -> tuple[Floats, Floats]:
+        """Return each row's share of each cell's risk, and the cells' mean columns under it."""
+        risk = self._risk(coef)
+        shares = divide_or_zero(risk, risk.sum(axis=0))
+        return shares, shares.T @ self.columns
+
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
+        """Return the equation's value, and minus its slope."""
+        means = self._fitted(coef)[1]
+        gradient = (self._events @ self._cell_weights) @ self.columns - self.events_by_step @ means
+        return gradient, self.information(coef, np.ones(len(means)))
+
+    def information(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Return minus the slope, with each cell's part multiplied by its `emphasis`."""
+        shares, means = self._fitted(coef)
+        counts = self.events_by_step * emphasis
+        return (self.columns.T * (shares @ counts)) @ self.columns - (means.T * counts) @ means
+
+    def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
+        """Return each row's share of the equation; `emphasis` multiplies each cell's part."""
+        shares, means = self._fitted(coef)
+        residuals = (self._events - shares * self._events.sum(axis=0)) * self._cell_weights
+        if emphasis is not None:
+            residuals *= emphasis
+        return residuals.sum(axis=1, keepdims=True) * self.columns - residuals @ means
+
+    def is_defined_at(self, coef: Floats) -> bool:
+        """Say whether the risks can be computed, and negative rows outweigh no cell's others."""
+        in_range = np.abs(self.columns @ coef).max() < _MAX_LOG_RISK
+        return bool(in_range and (self._risk(coef).sum(axis=0) > 0).all())
+
+    def hazard_by_step(self, coef: Floats) -> Floats:
+        """Return each cell's events over its risk: about its hazard where the columns are 0."""
+        return divide_or_zero(self._events.sum(axis=0), self._risk(coef).sum(axis=0))

@@ -1,0 +1,1 @@
+"""Analyses of the whole population, which all follow from a fit's life table."""
