@@ -49,8 +49,11 @@ class BackwardPass:
         self._view(rows)[:] = terms
         seed_path(columns, positions.astype(np.uint32), rows, self._gradients.path)
 
-    def run(self) -> Floats:
-        """Return the derivatives in each row's log weight, with shape ``(n_rows, n_estimates)``."""
+    def run(self, stretch: tuple[int, int] | None = None) -> Floats:
+        """Return the derivatives in each row's log weight, with shape ``(n_rows, n_estimates)``.
+
+        Given a `stretch` of the last run, as two positions in the order solved, undo only that.
+        """
         sweeper = self._sweeper
         gradients = self._gradients
         if self._n == 1:
@@ -61,8 +64,9 @@ class BackwardPass:
         scratch = allocate(sweeper.subjects)
         work = allocate_derivative(sweeper.columns.values.shape[1])
         burst = max(1, sweeper.burst * sweeper.path.shape[2] // (3 * gradients.path.shape[2]))
-        for rule, begin, end in sweeper.runs:
-            inputs = sweeper.steps, sweeper.subjects, sweeper.censoring, rule, sweeper.lane_anchors
+        runs = sweeper.runs if stretch is None else [(sweeper.runs[-1][0], *stretch)]
+        for rule, begin, end in runs:
+            inputs = sweeper.inputs(rule)
             for start, stop in bursts(end, begin, burst, "Influence"):
                 carry_back(*inputs, start, stop, scratch, work, kept, sweeper.path, gradients)
         return self._view(gradients.rows)

@@ -31,7 +31,7 @@ def plan_sweep(
     if type(learner) not in _SWEPT:
         return None
     if not restored:
-        learner._learn_basis(cohort, X, instruments)
+        learner._start(cohort, X, instruments)
     return learner._plan(X, instruments)
 
 

@@ -13,10 +13,15 @@ from .._kernels.arrays import Steps
 from .._kernels.step import StepRule
 from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
-from .steps import EventSchedule, MaxSteps, entry_steps, step_limit
+from .steps import VAST_COHORT, EventSchedule, MaxSteps, entry_steps, step_limit
 from .sweeper import Sweeper
 
 _PUBLISHED_LOG_LIMIT = float(np.log(1e7))  # the authors' program clips b at 1e-7 and 1e7
+# Rows that a grid marks together are not really tied. Matching a handful of them exactly only
+# adds noise, so there Newton's method waits for this many.
+_MIN_TIED_ON_GRID = 40
+# Newton's method leaves an error of about its last update's square, so one round often meets this.
+ROUGH_TOLERANCE = 3e-3
 
 
 class SweepPlan(NamedTuple):
@@ -27,6 +32,20 @@ class SweepPlan(NamedTuple):
     rule: StepRule
     max_steps: MaxSteps
     expanded: bool = False  # whether the columns are a sieve's features
+    fine: bool = False  # whether it keeps the grid and the steps of releases up to 0.2.0
+
+    def limit(self, n_rows: int) -> int:
+        """Resolve `max_steps`. With no columns, a fine grid keeps the result product-limit's."""
+        return step_limit(self.max_steps, n_rows, fine=self.fine or not self.regressors.shape[1])
+
+    def rule_for(self, on_grid: bool) -> StepRule:
+        """Return the rule for steps that do, or do not, merge distinct times."""
+        if self.fine or not on_grid:
+            return self.rule
+        rule = self.rule._replace(min_tied=_MIN_TIED_ON_GRID)
+        if len(self.regressors) > VAST_COHORT:
+            return rule._replace(min_share=0.0, tolerance=ROUGH_TOLERANCE)
+        return rule
 
     def take(self, rows: Positions) -> "SweepPlan":
         """Keep some of the rows."""
@@ -42,9 +61,8 @@ class TruncationSweep:
 
     def __init__(self, cohort: Cohort, plan: SweepPlan) -> None:
         self.plan = plan
-        self.rule = plan.rule
         self.tolerance = cohort.tolerance
-        limit = step_limit(plan.max_steps, len(cohort))
+        limit = plan.limit(len(cohort))
         published = plan.rule.published
         self.log_limit = _PUBLISHED_LOG_LIMIT if published else LOG_LIMIT
         self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=not published)
@@ -52,6 +70,7 @@ class TruncationSweep:
         entries = cohort.entry[self.steps.marked]
         bounds = self.steps.bounds
         self.on_grid = bool((entries[bounds[:-1]] < entries[bounds[1:] - 1]).any())
+        self.rule = plan.rule_for(self.on_grid)
 
     def solve(self, weights: Floats, follow_up: FollowUp, factor: float = 1.0) -> Sweeper:
         """Sweep back from the last entry, for each column of `weights`."""
@@ -72,11 +91,11 @@ class EventSweep:
                 "no counterpart for the event bridge. Use method='stable', the default."
             )
         self.plan = plan
-        self.rule = plan.rule
         self.tolerance = cohort.tolerance
         self.log_limit = LOG_LIMIT
         self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=True)
-        self.schedule = EventSchedule(cohort, step_limit(plan.max_steps, len(cohort)), cuts)
+        self.schedule = EventSchedule(cohort, plan.limit(len(cohort)), cuts)
+        self.rule = plan.rule_for(len(self.schedule.cuts) <= len(self.schedule.event_times))
         self.uncensored = FollowUp(cohort.entry, cohort.tolerance)
 
     def solve(

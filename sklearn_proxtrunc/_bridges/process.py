@@ -19,6 +19,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     """A learner that one sweep fits, and that can therefore take a batch of weights."""
 
     max_steps: MaxSteps
+    _fine = True  # as for the fits that releases up to 0.2.0 stored, which keep their numbers
 
     @abstractmethod
     def _rule(self) -> StepRule:
@@ -26,6 +27,11 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         """Learn any expansion of the columns; the weights have no part in it."""
+
+    def _start(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
+        """Begin a new fit."""
+        self._fine = False
+        self._learn_basis(cohort, X, instruments)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
         """Return the regressors and the instruments, or None if they cannot be rebuilt."""
@@ -36,10 +42,12 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         sides = self._expand(X, instruments)
         if sides is None:
             return None
-        return SweepPlan(*sides, rule, self.max_steps, expanded=hasattr(self, "basis_"))
+        return SweepPlan(
+            *sides, rule, self.max_steps, expanded=hasattr(self, "basis_"), fine=self._fine
+        )
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
-        self._learn_basis(cohort, X, instruments)
+        self._start(cohort, X, instruments)
         plan = self._plan(X, instruments)
         assert plan is not None
         return plan
@@ -83,8 +91,8 @@ class BridgeProcessRegressor(BaseProcessRegressor):
         Fuller's constant. Each stable step moves its instruments towards the regressors
         by `shrinkage` over the risk set's effective size.
     max_steps : int, "auto" or None, default="auto"
-        The most steps to take. ``"auto"`` takes every step for up to 10,000 rows, and a
-        grid of at most 1,024 beyond (512 beyond 500,000 rows). None, and the published
+        The most steps to take. ``"auto"`` takes every step for up to about 2,000 rows, and
+        beyond that a grid, which has 512 steps from 6,000 rows on. None, and the published
         method, take every step.
 
     Attributes

@@ -17,19 +17,30 @@ from .._utils.validation import check_count
 
 MaxSteps = int | Literal["auto"] | None
 
-# Up to this many rows, "auto" takes at most this many steps. The largest cohorts do
-# not fit in the processor's cache, so each of their steps costs more for each row.
-_AUTO_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
+# "auto" takes as many steps as keep rows times steps within this budget, but never fewer than
+# the least. So a smaller cohort is never slower, and one of under 1,700 rows takes every step.
+_STEP_BUDGET = 3_000_000
+_LEAST_STEPS = 512
+# Beyond this many rows, the small error of linear steps is no longer small beside the standard
+# error. Exact steps cost twice as much, but a quarter as many leave less error.
+VAST_COHORT = 2_000_000
+_LEAST_EXACT_STEPS = 128
+# Releases up to 0.2.0 took at most this many steps for up to this many rows.
+_FINE_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
 
 
-def step_limit(max_steps: MaxSteps, n_rows: int) -> int:
-    """Resolve `max_steps` for a cohort of this size."""
+def step_limit(max_steps: MaxSteps, n_rows: int, *, fine: bool = False) -> int:
+    """Resolve `max_steps` for a cohort of this size; `fine` asks for the grid of stored fits."""
     if max_steps is None:
         return n_rows
     if isinstance(max_steps, str):
         if max_steps != "auto":
             raise ValueError(f"`max_steps` must be 'auto', None or a number; got {max_steps!r}.")
-        return next(steps for rows, steps in _AUTO_STEPS.items() if n_rows <= rows)
+        if fine:
+            return next(steps for rows, steps in _FINE_STEPS.items() if n_rows <= rows)
+        if n_rows > VAST_COHORT:
+            return max(_LEAST_STEPS // 2 * VAST_COHORT // n_rows, _LEAST_EXACT_STEPS)
+        return max(_STEP_BUDGET // n_rows, _LEAST_STEPS)
     return check_count("max_steps", max_steps, 2)
 
 

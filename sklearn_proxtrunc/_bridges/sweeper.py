@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -77,9 +78,13 @@ class Sweeper:
 
     def _run(self, rule: StepRule, begin: int, end: int) -> None:
         self.runs.append((rule, begin, end))
-        inputs = self.steps, self.subjects, self.censoring, rule, self.lane_anchors
         for start, stop in bursts(begin, end, self.burst, "Bridge steps"):
-            sweep(*inputs, start, stop, self.scratch, self.path)
+            sweep(*self.inputs(rule), start, stop, self.scratch, self.path)
+
+    def inputs(self, rule: StepRule) -> tuple[Any, ...]:
+        """List the arguments that the sweep and its backward pass have in common."""
+        published = rule.published or None
+        return self.steps, self.subjects, self.censoring, rule, published, self.lane_anchors
 
     def values(self, positions: Positions, log_limit: float = LOG_LIMIT) -> Floats:
         """Read each row's bridge at its own position, with shape ``(n_rows, n_lanes)``."""

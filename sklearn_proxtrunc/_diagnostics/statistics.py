@@ -8,7 +8,7 @@ import numpy as np
 
 from .._bridges.bend import bend, risk_direction
 from .._bridges.dispatch import plan_sweep
-from .._bridges.equations import EventSweep, SweepPlan, TruncationSweep
+from .._bridges.equations import ROUGH_TOLERANCE, EventSweep, SweepPlan, TruncationSweep
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score_test import Scores, event_scores, truncation_scores
 from .._bridges.sieve import SieveBridgeRegressor
@@ -76,9 +76,8 @@ def tested_rows(n_rows: int) -> Positions:
 
 def linear_plan(regressors: Floats, instruments: Floats) -> SweepPlan:
     """Return the default learner's sweep for some columns, on the tests' grid."""
-    return SweepPlan(
-        regressors, instruments, StepRule(BridgeProcessRegressor().shrinkage), _N_STEPS
-    )
+    rule = StepRule(BridgeProcessRegressor().shrinkage, tolerance=ROUGH_TOLERANCE)
+    return SweepPlan(regressors, instruments, rule, _N_STEPS)
 
 
 class Tester:
@@ -97,8 +96,8 @@ class Tester:
         self.plan = None  # the fit's own bridge, on the tests' rows and grid
         if fit.problem.sweep is not None:
             own = fit.problem.sweep.plan
-            rule = own.rule._replace(published=False)
-            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS)
+            rule = own.rule._replace(published=False, tolerance=ROUGH_TOLERANCE)
+            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=False)
 
     @cached_property
     def event_sweep(self) -> EventSweep:

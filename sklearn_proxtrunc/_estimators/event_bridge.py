@@ -51,7 +51,7 @@ class PEBEstimator(BaseBridgeEstimator):
         Fuller's constant, as in :class:`BridgeProcessRegressor`. It applies, as does
         `max_steps`, only if `bridge` is None.
     max_steps : int, "auto" or None, default="auto"
-        The most steps to take. ``"auto"`` takes every event time for up to 10,000 rows,
+        The most steps to take. ``"auto"`` takes every event time for up to about 2,000 rows,
         and a grid beyond, as in :class:`BridgeProcessRegressor`. None takes every one.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.

@@ -17,7 +17,7 @@ from .._estimators.interface import CoefficientPath, Fit
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats, Positions
 
-_N_TIMES = 200
+_N_TIMES = 60
 
 
 def plot_bridge(
@@ -111,6 +111,7 @@ def plot_bridge(
             "event."
         )
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
+    shown = path.in_order_solved(shown)
     values = path.values(shown)[:, 0]
     statistic = functools.partial(_coefficients, shown)
     influences = fit.coefficient_influences(path, shown)
@@ -119,12 +120,19 @@ def plot_bridge(
     lower, upper = wald_limits(
         values, critical_value(level, spread.df) * spread.std_error, log_log=False
     ).T
-    index = pd.MultiIndex.from_product(
-        [_term_names(fit, path), path.times[shown]], names=["term", "time"]
+    names = _term_names(fit, path)
+    table = pd.DataFrame(
+        {
+            "term": np.tile(names, len(shown)),
+            "time": path.times[shown].repeat(len(names)),
+            "estimate": values,
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
     )
-    table = pd.DataFrame({"estimate": values, "ci_lower": lower, "ci_upper": upper}, index)
+    by_term = np.lexsort([table["time"], np.arange(len(table)) % len(names)])
     display = BridgeDisplay(
-        table=table.reset_index(),
+        table=table.iloc[by_term].reset_index(drop=True),
         right_continuous=path.right_continuous,
         title=f"{100 * level:g}% pointwise intervals {spread.source}",
     )

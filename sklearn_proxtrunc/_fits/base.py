@@ -1,7 +1,6 @@
 """The two stages of every fit: the problem, and its solution for some weights."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -87,11 +86,15 @@ class CoefficientPath(NamedTuple):
         holds_intercept = np.arange(len(slopes)) == 0
         return np.column_stack([holds_intercept, slopes])
 
+    def in_order_solved(self, shown: Positions) -> Positions:
+        """Order some rising places among the times as the sweep reached them."""
+        return shown if self.right_continuous else shown[::-1]
+
     def values(self, shown: Positions) -> Floats:
-        """List each term at some of the times, with one column for each lane."""
+        """List all the terms at each of some times in turn, with one column for each lane."""
         path = self.sweeper.path[self.positions[shown]]
         path = path.reshape(*path.shape[:2], -1)[:, :, : len(self.sweeper.anchors)]
-        return np.einsum("ta,kal->tkl", self.terms, path).reshape(-1, path.shape[2])
+        return np.einsum("ta,kal->ktl", self.terms, path).reshape(-1, path.shape[2])
 
 
 class Fit(Distribution):
@@ -166,16 +169,25 @@ class Fit(Distribution):
         return ()
 
     def coefficient_influences(self, path: CoefficientPath, shown: Positions) -> Iterator[Floats]:
-        """Differentiate each term of B(t) at some times, yielding a few times at once."""
-        n_batches = math.ceil(len(shown) / self.sample.batch_size)
-        for term in path.terms:
-            for batch in np.array_split(shown, n_batches):
-                backward = BackwardPass(path.sweeper, len(batch))
-                backward.path[path.positions[batch], :, np.arange(len(batch))] = term
-                yield self._finish(backward)
+        """Differentiate the terms of B(t) at some times, which are in the order solved.
 
-    def _finish(self, backward: BackwardPass) -> Floats:
-        return self.sample.for_enrolled(backward.run())
+        B at one time depends on the rows through the steps since the time before, and through B as
+        it was then. So one backward pass, taken a stretch at a time, serves all the times.
+        """
+        sweeper = path.sweeper
+        size = sweeper.path.shape[1]
+        influence = np.zeros((len(self.sample.enrolled), size))
+        previous = int(sweeper.anchors[0])
+        for position in path.positions[shown].tolist():
+            backward = BackwardPass(sweeper, size)
+            backward.path[position] = np.eye(size)
+            through_steps = self._finish(backward, stretch=(previous, position))
+            influence = through_steps + influence @ backward.path[previous]
+            previous = position
+            yield influence @ path.terms.T
+
+    def _finish(self, backward: BackwardPass, *, stretch: tuple[int, int] | None = None) -> Floats:
+        return self.sample.for_enrolled(backward.run(stretch))
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Return the bridge's B(t), if a sweep solved it."""

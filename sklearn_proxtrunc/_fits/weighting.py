@@ -217,7 +217,13 @@ class WeightingFit(Fit):
         return self._finish(backward, terms, clipped, by_knot)
 
     def _finish(
-        self, backward: BackwardPass, terms: Any = 0.0, clipped: Any = False, by_knot: Any = 0.0
+        self,
+        backward: BackwardPass,
+        terms: Any = 0.0,
+        clipped: Any = False,
+        by_knot: Any = 0.0,
+        *,
+        stretch: tuple[int, int] | None = None,
     ) -> Floats:
         """Run the backward pass, and add each row's influence through the censoring curve.
 
@@ -227,7 +233,7 @@ class WeightingFit(Fit):
         cohort = self.sample.cohort
         curves = self.follow_up
         sweep = self.problem.solver.sweep
-        influence = backward.run()
+        influence = backward.run(stretch)
         wanted = np.zeros((len(curves.hazard), influence.shape[1])) + by_knot
         # The bridge's steps read the censoring curve too: once for each row if its weights are
         # case weights, and otherwise at every step.

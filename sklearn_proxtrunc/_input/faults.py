@@ -18,6 +18,7 @@ _MAX_CODES = 3  # as in 997, 998 and 999 for three kinds of missing answer
 _MIN_ROWS = 50  # in a smaller table, a lone value or category is to be expected
 _LOOKS_LIKE_A_CODE = re.compile(r"-?(9+[6-9]?(\.9+)?|8{2,}|7{2,}|6{3,})|-[178]")
 _MIN_LINKS = 5
+_MIN_LINKED_SHARE = 1e-4
 _MAX_OVERLAPPING = 0.25  # different people can share a rounded measurement
 _MIN_ROWS_AT_A_SPLIT = 10
 _MAX_COLUMNS_SEARCHED = 30
@@ -111,7 +112,8 @@ def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
     size = len(cohort.clock)
     entering = np.bincount(cohort.entry_rank, minlength=size)
     ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
-    if len(ending) < _MIN_LINKS:
+    # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
+    if len(ending) < max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)):
         return []
     # Where follow-up was split at common times, exactly as many enter at each as leave.
     leaving = np.bincount(cohort.time_rank[ending], minlength=size)

@@ -13,6 +13,7 @@ from .arrays import BLOCK, TILE, Censoring, Floats, Indices, Scratch, Steps, Sub
 from .compiler import helper, inlined, kernel, large_kernel
 from .lanes import WIDTH, Lanes, fill, get, put, total, where
 from .moments import Tile, add_product, load_tile, pack_columns, sum_moments
+from .references import refer_to
 from .risk_set import find_risk_set
 from .step import StepRule, linear_step, many_are_marked
 from .step_derivative import (
@@ -69,6 +70,7 @@ def _evaluate_forms(
 ) -> None:
     """Fill `terms` with t, as (11) writes it, and add their products with x to `sums`."""
     n = np.uint64(len(rows))
+    n_columns = subjects.n_columns
     zero = fill(0.0)
     first = np.int64(0)
     g = np.int64(G)
@@ -91,7 +93,7 @@ def _evaluate_forms(
         hx = _add_dot(h0, h1, x)
         ex = _add_dot(e0, e1, x)
         qx = _add_dot(q0, q1, x)
-        for a in range(TILE, subjects.n_columns, TILE):
+        for a in range(TILE, n_columns, TILE):
             x = load_tile(columns, rows[j], a)
             gx = _add_dot(gx, _coefficients(forms, g, a), x)
             hx = _add_dot(hx, _coefficients(forms, h, a), x)
@@ -173,6 +175,7 @@ def carry_back(
     subjects: Subjects,
     censoring: Censoring,
     rule: StepRule,
+    published: bool | None,
     anchors: Floats,
     begin: int,
     end: int,
@@ -186,7 +189,14 @@ def carry_back(
 
     If `path` has one group of lanes and the gradients have more, they all share that group.
     `kept` has room for the weights c of the unmarked, of the marked and of the moved.
+    `published` is as for `sweep`.
     """
+    steps = refer_to(steps)
+    subjects = refer_to(subjects)
+    censoring = refer_to(censoring)
+    scratch = refer_to(scratch)
+    work = refer_to(work)
+    gradients = refer_to(gradients)
     direction = 1 if end > begin else -1
     first = np.int64(0)
     on_path = gradients.path
@@ -229,11 +239,11 @@ def carry_back(
             # One of (12) to (15) now gives the coefficients of the forms in (11).
             tied = fill(0.0)
             live = active * (get(scratch.marked, (0, 0)) > 0.0)
-            if rule.published:
+            if published is not None:
                 published_forms(subjects, scratch, work)
             else:
                 step = linear_step(subjects, rule, square, scratch)
-                if many_are_marked(n_unmarked, size):
+                if many_are_marked(rule, n_unmarked, size):
                     tied = _find_tied(subjects, live, scratch, work)
                 if total(tied) and own == group:
                     sum_moments(

@@ -1,10 +1,11 @@
 """The compiler settings that every kernel shares."""
 
+import gc
 import hashlib
 import pickle
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from numba.core import event
 
 from .._utils.progress import someone_is_watching
+from .linking import HelperCompiler, KernelCompiler
 
 Compiled = Callable[..., Any]
 
@@ -20,8 +22,13 @@ Compiled = Callable[..., Any]
 # Kernels allocate nothing, so they need no reference counting (`_nrt`), which would cost
 # atomic operations on every call between them. Python never calls a helper, so compiling
 # the wrappers that would let it do so only lengthens the first fit.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
 _CACHE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
@@ -55,9 +62,11 @@ class Kernel:
         self._function = function
         self._announce = announce
         try:
-            self.compiled = numba.njit(cache=True, **_OPTIONS)(function)
+            self.compiled = numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(
+                function
+            )
         except RuntimeError:  # no cache folder is writable
-            self.compiled = numba.njit(**_OPTIONS)(function)
+            self.compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
     def __call__(self, *arguments: Any) -> None:
         """Run the kernel."""
@@ -69,9 +78,8 @@ class Kernel:
         arguments = _writable(arguments)
         if self.compiled.signatures:
             return self.compiled(*arguments)
-        with event.install_listener(
-            "numba:compile", _CompileNotice(self._announce and self.compiled)
-        ):
+        notice = _CompileNotice(self._announce and self.compiled)
+        with event.install_listener("numba:compile", notice), _collector_paused():
             return self._first_call(arguments)
 
     def _first_call(self, arguments: tuple[Any, ...]) -> None:
@@ -82,8 +90,20 @@ class Kernel:
             if not self.compiled.signatures:
                 self.compiled.recompile()  # this starts the cache afresh
             return self.compiled(*arguments)
-        self.compiled = numba.njit(**_OPTIONS)(self._function)
+        self.compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(self._function)
         return self.compiled(*arguments)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Spare the compiler, which makes millions of objects, the garbage collector's searches."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def _writable(value: Any) -> Any:
@@ -113,8 +133,3 @@ def helper(function: Compiled) -> Compiled:
 def inlined(function: Compiled) -> Compiled:
     """Compile a helper into its callers, for use in inner loops."""
     return numba.njit(forceinline=True, **_OPTIONS, **_INTERNAL)(function)
-
-
-def pasted(function: Compiled) -> Compiled:
-    """Paste a helper into its one call in each kernel, which saves compiling it on its own too."""
-    return numba.njit(inline="always", **_OPTIONS, **_INTERNAL)(function)

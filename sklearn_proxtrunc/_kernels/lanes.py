@@ -118,19 +118,21 @@ _define(math.log, 1, _library("log"))
 def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     """Point at the element, or the vector, of a C-ordered array that an index names."""
     array_type, index_type = kinds[:2]
-    array = context.make_array(array_type)(context, builder, values[0])
+    # Reading the two fields directly takes far fewer instructions than numba's array wrapper.
+    model = context.data_model_manager[array_type]
+    data = model.get(builder, values[0], "data")
+    shape = model.get(builder, values[0], "shape")
     index = [
         context.cast(builder, item, kind, types.intp)
         for item, kind in zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
     ]
     offset = index[0]
-    shape = cgutils.unpack_tuple(builder, array.shape)
-    for item, length in zip(index[1:], shape[1:], strict=False):
-        offset = builder.add(builder.mul(offset, length), item)
+    for axis, item in enumerate(index[1:], start=1):
+        offset = builder.add(builder.mul(offset, builder.extract_value(shape, axis)), item)
     if len(index) == array_type.ndim:
-        return builder.gep(array.data, [offset])
+        return builder.gep(data, [offset])
     offset = builder.mul(offset, offset.type(WIDTH))
-    return builder.bitcast(builder.gep(array.data, [offset]), _FLOATS.as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
 
 
 @intrinsic
@@ -208,6 +210,25 @@ def above(typing_context: Any, values: Any, first: Any, limit: Any) -> Any:
         return builder.bitcast(flags, ir.IntType(WIDTH))
 
     return types.uint8(values, types.uint64, types.uint32), emit
+
+
+@intrinsic
+def put_indices(typing_context: Any, out: Any, place: Any, first: Any, table: Any, row: Any) -> Any:
+    """Store `first` plus each of the eight indices in ``table[row]``, from ``out[place]`` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def address(array: Any, value: Any, offset: Any) -> Any:
+            data = context.data_model_manager[array].get(builder, value, "data")
+            return builder.bitcast(builder.gep(data, [offset]), _INDICES.as_pointer())
+
+        start = builder.mul(values[4], values[4].type(WIDTH))
+        offsets = builder.load(address(table, values[3], start), align=4)
+        single = builder.insert_element(_INDICES(None), values[2], ir.IntType(32)(0))
+        indices = builder.add(builder.shuffle_vector(single, single, _INDICES(None)), offsets)
+        builder.store(indices, address(out, values[0], values[1]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(out, types.uint64, types.uint32, table, types.uint64), emit
 
 
 @intrinsic

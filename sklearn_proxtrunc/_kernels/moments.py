@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import BLOCK, TILE, Block, Censoring, Floats, Indices, RiskSet, Scratch, Subjects
-from .compiler import helper, inlined, pasted
+from .compiler import helper, inlined
 from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, gather, get, put, total
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -27,8 +27,15 @@ def add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
 
 @inlined
 def _add_to(moments: Floats, a: int, b: int, sums: Tile, begin: int, end: int) -> None:
-    for i in range(begin, end):
-        put(moments, (a, b + i), get(moments, (a, b + i)) + sums[i])
+    # This is written out, so that a sum that is never stored is never computed either.
+    if begin <= 0 < end:
+        put(moments, (a, b), get(moments, (a, b)) + sums[0])
+    if begin <= 1 < end:
+        put(moments, (a, b + 1), get(moments, (a, b + 1)) + sums[1])
+    if begin <= 2 < end:
+        put(moments, (a, b + 2), get(moments, (a, b + 2)) + sums[2])
+    if begin <= 3 < end:
+        put(moments, (a, b + 3), get(moments, (a, b + 3)) + sums[3])
 
 
 @inlined
@@ -124,21 +131,27 @@ def accumulate(
     return square
 
 
-@pasted
+@inlined
 def pack_columns(
     subjects: Subjects, risk_set: RiskSet, begin: int, count: int, block: Block
 ) -> int:
     """Copy a block's columns so that each lane holds one subject; return the number of vectors."""
+    # Fields are read before a loop, as the compiler would otherwise read them at every turn.
+    columns = subjects.columns
+    rows = risk_set.rows
+    packed = block.columns
     n_packs = (count + WIDTH - 1) // WIDTH
     for a in range(0, subjects.n_columns, TILE):
         for pack in range(n_packs):
-            tile = gather(subjects.columns, risk_set.rows, begin + pack * WIDTH, a, TILE)
-            for b in range(TILE):
-                put(block.columns, (pack, a + b), tile[b])
+            tile = gather(columns, rows, begin + pack * WIDTH, a, TILE)
+            put(packed, (pack, a), tile[0])
+            put(packed, (pack, a + 1), tile[1])
+            put(packed, (pack, a + 2), tile[2])
+            put(packed, (pack, a + 3), tile[3])
     return n_packs
 
 
-@pasted
+@inlined
 def _pack(
     subjects: Subjects,
     censoring: Censoring,
@@ -150,13 +163,17 @@ def _pack(
     """Copy a block's columns, weights and censoring hazards, as `pack_columns` does."""
     n_packs = pack_columns(subjects, risk_set, begin, count, block)
     rows = risk_set.rows
+    positions = risk_set.positions
+    weights = subjects.weights
+    hazard = censoring.hazard
+    packed_weights = block.weights
+    packed_hazard = block.hazard
     zero = np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
-        put(block.weights, (pack, 0), gather(subjects.weights, rows, first, zero, 1)[0])
-        put(
-            block.hazard, (pack, 0), gather(censoring.hazard, risk_set.positions, first, zero, 1)[0]
-        )
+        put(packed_weights, (pack, 0), gather(weights, rows, first, zero, 1)[0])
+        put(packed_hazard, (pack, 0), gather(hazard, positions, first, zero, 1)[0])
+
     scale = censoring.scale
     if len(scale) > 1:
         for j in range(count):

@@ -55,7 +55,8 @@ def _censoring_hazard(
     for k in range(
         max(offset, int(spells.first[row])), min(offset + WIDTH, math.ceil(spells.last[row]))
     ):
-        position = count_knots(censoring, spells.times[k] - censoring.start[row])
+        elapsed = spells.times[k] - censoring.start[row]
+        position = count_knots(censoring.knots, censoring.hints, censoring.cells_per_unit, elapsed)
         hazard = censoring.hazard[position, 0, 0]
         if len(scale) > 1:
             column = position if scale.shape[1] > 1 else np.uint64(0)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .arrays import Censoring, RiskSet, Steps
-from .compiler import helper, pasted
-from .lanes import WIDTH, above
+from .arrays import Censoring, Floats, Indices, RiskSet, Steps
+from .compiler import helper, inlined
+from .lanes import WIDTH, above, put_indices
 
 # For each byte: the positions of its bits, those that are set first, and how many are set.
 _BITS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
@@ -12,13 +12,12 @@ _SET_BITS = np.argsort(-_BITS, axis=1, kind="stable").astype(np.uint32)
 _N_SET_BITS = _BITS.sum(axis=1).astype(np.uint8)
 
 
-@pasted
-def count_knots(censoring: Censoring, elapsed: float) -> np.uint64:
+@inlined
+def count_knots(knots: Floats, hints: Indices, cells_per_unit: float, elapsed: float) -> np.uint64:
     """Count the knots of the censoring curve up to some time on its clock."""
-    knots = censoring.knots
     elapsed = max(elapsed, 0.0)
-    cell = np.uint32(min(elapsed * censoring.cells_per_unit, len(censoring.hints) - 1.0))
-    position = np.uint64(censoring.hints[cell])
+    cell = np.uint32(min(elapsed * cells_per_unit, len(hints) - 1.0))
+    position = np.uint64(hints[cell])
     # The answer is nearly always the hint or the knot after it. Taking that one step without
     # a branch means that the loop below is hardly ever entered.
     position += np.uint64(knots[position] <= elapsed)
@@ -40,8 +39,7 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
     # each row would be unpredictable, and the processor would stall on it.
     for first in range(np.uint64(0), whole, width):
         bits = above(leave, first, np.uint32(k))
-        for lane in range(width):
-            rows[count + lane] = np.uint32(first) + _SET_BITS[bits, lane]
+        put_indices(rows, count, np.uint32(first), _SET_BITS, bits)
         count += np.uint64(_N_SET_BITS[bits])
     for i in range(whole, entered):
         rows[count] = i
@@ -52,12 +50,16 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
         size += 1
 
     if len(censoring.knots) > 1:
+        # Reading the fields once keeps them in registers.
         now = steps.times[k]
+        starts = censoring.start
+        positions = out.positions
+        curve = censoring.knots, censoring.hints, censoring.cells_per_unit
         previous = -1.0
         position = np.uint64(0)
         for j in range(np.uint64(size)):
-            if censoring.start[rows[j]] != previous:  # those who entered together share a position
-                previous = censoring.start[rows[j]]
-                position = count_knots(censoring, now - previous)
-            out.positions[j] = position
+            if starts[rows[j]] != previous:  # those who entered together share a position
+                previous = starts[rows[j]]
+                position = count_knots(*curve, now - previous)
+            positions[j] = position
     return int(n_unmarked), int(size)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import Censoring, Floats, Scratch, Subjects
-from .compiler import inlined, pasted
+from .compiler import inlined
 from .lanes import Lanes, fill, get, put, total, where
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
@@ -21,10 +21,6 @@ PUBLISHED_CUTOFF = 1e-3
 RANK_TOLERANCE = 1e-7  # a ridge that leaves directions without spread unchanged
 MAX_SLOPE = 2.0  # the largest SD, across the cohort, of one step's change in log b
 _MIN_UNMARKED_SHARE = 1e-20  # keeps the step finite when everyone at risk is marked
-_NEWTON_MIN_MARKED = 5
-# Just under 1%, so that a share of exactly 1 in 100 qualifies whatever the round-off.
-_NEWTON_MIN_SHARE = 0.01 - 1e-12
-_NEWTON_TOLERANCE = 1e-7
 _NEWTON_MAX_ITERATIONS = 12
 
 
@@ -38,9 +34,14 @@ class StepRule(NamedTuple):
     # Otherwise everyone's weight is lowered until the whole risk set stands for the unmarked.
     growing: bool = True
     factor: float = 1.0  # multiplies each increment, in a sensitivity analysis
+    # Newton's method is tried where at least this many rows, and this share of the risk set, are
+    # marked together. The share is just under 1%, so that 1 in 100 qualifies despite round-off.
+    min_tied: int = 5
+    min_share: float = 0.01 - 1e-12
+    tolerance: float = 1e-7  # it stops after an update this small
 
 
-@pasted
+@inlined
 def published_step(subjects: Subjects, scratch: Scratch) -> None:
     """Take the paper's step (2): a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
@@ -67,7 +68,7 @@ def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
             put(scratch.covariance, (b, a), value)
 
 
-@pasted
+@inlined
 def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
     """Regress the proxies among the regressors on the instruments, which gives A-hat in (3)."""
     skip = subjects.n_proxies
@@ -112,7 +113,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
     eliminate(scratch.system, size, size + 1)
 
 
-@pasted
+@inlined
 def _refine(
     subjects: Subjects,
     censoring: Censoring,
@@ -122,6 +123,7 @@ def _refine(
     fuller: Lanes,
     penalty: Lanes,
     pending: Lanes,
+    tolerance: float,
     scratch: Scratch,
 ) -> None:
     """Solve the exact equation (6) by Newton's method; lanes where it fails keep step (5)."""
@@ -151,7 +153,7 @@ def _refine(
             change = change + update * update
             length = length + slope * slope
         pending = pending * (length <= MAX_SLOPE**2)  # a NaN fails this test too
-        solved = pending * (change <= _NEWTON_TOLERANCE**2)
+        solved = pending * (change <= tolerance * tolerance)
         for a in range(size + 1):
             exact = get(trial, (a - 1,)) - get(slopes, (a - 1,)) if a else intercept
             put(scratch.increment, (a,), where(solved, exact, get(scratch.increment, (a,))))
@@ -160,7 +162,7 @@ def _refine(
             break
 
 
-@pasted
+@inlined
 def linear_step(
     subjects: Subjects, rule: StepRule, square: Lanes, scratch: Scratch
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
@@ -210,13 +212,13 @@ def linear_step(
     return share, fuller, penalty, damped
 
 
-@pasted
-def many_are_marked(n_unmarked: int, n_at_risk: int) -> bool:
+@inlined
+def many_are_marked(rule: StepRule, n_unmarked: int, n_at_risk: int) -> bool:
     """Say whether enough rows are marked together for Newton's method to be tried."""
-    return n_unmarked > 0 and n_at_risk - n_unmarked >= _NEWTON_MIN_MARKED
+    return n_unmarked > 0 and n_at_risk - n_unmarked >= rule.min_tied
 
 
-@pasted
+@inlined
 def stable_step(
     subjects: Subjects,
     censoring: Censoring,
@@ -232,11 +234,22 @@ def stable_step(
     share, fuller, penalty, _ = linear_step(subjects, rule, square, scratch)
 
     # Where many are marked together, the linear step is only a start for equation (6).
-    tied = active * (share >= _NEWTON_MIN_SHARE)
-    if subjects.n_regressors and many_are_marked(n_unmarked, n_at_risk) and total(tied):
+    tied = active * (share >= rule.min_share)
+    if subjects.n_regressors and many_are_marked(rule, n_unmarked, n_at_risk) and total(tied):
         target = scratch.moving if rule.growing else scratch.unmarked
         target_mass = get(target, (0, 0))
         for a in range(subjects.n_columns):
             put(scratch.target, (a,), get(target, (0, a + 1)) / target_mass)
         n_moving = n_unmarked if rule.growing else n_at_risk
-        _refine(subjects, censoring, group, n_moving, target_mass, fuller, penalty, tied, scratch)
+        _refine(
+            subjects,
+            censoring,
+            group,
+            n_moving,
+            target_mass,
+            fuller,
+            penalty,
+            tied,
+            rule.tolerance,
+            scratch,
+        )

@@ -6,6 +6,7 @@ from .arrays import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .compiler import kernel, large_kernel
 from .lanes import WIDTH, fill, get, pick, put, total, where
 from .moments import sum_moments
+from .references import refer_to
 from .risk_set import find_risk_set
 from .step import StepRule, published_step, stable_step
 
@@ -16,6 +17,7 @@ def sweep(
     subjects: Subjects,
     censoring: Censoring,
     rule: StepRule,
+    published: bool | None,
     anchors: Floats,
     begin: int,
     end: int,
@@ -27,7 +29,13 @@ def sweep(
     `path` has shape ``(n_steps + 1, 1 + n_regressors, n_groups, WIDTH)``, and step
     ``k`` links its positions ``k`` and ``k + 1``. Each lane stays at zero until the
     sweep leaves its anchor, which is a position.
+
+    `published` repeats the rule's, with None for false. numba then leaves that step uncompiled.
     """
+    steps = refer_to(steps)
+    subjects = refer_to(subjects)
+    censoring = refer_to(censoring)
+    scratch = refer_to(scratch)
     direction = 1 if end > begin else -1
     slopes = scratch.slopes
     tilt = scratch.block.tilt
@@ -51,7 +59,7 @@ def sweep(
                 square += sum_moments(
                     subjects, censoring, group, start, stop, level, slopes, scratch, tilt, out
                 )
-            if rule.published:
+            if published is not None:
                 published_step(subjects, scratch)
             else:
                 stable_step(
@@ -89,6 +97,10 @@ def step_moments(
 
     For a batch of one, at the fixed slopes in the scratch space.
     """
+    steps = refer_to(steps)
+    subjects = refer_to(subjects)
+    censoring = refer_to(censoring)
+    scratch = refer_to(scratch)
     first = np.int64(0)
     slopes = scratch.slopes
     tilt = scratch.block.tilt

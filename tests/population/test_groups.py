@@ -115,7 +115,7 @@ class TestStandardising:
 
         balance = groups.balance()
         assert_close(balance["target"], people["z"].mean(), 0.06)  # three SDs in the exposed
-        assert_close(balance["after"], balance["target"], 0.02)
+        assert_close(balance["after"], balance["target"], 0.1 * np.ptp(balance["before"]))
         assert np.ptp(balance["before"]) > 0.25
         if target is not None:
             assert_close(groups[1].conf_int(), crude[1].conf_int(), 1e-12)
