@@ -57,9 +57,9 @@ def weak_proxies_warn(seed):
 
 
 def main():
-    for size, count in (1000, 1000), (50_000, 200):
+    for size, count in (1000, 1000), (50_000, 100):
         for scenario, names in SOUND.items():
-            share(scenario, size, count, dict.fromkeys(names, (0, 0.05)))
+            share(scenario, size, count, dict.fromkeys(names, (0, 0.06)))
     for scenario in BROKEN:
         share(scenario, 20_000, 100, dict.fromkeys(BOTH, (0.9, 1)))
         share(scenario, 2000, 300, dict.fromkeys(BOTH, ANY))

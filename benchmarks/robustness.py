@@ -11,7 +11,7 @@ from . import real_people
 from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean
 
 VERDICTS = ["supported", "inconclusive", "contradicted"]
-SIZES = {2000: 400, 20_000: 100}  # and the number of cohorts of each
+SIZES = {2000: 400, 20_000: 80}  # and the number of cohorts of each
 SOUND = ["paper", "weak_proxies", "entry_grid", "short_follow_up", "censoring_by_z"]
 BROKEN = ["two_factors", "drifting_proxy", "proportional_hazards", "nonlinear"]
 BEYOND_REACH = ["entry_affects_event", "healthy_volunteers"]

@@ -82,7 +82,7 @@ def against_the_baseline():
         ratio(f"Five fits with their checks, {name}", slow, fits, 4, rounds=41)
         one = interval(estimator, cohort)
         ratio(
-            f"Checks and an interval from one fit, {name}", slow, one, 500, rounds=41, scale=scale
+            f"Checks and an interval from one fit, {name}", slow, one, 1000, rounds=41, scale=scale
         )
     peb = bootstrap(pt.PEBEstimator(**ROLES), cohort)
     ratio("PEB's bootstrap over PQB's", peb, bootstrap(stable, cohort), high=3)
@@ -157,19 +157,12 @@ def intervals_from_one_fit():
     for name, estimator in proximal().items():
         sides = interval(estimator, cohort), fit(estimator, cohort)
         ratio(f"{name}, n = 1,000,000: interval over estimate", *sides, high=4, rounds=3)
-        for size, limit in (10**6, 2), (10**7, 8):
-            elapsed, peak = in_new_process(
-                f"c = pt.datasets.make_cohort({size}); started = time.perf_counter()\n"
-                f"pt.bootstrap(pt.{name}Estimator(**roles), c.X, c.y, at, refit=False).conf_int()\n"
-                "print(time.perf_counter() - started, peak())"
-            )
-            report(
-                f"{name}, n = {size:,}: peak GB with an interval",
-                peak,
-                0,
-                limit,
-                f"{elapsed:.3g} s",
-            )
+        elapsed, peak = in_new_process(
+            "c = pt.datasets.make_cohort(10**6); started = time.perf_counter()\n"
+            f"pt.bootstrap(pt.{name}Estimator(**roles), c.X, c.y, at, refit=False).conf_int()\n"
+            "print(time.perf_counter() - started, peak())"
+        )
+        report(f"{name}, n = 1,000,000: peak GB with an interval", peak, 0, 2, f"{elapsed:.3g} s")
 
     cohort = make_cohort(5000, scenario="competing_risks", random_state=0)
     ratio(

@@ -76,8 +76,8 @@ def describe_population(
     >>> table = pt.describe_population(peb, cohort.X, cohort.y)
     >>> table[["column", "sample", "population"]].round(2)
       column  sample  population
-    0      z    0.57        0.62
-    1     w1    1.14        1.03
+    0      z    0.56        0.62
+    1     w1    1.15        1.03
     """
     check_level(level)
     request = Request(X, y, sample_weight, clusters, strata)

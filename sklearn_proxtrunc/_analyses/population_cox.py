@@ -99,7 +99,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
     >>> for estimator in (None, peb):
     ...     cox = pt.PopulationCoxRegressor(estimator, predictors=["x", "z"], horizon=2)
     ...     print(round(cox.fit(cohort.X, cohort.y).summary()["hazard_ratio"][0], 1))
-    1.3
+    1.2
     1.4
     """
 

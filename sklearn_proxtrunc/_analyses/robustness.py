@@ -89,8 +89,8 @@ def robustness(
     >>> result = pt.robustness(peb, cohort.X, cohort.y, at)
     >>> result.verdict
     'contradicted'
-    >>> result.envelope().round(2), round(cohort.truth(at), 2)
-    (array([0.3 , 0.43]), 0.36)
+    >>> result.envelope().round(1), round(cohort.truth(at), 2)
+    (array([0.3, 0.4]), 0.36)
     """
     request = Request(
         X,

@@ -20,15 +20,20 @@ from .._utils.typing import Floats
 _RIDGE = 1.0  # about one event's worth; it keeps the score finite where a category has no events
 
 
-def risk_direction(risk_sets: RiskSets, columns: Floats, tolerance: float = 1e-9) -> Floats:
+def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = False) -> Floats:
     """Fit a Cox model for the event, and return its coefficients scaled to a score of SD 1.
 
     The fit is unweighted. The bend is then the same under any weights, so a replicate of the
-    bootstrap equals a plain fit with that replicate's weights.
+    bootstrap equals a plain fit with that replicate's weights. `roughly` takes only one Newton
+    step, since any direction near the best one makes a good test column.
     """
     scores, _, loadings = whiten(columns)
     likelihood = PartialLikelihood(risk_sets, scores, np.ones(len(scores)), efron=False)
-    coef = likelihood.maximise(_RIDGE, tolerance=tolerance)[0]
+    if roughly:
+        gradient, information = likelihood.derivatives(np.zeros(scores.shape[1]))
+        coef = np.linalg.solve(information + _RIDGE * np.eye(len(gradient)), gradient)
+    else:
+        coef = likelihood.maximise(_RIDGE)[0]
     return loadings @ coef / (np.linalg.norm(coef) or 1.0)
 
 

@@ -32,7 +32,9 @@ class SweepPlan(NamedTuple):
     rule: StepRule
     max_steps: MaxSteps
     expanded: bool = False  # whether the columns are a sieve's features
-    fine: bool = False  # whether it keeps the grid and the steps of releases up to 0.2.0
+    # A fine plan takes more steps for "auto", and solves even a few marked rows exactly. The checks
+    # need the second, as their grid is coarse, and fits stored by releases up to 0.2.0 need both.
+    fine: bool = False
 
     def limit(self, n_rows: int) -> int:
         """Resolve `max_steps`. With no columns, a fine grid keeps the result product-limit's."""

@@ -33,7 +33,6 @@ _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
 _MAX_SIEVE_COLUMNS = 40
 _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is already held
-_BEND_TOLERANCE = 0.05  # any direction near the best one makes a good test column
 
 
 # The onset check's window holds this share of the events, and is tried only with this many.
@@ -77,7 +76,7 @@ def tested_rows(n_rows: int) -> Positions:
 def linear_plan(regressors: Floats, instruments: Floats) -> SweepPlan:
     """Return the default learner's sweep for some columns, on the tests' grid."""
     rule = StepRule(BridgeProcessRegressor().shrinkage, tolerance=ROUGH_TOLERANCE)
-    return SweepPlan(regressors, instruments, rule, _N_STEPS)
+    return SweepPlan(regressors, instruments, rule, _N_STEPS, fine=True)
 
 
 class Tester:
@@ -97,7 +96,7 @@ class Tester:
         if fit.problem.sweep is not None:
             own = fit.problem.sweep.plan
             rule = own.rule._replace(published=False, tolerance=ROUGH_TOLERANCE)
-            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=False)
+            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=True)
 
     @cached_property
     def event_sweep(self) -> EventSweep:
@@ -194,7 +193,7 @@ class Tester:
             "the columns' combined risk score",
             *(repr(name) for name in compress(coding.names, continuous)),
         ]
-        score = side @ risk_direction(self.risk_sets, side, _BEND_TOLERANCE)
+        score = side @ risk_direction(self.risk_sets, side, roughly=True)
         scores = standardise(np.column_stack([score, values[:, continuous]]))[0]
         bends = standardise(bend(scores))[0]
         held = whiten(self.plan.instruments)[0]

@@ -212,7 +212,7 @@ def test_where_there_is_no_influence_it_says_so_and_figures_fall_back(options, t
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
 def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(name, tied):
     X, y = tied.X[:600], tied.y[:600]
-    table = pt.plot_bridge(make_estimator(name), X, y).table
+    table = pt.plot_bridge(make_estimator(name), X, y).table.sort_values("time", kind="stable")
     plt.close("all")
     fit = make_estimator(name).fit(X, y)._judged.fit
     shown = np.arange(len(fit.coefficient_path().times))

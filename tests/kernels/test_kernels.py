@@ -84,7 +84,7 @@ def test_import_and_fit_where_no_cache_can_be_written():
     run(check, refuse)
 
 
-@pytest.mark.parametrize("option", [*compiler._OPTIONS, *compiler._INTERNAL, "forceinline"])
+@pytest.mark.parametrize("option", [*compiler._OPTIONS, "no_cpython_wrapper", "forceinline"])
 def test_numba_still_has_the_options_that_the_kernels_use(option):
     assert hasattr(numba.core.cpu.CPUTargetOptions, option), (
         f"numba no longer has the option {option!r}. Remove it from _kernels/compiler.py, and run "
@@ -123,6 +123,7 @@ def test_disabling_the_compiler_is_explained(monkeypatch, capfd):
 
 def test_read_only_arrays_cause_no_second_compile(cohort, tmp_path):
     fit = pt.IPQWEstimator().fit(cohort.X, cohort.y)
+    compiled = list(sweep.compiled.signatures)
     joblib.dump(fit._judged.fit.problem, tmp_path / "problem")
     joblib.load(tmp_path / "problem", mmap_mode="r").solve(np.ones((len(cohort.y), 1)))
-    assert len(sweep.compiled.signatures) == 1
+    assert sweep.compiled.signatures == compiled

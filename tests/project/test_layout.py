@@ -77,6 +77,8 @@ def test_no_folder_reaches_into_the_private_members_of_another():
         allowed = {"_fields", "_make", "_replace"}
         if folder.name == "_storage":
             allowed |= {"_model", "_truncated"}
+        if folder.name == "_kernels":  # these are numba's own
+            allowed |= {"_data_layout", "_tm"}
         assert used - defined <= allowed, folder.name
 
 
