@@ -5,8 +5,8 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
-	@echo "The first run compiles the numerical code, which takes about half a minute."
-	@$(BIN)/python docs/run_example.py docs/examples/plot_2_flchain.py build/demo
+	@echo "The first run compiles the numerical code, which takes about ten seconds."
+	@$(BIN)/python docs/run_example.py docs/examples/plot_2_paper.py build/demo
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -q -n 2

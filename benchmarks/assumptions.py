@@ -9,7 +9,8 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import with_factor
 
-from .common import ANY, AT_ONE, proximal, repeat, report_mean
+from . import real_people
+from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean
 
 BOTH = ("PQB", "PEB")
 MISSHAPEN = ["proportional_hazards", "nonlinear"]
@@ -48,6 +49,20 @@ def error_at_the_true_factor(factor, seed):
     return errors
 
 
+def factor_that_gives_the_truth(design):
+    if isinstance(design, str):
+        cohort = make_cohort(20_000, scenario=design, random_state=0)
+        roles, X, y, at, truth = ROLES, cohort.X, cohort.y, AT_ONE, cohort.truth(AT_ONE)
+    else:
+        roles = real_people.ROLES
+        X, y, at, truth = real_people.impose_entry(*design, 20_000, 0)
+    estimators = pt.PLEstimator(), pt.PEBEstimator(**roles)
+    with warnings.catch_warnings(action="ignore"):
+        return [
+            pt.sensitivity(one, X, y, at, factors=[1]).tipping_point(truth) for one in estimators
+        ]
+
+
 def weak_proxies_warn(seed):
     cohort = make_cohort(1000, random_state=seed)
     X = cohort.X.assign(w2=np.random.default_rng([seed, 1]).normal(size=1000))
@@ -70,6 +85,10 @@ def main():
     report_mean(
         "paper with noise as W2, n = 1000: WeakProxyWarning", repeat(weak_proxies_warn, 500), 0.9, 1
     )
+    needed = np.array([factor_that_gives_the_truth(one) for one in BROKEN + real_people.DESIGNS])
+    for name, factors in zip(("PL", "PEB"), needed.T, strict=True):
+        report(f"The least factor that brings {name} to the truth", factors.min(), 0.5, 2)
+        report("    the greatest", factors.max(), 0.5, 2)
     for factor in (0.75, 1.3):
         errors = repeat(functools.partial(error_at_the_true_factor, factor), 100)
         for name, (true, plain) in zip(BOTH, errors.transpose(1, 2, 0), strict=True):

@@ -193,7 +193,8 @@ def main(parts):
     print_machine()
     archive = subprocess.check_output(["git", "archive", RELEASE, "sklearn_proxtrunc"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         run(folder, f"{WARM_UP}give(0)")
         for part in (
             moves,

@@ -5,12 +5,17 @@ Usage: python run_example.py <script> <folder for the figures>
 
 import runpy
 import sys
+import textwrap
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 script, folder = map(Path, sys.argv[1:])
 plt.switch_backend("agg")
+warnings.formatwarning = lambda message, kind, *_: (
+    textwrap.fill(f"{kind.__name__}: {message}", 88) + "\n\n"
+)
 runpy.run_path(str(script))
 
 folder.mkdir(parents=True, exist_ok=True)

@@ -55,7 +55,7 @@ from ._study.result import StudyResult
 from ._study.runner import run_study
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssumptionDisplay",

@@ -90,7 +90,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
 
     Examples
     --------
-    In this simulated cohort the true hazard ratio of `x` is 1.4, and the usual model understates
+    In this simulated cohort the true hazard ratio of `x` is 1.35, and the usual model understates
     it.
 
     >>> import sklearn_proxtrunc as pt

@@ -53,7 +53,7 @@ def sensitivity(
     estimand : estimand
         What to estimate.
     factors : sequence of float, default=(0.8, 0.9, 1, 1.1, 1.25)
-        The values of g, each between 0 and 10.
+        The values of g, each between 0 and 10. For a real cohort, go from 0.5 to 2.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`.
     n_replicates : int, default=200

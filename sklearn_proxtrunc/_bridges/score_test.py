@@ -12,7 +12,7 @@ from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
 from .._models.risk_sets import RiskSets
-from .._utils.typing import Flags, Floats
+from .._utils.typing import Flags, Floats, Positions
 from .columns import SweepColumns
 from .equations import EventSweep, TruncationSweep
 from .sweeper import Sweeper
@@ -49,7 +49,8 @@ def event_scores(
 ) -> Scores:
     """Score some columns against the event bridge for horizon 0, which `sweeper` has solved.
 
-    Given `early_until`, there is one more test column, which is 1 until that time in each row.
+    Each row of `early_until` adds a test column, which is 1 until that time for each subject. The
+    times must rise from one row to the next.
     """
     cuts = sweep.schedule.cuts
 
@@ -72,27 +73,29 @@ def event_scores(
 
     n_early_steps = np.searchsorted(risk_sets.times, early_until, "right")
     goes_on = risk_sets.leave + risk_sets.marked > n_early_steps
-    scores = _scores(sweeper, sweep.rule, _split(spells, place[n_early_steps], goes_on), path)
-    by_row = scores.by_row[: len(tests)]
-    by_row[goes_on] += scores.by_row[len(tests) :]
+    pieces, owners = _split(spells, place[n_early_steps], goes_on)
+    scores = _scores(sweeper, sweep.rule, pieces, path)
+    by_row = np.column_stack([np.bincount(owners, column) for column in scores.by_row.T])
     return Scores(by_row, scores.information)
 
 
-def _split(spells: Spells, cut: Floats, goes_on: Flags) -> Spells:
-    """List every row's spell up to its `cut`, and then the rest of those that go on."""
-    n_rows, width = spells.table.shape
-    table = np.zeros((n_rows + np.count_nonzero(goes_on), width + 1))
-    table[:n_rows, :width] = spells.table
-    table[n_rows:, :width] = spells.table[goes_on]
-    table[:n_rows, width] = 1.0
-    return Spells(
-        table=table,
-        weight=np.append(spells.weight, spells.weight[goes_on]),
-        first=np.append(spells.first, cut[goes_on]),
-        last=np.append(np.minimum(spells.last, cut), spells.last[goes_on]),
-        marked=np.append(spells.marked & ~goes_on, spells.marked[goes_on]),
+def _split(spells: Spells, cuts: Floats, goes_on: Flags) -> tuple[Spells, Positions]:
+    """Cut each row's spell wherever it `goes_on` past one of its `cuts`; also say whose each is."""
+    n_cuts, n_rows = cuts.shape
+    everyone = np.ones(n_rows, dtype=bool)
+    reached = np.vstack([everyone, goes_on])
+    piece, owners = reached.nonzero()
+    is_last = ~np.vstack([goes_on, ~everyone])[reached]
+
+    pieces = Spells(
+        table=np.hstack([spells.table[owners], piece[:, None] <= np.arange(n_cuts)]),
+        weight=spells.weight[owners],
+        first=np.vstack([spells.first, cuts])[reached],
+        last=np.vstack([np.minimum(cuts, spells.last), spells.last])[reached],
+        marked=spells.marked[owners] & is_last,
         times=spells.times,
     )
+    return pieces, owners
 
 
 def truncation_scores(

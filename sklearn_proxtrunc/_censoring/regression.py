@@ -119,7 +119,7 @@ class ModelCensoring:
         if len(knots) == 1:
             since = " after entry" if self.template.clock == "entry" else ""
             return (
-                f"All censoring happens at one fixed closing time, {knots[0]:g}{since}, so it "
+                f"All censoring happens at one fixed time, {knots[0]:g}{since}, so it "
                 "cannot depend on covariates. Use model=None."
             )
         return (

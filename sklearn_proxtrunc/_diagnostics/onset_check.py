@@ -10,7 +10,7 @@ from .statistics import Tester
 # ratio than the other checks to matter.
 _MIN_LOG_HAZARD_RATIO = 0.1
 # Once an effect is found, these shares of the events give the windows that might hold it all.
-_OTHER_SHARES = (0.05, 0.15, 0.2, 0.3, 0.4)
+_SHARES = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5)
 
 
 def check_onset(fit: Fit, tester: Tester, finding: Finding, window: float) -> Check:
@@ -28,7 +28,7 @@ def check_onset(fit: Fit, tester: Tester, finding: Finding, window: float) -> Ch
     if not fit.sample.truncated:
         return Check("onset", finding, found, "flagged", "Use PLEstimator, with an `entry_lag`.")
 
-    lag = float(f"{fit.sample.entry_lag + _sharpest_window(tester, finding, window):.10g}")
+    lag = float(f"{fit.sample.entry_lag + tester.sharpest_window(_SHARES):.10g}")
     found += say_move("Leaving that time out", fit, lambda: fit.problem.with_lag(lag))
     n_gone = len(fit.sample.cohort) - len(fit.sample.cohort.outlasting(lag - fit.sample.entry_lag))
     advice = (
@@ -36,12 +36,3 @@ def check_onset(fit: Fit, tester: Tester, finding: Finding, window: float) -> Ch
         f"{count_of(n_gone, 'subject')}, and check again."
     )
     return Check("onset", finding, found, "flagged", advice)
-
-
-def _sharpest_window(tester: Tester, finding: Finding, window: float) -> float:
-    """Find the window in which the hazard stands out most, which is where the effect ends."""
-    sharpness = {window: finding.z}
-    for other in sorted({tester.window(share) for share in _OTHER_SHARES} - {window}):
-        if (found := tester.onset_within(other)) is not None:
-            sharpness[other] = found.z
-    return max(sharpness, key=sharpness.__getitem__)

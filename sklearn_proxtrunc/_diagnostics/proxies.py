@@ -1,4 +1,4 @@
-"""Whether the two kinds of proxy are related enough to reveal the latent factor."""
+"""Whether the two kinds of proxy are related enough to reveal the hidden factor."""
 
 from typing import Any
 
@@ -48,7 +48,7 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
     message = (
         "The truncation proxies and the event proxies are barely related once the covariates are "
         f"accounted for (F = {strength:.1f}; at least {_MIN_PROXY_STRENGTH:g} is wanted), so the "
-        "estimate is noisy and keeps the bias from the latent factor. Choose proxies of both kinds "
+        "estimate is noisy and keeps the bias from the hidden factor. Choose proxies of both kinds "
         "that reflect the same factor, or move them to `covariates` and give up adjusting for it."
     )
     return {"proxy_strength": strength}, [Concern(WeakProxyWarning, message, "weak proxies")]

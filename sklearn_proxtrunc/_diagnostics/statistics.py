@@ -1,5 +1,6 @@
 """The test statistics behind the assumption checks."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from .._models.risk_sets import RiskSets, event_risk_sets
 from .._utils.linalg import standardise, sum_by, whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import round_up
-from .._utils.wald import wald_test
+from .._utils.wald import pvalue_of_larger, wald_test
 from .check import Finding
 from .moves import Move, largest_move, probe_times
 
@@ -35,8 +36,9 @@ _MAX_SIEVE_COLUMNS = 40
 _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is already held
 
 
-# The onset check's window holds this share of the events, and is tried only with this many.
-_ONSET_SHARE = 0.1
+# The onset check's windows hold these shares of the events. A short window is nearly blind to a
+# long effect, since it compares those in it with others who are still affected.
+_ONSET_SHARES = (0.1, 0.3)
 _MIN_ONSET_EVENTS = 50
 
 
@@ -124,30 +126,51 @@ class Tester:
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         return own
 
-    def _event_scores(self, tests: Floats, window: float) -> Scores:
-        """Score some columns, and last of all the first `window` of each row's follow-up."""
-        until = self.cohort.entry + window + self.cohort.tolerance
+    def _event_scores(self, tests: Floats, windows: list[float]) -> Scores:
+        """Score some columns, and after them each of some first parts of the rows' follow-up."""
+        until = np.add.outer(windows, self.cohort.entry + self.cohort.tolerance)
         return event_scores(self.event_sweep, self._event_bridge, self.risk_sets, tests, until)
 
-    def window(self, share: float) -> float:
-        """Find a round length of follow-up within which a share of the events happen."""
-        durations = (self.cohort.time - self.cohort.entry)[self.risk_sets.marked]
-        if not len(durations):
-            return 0.0
-        place = int(share * len(durations))
-        return round_up(np.partition(durations, place)[place], n_digits=2)
-
-    def onset_within(self, window: float) -> Finding | None:
-        """Test the first `window` of each row's follow-up."""
-        return self._onset(self._event_scores(_entry_column(self.cohort), window))
-
-    def _onset(self, scores: Scores) -> Finding | None:
+    def _windows(self, shares: Sequence[float]) -> list[float]:
+        """Find round lengths of follow-up within which some shares of the events happen."""
+        durations = np.sort((self.cohort.time - self.cohort.entry)[self.risk_sets.marked])
         # If all enter together, the time since entry is the outcome's own clock.
         together = self.cohort.entry[0] == self.cohort.entry[-1]
-        if together or self.risk_sets.marked.sum() < _MIN_ONSET_EVENTS:
-            return None
-        # Those who have just entered have also entered late, so that link is set aside.
-        return summarise(scores.given(-1, other=0), self.clusters)
+        if together or len(durations) < _MIN_ONSET_EVENTS:
+            return []
+        lengths = [durations[int(share * len(durations))] for share in shares]
+        return sorted({round_up(length, n_digits=2) for length in lengths})
+
+    def sharpest_window(self, shares: Sequence[float]) -> float:
+        """Find the window in which the hazard stands out most, which is where an effect ends."""
+        windows = self._windows(shares)
+        found = self._by_window(self._event_scores(_entry_column(self.cohort), windows), windows)
+        return max(found, key=lambda length: found[length][0].z)
+
+    def _by_window(
+        self, scores: Scores, windows: list[float]
+    ) -> dict[float, tuple[Finding, Floats]]:
+        """Test each window on which there is information, and give its sampled units' scores too."""
+        found = {}
+        for column, window in enumerate(windows, start=-len(windows)):
+            # Those who have just entered have also entered late, so that link is set aside.
+            own = scores.given(column, other=0)
+            if (finding := summarise(own, self.clusters)) is not None:
+                found[window] = finding, sum_by(own.by_row, self.clusters)[:, 0]
+        return found
+
+    def _onset(self, scores: Scores, windows: list[float]) -> tuple[Finding | None, float]:
+        """Return the one of two windows that stands out more, with a p-value for the choice."""
+        found = self._by_window(scores, windows)
+        if not found:
+            return None, 0.0
+        window = max(found, key=lambda length: found[length][0].z)
+        finding = found[window][0]
+        if len(found) == 1:
+            return finding, window
+        first, second = (by_unit for _, by_unit in found.values())
+        correlation = first @ second / np.sqrt((first @ first) * (second @ second))
+        return finding._replace(pvalue=pvalue_of_larger(finding.z, correlation)), window
 
     def entry_given(self, covariates: Floats) -> Finding | None:
         """Test entry on a linear event bridge of some covariates alone."""
@@ -162,13 +185,13 @@ class Tester:
         findings, scores = self._test_event_bridge(bends)
         if not names:
             return findings
-        form = summarise(scores.select(slice(1, -1)), self.clusters)
+        form = summarise(scores.select(slice(1, 1 + len(names))), self.clusters)
         return findings._replace(form=form, bends=names)
 
     def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, Scores]:
         """Score entry, any `bends` and the onset in one pass."""
-        window = self.window(_ONSET_SHARE)
-        scores = self._event_scores(np.hstack([_entry_column(self.cohort), bends]), window)
+        windows = self._windows(_ONSET_SHARES)
+        scores = self._event_scores(np.hstack([_entry_column(self.cohort), bends]), windows)
         entry = summarise(scores.select(slice(1)), self.clusters)
         link = None
         if entry is not None:
@@ -178,7 +201,7 @@ class Tester:
             influence[self.rows] = scores.by_row[:, 0] / scores.information[0, 0]
             influence[self.rows] -= shares * entry.log_hazard_ratio
             link = EntryLink(entry.log_hazard_ratio, influence, self._mean_entry())
-        return BridgeFindings(entry, link, self._onset(scores), window, None, []), scores
+        return BridgeFindings(entry, link, *self._onset(scores, windows), None, []), scores
 
     def _bends(self, side: Floats) -> tuple[list[str], Floats]:
         """Return the bends of the instruments' risk score and of each continuous covariate.

@@ -2,7 +2,7 @@
 
 A bridge then borrows that subgroup's events from everyone else, and neither the
 weights nor the bootstrap show it. Proxies are exempt: the method asks for positivity
-given the covariates and the latent factor only.
+given the covariates and the hidden factor only.
 """
 
 from collections.abc import Iterator

@@ -25,11 +25,11 @@ from .base import BaseBridgeEstimator
 
 
 class PEBEstimator(BaseBridgeEstimator):
-    """The proximal event-bridge (PEB) estimator, for short follow-up or informative censoring.
+    """The proximal event-bridge (PEB) estimator, which is the one to start with.
 
     It swaps the proxies' parts in :class:`PQBEstimator`: the event is modelled on the
     event proxies, with the truncation proxies as instruments. It needs no censoring
-    weights, and censoring may depend on entry, W1, Z and the latent factor. It is this
+    weights, and censoring may depend on entry, W1, Z and the hidden factor. It is this
     package's extension, not the paper's; the methods page derives it.
 
     Parameters
@@ -81,15 +81,15 @@ class PEBEstimator(BaseBridgeEstimator):
 
     See Also
     --------
-    PQBEstimator : The paper's estimator, for long follow-up.
+    PQBEstimator : The paper's estimator, which needs long follow-up.
     SieveBridgeRegressor : A bridge that can bend.
-    check_assumptions : Whether the data contradict the method.
+    robustness : How far an estimate can be trusted.
 
     Notes
     -----
-    Each requested horizon is solved by its own sweep. Whole curves, and so quantiles
-    and means, are solved at up to 128 event times and follow the product-limit curve's
-    shape in between.
+    Each requested horizon is solved by its own sweep. A whole curve is solved at up to 128
+    event times, and follows the product-limit curve's shape in between. A quantile solves those
+    around it, and a restricted mean 16 of them.
 
     References
     ----------

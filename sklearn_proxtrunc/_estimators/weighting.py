@@ -75,7 +75,8 @@ class PQBEstimator(BaseWeightingEstimator):
     subject stands for. The Q in the name is the paper's letter for the entry time.
 
     Everyone needs some chance of being followed from entry until the last entry and
-    the horizon. Where follow-up is shorter, use :class:`PEBEstimator`.
+    the horizon. Start with :class:`PEBEstimator`, which needs no such thing; use this one to
+    follow the paper, or to describe the event proxies in the population.
 
     Parameters
     ----------
@@ -124,7 +125,7 @@ class PQBEstimator(BaseWeightingEstimator):
     --------
     PEBEstimator : The same proxies, for short follow-up.
     IPQWEstimator : Weighting without proxies.
-    check_assumptions : Whether the data contradict the method.
+    robustness : How far an estimate can be trusted.
 
     References
     ----------
@@ -178,7 +179,8 @@ class IPQWEstimator(BaseWeightingEstimator):
     """The inverse probability of truncation weighting (IPQW) estimator.
 
     It assumes that the covariates explain all the dependence between entry and the
-    event, and needs the same length of follow-up as :class:`PQBEstimator`.
+    event, and needs the same length of follow-up as :class:`PQBEstimator`. Start with
+    :class:`PEBEstimator`, which can take covariates alone and needs no such follow-up.
 
     Parameters
     ----------

@@ -102,7 +102,7 @@ def read_roles(
     if selected["truncation_proxies"] and not selected["event_proxies"]:
         raise ValueError(
             "`truncation_proxies` is set but `event_proxies` is empty. Both are needed: the "
-            "latent factor shows only in how the two kinds vary together. Add event proxies, "
+            "hidden factor shows only in how the two kinds vary together. Add event proxies, "
             "or move these columns to `covariates`."
         )
     for role, coded in zip(selected, columns, strict=True):

@@ -21,7 +21,7 @@ class PositivityWarning(UserWarning):
 class WeakProxyWarning(UserWarning):
     """The truncation proxies and the event proxies are barely related.
 
-    They then say little about the latent factor, and its bias is not removed.
+    They then say little about the hidden factor, and its bias is not removed.
     """
 
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, owens_t
 
 from .typing import Floats
 
@@ -31,6 +31,13 @@ def wald_test(values: Floats, covariance: Floats, design_df: float = math.inf) -
         return ChiSquared(statistic, df, math.nan, design_df)
     pvalue = fdtrc(df, left, statistic * left / (df * design_df))
     return ChiSquared(statistic, df, float(pvalue), design_df)
+
+
+def pvalue_of_larger(z: float, correlation: float) -> float:
+    """Return the chance that either of two correlated standard normals is further out than `z`."""
+    overlap = min(abs(correlation), 1 - 1e-12)
+    slope = math.sqrt((1 - overlap) / (1 + overlap))
+    return float(min(4 * (owens_t(z, slope) + owens_t(z, 1 / slope)), 1.0))
 
 
 def _quadratic_form(values: Floats, covariance: Floats) -> tuple[float, int]:

@@ -41,7 +41,7 @@ _N_RATES = 2000  # a mixture over three variables is merged into this many event
 def make_cohort(
     n_samples: int = 1000, *, scenario: str = "paper", random_state: RandomState = None
 ) -> SimulatedCohort:
-    """Simulate a cohort in which a latent factor drives both entry and the event.
+    """Simulate a cohort in which a hidden factor drives both entry and the event.
 
     Parameters
     ----------

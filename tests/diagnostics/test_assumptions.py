@@ -310,7 +310,7 @@ class TestOriginsClock:
             (
                 "PQB",
                 {"model": CoxPHSurvivalAnalysis(), "clock": "origin"},
-                "one fixed closing time, 2.5.*model=None",
+                "one fixed time, 2.5.*model=None",
             ),
             (
                 "PQB",

@@ -42,7 +42,7 @@ def test_healthy_volunteers_are_found_and_the_advised_lag_mends_the_bias(name):
 
 def test_a_long_spell_of_raised_hazard_is_reported_first_with_its_length():
     rng = np.random.default_rng(0)
-    entry = rng.uniform(0, 3, 8000)
+    entry = rng.exponential(1, 4000)
     # The hazard is 1 for the first half year after entry, and 0.5 from then on.
     hazard = rng.exponential(size=len(entry))
     y = outcome(entry, entry + np.where(hazard < 0.5, hazard, 2 * hazard - 0.5), entry >= 0)

@@ -334,7 +334,7 @@ class TestErrors:
             ({"covariates": ["z", "w2"]}, "'w2' is in both `event_proxies` and `covariates`"),
             ({"covariates": [7]}, "position 7, but X has 3 columns"),
             ({"covariates": [0.5]}, "names, not their values"),
-            ({"event_proxies": None}, "Both are needed: the latent factor"),
+            ({"event_proxies": None}, "Both are needed: the hidden factor"),
             (dict.fromkeys(ROLES), r"No column has a role.*covariates=\[\]"),
         ],
     )

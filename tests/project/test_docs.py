@@ -2,6 +2,7 @@
 
 import doctest
 import re
+import runpy
 
 import matplotlib.pyplot as plt
 import pytest
@@ -55,6 +56,16 @@ def test_every_function_estimator_and_estimand_has_an_example():
         if callable(value) and not name.endswith(made_for_the_user) and ">>>" not in value.__doc__
     ]
     assert not lacking
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda p: p.stem
+)
+@pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
+def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path))
+    assert plt.get_fignums()
 
 
 def test_the_citation_file_has_todays_version():

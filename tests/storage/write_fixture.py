@@ -58,7 +58,24 @@ def make_objects(cohort):
     objects["difference"] = comparison.difference("PQB", "PL")
     objects["bootstrap"] = pt.bootstrap(named["PL"], X, y, pt.Quantile(0.5), **options)
     objects["study"] = pt.run_study(named, AT, sample_sizes=200, n_runs=3, **options)
-    return objects if pt.__version__ == "0.1.0" else objects | added_in_0_2(cohort)
+    if pt.__version__ != "0.1.0":
+        objects |= added_in_0_2(cohort)
+    if pt.__version__ not in ("0.1.0", "0.2.0"):
+        objects |= added_in_0_3(cohort)
+    return objects
+
+
+def added_in_0_3(cohort):
+    X, y, peb = cohort.X, cohort.y, pt.PEBEstimator(**ROLES)
+    by = np.arange(len(y)) % 2
+    return {
+        "lagged": pt.PQBEstimator(**ROLES, entry_lag=0.1).fit(X, y),
+        "robustness": pt.robustness(peb, X, y, AT, random_state=0),
+        "standardised": pt.compare_groups(peb, X, y, AT, by=by, adjust="z", random_state=0),
+        "log-rank": pt.logrank_test(peb, X, y, by=by),
+        "regression": pt.PopulationCoxRegressor(peb).fit(X, y),
+        "regression with no bridge": pt.PopulationCoxRegressor().fit(X, y),
+    }
 
 
 def added_in_0_2(cohort):
@@ -136,6 +153,10 @@ def numbers(name, stored, cohort):
         estimands = AT, pt.RestrictedMean(2), pt.Quantile(0.5)
         influence = stored.influence(pt.SurvivalProbability(1))
         return [*map(stored.estimate, estimands), influence[:20], stored.supported_horizon_]
+    if name.startswith("regression"):
+        curves = stored.predict_survival_function(X[:3], return_array=True)
+        table = stored.summary().select_dtypes("number").to_numpy()
+        return [table, curves, stored.score(X, y), list(stored.test_proportional())]
     if name == "sensitivity":
         return [stored.summary()["estimate"].to_numpy(), stored.tipping_point(0.5)]
     if hasattr(stored, "diagnostics_"):
@@ -155,6 +176,7 @@ def numbers(name, stored, cohort):
         "curve": lambda: stored([0.5, 1]),
         "diagnostics": lambda: [stored.n_events, stored["proxy_strength"], len(repr(stored))],
         "test": lambda: list(stored),
+        "log-rank": lambda: list(stored),
         "kendall": lambda: [stored.statistic, stored.pvalue],
         "cohort": lambda: stored.truth(pt.SurvivalProbability([80, 90])),
     }

@@ -7,9 +7,10 @@ here are simulated.
 """
 
 # %%
-# Curves by group
-# ---------------
-# Each group is fitted alone, and all are conditional on the same age.
+# Differences, ratios and a test
+# ------------------------------
+# Each group is fitted alone, and all are conditional on the same age. The contrasts describe the
+# groups. They are not the effect of a treatment.
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -19,12 +20,6 @@ cohort = pt.datasets.make_ageing_cohort(6000, random_state=0)
 X, y = cohort.X.assign(genotype=np.where(cohort.X["apoe"], "carrier", "other")), cohort.y
 habits = ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"]
 peb = pt.PEBEstimator(truncation_proxies="grip", event_proxies=habits, covariates="sbp")
-pt.plot_survival(peb, X, y, by="genotype", times=np.arange(72, 96)).ax_.set_xlabel("Age")
-
-# %%
-# Differences, ratios and a test
-# ------------------------------
-# These describe the groups. They are not the effect of a treatment.
 groups = pt.compare_groups(peb, X, y, pt.SurvivalProbability([80, 85, 90]), by="genotype")
 print(groups.difference("carrier", "other"), "\n")
 print(groups.ratio("carrier", "other"), "\n")
@@ -35,7 +30,7 @@ print(groups.test_equal())
 # others, and wrong for the carriers. The tipping point is the factor on the carriers' hazard before
 # entry that would erase the difference at 85.
 by_factor = pt.sensitivity(
-    peb, X, y, pt.SurvivalProbability(85), by="genotype", factors=[0.4, 0.6, 0.8, 1, 1.25]
+    peb, X, y, pt.SurvivalProbability(85), by="genotype", factors=[0.5, 0.75, 1, 1.5, 2]
 )
 difference = by_factor.difference("carrier", "other", vary="first")
 print(f"Tipping point: {difference.tipping_point(0):.2f}")
