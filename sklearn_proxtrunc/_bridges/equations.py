@@ -96,7 +96,7 @@ class EventSweep:
         self.tolerance = cohort.tolerance
         self.log_limit = LOG_LIMIT
         self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=True)
-        self.schedule = EventSchedule(cohort, plan.limit(len(cohort)), cuts)
+        self.schedule = EventSchedule(cohort, plan.limit(len(cohort)), cuts, fine=plan.fine)
         self.rule = plan.rule_for(len(self.schedule.cuts) <= len(self.schedule.event_times))
         self.uncensored = FollowUp(cohort.entry, cohort.tolerance)
 

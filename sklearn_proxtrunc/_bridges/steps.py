@@ -27,6 +27,7 @@ VAST_COHORT = 2_000_000
 _LEAST_EXACT_STEPS = 128
 # Releases up to 0.2.0 took at most this many steps for up to this many rows.
 _FINE_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
+_MIN_MASS_ENTRY = 10
 
 
 def step_limit(max_steps: MaxSteps, n_rows: int, *, fine: bool = False) -> int:
@@ -74,13 +75,24 @@ def entry_steps(cohort: Cohort, limit: int) -> Steps:
     return _steps(times, first + bounds[:-1], leave, bounds, np.arange(first, len(cohort)))
 
 
+def _mass_entries(cohort: Cohort, limit: int) -> Floats:
+    """Find the later times at which the most enter together, for a quarter of the steps at most."""
+    bounds = _run_bounds(cohort.entry)[1:]
+    sizes = np.diff(bounds)
+    large = np.flatnonzero(sizes >= max(len(cohort) / limit, _MIN_MASS_ENTRY))
+    largest = large[np.argsort(-sizes[large], kind="stable")[: limit // 4]]
+    return cohort.entry[bounds[largest]]
+
+
 class EventSchedule:
     """Steps through the events, with risk sets ``entry < t <= time``.
 
     A cut is a number of distinct event times; `cuts` are those between the steps.
     """
 
-    def __init__(self, cohort: Cohort, limit: int, cuts: Positions | None = None) -> None:
+    def __init__(
+        self, cohort: Cohort, limit: int, cuts: Positions | None = None, *, fine: bool = False
+    ) -> None:
         self._cohort = cohort
         events = np.flatnonzero(cohort.event)
         self._rows = events[np.argsort(cohort.time[events], kind="stable")]
@@ -90,7 +102,11 @@ class EventSchedule:
         self.cuts = np.arange(len(self._bounds)) if cuts is None else cuts
         if cuts is None and len(self.cuts) > limit + 1:
             at_risk = cohort.at_risk(self.event_times)
-            self.cuts = spread_knots(np.diff(self._bounds) / at_risk, limit)
+            # A cell that straddled a mass entry would put all its entrants at risk too soon, or
+            # too late. The checks, which are `fine`, count parts of a step instead.
+            forced = np.empty(0, np.intp) if fine else self.cuts_at(_mass_entries(cohort, limit))
+            spread = spread_knots(np.diff(self._bounds) / at_risk, limit - len(forced))
+            self.cuts = np.union1d(spread, forced)
         self.steps = self.steps_at(self.cuts)
 
     def cuts_at(self, times: Floats) -> Positions:

@@ -150,7 +150,7 @@ class Tester:
     def _by_window(
         self, scores: Scores, windows: list[float]
     ) -> dict[float, tuple[Finding, Floats]]:
-        """Test each window on which there is information, and give its sampled units' scores too."""
+        """Test each window that holds information, and give its sampled units' scores too."""
         found = {}
         for column, window in enumerate(windows, start=-len(windows)):
             # Those who have just entered have also entered late, so that link is set aside.

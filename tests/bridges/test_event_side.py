@@ -167,3 +167,11 @@ def test_the_check_covers_whichever_sides_a_learner_offers():
         pt.check_bridge_learner(Unanchored())
     with pytest.raises(AssertionError, match="(?s)zero `sample_weight`.*checking the event bridge"):
         pt.check_bridge_learner(HalfRight())
+
+
+def test_the_grid_does_not_straddle_the_times_at_which_many_enter():
+    cohort = pt.datasets.make_cohort(6000, scenario="entry_grid", random_state=0)
+    fit = pt.PEBEstimator(covariates="z", max_steps=40).fit(cohort.X, cohort.y)._judged.fit
+    schedule = fit.solver.schedule
+    assert len(schedule.cuts) <= 41
+    assert np.isin(schedule.cuts_at(np.arange(0.25, 2, 0.25)), schedule.cuts).all()
