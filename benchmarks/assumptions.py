@@ -13,31 +13,30 @@ from . import real_people
 from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean
 
 BOTH = ("PQB", "PEB")
-MISSHAPEN = ["proportional_hazards", "nonlinear"]
-BROKEN = ["two_factors", "entry_affects_event", "drifting_proxy", *MISSHAPEN]
+BROKEN = [
+    "two_factors",
+    "entry_affects_event",
+    "drifting_proxy",
+    "proportional_hazards",
+    "nonlinear",
+]
 SOUND = dict.fromkeys(["paper", "weak_proxies", "entry_grid"], BOTH)
 SOUND |= dict.fromkeys(["short_follow_up", "censoring_by_z"], ("PEB",))
 
 
-def warns(scenario, size, names, bridge, seed):
-    """Return, for each estimator, whether it warns, whether that names the sieve, and its error."""
+def warns(scenario, size, names, seed):
     cohort, found = make_cohort(size, scenario=scenario, random_state=seed), []
     for name in names:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            estimate = proximal(bridge=bridge)[name].fit(cohort.X, cohort.y).estimate(AT_ONE)
-        text = "".join(str(w.message) for w in caught if w.category is pt.AssumptionWarning)
-        found.append([bool(text), "SieveBridge" in text, estimate - cohort.truth(AT_ONE)])
+            proximal()[name].fit(cohort.X, cohort.y).estimate(AT_ONE)
+        found.append(pt.AssumptionWarning in [warning.category for warning in caught])
     return found
 
 
-def share(scenario, size, count, targets, bridge=None):
-    found = repeat(functools.partial(warns, scenario, size, list(targets), bridge), count)
-    for name, (warned, sieve, error) in zip(targets, found.transpose(1, 2, 0), strict=True):
-        label = f"{scenario}, n = {size}: {name}{', sieve,' * bool(bridge)}"
-        report_mean(f"{label} warns", warned, *targets[name])
-        if scenario in BROKEN and not bridge:
-            report_mean("    names the sieve", sieve)
-            report_mean("    bias", error)
+def share(scenario, size, count, targets):
+    found = repeat(functools.partial(warns, scenario, size, list(targets)), count)
+    for name, warned in zip(targets, found.T, strict=True):
+        report_mean(f"{scenario}, n = {size}: {name} warns", warned, *targets[name])
 
 
 def error_at_the_true_factor(factor, seed):
@@ -72,14 +71,9 @@ def weak_proxies_warn(seed):
 
 
 def main():
-    for size, count in (1000, 1000), (50_000, 100):
-        for scenario, names in SOUND.items():
-            share(scenario, size, count, dict.fromkeys(names, (0, 0.06)))
-    for scenario in BROKEN:
-        share(scenario, 20_000, 100, dict.fromkeys(BOTH, (0.9, 1)))
-        share(scenario, 2000, 300, dict.fromkeys(BOTH, ANY))
-    for scenario in MISSHAPEN:
-        share(scenario, 20_000, 100, dict.fromkeys(BOTH, (0, 0.5)), pt.SieveBridgeRegressor())
+    # benchmarks.robustness has the other sizes, and the scenarios that break an assumption.
+    for scenario, names in SOUND.items():
+        share(scenario, 1000, 1000, dict.fromkeys(names, (0, 0.06)))
     for scenario in ("closing_date", "censoring_before_entry"):
         share(scenario, 5000, 200, {"PQB": (0.95, 1), "PEB": ANY})
     report_mean(

@@ -11,7 +11,7 @@ from tests.helpers import exposed, standardised_difference
 from .common import ANY, AT_ONE, ROLES, followed_briefly, repeat, report, report_mean
 
 N_SAMPLES = 3000
-N_COHORTS = 600
+N_COHORTS = 500
 HORIZON = 2
 WITH_X = ROLES | {"covariates": ["x", "z"]}
 FOLLOW_UPS = {"full": np.inf, "short": 0.7}

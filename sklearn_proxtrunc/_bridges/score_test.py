@@ -12,6 +12,7 @@ from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
 from .._models.risk_sets import RiskSets
+from .._utils.linalg import sum_by
 from .._utils.typing import Flags, Floats, Positions
 from .columns import SweepColumns
 from .equations import EventSweep, TruncationSweep
@@ -75,7 +76,7 @@ def event_scores(
     goes_on = risk_sets.leave + risk_sets.marked > n_early_steps
     pieces, owners = _split(spells, place[n_early_steps], goes_on)
     scores = _scores(sweeper, sweep.rule, pieces, path)
-    by_row = np.column_stack([np.bincount(owners, column) for column in scores.by_row.T])
+    by_row = sum_by(scores.by_row, owners)
     return Scores(by_row, scores.information)
 
 

@@ -47,9 +47,9 @@ class Finding(NamedTuple):
 
     def shrinks(self, before: "Finding") -> bool:
         """Say whether this effect is nearer to none than another, and clearly apart from it."""
-        nearer = abs(self.log_hazard_ratio) < abs(before.log_hazard_ratio)
-        apart = abs(self.log_hazard_ratio - before.log_hazard_ratio) > _Z * self.std_error
-        return nearer and apart
+        if abs(self.log_hazard_ratio) >= abs(before.log_hazard_ratio):
+            return False
+        return abs(self.log_hazard_ratio - before.log_hazard_ratio) > _Z * self.std_error
 
 
 class Check(NamedTuple):

@@ -35,8 +35,12 @@ class Move(NamedTuple):
 def probe_times(sample: Sample) -> Floats:
     """Return the quartiles of the event times, rounded so that they read well."""
     times = sample.cohort.time[sample.risk_sets.marked]
+    if not len(times):
+        return np.array([sample.last_time])
     quartiles = np.quantile(times, _SHARES_OF_EVENTS)
     spread = quartiles[-1] - sample.origin
+    if spread <= 0:
+        return quartiles[-1:]
     n_decimals = 1 - math.floor(math.log10(spread))
     return np.unique(quartiles.round(n_decimals).clip(times.min(), sample.last_time))
 

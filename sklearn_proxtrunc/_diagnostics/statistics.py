@@ -169,7 +169,7 @@ class Tester:
         if len(found) == 1:
             return finding, window
         first, second = (by_unit for _, by_unit in found.values())
-        correlation = first @ second / np.sqrt((first @ first) * (second @ second))
+        correlation = float(first @ second / np.sqrt((first @ first) * (second @ second)))
         return finding._replace(pvalue=pvalue_of_larger(finding.z, correlation)), window
 
     def entry_given(self, covariates: Floats) -> Finding | None:

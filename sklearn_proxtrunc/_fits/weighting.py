@@ -187,12 +187,9 @@ class WeightingFit(Fit):
         """Differentiate the total weight, which is the mean of 1 before it is normalised."""
         return self._differentiate([Average(0.0, np.ones_like, 1.0)], centred=False)[:, 0]
 
-    def _differentiate(self, averages: Sequence[Average], *, centred: bool) -> Floats:
+    def _own_terms(self, averages: Sequence[Average], centred: bool) -> tuple[Floats, Floats]:
+        """Return the rows' own parts in some averages, and their sums by censoring position."""
         cohort = self.sample.cohort
-        solver = self.problem.solver
-        sweeper = self.swept()
-        assert sweeper is not None
-        assert solver.sweep is not None
         terms = np.empty((len(cohort), len(averages)))
         by_knot = np.empty((len(self.follow_up.hazard), len(averages)))
         horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
@@ -210,6 +207,15 @@ class WeightingFit(Fit):
                     worth -= final @ worth
                 terms[:, j] = final * worth
             by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))
+        return terms, by_knot
+
+    def _differentiate(self, averages: Sequence[Average], *, centred: bool) -> Floats:
+        solver = self.problem.solver
+        sweeper = self.swept()
+        assert sweeper is not None
+        assert solver.sweep is not None
+        terms, by_knot = self._own_terms(averages, centred)
+
         # A bridge that has been clipped no longer follows B.
         clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9
         backward = BackwardPass(sweeper, len(averages))

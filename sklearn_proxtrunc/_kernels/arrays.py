@@ -118,7 +118,7 @@ def allocate(subjects: Subjects) -> Scratch:
 def to_lanes(batch: Floats, n_lanes: int) -> Floats:
     """Lay out ``(n, n_lanes)`` or ``(n, 1)`` values in groups, repeating the last as padding."""
     if n_lanes == 1:
-        return np.array(batch, dtype=np.float64, order="C").reshape(-1, 1, 1)
+        return np.ascontiguousarray(batch, dtype=np.float64).reshape(-1, 1, 1)
     padded = aligned_zeros(len(batch), -(-n_lanes // WIDTH) * WIDTH)
     padded[:, :n_lanes] = batch
     padded[:, n_lanes:] = batch[:, -1:]

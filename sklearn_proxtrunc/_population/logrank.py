@@ -37,6 +37,8 @@ def logrank_without_bridge(
     assert request.groups is not None
     require_life_table(everyone, _PURPOSE)
     sample = everyone.judged.fit.sample
+    if not sample.cohort.event.any():
+        raise ValueError("Nobody has the event, so there are no hazards to compare. Check `y`.")
     membership = np.zeros((len(request.cohort), len(request.groups)))
     for place, rows in enumerate(request.groups.values()):
         membership[rows, place] = 1.0

@@ -25,6 +25,16 @@ _MIN_EFFICIENCY = 0.1
 _MAX_BEYOND = 0.2
 
 
+class _Group(NamedTuple):
+    """One group's population, and its size beside the others'."""
+
+    rows: Positions  # its analysed rows, in the whole cohort
+    n_rows: int  # of the whole cohort
+    size: float
+    shares: Floats
+    weights: Floats
+
+
 class _Population(NamedTuple):
     """A target: each of the whole cohort's rows' part in it."""
 
@@ -38,17 +48,7 @@ def standardise_groups(
     """Refit one estimator's groups so that they agree on `adjust`; also return their balance."""
     if not _is_wanted(request, adjust, target):
         return fits, None
-    for labelled in fits:
-        require_life_table(labelled, "standardising")
-        positions = choose_columns(
-            request, labelled, request.table, "adjust", adjust, ["covariates"]
-        )
-    if not positions:
-        raise ValueError("`adjust` is empty. Name the columns to balance, or leave it out.")
-    coded = code_columns(request.table, positions, request.cohort.rows, declared_order=True)
-    refuse_outcome("adjust", coded, request.cohort, ["time", "event"])
-    request.concerns += coded.concerns
-    terms = list(indicators(coded))
+    terms = _read_terms(request, fits, adjust)
     values = np.column_stack([term.values for term in terms])
 
     by_label = {labelled.labels["group"]: _population_of(request, labelled) for labelled in fits}
@@ -59,7 +59,7 @@ def standardise_groups(
     population = _merge([own for label, own in by_label.items() if target in (None, label)])
     means = population.shares @ values
     target_influence = population.shares[:, None] * (values - means)
-    columns = join_words([request.table.label(position) for position in positions])
+    columns = join_words(list(dict.fromkeys(term.column for term in terms)))
     description = f"standardised for {columns} to {whom}"
 
     standardised = []
@@ -100,6 +100,20 @@ def _is_wanted(request: Request, adjust: Role, target: Any) -> bool:
     return True
 
 
+def _read_terms(request: Request, fits: list[LabelledFit], adjust: Role) -> list[Indicator]:
+    """Code the columns to balance, which every group's fit must be able to describe."""
+    table = request.table
+    for labelled in fits:
+        require_life_table(labelled, "standardising")
+        positions = choose_columns(request, labelled, table, "adjust", adjust, ["covariates"])
+    if not positions:
+        raise ValueError("`adjust` is empty. Name the columns to balance, or leave it out.")
+    coded = code_columns(table, positions, request.cohort.rows, declared_order=True)
+    refuse_outcome("adjust", coded, request.cohort, ["time", "event"])
+    request.concerns += coded.concerns
+    return list(indicators(coded))
+
+
 def _enrolled_shares(fit: Fit) -> Floats:
     return fit.sample.for_enrolled(population_shares(fit)[:, None])[:, 0]
 
@@ -111,16 +125,6 @@ def _weighted_means(fit: Fit, values: Floats) -> Floats:
 def _effective_size(fit: Fit) -> float:
     weights = fit.population_weights()
     return float(weights.sum() ** 2 / (weights @ weights))
-
-
-class _Group(NamedTuple):
-    """One group's population, and its size beside the others'."""
-
-    rows: Positions  # its analysed rows, in the whole cohort
-    n_rows: int  # of the whole cohort
-    size: float
-    shares: Floats
-    weights: Floats
 
 
 def _population_of(request: Request, labelled: LabelledFit) -> _Group:

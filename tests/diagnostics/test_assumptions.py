@@ -132,6 +132,13 @@ def test_sound_cohorts_are_not_flagged(name, scenario):
     assert not table["flagged"].any()
 
 
+@proximal
+def test_a_censoring_finding_survives_a_cohort_with_no_events(name, cohort):
+    y = outcome(cohort.y["entry"], cohort.y["time"], np.zeros(800))
+    with recorded():
+        assert checks(make_estimator(name), replace(cohort, y=y)).index.tolist() == ["censoring"]
+
+
 def test_p_values_are_uniform_where_the_assumptions_hold():
     cohorts = (make_cohort(600, random_state=seed) for seed in range(120))
     with recorded():

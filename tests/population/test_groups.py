@@ -81,6 +81,12 @@ class TestLogRank:
         )
         assert_close(first, second, 1e-9)
 
+    @pytest.mark.parametrize("name", ["PL", "PEB"])
+    def test_a_cohort_with_no_events_is_refused(self, name, cohort):
+        y = outcome(cohort.y["entry"], cohort.y["time"], np.zeros(800))
+        with pytest.raises(ValueError, match="Nobody has the event|no event between"):
+            pt.logrank_test(make_estimator(name), cohort.X, y, by=np.arange(800) % 2)
+
     def test_groups_that_are_never_at_risk_together_are_refused(self):
         y = outcome(np.repeat([0, 20], 10), np.r_[1:11, 21:31], np.ones(20))
         with pytest.raises(ValueError, match="do not overlap"):
