@@ -68,6 +68,8 @@ def run(design, name, size):
 def by_verdict(label, found):
     *_, fitted, envelope, _, verdict = np.vstack(found).T
     for code, name in enumerate(VERDICTS):
+        if np.count_nonzero(verdict == code) < 2:
+            continue
         report_mean(f"{label}, {name}: fitted covers", fitted[verdict == code])
         report_mean("    the envelope covers", envelope[verdict == code])
 

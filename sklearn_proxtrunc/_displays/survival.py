@@ -83,7 +83,9 @@ class SurvivalDisplay:
             warned = rows["warning"] != ""
             ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, gid=SERIES, **style)
             if warned.any():
-                joined = warned | warned.shift(-1, fill_value=False)
+                joined = (
+                    warned | warned.shift(-1, fill_value=False) | warned.shift(fill_value=False)
+                )
                 ax.plot(rows["time"], rows["estimate"].where(joined), linestyle="--", **style)
             band = rows["time"], rows["ci_lower"], rows["ci_upper"]
             ax.fill_between(*band, step="post" if steps else None, color=colour, alpha=0.15, lw=0)

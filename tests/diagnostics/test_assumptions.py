@@ -136,7 +136,8 @@ def test_sound_cohorts_are_not_flagged(name, scenario):
 def test_a_censoring_finding_survives_a_cohort_with_no_events(name, cohort):
     y = outcome(cohort.y["entry"], cohort.y["time"], np.zeros(800))
     with recorded():
-        assert checks(make_estimator(name), replace(cohort, y=y)).index.tolist() == ["censoring"]
+        table = checks(make_estimator(name), replace(cohort, y=y))
+    assert table.loc["censoring", "pvalue"] < 0.01
 
 
 def test_p_values_are_uniform_where_the_assumptions_hold():

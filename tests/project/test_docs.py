@@ -3,6 +3,7 @@
 import doctest
 import re
 import runpy
+import warnings
 
 import matplotlib.pyplot as plt
 import pytest
@@ -61,10 +62,13 @@ def test_every_function_estimator_and_estimand_has_an_example():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda p: p.stem
 )
-@pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
 def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path))
+    with warnings.catch_warnings():
+        # Some examples show these on purpose.
+        warnings.simplefilter("ignore", pt.AssumptionWarning)
+        warnings.simplefilter("ignore", pt.PositivityWarning)
+        runpy.run_path(str(path))
     assert plt.get_fignums()
 
 
