@@ -75,7 +75,11 @@ def standardised(limit, truth, seed):
     y = followed_briefly(cohort.y, limit)
     found = []
     for name, adjust in ("PEB", None), ("PEB", ["z"]), ("PQB", ["z"]):
-        groups = pt.compare_groups(ESTIMATORS[name], cohort.X, y, AT_ONE, by="x", adjust=adjust)
+        try:
+            groups = pt.compare_groups(ESTIMATORS[name], cohort.X, y, AT_ONE, by="x", adjust=adjust)
+        except ValueError:  # refused for too little overlap, which the count of cohorts shows
+            found.append([np.nan, np.nan])
+            continue
         difference = groups.difference(1, 0)
         found.append([difference.estimate - truth, difference.std_error])
     return found
@@ -101,7 +105,7 @@ def show(label, names, function, targeted=None, max_bias=0.03):
         report("    SD", error[kept].std())
 
 
-def main():
+def hazard_ratios():
     for name, limit in FOLLOW_UPS.items():
         for horizon in (HORIZON, None):
             label = f"Log hazard ratio, {name} follow-up, horizon {horizon}"
@@ -112,6 +116,8 @@ def main():
     truth = log_hazard_ratio(None, everyone, y, HORIZON)[0]
     show("Under frailty", ESTIMATORS | SIEVE, functools.partial(under_frailty, truth))
 
+
+def log_rank():
     for name, limit in FOLLOW_UPS.items():
         rejected = repeat(functools.partial(with_no_effect, limit), N_COHORTS)
         for estimator, own in zip(ESTIMATORS, rejected.T, strict=True):
@@ -122,6 +128,8 @@ def main():
         for estimator, own in zip(["PL", "weighted PL", "PEB"], rejected.T, strict=True):
             report_mean(f"Log-rank, a random group of {size}: {estimator}", own, 0, 0.08)
 
+
+def means():
     truth = standardised_difference(exposed(500_000, 0).everyone)
     for name, limit in FOLLOW_UPS.items():
         function = functools.partial(standardised, limit, truth)
@@ -131,4 +139,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    hazard_ratios()
+    log_rank()
+    means()

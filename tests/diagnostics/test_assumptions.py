@@ -134,7 +134,7 @@ def test_sound_cohorts_are_not_flagged(name, scenario):
 
 @proximal
 def test_a_censoring_finding_survives_a_cohort_with_no_events(name, cohort):
-    y = outcome(cohort.y["entry"], cohort.y["time"], np.zeros(800))
+    y = outcome(cohort.y["entry"], np.random.default_rng(0).uniform(2, 3, 800), np.zeros(800))
     with recorded():
         table = checks(make_estimator(name), replace(cohort, y=y))
     assert table.loc["censoring", "pvalue"] < 0.01
