@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
-	@echo "The first run compiles the numerical code, which takes about ten seconds."
+	@echo "The first run compiles the numerical code, which takes 10 to 15 seconds."
 	@$(BIN)/python docs/run_example.py docs/examples/plot_2_paper.py build/demo
 
 test: .venv/has-test

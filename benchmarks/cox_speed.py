@@ -64,8 +64,10 @@ def against_others():
     if importlib.util.find_spec("lifelines"):
         from lifelines import CoxPHFitter
 
-        theirs = seconds(lambda: CoxPHFitter().fit(df, "time", "event", entry_col="entry"))
-        report("    lifelines, with plain errors, over ours", theirs / ours, 1, np.inf)
+        # With delayed entry it takes many minutes on all the rows, so a tenth gives a lower bound.
+        tenth = df[:10_000]
+        theirs = seconds(lambda: CoxPHFitter().fit(tenth, "time", "event", entry_col="entry"))
+        report("    lifelines on a tenth of the rows, over ours", theirs / ours, 1, np.inf)
     if shutil.which("Rscript"):
         with tempfile.TemporaryDirectory() as folder:
             df.to_csv(Path(folder) / "cohort.csv", index=False)
