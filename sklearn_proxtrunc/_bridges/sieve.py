@@ -1,8 +1,10 @@
 """The log-linear bridge on a flexible basis."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+from joblib import parallel_config
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
@@ -127,10 +129,16 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         bent = bend_transformer(event_risk_sets(cohort), columns)
         # The parts pass arrays to each other, whatever output the user has configured.
         union = FeatureUnion([("splines", splined), ("bend", bent)])
-        return union.set_output(transform="default").fit(columns)
+        with _in_this_thread():
+            return union.set_output(transform="default").fit(columns)
 
     def _log_value(self, X: Floats, times: Floats) -> Floats:
         return super()._log_value(_transform(self.basis_, X), times)
+
+
+def _in_this_thread() -> AbstractContextManager[Any]:
+    """Keep a basis's tiny parts off the user's joblib backend, where Dask would garble them."""
+    return parallel_config(backend="sequential")
 
 
 def _spline(values: Floats) -> SplineTransformer:
@@ -139,7 +147,8 @@ def _spline(values: Floats) -> SplineTransformer:
 
 
 def _transform(basis: Any, columns: Floats) -> Floats:
-    features = basis.transform(columns)
+    with _in_this_thread():
+        features = basis.transform(columns)
     check_width(features.shape[1])
     dense = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)
     if not np.isfinite(dense).all():
