@@ -56,7 +56,7 @@ seen = entry < death
 left.hlines(level[seen], 0, entry[seen], "#0072B2", ":", linewidth=1, label="not yet enrolled")
 left.hlines(level[seen], entry[seen], death[seen], "#0072B2", label="under observation")
 left.hlines(level[~seen], 0, death[~seen], "#D55E00", label="died before entry")
-left.scatter(death, level, 14, np.where(seen, "#0072B2", "#D55E00"), "x", linewidths=1)
+left.scatter(death, level, 14, np.where(seen, "#0072B2", "#D55E00"), marker="x", linewidths=1)
 left.set(
     xlim=(0, 3), ylim=(-0.05, 2.0), xlabel="Time", ylabel="Hidden frailty, low to high", yticks=[]
 )

@@ -97,14 +97,14 @@ def canonical(label: Any) -> Any:
 
 
 def appearance(label: Any) -> Hashable:
-    """Reduce a label to what a hurried reader sees: no case, no spaces, and numbers by value."""
+    """Reduce a label to what a hurried reader sees; case, spaces and a full stop do not count."""
     text = unicodedata.normalize("NFKC", label_text(label)).casefold()
     visible = "".join(letter for letter in text if letter.isprintable() and not letter.isspace())
     with suppress(decimal.InvalidOperation):
         number = decimal.Decimal(visible.replace(",", "."))
         if number.is_finite() and "_" not in visible:
             return number
-    return visible
+    return visible.removesuffix(".")
 
 
 def lookalikes(names: Iterable[Any]) -> list[list[Any]]:

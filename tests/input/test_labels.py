@@ -128,3 +128,13 @@ def test_a_visit_number_does_not_look_like_one_person_on_several_rows():
     y = outcome(entry, entry + rng.integers(1, 3, 600), rng.random(600) < 0.1)
     X = pd.DataFrame({"visit": entry // 4})
     assert make_estimator("KM").fit(X, y).diagnostics_.n_subjects == 600
+
+
+def test_a_full_stop_does_not_make_a_new_cause_in_silence():
+    with pytest.raises(ValueError, match=r"'death\.'"):
+        estimate_causes(["death", "death", "death.", "relapse"])
+
+
+def estimate_causes(causes):
+    y = pt.make_outcome(entry=0, time=[1, 2, 3, 4], event=[1, 1, 1, 1], cause=causes)
+    return pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence(3, "death"))
