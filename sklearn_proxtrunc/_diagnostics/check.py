@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.typing import State
@@ -12,7 +13,7 @@ from .._utils.validation import describe_pvalue
 _MAX_PVALUE = 0.01
 _MIN_LOG_HAZARD_RATIO = 0.03
 
-_Z = 1.959963984540054  # half a 95% interval, in standard errors
+_Z = float(ndtri(0.975))  # half a 95% interval, in standard errors
 
 
 class Finding(NamedTuple):

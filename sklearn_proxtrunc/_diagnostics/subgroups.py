@@ -13,6 +13,7 @@ import numpy as np
 
 from .._fits.base import Fit
 from .._fits.sample import Sample
+from .._input.coding import indicators
 from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
@@ -76,18 +77,11 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
 
 def _subgroups(columns: RoleColumns) -> Iterator[tuple[str, Flags]]:
     """Yield each category of a covariate, or the lowest and highest thirds of its numbers."""
-    (coding, block, _) = columns.covariates
-    position = 0
-    for column, levels in zip(coding.columns, coding.levels, strict=True):
-        name = repr(column if isinstance(column, str) else f"x{column}")
-        width = 1 if levels is None else len(levels) - 1
-        values = block[:, position : position + width]
-        position = position + width
-        if levels is not None:
-            codes = values @ np.arange(1, len(levels))
-            yield from ((f"{name} = {level!r}", codes == i) for i, level in enumerate(levels))
+    for column, level, values in indicators(columns.covariates):
+        name = repr(column)
+        if level is not None:
+            yield f"{name} = {level!r}", values == 1
             continue
-        values = values[:, 0]
         ordered = np.sort(values)
         low = ordered[len(values) // 3]
         high = ordered[-1 - len(values) // 3]

@@ -4,8 +4,7 @@ import numpy as np
 
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
-
-_MAX_LOG_RISK = 20.0
+from .cox import MAX_LOG_RISK
 
 
 class CellEquation:
@@ -25,7 +24,7 @@ class CellEquation:
         self.events_by_step = cell_weights * events.sum(axis=0)
 
     def _risk(self, coef: Floats) -> Floats:
-        relative = np.exp((self.columns @ coef).clip(-_MAX_LOG_RISK, _MAX_LOG_RISK))
+        relative = np.exp((self.columns @ coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
         return relative[:, None] * self._at_risk
 
     def _fitted(self, coef: Floats) -> tuple[Floats, Floats]:
@@ -56,7 +55,7 @@ class CellEquation:
 
     def is_defined_at(self, coef: Floats) -> bool:
         """Say whether the risks can be computed, and negative rows outweigh no cell's others."""
-        in_range = np.abs(self.columns @ coef).max() < _MAX_LOG_RISK
+        in_range = np.abs(self.columns @ coef).max() < MAX_LOG_RISK
         return bool(in_range and (self._risk(coef).sum(axis=0) > 0).all())
 
     def hazard_by_step(self, coef: Floats) -> Floats:

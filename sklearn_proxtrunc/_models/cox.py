@@ -13,7 +13,7 @@ from .risk_sets import RiskSets
 
 _MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
 _MIN_SURVIVING_SHARE = 1e-20
-_MAX_LOG_RISK = 20.0  # beyond this, adding and removing rows from a running sum loses the others
+MAX_LOG_RISK = 20.0  # beyond this, adding and removing rows from a running sum loses the others
 
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -75,7 +75,7 @@ class PartialLikelihood:
             self._shares = (self._totals / counts)[self._step]
 
     def _risk(self, coef: Floats) -> Floats:
-        return self.weight * np.exp((self.columns @ coef).clip(-_MAX_LOG_RISK, _MAX_LOG_RISK))
+        return self.weight * np.exp((self.columns @ coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
 
     def _means(self, risk: Floats) -> tuple[Floats, Floats]:
         """Return the risk set's mean columns at each marked exit, and the hazard that it adds."""
@@ -120,7 +120,7 @@ class PartialLikelihood:
 
     def is_defined_at(self, coef: Floats) -> bool:
         """Say whether all the relative risks are within the range that can be computed."""
-        return bool(np.abs(self.columns @ coef).max() < _MAX_LOG_RISK)
+        return bool(np.abs(self.columns @ coef).max() < MAX_LOG_RISK)
 
     def hazard_by_step(self, coef: Floats) -> Floats:
         """Return each step's hazard where the columns are 0, as R's `survfit` has it."""

@@ -16,7 +16,7 @@ _FEW_EVENTS = 5
 
 
 def check_predictors(coded: CodedColumns) -> None:
-    """Refuse a predictor that is constant, or that the others determine."""
+    """Refuse a model with no predictors or too many, or with one that is constant."""
     coding = coded.coding
     if not coding.columns:
         raise ValueError(
