@@ -68,6 +68,9 @@ def make_objects(cohort):
 def added_in_0_3(cohort):
     X, y, peb = cohort.X, cohort.y, pt.PEBEstimator(**ROLES)
     by = np.arange(len(y)) % 2
+    design = {"clusters": np.arange(len(y)) // 5, "strata": np.arange(len(y)) // 50}
+    banded = X.assign(band=np.where(X["z"] > 0.6, "high", "low"))
+    by_group = pt.sensitivity(peb, X, y, AT, by=by, random_state=0)
     return {
         "lagged": pt.PQBEstimator(**ROLES, entry_lag=0.1).fit(X, y),
         "robustness": pt.robustness(peb, X, y, AT, random_state=0),
@@ -75,6 +78,9 @@ def added_in_0_3(cohort):
         "log-rank": pt.logrank_test(peb, X, y, by=by),
         "regression": pt.PopulationCoxRegressor(peb).fit(X, y),
         "regression with no bridge": pt.PopulationCoxRegressor().fit(X, y),
+        "regression with a design": pt.PopulationCoxRegressor().fit(banded, y, **design),
+        "log-rank with a design": pt.logrank_test(peb, X, y, by=by, **design),
+        "sensitivity of a difference": by_group.difference(0, 1, vary="first"),
     }
 
 
@@ -153,12 +159,16 @@ def numbers(name, stored, cohort):
         estimands = AT, pt.RestrictedMean(2), pt.Quantile(0.5)
         influence = stored.influence(pt.SurvivalProbability(1))
         return [*map(stored.estimate, estimands), influence[:20], stored.supported_horizon_]
+    if name == "regression with a design":
+        X = X.assign(band=np.where(X["z"] > 0.6, "high", "low"))
     if name.startswith("regression"):
         curves = stored.predict_survival_function(X[:3], return_array=True)
         table = stored.summary().select_dtypes("number").to_numpy()
         return [table, curves, stored.score(X, y), list(stored.test_proportional())]
     if name == "sensitivity":
         return [stored.summary()["estimate"].to_numpy(), stored.tipping_point(0.5)]
+    if name == "sensitivity of a difference":
+        return [stored.summary()["ci_lower"].to_numpy(), stored.tipping_point(-0.2, limit="lower")]
     if hasattr(stored, "diagnostics_"):
         figures = [value for value in stored.diagnostics_.values() if value is not None]
         scores = [stored.score(X, y)] if hasattr(stored, "score") else []
@@ -177,6 +187,7 @@ def numbers(name, stored, cohort):
         "diagnostics": lambda: [stored.n_events, stored["proxy_strength"], len(repr(stored))],
         "test": lambda: list(stored),
         "log-rank": lambda: list(stored),
+        "log-rank with a design": lambda: [*stored, *repr(stored).encode()],
         "kendall": lambda: [stored.statistic, stored.pvalue],
         "cohort": lambda: stored.truth(pt.SurvivalProbability([80, 90])),
     }

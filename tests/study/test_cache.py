@@ -140,9 +140,10 @@ def test_a_cache_of_an_earlier_release_keeps_its_rows_and_gives_todays_numbers(t
     assert before < stored_rows(tmp_path)
 
 
-def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path):
+@pytest.mark.parametrize("name", ["0.3.0-cache.sql", "0.3.0-fb279d1-cache.sql"])
+def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path, name):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, "0.3.0-cache.sql")
+    restore(tmp_path, name)
     stored_study(tmp_path / "fresh")
     # Another processor may simulate cohorts that differ in the last digit, and so in their digest.
     tables = []
