@@ -8,6 +8,9 @@ from ._analyses.compare_groups import compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
 from ._analyses.describe_population import describe_population
 from ._analyses.logrank_test import logrank_test
+from ._analyses.plot_bridge import plot_bridge
+from ._analyses.plot_survival import plot_survival
+from ._analyses.plot_weights import plot_weights
 from ._analyses.population_cox import PopulationCoxRegressor
 from ._analyses.robustness import robustness
 from ._analyses.sensitivity import sensitivity
@@ -26,6 +29,7 @@ from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
 from ._displays.weights import WeightsDisplay
+from ._estimands.column_estimands import Difference, HazardRatio
 from ._estimands.estimands import (
     CumulativeIncidence,
     Expectation,
@@ -38,9 +42,6 @@ from ._estimators.event_bridge import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.residualizer import Residualizer
 from ._estimators.weighting import IPQWEstimator, PQBEstimator
-from ._figures.plot_bridge import plot_bridge
-from ._figures.plot_survival import plot_survival
-from ._figures.plot_weights import plot_weights
 from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
 from ._results.assumptions import AssumptionResult
@@ -48,12 +49,12 @@ from ._results.bootstrap import BootstrapResult
 from ._results.comparison import ComparisonResult
 from ._results.robustness import RobustnessResult
 from ._results.sensitivity import SensitivityResult
-from ._results.wald import WaldResult
 from ._storage import format_1 as _format_1
 from ._storage import stored as _stored
 from ._study.result import StudyResult
 from ._study.runner import run_study
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
+from ._utils.wald import WaldResult
 
 __version__ = "0.3.0"
 
@@ -69,8 +70,10 @@ __all__ = [
     "ComparisonResult",
     "CoxBridgeRegressor",
     "CumulativeIncidence",
+    "Difference",
     "Expectation",
     "ForestDisplay",
+    "HazardRatio",
     "IPQWEstimator",
     "KMEstimator",
     "KendallResult",

@@ -4,11 +4,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import estimate_each
-from .._engine.fitting import fit_each
 from .._engine.request import Request
-from .._estimands.estimands import Estimand
+from .._estimands.column_estimands import AnyEstimand
 from .._results.bootstrap import BootstrapResult
+from .._targets.posing import pose_targets, read_estimand
+from .._targets.target import estimate_targets
 from .._utils.parallel import RandomState
 
 
@@ -16,7 +16,7 @@ def bootstrap(
     estimator: Any,
     X: Any,
     y: Any,
-    estimand: Estimand,
+    estimand: AnyEstimand,
     *,
     n_replicates: int = 200,
     refit: bool = True,
@@ -42,7 +42,8 @@ def bootstrap(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     estimand : estimand
-        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
+        What to estimate, such as :class:`SurvivalProbability`, :class:`HazardRatio` or
+        :class:`Difference`.
     n_replicates : int, default=200
         The number of replicates.
     refit : bool, default=True
@@ -100,6 +101,6 @@ def bootstrap(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    question = request.question(estimand)
-    (series,) = estimate_each(request, fit_each(request, estimator), question)
+    read_estimand(request, estimand)
+    (series,) = estimate_targets(request, pose_targets(request, estimator, estimand))
     return BootstrapResult({None: series}, request.random_weights)

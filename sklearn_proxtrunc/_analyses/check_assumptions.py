@@ -87,7 +87,7 @@ def check_assumptions(
     checks = assessment.checks
     raise_concerns(request, [labelled], [judged.fit_concerns])
 
-    cohort = judged.fit.sample.cohort
+    cohort = judged.sample.cohort
     verdicts = [check.verdict for check in checks]
     tally = f"{verdicts.count('flagged')} of {len(checks)} checks flagged"
     if "inconclusive" in verdicts:
@@ -103,12 +103,12 @@ def check_assumptions(
 
 def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:
     """Say what else bears on the assumptions, and what the checks left out."""
-    sample = judged.fit.sample
+    sample = judged.sample
     notes = [
         concern.message for concern in judged.fit_concerns if concern.category is AssumptionWarning
     ]
     form_was_tested = any(check.name == "form" for check in checks)
-    if judged.fit.problem.columns.width and not form_was_tested:
+    if judged.problem.columns.width and not form_was_tested:
         notes.append(
             "Form: not tested. Either the bridge already holds every bend that the check would "
             "try, or its steps cannot be seen. `score` compares bridges."

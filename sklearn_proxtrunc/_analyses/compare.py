@@ -5,12 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import estimate_each
-from .._engine.fitting import check_named, fit_everyone
+from .._engine.fitting import check_named
 from .._engine.request import Request
 from .._engine.unwrap import different_rows_concerns
-from .._estimands.estimands import Estimand
+from .._estimands.column_estimands import AnyEstimand
 from .._results.comparison import ComparisonResult
+from .._targets.posing import pose_targets, read_estimand
+from .._targets.target import estimate_targets
 from .._utils.concerns import warn
 from .._utils.parallel import RandomState
 
@@ -19,7 +20,7 @@ def compare(
     estimators: Mapping[str, Any],
     X: Any,
     y: Any,
-    estimand: Estimand,
+    estimand: AnyEstimand,
     *,
     n_replicates: int = 200,
     refit: bool = True,
@@ -40,7 +41,8 @@ def compare(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     estimand : estimand
-        What to estimate, such as :class:`SurvivalProbability` or :class:`RestrictedMean`.
+        What to estimate, such as :class:`SurvivalProbability`, :class:`HazardRatio` or
+        :class:`Difference`.
     n_replicates : int, default=200
         The number of replicates.
     refit : bool, default=True
@@ -95,7 +97,9 @@ def compare(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    question = request.question(estimand)
-    fits = [fit_everyone(request, estimator, name) for name, estimator in estimators.items()]
-    series = estimate_each(request, fits, question)
+    read_estimand(request, estimand)
+    targets = []
+    for name, estimator in estimators.items():
+        targets += pose_targets(request, estimator, estimand, name)
+    series = estimate_targets(request, targets)
     return ComparisonResult(dict(zip(estimators, series, strict=True)), request.random_weights)

@@ -4,13 +4,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import estimate_each
 from .._engine.fitting import fit_each
 from .._engine.request import Request
+from .._estimands.column_estimands import HazardRatio
 from .._estimands.estimands import Estimand
 from .._input.roles import Role
-from .._population.standardise import standardise_groups
+from .._population.standardise import read_standard, standardise_groups
 from .._results.comparison import ComparisonResult
+from .._targets.posing import read_estimand, targets_of
+from .._targets.target import estimate_targets
 from .._utils.parallel import RandomState
 
 
@@ -18,7 +20,7 @@ def compare_groups(
     estimator: Any,
     X: Any,
     y: Any,
-    estimand: Estimand,
+    estimand: Estimand | HazardRatio,
     *,
     by: Any,
     adjust: Role = None,
@@ -48,13 +50,14 @@ def compare_groups(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     estimand : estimand
-        What to estimate.
+        What to estimate in each group. A :class:`HazardRatio` makes a subgroup analysis.
     by : str, list of str or array-like of shape (n_samples,)
         The groups' labels, or the name of a column of `X`, which may also have a role. Several
         names give a group for each combination.
     adjust : str or list of str, default=None
         Columns to standardise for. With a bridge, they must be among the estimator's
-        `covariates`. The result's ``balance()`` shows their means before and after.
+        `covariates`. The result's ``balance()`` shows their means before and after. Refits
+        standardise each replicate anew.
     target : str or label, default=None
         The group to standardise to. None is the whole population.
     n_replicates : int, default=200
@@ -112,7 +115,10 @@ def compare_groups(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    question = request.question(estimand)
-    fits, balance = standardise_groups(request, fit_each(request, estimator), adjust, target)
-    by_group = {one.labels["group"]: one for one in estimate_each(request, fits, question)}
+    read_estimand(request, estimand)
+    fits = fit_each(request, estimator)
+    standard = read_standard(request, fits, adjust, target)
+    fits, balance = standardise_groups(request, fits, standard)
+    series = estimate_targets(request, targets_of(request, fits, estimand))
+    by_group = {one.labels["group"]: one for one in series}
     return ComparisonResult(by_group, request.random_weights, balance)

@@ -5,11 +5,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .._engine.estimation import raise_concerns
-from .._engine.fitting import fit_each, fit_everyone
 from .._engine.request import Request
-from .._engine.unwrap import has_bridge
-from .._population.logrank import logrank_with_bridges, logrank_without_bridge
-from .._results.wald import WaldResult, named_test
+from .._population.logrank import run_logrank
+from .._utils.parallel import RandomState
+from .._utils.wald import WaldResult
 
 
 def logrank_test(
@@ -18,9 +17,13 @@ def logrank_test(
     y: Any,
     *,
     by: Any,
+    n_replicates: int = 200,
+    refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: Any = None,
     strata: Any = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
 ) -> WaldResult:
     """Test that some groups have the same hazard.
 
@@ -38,10 +41,18 @@ def logrank_test(
         The outcome; see :func:`make_outcome`.
     by : str, list of str or array-like of shape (n_samples,)
         The groups, as for :func:`compare_groups`.
+    n_replicates : int, default=200
+        The number of replicates, if there are refits.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the result names refits.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
 
     Returns
     -------
@@ -64,15 +75,20 @@ def logrank_test(
     """
     if by is None:
         raise ValueError("`by` must be a column's name, or one label for each row; got None.")
-    request = Request(X, y, sample_weight, clusters, strata, by=by)
-    if has_bridge(estimator):
-        fits = fit_each(request, estimator)
-        test, horizon, concerns = logrank_with_bridges(request, fits)
-        name = f"Log-rank test by {fits[0].labels['estimator']}, up to time {horizon:.4g}"
-    else:
-        fits = [fit_everyone(request, estimator)]
-        test, own = logrank_without_bridge(request, fits[0])
-        concerns = [own]
-        name = "Log-rank test"
-    raise_concerns(request, fits, concerns)
-    return named_test(name, test)
+    request = Request(
+        X,
+        y,
+        sample_weight,
+        clusters,
+        strata,
+        by=by,
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        shows_replicates=False,
+    )
+    result = run_logrank(request, estimator)
+    request.concerns += result.test_concerns
+    raise_concerns(request, result.fits, result.fit_concerns)
+    return result.test

@@ -11,29 +11,27 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
-from .._displays.forest import ForestDisplay
-from .._engine.estimation import raise_concerns
+from .._displays.forest import ForestDisplay, term_labels
+from .._engine.estimates import Estimates
+from .._engine.estimation import estimate_each
 from .._engine.fitting import LabelledFit, fit_everyone
 from .._engine.limits import check_level, critical_value, wald_limits
 from .._engine.request import Request
-from .._estimators.interface import PLEstimator, Sample
-from .._input.coding import Coding, code_columns
+from .._estimands.column_estimands import HazardRatio
+from .._estimators.interface import PLEstimator, Sample, population_of
+from .._input.coding import Coding
 from .._input.cohort import read_cohort
-from .._input.columns import refuse_outcome
 from .._input.features import check_features, record_features
 from .._input.labels import find_label
 from .._input.roles import Role
 from .._models.concordance import concordance
-from .._population.cox_fit import CoxFit, counted_events, fit_cox
-from .._population.life_table import require_life_table
-from .._population.predictors import check_predictors
-from .._population.vouching import choose_columns
-from .._results.wald import WaldResult, named_test
+from .._population.cox_model import counted_events, settle_models
+from .._population.cox_statistic import CoxStatistic
 from .._storage.stored import Stored
-from .._utils.concerns import Concern, PositivityWarning, pack_concerns, unpack_concerns, warn
+from .._utils.concerns import pack_concerns, unpack_concerns, warn
+from .._utils.parallel import RandomState
 from .._utils.typing import Array, Floats, State
-from .._utils.validation import check_number
-from .._utils.wald import wald_test
+from .._utils.wald import WaldResult, wald_test
 
 
 class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
@@ -60,6 +58,17 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         time that is well supported.
     cause : str or number, default=None
         Model the hazard of this cause, among competing ones. None is that of any event.
+    life_table : {"influence", "predictions"}, default=None
+        How a bridge gives the population's life table, as for :class:`HazardRatio`. None is the
+        influence where the fit has one.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and `n_refits_` says which.
+    n_replicates : int, default=200
+        The number of replicates, if there are refits.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
 
     Attributes
     ----------
@@ -69,6 +78,10 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         Their robust covariance, which allows for the bridge and for the design.
     horizon_ : float
         The time up to which the hazard was modelled.
+    life_table_ : str or None
+        The way to the life table that was taken. It is None for the usual model.
+    n_refits_ : int
+        The number of refitted replicates behind `covariance_`, or 0 if it comes from one fit.
     unique_times_ : ndarray
         The times at which predicted curves are tabulated.
     n_iter_ : int
@@ -80,6 +93,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
 
     See Also
     --------
+    HazardRatio : The same model, to compare between estimators or to vary.
     logrank_test : A test between groups, with no model.
     robustness : How far the estimator's correction can be trusted.
 
@@ -110,11 +124,21 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         predictors: Role = None,
         horizon: float | None = None,
         cause: Hashable = None,
+        life_table: str | None = None,
+        refit: bool | None = None,
+        n_replicates: int = 200,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
     ) -> None:
         self.estimator = estimator
         self.predictors = predictors
         self.horizon = horizon
         self.cause = cause
+        self.life_table = life_table
+        self.refit = refit
+        self.n_replicates = n_replicates
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
     def fit(
         self,
@@ -143,77 +167,80 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         self : object
             The fitted model.
         """
-        horizon = None if self.horizon is None else check_number("horizon", self.horizon)
-        request = Request(X, y, sample_weight, clusters, strata)
-        labelled = self._fit_estimator(request)
-        judged = labelled.judged
-        sample = judged.fit.sample
-        concerns = labelled.shared_concerns(request)
-        self._curve_concerns = []
-        if not judged.judge.has_bridge:
-            # Thin risk sets set the level of a curve, but do no harm to the partial likelihood.
-            self._curve_concerns = [one for one in concerns if one.category is PositivityWarning]
-            concerns = [one for one in concerns if one not in self._curve_concerns]
-            sample = Sample(sample.enrolled, None, sample.entry_lag, truncated=sample.truncated)
-
-        table = request.table
-        positions = choose_columns(
-            request, labelled, table, "predictors", self.predictors, ["covariates"]
+        estimand = HazardRatio(
+            self.predictors, horizon=self.horizon, cause=self.cause, life_table=self.life_table
         )
-        coded = code_columns(table, positions, sample.cohort.rows, declared_order=True)
-        refuse_outcome("predictors", coded, sample.cohort, ["time", "event"])
-        check_predictors(coded)
-        model, own = fit_cox(request, judged, sample, coded, horizon, self.cause)
+        request = Request(
+            X,
+            y,
+            sample_weight,
+            clusters,
+            strata,
+            n_replicates=self.n_replicates,
+            refit=self.refit,
+            n_jobs=self.n_jobs,
+            random_state=self.random_state,
+            shows_replicates=False,
+        )
+        labelled = self._fit_estimator(request)
+        (model,) = settle_models(request, [labelled], estimand)
+        statistic = CoxStatistic(labelled, model, with_drift=True)
+        (series,) = estimate_each(request, [statistic])
 
-        record_features(self, table)
-        self._keep(model, coded.coding, judged.fit.sample)
-        self._design_df = request.design.degrees_of_freedom()
+        record_features(self, request.table)
+        self._keep_estimates(statistic, series)
+        self._keep_curves(statistic)
+        self._curve_concerns = statistic.curve_concerns(request)
+        n_events = statistic.solver.risk_sets.marked.sum()
         self._title = (
             f"By {labelled.labels['estimator']} up to time {model.horizon:.4g}: "
-            f"{len(sample.cohort):,} subjects, {model.n_events:,} events{request.design.describe()}"
+            f"{len(statistic.sample.cohort):,} subjects, {n_events:,} events"
+            f"{request.design.describe()}"
         )
-        concerns += [*coded.concerns, *own, *self._design_concerns()]
-        raise_concerns(request, [labelled], [concerns])
+        if self.n_refits_:
+            self._title += f"; intervals from {self.n_refits_} refits"
         return self
 
     def _fit_estimator(self, request: Request) -> LabelledFit:
-        labelled = fit_everyone(
-            request, PLEstimator() if self.estimator is None else self.estimator
-        )
-        assert labelled.source is not None
-        if labelled.source.table is not request.table:
+        estimator = PLEstimator() if self.estimator is None else self.estimator
+        labelled = fit_everyone(request, estimator)
+        if labelled.table is not request.table:
             raise TypeError(
                 "`estimator` holds transformers, so the predictors' units would be unclear. Put "
                 "them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
             )
-        require_life_table(labelled, "a population's hazard ratio")
         return labelled
 
-    def _keep(self, model: CoxFit, coding: Coding, sample: Sample) -> None:
-        """Set the fitted attributes; curves start at the origin of the estimator's `sample`."""
-        self.coef_ = model.coef
-        self.covariance_ = model.covariance
+    def _keep_estimates(self, statistic: CoxStatistic, series: Estimates) -> None:
+        """Split the series into the coefficients, and the scores for their drift over time."""
+        model = statistic.model
+        n_terms = len(model.coded.coding.names)
+        covariance = series.covariance()
+        self.coef_ = series.values[:n_terms]
+        self.covariance_ = covariance[:n_terms, :n_terms]
         self.horizon_ = model.horizon
-        self.n_iter_ = model.n_iter
-        self._coding = coding
-        self._cause = self.cause
-        self._centre = model.centre
-        self._drift = model.drift, model.drift_covariance
+        self.life_table_ = model.route
+        self.n_refits_ = series.n_refits
+        self.n_iter_ = statistic.solution.n_iter
+        self._coding = model.coded.coding
+        self._cause = model.cause
+        self._design_df = series.df
 
-        hazard = np.append(0.0, model.hazard)
-        first = np.searchsorted(model.times, sample.origin - sample.cohort.tolerance)
-        self.unique_times_ = np.unique([0.0, *model.times[first:], model.horizon])
-        passed = np.searchsorted(model.times, self.unique_times_, "right")
+        self._drift: tuple[Floats, Floats] | None = None
+        if not population_of(statistic.labelled.fit).assumes_proportional_hazards:
+            self._drift = series.values[n_terms:], covariance[n_terms:, n_terms:]
+
+    def _keep_curves(self, statistic: CoxStatistic) -> None:
+        """Tabulate the baseline hazard, from the origin of the estimator's own sample."""
+        solver = statistic.solver
+        sample = statistic.labelled.sample
+        times = solver.risk_sets.times
+        hazard = np.append(0.0, solver.cumulative_hazard(statistic.solution))
+        first = np.searchsorted(times, sample.origin - sample.cohort.tolerance)
+        self.unique_times_ = np.unique([0.0, *times[first:], self.horizon_])
+        passed = np.searchsorted(times, self.unique_times_, "right")
         self._hazard = (hazard[passed] - hazard[first]).clip(0)
-
-    def _design_concerns(self) -> list[Concern]:
-        if len(self.coef_) <= self._design_df:
-            return []
-        message = (
-            f"The model has {len(self.coef_)} terms, and the design only {self._design_df:g} "
-            "degrees of freedom, so its standard errors are not reliable. Use fewer predictors."
-        )
-        return [Concern(UserWarning, message)]
+        self._centre = solver.centre
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the hazard ratios.
@@ -228,7 +255,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         DataFrame
             One row for each ``term``, with ``coef``, ``std_error``, ``hazard_ratio``, ``ci_lower``,
             ``ci_upper`` and ``pvalue``. A number's ratio is for one unit, and a level's is against
-            its ``reference``. With clusters or strata, limits and p-values come from t.
+            its ``reference``. With clusters or strata, limits and p-values come from t. If
+            they come from refits, ``n_refits`` counts those.
         """
         check_is_fitted(self)
         check_level(level)
@@ -241,7 +269,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         ]
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([self.coef_, *limits.T])
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "term": self._coding.names,
                 "coef": self.coef_,
@@ -253,6 +281,9 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
                 "reference": [reference for _, reference in self._coding.sources()],
             }
         )
+        if self.n_refits_:
+            table["n_refits"] = self.n_refits_
+        return table
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> ForestDisplay:
         """Draw the hazard ratios as a forest, on a log axis.
@@ -270,12 +301,9 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
         table = self.summary(level).rename(columns={"hazard_ratio": "estimate"})
-        table["label"] = [
-            f"{row.term} (against {row.reference})" if row.reference else row.term
-            for row in table.itertuples()
-        ]
+        table["label"] = term_labels(table)
         label = "Hazard ratio" if self._cause is None else f"Hazard ratio of cause {self._cause}"
-        label += f", with {100 * level:g}% interval"
+        label += f", with {100 * level:g}% confidence interval"
         return ForestDisplay(table=table, label=label, title=self._title, ratios=True).plot(ax)
 
     def test_proportional(self, predictor: str | None = None) -> WaldResult:
@@ -295,6 +323,11 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             ``statistic``, ``df`` and ``pvalue``.
         """
         check_is_fitted(self)
+        if self._drift is None:
+            raise ValueError(
+                "With a Cox bridge, PEB's life table has proportional hazards whatever the data "
+                "show, so there is nothing to test. Use bridge=SieveBridgeRegressor() for the test."
+            )
         columns = [column for column, _ in self._coding.sources()]
         name = "Test of proportional hazards"
         tested = np.arange(len(columns))
@@ -303,8 +336,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             name += f" for {predictor}"
             tested = np.flatnonzero(np.array(columns) == predictor)
         scores, covariance = self._drift
-        test = wald_test(scores[tested], covariance[np.ix_(tested, tested)], self._design_df)
-        return named_test(name, test)
+        return wald_test(scores[tested], covariance[np.ix_(tested, tested)], self._design_df, name)
 
     def _code(self, X: Any) -> Floats:
         check_is_fitted(self)

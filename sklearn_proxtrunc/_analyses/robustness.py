@@ -9,8 +9,9 @@ from .._engine.estimates import Estimates
 from .._engine.estimation import concerns_of, estimate_quietly, raise_concerns
 from .._engine.fitting import fit_everyone
 from .._engine.request import Request
+from .._engine.statistic import CurveStatistic
 from .._estimands.estimands import Estimand
-from .._estimators.interface import JudgedFit
+from .._estimators.interface import JudgedFit, as_product_limit, entry_adjusted, fit_variant
 from .._results.robustness import RobustnessResult
 from .._utils.concerns import PositivityWarning
 from .._utils.parallel import RandomState
@@ -105,7 +106,7 @@ def robustness(
     )
     question = request.question(estimand)
     fitted = fit_everyone(request, estimator)
-    if not fitted.judged.fit.sample.truncated:
+    if not fitted.sample.truncated:
         raise TypeError(
             "KMEstimator and NaiveEstimator ignore delayed entry, so they make no correction whose "
             "robustness could be judged. Use PLEstimator, or an estimator with a bridge."
@@ -113,8 +114,8 @@ def robustness(
 
     assessment = fitted.judged.assess(request.design.clusters)
     variants, notes = _variants(fitted.judged, request.design.clusters)
-    fits = [fitted._replace(judged=judged, checked=fitted.judged) for judged in variants.values()]
-    series = dict(zip(variants, estimate_quietly(request, fits, question), strict=True))
+    statistics = [CurveStatistic(fitted.replaced_by(one), question) for one in variants.values()]
+    series = dict(zip(variants, estimate_quietly(request, statistics), strict=True))
 
     checks = assessment.checks
     reported = {concern for check in checks for concern in check.concerns}
@@ -138,7 +139,7 @@ def _variants(
     fitted: JudgedFit, clusters: Positions | None
 ) -> tuple[dict[str, JudgedFit], list[str]]:
     """Fit the variants that apply, and say why the others do not."""
-    problem = fitted.fit.problem
+    problem = fitted.problem
     variants = {"fitted": fitted}
     notes = []
 
@@ -149,9 +150,9 @@ def _variants(
     elif (sieved := with_sieve(problem)) is None:
         notes.append("There is no flexible variant, as the sieve would have too many columns.")
     else:
-        variants["flexible"] = fitted.varied(sieved)
+        variants["flexible"] = fit_variant(sieved)
 
-    if (adjusted := fitted.entry_adjusted(clusters)) is None:
+    if (adjusted := entry_adjusted(fitted, clusters)) is None:
         notes.append(
             "There is no entry-adjusted variant, as that takes events among people who entered at "
             "different times."
@@ -159,10 +160,10 @@ def _variants(
     else:
         variants["entry_adjusted"] = adjusted
 
-    if fitted.judge.has_bridge:
-        variants["product_limit"] = fitted.product_limit()
-    else:
+    if problem.is_product_limit:
         notes.append("Product-limit is the fitted estimator itself.")
+    else:
+        variants["product_limit"] = as_product_limit(fitted)
     return variants, notes
 
 

@@ -1,18 +1,20 @@
 """How an estimate moves if people fare differently before they enter."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import estimate_each
-from .._engine.fitting import fit_each
 from .._engine.request import Request
-from .._engine.tipping import MAX_FACTOR, Term
-from .._estimands.estimands import Estimand
+from .._estimands.column_estimands import AnyEstimand
 from .._input.outcome import read_numbers
+from .._population.cox_model import CoxModel
 from .._results.sensitivity import SensitivityResult
+from .._targets.posing import pose_targets, read_estimand
+from .._targets.target import Part, estimate_targets
+from .._targets.tipping import MAX_FACTOR
 from .._utils.parallel import RandomState
 
 
@@ -20,7 +22,7 @@ def sensitivity(
     estimator: Any,
     X: Any,
     y: Any,
-    estimand: Estimand,
+    estimand: AnyEstimand,
     *,
     factors: Sequence[float] = (0.8, 0.9, 1, 1.1, 1.25),
     by: Any = None,
@@ -51,7 +53,8 @@ def sensitivity(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     estimand : estimand
-        What to estimate.
+        What to estimate. A :class:`HazardRatio` needs an estimator with a bridge. For a
+        :class:`Difference`, both groups get the factor.
     factors : sequence of float, default=(0.8, 0.9, 1, 1.1, 1.25)
         The values of g, each between 0 and 10. For a real cohort, go from 0.5 to 2.
     by : str or array-like of shape (n_samples,), default=None
@@ -117,24 +120,32 @@ def sensitivity(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    question = request.question(estimand)
-    plain_fits = fit_each(request, estimator)
-    if not plain_fits[0].judged.fit.sample.truncated:
+    read_estimand(request, estimand)
+    plain = {}
+    for target in pose_targets(request, estimator, estimand):
+        _require_correction(target.parts[0])
+        group = None if by is None else target.parts[0].labelled.labels["group"]
+        plain[group] = target
+    scaled = {
+        (group, factor): replace(target, factor=factor)
+        for group, target in plain.items()
+        for factor in given
+    }
+    series = estimate_targets(request, list(scaled.values()))
+    return SensitivityResult(dict(zip(scaled, series, strict=True)), request.random_weights, plain)
+
+
+def _require_correction(part: Part) -> None:
+    """Refuse an estimate that makes no assumption about the time before entry."""
+    if not part.labelled.sample.truncated:
         raise TypeError(
             "KMEstimator and NaiveEstimator ignore delayed entry, so they make no correction for "
             "truncation that a factor could vary. Use PLEstimator, or an estimator with a bridge."
         )
-    fits = {}
-    terms = {}
-    for plain in plain_fits:
-        group = plain.labels.get("group")
-        terms[group] = [Term(1.0, plain.judged, varied=True, rows=plain.rows)]
-        for factor in dict.fromkeys(given):
-            # A scaled bridge is meant to miss its equation, so the plain fit's checks apply.
-            fits[group, factor] = plain._replace(
-                labels=plain.labels | {"factor": factor},
-                judged=plain.judged.with_factor(factor),
-                checked=plain.judged,
-            )
-    series = estimate_each(request, list(fits.values()), question)
-    return SensitivityResult(dict(zip(fits, series, strict=True)), request.random_weights, terms)
+    if isinstance(part.asked, CoxModel) and part.labelled.problem.is_product_limit:
+        predictors = list(part.asked.coded.coding.columns)
+        raise TypeError(
+            "The usual Cox model describes people only after they have entered, so a factor has "
+            f"nothing to vary. PEBEstimator(covariates={predictors}) also takes entry to be "
+            "independent given the predictors, and it does take a factor."
+        )

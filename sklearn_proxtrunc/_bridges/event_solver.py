@@ -20,7 +20,7 @@ from .sweeper import Sweeper
 
 
 class EventSolver(ABC):
-    """Finds k at each row's entry, for any horizons."""
+    """Finds the event bridge at each row's entry, for any horizons."""
 
     schedule: EventSchedule
     sweep: EventSweep | None = None
@@ -102,7 +102,7 @@ class SweptEventSolver(EventSolver):
     def sparing(
         self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
     ) -> Floats:
-        """Return k at entry for each cell's first cut, for escaping its `counted` events."""
+        """Return the bridge at entry for reaching each cell and escaping its `counted` events."""
         sweeps = self.cell_sweeps(weights, cells, counted)
         start = np.hstack([sweeper.at(first) for sweeper, first in sweeps])
         sweeper, positions = self.solve(weights, cells[:, 0], factor, start)
@@ -131,7 +131,7 @@ class ContractEventSolver(EventSolver):
         return fit_by_contract(self.learner, self.cohort, *sides, weights[:, 0], horizon=horizon)
 
     def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
-        """Return k at each row's entry, as one column; `base` is what `fit_learner` returned."""
+        """Return the bridge at each entry, as one column; `base` is the fit for horizon 0."""
         entry = self.cohort.entry
         learner = self.fit_learner(weights, horizon) if horizon else base
         values = predict_by_contract(

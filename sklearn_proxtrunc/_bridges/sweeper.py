@@ -65,7 +65,7 @@ class Sweeper:
             self.path[int(self.lane_anchors[group, lane]), :, group, lane] = lanes[:, group, lane]
 
     def at(self, position: int) -> Floats:
-        """Return B at a position, with one column for each lane."""
+        """Return the bridge's coefficients at a position, with one column for each lane."""
         return self.path[position].reshape(self.path.shape[1], -1)[:, : len(self.anchors)]
 
     def backward(self, rule: StepRule, end: int = 0) -> None:

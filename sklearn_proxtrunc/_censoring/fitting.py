@@ -71,9 +71,9 @@ class CensoringSetup:
             self.regression = regression if len(regression.columns) else None
 
     @property
-    def batched(self) -> bool:
-        """Whether `solve` takes several weight vectors at once."""
-        return self.regression is None
+    def has_model(self) -> bool:
+        """Whether a regression is fitted, in which case `solve` takes one weight vector only."""
+        return self.regression is not None
 
     @property
     def concerns(self) -> list[Concern]:

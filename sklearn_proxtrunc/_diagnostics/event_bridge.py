@@ -12,7 +12,7 @@ from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
 from .censoring_checks import check_censoring_before_entry, check_weights_at_entry
 from .check import Check
-from .judge import Judge, Support
+from .judge import RiskSetJudge, Support
 from .proxies import judge_proxies
 from .statistics import Tester
 from .weights import MAX_WEIGHT_SHARE, describe_weights, dominates, weight_concerns
@@ -25,11 +25,10 @@ _FEW_SURVIVORS = 0.25
 _HORIZON_STRIDE = 8  # among the curve's knots, in the first round of a search
 
 
-class EventBridgeJudge(Judge):
+class EventBridgeJudge(RiskSetJudge):
     """Judges PEB."""
 
     fit: EventBridgeFit
-    has_bridge = True
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Check the risk sets, the subgroups, the weights and the proxies."""
@@ -145,7 +144,7 @@ class EventBridgeJudge(Judge):
     def _late_entry_concerns(self, effective_size: float) -> list[Concern]:
         """Object if entrants at ages that few survive to carry the weight."""
         weight = self.weight
-        squares = np.square(self.fit.final[:, 0] / self.fit.population)
+        squares = np.square(self.fit.final[:, 0] / self.fit.population_size)
         survival = self.fit.product_limit.levels[self.sample.risk_sets.enter, 0]
         late = survival < _FEW_SURVIVORS
         efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)

@@ -12,12 +12,12 @@ from .check import Check
 from .risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
 from .statistics import Tester
 from .subgroups import Gaps, find_gaps
-from .weights import describe_weights
+from .weights import describe_weights, entrant_weights
 
 _AMPLE_COUNT = 30
 _AMPLE_SHARE = 0.05
 
-_NO_BRIDGE = (
+NO_BRIDGE = (
     "This figure is for PQBEstimator and IPQWEstimator, and for PEBEstimator: the other "
     "estimators have no bridge."
 )
@@ -32,9 +32,7 @@ class Support(NamedTuple):
 
 
 class Judge:
-    """Judges a batch of one. This class serves the product-limit family; bridges extend it."""
-
-    has_bridge = False
+    """Judges a batch of one. This class knows no method, so it finds nothing and checks nothing."""
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
@@ -43,23 +41,14 @@ class Judge:
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Return figures for `diagnostics_`, and the concerns that touch every estimate."""
-        measured = describe_weights(self.fit.entrant_weights(), self.weight.sum())
-        if self.sample.truncated:
-            return measured, risk_set_concerns(self.sample, self.breaks)
-        return measured | {"truncated_share": None}, []
+        return {}, []
 
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Return the concerns that touch only estimates reaching this far."""
-        # Product-limit looks only backwards, so late entrants leave its earlier values alone.
-        beyond = horizon > self.supported_horizon() + self.sample.cohort.tolerance
-        if beyond and self.sample.truncated:
-            return late_entrant_concerns(self.sample, self.breaks)
         return []
 
     def supported_horizon(self) -> float:
         """Return the largest horizon that the data support."""
-        if self.sample.truncated and self.breaks.after is not None:
-            return self.breaks.after
         return self.sample.last_time
 
     def ample_horizon(self) -> float:
@@ -72,18 +61,16 @@ class Judge:
         place = len(exits) - 1 - n_left
         return float(np.partition(exits, place)[place])
 
-    def require_bridge(self) -> None:
-        """Refuse to draw a bridge that the fit does not have."""
-        if not self.has_bridge:
-            raise TypeError(_NO_BRIDGE)
-
     def support(self) -> Support:
         """Return the weights, and the measure behind the warnings about horizons."""
-        raise TypeError(_NO_BRIDGE)
+        raise TypeError(NO_BRIDGE)
 
     def tester(self, clusters: Positions | None) -> Tester:
         """Return the score tests that suit this kind of fit."""
-        return Tester(self.fit, clusters)
+        raise TypeError(
+            "There are no checks of this estimator's assumptions. PEBEstimator, PQBEstimator, "
+            "IPQWEstimator and PLEstimator have them."
+        )
 
     def censoring_check(self, tester: Tester) -> Check | None:
         """Check censoring, if the fit assumes anything of it that the data can contradict."""
@@ -92,6 +79,35 @@ class Judge:
     def form_advice(self, advice: str, miscensored: bool) -> str:
         """Add to the advice on a misshapen bridge any cause that is peculiar to this fit."""
         return advice
+
+
+class RiskSetJudge(Judge):
+    """Judges the product-limit family by its risk sets. The bridges' judges add to it."""
+
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Describe the entrants' weights, and check the first risk sets."""
+        measured = describe_weights(entrant_weights(self.fit), self.weight.sum())
+        if self.sample.truncated:
+            return measured, risk_set_concerns(self.sample, self.breaks)
+        return measured | {"truncated_share": None}, []
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Object if the estimate reaches past a time at which nobody is at risk."""
+        # Product-limit looks only backwards, so late entrants leave its earlier values alone.
+        beyond = horizon > self.supported_horizon() + self.sample.cohort.tolerance
+        if beyond and self.sample.truncated:
+            return late_entrant_concerns(self.sample, self.breaks)
+        return []
+
+    def supported_horizon(self) -> float:
+        """Stop where the risk set runs empty before some have entered."""
+        if self.sample.truncated and self.breaks.after is not None:
+            return self.breaks.after
+        return self.sample.last_time
+
+    def tester(self, clusters: Positions | None) -> Tester:
+        """Return the score tests of the event bridge, which with no columns is product-limit."""
+        return Tester(self.fit, clusters)
 
     def overlap_concerns(self, n_columns: int) -> list[Concern]:
         """Object to risk sets that are too thin for a bridge, which looks both ways in time."""

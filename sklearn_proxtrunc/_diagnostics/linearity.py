@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._estimands.question import Question
+from .._estimands.question import CurveQuestion
 from .._fits.base import Fit
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
@@ -20,16 +20,27 @@ _ADVICE = (
 )
 
 
+def thin_data_concerns(fit: Fit, known: list[Concern]) -> list[Concern]:
+    """Object to any use of the influence if the fit's `known` concerns show thin data."""
+    if not _is_nonlinear(fit) or not any(concern.cause in _THIN for concern in known):
+        return []
+    message = f"With so much resting on so few subjects, {_ADVICE}"
+    return [Concern(PositivityWarning, message, "influence")]
+
+
+def _is_nonlinear(fit: Fit) -> bool:
+    """Say whether the fit has a bridge with slopes, without which it is product-limit."""
+    return fit.problem.sweep is not None and fit.problem.sweep.columns.n_regressors > 0
+
+
 def linearity_concerns(
-    fit: Fit, known: list[Concern], question: Question, influence: Floats
+    fit: Fit, known: list[Concern], question: CurveQuestion, influence: Floats
 ) -> list[list[Concern]]:
     """Object, for each point, if a linear approximation is poor; `known` is the fit's concerns."""
-    concerns: list[list[Concern]] = [[] for _ in question.points]
-    if fit.problem.sweep is None or not fit.problem.sweep.columns.n_regressors:
+    thin = thin_data_concerns(fit, known)
+    concerns = [list(thin) for _ in question.points]
+    if thin or not _is_nonlinear(fit):
         return concerns
-    if any(concern.cause in _THIN for concern in known):
-        message = f"With so much resting on so few subjects, {_ADVICE}"
-        return [[Concern(PositivityWarning, message, "influence")] for _ in concerns]
     moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
     times = fit.sample.risk_sets.times
     for j, average in enumerate(question.averages(fit)):
@@ -39,14 +50,11 @@ def linearity_concerns(
         if moves[j] > _MAX_MOVE * span + 1e-12:
             row = fit.sample.enrolled.rows[np.abs(influence[:, j]).argmax()]
             message = (
-                f"At {question.column} {question.points[j]:g}, one subject (row {row}) has so "
+                f"{question.locate(j)}, one subject (row {row}) has so "
                 f"much influence, as happens in tiny risk sets, that {_ADVICE}"
             )
         elif np.linalg.norm(influence[:, j]) > _MAX_STD_ERROR * span + 1e-12:
-            message = (
-                f"At {question.column} {question.points[j]:g}, the estimate is so uncertain that "
-                f"{_ADVICE}"
-            )
+            message = f"{question.locate(j)}, the estimate is so uncertain that {_ADVICE}"
         else:
             continue
         concerns[j].append(Concern(PositivityWarning, message, "influence"))

@@ -18,6 +18,7 @@ from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
 from .advice import earlier_horizon, later_start
+from .weights import entrant_weights
 
 # A few stray members do not make a subgroup present. Up to this many are ignored, but never
 # more than one in twenty.
@@ -107,7 +108,7 @@ class _Absences:
 
     @cached_property
     def _standing_for(self) -> Floats:
-        return self._fit.entrant_weights()
+        return entrant_weights(self._fit)
 
     @cached_property
     def _expected_events(self) -> Floats:

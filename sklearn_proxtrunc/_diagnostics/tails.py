@@ -23,13 +23,17 @@ _EXTREME = 4.0
 _QUARTILES_PER_SD = 1.349
 
 
-def tail_concerns(fit: Fit, question: Question, influence: Floats) -> list[list[Concern]]:
-    """Object, for each point, if the standard error rests on a few rows."""
+def tail_concerns(
+    fit: Fit, question: Question, horizons: Floats, influence: Floats
+) -> list[list[Concern]]:
+    """Object, for each point, if the standard error rests on a few rows.
+
+    Only the first points are judged if `horizons` has fewer.
+    """
     concerns: list[list[Concern]] = [[] for _ in question.points]
     if not fit.problem.columns.width:
         return concerns
     sample = fit.sample
-    horizons = np.array([average.horizon for average in question.averages(fit)])
     events_so_far = np.append(0, sample.risk_sets.n_marked.cumsum())
     n_events = events_so_far[fit.product_limit.count_steps(horizons)]
 
@@ -43,7 +47,7 @@ def tail_concerns(fit: Fit, question: Question, influence: Floats) -> list[list[
             continue
         share = squares[rows].sum() / total
         found = (
-            f"At {question.column} {question.points[j]:g}, {share:.0%} of the variance comes from "
+            f"{question.locate(j)}, {share:.0%} of the variance comes from "
             f"{describe_rows(np.bincount(sample.enrolled.rows[rows]) > 0)}, so neither the "
             "estimate nor its interval is steady."
         )

@@ -17,10 +17,10 @@ from .._utils.typing import Positions
 from .advice import NARROWER_ENTRY, earlier_horizon
 from .censoring_checks import check_censoring_weights
 from .check import Check
-from .judge import Judge, Support
+from .judge import RiskSetJudge, Support
 from .proxies import judge_proxies
 from .statistics import Tester, WeightingTester
-from .weights import describe_weights, weight_concerns
+from .weights import describe_weights, entrant_weights, weight_concerns
 
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
 _USE_EVENT_BRIDGE = "Use PEBEstimator, which needs no censoring weights"
@@ -33,18 +33,17 @@ _MAX_TIE_BIAS = 0.02
 _N_SHOWN_HORIZONS = 100
 
 
-class WeightingJudge(Judge):
+class WeightingJudge(RiskSetJudge):
     """Judges PQB and IPQW."""
 
     fit: WeightingFit
-    has_bridge = True
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Check the follow-up, the risk sets, the subgroups, the weights and the proxies."""
         fit = self.fit
         columns = self.fit.problem.columns
         censoring = self.fit.censoring_weights()
-        final = fit.population_weights()
+        final = fit.final_weights()
         horizon = fit.problem.first_horizon
         if not 0 < final.sum() < np.inf:
             raise ValueError(
@@ -97,7 +96,7 @@ class WeightingJudge(Judge):
             weights={
                 "time": cohort.time,
                 "event": cohort.event,
-                "weight": fit.population_weights(),
+                "weight": fit.final_weights(),
             },
             by_horizon={"horizon": horizons, "coverage": list(map(fit.coverage, horizons))},
             warning_level=MIN_COVERAGE,
@@ -148,7 +147,7 @@ def _censoring_concerns(fit: WeightingFit) -> list[Concern]:
     if fit.follow_up.clock == "origin":
         # Censoring then thins the entrants too, which distorts product-limit's entry distribution.
         return []
-    entered = np.cumsum(fit.entrant_weights())
+    entered = np.cumsum(entrant_weights(fit))
     weighted = fit.early_curve(fit.weights / entered[fit.sample.cohort.n_entered() - 1, None])
     gap = float(np.abs(weighted - fit.product_limit.levels[: len(weighted)]).max())
     if not gap > max(_MAX_GAP, _GAP_NOISE / len(fit.weights) ** 0.5):

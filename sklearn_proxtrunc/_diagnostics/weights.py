@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fits.base import Fit
 from .._fits.sample import Sample
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
@@ -13,6 +14,12 @@ MAX_WEIGHT_SHARE = 0.1
 # In a small cohort even equal weights are large shares, so a share must also be this many
 # times what the row's sampling weight alone would give it.
 _MAX_WEIGHT_RATIO = 10
+
+
+def entrant_weights(fit: Fit) -> Floats:
+    """Weight each row by the number that it stands for if truncation is independent."""
+    survival = fit.product_limit.levels[fit.sample.risk_sets.enter, 0]
+    return fit.weights[:, 0] / np.maximum(survival, 1e-20)
 
 
 def describe_weights(final: Floats, observed: float) -> dict[str, Any]:

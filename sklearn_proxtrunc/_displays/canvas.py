@@ -61,7 +61,7 @@ def by_series(table: pd.DataFrame, skip: int = 0) -> Iterator[tuple[str, pd.Data
 
 def point_column(table: pd.DataFrame) -> str:
     """Name the column that holds an estimand's points."""
-    known = [name for name in ("time", "horizon", "q") if name in table]
+    known = [name for name in ("term", "time", "horizon", "q") if name in table]
     return known[0] if known else str(table.columns[1])
 
 

@@ -81,6 +81,12 @@ class ForestDisplay:
         return self
 
 
+def term_labels(table: pd.DataFrame) -> "pd.Series[str]":
+    """Name each row's ``term``, with the ``reference`` level that a category is set against."""
+    against = " (against " + table["reference"] + ")"
+    return table["term"] + against.where(table["reference"] != "", "")
+
+
 def _use_ratio_axis(ax: Any) -> None:
     """Make the axis logarithmic, with ticks at plain numbers however narrow its range is."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator

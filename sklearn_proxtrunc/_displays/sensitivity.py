@@ -42,8 +42,10 @@ class SensitivityDisplay(TitledDisplay):
         (ax,) = make_axes(ax)
         column = point_column(self.table)
         names = self.table["group" if "group" in self.table else "estimator"]
-        points = self.table[column].map(distinct_texts(self.table[column]))
-        table = self.table.assign(estimator=names + f", {column} " + points)
+        points = self.table[column]
+        if column != "term":
+            points = f"{column} " + points.map(distinct_texts(points))
+        table = self.table.assign(estimator=names + ", " + points)
         ax.axvline(1, color="grey", linewidth=0.8)
         for name, unordered, colour, marker in by_series(
             table.drop(columns="group", errors="ignore"), count_series(ax)

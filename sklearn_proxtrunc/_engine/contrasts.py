@@ -1,24 +1,24 @@
 """Differences and ratios of estimates, and the test that several agree."""
 
-import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._estimands.question import TermQuestion
 from .._utils.concerns import Concern, warn
-from .._utils.typing import Flags
-from .._utils.validation import count_of, distinct_texts, preview
-from .._utils.wald import ChiSquared, wald_test
+from .._utils.typing import Flags, Floats
+from .._utils.validation import count_of, distinct_texts, join_words, preview
+from .._utils.wald import WaldResult, no_test, wald_test
 from .estimates import Estimates
 from .evidence import Evidence
-from .uncertainty import Refits, joint_covariance
+from .uncertainty import joint_covariance
 
 _FEW_EVENTS = 5  # with this many or fewer, a normal approximation is poor
 # A test needs about this many replicates, or sampled units, for each degree of freedom.
-_REPLICATES_PER_DF = 10
+REPLICATES_PER_DF = 10
 _USE_LOG_RANK = "logrank_test compares groups without relying on their standard errors."
 
 
@@ -35,21 +35,62 @@ def contrast(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
         for point in np.flatnonzero(combined.blind):
             concerns[point] = concerns[point] + added
     # A curve's first points always have few events, so only the last one is judged.
-    last = combined.question.points == combined.question.points.max()
-    warn(added + _few_events_concerns(named, last & ~combined.blind, "interval is too narrow"))
+    reach = _reach(combined)
+    last = reach == reach.max()
+    added += _few_events_concerns(named, last & ~combined.blind, "interval is too narrow")
+    warn(added + _horizon_concerns(named))
     return replace(combined, concerns=concerns)
 
 
-def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
-    ratio = kind == "ratio"
-    name = f"{names[0]} {'/' if ratio else '-'} {names[1]}"
-    if first.origin != second.origin:
+def varying_label(series: Iterable[Estimates]) -> str:
+    """Say what tells some series apart: "group" or "estimator"."""
+    groups = {one.labels.get("group") for one in series}
+    return "group" if len(groups) > 1 else "estimator"
+
+
+def _reach(series: Estimates) -> Floats:
+    """Order the points by how far into follow-up they reach."""
+    if series.question.is_quantile:
+        return series.question.points
+    return series.question.horizons(series.values)
+
+
+def _require_comparable(first: Estimates, second: Estimates, names: tuple[Any, Any]) -> None:
+    """Refuse two series that are not about the same thing."""
+    if isinstance(first.question, TermQuestion) and isinstance(second.question, TermQuestion):
+        same_names = first.question.names == second.question.names
+        if not same_names or first.question.references != second.question.references:
+            raise ValueError(
+                f"{names[0]!r} has the terms {preview(first.question.names)} and {names[1]!r} has "
+                f"{preview(second.question.names)}, so they are different models. Name the same "
+                "`predictors` for both, and keep only the levels that both have."
+            )
+    elif first.origin != second.origin:
         origins = distinct_texts([first.origin, second.origin])
         raise ValueError(
             f"{names[0]!r} is conditional on {origins[first.origin]} and {names[1]!r} on "
             f"{origins[second.origin]}, so they describe different populations. Give them the "
             "same `start_time`."
         )
+
+
+def _horizon_concerns(named: Mapping[Any, Estimates]) -> list[Concern]:
+    """Object if estimators each chose their own horizon for a hazard ratio."""
+    horizons = {name: float(_reach(series).max()) for name, series in named.items()}
+    if len(set(horizons.values())) == 1 or varying_label(named.values()) == "group":
+        return []
+    listed = join_words([f"{horizon:g} for {name!r}" for name, horizon in horizons.items()])
+    message = (
+        f"The hazard ratios are averages up to different times: {listed}. Unless hazards are "
+        "proportional, that alone makes them differ. Give the HazardRatio a `horizon`."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
+    ratio = kind == "ratio"
+    name = f"{names[0]} {'/' if ratio else '-'} {names[1]}"
+    _require_comparable(first, second, names)
     both = np.array([first.values, second.values])
     no_logarithm = (both.min(axis=0) <= 0) | (both.max(axis=0) == np.inf)
     if ratio and no_logarithm.any():
@@ -69,7 +110,7 @@ def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
         warn(uncertainty.concerns())
     return replace(
         first,
-        labels=first.labels | {"group" if "group" in first.labels else "estimator": name},
+        labels=first.labels | {varying_label([first, second]): name},
         values=values,
         uncertainty=uncertainty,
         concerns=list(map(operator.add, first.concerns, second.concerns)),
@@ -94,8 +135,12 @@ def _pool(first: Evidence | None, second: Evidence | None) -> Evidence | None:
     )
 
 
-def agreement_test(named: Mapping[Any, Estimates]) -> ChiSquared:
+def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     """Test that several series agree at every point where each has a standard error."""
+    title = f"Wald test that the {varying_label(named.values())}s agree"
+    if all(series.question.is_ratio and series.is_ratio for series in named.values()):
+        # Hazard ratios are nearer to normal on the log scale.
+        named = {name: series.logarithm() for name, series in named.items()}
     (first_name, first), *rest = named.items()
     gaps = [_combine(other, first, (name, first_name), "difference") for name, other in rest]
     values = np.concatenate([gap.values for gap in gaps])
@@ -111,9 +156,9 @@ def agreement_test(named: Mapping[Any, Estimates]) -> ChiSquared:
     blind = np.any([gap.blind for gap in gaps], axis=0)
     used = varying & np.tile(~blind, len(gaps))
     design_df = min(series.df for series in named.values())
-    test = wald_test(values[used], covariance[np.ix_(used, used)], design_df)
+    test = wald_test(values[used], covariance[np.ix_(used, used)], design_df, title)
 
-    concerns = []
+    concerns = _horizon_concerns(named)
     # Points at which all entries are blind and equal, as before any event, say nothing either way.
     differing = np.any([gap.values != 0 for gap in gaps], axis=0)
     lost = blind & (differing | (test.df == 0))
@@ -122,10 +167,10 @@ def agreement_test(named: Mapping[Any, Estimates]) -> ChiSquared:
         message = f"The test {verb} {_describe_points(first, lost)}: {_why_blind(named)}"
         concerns.append(Concern(UserWarning, message))
         if test.df == 0:
-            test = ChiSquared(math.nan, 0, math.nan, design_df)
+            test = no_test(title)
     tested = used.reshape(len(gaps), -1).any(axis=0)
     concerns += _few_events_concerns(named, tested, "p-value may be far too small")
-    concerns += _unsteady_concerns(test, n_behind, isinstance(first.uncertainty, Refits))
+    concerns += _unsteady_concerns(test.df, design_df, n_behind, first.n_refits > 0)
     warn(concerns)
     return test
 
@@ -144,9 +189,11 @@ def _why_blind(named: Mapping[Any, Estimates]) -> str:
 
 def _few_events_concerns(named: Mapping[Any, Estimates], points: Flags, harm: str) -> list[Concern]:
     """Object if a group has so few events, or survivors, that its spread is itself a guess."""
+    if varying_label(named.values()) != "group" or not points.any():
+        return []
     concerns = []
     for name, series in named.items():
-        if series.evidence is None or "group" not in series.labels or not points.any():
+        if series.evidence is None:
             continue
         n_events = int(series.evidence.n_events_so_far[points].min())
         n_left = int(series.evidence.n_at_risk[points].min())
@@ -164,15 +211,15 @@ def _few_events_concerns(named: Mapping[Any, Estimates], points: Flags, harm: st
     return concerns
 
 
-def _unsteady_concerns(test: ChiSquared, n_behind: int, refit: bool) -> list[Concern]:
+def _unsteady_concerns(df: int, design_df: float, n_behind: int, refit: bool) -> list[Concern]:
     """Object if a test has more degrees of freedom than its covariance can support."""
-    if test.df > test.design_df:
+    if df > design_df:
         message = (
-            f"The test has {test.df} degrees of freedom, and the design only {test.design_df:g}, "
+            f"The test has {df} degrees of freedom, and the design only {design_df:g}, "
             "so there is no p-value. Test at fewer points, or compare restricted means."
         )
         return [Concern(UserWarning, message)]
-    if test.df <= 1 or n_behind >= _REPLICATES_PER_DF * test.df:
+    if df <= 1 or n_behind >= REPLICATES_PER_DF * df:
         return []
     advice = "Test at fewer points, or compare restricted means"
     if refit:
@@ -180,5 +227,5 @@ def _unsteady_concerns(test: ChiSquared, n_behind: int, refit: bool) -> list[Con
         advice += ", or raise `n_replicates`"
     else:
         harm = f"{n_behind} sampled units, so its p-value is not reliable"
-    message = f"The test has {test.df} degrees of freedom and only {harm}. {advice}."
+    message = f"The test has {df} degrees of freedom and only {harm}. {advice}."
     return [Concern(UserWarning, message)]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._estimands.inversion import Inversion
-from .._estimands.question import Question
+from .._estimands.question import Question, unpack_question
 from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_option
@@ -57,6 +57,20 @@ class Estimates:
         return self.question.is_probability and not self.contrast
 
     @property
+    def is_ratio(self) -> bool:
+        """Whether the values are ratios, whose intervals are made on the log scale."""
+        if self.contrast is None:
+            return self.question.is_ratio
+        return self.contrast == "ratio"
+
+    @property
+    def n_refits(self) -> int:
+        """How many refitted replicates stand behind the intervals; 0 if one fit does."""
+        if isinstance(self.uncertainty, Refits):
+            return len(self.uncertainty.values) - self.uncertainty.n_failed
+        return 0
+
+    @property
     def blind(self) -> Flags:
         """Whether, at each point, the data cannot show how the estimate varies."""
         if self.evidence is None:
@@ -76,6 +90,20 @@ class Estimates:
             errors[lacks_std_error(self.evidence, errors)] = np.nan
         return errors
 
+    def covariance(self) -> Floats:
+        """Return the estimates' covariance, with NaN for those that have no standard error."""
+        deviations = self.uncertainty.deviations()
+        covariance = deviations.T @ deviations
+        lacking = np.isnan(self.std_error)
+        covariance[lacking] = np.nan
+        covariance[:, lacking] = np.nan
+        return covariance
+
+    def logarithm(self) -> "Estimates":
+        """Return the logarithms of ratios."""
+        uncertainty = self.uncertainty.logarithm(self.values)
+        return replace(self, values=np.log(self.values), uncertainty=uncertainty)
+
     def limits(self, level: float, method: str, simultaneous: bool) -> Floats:
         """Return the confidence limits at each point."""
         check_level(level)
@@ -85,10 +113,11 @@ class Estimates:
                 "Log-log intervals are for survival probabilities only, or cumulative incidences. "
                 "Use method='wald' or 'percentile'."
             )
-        if self.contrast == "ratio":
-            uncertainty = self.uncertainty.logarithm(self.values)
-            logs = replace(self, values=np.log(self.values), uncertainty=uncertainty)
-            limits = np.exp(logs._plain_limits(level, method, simultaneous))
+        if self.is_ratio:
+            with np.errstate(
+                over="ignore"
+            ):  # a ratio that the data do not bound has no upper limit
+                limits = np.exp(self.logarithm()._plain_limits(level, method, simultaneous))
         else:
             limits = self._plain_limits(level, method, simultaneous)
         if self.evidence is None:
@@ -145,6 +174,7 @@ class Estimates:
             "std_error": self.std_error,
             "ci_lower": lower,
             "ci_upper": upper,
+            **self.question.notes(),
             "conditional_on": self.origin,
             "n_failed": self.uncertainty.n_failed,
             "warning": list(map(category_names, self.concerns)),
@@ -162,7 +192,7 @@ class Estimates:
         uncertainty: Any = self.uncertainty
         fields = dataclasses.fields(uncertainty)
         return vars(self) | {
-            "question": self.question.estimand,
+            "question": self.question.pack(),
             "uncertainty": {field.name: getattr(uncertainty, field.name) for field in fields},
             "concerns": list(map(pack_concerns, self.concerns)),
             "inversion": None if self.inversion is None else tuple(self.inversion),
@@ -174,7 +204,7 @@ class Estimates:
         """Undo `pack`."""
         kind = Linearised if "influence" in state["uncertainty"] else Refits
         parts: State = {
-            "question": Question(state["question"]),
+            "question": unpack_question(state["question"]),
             "uncertainty": kind(**state["uncertainty"]),
             "concerns": list(map(unpack_concerns, state["concerns"])),
         }

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimands.question import Question
-from .._estimators.interface import Fit
+from .._estimators.interface import Fit, Sample
 from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions
 
@@ -29,11 +29,8 @@ class Evidence(NamedTuple):
     n_effective: Floats  # the subjects behind an exact interval at a blind point, or else NaN
 
 
-def gather_evidence(
-    fit: Fit, question: Question, values: Floats, std_error: Floats, one_cluster: bool
-) -> Evidence:
-    """Count subjects and events, and find the points that have no usable standard error."""
-    sample = fit.sample
+def count_evidence(sample: Sample, question: Question, values: Floats, blind: Flags) -> Evidence:
+    """Count the subjects and events behind some estimates, none of which has exact limits."""
     cohort = sample.cohort
     horizons = question.horizons(values)
     counted = sample.risk_sets.marked
@@ -41,22 +38,33 @@ def gather_evidence(
         counted = sample.has_cause(question.cause)
     event_times = np.sort(cohort.time[counted])
     so_far = np.searchsorted(event_times, horizons + cohort.tolerance, "right")
-
-    # Everyone is event-free at the origin by definition, so there the certainty is real.
-    known = (so_far == 0) & (horizons <= sample.origin + cohort.tolerance)
-    scale = 1.0 if question.is_probability else np.abs(values)
-    flat = np.isfinite(values) & (std_error <= _NO_SPREAD * scale)
-    blind = (flat | one_cluster) & ~known
-
-    n_effective = np.full(len(values), np.nan)
-    if question.is_probability and not one_cluster:
-        at_an_end = np.minimum(values, 1 - values) <= _NO_SPREAD
-        for point in np.flatnonzero(blind & at_an_end):
-            n_effective[point] = _effective_size(fit, horizons[point], so_far[point])
     at_risk = cohort.shown_at_risk(horizons)
     if not sample.truncated:
         at_risk = len(cohort) - np.searchsorted(np.sort(cohort.time), horizons - cohort.tolerance)
+    n_effective = np.full(len(values), np.nan)
     return Evidence(len(cohort), int(cohort.event.sum()), at_risk, so_far, blind, n_effective)
+
+
+def weigh_curve_evidence(
+    fit: Fit, question: Question, values: Floats, std_error: Floats, one_cluster: bool
+) -> Evidence:
+    """Count subjects and events, and find where a curve has no usable standard error."""
+    sample = fit.sample
+    scale = 1.0 if question.is_probability else np.abs(values)
+    flat = np.isfinite(values) & (std_error <= _NO_SPREAD * scale)
+    evidence = count_evidence(sample, question, values, flat | one_cluster)
+
+    # Everyone is event-free at the origin by definition, so there the certainty is real.
+    horizons = question.horizons(values)
+    so_far = evidence.n_events_so_far
+    known = (so_far == 0) & (horizons <= sample.origin + sample.cohort.tolerance)
+    evidence.blind[known] = False
+
+    if question.is_probability and not one_cluster:
+        at_an_end = np.minimum(values, 1 - values) <= _NO_SPREAD
+        for point in np.flatnonzero(evidence.blind & at_an_end):
+            evidence.n_effective[point] = _effective_size(fit, horizons[point], so_far[point])
+    return evidence
 
 
 def _effective_size(fit: Fit, horizon: float, n_events: int) -> float:

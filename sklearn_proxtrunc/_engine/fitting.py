@@ -8,28 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from .._estimators.interface import BaseSurvivalEstimator, JudgedFit, fit_and_judge
+from .._estimators.interface import (
+    BaseSurvivalEstimator,
+    Fit,
+    JudgedFit,
+    Problem,
+    Sample,
+    fit_and_judge,
+)
 from .._input.causes import list_causes
 from .._input.cohort import Cohort
 from .._input.columns import read_table
 from .._input.table import Table
 from .._utils.concerns import Concern
 from .._utils.progress import progress
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Floats, Positions, State
 from .._utils.validation import check_number, count_of
 from .request import Request
-from .resampling import Job, Statistic
+from .resampling import Job, Recipe, Reweighting
 from .unwrap import check_estimator_type, unwrap
 
 # A group needs this many subjects, and two more for each column, for a fit to mean anything.
 _MIN_GROUP_SIZE = 5
-
-
-class FitSource(NamedTuple):
-    """The estimator behind a fit, and the columns that reached it through any pipeline."""
-
-    final: BaseSurvivalEstimator
-    table: Table
 
 
 class Standardisation(NamedTuple):
@@ -40,9 +40,13 @@ class Standardisation(NamedTuple):
     shares: Floats  # its rows' parts in the tilted population
     precision: Floats  # the inverse of the columns' covariance there
     target_influence: Floats  # of all the cohort's rows on the target's means
+    reweighting: Reweighting  # finds the means and the tilts anew for a replicate
 
     def influence(self, own: Floats, rows: Positions) -> Floats:
-        """Turn the influence at a fixed tilt into that of all the cohort's rows, by (19)."""
+        """Add to the influence at a fixed tilt what the rows do by moving the tilt.
+
+        This is equation (19) of docs/methods.md. The result has all the cohort's rows.
+        """
         slopes = self.precision @ (self.centred.T @ own)
         influence = self.target_influence @ slopes
         influence[rows] += own - self.shares[:, None] * (self.centred @ slopes)
@@ -56,9 +60,24 @@ class LabelledFit(NamedTuple):
     labels: dict[str, Any]  # the first columns of its rows in the result's table
     judged: JudgedFit
     rows: Positions | None = None  # a group's rows in the whole cohort
+    table: Table | None = None  # the columns that reached the estimator, through any pipeline
     checked: JudgedFit | None = None  # whose assumption checks apply, if not its own
-    source: FitSource | None = None
     standardised: Standardisation | None = None
+
+    @property
+    def fit(self) -> Fit:
+        """The solution for the cohort's own weights."""
+        return self.judged.fit
+
+    @property
+    def problem(self) -> Problem:
+        """All of the fit that does not depend on the weights."""
+        return self.judged.problem
+
+    @property
+    def sample(self) -> Sample:
+        """The rows that were analysed."""
+        return self.judged.sample
 
     def clusters(self, request: Request) -> Positions | None:
         """Return the cluster of each of its rows."""
@@ -67,39 +86,37 @@ class LabelledFit(NamedTuple):
             return codes
         return codes[self.rows]
 
-    def in_one_cluster(self, request: Request) -> bool:
-        """Say whether all the rows that it analyses share a cluster."""
-        clusters = self.clusters(request)
-        return clusters is not None and bool(np.ptp(clusters) == 0)
-
-    def job(self, statistic: Statistic, n_points: int) -> Job:
-        """Describe the work of replicating a statistic of this fit."""
-        return Job(self.judged.fit.problem, self.rows, statistic, n_points)
+    def job(self, recipe: Recipe, n_points: int, *, takes_batches: bool) -> Job:
+        """Describe the work of following a recipe on each replicate of this fit."""
+        batched = takes_batches and self.problem.batched
+        reweighting = None if self.standardised is None else self.standardised.reweighting
+        return Job(self.problem, self.rows, recipe, n_points, batched, reweighting)
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Return the concerns that touch all of its estimates."""
-        checked = self.judged if self.checked is None else self.checked
+        checked = self.checked or self.judged
         concerns = self.judged.fit_concerns + checked.assumption_concerns(self.clusters(request))
-        own_df = request.design.degrees_of_freedom(self.rows)
-        # A group that is in every cluster has nothing to add to the design's own concern.
-        if self.rows is not None and (
-            own_df < request.design.degrees_of_freedom() or self.in_one_cluster(request)
-        ):
-            concerns += request.design.concerns(self.rows)
+        if self.rows is not None:
+            concerns += request.few_clusters_concerns(self.rows)
         return concerns
 
     def noting_errors(self) -> AbstractContextManager[None]:
         """Note on any error that it came from this fit."""
         return _noting_errors(self.name, self.labels.get("group"))
 
-    def reweighted(self, factors: Floats) -> "LabelledFit":
-        """Fit again, with each of its rows' sampling weights multiplied by a factor."""
-        assert self.source is not None
-        cohort = self.judged.fit.sample.enrolled
-        weight = cohort.weight * factors
-        with self.noting_errors():
-            judged = fit_and_judge(*self.source, replace(cohort, weight=weight / weight.mean()))
-        return self._replace(judged=judged, checked=self.judged)
+    def replaced_by(self, variant: JudgedFit) -> "LabelledFit":
+        """Put a variant in the fit's place. The plain fit's assumption checks still apply."""
+        return self._replace(judged=variant, checked=self.checked or self.judged)
+
+    def pack(self) -> State:
+        """Return a plain fit as plain data."""
+        judged = self.judged.pack()
+        return {"name": self.name, "labels": self.labels, "judged": judged, "rows": self.rows}
+
+    @classmethod
+    def unpack(cls, state: State) -> "LabelledFit":
+        """Undo `pack`."""
+        return cls(state["name"], state["labels"], JudgedFit.unpack(state["judged"]), state["rows"])
 
 
 def check_named(estimators: Any) -> None:
@@ -130,10 +147,9 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Labelled
         else:
             table = read_table(columns, request.cohort)
         judged = fit_and_judge(final, table, request.cohort)
-    source = FitSource(final, table)
     if name is None:
-        return LabelledFit(None, {"estimator": _short_name(final)}, judged, source=source)
-    return LabelledFit(str(name), {"estimator": str(name)}, judged, source=source)
+        return LabelledFit(None, {"estimator": _short_name(final)}, judged, table=table)
+    return LabelledFit(str(name), {"estimator": str(name)}, judged, table=table)
 
 
 class _Group(NamedTuple):
@@ -180,14 +196,12 @@ def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: A
     with _noting_errors(group=label):
         final = group.final.set_params(start_time=start)
         judged = fit_and_judge(final, group.table, group.cohort)
-    problem = judged.fit.problem
-    _check_size(label, len(problem.sample.cohort), problem.columns.width)
-    source = FitSource(final, group.table)
+    _check_size(label, len(judged.sample.cohort), judged.problem.columns.width)
     if name is None:
         labels = {"estimator": _short_name(final), "group": label}
-        return LabelledFit(f"Group {label!r}", labels, judged, rows, source=source)
+        return LabelledFit(f"Group {label!r}", labels, judged, rows, group.table)
     labels = {"estimator": str(name), "group": label}
-    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows, source=source)
+    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows, group.table)
 
 
 def _unwrap_group(

@@ -1,5 +1,6 @@
-"""The door: every analysis reads and validates its arguments here, once."""
+"""The arguments of an analysis, which are read and validated here, once."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._estimands.estimands import Estimand
-from .._estimands.question import Question
+from .._estimands.question import CurveQuestion
 from .._input.cohort import make_sorted_cohort
 from .._input.columns import read_table
 from .._input.design import read_design
@@ -15,7 +16,9 @@ from .._input.groups import read_groups
 from .._input.outcome import read_outcome
 from .._input.roles import find_column
 from .._input.table import Table, to_array
+from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
+from .._utils.typing import Positions
 from .._utils.validation import check_count
 from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
 
@@ -23,7 +26,9 @@ from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
 class Request:
     """The user's data, the design behind them, and how intervals are to be made.
 
-    With `refit` None, intervals come from one fit wherever that is possible.
+    With `refit` None, intervals come from one fit wherever that is possible. An analysis that
+    never hands out replicates says so by `shows_replicates`, and then leaves the random state alone
+    unless it refits.
     """
 
     def __init__(
@@ -39,12 +44,14 @@ class Request:
         refit: bool | None = None,
         n_jobs: int | None = None,
         random_state: RandomState = None,
+        shows_replicates: bool = True,
     ) -> None:
         if refit is not None and not isinstance(refit, bool | np.bool_):
             raise TypeError(f"`refit` must be True or False; got {refit!r}.")
         self.n_replicates = check_count("n_replicates", n_replicates, 2, MAX_REPLICATES)
         self.refit = refit
         self.n_jobs = n_jobs
+        self.shows_replicates = shows_replicates
         self._random_state = random_state
 
         self.X = X
@@ -56,14 +63,13 @@ class Request:
             self._labels("clusters", clusters), self._labels("strata", strata), self.cohort
         )
         self.concerns += [*self.cohort.concerns, *self.design.concerns()]
-        self.groups = None
+        self.groups: dict[str, Positions] | None = None
         if by is not None:
-            self.groups, concerns = read_groups(self._group_columns(by), self.cohort)
-            self.concerns += concerns
+            self.read_groups(by)
 
     @classmethod
-    def behind(cls, weights: RandomWeights, n_replicates: int, refit: bool) -> "Request":
-        """Rebuild the request behind a result, as far as estimating from its fits needs it."""
+    def from_result(cls, weights: RandomWeights, n_replicates: int, refit: bool) -> "Request":
+        """Rebuild the request that made a result, as far as estimating from its fits needs it."""
         request = cls(None, weights.cohort.to_outcome(), n_replicates=n_replicates, refit=refit)
         request.cohort = weights.cohort
         request.design = weights.design
@@ -80,9 +86,35 @@ class Request:
         """The weights that all of a result's replicates share."""
         return RandomWeights(self.cohort, to_seed(self._random_state), self.design)
 
-    def question(self, estimand: Estimand) -> Question:
+    def with_refit(self, refit: bool | None) -> "Request":
+        """Return the same request for a side calculation, which hands out no replicates."""
+        other = copy.copy(self)
+        other.refit = refit
+        other.shows_replicates = False
+        return other
+
+    def read_groups(self, by: Any) -> dict[str, Positions]:
+        """Split the cohort into the groups that will each be fitted alone."""
+        self.groups, concerns = read_groups(self._group_columns(by), self.cohort)
+        self.concerns += concerns
+        return self.groups
+
+    def in_one_cluster(self, rows: Positions | None = None) -> bool:
+        """Say whether some of the cohort's rows, or all of them, share a cluster."""
+        occupied = self.design.occupied(rows)
+        return occupied is not None and len(occupied) == 1
+
+    def few_clusters_concerns(self, rows: Positions) -> list[Concern]:
+        """Object if a group is in very few clusters."""
+        # A group that is in every cluster has nothing to add to the design's own concern.
+        fewer = self.design.degrees_of_freedom(rows) < self.design.degrees_of_freedom()
+        if fewer or self.in_one_cluster(rows):
+            return self.design.concerns(rows)
+        return []
+
+    def question(self, estimand: Estimand) -> CurveQuestion:
         """Validate an estimand, and refuse before any fitting if it asks for too much."""
-        question = Question(estimand)
+        question = CurveQuestion(estimand)
         check_replicates(self.n_replicates, len(question.points))
         return question
 

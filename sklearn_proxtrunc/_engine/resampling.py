@@ -16,7 +16,8 @@ from .._utils.progress import check_cancelled
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import MAX_CELLS, check_count
 
-Statistic = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
+Recipe = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
+Reweighting = Callable[[Floats], Floats]  # from one column of the whole cohort's weights to another
 
 MAX_REPLICATES = 1_000_000
 
@@ -88,8 +89,10 @@ class Job(NamedTuple):
 
     problem: Problem
     rows: Positions | None  # a group's rows in the whole cohort
-    statistic: Statistic
+    recipe: Recipe
     n_points: int
+    batched: bool  # whether both the problem and the recipe take several lanes at once
+    reweighting: Reweighting | None = None  # applied to each replicate's weights before the fit
 
 
 class Replicates(NamedTuple):
@@ -111,15 +114,14 @@ def check_replicates(n_replicates: int, n_points: int) -> None:
 
 def _solve(job: Job, weights: Floats) -> Replicates:
     check_cancelled()
-    if job.problem.batched or weights.shape[1] == 1:
+    if job.batched or weights.shape[1] == 1:
         try:
             if not weights[job.problem.sample.kept].any(axis=0).all():
                 raise ValueError("None of the clusters that were drawn holds any of the subjects.")
-            return Replicates(job.statistic(job.problem.solve(weights)).T, [])
+            return Replicates(job.recipe(job.problem.solve(weights)).T, [])
         except Exception as error:  # a user's learner may raise anything
             if weights.shape[1] == 1:
-                failed = np.full((1, job.n_points), np.nan)
-                return Replicates(failed, [f"{type(error).__name__}: {error}"])
+                return Replicates(np.full((1, job.n_points), np.nan), [_describe(error)])
     # One at a time, so that a failure costs only its own replicate.
     parts = [_solve(job, column[:, None]) for column in weights.T.copy()]
     values = np.vstack([part.values for part in parts])
@@ -127,9 +129,50 @@ def _solve(job: Job, weights: Floats) -> Replicates:
     return Replicates(values, errors)
 
 
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+class _Lanes(NamedTuple):
+    """The weights of a batch's replicates that have not failed yet, with the others' errors."""
+
+    weights: Floats
+    places: Positions
+    errors: list[str]
+
+
+def _reweight(reweighting: Reweighting | None, drawn: Floats) -> _Lanes:
+    if reweighting is None:
+        return _Lanes(drawn, np.arange(drawn.shape[1]), [])
+    weights = np.empty_like(drawn)
+    places = []
+    errors = []
+    for place in range(drawn.shape[1]):
+        check_cancelled()
+        try:
+            weights[:, [place]] = reweighting(drawn[:, [place]])
+        except Exception as error:  # a user's learner may raise anything
+            errors.append(_describe(error))
+        else:
+            places.append(place)
+    return _Lanes(weights.take(places, axis=1), np.array(places, dtype=np.intp), errors)
+
+
 def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> list[Replicates]:
     drawn = weights.draw(batch)
-    return [_solve(job, drawn if job.rows is None else drawn[job.rows]) for job in jobs]
+    # Groups that are standardised together share one reweighting, which is done once for them all.
+    reweightings = dict.fromkeys(job.reweighting for job in jobs)
+    reweighted = {reweighting: _reweight(reweighting, drawn) for reweighting in reweightings}
+    results = []
+    for job in jobs:
+        lanes = reweighted[job.reweighting]
+        result = Replicates(np.full((len(batch), job.n_points), np.nan), list(lanes.errors))
+        if len(lanes.places):
+            solved = _solve(job, lanes.weights if job.rows is None else lanes.weights[job.rows])
+            result.values[lanes.places] = solved.values
+            result.errors.extend(solved.errors)
+        results.append(result)
+    return results
 
 
 def run_replicates(
@@ -137,7 +180,7 @@ def run_replicates(
 ) -> list[Replicates]:
     """Replicate each job's statistic, all with the same weights."""
     # The batches do not depend on n_jobs, so neither does any digit of the result.
-    size = min(job.problem.sample.batch_size if job.problem.batched else WIDTH for job in jobs)
+    size = min(job.problem.sample.batch_size if job.batched else WIDTH for job in jobs)
     groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
     results = [Replicates(np.empty((n_replicates, job.n_points)), []) for job in jobs]

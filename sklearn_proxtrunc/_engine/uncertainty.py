@@ -23,6 +23,7 @@ _MAX_BAND_POINTS = 1000
 class Uncertainty(ABC):
     """How some estimates vary together."""
 
+    n_replicates: int
     n_failed = 0
 
     @abstractmethod
@@ -40,6 +41,10 @@ class Uncertainty(ABC):
     @abstractmethod
     def logarithm(self, values: Floats) -> "Uncertainty":
         """Return the uncertainty of the estimates' logarithms."""
+
+    @abstractmethod
+    def exponential(self, values: Floats) -> "Uncertainty":
+        """Return the uncertainty of the estimates' exponentials."""
 
     def successes(self, values: Floats) -> Floats:
         """Return the replicates that did not fail."""
@@ -74,6 +79,11 @@ class Refits(Uncertainty):
     errors: list[str]
 
     @property
+    def n_replicates(self) -> int:  # type: ignore[override]
+        """The number of replicates, with those that failed."""
+        return len(self.values)
+
+    @property
     def n_failed(self) -> int:  # type: ignore[override]
         """The number of replicates that failed."""
         return int(np.isnan(self.values).any(axis=1).sum())
@@ -99,6 +109,10 @@ class Refits(Uncertainty):
     def logarithm(self, values: Floats) -> "Refits":
         """Take each replicate's logarithm."""
         return Refits(np.log(self.values), self.errors)
+
+    def exponential(self, values: Floats) -> "Refits":
+        """Take each replicate's exponential."""
+        return Refits(np.exp(self.values), self.errors)
 
     def _describe_failures(self) -> tuple[str, str]:
         cause = f"The first error was {self.errors[0]}" if self.errors else "They had no estimate."
@@ -185,6 +199,10 @@ class Linearised(Uncertainty):
         """Apply the delta method."""
         return replace(self, influence=self.influence / values)
 
+    def exponential(self, values: Floats) -> "Linearised":
+        """Apply the delta method."""
+        return replace(self, influence=self.influence * np.exp(values))
+
     def band_critical(self, values: Floats, varying: Flags, level: float) -> float:
         """Simulate normal errors with the estimates' correlations, which is cheap and precise."""
         if varying.sum() > _MAX_BAND_POINTS:
@@ -223,17 +241,20 @@ def joint_covariance(parts: Sequence[Uncertainty]) -> tuple[Floats, int]:
     return deviations.T @ deviations, len(deviations)
 
 
-def describe_source(
-    uncertainty: Uncertainty | None, design: SamplingDesign, dfs: Iterable[float]
-) -> str:
-    """Say where intervals come from, as the end of a sentence."""
-    source = "from one fit's influence"
+def describe_source(uncertainty: Uncertainty | None, *, always: bool) -> str:
+    """Say where intervals come from, to follow the word "intervals".
+
+    One fit is the ordinary source, so a figure or a sentence names only refits, unless `always`.
+    """
     if isinstance(uncertainty, Refits):
-        source = f"from {len(uncertainty.values)} replicates, each refitted"
-    source += design.describe()
+        return f" from {len(uncertainty.values)} replicates, each refitted"
+    return " from one fit's influence" if always else ""
+
+
+def describe_design(design: SamplingDesign, dfs: Iterable[float]) -> str:
+    """Say what intervals allow for, as the end of a sentence."""
     finite = sorted({int(df) for df in dfs if np.isfinite(df)})
-    if len(finite) == 1:
-        source += f" (t on {finite[0]:,} degrees of freedom)"
-    elif finite:
-        source += f" (t on {finite[0]:,} to {finite[-1]:,} degrees of freedom)"
-    return source
+    if not finite:
+        return design.describe()
+    count = f"{finite[0]:,}" if len(finite) == 1 else f"{finite[0]:,} to {finite[-1]:,}"
+    return f"{design.describe()} (t on {count} degrees of freedom)"

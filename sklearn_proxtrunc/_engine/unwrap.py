@@ -12,7 +12,7 @@ from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.interface import BaseBridgeEstimator, BaseSurvivalEstimator, judged_fit_of
+from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
 
@@ -33,11 +33,6 @@ def check_estimator_type(estimator: Any) -> BaseSurvivalEstimator:
             f"Pipeline that ends in one, or a search over one; got {estimator!r}."
         )
     return estimator
-
-
-def has_bridge(estimator: Any) -> bool:
-    """Say whether an estimator, perhaps inside pipelines and searches, fits a bridge."""
-    return isinstance(check_estimator_type(estimator), BaseBridgeEstimator)
 
 
 def unwrap(
@@ -109,7 +104,7 @@ def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
     """Object if estimators come fitted to different rows, as one fit for each group would."""
     finals = {name: fitted_final(estimator) for name, estimator in estimators.items()}
     cohorts = {
-        name: judged_fit_of(final).fit.sample.enrolled
+        name: judged_fit_of(final).sample.enrolled
         for name, final in finals.items()
         if hasattr(final, "diagnostics_")
     }

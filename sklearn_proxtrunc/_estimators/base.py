@@ -13,7 +13,7 @@ from sksurv.functions import StepFunction
 
 from .._diagnostics.table import Diagnostics
 from .._estimands.estimands import Estimand, RestrictedMean
-from .._estimands.question import Question
+from .._estimands.question import CurveQuestion
 from .._fits.base import Problem
 from .._input.cohort import Cohort, read_cohort
 from .._input.columns import RoleColumns, read_table
@@ -22,6 +22,7 @@ from .._input.table import Table
 from .._storage.stored import Stored
 from .._utils.concerns import warn
 from .._utils.typing import Array, Floats, State
+from .influence import differentiate, influence_concerns
 from .judged_fit import JudgedFit, furthest_first
 from .survival_function import SurvivalFunction
 
@@ -33,6 +34,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     estimand: Estimand | None
     # This default serves the estimators that have no such setting, or were stored without it.
     entry_lag: float = 0
+    _problem_class: type[Problem]  # it declares what must be known before any fitting
     _uses_columns = True
     _solved_on_demand: tuple[str, ...] = (
         "survival_function_",
@@ -80,7 +82,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             A float if the estimand's argument is a scalar, and otherwise an array.
         """
         check_is_fitted(self)
-        question = Question(estimand)
+        question = CurveQuestion(estimand)
         values = self._judged.estimate(question)
         by_point = self._judged.concerns_by_point(question, values)
         own = furthest_first(by_point, question.horizons(values))
@@ -106,11 +108,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             order of the rows given to `fit`. It is 0 for rows that were dropped.
         """
         check_is_fitted(self)
-        question = Question(estimand)
+        question = CurveQuestion(estimand)
         judged = self._judged
-        influence, inversion = judged.influence(question)
+        influence, inversion = differentiate(judged.fit, question)
         values = judged.estimate(question)
-        unreliable = judged.influence_concerns(question, influence)
+        unreliable = influence_concerns(judged, question, influence)
         by_point = list(map(operator.add, judged.concerns_by_point(question, values), unreliable))
         warn(judged.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
         if inversion is not None:
@@ -119,7 +121,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
                     "The curve never reaches the quantile, so it has no influence. Use a lower `q`."
                 )
             influence *= inversion.slopes()
-        return question.shaped(judged.fit.sample.enrolled.to_input_order(influence))
+        return question.shaped(judged.sample.enrolled.to_input_order(influence))
 
     def predict(self, X: Any) -> Floats:
         """Repeat the estimate of the constructor's `estimand` for each row.
@@ -173,7 +175,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     def unique_times_(self) -> Floats:
         """The distinct exit times."""
         check_is_fitted(self)
-        return np.unique(self._judged.fit.sample.cohort.time)
+        return np.unique(self._judged.sample.cohort.time)
 
     @property
     def supported_horizon_(self) -> float:
@@ -190,7 +192,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
     def _pose(self, table: Table, cohort: Cohort) -> Problem:
         if self.estimand is not None:
-            Question(self.estimand)
+            CurveQuestion(self.estimand)
         return self._prepare(table, cohort)
 
     def _pack(self) -> State:

@@ -108,6 +108,7 @@ class PEBEstimator(BaseBridgeEstimator):
     (0.44, 0.46)
     """
 
+    _problem_class = EventBridgeProblem
     _solved_on_demand = (*BaseBridgeEstimator._solved_on_demand, "bridge_")
 
     def __init__(
@@ -139,7 +140,9 @@ class PEBEstimator(BaseBridgeEstimator):
     def bridge_(self) -> Any:
         """The learner as fitted with ``horizon=0``; computed on first use."""
         check_is_fitted(self)
-        return self._judged.fit.learner
+        fit = self._judged.fit
+        assert isinstance(fit, EventBridgeFit)
+        return fit.learner
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         if self.bridge is None:
@@ -161,11 +164,12 @@ class PEBEstimator(BaseBridgeEstimator):
         return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns), censoring)
 
     def _publish(self, fit: EventBridgeFit, table: Table) -> None:
-        self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
+        self.bridge_columns_ = np.array(fit.problem.regressor_names, dtype=object)
         self.censoring_ = None
         if fit.censoring is not None:
             self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
-        self.weights_ = fit.sample.cohort.to_input_order(fit.final[:, 0] / fit.population[0])
+        shares = fit.final[:, 0] / fit.population_size[0]
+        self.weights_ = fit.sample.cohort.to_input_order(shares)
 
     def _score(
         self, fit: EventBridgeFit, table: Table, columns: RoleColumns, cohort: Cohort

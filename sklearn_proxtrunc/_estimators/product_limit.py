@@ -10,6 +10,7 @@ from .base import BaseSurvivalEstimator
 
 
 class _BaseProductLimit(BaseSurvivalEstimator):
+    _problem_class = ProductLimitProblem
     _uses_columns = False
     _truncated = True
     _censored = True

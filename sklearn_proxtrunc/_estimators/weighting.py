@@ -29,6 +29,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
     bridge: Any
     censoring: CensoringWeighter | None
     ipcw: str
+    _problem_class = WeightingProblem
 
     @abstractmethod
     def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
@@ -48,8 +49,8 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
         self.bridge_ = fit.learner
-        weights = fit.population_weights()
-        self.bridge_columns_ = np.array(fit.regressor_names, dtype=object)
+        weights = fit.final_weights()
+        self.bridge_columns_ = np.array(fit.problem.regressor_names, dtype=object)
         self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
 

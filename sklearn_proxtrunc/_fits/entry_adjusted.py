@@ -7,16 +7,18 @@ under "Robustness".
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
 from .._estimands.distribution import Average
+from .._input.columns import RoleColumns
 from .._models.curves import Curve
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
 from .base import Fit, Problem
+from .sample import Sample
 
 _MAX_SHIFT = 20.0  # a larger one would only overflow, as survival is 0 or 1 by then
 
@@ -51,7 +53,7 @@ class EntryAdjustedProblem(Problem):
         self.sample = fitted.sample
         self.columns = self.plain.columns
         self.batched = self.plain.batched
-        self.censoring = self.plain.censoring
+        self.has_bridge = self.plain.has_bridge
         self.link = link
         self.gaps = _entry_gaps(fitted, link.mean_entry)
         self.per_weight = link.influence / fitted.weights[:, 0]
@@ -59,6 +61,14 @@ class EntryAdjustedProblem(Problem):
     def solve(self, weights: Floats) -> "EntryAdjustedFit":
         """Fit the plain problem, and adjust it."""
         return EntryAdjustedFit(self, self.plain.solve(weights), weights)
+
+    def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
+        """Refuse, as the link was found for these rows and this learner."""
+        raise NotImplementedError("Pose the plain problem anew, and find its own link.")
+
+    def why_no_influence(self) -> str | None:
+        """Give the plain problem's reason, if it has one."""
+        return self.plain.why_no_influence()
 
 
 class EntryAdjustedFit(Fit):
@@ -129,8 +139,10 @@ class EntryAdjustedFit(Fit):
             levels = self.plain.survival(np.array([average.horizon]))[0].repeat(len(times))
         in_level, in_link = self._slopes(times, levels)
 
-        worth = np.append(0.0, np.cumsum(on_levels * in_level))
-        tangent = average._replace(func=lambda at: worth[times.searchsorted(at)], beyond=worth[-1])
+        running_sum = np.append(0.0, np.cumsum(on_levels * in_level))
+        tangent = average._replace(
+            func=lambda at: running_sum[times.searchsorted(at)], beyond=running_sum[-1]
+        )
         return tangent, float(on_levels @ in_link)
 
     def _incidence_influence(self, averages: Sequence[Average]) -> Floats:

@@ -108,7 +108,7 @@ class CauseShares:
                 fit.weights, self.cells[batch], self.members[cause], fit.problem.factor, fit.base
             )
             totals = (values * fit.entry_weights).sum(axis=0)
-            self.spared[cause, batch] = totals.reshape(len(batch), -1) / fit.population
+            self.spared[cause, batch] = totals.reshape(len(batch), -1) / fit.population_size
 
     def incidences(self) -> Floats:
         """Return every cause's incidence at each cut, up to a factor that they share."""

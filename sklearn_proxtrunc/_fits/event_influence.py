@@ -67,12 +67,12 @@ class EventInfluence:
             own = off_grid if off_grid.any() else slice(None)
             fit.record(fit.times_of(cuts[own]), terms[:, own])
         backward = BackwardPass(sweeper, len(cuts))
-        ratios = terms.sum(axis=0) / fit.population
+        ratios = terms.sum(axis=0) / fit.population_size
         backward.add_terms(positions, terms)
         if self._own_terms is not None:
-            self._own_terms += terms @ coef / fit.population
+            self._own_terms += terms @ coef / fit.population_size
         del terms
-        self._through_bridge += backward.run() @ (coef / fit.population)
+        self._through_bridge += backward.run() @ (coef / fit.population_size)
         self._totals += ratios @ coef
         return backward, sweeper.anchors
 
@@ -98,8 +98,8 @@ class EventInfluence:
         for j, average in enumerate(averages):
             size = int(fit.product_limit.count_steps(average.horizon))
             # Summing by parts gives the weight that the average puts on each level of the curve.
-            worth = average.func(fit.sample.risk_sets.times[:size])
-            on_levels = np.diff(np.append(worth, average.beyond))
+            values = average.func(fit.sample.risk_sets.times[:size])
+            on_levels = np.diff(np.append(values, average.beyond))
             if not on_levels[:-1].any():  # it is survival at one time, so no knots are needed
                 on_ratios[size, j] = on_levels[-1:].sum()
                 continue
@@ -129,15 +129,15 @@ class EventInfluence:
         return fit.sample.risk_sets.log_survival_influence(self._weight, on_hazard)[:, 0]
 
     def add_incidences(self, parts: CauseShares, cause: int) -> None:
-        """Add one cause's incidence at each of the cuts of `parts`, by equation (9)."""
+        """Add one cause's incidence at each cut, as `parts` shares out the curve's drops."""
         risk_sets = self._fit.sample.risk_sets
         leads_to = parts.leads_to
         share = parts.shares[cause, :, 0]
         escape = parts.escape[..., 0]
         start = parts.start[:, 0]
-        # What each cause's excess is worth to this cause.
-        worth = (np.arange(len(escape)) == cause)[:, None] - share
-        on_start = share + (worth * escape * parts.contested).sum(axis=0)
+        # This is how much of each cause's excess goes to the cause that was asked for.
+        passed_on = (np.arange(len(escape)) == cause)[:, None] - share
+        on_start = share + (passed_on * escape * parts.contested).sum(axis=0)
         coef = np.vstack([on_start[:, None] * leads_to, -share[:, None] * leads_to])
         self.add_ratios(parts.cells.T.ravel(), coef)
 
@@ -155,7 +155,7 @@ class EventInfluence:
 
         # Each cause's excess moves with its own product-limit curve, and with its own bridge.
         for other in np.flatnonzero(parts.contested.any(axis=1)).tolist():
-            coef = (worth[other] * parts.contested[other])[:, None] * leads_to
+            coef = (passed_on[other] * parts.contested[other])[:, None] * leads_to
             own = parts.own_risk_sets[other]
             (first, last) = parts.own_levels(other).T
             on_hazard = coef * (start * escape[other])[:, None]
@@ -173,7 +173,7 @@ class EventInfluence:
         for lane, (sweeper, first) in enumerate(sweeps):
             inner = BackwardPass(sweeper, 1)
             inner.path[first, :, 0] = outer.path[anchors[lane], :, lane]
-            self._through_bridge += inner.run() * (coef[lane] / self._fit.population)
+            self._through_bridge += inner.run() * (coef[lane] / self._fit.population_size)
 
     def finish(self) -> Floats:
         """Allow for the ratios' denominator, and return the enrolled rows' influence."""

@@ -29,9 +29,11 @@ class SolvedHorizon(NamedTuple):
 
 
 class EventTotals(Fit):
-    """The ratios (8) that make PEB's survival curve; each is solved when first asked for.
+    """PEB's survival curve, which is solved at each horizon when that is first asked for.
 
-    The causes and the influence are built on this class, and `EventBridgeFit` joins the three.
+    Survival is the bridge's total over the entrants for that horizon, divided by its total for
+    horizon 0: equation (8) of docs/methods.md. The causes and the influence are built on this
+    class, and `EventBridgeFit` joins the three.
     """
 
     def __init__(
@@ -65,12 +67,8 @@ class EventTotals(Fit):
             self._base_sweep = self.sweep_from(np.zeros(1, np.intp))
 
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
-        self.population = self.final.sum(axis=0)
+        self.population_size = self.final.sum(axis=0)
         self.solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
-
-    def population_weights(self) -> Floats:
-        """Weight each entrant by the number that the bridge for horizon 0 says it stands for."""
-        return self.final[:, 0]
 
     def sweep_from(self, cuts: Positions, start: Floats | None = None) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
@@ -80,7 +78,7 @@ class EventTotals(Fit):
         return self.solver.solve(self.weights, cuts, self.problem.factor, start)
 
     def _terms(self, horizons: Floats) -> Floats:
-        """Return each row's weight times k at its entry, for some horizons."""
+        """Return each row's weight times its bridge at entry, for some horizons."""
         if isinstance(self.solver, ContractEventSolver):
             horizon = float(horizons[0])
             values = self.solver.at_entry(self.weights, horizon, self.problem.factor, self.base)
@@ -101,20 +99,32 @@ class EventTotals(Fit):
                     advance(len(batch))
         return [self.solved[horizon] for horizon in horizons]
 
+    def survivors_by_row(self, times: Floats) -> Floats:
+        """Predict how many survivors each entrant stands for at each time, for a batch of one."""
+        horizons, places = np.unique(self.solver.canonical(times), return_inverse=True)
+        survivors = np.empty((len(self.weights), len(horizons)))
+        for batch in self.solver.batches(horizons, self.horizons_at_once):
+            terms = self._terms(batch)
+            self.record(batch, terms)
+            survivors[:, np.searchsorted(horizons, batch)] = terms
+        return survivors[:, places]
+
     @property
     def horizons_at_once(self) -> int:
         """How many horizons share a sweep; if there are replicates, they take the lanes."""
         return self.sample.batch_size if self.weights.shape[1] == 1 else 1
 
     def record(self, horizons: Floats, terms: Floats) -> None:
-        """Keep the sums of each row's weight times k at its entry."""
+        """Keep the sums of each row's weight times its bridge at entry."""
         n_lanes = self.weights.shape[1]
         totals = terms.sum(axis=0).reshape(len(horizons), n_lanes)
         for j, horizon in enumerate(horizons.tolist()):
             first_lane = terms[:, j * n_lanes]
             row = int(first_lane.argmax())
             share = float(first_lane[row] / max(totals[j, 0], np.finfo(float).tiny))
-            self.solved.setdefault(horizon, SolvedHorizon(totals[j] / self.population, row, share))
+            self.solved.setdefault(
+                horizon, SolvedHorizon(totals[j] / self.population_size, row, share)
+            )
 
     def ratios(self, times: Floats) -> Floats:
         """Estimate P(T > t) without capping it, with shape ``(n_times, n_lanes)``."""

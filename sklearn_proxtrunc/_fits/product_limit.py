@@ -10,7 +10,7 @@ from .._bridges.process import BridgeProcessRegressor
 from .._estimands.distribution import Average
 from .._input.columns import RoleColumns, no_columns
 from .._models.curves import Curve
-from .._utils.typing import Flags, Floats, State
+from .._utils.typing import Flags, Floats
 from .base import Fit, Problem
 from .event_bridge import EventBridgeProblem
 from .sample import Sample
@@ -18,6 +18,10 @@ from .sample import Sample
 
 class ProductLimitProblem(Problem):
     """A sample with no columns."""
+
+    is_product_limit = True
+    batched = True
+    factor_meaning = EventBridgeProblem.factor_meaning
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -31,6 +35,10 @@ class ProductLimitProblem(Problem):
         """Pose product-limit for other rows."""
         return ProductLimitProblem(sample)
 
+    def why_no_influence(self) -> str | None:
+        """Give no reason, as the curve can always be differentiated."""
+        return None
+
     def with_factor(self, factor: float) -> Problem:
         """Turn to the event bridge with no columns, which is product-limit at a factor of 1."""
         solver = event_solver(BridgeProcessRegressor(), self.sample.cohort, self.columns)
@@ -39,8 +47,6 @@ class ProductLimitProblem(Problem):
 
 class ProductLimitFit(Fit):
     """The product-limit curve of the sample's risk sets."""
-
-    kind = "product_limit"
 
     def survival(self, times: Floats) -> Floats:
         """Read the curve."""
@@ -71,7 +77,7 @@ class ProductLimitFit(Fit):
         """Compute the infinitesimal jackknife, as R's `survfit` does."""
         sample = self.sample
         weight = self.weights[:, 0]
-        values = np.column_stack([sample.worth(average) for average in averages])
+        values = np.column_stack([sample.averaged_values(average) for average in averages])
         beyond = np.array([average.beyond for average in averages])
         through_share = np.zeros_like(values)
         for j, average in enumerate(averages):
@@ -81,7 +87,7 @@ class ProductLimitFit(Fit):
             # move that share too.
             event = sample.cohort.event
             counted = sample.has_cause(average.cause)
-            lost = sample.worth(average._replace(cause=None)) * ~event
+            lost = sample.averaged_values(average._replace(cause=None)) * ~event
             share = self._share(counted)
             values[:, j] += share * lost
             share_influence = weight * (counted - share * event) / (weight @ event)
@@ -92,8 +98,3 @@ class ProductLimitFit(Fit):
     def _solve_curve(self) -> Curve:
         """Return the curve."""
         return self.product_limit
-
-    @classmethod
-    def unpack(cls, state: State) -> Fit:
-        """Undo `pack`."""
-        return ProductLimitProblem(Sample.unpack(state)).solve_as_sampled()

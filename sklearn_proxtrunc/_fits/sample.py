@@ -56,6 +56,16 @@ class Sample:
         n_groups = next(count for limit, count in _BATCH_GROUPS.items() if len(cohort) <= limit)
         self.batch_size = WIDTH * n_groups
 
+    def of(self, cohort: Cohort) -> "Sample":
+        """Apply the same settings to another cohort."""
+        return Sample(
+            cohort,
+            self.start_time,
+            self.entry_lag,
+            truncated=self.truncated,
+            censored=self.censored,
+        )
+
     def risk_sets_for(self, marked: Flags) -> RiskSets:
         """Find who is at risk at the exits of the `marked` rows."""
         rows = self.cohort
@@ -97,8 +107,8 @@ class Sample:
         """Flag the rows whose event has this cause."""
         return self.causes.codes[self.kept] == self.causes.find(cause)
 
-    def worth(self, average: Average) -> Floats:
-        """Return what each row's exit is worth to an average, if it is an event."""
+    def averaged_values(self, average: Average) -> Floats:
+        """Evaluate, at each row's exit, the function of the event time that is averaged."""
         by_horizon = self.cohort.time <= average.horizon + self.cohort.tolerance
         within = self.risk_sets.marked & by_horizon
         values = np.full(len(within), average.beyond)

@@ -10,23 +10,26 @@ import numpy as np
 from .._bridges.backward import BackwardPass
 from .._bridges.sweeper import Sweeper
 from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
-from .._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
+from .._censoring.fitting import CensoringFit, CensoringSetup
 from .._censoring.follow_up import FollowUp
 from .._estimands.distribution import Average
 from .._input.columns import RoleColumns
 from .._models.curves import Curve
 from .._utils.linalg import divide_or_zero, sum_by
-from .._utils.typing import Floats, State
-from .base import CoefficientPath, Fit, Problem
+from .._utils.typing import Floats
+from .base import BridgeProblem, Fit, Problem
 from .sample import Sample
 
 _MAX_CURVE_HORIZONS = 512
 
 
-class WeightingProblem(Problem):
+class WeightingProblem(BridgeProblem):
     """A weighting estimator's inputs."""
 
     censoring: CensoringSetup
+    factor_meaning = (
+        "who have had the event have g times the reverse-time entry hazard of like survivors"
+    )
 
     def __init__(
         self,
@@ -43,12 +46,17 @@ class WeightingProblem(Problem):
         self.learner = solver.learner
         self.sweep = solver.sweep
         self.case_weights = case_weights
-        self.batched = solver.sweep is not None and censoring.batched
+        self.batched = solver.sweep is not None and not censoring.has_model
         # Horizons up to this one share their censoring weights.
         self.first_horizon = max(sample.last_entry, censoring.horizon or 0.0)
         events = sample.cohort.event.nonzero()[0]
         self.events = events[sample.cohort.time_rank[events].argsort()]
         self.events_so_far = np.append(0, np.cumsum(sample.risk_sets.n_marked))
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        """The names of the truncation proxies and the covariates."""
+        return self.columns.truncation_proxies.coding.names + self.columns.covariates.coding.names
 
     def solve(self, weights: Floats) -> "WeightingFit":
         """Fit the censoring distribution, then the bridge."""
@@ -71,12 +79,7 @@ class WeightingProblem(Problem):
 class WeightingFit(Fit):
     """Weighted averages over those with an event or with follow-up past the horizon."""
 
-    kind = "weighting"
-    described_roles = ("covariates", "event_proxies")
     extrapolates = True
-    factor_meaning = (
-        "who have had the event have g times the reverse-time entry hazard of like survivors"
-    )
     problem: WeightingProblem
 
     def __init__(
@@ -114,12 +117,6 @@ class WeightingFit(Fit):
         """The fitted bridge learner, for a batch of one."""
         return self.problem.solver.fitted_learner(self.bridge)
 
-    @property
-    def regressor_names(self) -> tuple[str, ...]:
-        """The names of the columns (W1, Z)."""
-        columns = self.problem.columns
-        return columns.truncation_proxies.coding.names + columns.covariates.coding.names
-
     def swept(self) -> Sweeper | None:
         """Return the sweep behind the bridge, running it again if the fit was stored."""
         sweep = self.problem.solver.sweep
@@ -127,14 +124,6 @@ class WeightingFit(Fit):
             sweeper = sweep.solve(*self.bridge_inputs(), self.problem.factor)
             self.bridge = self.bridge._replace(sweeper=sweeper)
         return self.bridge.sweeper
-
-    def coefficient_path(self) -> CoefficientPath | None:
-        """Return B(t) at each entry time."""
-        sweeper = self.swept()
-        if sweeper is None:
-            return None
-        times = sweeper.steps.times
-        return CoefficientPath(sweeper, times, np.arange(len(times)), right_continuous=False)
 
     def _accumulate_events(self, mass: Floats) -> Curve:
         """Sum the weight of the events so far; the result rises from 0."""
@@ -183,9 +172,17 @@ class WeightingFit(Fit):
         """Differentiate the weighted means, and carry that back through the bridge."""
         return self._differentiate(averages, centred=True)
 
-    def population_shares(self) -> Floats:
-        """Differentiate the total weight, which is the mean of 1 before it is normalised."""
+    def total_weight_influence(self) -> Floats:
+        """Differentiate the log of the total weight, which estimates the population's size."""
         return self._differentiate([Average(0.0, np.ones_like, 1.0)], centred=False)[:, 0]
+
+    def final_shares(self, horizon: float) -> Floats:
+        """Return each row's share of the weight for one horizon, for a batch of one."""
+        cohort = self.sample.cohort
+        horizon = max(horizon, self.problem.first_horizon)
+        uncensoring = self.follow_up.case_weights(cohort.time, cohort.event, horizon)
+        final = self._mass[:, 0] * uncensoring[:, 0]
+        return final / final.sum()
 
     def _own_terms(self, averages: Sequence[Average], centred: bool) -> tuple[Floats, Floats]:
         """Return the rows' own parts in some averages, and their sums by censoring position."""
@@ -196,16 +193,14 @@ class WeightingFit(Fit):
         for horizon in np.unique(horizons):
             # Holding the bridge and the censoring curve fixed, an estimate is a weighted mean,
             # and a row's part in it is its share of the weight times its distance from the mean.
-            uncensoring = self.follow_up.case_weights(cohort.time, cohort.event, horizon)
-            final = self._mass[:, 0] * uncensoring[:, 0]
-            final /= final.sum()
+            final = self.final_shares(horizon)
             positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
             own = horizons == horizon
             for j in np.flatnonzero(own).tolist():
-                worth = self.sample.worth(averages[j])
+                values = self.sample.averaged_values(averages[j])
                 if centred:
-                    worth -= final @ worth
-                terms[:, j] = final * worth
+                    values -= final @ values
+                terms[:, j] = final * values
             by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))
         return terms, by_knot
 
@@ -220,9 +215,9 @@ class WeightingFit(Fit):
         clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9
         backward = BackwardPass(sweeper, len(averages))
         backward.add_terms(solver.positions, terms * ~clipped)
-        return self._finish(backward, terms, clipped, by_knot)
+        return self.finish_backward_pass(backward, terms, clipped, by_knot)
 
-    def _finish(
+    def finish_backward_pass(
         self,
         backward: BackwardPass,
         terms: Any = 0.0,
@@ -274,7 +269,7 @@ class WeightingFit(Fit):
         weights[rows] = survivors[:, 0]
         return weights
 
-    def population_weights(self) -> Floats:
+    def final_weights(self) -> Floats:
         """Return each row's whole weight for horizons up to the last entry."""
         return self._mass[:, 0] * self.censoring_weights()
 
@@ -287,25 +282,3 @@ class WeightingFit(Fit):
         mass = self._mass if mass is None else mass
         horizon = self.problem.first_horizon
         return self._normalise(self._accumulate_events(mass).until(horizon).levels, mass, horizon)
-
-    def pack(self) -> State:
-        """Add the columns, and the fitted bridge and censoring distribution."""
-        return super().pack() | {
-            "columns": self.problem.columns.pack(),
-            "learner": self.learner,
-            "case_weights": self.problem.case_weights,
-            "at_exit": self.bridge.at_exit,
-            "censoring": self.problem.censoring.pack(self.censoring),
-        }
-
-    @classmethod
-    def unpack(cls, state: State) -> Fit:
-        """Undo `pack`, fitting nothing."""
-        sample = Sample.unpack(state)
-        cohort = sample.enrolled
-        columns = RoleColumns.unpack(state["columns"])
-        censoring, fitted = unpack_censoring(state["censoring"], cohort, sample.start_time)
-        solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)
-        problem = WeightingProblem(sample, columns, censoring, solver, state["case_weights"])
-        bridge = TruncationBridge(state["at_exit"], state["learner"])
-        return cls(problem, cohort.weight[:, None], fitted, bridge)

@@ -123,6 +123,17 @@ def code_columns(
     return CodedColumns(coding, np.column_stack(blocks), tuple(concerns))
 
 
+def join_columns(parts: Sequence[CodedColumns]) -> CodedColumns:
+    """Put coded columns of the same rows side by side."""
+    coding = Coding(
+        columns=tuple(column for part in parts for column in part.coding.columns),
+        levels=tuple(levels for part in parts for levels in part.coding.levels),
+        names=tuple(name for part in parts for name in part.coding.names),
+    )
+    concerns = tuple(concern for part in parts for concern in part.concerns)
+    return CodedColumns(coding, np.column_stack([part.values for part in parts]), concerns)
+
+
 def check_width(n_columns: int) -> None:
     """Refuse a bridge so wide that fitting it would seem to hang."""
     if n_columns > MAX_COLUMNS:

@@ -8,10 +8,11 @@ from .cox import MAX_LOG_RISK
 
 
 class CellEquation:
-    """Cox's estimating equation (17) for a few cells of time, and columns of about unit spread.
+    """Cox's estimating equation for a few cells of time, and columns of about unit spread.
 
-    `at_risk` and `events` have one column for each cell. A cell counts by its `cell_weights`. The
-    methods are those of `PartialLikelihood`, with cells for steps.
+    It is equation (17) of docs/methods.md. `at_risk` and `events` have one column for each cell,
+    and a cell counts by its `cell_weights`. The methods are those of `PartialLikelihood`, with
+    cells for steps.
     """
 
     def __init__(

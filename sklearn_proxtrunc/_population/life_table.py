@@ -1,8 +1,13 @@
 """The population's life table, row by row.
 
-A row's share n of the population, and its share a(s) of those who outlive s, come from the backward
-pass. Some are negative, so they are not sampling weights, but their sums with a function of the
-columns estimate the population's. docs/methods.md has them as equation (16).
+Each row has a share of the population, and a share of those who outlive each time. Their sums with
+a function of the columns estimate the population's. There are two ways to find them, which
+docs/methods.md sets out under "The life table":
+
+- The bridge's **predictions** need no derivative, so any learner has them. They show only the
+  effects that the bridge's form allows.
+- The **influence** adds what each row does to the bridge, and so makes up for part of a wrong form.
+  Some of these shares are negative, so they are not sampling weights.
 """
 
 from collections.abc import Hashable
@@ -10,40 +15,85 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.fitting import LabelledFit
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
-from .._estimands.question import Question
-from .._estimators.interface import Fit, JudgedFit, Sample, furthest_first
+from .._estimands.question import CurveQuestion
+from .._estimators.interface import (
+    Fit,
+    JudgedFit,
+    Sample,
+    differentiate,
+    furthest_first,
+    population_of,
+    why_no_influence,
+)
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
-from .._utils.validation import upper_first
 
 _N_CELLS = 8
 
 
-def require_life_table(labelled: LabelledFit, purpose: str) -> None:
-    """Refuse a fit that cannot give the population's life table; `purpose` says who needs it."""
-    if not labelled.judged.fit.sample.censored:
-        raise TypeError(
-            f"NaiveEstimator ignores censoring, so it is no basis for {purpose}. Use PLEstimator."
-        )
-    if reason := labelled.judged.why_no_influence(_N_CELLS):
+class LifeTable(NamedTuple):
+    """Each of the sample's rows' part in the population, with one column for each cell."""
+
+    at_risk: Floats
+    events: Floats
+    survival: Floats  # of the whole population, at the origin and at each cell's end
+
+
+def choose_route(fit: Fit, wanted: str | None) -> str:
+    """Settle `life_table`: None takes the influence where the fit has it."""
+    obstacle = why_no_influence(fit, _N_CELLS)
+    if wanted == "influence" and obstacle is not None:
         raise ValueError(
-            f"{upper_first(purpose)} takes each row's influence, which is not available with "
-            f"{reason}. Use BridgeProcessRegressor or SieveBridgeRegressor as `bridge`; in place "
-            "of a censoring model, use PEBEstimator, which needs none."
+            f"life_table='influence' is not available with {obstacle}. Use "
+            "life_table='predictions', which works with any learner."
         )
+    if wanted is not None:
+        return wanted
+    return "influence" if obstacle is None else "predictions"
 
 
-def population_shares(fit: Fit) -> Floats:
-    """Return n for the sample's rows.
+def life_table(fit: Fit, ends: Floats, cause: Hashable, route: str) -> LifeTable:
+    """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
+    if route == "influence":
+        surviving, events_of_cause = _from_influence(fit, ends, cause)
+    else:
+        surviving, events_of_cause = _from_predictions(fit, ends, cause)
+    return LifeTable(
+        at_risk=(surviving[:, :-1] + surviving[:, 1:]) / 2,
+        events=-np.diff(surviving, axis=1) if events_of_cause is None else events_of_cause,
+        survival=np.append(1.0, fit.survival(ends)[:, 0]),
+    )
 
-    Rows that left before the start have a small n too, through the censoring curve, but their
-    columns are not the population's.
-    """
-    shares = fit.population_shares()[fit.sample.kept]
-    return shares / shares.sum()
+
+def _from_predictions(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
+    population = population_of(fit)
+    surviving = np.column_stack([population.predicted_shares(), population.survivors(ends)])
+    if cause is None:
+        return surviving, None
+    return surviving, population.events_of_cause(cause, ends, surviving)
+
+
+def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
+    shares = population_of(fit).shares()
+
+    def by_row(question: CurveQuestion) -> Floats:
+        influence, _ = differentiate(fit, question)
+        return influence[fit.sample.kept] + np.outer(shares, question.evaluate(fit))
+
+    surviving = np.column_stack([shares, by_row(CurveQuestion(SurvivalProbability(ends)))])
+    if cause is None:
+        return surviving, None
+    so_far = by_row(CurveQuestion(CumulativeIncidence(ends, cause)))
+    return surviving, np.diff(so_far, axis=1, prepend=0.0)
+
+
+def cell_concerns(judged: JudgedFit, ends: Floats) -> list[Concern]:
+    """Return the concerns about survival to the cells' ends, on which all that follows rests."""
+    question = CurveQuestion(SurvivalProbability(ends))
+    by_point = judged.concerns_by_point(question, judged.estimate(question))
+    return furthest_first(by_point, ends)
 
 
 def cell_edges(event_times: Floats, origin: float, horizon: float) -> Floats:
@@ -60,39 +110,9 @@ def cell_edges(event_times: Floats, origin: float, horizon: float) -> Floats:
     return np.unique(np.append(inner, horizon))
 
 
-def mean_at_risk(sample: Sample, ends: Floats) -> Floats:
+def mean_at_risk(sample: Sample, weight: Floats, ends: Floats) -> Floats:
     """Average, over each cell, the weight of the subjects who are observed at risk."""
     cohort = sample.cohort
     edges = np.append(sample.origin, ends)
-    so_far = [cohort.weight @ (cohort.time.clip(max=edge) - cohort.entry).clip(0) for edge in edges]
+    so_far = [weight @ (cohort.time.clip(max=edge) - cohort.entry).clip(0) for edge in edges]
     return divide_or_zero(np.diff(so_far), np.diff(edges))
-
-
-class LifeTable(NamedTuple):
-    """Each of the sample's rows' part in the population, with one column for each cell."""
-
-    at_risk: Floats
-    events: Floats
-    survival: Floats  # of the whole population, at the origin and at each cell's end
-    concerns: list[Concern]
-
-
-def life_table(judged: JudgedFit, ends: Floats, cause: Hashable = None) -> LifeTable:
-    """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
-    shares = population_shares(judged.fit)
-
-    def by_row(question: Question) -> tuple[Floats, Floats, list[Concern]]:
-        influence, _ = judged.influence(question)
-        values = judged.estimate(question)
-        concerns = furthest_first(judged.concerns_by_point(question, values), ends)
-        return influence[judged.fit.sample.kept] + np.outer(shares, values), values, concerns
-
-    surviving, survival, concerns = by_row(Question(SurvivalProbability(ends)))
-    surviving = np.column_stack([shares, surviving])
-    events = -np.diff(surviving, axis=1)
-    if cause is not None:
-        so_far, _, of_cause = by_row(Question(CumulativeIncidence(ends, cause)))
-        events = np.diff(so_far, axis=1, prepend=0.0)
-        concerns += of_cause
-    at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-    return LifeTable(at_risk, events, np.append(1.0, survival), concerns)

@@ -1,153 +1,208 @@
-"""The log-rank statistic: observed less expected events in each group, over its variance."""
+"""The log-rank statistic: each group's observed events, less those expected of it."""
 
+import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.fitting import LabelledFit
+from .._engine.estimation import concerns_of, estimate_quietly
+from .._engine.excess_events import (
+    Counts,
+    exact_test,
+    hazard_test,
+    robust_test,
+    too_many_groups_concerns,
+)
+from .._engine.fitting import LabelledFit, fit_each, fit_everyone
 from .._engine.request import Request
+from .._engine.resampling import Job
+from .._engine.statistic import Derivative, Statistic
+from .._engine.unwrap import check_estimator_type
 from .._estimands.estimands import SurvivalProbability
-from .._estimands.question import Question
-from .._estimators.interface import furthest_first
+from .._estimands.question import CurveQuestion, TermQuestion
+from .._estimators.interface import Fit, differentiate, problem_class_of
 from .._models.cox import PartialLikelihood
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Concern, PositivityWarning, attribute
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
 from .._utils.validation import preview
-from .._utils.wald import ChiSquared, wald_test
-from .life_table import cell_edges, mean_at_risk, require_life_table
-
-_PURPOSE = "the log-rank test"
-
-
-class _Excess(NamedTuple):
-    """Each group's events, beside those expected if all had one hazard."""
-
-    observed: Floats
-    expected: Floats
-    influence: Floats  # of the whole cohort's rows, on observed less expected
-    noise: float = 1.0  # the variance that the method gives an event, against a plain count
+from .._utils.wald import WaldResult
+from .columns import refuse_naive
+from .life_table import cell_concerns, cell_edges, mean_at_risk
 
 
-def logrank_without_bridge(
-    request: Request, everyone: LabelledFit
-) -> tuple[ChiSquared, list[Concern]]:
-    """Test the request's groups on their observed risk sets."""
+class LogRank(NamedTuple):
+    """A test, with what there is to warn of."""
+
+    test: WaldResult
+    fits: Sequence[LabelledFit]
+    fit_concerns: list[list[Concern]]  # for each of the fits
+    test_concerns: list[Concern]
+
+
+def run_logrank(
+    request: Request, estimator: Any, group_fits: Sequence[LabelledFit] | None = None
+) -> LogRank:
+    """Test the request's groups. `group_fits` saves fitting them, if that has been done."""
+    if problem_class_of(check_estimator_type(estimator)).is_product_limit:
+        return _on_risk_sets(request, fit_everyone(request, estimator))
+    return _on_hazards(request, group_fits or fit_each(request, estimator))
+
+
+class ExcessEvents(Statistic):
+    """Each group's observed less its expected events, on the observed risk sets."""
+
+    def __init__(self, request: Request, everyone: LabelledFit) -> None:
+        assert request.groups is not None
+        names = tuple(request.groups)
+        super().__init__(everyone, TermQuestion("Excess events", names, everyone.sample.last_time))
+        membership = np.zeros((len(request.cohort), len(names)))
+        for place, rows in enumerate(request.groups.values()):
+            membership[rows, place] = 1.0
+        self._membership = membership[self.sample.kept]
+        self.counts = _count(self._membership, everyone.fit)
+
+    def values(self) -> Floats:
+        """Subtract the expected events from the observed."""
+        return self.counts.excess
+
+    def job(self) -> Job:
+        """Count anew under each replicate's weights."""
+        recipe = functools.partial(_excess, self._membership)
+        return self.labelled.job(recipe, self.n_points, takes_batches=False)
+
+    def derivative(self) -> Derivative:
+        """Take the scores of a Cox model of the groups, where all hazard ratios are 1."""
+        sample = self.sample
+        weight = sample.cohort.weight
+        likelihood = PartialLikelihood(sample.risk_sets, self._membership, weight, efron=False)
+        scores = likelihood.scores(np.zeros(self.n_points))
+        return Derivative(sample.for_enrolled(scores), self._usual_doubts())
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Leave out thin risk sets, which set the level of a curve but do this test no harm."""
+        concerns = super().shared_concerns(request)
+        return [concern for concern in concerns if concern.category is not PositivityWarning]
+
+
+def _count(membership: Floats, fit: Fit) -> Counts:
+    weight = fit.enrolled_weights[fit.sample.kept]
+    survivors, events = fit.sample.risk_sets.tally(weight * membership)
+    return Counts(events, at_risk=survivors + events)
+
+
+def _excess(membership: Floats, fit: Fit) -> Floats:
+    return _count(membership, fit).excess[:, None]
+
+
+def _on_risk_sets(request: Request, everyone: LabelledFit) -> LogRank:
+    """Run the classical test, or under weights or a design its robust form."""
     assert request.groups is not None
-    require_life_table(everyone, _PURPOSE)
-    sample = everyone.judged.fit.sample
-    if not sample.cohort.event.any():
+    refuse_naive(everyone, "the log-rank test")
+    cohort = everyone.sample.cohort
+    if not cohort.event.any():
         raise ValueError("Nobody has the event, so there are no hazards to compare. Check `y`.")
-    membership = np.zeros((len(request.cohort), len(request.groups)))
-    for place, rows in enumerate(request.groups.values()):
-        membership[rows, place] = 1.0
-    membership = membership[sample.kept]
-    weight = sample.cohort.weight
+    statistic = ExcessEvents(request, everyone)
+    counts = statistic.counts
+    shares = counts.shares
+    _require_overlap(request, counts.events.sum(axis=1) @ (shares * (1 - shares)))
 
-    survivors, deaths = sample.risk_sets.tally(weight[:, None] * membership)
-    n_at_risk = (survivors + deaths).sum(axis=1)
-    n_events = deaths.sum(axis=1)
-    shares = (survivors + deaths) / n_at_risk[:, None]
-    observed = deaths.sum(axis=0)
-    expected = n_events @ shares
-    _require_overlap(list(request.groups), n_events @ (shares * (1 - shares)))
-    # Thin risk sets set the level of a curve, but do no harm to this test.
-    concerns = [
-        one for one in everyone.shared_concerns(request) if one.category is not PositivityWarning
-    ]
+    name = "Log-rank test"
+    if request.design.is_simple and np.ptp(cohort.weight) == 0 and not request.refit:
+        concerns = statistic.shared_concerns(request)
+        return LogRank(exact_test(counts, name), [everyone], [concerns], [])
 
-    if request.design.is_simple and np.ptp(weight) == 0:
-        # This is the hypergeometric variance, which is exact given the risk sets.
-        spread = n_events * divide_or_zero(n_at_risk - n_events, n_at_risk - 1)
-        covariance = np.diag(spread @ shares) - (shares.T * spread) @ shares
-        return wald_test((observed - expected)[1:], covariance[1:, 1:]), concerns
-
-    likelihood = PartialLikelihood(sample.risk_sets, membership, weight, efron=False)
-    influence = sample.for_enrolled(likelihood.scores(np.zeros(len(observed))))
-    return _robust_test(request, _Excess(observed, expected, influence)), concerns
-
-
-def logrank_with_bridges(
-    request: Request, fits: Sequence[LabelledFit]
-) -> tuple[ChiSquared, float, list[list[Concern]]]:
-    """Test the groups' populations, by (18); also return the horizon, and each fit's concerns."""
-    for labelled in fits:
-        require_life_table(labelled, _PURPOSE)
-    samples = [labelled.judged.fit.sample for labelled in fits]
-    horizon = min(labelled.judged.judge.ample_horizon() for labelled in fits)
-    event_times = np.concatenate([one.cohort.time[one.cohort.event] for one in samples])
-    ends = cell_edges(event_times, samples[0].origin, horizon)
-    question = Question(SurvivalProbability(ends))
-
-    at_risk = []
-    hazards = []
-    influences = []
-    concerns = []
-    for labelled, sample in zip(fits, samples, strict=True):
-        judged = labelled.judged
-        influence, _ = judged.influence(question)
-        values = judged.estimate(question)
-        hazard, slopes = _cell_hazards(values)
-        # A group's weights were scaled to a mean of 1, which the numbers at risk must undo.
-        at_risk.append(mean_at_risk(sample, ends) * request.cohort.weight[labelled.rows].mean())
-        hazards.append(hazard)
-        influences.append(influence @ slopes)
-        own = furthest_first(judged.concerns_by_point(question, values), ends)
-        concerns.append(labelled.shared_concerns(request) + own)
-
-    numbers = np.array(at_risk)
-    shares = divide_or_zero(numbers, numbers.sum(axis=0))
-    events = numbers * hazards
-    _require_overlap(
-        [labelled.labels["group"] for labelled in fits], (numbers * (1 - shares)).sum(axis=1)
+    (excess,) = estimate_quietly(request, [statistic])
+    test = robust_test(request, counts, excess, name)
+    of_groups = attribute(
+        {
+            f"Group {label!r}": request.few_clusters_concerns(rows)
+            for label, rows in request.groups.items()
+        }
     )
-    by_row = np.zeros((len(request.cohort), len(fits)))
-    variance = 0.0
-    for place, labelled in enumerate(fits):
-        own_events = influences[place] * numbers[place]
-        by_row[labelled.rows] = -own_events @ shares.T
-        by_row[labelled.rows, place] += own_events.sum(axis=1)
-        variance += np.square(own_events.sum(axis=1)).sum()
-    observed = events.sum(axis=1)
-    noise = variance / (observed.clip(0) @ _typical_weights(request))
-    excess = _Excess(observed, shares @ events.sum(axis=0), by_row, noise)
-    return _robust_test(request, excess), horizon, concerns
+    of_test = too_many_groups_concerns(request, test, excess.n_refits)
+    return LogRank(test, [everyone], [concerns_of(excess) + of_groups], of_test)
 
 
-def _cell_hazards(survival: Floats) -> tuple[Floats, Floats]:
-    """Return each cell's events over its mean at risk, and their slopes in survival at the ends."""
-    start = np.append(1.0, survival[:-1])
-    hazard = divide_or_zero(2 * (start - survival), start + survival)
-    scale = divide_or_zero(4.0, (start + survival) ** 2)
-    return hazard, np.diag(-scale * start) + np.diag((scale * survival)[1:], k=1)
+class CellHazards(Statistic):
+    """The population's events over its mean number at risk, in each of some cells of time."""
+
+    def __init__(self, labelled: LabelledFit, ends: Floats) -> None:
+        names = tuple(f"up to {end:g}" for end in ends)
+        super().__init__(labelled, TermQuestion("Hazard", names, float(ends[-1])))
+        self._survival = CurveQuestion(SurvivalProbability(ends))
+        self._derivative: Derivative | None = None
+
+    def values(self) -> Floats:
+        """Work the hazards out from survival to each cell's end."""
+        survival = self.labelled.judged.estimate(self._survival)
+        return _hazards(survival[:, None])[:, 0]
+
+    def job(self) -> Job:
+        """Do the same for whole batches of replicates."""
+        recipe = functools.partial(_hazards_of, self._survival)
+        return self.labelled.job(recipe, self.n_points, takes_batches=True)
+
+    def derivative(self) -> Derivative:
+        """Apply the chain rule to the influence on survival at the cells' two ends."""
+        if self._derivative is None:
+            on_survival, _ = differentiate(self.labelled.fit, self._survival)
+            end = self.labelled.judged.estimate(self._survival)
+            start = np.append(1.0, end[:-1])
+            scale = divide_or_zero(4.0, (start + end) ** 2)
+            slopes = np.diag(-scale * start) + np.diag((scale * end)[1:], k=1)
+            self._derivative = Derivative(on_survival @ slopes, self._usual_doubts())
+        return self._derivative
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Add the concerns about each cell's end."""
+        of_cells = cell_concerns(self.labelled.judged, self._survival.points)
+        return super().shared_concerns(request) + of_cells
 
 
-def _robust_test(request: Request, excess: _Excess) -> ChiSquared:
-    """Take the variance from the influence, and make up what a lack of events hides of it."""
-    deviations = request.design.deviations(excess.influence)
-    covariance = deviations.T @ deviations
-
-    # The influence shows the variance of the events that happened. A group with fewer than
-    # expected would have varied more under the hypothesis, and one with none shows no variance.
-    lacking = (excess.expected - excess.observed).clip(0)
-    hidden = lacking * excess.noise * _typical_weights(request)
-    contrasts = np.eye(len(hidden)) - excess.expected[:, None] / excess.expected.sum()
-    covariance += (contrasts * hidden) @ contrasts.T
-
-    gaps = excess.observed - excess.expected
-    return wald_test(gaps[1:], covariance[1:, 1:], request.design.degrees_of_freedom())
+def _hazards(survival: Floats) -> Floats:
+    start = np.vstack([np.ones(survival.shape[1]), survival[:-1]])
+    hazards = divide_or_zero(2 * (start - survival), start + survival)
+    # A replicate with no estimate must count as failed, and not as free of events.
+    return np.where(np.isnan(survival), np.nan, hazards)
 
 
-def _typical_weights(request: Request) -> Floats:
-    """Return each group's variance of a weighted count, for each unit of that count."""
+def _hazards_of(question: CurveQuestion, fit: Fit) -> Floats:
+    return _hazards(question.evaluate(fit))
+
+
+def _on_hazards(request: Request, fits: Sequence[LabelledFit]) -> LogRank:
+    """Compare the groups' populations, as in equation (18) of docs/methods.md."""
+    horizon = min(labelled.judged.ample_horizon() for labelled in fits)
+    cohorts = [labelled.sample.cohort for labelled in fits]
+    event_times = np.concatenate([cohort.time[cohort.event] for cohort in cohorts])
+    ends = cell_edges(event_times, fits[0].sample.origin, horizon)
+
+    at_risk = np.column_stack([_observed_at_risk(request, labelled, ends) for labelled in fits])
+    shares = divide_or_zero(at_risk, at_risk.sum(axis=1, keepdims=True))
+    _require_overlap(request, (at_risk * (1 - shares)).sum(axis=0))
+
+    statistics = [CellHazards(labelled, ends) for labelled in fits]
+    hazards = estimate_quietly(request, statistics)
+    events = at_risk * np.column_stack([series.values for series in hazards])
+    name = f"Log-rank test by {fits[0].labels['estimator']}, up to time {horizon:.4g}"
+    test = hazard_test(request, Counts(events, at_risk), statistics, hazards, name)
+    of_test = too_many_groups_concerns(request, test, hazards[0].n_refits)
+    return LogRank(test, fits, list(map(concerns_of, hazards)), of_test)
+
+
+def _observed_at_risk(request: Request, labelled: LabelledFit, ends: Floats) -> Floats:
+    # A group's own weights were scaled to a mean of 1, so those of the whole cohort are used.
+    weight = request.cohort.weight[labelled.rows][labelled.sample.kept]
+    return mean_at_risk(labelled.sample, weight, ends)
+
+
+def _require_overlap(request: Request, information: Floats) -> None:
     assert request.groups is not None
-    weights = [request.cohort.weight[rows] for rows in request.groups.values()]
-    return np.array([weight @ weight / weight.sum() for weight in weights])
-
-
-def _require_overlap(names: list[str], information: Floats) -> None:
-    apart = [name for name, amount in zip(names, information, strict=True) if amount < 1e-9]
+    apart = [
+        name for name, amount in zip(request.groups, information, strict=True) if amount < 1e-9
+    ]
     if apart:
         raise ValueError(
             f"The groups do not overlap: at no event is anyone in {preview(apart)} at risk "

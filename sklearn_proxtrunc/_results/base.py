@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._displays.comparison import ComparisonDisplay
+from .._displays.forest import ForestDisplay, term_labels
 from .._displays.survival import SurvivalDisplay
 from .._engine.uncertainty import Refits
 from .._utils.typing import Floats
@@ -36,7 +37,8 @@ class Result(SeriesResult):
             One row for each series and point. ``conditional_on`` is the time until
             which the population is event-free, ``n_failed`` counts failed replicates,
             and ``warning`` names the warnings that touch the row. Groups add ``n_subjects``,
-            ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``.
+            ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``. Hazard ratios add
+            their ``horizon``, and the ``reference`` level of each category.
         """
         tables = [
             pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._series.values()
@@ -68,7 +70,7 @@ class Result(SeriesResult):
                 "With `strata`, no set of weights stands behind a replicate from one fit. Use "
                 "refit=True."
             )
-        count = len(self._first.uncertainty.replicates(self._first.values))
+        count = self._first.uncertainty.n_replicates
         if check_count("index", index, 0) >= count:
             raise IndexError(f"There are {count} replicates; got index {index}.")
         return self._weights.cohort.to_input_order(
@@ -77,11 +79,11 @@ class Result(SeriesResult):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary()
-        scale = " on the log scale" if self._first.contrast == "ratio" else ""
-        heading = (
-            f"{self._label()}, {self._condition()}.\n95% Wald intervals{scale} {self._source()}."
-        )
-        hidden = [name for name in ("n_failed", "warning") if not table[name].any()]
+        scale = " on the log scale" if self._first.is_ratio else ""
+        intervals = f"95% Wald intervals{scale}{self._source(always=True)}"
+        heading = f"{self._label()}, {self._condition()}.\n{intervals}."
+        optional = "reference", "n_failed", "warning"
+        hidden = [name for name in optional if name in table and not table[name].any()]
         if np.ptp(table["conditional_on"]) == 0:  # the heading says it all
             hidden.append("conditional_on")
         if "df" in table and np.ptp(table["df"]) == 0:
@@ -103,7 +105,7 @@ class PlottedResult(Result):
         level: float = 0.95,
         method: str | None = None,
         simultaneous: bool = False,
-    ) -> SurvivalDisplay | ComparisonDisplay:
+    ) -> SurvivalDisplay | ComparisonDisplay | ForestDisplay:
         """Draw the estimates with their intervals.
 
         Parameters
@@ -112,7 +114,7 @@ class PlottedResult(Result):
             Where to draw; None makes a new figure.
         kind : {"auto", "curve", "points"}, default="auto"
             Curves with bands and numbers at risk, or points side by side. ``"auto"``
-            draws curves for probabilities at 12 or more times.
+            draws curves for probabilities at 12 or more times. Hazard ratios make a forest.
         level : float, default=0.95
             The confidence level.
         method : {"wald", "percentile", "log-log"}, default=None
@@ -122,7 +124,7 @@ class PlottedResult(Result):
 
         Returns
         -------
-        SurvivalDisplay or ComparisonDisplay
+        SurvivalDisplay, ComparisonDisplay or ForestDisplay
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
         check_option("kind", kind, ["auto", "curve", "points"])
@@ -136,7 +138,23 @@ class PlottedResult(Result):
             return self._curve_display(level, method, simultaneous).plot(ax)
         table = self.summary(level, method, simultaneous=simultaneous)
         title = self._title(level, simultaneous)
+        if first.question.is_ratio:
+            forest = self._forest_table(table)
+            label = self._label()
+            return ForestDisplay(
+                table=forest, label=label, title=title, ratios=first.is_ratio
+            ).plot(ax)
         return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
+
+    def _forest_table(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Label each row, and put the series' rows for one term next to each other."""
+        labels = term_labels(table)
+        for axis in ("group", "estimator"):
+            if axis in table and table[axis].nunique() > 1:
+                labels = labels + ", " + table[axis]
+        places, _ = pd.factorize(table["term"])
+        order = np.argsort(places, kind="stable")
+        return table.assign(label=labels).iloc[order].reset_index(drop=True)
 
     def _curve_display(self, level: float, method: str, simultaneous: bool) -> SurvivalDisplay:
         curves = [self._as_curve(one, level, method, simultaneous) for one in self._series.values()]

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from .._engine.contrasts import agreement_test, contrast
+from .._engine.contrasts import agreement_test, contrast, varying_label
 from .._engine.estimates import Estimates
 from .._engine.resampling import RandomWeights
 from .._input.labels import find_label
 from .._utils.typing import State
+from .._utils.wald import WaldResult
 from .base import PlottedResult
 from .bootstrap import BootstrapResult
-from .wald import WaldResult, named_test
 
 
 class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
@@ -38,14 +38,10 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
         name = self._find(name)
         return BootstrapResult({name: self._series[name]}, self._weights)
 
-    @property
-    def _kind(self) -> str:
-        return "group" if "group" in self._first.labels else "estimator"
-
     def _find(self, name: Any) -> Any:
         if name in self._series:
             return name
-        return find_label(name, self._series, self._kind)
+        return find_label(name, self._series, varying_label(self._series.values()))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._series)
@@ -102,7 +98,7 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
             raise ValueError(
                 "A test needs at least two entries. Pass more estimators to `compare`."
             )
-        return named_test(f"Wald test that the {self._kind}s agree", agreement_test(self._series))
+        return agreement_test(self._series)
 
     def differences(self) -> "ComparisonResult":
         """Subtract each entry from those named before it.

@@ -189,7 +189,7 @@ class RobustnessResult(SeriesResult):
         verdict, reason = self._judgement()
         heading = (
             f"{self._label()} by {self._first.labels['estimator']}, {self._condition()}.\n"
-            f"95% Wald intervals {self._source()}."
+            f"95% Wald intervals{self._source(always=True)}."
         )
         doubtful = describe_checks([row for row in self._checks if row["verdict"] != "passed"])
         paragraphs = [f"Verdict: {verdict}, as {reason}.", *doubtful]

@@ -11,13 +11,14 @@ import pandas as pd
 from .._displays.sensitivity import SensitivityDisplay
 from .._engine.contrasts import contrast
 from .._engine.estimates import Estimates
+from .._engine.limits import check_level
 from .._engine.request import Request
 from .._engine.resampling import RandomWeights
-from .._engine.tipping import MAX_FACTOR, Term, estimate_at, limits_at, tipping_points
-from .._estimators.interface import JudgedFit
 from .._input.labels import find_label
+from .._targets.target import Target
+from .._targets.tipping import MAX_FACTOR, estimate_at, limit_at, tipping_points
 from .._utils.concerns import Concern, warn
-from .._utils.typing import Floats, State
+from .._utils.typing import State
 from .._utils.validation import check_number, check_option
 from .base import Result
 
@@ -31,11 +32,11 @@ class SensitivityResult(Result):
         self,
         series: Mapping[Any, Estimates],
         weights: RandomWeights,
-        terms: Mapping[Any, list[Term]],
+        targets: Mapping[Any, Target],
     ) -> None:
         super().__init__(series, weights)
         # The fits are kept, so that a tipping point can be found at any factor.
-        self._terms = dict(terms)
+        self._targets = dict(targets)
 
     def tipping_point(self, value: float, *, limit: str | None = None, level: float = 0.95) -> Any:
         """Find the factor at which the estimate, or a confidence limit, equals a value.
@@ -46,7 +47,7 @@ class SensitivityResult(Result):
         Parameters
         ----------
         value : float
-            The value, such as 0 for a :meth:`difference`.
+            The value, such as 0 for a difference, or 1 for a hazard ratio.
         limit : {"lower", "upper"}, default=None
             The Wald limit to follow, in place of the estimate. For a difference, the limit
             nearer to 0 gives the factor at which it stops being significant.
@@ -60,30 +61,29 @@ class SensitivityResult(Result):
             with a warning, if no factor between 0 and 10 gives the value.
         """
         question = self._first.question
-        target = check_number("value", value, -np.inf)
+        value = check_number("value", value, -np.inf)
         if limit is not None:
             check_option("limit", limit, _LIMITS)
+        check_level(level)
+        request = Request.from_result(
+            self._weights, self._first.uncertainty.n_replicates, self.refit
+        )
         found = {}
-        for key, terms in self._terms.items():
-            measure = functools.partial(self._measure, terms, limit, level)
-            found[key] = tipping_points(measure, target)
+        for key, target in self._targets.items():
+            if limit is None:
+                measure = functools.partial(estimate_at, target, request)
+            else:
+                measure = functools.partial(limit_at, target, request, level, _LIMITS.index(limit))
+            found[key] = tipping_points(measure, value)
         what = "an estimate" if limit is None else "a limit"
         if any(np.isnan(factors).any() for factors in found.values()):
             message = (
-                f"No factor between 0 and {MAX_FACTOR:g} brings {what} to {target:g}, so "
+                f"No factor between 0 and {MAX_FACTOR:g} brings {what} to {value:g}, so "
                 "its tipping point is NaN."
             )
             warn([Concern(UserWarning, message)])
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
-
-    def _measure(self, terms: list[Term], limit: str | None, level: float, factor: float) -> Floats:
-        question = self._first.question
-        if limit is None:
-            return estimate_at(terms, question, factor)
-        n_replicates = len(self._first.uncertainty.replicates(self._first.values))
-        request = Request.behind(self._weights, n_replicates, self.refit)
-        return limits_at(terms, question, request, level, factor)[:, _LIMITS.index(limit)]
 
     def difference(self, first: Any, second: Any, *, vary: str = "both") -> "SensitivityResult":
         """Subtract one group from another, at each factor.
@@ -102,10 +102,10 @@ class SensitivityResult(Result):
             Its ``tipping_point(0)`` is the factor that would erase the difference.
         """
         check_option("vary", vary, ["both", "first", "second"])
-        if None in self._terms:
+        if None in self._targets:
             raise ValueError("A difference needs groups. Pass `by` to `sensitivity`.")
-        first = find_label(first, self._terms, "group")
-        second = find_label(second, self._terms, "group")
+        first = find_label(first, self._targets, "group")
+        second = find_label(second, self._targets, "group")
         factors = [factor for group, factor in self._series if group == first]
         if vary != "both" and 1 not in factors:
             raise ValueError(f"vary={vary!r} keeps one group at a factor of 1. Add 1 to `factors`.")
@@ -117,11 +117,10 @@ class SensitivityResult(Result):
             subtrahend = self._series[second, factor if vary_second else 1]
             gap = contrast(minuend, subtrahend, (first, second), "difference")
             series[None, factor] = replace(gap, labels=gap.labels | {"factor": factor})
-        terms = [
-            self._terms[first][0]._replace(varied=vary_first),
-            self._terms[second][0]._replace(sign=-1.0, varied=vary_second),
-        ]
-        return SensitivityResult(series, self._weights, {None: terms})
+        (first_part,) = self._targets[first].parts
+        (second_part,) = self._targets[second].parts
+        parts = first_part._replace(varied=vary_first), second_part._replace(varied=vary_second)
+        return SensitivityResult(series, self._weights, {None: Target(parts)})
 
     def plot(
         self, ax: Any = None, *, level: float = 0.95, method: str = "wald"
@@ -148,24 +147,15 @@ class SensitivityResult(Result):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading, table, notes = super()._report()
-        any_term = next(iter(self._terms.values()))[0]
-        meaning = any_term.judged.fit.factor_meaning
+        any_part = next(iter(self._targets.values())).parts[0]
+        meaning = any_part.labelled.problem.factor_meaning
         note = f"A factor g means that those {meaning}. The estimate itself assumes g = 1."
         return heading, table, [*notes, note]
 
     def _pack(self) -> State:
-        terms = {
-            key: [(term.sign, term.judged.pack(), term.varied, term.rows) for term in own]
-            for key, own in self._terms.items()
-        }
-        return super()._pack() | {"_terms": terms}
+        targets = {key: target.pack() for key, target in self._targets.items()}
+        return super()._pack() | {"_targets": targets}
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
-        self._terms = {
-            key: [
-                Term(sign, JudgedFit.unpack(judged), varied, rows)
-                for sign, judged, varied, rows in own
-            ]
-            for key, own in state["_terms"].items()
-        }
+        self._targets = {key: Target.unpack(target) for key, target in state["_targets"].items()}

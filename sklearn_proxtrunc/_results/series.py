@@ -9,8 +9,7 @@ import pandas as pd
 from .._displays.report import Report
 from .._engine.estimates import Estimates
 from .._engine.resampling import RandomWeights
-from .._engine.uncertainty import describe_source
-from .._estimands.estimands import SurvivalProbability
+from .._engine.uncertainty import describe_design, describe_source
 from .._input.cohort import Cohort
 from .._models.curves import never_rising
 from .._storage.stored import Stored
@@ -58,15 +57,15 @@ class SeriesResult(Stored, Report):
             return condition
         return f"{condition},\n{self._first.standardised}"
 
-    def _source(self) -> str:
+    def _source(self, *, always: bool) -> str:
+        source = describe_source(self._first.uncertainty, always=always)
         dfs = [series.df for series in self._series.values()]
-        return describe_source(self._first.uncertainty, self._weights.design, dfs)
+        return source + describe_design(self._weights.design, dfs)
 
     def _title(self, level: float, simultaneous: bool = False) -> str:
-        kind = "simultaneous" if simultaneous else "pointwise"
-        return (
-            f"{upper_first(self._condition())};\n{100 * level:g}% {kind} intervals {self._source()}"
-        )
+        kind = "simultaneous confidence intervals" if simultaneous else "confidence intervals"
+        intervals = f"{100 * level:g}% {kind}{self._source(always=False)}"
+        return f"{upper_first(self._condition())};\n{intervals}"
 
     def _lag_notes(self) -> list[str]:
         """Say how many subjects each `entry_lag` leaves out."""
@@ -94,7 +93,8 @@ class SeriesResult(Stored, Report):
     ) -> pd.DataFrame:
         """Tabulate a series, moved with its band onto the nearest curve that runs one way."""
         table = pd.DataFrame(series.columns(level, method, simultaneous)).sort_values("time")
-        sign = 1 if isinstance(series.question.estimand, SurvivalProbability) else -1
+        # Survival falls, and the incidence of a cause rises.
+        sign = 1 if series.question.cause is None else -1
         values = table["estimate"].to_numpy()
         at_risk = self._cohort_of(series).at_risk(table["time"].to_numpy())
         if (np.diff(sign * values) > 0).any():

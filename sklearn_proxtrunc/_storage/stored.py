@@ -6,9 +6,10 @@ from typing import Any
 from .._utils.typing import State
 from .format_1 import upgrade_format_1
 from .format_2 import upgrade_format_2
+from .format_3 import upgrade_format_3
 
 # Raise this whenever a class's stored state changes, and add a module with the step.
-FORMAT = 3
+FORMAT = 4
 
 
 class Stored:
@@ -40,6 +41,8 @@ class Stored:
             state = dict(stored["state"])
         if version <= 2:
             state = upgrade_format_2(type(self), state)
+        if version <= 3:
+            state = upgrade_format_3(type(self), state)
         self._unpack(state)
 
 

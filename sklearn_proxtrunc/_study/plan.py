@@ -9,12 +9,13 @@ from sklearn import get_config
 from sklearn.base import clone
 
 from .._engine.estimation import estimate_each
-from .._engine.fitting import fit_each, fit_everyone
+from .._engine.fitting import fit_everyone
 from .._engine.request import Request
-from .._estimands.question import Question
+from .._engine.statistic import CurveStatistic
+from .._estimands.question import CurveQuestion
 from .._input.outcome import read_outcome
 from .._input.table import Table
-from .._utils.concerns import category_names, held_back
+from .._utils.concerns import category_names, warnings_silenced
 from .._utils.typing import Floats
 from ..datasets import SimulatedCohort
 from .cache import RESULTS_REVISION, Records
@@ -42,7 +43,7 @@ class Plan:
 
     estimators: Mapping[str, Any]
     scenarios: Mapping[str, Simulator]
-    question: Question
+    question: CurveQuestion
     n_replicates: int
     refit: bool
     level: float
@@ -68,7 +69,7 @@ class Plan:
         """Analyse a cohort with one estimator."""
         try:
             # A search would repeat, for every fold, what the `warning` column records.
-            with held_back():
+            with warnings_silenced():
                 columns = self._analyse(clone(self.estimators[name]), cohort, seed)
         except Exception as error:
             return self._failure(error)
@@ -88,7 +89,8 @@ class Plan:
                 n_jobs=1,
                 random_state=seed,
             )
-            (series,) = estimate_each(request, fit_each(request, estimator), self.question)
+            statistic = CurveStatistic(fit_everyone(request, estimator), self.question)
+            (series,) = estimate_each(request, [statistic])
             concerns = series.concerns
             columns = series.columns(self.level, "wald", simultaneous=False)
             columns["n_failed_replicates"] = np.full(len(concerns), series.uncertainty.n_failed)

@@ -14,7 +14,7 @@ from .._engine.fitting import check_named
 from .._engine.limits import check_level
 from .._engine.resampling import check_replicates
 from .._estimands.estimands import Estimand
-from .._estimands.question import Question
+from .._estimands.question import CurveQuestion
 from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.validation import check_count, check_option
@@ -94,7 +94,7 @@ def run_study(
     1        PL  0.08  0.02
     """
     check_named(estimators)
-    question = Question(estimand)
+    question = CurveQuestion(estimand)
     check_level(level)
     if n_replicates != 0:
         check_replicates(n_replicates, len(question.points))

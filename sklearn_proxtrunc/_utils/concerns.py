@@ -81,7 +81,7 @@ def warn(concerns: Iterable[Concern]) -> None:
 
 
 @contextmanager
-def held_back() -> Iterator[None]:
+def warnings_silenced() -> Iterator[None]:
     """Raise none of the package's warnings in this thread, and touch no global filter."""
     before = getattr(_thread, "silent", False)
     _thread.silent = True

@@ -88,6 +88,8 @@ def decimals_for(widths: Any) -> int:
 
 def describe_pvalue(pvalue: float) -> str:
     """Write a p-value as a paper would."""
+    if math.isnan(pvalue):
+        return "p is not available"
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from .._estimands.distribution import Distribution
 from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Quantile
-from .._estimands.question import Question
+from .._estimands.question import CurveQuestion
 from .._input.outcome import make_outcome
 from .._models.cell_cox import CellEquation
 from .._models.cox import maximise
@@ -72,7 +72,7 @@ class SimulatedCohort:
         float or ndarray
             Shaped as the estimators' ``estimate`` shapes it.
         """
-        question = Question(estimand)
+        question = CurveQuestion(estimand)
         if where is not None:
             kinds = self._kinds(list(where))
             kinds = kinds[(kinds[list(where)] == list(where.values())).all(axis=1)]
@@ -162,7 +162,7 @@ class _Population(Distribution):
         return self.distribution(np.inf)
 
 
-def _truth(survival: Callable[[Floats], Floats], question: Question) -> Floats:
+def _truth(survival: Callable[[Floats], Floats], question: CurveQuestion) -> Floats:
     population = _Population(survival)
     if isinstance(question.estimand, Quantile):
         return np.array([population.time_at(1 - q) for q in question.points])

@@ -9,7 +9,8 @@ from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimands.question import Question
+from sklearn_proxtrunc._estimands.question import CurveQuestion
+from sklearn_proxtrunc._estimators.interface import coefficient_path_of
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -68,7 +69,7 @@ def relative_error(estimator, cohort, estimand):
     problem, directions = fit._judged.fit.problem, np.random.default_rng(1).normal(size=(n, 16))
     enrolled = problem.sample.enrolled
     up, down = (
-        Question(estimand).evaluate(
+        CurveQuestion(estimand).evaluate(
             problem.solve(enrolled.weight[:, None] * np.exp(step * directions[enrolled.rows]))
         )
         for step in (1e-5, -1e-5)
@@ -206,7 +207,7 @@ def test_where_there_is_no_influence_it_says_so_and_figures_fall_back(options, t
     ]
     plt.close("all")
     assert "2 replicates, each refitted" in titles[0]
-    assert "from one fit" in titles[1]
+    assert titles[1].endswith("95% confidence intervals")
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
@@ -215,8 +216,8 @@ def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(name, ti
     table = pt.plot_bridge(make_estimator(name), X, y).table.sort_values("time", kind="stable")
     plt.close("all")
     fit = make_estimator(name).fit(X, y)._judged.fit
-    shown = np.arange(len(fit.coefficient_path().times))
-    moved = fit.problem.solve(np.exp(1e-6 * np.eye(600))).coefficient_path().values(shown)
+    shown = np.arange(len(coefficient_path_of(fit).times))
+    moved = coefficient_path_of(fit.problem.solve(np.exp(1e-6 * np.eye(600)))).values(shown)
     errors = np.linalg.norm(moved - table[["estimate"]].to_numpy(), axis=1) / 1e-6
     assert_close((table["ci_upper"] - table["estimate"]) / (1.96 * errors), 1, 0.05)
 

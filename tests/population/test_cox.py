@@ -222,7 +222,7 @@ class TestFaults:
             self.fit(bridged, arm=np.where(spared, level, "b"))
 
     def test_a_fit_that_stops_short_of_its_solution(self, bridged, monkeypatch):
-        monkeypatch.setattr("sklearn_proxtrunc._population.cox_fit._MAX_ITERATIONS", 2)
+        monkeypatch.setattr("sklearn_proxtrunc._population.cox_solver._MAX_ITERATIONS", 2)
         with self.objection(bridged, "did not converge.*'z'"):
             self.fit(bridged)
 
@@ -236,12 +236,19 @@ def test_a_predictor_that_decides_the_order_of_the_events_is_named():
 def test_what_a_bridge_cannot_do_is_refused():
     cohort = exposure()
     peb = make_estimator("PEB")
+    cox_bridge = pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor())
     for cox, message in [
         (Cox(peb, predictors=["x"]), "'x', which has no role.*`covariates`"),
         (Cox(peb, predictors=["w2"]), "'w2', which is among the `event_proxies`"),
         (
-            Cox(pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor())),
-            "takes each row's influence",
+            Cox(cox_bridge, life_table="influence"),
+            "life_table='influence' is not available with a Cox bridge.*'predictions'",
+        ),
+        (Cox(cox_bridge, refit=False), "refit=False.*not available with a Cox bridge"),
+        (Cox(peb, life_table="predictions", refit=False), "with life_table='predictions'"),
+        (
+            Cox(peb, life_table="prediction"),
+            "`life_table` must be one of",
         ),
         (
             Cox(make_pipeline(StandardScaler().set_output(transform="pandas"), peb)),

@@ -172,9 +172,8 @@ class TestStandardising:
             (PL, {"adjust": "kind"}, "'0.0' does not overlap.*'kind="),
             (PL, {"adjust": "x"}, "does not overlap.*'x'"),
             (make_estimator("PEB"), {"adjust": "w1"}, "'w1'.*only `covariates`"),
-            (cox, {"adjust": "z"}, "takes each row's influence"),
+            (cox, {"adjust": "z", "refit": False}, "takes each row's influence"),
             (PL, {"target": 1}, "needs `adjust`"),
-            (PL, {"adjust": "z", "refit": True}, "Leave `refit` unset"),
         ]:
             with pytest.raises(ValueError, match=message):
                 pt.compare_groups(estimator, X, cohort.y, AT_ONE, by="x", **options)

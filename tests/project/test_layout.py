@@ -83,7 +83,7 @@ def test_no_folder_reaches_into_the_private_members_of_another():
 
 
 def test_the_upper_folders_know_estimators_only_through_their_interface():
-    above = ["_study", "_figures", "_analyses", "_results", "_population", "_engine"]
+    above = ["_study", "_analyses", "_results", "_targets", "_population", "_engine"]
     for path in [path for name in above for path in (PACKAGE / name).glob("*.py")]:
         imported = re.findall(r"from \.\.(_estimators|_fits)\.(\w+)", path.read_text("utf-8"))
         assert set(imported) <= {("_estimators", "interface")}, path

@@ -49,7 +49,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     display = WeightsDisplay(
         weights=pd.DataFrame(support.weights).query("weight > 0"),
         coverage=pd.DataFrame(support.by_horizon),
-        last_entry=judged.fit.sample.last_entry,
+        last_entry=judged.sample.last_entry,
         min_coverage=support.warning_level,
     )
     return display.plot(ax)

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
 from .._engine.estimation import estimate_each
-from .._engine.fitting import LabelledFit, check_named, fit_each, fit_everyone
+from .._engine.fitting import LabelledFit, check_named, fit_each
 from .._engine.limits import check_level
 from .._engine.request import Request
-from .._engine.unwrap import different_rows_concerns, has_bridge
+from .._engine.statistic import CurveStatistic
+from .._engine.unwrap import different_rows_concerns
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
 from .._input.roles import Role
-from .._population.logrank import logrank_with_bridges, logrank_without_bridge
-from .._population.standardise import standardise_groups
+from .._population.logrank import run_logrank
+from .._population.standardise import read_standard, standardise_groups
 from .._results.base import Curves
 from .._utils.concerns import warn
 from .._utils.parallel import RandomState
@@ -83,7 +84,7 @@ def plot_survival(
     n_replicates : int, default=200
         The number of bootstrap replicates.
     refit : bool, default=None
-        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
+        As for :func:`bootstrap`. None uses one fit where it can, and the title names refits.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights. The numbers at risk are not weighted.
     clusters, strata : str or array-like of shape (n_samples,), default=None
@@ -143,23 +144,24 @@ def plot_survival(
     fits = []
     notes = []
     for name, estimator in named.items():
-        own, _ = standardise_groups(request, fit_each(request, estimator, name), adjust, target)
+        own = fit_each(request, estimator, name)
+        own, _ = standardise_groups(request, own, read_standard(request, own, adjust, target))
         fits += own
         if logrank:
             prefix = "Log-rank" if name is None else f"{name}: log-rank"
             notes.append(f"{prefix} {describe_pvalue(_logrank_pvalue(request, estimator, own))}")
-    questions = []
+    statistics = []
     for labelled in fits:
         if times is None:
             points = _curve_times([other for other in fits if other.rows is labelled.rows])
-            points = labelled.judged.fit.cheap_times(points)
+            points = labelled.fit.cheap_times(points)
         else:
             points = np.ravel(times)
         estimand = (
             SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
         )
-        questions.append(request.question(estimand))
-    series = estimate_each(request, fits, questions)
+        statistics.append(CurveStatistic(labelled, request.question(estimand)))
+    series = estimate_each(request, statistics)
     curves = Curves(dict(enumerate(series)), request.random_weights)
     display = curves.display(level, simultaneous)
     display.note = "\n".join(notes)
@@ -167,15 +169,16 @@ def plot_survival(
 
 
 def _logrank_pvalue(request: Request, estimator: Any, fits: list[LabelledFit]) -> float:
-    """Test one estimator's groups; their concerns are raised with their curves."""
-    if has_bridge(estimator):
-        return logrank_with_bridges(request, fits)[0].pvalue
-    return logrank_without_bridge(request, fit_everyone(request, estimator))[0].pvalue
+    """Test one estimator's groups as `logrank_test` does by default, whatever the bands take."""
+    result = run_logrank(request.with_refit(None), estimator, fits)
+    # The fits' own concerns are raised with their curves.
+    request.concerns += result.test_concerns
+    return result.test.pvalue
 
 
 def _curve_times(fits: list[LabelledFit]) -> Floats:
     """Run from the earliest origin for as long as one group's fits all have some subjects left."""
-    samples = [labelled.judged.fit.sample for labelled in fits]
+    samples = [labelled.sample for labelled in fits]
     exits = [np.sort(sample.cohort.time) for sample in samples]
     end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
     origin = min(sample.origin for sample in samples)

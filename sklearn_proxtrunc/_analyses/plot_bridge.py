@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._diagnostics.judge import NO_BRIDGE
 from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
 from .._engine.estimation import spread_of
 from .._engine.fitting import fit_everyone
 from .._engine.limits import check_level, critical_value, wald_limits
 from .._engine.request import Request
-from .._estimators.interface import CoefficientPath, Fit
+from .._estimators.interface import CoefficientPath, Fit, coefficient_path_of
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats, Positions
 
@@ -54,7 +55,7 @@ def plot_bridge(
     n_replicates : int, default=200
         The number of bootstrap replicates.
     refit : bool, default=None
-        As for :func:`bootstrap`. None uses one fit where it can, and the title says which.
+        As for :func:`bootstrap`. None uses one fit where it can, and the title names refits.
     sample_weight : array-like of shape (n_samples,), default=None
         Sampling weights.
     clusters, strata : str or array-like of shape (n_samples,), default=None
@@ -101,9 +102,9 @@ def plot_bridge(
         random_state=random_state,
     )
     labelled = fit_everyone(request, estimator)
-    fit = labelled.judged.fit
-    labelled.judged.judge.require_bridge()
-    path = fit.coefficient_path()
+    if not labelled.problem.has_bridge:
+        raise TypeError(NO_BRIDGE)
+    path = coefficient_path_of(labelled.fit)
     if path is None or not len(path.times):
         raise ValueError(
             "There is no B(t) to draw. It needs a BridgeProcessRegressor or SieveBridgeRegressor "
@@ -113,14 +114,13 @@ def plot_bridge(
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
     shown = path.in_order_solved(shown)
     values = path.values(shown)[:, 0]
-    statistic = functools.partial(_coefficients, shown)
-    influences = fit.coefficient_influences(path, shown)
-    spread = spread_of(request, labelled, statistic, influences, len(values))
+    job = labelled.job(functools.partial(_coefficients, shown), len(values), takes_batches=True)
+    spread = spread_of(request, labelled, job, path.influences(shown))
 
     lower, upper = wald_limits(
         values, critical_value(level, spread.df) * spread.std_error, log_log=False
     ).T
-    names = _term_names(fit, path)
+    names = _term_names(path)
     table = pd.DataFrame(
         {
             "term": np.tile(names, len(shown)),
@@ -134,19 +134,22 @@ def plot_bridge(
     display = BridgeDisplay(
         table=table.iloc[by_term].reset_index(drop=True),
         right_continuous=path.right_continuous,
-        title=f"{100 * level:g}% pointwise intervals {spread.source}",
+        title=f"{100 * level:g}% confidence intervals{spread.source}",
     )
     return display.plot(ax)
 
 
-def _coefficients(shown: Positions, fit: Any) -> Floats:
-    return fit.coefficient_path().values(shown)
+def _coefficients(shown: Positions, fit: Fit) -> Floats:
+    path = coefficient_path_of(fit)
+    assert path is not None
+    return path.values(shown)
 
 
-def _term_names(fit: Fit, path: CoefficientPath) -> list[str]:
-    slopes = list(fit.regressor_names)
-    if fit.problem.sweep is not None and fit.problem.sweep.plan.expanded:
+def _term_names(path: CoefficientPath) -> list[str]:
+    if path.slope_names is None:
         slopes = [f"basis feature {i}" for i in range(len(path.terms) - 1)]
+    else:
+        slopes = list(path.slope_names)
     if "intercept" in slopes:
         return ["(intercept)", *slopes]
     return ["intercept", *slopes]

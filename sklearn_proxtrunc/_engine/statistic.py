@@ -1,0 +1,123 @@
+"""A statistic: some numbers that follow from one fit, in the form that the engine takes them.
+
+A statistic says how to compute its numbers, and how to differentiate them if it can. It never
+computes a variance. The engine chooses between the influence and refits, and allows for the design.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from .._diagnostics.linearity import thin_data_concerns
+from .._estimands.inversion import Inversion
+from .._estimands.question import CurveQuestion, Question
+from .._estimators.interface import (
+    curve_tail_concerns,
+    differentiate,
+    influence_concerns,
+    why_no_influence,
+)
+from .._utils.concerns import Concern
+from .._utils.typing import Floats
+from .evidence import Evidence, count_evidence, weigh_curve_evidence
+from .fitting import LabelledFit
+from .request import Request
+from .resampling import Job
+
+
+class Derivative(NamedTuple):
+    """The enrolled rows' influence on each point of a statistic."""
+
+    influence: Floats
+    doubts: list[list[Concern]]  # that it makes a good interval, for each point
+    inversion: Inversion | None = None  # for quantiles, whose `influence` is that of the curve
+
+
+class Statistic(ABC):
+    """Numbers that follow from one fit, with one for each point of a question."""
+
+    def __init__(self, labelled: LabelledFit, question: Question) -> None:
+        self.labelled = labelled
+        self.question = question
+        self.sample = labelled.sample  # the rows that it describes
+        self.n_points = len(question.points)
+
+    @abstractmethod
+    def values(self) -> Floats:
+        """Compute it for the cohort's own weights."""
+
+    @abstractmethod
+    def job(self) -> Job:
+        """Describe how to compute it for a replicate."""
+
+    @abstractmethod
+    def derivative(self) -> Derivative:
+        """Differentiate it. This is called only if `why_no_influence` gives no reason."""
+
+    def why_no_influence(self) -> str | None:
+        """Say why its intervals take refits, if they do."""
+        return why_no_influence(self.labelled.fit, self.n_points)
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Return the concerns that touch all of its points."""
+        return self.labelled.shared_concerns(request)
+
+    def concerns_by_point(self, values: Floats) -> list[list[Concern]]:
+        """Return each point's own concerns."""
+        return [[] for _ in range(self.n_points)]
+
+    def doubts_under_refits(self) -> list[list[Concern]]:
+        """Return each point's doubts about an interval that comes from refits."""
+        return [[] for _ in range(self.n_points)]
+
+    def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
+        """Return each point's concerns from setting it against another way to estimate it."""
+        return [[] for _ in range(self.n_points)]
+
+    def evidence(self, values: Floats, std_error: Floats, one_cluster: bool) -> Evidence:
+        """Count the data behind it, and find the points that can have no standard error."""
+        blind = np.full(self.n_points, one_cluster)
+        return count_evidence(self.sample, self.question, values, blind)
+
+    def _usual_doubts(self) -> list[list[Concern]]:
+        """Return the doubts that touch any use of this fit's influence."""
+        thin = thin_data_concerns(self.labelled.fit, self.labelled.judged.fit_concerns)
+        return [list(thin) for _ in range(self.n_points)]
+
+
+class CurveStatistic(Statistic):
+    """An estimand of the event time's distribution."""
+
+    question: CurveQuestion
+
+    def values(self) -> Floats:
+        """Put the question to the fit."""
+        return self.labelled.judged.estimate(self.question)
+
+    def job(self) -> Job:
+        """Put the question to whole batches of replicates."""
+        return self.labelled.job(self.question.evaluate, self.n_points, takes_batches=True)
+
+    def derivative(self) -> Derivative:
+        """Go back through the fit."""
+        influence, inversion = differentiate(self.labelled.fit, self.question)
+        doubts = influence_concerns(self.labelled.judged, self.question, influence)
+        return Derivative(influence, doubts, inversion)
+
+    def concerns_by_point(self, values: Floats) -> list[list[Concern]]:
+        """Judge each horizon."""
+        return self.labelled.judged.concerns_by_point(self.question, values)
+
+    def doubts_under_refits(self) -> list[list[Concern]]:
+        """Look for a few rows that hold most of the variance, which refits do not mend."""
+        fit = self.labelled.fit
+        if not fit.problem.columns.width or self.why_no_influence():
+            return super().doubts_under_refits()
+        influence, _ = differentiate(fit, self.question)
+        return curve_tail_concerns(fit, self.question, influence)
+
+    def evidence(self, values: Floats, std_error: Floats, one_cluster: bool) -> Evidence:
+        """Also find where the curve is flat, and what exact limits it can have there."""
+        fit = self.labelled.fit
+        return weigh_curve_evidence(fit, self.question, values, std_error, one_cluster)

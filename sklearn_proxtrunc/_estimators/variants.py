@@ -1,0 +1,68 @@
+"""Variations on a judged fit: the same rows under another assumption, bridge or weighting."""
+
+from dataclasses import replace
+
+from .._bridges.event_solver import event_solver
+from .._bridges.process import BridgeProcessRegressor
+from .._diagnostics.entry_check import adjust_for_entry
+from .._fits.base import Problem
+from .._fits.event_bridge import EventBridgeProblem
+from .._fits.product_limit import ProductLimitProblem
+from .._utils.typing import Floats, Positions
+from .judged_fit import JudgedFit
+
+
+def fit_variant(problem: Problem) -> JudgedFit:
+    """Fit a variation on a problem, with only the concerns that are its own."""
+    variant = JudgedFit(problem.solve_as_sampled(), [])
+    _, variant.fit_concerns = variant.judge.diagnose()
+    return variant
+
+
+def as_product_limit(judged: JudgedFit) -> JudgedFit:
+    """Fit product-limit to the same rows."""
+    return fit_variant(ProductLimitProblem(judged.sample))
+
+
+def as_default_event_bridge(judged: JudgedFit) -> JudgedFit | None:
+    """Fit PEB with its default bridge to the same rows and roles, if that has an influence."""
+    problem = judged.problem
+    censoring = problem.censoring
+    if censoring is not None and censoring.marginal.template.clock != "origin":
+        censoring = None  # PEB needs no weights for censoring after entry
+    if censoring is not None and censoring.has_model:
+        return None
+    solver = event_solver(BridgeProcessRegressor(), judged.sample.cohort, problem.columns)
+    return fit_variant(EventBridgeProblem(judged.sample, solver, censoring))
+
+
+def entry_adjusted(judged: JudgedFit, clusters: Positions | None) -> JudgedFit | None:
+    """Allow for the link that the entry check finds, if that check applies."""
+    link = judged.checks(clusters).link
+    if link is None:
+        return None
+    adjusted = JudgedFit(adjust_for_entry(judged.fit, link), judged.fit_concerns)
+    adjusted.judge = judged.judge
+    return adjusted
+
+
+def with_factor(judged: JudgedFit, factor: float) -> JudgedFit:
+    """Fit again under a sensitivity factor."""
+    if factor == 1:
+        return judged
+    return _refit(judged, judged.problem.with_factor(factor))
+
+
+def reweighted(judged: JudgedFit, multipliers: Floats) -> JudgedFit:
+    """Fit again, with each enrolled row's sampling weight multiplied by a number."""
+    cohort = judged.sample.enrolled
+    weight = cohort.weight * multipliers
+    problem = judged.problem.with_cohort(replace(cohort, weight=weight / weight.mean()))
+    return _refit(judged, problem)
+
+
+def _refit(judged: JudgedFit, problem: Problem) -> JudgedFit:
+    """Fit a variant that builds on a fit, and so shares its concerns."""
+    variant = fit_variant(problem)
+    variant.fit_concerns = judged.fit_concerns + variant.fit_concerns
+    return variant

@@ -1,1 +1,0 @@
-"""The public functions that go straight from estimators to a figure."""

@@ -1,0 +1,121 @@
+"""Choosing and reading the columns that a fit can describe in the population."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._engine.fitting import LabelledFit
+from .._engine.request import Request
+from .._estimators.interface import population_of
+from .._input.coding import CodedColumns, code_columns, column_name, join_columns
+from .._input.columns import RoleColumns
+from .._input.roles import Role, find_column, select_columns
+from .._input.table import Table
+from .._utils.typing import Positions
+from .._utils.validation import preview
+
+
+def refuse_naive(labelled: LabelledFit, purpose: str) -> None:
+    """Refuse the one estimator that counts censored exits as events."""
+    if not labelled.sample.censored:
+        raise TypeError(
+            f"NaiveEstimator ignores censoring, so it is no basis for {purpose}. Use PLEstimator."
+        )
+
+
+def read_columns(
+    request: Request,
+    labelled: LabelledFit,
+    argument: str,
+    selection: Role,
+    rows: Positions,
+    *,
+    covariates_only: bool,
+) -> CodedColumns:
+    """Code some of the columns that reach an estimator, in the user's own units where possible."""
+    reached = labelled.table
+    assert reached is not None
+    positions = choose_columns(
+        request, labelled, reached, argument, selection, covariates_only=covariates_only
+    )
+    if reached is request.table or not positions:
+        return code_columns(reached, positions, rows, declared_order=True)
+    parts = []
+    for position in positions:
+        table, place = _before_pipeline(request.table, reached, position, rows)
+        parts.append(code_columns(table, [place], rows, declared_order=True))
+    return join_columns(parts)
+
+
+def _before_pipeline(
+    given: Table, reached: Table, position: int, rows: Positions
+) -> tuple[Table, int]:
+    """Find a column in the user's table, if it kept its name and has no missing value there."""
+    name = reached.label(position)
+    if reached.names is None or name not in (given.names or []):
+        return reached, position
+    original = find_column("columns", name, given)
+    values, _ = given.column(original, rows)
+    if pd.isna(values).any():
+        return reached, position
+    return given, original
+
+
+def choose_columns(
+    request: Request,
+    labelled: LabelledFit,
+    table: Table,
+    argument: str,
+    selection: Role,
+    *,
+    covariates_only: bool,
+) -> list[int]:
+    """Resolve an argument to positions in `table`, and refuse any that the fit cannot describe.
+
+    None selects all that are allowed.
+    """
+    described = population_of(labelled.fit).described_roles
+    if described is None:
+        if selection is not None:
+            return select_columns(argument, selection, table)
+        everything = select_columns(argument, slice(None), table)
+        return [place for place in everything if table.label(place) not in request.design_columns]
+
+    columns = labelled.problem.columns
+    allowed = _with_roles(columns, ["covariates"] if covariates_only else described)
+    if selection is None:
+        return [find_column(argument, column, table) for column in allowed]
+    positions = select_columns(argument, selection, table)
+    for position in positions:
+        name = table.label(position)
+        if position not in allowed and name not in allowed:
+            reason = _why_not(name, columns, covariates_only)
+            usable = preview(list(map(column_name, allowed)), 12) or "none"
+            raise ValueError(f"`{argument}` names {name!r}, {reason} These can be used: {usable}.")
+    return positions
+
+
+def _with_roles(columns: RoleColumns, roles: Sequence[str]) -> list[str | int]:
+    """List the columns that have one of some roles, as their codings name them."""
+    return [column for role in roles for column in getattr(columns, role).coding.columns]
+
+
+def _why_not(name: str, columns: RoleColumns, covariates_only: bool) -> str:
+    """Say why a column is refused, and what to do about it."""
+    for role in ("event_proxies", "truncation_proxies"):
+        if name not in map(column_name, _with_roles(columns, [role])):
+            continue
+        if covariates_only:
+            return (
+                f"which is among the `{role}`, and only `covariates` can be used here. Make it a "
+                "covariate, or leave it out."
+            )
+        other = "PQBEstimator" if role == "event_proxies" else "PEBEstimator"
+        return (
+            f"which is among the `{role}`. This estimator cannot estimate the population's mean of "
+            f"such a proxy. {other} can describe it, or you can make it a covariate."
+        )
+    return (
+        "which has no role, so the estimator cannot tell how the people who were missed differ in "
+        "it. Add it to the estimator's `covariates`."
+    )

@@ -1,0 +1,175 @@
+"""A Cox model's coefficients, as a statistic of one fit."""
+
+import functools
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._diagnostics.tails import tail_concerns
+from .._engine.fitting import LabelledFit
+from .._engine.request import Request
+from .._engine.resampling import Job
+from .._engine.statistic import Derivative, Statistic
+from .._estimands.question import TermQuestion
+from .._estimators.interface import Fit
+from .._utils.concerns import Concern, PositivityWarning
+from .._utils.typing import Floats
+from .._utils.validation import preview
+from .cox_model import CoxModel, modelled_sample
+from .cox_solver import CoxSolver, Equation, Solution
+from .cross_check import second_opinion
+from .life_table import cell_concerns
+from .predictors import scarce_level_concerns
+
+_NO_EFFECT = 1e-9  # a log hazard ratio this small, for one SD, is round-off
+
+
+class CoxStatistic(Statistic):
+    """The log hazard ratios.
+
+    With `with_drift`, they are followed by each one's score for a change over time, which the test
+    of proportional hazards takes.
+    """
+
+    question: TermQuestion
+
+    def __init__(self, labelled: LabelledFit, model: CoxModel, *, with_drift: bool = False) -> None:
+        coding = model.coded.coding
+        names = coding.names
+        if with_drift:
+            names += tuple(f"{name} over time" for name in names)
+        references = tuple(reference for _, reference in coding.sources())
+        question = TermQuestion(
+            "Log hazard ratio", names, model.horizon, model.cause, references=references
+        )
+        super().__init__(labelled, question)
+        self.model = model
+        self._with_drift = with_drift
+        self.solver = CoxSolver(model, modelled_sample(labelled), labelled.fit)
+        self.sample = self.solver.sample
+        self.solution = self.solver.solve(labelled.fit)
+
+        # The partial likelihood's other coefficients survive such trouble, but a table's may not.
+        if self.solution.trouble is not None and model.route is not None:
+            raise ValueError(self.solution.trouble)
+        if model.route == "predictions":
+            self._refuse_ignored_terms()
+
+    def _refuse_ignored_terms(self) -> None:
+        """Refuse a hazard ratio that is 1 only because the learner pays its column no heed."""
+        ignored = np.abs(self.solution.coef) < _NO_EFFECT
+        if ignored.any():
+            names = np.array(self.model.coded.coding.names)[ignored].tolist()
+            raise ValueError(
+                f"The bridge learner predicts the same hazard whatever the value of "
+                f"{preview(names)}, so its life table can show no hazard ratio. Use a learner that "
+                "models the covariates, such as SieveBridgeRegressor()."
+            )
+
+    def values(self) -> Floats:
+        """Return the coefficients in the units of the user's columns."""
+        return _values(self.solver, self.solution, self._with_drift)
+
+    def job(self) -> Job:
+        """Solve the model anew, on each replicate's own life table."""
+        must_converge = self.solution.trouble is None
+        recipe = functools.partial(_replicate, self.solver, self._with_drift, must_converge)
+        return self.labelled.job(recipe, self.n_points, takes_batches=False)
+
+    def why_no_influence(self) -> str | None:
+        """Add that predictions are not differentiated."""
+        obstacle = super().why_no_influence()
+        if obstacle is None and self.model.route == "predictions":
+            return "life_table='predictions'"
+        return obstacle
+
+    def derivative(self) -> Derivative:
+        """Divide each row's score by the information."""
+        equation = self.solution.equation
+        coef = self.solution.coef
+        information = equation.information(coef, np.ones(len(equation.events_by_step)))
+        on_coef = equation.scores(coef) @ np.linalg.pinv(information, rcond=0)
+        influence = self.sample.for_enrolled(on_coef * self.solver.scale)
+
+        doubts = self._usual_doubts()
+        horizons = self.question.horizons(coef)[: len(coef)]
+        tails = tail_concerns(self.labelled.fit, self.question, horizons, influence)
+        for own, tail in zip(doubts, tails, strict=True):
+            own += tail
+        if not self._with_drift:
+            return Derivative(influence, doubts)
+
+        # Taking out the coefficients' own influence allows for their having been fitted.
+        passed = _share_passed(equation)
+        on_drift = equation.scores(coef, passed) - on_coef @ equation.information(coef, passed)
+        return Derivative(np.hstack([influence, self.sample.for_enrolled(on_drift)]), doubts)
+
+    def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
+        """Set hazard ratios from predictions against those from the influence."""
+        concerns = super().cross_check(request, std_error)
+        if self.model.route != "predictions":
+            return concerns
+        n_terms = len(self.solution.coef)
+        coef = self.values()[:n_terms]
+        pose = functools.partial(CoxStatistic, model=self.model._replace(route="influence"))
+        units = 1 / self.solver.scale
+        opinion = second_opinion(request, self.labelled, pose, coef, std_error[:n_terms], units)
+        if opinion is None:
+            return concerns
+        for term in np.flatnonzero(opinion.differs).tolist():
+            quantity = f"log hazard ratio of {self.question.names[term]!r}"
+            concerns[term].append(opinion.concern(quantity, coef[term], opinion.values[term]))
+        return concerns
+
+    def curve_concerns(self, request: Request) -> list[Concern]:
+        """Return the concerns that touch the model's curves, but not its hazard ratios."""
+        if self.model.route is not None:
+            return []
+        # Thin risk sets set the level of a curve, but do no harm to the partial likelihood.
+        of_fit = self.labelled.shared_concerns(request)
+        return [concern for concern in of_fit if concern.category is PositivityWarning]
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Add the concerns about the predictors, the life table and the solution."""
+        harmless = self.curve_concerns(request)
+        concerns = [one for one in super().shared_concerns(request) if one not in harmless]
+        concerns += self.model.coded.concerns
+        if self.model.cause is not None:
+            concerns += self.sample.causes.concerns()
+        if self.model.route is not None:
+            concerns += cell_concerns(self.labelled.judged, self.solver.ends)
+        concerns += scarce_level_concerns(self.solver.events_by_level)
+        if self.solution.trouble is not None:
+            concerns.append(Concern(ConvergenceWarning, self.solution.trouble))
+
+        n_terms = len(self.solution.coef)
+        design_df = request.design.degrees_of_freedom(self.labelled.rows)
+        if n_terms > design_df:
+            message = (
+                f"The model has {n_terms} terms, and the design only {design_df:g} degrees of "
+                "freedom, so its standard errors are not reliable. Use fewer predictors."
+            )
+            concerns.append(Concern(UserWarning, message))
+        return concerns
+
+
+def _replicate(solver: CoxSolver, with_drift: bool, must_converge: bool, fit: Fit) -> Floats:
+    solution = solver.solve(fit)
+    if must_converge and solution.trouble is not None:
+        raise ValueError(solution.trouble)
+    return _values(solver, solution, with_drift)[:, None]
+
+
+def _values(solver: CoxSolver, solution: Solution, with_drift: bool) -> Floats:
+    coef = solution.coef * solver.scale
+    if not with_drift:
+        return coef
+    equation = solution.equation
+    drift = equation.scores(solution.coef, _share_passed(equation)).sum(axis=0)
+    return np.append(coef, drift)
+
+
+def _share_passed(equation: Equation) -> Floats:
+    """Return the share of the events that have passed at each step, less a half."""
+    events = equation.events_by_step
+    return (np.cumsum(events) - events / 2) / events.sum() - 0.5

@@ -1,0 +1,45 @@
+"""Opening pickles of format 3, which release 0.3.0 wrote."""
+
+from typing import Any
+
+from .._utils.typing import State
+
+_NEW_REGRESSOR_SETTINGS = {
+    "life_table": None,
+    "refit": None,
+    "n_replicates": 200,
+    "n_jobs": None,
+    "random_state": None,
+}
+
+
+def upgrade_format_3(kind: type, old: State) -> State:
+    """Turn an object's state in format 3 into its state in format 4."""
+    state = dict(old)
+    bases = {base.__name__ for base in kind.__mro__}
+    if "PopulationCoxRegressor" in bases:
+        return _regressor(state)
+    if "SensitivityResult" in bases:
+        series = next(iter(state["_series"].values()))
+        terms = state.pop("_terms")
+        state["_targets"] = {key: _target(own, series["question"]) for key, own in terms.items()}
+    return state
+
+
+def _regressor(state: State) -> State:
+    state = _NEW_REGRESSOR_SETTINGS | state
+    if "coef_" in state:
+        # A model with a bridge always took the influence, and its title names the estimator.
+        usual = state["_title"].startswith(("By PL ", "By KM "))
+        state["life_table_"] = None if usual else "influence"
+        state["n_refits_"] = 0
+    return state
+
+
+def _target(terms: list[tuple[Any, ...]], estimand: Any) -> State:
+    """Turn one fit, or the two of a difference, into a target."""
+    parts = []
+    for place, (_, judged, varied, rows) in enumerate(terms):
+        fit = {"name": None, "labels": {"group": str(place)}, "judged": judged, "rows": rows}
+        parts.append({"fit": fit, "asked": estimand, "varied": varied})
+    return {"parts": parts, "standard": None, "other_groups": []}
