@@ -197,6 +197,10 @@ class ProductLimitRatio(BaseEstimator):
         return self.top_ / self.levels_[np.searchsorted(self.times_, times, "right")]
 
 
+class OwnAdditiveBridge(pt.BridgeProcessRegressor):
+    """The default bridge as a user's own learner: a subclass is called through the contract."""
+
+
 class Fragile(TrueBridge):
     """Fails in the replicates that give the first row more than `limit` times the mean weight."""
 

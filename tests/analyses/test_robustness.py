@@ -172,7 +172,21 @@ def test_a_bridge_with_no_influence_is_refitted(cohort):
     cox = pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor())
     result = pt.robustness(cox, cohort.X, cohort.y, AT_ONE, n_replicates=8, random_state=0)
     assert "8 replicates, each refitted" in text(result)
-    assert (np.diff(result.summary()[LIMITS]) > 0).all()
+    table = by_variant(result)
+    variants = {"fitted": cox, "product_limit": pt.PLEstimator()}
+    expected = pt.compare(variants, cohort.X, cohort.y, AT_ONE, n_replicates=8, random_state=0)
+    for variant in variants:
+        assert_close(table.loc[variant, LIMITS].astype(float), expected[variant].conf_int(), 1e-10)
+
+
+def test_thin_data_bring_product_limit_into_the_envelope():
+    # Follow-up is too short for weighting, and nothing else is amiss.
+    brief = make_cohort(3000, scenario="short_follow_up", random_state=0)
+    with pytest.warns(pt.PositivityWarning, match="too short"):
+        result = pt.robustness(make_estimator("PQB"), brief.X, brief.y, AT_ONE)
+    assert "product-limit's interval, as the correction rests on too few subjects" in text(result)
+    table = by_variant(result)
+    assert table.loc["envelope", "ci_upper"] == table.loc["product_limit", "ci_upper"]
 
 
 @ignore_diagnostics

@@ -54,6 +54,19 @@ def test_a_long_spell_of_raised_hazard_is_reported_first_with_its_length():
     )
 
 
+def test_the_advised_lag_adds_to_one_that_is_set_already():
+    rng = np.random.default_rng(0)
+    entry = rng.exponential(1, 6000)
+    # The hazard is 1 for the first half year after entry, and 0.4 from then on.
+    hazard = rng.exponential(size=len(entry))
+    y = outcome(entry, entry + np.where(hazard < 0.5, hazard, 2.5 * hazard - 0.75), entry >= 0)
+    advice = onset(pt.PLEstimator(entry_lag=0.25), None, y)["advice"]
+    lag, n_gone = re.search(r"entry_lag=([\d.]+), which leaves out ([\d,]+)", advice).groups()
+    assert_close(float(lag), 0.5, 0.1)
+    followed = y["time"] - y["entry"]
+    assert int(n_gone.replace(",", "")) == np.sum((followed > 0.25) & (followed <= float(lag)))
+
+
 def test_without_columns_it_is_coxs_score_test_given_entry(cohort):
     found = onset(pt.PLEstimator(), None, cohort.y)
     window = float(re.search(r"first ([\d.]+) after", found["finding"])[1])

@@ -65,7 +65,19 @@ def test_a_cohort_without_events_warns(name, estimand, refit, cohort):
             make_estimator(name), cohort.X, y, estimand, refit=refit, n_replicates=8
         )
     lower, upper = result.conf_int()
-    assert lower != upper
+    if estimand is AT_ONE:
+        assert 0.95 < lower < upper == 1
+    else:
+        assert np.isnan([lower, upper]).all()
+
+
+@pytest.mark.parametrize(("name", "expected"), [("PL", [4, 5]), ("KM", [7, 5])])
+def test_late_entrants_are_at_risk_only_once_they_have_entered(name, expected):
+    y = outcome([0, 0, 0, 0, 0, 3, 3, 3] * 2, [1, 2.5, 2.8, 6, 7, 5, 8, 9] * 2, np.ones(16))
+    at = pt.SurvivalProbability([2, 4])
+    with recorded():
+        groups = pt.compare_groups(make_estimator(name), None, y, at, by=np.repeat(["a", "b"], 8))
+    assert groups["a"].summary()["n_at_risk"].tolist() == expected
 
 
 def test_the_ends_of_a_curve_get_exact_limits_and_only_its_origin_is_certain():

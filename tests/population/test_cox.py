@@ -7,10 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import brentq
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import check_random_state
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
@@ -27,6 +29,7 @@ from ..helpers import (
     outcome,
     random_weights,
     read_real,
+    recorded,
 )
 
 WITH_X = ROLES | {"covariates": ["x", "z"]}
@@ -162,6 +165,52 @@ def test_the_test_of_proportional_hazards_finds_a_drift_and_only_that(bridged):
         < 0.01
         < cox.test_proportional("steady").pvalue
     )
+
+
+def test_the_test_of_proportional_hazards_allows_for_the_fitted_coefficient():
+    rng = np.random.default_rng(0)
+    # A strong effect leaves little spread in x among those at risk late, so the allowance is large.
+    x = rng.exponential(size=80)
+    time = rng.exponential(np.exp(-1.5 * x))
+    passed = (np.argsort(np.argsort(time)) + 0.5) / 80 - 0.5
+
+    def residuals(coef, weight):
+        risk = (time >= time[:, None]) * weight * np.exp(coef * x)
+        return weight * (x - risk @ x / risk.sum(axis=1))
+
+    def drift(weight):
+        coef = brentq(lambda value: residuals(value, weight).sum(), 0, 5, xtol=1e-14)
+        return passed @ residuals(coef, weight)
+
+    score = drift(np.ones(80))
+    influence = [(drift(1 + 1e-6 * row) - score) / 1e-6 for row in np.eye(80)]
+    test = Cox().fit(x[:, None], outcome(0, time, time > 0)).test_proportional()
+    assert test.statistic == pytest.approx(score**2 / np.square(influence).sum(), rel=1e-4)
+
+
+def test_a_subpopulation_in_one_cluster_has_ratios_but_no_intervals():
+    cohort = exposure()
+    clusters = np.arange(2000) % 20
+    design = {"sample_weight": clusters == 0, "clusters": clusters}
+    with pytest.warns(UserWarning, match="in one cluster"):
+        cox = Cox(predictors=["x", "z"]).fit(cohort.X, cohort.y, **design)
+    assert np.isfinite(cox.coef_).all()
+    assert cox.summary()[["std_error", "ci_lower", "pvalue"]].isna().all(axis=None)
+    assert np.isnan(cox.test_proportional().pvalue)
+    with pytest.warns(UserWarning, match="in one cluster"):
+        table = pt.describe_population(pt.PLEstimator(), cohort.X, cohort.y, **design)
+    assert table["std_error"].isna().all()
+
+
+def test_analyses_from_one_fit_leave_the_global_random_state_alone():
+    cohort = exposure()
+    data = make_estimator("PEB", WITH_X), cohort.X, cohort.y
+    before = pickle.dumps(check_random_state(None))
+    with recorded():
+        Cox(data[0]).fit(*data[1:])
+        pt.describe_population(*data)
+        pt.logrank_test(*data, by="x")
+    assert pickle.dumps(check_random_state(None)) == before
 
 
 def test_it_composes_and_is_stored():

@@ -73,6 +73,53 @@ class TestLogRank:
         assert 0.5 < test.pvalue / pt.logrank_test(PL, None, y, by=by).pvalue < 2
 
     @ignore_diagnostics
+    def test_a_group_counts_by_its_weights_in_the_whole_cohort(self):
+        # The groups' hazards differ only early, and the heavy group is soon censored. So how much
+        # the later times count depends on the groups' weights.
+        rng = np.random.default_rng(0)
+        light = np.arange(2000) % 2 == 1
+        hazard = rng.exponential(size=2000)
+        time = np.where(light, np.maximum(hazard / 2, hazard - 0.2), hazard)
+        lost = np.where(light, 1.0, np.minimum(rng.exponential(0.8, 2000), 1.0))
+        y = outcome(0, np.minimum(time, lost), time < lost)
+        weight = np.where(light, 0.02, 1)
+        peb = pt.PEBEstimator(covariates=[])
+        test = pt.logrank_test(peb, None, y, by=light, sample_weight=weight)
+
+        # This is equation (18) of the methods page. With no columns, PEB is Kaplan-Meier.
+        octiles = np.quantile(y["time"][y["event"]], np.arange(1, 8) / 8, method="lower")
+        edges = np.r_[0, octiles, 1]
+        at_risk = []
+        hazards = []
+        variances = []
+        for rows in (light, ~light):
+            fit = pt.PLEstimator().fit(None, y[rows])
+            at = pt.SurvivalProbability(edges)
+            survival = fit.estimate(at)
+            followed = np.minimum(y["time"][rows, None], edges)
+            at_risk.append(np.diff(weight[rows] @ followed) / np.diff(edges))
+            hazards.append(-2 * np.diff(survival) / (survival[1:] + survival[:-1]))
+            variances.append(np.square(np.diff(fit.influence(at) / survival)).sum(axis=0))
+        emphasis = at_risk[0] * at_risk[1] / sum(at_risk)
+        excess = emphasis @ (hazards[0] - hazards[1])
+        # The variance by hand leaves out two small terms: the cells' curvature, and lacking events.
+        assert test.statistic == pytest.approx(excess**2 / (emphasis**2 @ sum(variances)), rel=0.05)
+
+    @ignore_diagnostics
+    def test_a_group_in_one_cluster_has_no_p_value(self, cohort):
+        by = np.arange(800) < 200
+        clusters = np.where(by, -1, np.arange(800) // 10)
+        for estimator in (PL, make_estimator("PEB")):
+            with pytest.warns(UserWarning, match="Group 'True': All its subjects are in one"):
+                test = pt.logrank_test(estimator, cohort.X, cohort.y, by=by, clusters=clusters)
+            assert np.isnan(test.pvalue)
+
+    def test_too_few_replicates_for_its_groups_draw_a_warning(self, cohort):
+        by = np.arange(800) % 4
+        with pytest.warns(UserWarning, match="only 20 replicates.*30 or more"):
+            pt.logrank_test(PL, None, cohort.y, by=by, refit=True, n_replicates=20)
+
+    @ignore_diagnostics
     def test_the_order_of_the_groups_does_not_matter(self, cohort):
         by = np.digitize(cohort.X["z"], [0.4, 0.8])
         first, second = (
@@ -125,6 +172,21 @@ class TestStandardising:
         assert np.ptp(balance["before"]) > 0.25
         if target is not None:
             assert_close(groups[1].conf_int(), crude[1].conf_int(), 1e-12)
+
+    @ignore_diagnostics
+    def test_the_target_counts_each_group_by_its_size_before_truncation(self):
+        rng = np.random.default_rng(0)
+        late = np.arange(12_000) % 2 == 1
+        z = rng.random(12_000) + 0.15 * late
+        time = rng.exponential(size=12_000)
+        entry = np.maximum(rng.uniform(-0.5, 2, 12_000), 0) * late
+        seen = entry < time
+        X = pd.DataFrame({"z": z, "late": late})[seen]
+        y = outcome(entry[seen], time[seen], seen[seen])
+        peb = pt.PEBEstimator(covariates="z", max_steps=32)
+        target = pt.compare_groups(peb, X, y, AT_ONE, by="late", adjust="z").balance()["target"]
+        assert z.mean() - X["z"].mean() > 0.017
+        assert_close(target, z.mean(), 0.009)
 
     def test_with_product_limit_it_is_a_plain_tilt_and_has_that_tilts_derivative(self):
         cohort = exposed(400, 0, confounded=True)

@@ -7,6 +7,7 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -94,3 +95,12 @@ def test_a_file_from_a_newer_version_is_refused(monkeypatch, cohort):
         data = pickle.dumps(pt.PLEstimator().fit(None, cohort.y))
     with pytest.raises(ValueError, match="PLEstimator was stored by a newer version.*Upgrade"):
         pickle.loads(data)
+
+
+@pytest.mark.parametrize(
+    ("name", "life_table"), [("regression", "influence"), ("regression with no bridge", None)]
+)
+def test_an_older_regressor_gains_the_new_settings_and_can_be_fitted_again(name, life_table):
+    stored = pickle.loads(KINDS["0.3.0-fb279d1-kinds.pickle.gz"]["pickles"][name])
+    assert (stored.life_table_, stored.n_refits_) == (life_table, 0)
+    assert_close(clone(stored).fit(COHORT.X, COHORT.y).coef_, stored.coef_, 1e-7)

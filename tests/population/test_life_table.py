@@ -1,0 +1,244 @@
+"""The life table from predictions, and the four analyses that it opens to any learner."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import fsolve
+from sklearn.base import clone
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_cohort
+
+from ..helpers import (
+    AT_ONE,
+    ROLES,
+    OwnAdditiveBridge,
+    ProductLimitRatio,
+    assert_close,
+    exposed,
+    ignore_diagnostics,
+    make_estimator,
+    messages,
+    outcome,
+    random_weights,
+    recorded,
+)
+
+Cox = pt.PopulationCoxRegressor
+WITH_X = ROLES | {"covariates": ["x", "z"]}
+FEW = {"n_replicates": 6, "random_state": 0}
+COARSE = pt.BridgeProcessRegressor(max_steps=32)
+
+
+def cell_ends(y, horizon):
+    events = y["time"][y["event"] & (y["time"] <= horizon)]
+    return np.append(np.quantile(events, np.arange(1, 8) / 8, method="lower"), horizon)
+
+
+def solve_by_hand(surviving, columns, y, weight, ends):
+    """Solve equation (17) of the methods page, given each row's share at 0 and at each end."""
+    at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
+    events = surviving[:, :-1] - surviving[:, 1:]
+    starts = np.append(0, ends[:-1])
+    overlap = np.minimum(y["time"][:, None], ends) - np.maximum(y["entry"][:, None], starts)
+    cell_weights = weight @ overlap.clip(0) / (ends - starts) / at_risk.sum(axis=0)
+
+    def equation(coef):
+        risk = at_risk * np.exp(columns @ coef)[:, None]
+        means = risk.T @ columns / risk.sum(axis=0)[:, None]
+        return cell_weights @ (events.T @ columns - events.sum(axis=0)[:, None] * means)
+
+    return fsolve(equation, np.zeros(columns.shape[1]), xtol=1e-12)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("bridge", [None, OwnAdditiveBridge()])
+def test_pebs_hazard_ratios_follow_from_the_learners_public_predictions(bridge):
+    cohort = exposed(500, 0)
+    X, y = cohort.X, cohort.y
+    weight = random_weights(500)
+    ends = cell_ends(y, 2)
+    sides = {"X": X[["w2", "x", "z"]], "instruments": X[["w1", "x", "z"]]}
+    surviving = []
+    for horizon in [0, *ends]:
+        learner = pt.BridgeProcessRegressor().fit(
+            y=y, **sides, horizon=horizon, sample_weight=weight
+        )
+        surviving.append(weight * learner.predict(sides["X"], y["entry"]))
+    surviving = np.column_stack(surviving) / surviving[0].sum()
+
+    estimator = make_estimator("PEB", WITH_X, bridge=bridge)
+    cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(X, y, weight)
+    expected = solve_by_hand(surviving, X[["x", "z"]].to_numpy(), y, weight, ends)
+    assert_close(cox.coef_, expected, 1e-7)
+
+
+@ignore_diagnostics
+def test_without_censoring_pqbs_hazard_ratios_follow_from_its_weights():
+    cohort = exposed(500, 0)
+    y = outcome(cohort.y["entry"], cohort.y["time"], np.ones(500))
+    estimator = make_estimator("PQB", WITH_X)
+    ends = cell_ends(y, 2)
+    final = estimator.fit(cohort.X, y).weights_
+    surviving = final[:, None] * (y["time"][:, None] > np.append(0, ends))
+    cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(cohort.X, y)
+    expected = solve_by_hand(surviving, cohort.X[["x", "z"]].to_numpy(), y, np.ones(500), ends)
+    assert_close(cox.coef_, expected, 1e-7)
+
+
+def proportional_cohort(n_samples, ratio_of_x=0.5):
+    """Simulate hazards and entry that depend on x and z alone, and censoring that depends on z."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(2, size=2 * n_samples), "z": rng.random(2 * n_samples)})
+    X["site"] = (rng.random(len(X)) < 0.3 + 0.4 * X["z"]).astype(int)
+    time = rng.exponential(2 * np.exp(-ratio_of_x * X["x"] - 0.8 * X["z"]))
+    entry = np.maximum(1 - rng.exponential(np.exp(-0.7 * X["x"])), 0)
+    lost = entry + rng.exponential(6 * np.exp(-X["z"]))
+    seen = np.flatnonzero(entry < time)[:n_samples]
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time <= lost)[seen])
+    return X.iloc[seen], y
+
+
+def censoring_model(clock):
+    return pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates="z", clock=clock)
+
+
+WITHOUT_INFLUENCE = {
+    "PEB, own learner": pt.PEBEstimator(bridge=OwnAdditiveBridge(max_steps=32)),
+    "PEB, Cox bridge": pt.PEBEstimator(bridge=pt.CoxBridgeRegressor()),
+    "PQB, own learner": pt.PQBEstimator(bridge=OwnAdditiveBridge(max_steps=32)),
+    "PQB, censoring model": pt.PQBEstimator(bridge=COARSE, censoring=censoring_model("entry")),
+    "IPQW, Cox bridge": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
+}
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("name", WITHOUT_INFLUENCE)
+def test_the_four_analyses_find_the_truth_with_no_influence_and_say_that_they_refit(name):
+    X, y = proportional_cohort(4000)
+    estimator = clone(WITHOUT_INFLUENCE[name]).set_params(covariates=["x", "z"])
+    # Each tolerance is about three standard errors.
+    table = pt.describe_population(estimator, X, y, columns="x", **FEW)
+    assert_close(table["population"], 0.5, 0.035)
+    assert table["sample"][0] < 0.43
+    assert table["n_refits"][0] == 6
+
+    cox = Cox(estimator, horizon=1.5, **FEW).fit(X, y)
+    assert_close(cox.coef_[0], 0.5, 0.15)
+    assert (cox.life_table_, cox.n_refits_) == ("predictions", 6)
+    assert cox.summary()["n_refits"].tolist() == [6, 6]
+    assert "from 6 refits" in cox.plot().title
+
+    test = pt.logrank_test(estimator, X, y, by="x", **FEW)
+    assert test.pvalue < 1e-4
+    assert "from 6 refitted replicates" in repr(test)
+
+    # The sites differ only in z.
+    groups = pt.compare_groups(estimator, X, y, AT_ONE, by="site", adjust="z", **FEW)
+    assert groups.refit
+    assert_close(groups.balance()["after"], 0.5, 0.02)
+    assert_close(groups.difference(1, 0).estimate, 0, 0.06)
+
+
+@ignore_diagnostics
+def test_peb_with_a_model_of_censoring_before_entry_describes_those_it_lost():
+    rng = np.random.default_rng(0)
+    z = rng.integers(2, size=9000)
+    entry = np.maximum(rng.uniform(-0.5, 1, len(z)), 0)
+    time = rng.exponential(2 * np.exp(-0.5 * z))
+    lost = rng.exponential(np.where(z, 1, 10))
+    seen = entry < np.minimum(time, lost)
+    X = pd.DataFrame({"z": z[seen]})
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time <= lost)[seen])
+    plain = pt.PEBEstimator(covariates="z", bridge=COARSE)
+    modelled = clone(plain).set_params(censoring=censoring_model("origin"))
+    assert pt.describe_population(plain, X, y)["population"][0] < 0.46
+    assert_close(pt.describe_population(modelled, X, y, **FEW)["population"], 0.5, 0.02)
+    assert_close(Cox(modelled, horizon=1.5, **FEW).fit(X, y).coef_, 0.5, 0.13)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        make_estimator("PEB", bridge=OwnAdditiveBridge(max_steps=32)),
+        make_estimator("PQB", bridge=OwnAdditiveBridge(max_steps=32)),
+        pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor()),
+    ],
+)
+def test_predictions_tell_the_causes_apart(estimator):
+    # The first cause has nothing to do with z, and the second has the hazard 0.3 + 0.2 z.
+    cohort = make_cohort(20_000, scenario="competing_risks", random_state=0)
+    for cause, truth in {1: 0.0, 2: 0.46}.items():
+        cox = Cox(estimator, cause=cause, horizon=2, n_replicates=2, random_state=0)
+        assert_close(cox.fit(cohort.X, cohort.y).coef_, truth, 0.15)
+
+
+def test_a_replicate_by_predictions_is_a_plain_fit_under_its_weights():
+    cohort = exposed(600, 0)
+    model = {"horizon": 2, "life_table": "predictions"}
+    estimator = make_estimator("PEB", WITH_X)
+    with recorded():
+        result = pt.bootstrap(estimator, cohort.X, cohort.y, pt.HazardRatio(**model), **FEW)
+        cox = Cox(estimator, **model, **FEW).fit(cohort.X, cohort.y, result.replicate_weights(3))
+    assert_close(np.log(result.replicates[3]), cox.coef_, 1e-8)
+
+
+@ignore_diagnostics
+def test_a_learner_that_ignores_the_predictors_gives_no_ratio_of_one(cohort):
+    estimator = pt.PEBEstimator(covariates="z", bridge=ProductLimitRatio())
+    with pytest.raises(ValueError, match="predicts the same hazard whatever the value of 'z'"):
+        Cox(estimator, **FEW).fit(cohort.X, cohort.y)
+
+
+def test_a_cox_bridge_cannot_test_its_own_assumption():
+    X, y = proportional_cohort(500)
+    cox = Cox(pt.PEBEstimator(covariates="x", bridge=pt.CoxBridgeRegressor()), **FEW).fit(X, y)
+    with pytest.raises(ValueError, match="proportional hazards whatever the data show"):
+        cox.test_proportional()
+
+
+class TestCrossCheck:
+    """In `exposure`, x changes how far the hidden factor delays entry. PQB's bridge misses that."""
+
+    cohort = make_cohort(20_000, scenario="exposure", random_state=0)
+    truth = cohort.true_log_hazard_ratios(["x", "z"], 2)[0]
+
+    def fit(self, estimator, X=None, **options):
+        with recorded() as caught:
+            cox = Cox(estimator, predictors=["x", "z"], horizon=2, **FEW, **options)
+            cox.fit(self.cohort.X if X is None else X, self.cohort.y)
+        return abs(cox.coef_[0] - self.truth), messages(caught)
+
+    def test_biased_predictions_are_flagged_and_the_advice_mends_them(self):
+        estimator = make_estimator("PQB", WITH_X, bridge=COARSE)
+        error, said = self.fit(estimator, life_table="predictions")
+        assert error > 0.12
+        assert "hazard ratio of 'x' is" in said
+        assert "hazard ratio of 'z'" not in said
+        assert "Use life_table='influence'" in said
+        error, _ = self.fit(estimator, life_table="influence")
+        assert error < 0.07
+
+    def test_a_learner_with_no_influence_is_set_against_the_default_event_bridge(self):
+        estimator = make_estimator("PQB", WITH_X, bridge=OwnAdditiveBridge(max_steps=32))
+        _, said = self.fit(estimator)
+        assert "by the influence of PEBEstimator's default bridge" in said
+        with recorded() as caught:
+            pt.describe_population(estimator, self.cohort.X, self.cohort.y, **FEW)
+        assert "population's mean of 'x' is" in messages(caught)
+        assert "'w2'" not in messages(caught)
+
+        X = self.cohort.X.eval("x_w1 = x * w1\nx_w2 = x * w2")
+        estimator.set_params(truncation_proxies=["w1", "x_w1"], event_proxies=["w2", "x_w2"])
+        error, said = self.fit(estimator, X)
+        assert error < 0.07
+        assert "bridge's predictions" not in said
+
+    def test_sound_predictions_are_not_flagged(self):
+        error, said = self.fit(
+            make_estimator("PEB", WITH_X, bridge=COARSE), life_table="predictions"
+        )
+        assert error < 0.07
+        assert not said
