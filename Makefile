@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint docs dist
+.PHONY: demo test test-lowest test-plain-numba lint docs dist
 
 demo: .venv/has-plot
 	@echo "The first run compiles the numerical code, which takes 10 to 15 seconds."
@@ -17,6 +17,10 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install -q -e ".[test]" \
 		$$(sed -nE 's/^    "([a-z-]+)>=([0-9.]+)(,<[0-9.]+)?",$$/\1==\2/p' pyproject.toml)
 	.venv-lowest/bin/python -m pytest -q -n 2
+
+# numba's own pipeline, to which the kernels fall back, with a cache of its own.
+test-plain-numba: .venv/has-test
+	SKLEARN_PROXTRUNC_PLAIN_NUMBA=1 NUMBA_CACHE_DIR=$(CURDIR)/build/plain-numba $(BIN)/python -m pytest -q -n 2
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -10,8 +10,10 @@ from .._results.bootstrap import BootstrapResult
 from .._targets.posing import pose_targets, read_estimand
 from .._targets.target import estimate_targets
 from .._utils.parallel import RandomState
+from .._utils.warn import warns_once
 
 
+@warns_once
 def bootstrap(
     estimator: Any,
     X: Any,

@@ -12,6 +12,7 @@ from .._engine.request import Request
 from .._estimators.interface import JudgedFit
 from .._results.assumptions import AssumptionResult
 from .._utils.concerns import AssumptionWarning
+from .._utils.warn import warns_once
 
 _CAVEAT = (
     "Passing proves nothing: these checks see only some failures, and miss most in a small "
@@ -19,6 +20,7 @@ _CAVEAT = (
 )
 
 
+@warns_once
 def check_assumptions(
     estimator: Any,
     X: Any,

@@ -12,10 +12,11 @@ from .._estimands.column_estimands import AnyEstimand
 from .._results.comparison import ComparisonResult
 from .._targets.posing import pose_targets, read_estimand
 from .._targets.target import estimate_targets
-from .._utils.concerns import warn
 from .._utils.parallel import RandomState
+from .._utils.warn import warn, warns_once
 
 
+@warns_once
 def compare(
     estimators: Mapping[str, Any],
     X: Any,

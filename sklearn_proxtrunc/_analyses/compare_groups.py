@@ -14,8 +14,10 @@ from .._results.comparison import ComparisonResult
 from .._targets.posing import read_estimand, targets_of
 from .._targets.target import estimate_targets
 from .._utils.parallel import RandomState
+from .._utils.warn import warns_once
 
 
+@warns_once
 def compare_groups(
     estimator: Any,
     X: Any,

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._input.cohort import read_cohort
 from .._models.concordance import weigh_below
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions
+from .._utils.warn import warn
 
 
 class KendallResult(NamedTuple):

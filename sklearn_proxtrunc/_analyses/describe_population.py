@@ -15,8 +15,10 @@ from .._input.roles import Role
 from .._population.columns import read_columns, refuse_naive
 from .._population.means import Means
 from .._utils.parallel import RandomState
+from .._utils.warn import warns_once
 
 
+@warns_once
 def describe_population(
     estimator: Any,
     X: Any,

@@ -9,8 +9,10 @@ from .._engine.request import Request
 from .._population.logrank import run_logrank
 from .._utils.parallel import RandomState
 from .._utils.wald import WaldResult
+from .._utils.warn import warns_once
 
 
+@warns_once
 def logrank_test(
     estimator: Any,
     X: Any,

@@ -17,10 +17,12 @@ from .._engine.request import Request
 from .._estimators.interface import CoefficientPath, Fit, coefficient_path_of
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats, Positions
+from .._utils.warn import warns_once
 
 _N_TIMES = 60
 
 
+@warns_once
 def plot_bridge(
     estimator: Any,
     X: Any,

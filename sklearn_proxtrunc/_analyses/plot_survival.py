@@ -19,16 +19,19 @@ from .._input.roles import Role
 from .._population.logrank import run_logrank
 from .._population.standardise import read_standard, standardise_groups
 from .._results.base import Curves
-from .._utils.concerns import warn
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
 from .._utils.validation import describe_pvalue
+from .._utils.warn import warn, warns_once
 
 _MAX_EVENT_TIMES = 50
 _N_GRID_TIMES = 33  # the origin, which costs nothing, and four groups of lanes
 _MIN_AT_RISK = 10
+_MAX_STEPS = 1000  # of a product-limit curve; no figure can show more
+_MAX_INFLUENCE_CELLS = 10_000_000
 
 
+@warns_once
 def plot_survival(
     estimators: Any,
     X: Any,
@@ -65,7 +68,8 @@ def plot_survival(
         The outcome; see :func:`make_outcome`.
     times : array-like, default=None
         Where to estimate. None runs from the first entry, or `start_time`, until ten of each
-        group are left: at every event if there are at most 50, or else on a grid.
+        group are left. Product-limit gets a step at every event, up to 1,000. A bridge is solved at
+        every event if there are at most 50, and otherwise on a grid.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
     adjust : str or list of str, default=None
@@ -153,7 +157,9 @@ def plot_survival(
     statistics = []
     for labelled in fits:
         if times is None:
-            points = _curve_times([other for other in fits if other.rows is labelled.rows])
+            points = _curve_times(
+                labelled, [other for other in fits if other.rows is labelled.rows]
+            )
             points = labelled.fit.cheap_times(points)
         else:
             points = np.ravel(times)
@@ -176,13 +182,21 @@ def _logrank_pvalue(request: Request, estimator: Any, fits: list[LabelledFit]) -
     return result.test.pvalue
 
 
-def _curve_times(fits: list[LabelledFit]) -> Floats:
+def _curve_times(drawn: LabelledFit, fits: list[LabelledFit]) -> Floats:
     """Run from the earliest origin for as long as one group's fits all have some subjects left."""
     samples = [labelled.sample for labelled in fits]
     exits = [np.sort(sample.cohort.time) for sample in samples]
     end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
     origin = min(sample.origin for sample in samples)
     events = np.unique(np.concatenate([s.cohort.time[s.cohort.event] for s in samples]))
-    if np.count_nonzero(events <= end) <= _MAX_EVENT_TIMES:
-        return np.unique([origin, *events[events <= end], end])
+    events = events[events <= end]
+    if drawn.problem.is_product_limit:
+        # Each point takes a column of the influence, so a huge cohort shows only some of its steps.
+        n_rows = max(len(sample.enrolled) for sample in samples)
+        n_shown = np.clip(_MAX_INFLUENCE_CELLS // n_rows, _N_GRID_TIMES, _MAX_STEPS)
+        if len(events) > n_shown:
+            events = np.quantile(events, np.linspace(0, 1, n_shown), method="lower")
+        return np.unique([origin, *events, end])
+    if len(events) <= _MAX_EVENT_TIMES:
+        return np.unique([origin, *events, end])
     return np.linspace(origin, end, _N_GRID_TIMES)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
-from sksurv.functions import StepFunction
 
 from .._displays.forest import ForestDisplay, term_labels
 from .._engine.estimates import Estimates
@@ -19,19 +18,25 @@ from .._engine.limits import check_level, critical_value, wald_limits
 from .._engine.request import Request
 from .._estimands.column_estimands import HazardRatio
 from .._estimators.interface import PLEstimator, Sample, population_of
+from .._input.alignment import alignment_concerns
 from .._input.coding import Coding
 from .._input.cohort import read_cohort
-from .._input.features import check_features, record_features
+from .._input.features import check_features, read_by_selector, record_features
 from .._input.labels import find_label
+from .._input.outcome import read_numbers, round_off
 from .._input.roles import Role
 from .._models.concordance import concordance
+from .._models.relative_risks import MAX_LOG_RISK
 from .._population.cox_model import counted_events, settle_models
 from .._population.cox_statistic import CoxStatistic
+from .._population.shared_baseline import proportional_curves
 from .._storage.stored import Stored
-from .._utils.concerns import pack_concerns, unpack_concerns, warn
+from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns
 from .._utils.parallel import RandomState
 from .._utils.typing import Array, Floats, State
-from .._utils.wald import WaldResult, wald_test
+from .._utils.validation import check_table_size
+from .._utils.wald import WaldResult, no_test, wald_test
+from .._utils.warn import warn, warns_once
 
 
 class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
@@ -76,6 +81,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         The log hazard ratios, in the order of :meth:`summary`.
     covariance_ : ndarray of shape (n_terms, n_terms)
         Their robust covariance, which allows for the bridge and for the design.
+    feature_importances_ : ndarray of shape (n_features,)
+        The largest absolute coefficient of each column of ``X``, for selectors of features.
     horizon_ : float
         The time up to which the hazard was modelled.
     life_table_ : str or None
@@ -140,6 +147,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @warns_once
     def fit(
         self,
         X: Any,
@@ -197,9 +205,39 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             f"{len(statistic.sample.cohort):,} subjects, {n_events:,} events"
             f"{request.design.describe()}"
         )
+        warn(self._selector_concerns())
         if self.n_refits_:
             self._title += f"; intervals from {self.n_refits_} refits"
         return self
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """The largest absolute coefficient of each column of ``X``, or 0 if it is no predictor."""
+        check_is_fitted(self)
+        importances = np.zeros(self.n_features_in_)
+        np.maximum.at(importances, self._positions(), np.abs(self.coef_))
+        return importances
+
+    def _positions(self) -> list[int]:
+        """Find each term's column in ``X``."""
+        names = list(getattr(self, "feature_names_in_", []))
+        positions = []
+        for column, levels in zip(self._coding.columns, self._coding.levels, strict=True):
+            position = names.index(column) if isinstance(column, str) else column
+            positions += [position] * (1 if levels is None else len(levels) - 1)
+        return positions
+
+    def _selector_concerns(self) -> list[Concern]:
+        """Object if a selector of features is about to read `coef_` as one for each column."""
+        in_order = self._positions() == list(range(self.n_features_in_))
+        if in_order or not read_by_selector():
+            return []
+        message = (
+            "`coef_` follows the model's terms, and not the columns of X, so a selector that reads "
+            "it keeps the wrong columns. Give the selector "
+            "importance_getter='feature_importances_'."
+        )
+        return [Concern(UserWarning, message)]
 
     def _fit_estimator(self, request: Request) -> LabelledFit:
         estimator = PLEstimator() if self.estimator is None else self.estimator
@@ -225,7 +263,10 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         self._coding = model.coded.coding
         self._cause = model.cause
         self._design_df = series.df
+        self._warnings = list(map(category_names, series.concerns[:n_terms]))
 
+        # The scores are those of the whitened columns, and this turns them into the terms' own.
+        self._to_terms = np.linalg.inv(statistic.solver.whitened.loadings)
         self._drift: tuple[Floats, Floats] | None = None
         if not population_of(statistic.labelled.fit).assumes_proportional_hazards:
             self._drift = series.values[n_terms:], covariance[n_terms:, n_terms:]
@@ -240,7 +281,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         self.unique_times_ = np.unique([0.0, *times[first:], self.horizon_])
         passed = np.searchsorted(times, self.unique_times_, "right")
         self._hazard = (hazard[passed] - hazard[first]).clip(0)
-        self._centre = solver.centre
+        self._centre = solver.whitened.centre
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the hazard ratios.
@@ -256,7 +297,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             One row for each ``term``, with ``coef``, ``std_error``, ``hazard_ratio``, ``ci_lower``,
             ``ci_upper`` and ``pvalue``. A number's ratio is for one unit, and a level's is against
             its ``reference``. With clusters or strata, limits and p-values come from t. If
-            they come from refits, ``n_refits`` counts those.
+            they come from refits, ``n_refits`` counts those. ``warning`` names the warnings that
+            touch a term, and a coefficient that runs away has no interval.
         """
         check_is_fitted(self)
         check_level(level)
@@ -279,6 +321,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
                 "ci_upper": upper,
                 "pvalue": pvalues,
                 "reference": [reference for _, reference in self._coding.sources()],
+                "warning": self._warnings,
             }
         )
         if self.n_refits_:
@@ -336,7 +379,11 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             name += f" for {predictor}"
             tested = np.flatnonzero(np.array(columns) == predictor)
         scores, covariance = self._drift
-        return wald_test(scores[tested], covariance[np.ix_(tested, tested)], self._design_df, name)
+        if np.isnan(np.diag(self.covariance_)[tested]).any():
+            return no_test(name)
+        # An orthonormal basis of the tested terms keeps nearly collinear ones apart.
+        basis, _ = np.linalg.qr(self._to_terms[:, tested])
+        return wald_test(scores @ basis, basis.T @ covariance @ basis, self._design_df, name)
 
     def _code(self, X: Any) -> Floats:
         check_is_fitted(self)
@@ -359,7 +406,9 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         # A matrix product could give equal rows different last digits, which would break ties.
         return (self._code(X) * self.coef_).sum(axis=1)
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
         """Predict each row's survival curve, from the estimator's `start_time` to `horizon_`.
 
         With `cause`, it is exp(-H) for that cause's hazard H. One less it is then not the risk of
@@ -370,22 +419,45 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         X : frame or array-like of shape (n_samples, n_features)
             The same columns as in `fit`; only the predictors are read.
         return_array : bool, default=False
-            Whether to return the probabilities at `unique_times_` instead of functions.
+            Whether to return the probabilities at `times` instead of functions.
+        times : array-like of shape (n_times,), default=None
+            Where to tabulate the curves. None is `unique_times_`, which in a large cohort makes a
+            very large array.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_unique_times)
+        ndarray of shape (n_samples,) or (n_samples, n_times)
             scikit-survival ``StepFunction`` objects, or the probabilities.
         """
         log_risk = (self._code(X) - self._centre) @ self.coef_
-        curves = np.exp(-np.outer(np.exp(log_risk.clip(max=300)), self._hazard))
+        risks = np.exp(log_risk.clip(max=MAX_LOG_RISK))
         warn(self._curve_concerns)
+        times, baseline = self._baseline_at(times)
         if return_array:
-            return curves
-        functions = np.empty(len(curves), dtype=object)
-        functions[:] = [StepFunction(self.unique_times_, curve) for curve in curves]
-        return functions
+            way_out = (
+                "Pass fewer `times`, or return_array=False for curves that share one baseline."
+            )
+            check_table_size(len(risks), len(times), way_out)
+            exponents = np.outer(-risks, baseline)
+            return np.exp(exponents, out=exponents)
+        times, first = np.unique(times, return_index=True)
+        return proportional_curves(times, baseline[first], risks)
 
+    def _baseline_at(self, times: ArrayLike | None) -> tuple[Floats, Floats]:
+        """Return some times, or all that are tabulated, with the cumulative hazard at each."""
+        if times is None:
+            return self.unique_times_, self._hazard
+        wanted = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
+        tolerance = round_off(self.unique_times_)
+        if not len(wanted) or wanted.max() > self.horizon_ + tolerance:
+            raise ValueError(
+                f"`times` must hold at least one time, and none past {self.horizon_:.15g}, which "
+                "is as far as the hazard was modelled."
+            )
+        passed = np.searchsorted(self.unique_times_, wanted + tolerance, "right")
+        return wanted, self._hazard[passed - 1]
+
+    @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Compute Harrell's concordance, over the pairs who were at risk together.
 
@@ -409,6 +481,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         risk = self.predict(X)
         cohort = read_cohort(y, sample_weight)
         cohort.check_length(len(risk))
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         warn(cohort.concerns)
         marked = counted_events(Sample(cohort, None), self._cause, np.inf)
         return concordance(cohort, marked, risk[cohort.rows])

@@ -16,8 +16,10 @@ from .._results.robustness import RobustnessResult
 from .._utils.concerns import PositivityWarning
 from .._utils.parallel import RandomState
 from .._utils.typing import Positions
+from .._utils.warn import warns_once
 
 
+@warns_once
 def robustness(
     estimator: Any,
     X: Any,

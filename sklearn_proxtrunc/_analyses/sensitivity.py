@@ -16,8 +16,10 @@ from .._targets.posing import pose_targets, read_estimand
 from .._targets.target import Part, estimate_targets
 from .._targets.tipping import MAX_FACTOR
 from .._utils.parallel import RandomState
+from .._utils.warn import warns_once
 
 
+@warns_once
 def sensitivity(
     estimator: Any,
     X: Any,

@@ -12,13 +12,14 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._censoring.follow_up import FollowUp
 from .._censoring.marginal import read_follow_up
+from .._input.alignment import alignment_concerns
 from .._input.cohort import Cohort, read_cohort
 from .._input.features import check_features, record_features
 from .._input.table import Table
 from .._storage.stored import Stored
-from .._utils.concerns import warn
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import check_number
+from .._utils.warn import warn
 from .columns import LOG_LIMIT, LogLinearProcess
 from .score import event_score, truncation_score
 
@@ -79,6 +80,7 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         self : object
             The fitted learner.
         """
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         cohort = read_cohort(y, sample_weight)
         sides = _read_sides(X, instruments, cohort)
         if horizon is None:
@@ -150,6 +152,7 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         check_features(self, X)
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         cohort = read_cohort(y, sample_weight)
         regressors, tests = _read_sides(X, instruments, cohort)
         bridge = functools.partial(self._predict, regressors)

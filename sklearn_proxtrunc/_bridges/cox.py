@@ -9,10 +9,11 @@ from .._censoring.follow_up import FollowUp
 from .._input.cohort import Cohort
 from .._models.cox import PartialLikelihood, efron_terms, hazard_jumps, maximise
 from .._models.risk_sets import event_risk_sets
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import check_count
+from .._utils.warn import warn
 from .base import BaseBridgeRegressor
 from .columns import LOG_LIMIT, LogLinearProcess, SweepColumns
 from .steps import MaxSteps, entry_steps, step_limit

@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._input.alignment import alignment_concerns
 from .._input.coding import CodedColumns, code_columns
 from .._input.cohort import Cohort, read_cohort
 from .._input.features import input_names, record_features
@@ -15,9 +16,10 @@ from .._input.outcome import FIELDS, read_outcome
 from .._input.roles import Role, select_columns
 from .._input.table import Table
 from .._storage.stored import Stored
-from .._utils.concerns import Concern, PositivityWarning, warn
+from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import check_number, check_option
+from .._utils.warn import warn
 from .fitting import CensoringFit, CensoringSetup
 from .follow_up import MAX_FLOORED_SHARE, FollowUp
 from .marginal import CLOCKS
@@ -108,6 +110,7 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         self : object
             The fitted transformer.
         """
+        warn(alignment_concerns({"X": X, "sample_weight": sample_weight}))
         cohort = read_cohort(X, sample_weight, "X")
         table = Table(X)
         setup = self._pose(table, cohort)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.typing import State
@@ -23,10 +23,21 @@ class Finding(NamedTuple):
     std_error: float
     pvalue: float
     column: int = 0
+    n_tested: int = 1  # the columns or windows that the p-value allows for
+
+    def _critical_value(self) -> float:
+        """Widen the interval for the choice of a column, so that it holds 1 just if p >= 0.05."""
+        if self.n_tested == 1 or self.z == 0:
+            return _Z
+        as_if_alone = -ndtri(self.pvalue / 2)
+        # Scheffé's value allows for every choice, so no more is ever needed.
+        most = float(np.sqrt(chdtri(self.n_tested, 0.05)))
+        least = _Z if self.z > _Z else 0.0
+        return float(np.clip(_Z * self.z / max(as_if_alone, 1e-9), least, most))
 
     def figures(self) -> dict[str, float]:
         """Return the hazard ratio with its 95% limits, and the p-value."""
-        margins = _Z * self.std_error * np.array([0, -1, 1])
+        margins = self._critical_value() * self.std_error * np.array([0, -1, 1])
         ratio, lower, upper = np.exp((self.log_hazard_ratio + margins).clip(-20, 20)).tolist()
         return {"hazard_ratio": ratio, "ci_lower": lower, "ci_upper": upper, "pvalue": self.pvalue}
 

@@ -41,8 +41,8 @@ def check_entry(fit: Fit, finding: Finding, link: EntryLink, explained_by: str |
         )
     else:
         advice = (
-            "Adjust for more covariates, or give proxies for what links the two to PEBEstimator "
-            "or PQBEstimator."
+            "Adjust for more covariates. If you have strong proxies for what links the two, give "
+            "them to PEBEstimator or PQBEstimator."
         )
     return Check("entry", finding, found, "flagged", f"{advice} {_LAST_RESORT}")
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._fits.base import Fit, Problem
 from .._fits.sample import Sample
-from .._utils.concerns import warnings_silenced
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
+from .._utils.warn import gathering
 
 _SHARES_OF_EVENTS = (0.25, 0.5, 0.75)
 
@@ -64,7 +64,7 @@ def move_between(fit: Fit, other: Fit) -> Move:
 def say_move(subject: str, fit: Fit, pose: Callable[[], Problem]) -> str:
     """Fit a mended problem, and say in a sentence what `subject` would do to survival."""
     try:
-        with warnings_silenced():
+        with gathering():
             move = move_between(fit, pose().solve_as_sampled())
     except (TypeError, ValueError):
         # The finding stands even if these data, or this learner, do not allow the other fit.

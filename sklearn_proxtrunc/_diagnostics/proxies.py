@@ -49,7 +49,8 @@ def judge_proxies(columns: RoleColumns, weight: Floats) -> tuple[dict[str, Any],
         "The truncation proxies and the event proxies are barely related once the covariates are "
         f"accounted for (F = {strength:.1f}; at least {_MIN_PROXY_STRENGTH:g} is wanted), so the "
         "estimate is noisy and keeps the bias from the hidden factor. Choose proxies of both kinds "
-        "that reflect the same factor, or move them to `covariates` and give up adjusting for it."
+        "that reflect the same factor. If there are none, report the envelope that `robustness` "
+        "gives, and say that the bias may remain."
     )
     return {"proxy_strength": strength}, [Concern(WeakProxyWarning, message, "weak proxies")]
 

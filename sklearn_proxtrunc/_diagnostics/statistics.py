@@ -64,9 +64,13 @@ def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
         return None
     errors = np.sqrt(np.diag(variance))
     best = usable[np.abs(total[usable] / errors[usable]).argmax()]
-    pvalue = wald_test(total[usable], variance[np.ix_(usable, usable)]).pvalue
+    test = wald_test(total[usable], variance[np.ix_(usable, usable)])
     return Finding(
-        total[best] / information[best], errors[best] / information[best], pvalue, int(best)
+        log_hazard_ratio=total[best] / information[best],
+        std_error=errors[best] / information[best],
+        pvalue=test.pvalue,
+        column=int(best),
+        n_tested=test.df,
     )
 
 
@@ -170,7 +174,8 @@ class Tester:
             return finding, window
         first, second = (by_unit for _, by_unit in found.values())
         correlation = float(first @ second / np.sqrt((first @ first) * (second @ second)))
-        return finding._replace(pvalue=pvalue_of_larger(finding.z, correlation)), window
+        pvalue = pvalue_of_larger(finding.z, correlation)
+        return finding._replace(pvalue=pvalue, n_tested=2), window
 
     def entry_given(self, covariates: Floats) -> Finding | None:
         """Test entry on a linear event bridge of some covariates alone."""

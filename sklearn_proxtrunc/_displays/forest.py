@@ -2,10 +2,13 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from .._utils.validation import decimals_for
-from .canvas import COLOURS, draw_title, make_axes
+from .canvas import COLOURS, WARNED, draw_legend, draw_title, make_axes
+
+_MIN_RATIO = 1e-3
 
 
 class ForestDisplay:
@@ -15,7 +18,7 @@ class ForestDisplay:
     ----------
     table : DataFrame
         The columns ``label``, ``estimate``, ``ci_lower`` and ``ci_upper``. If it has the column
-        ``muted``, those rows are grey.
+        ``muted``, those rows are grey. Rows with text in a column ``warning`` get hollow markers.
     label : str, default="Estimate"
         The text on the horizontal axis.
     title : str, default=""
@@ -58,12 +61,22 @@ class ForestDisplay:
         n_decimals = 2 if self.ratios else decimals_for(table["ci_upper"] - table["ci_lower"])
         for place, row in enumerate(table.itertuples()):
             colour = "grey" if getattr(row, "muted", False) else COLOURS[0]
+            face = "white" if getattr(row, "warning", "") else colour
+            has_interval = not np.isnan([row.ci_lower, row.ci_upper]).any()
+            # A ratio that has run away would squeeze all the others into one point.
+            if self.ratios and not has_interval and not _MIN_RATIO < row.estimate < 1 / _MIN_RATIO:
+                figures.append("not estimable")
+                continue
             ax.hlines(place, row.ci_lower, row.ci_upper, color=colour)
-            ax.plot(row.estimate, place, "s", color=colour)
-            estimate, lower, upper = (
-                f"{value:.{n_decimals}f}" for value in (row.estimate, row.ci_lower, row.ci_upper)
+            ax.plot(row.estimate, place, "s", color=colour, mfc=face)
+            style = f".{n_decimals}f"
+            interval = f"{row.ci_lower:{style}} to {row.ci_upper:{style}}"
+            figures.append(
+                f"{row.estimate:{style}} ({interval if has_interval else 'no interval'})"
             )
-            figures.append(f"{estimate} ({lower} to {upper})")
+        if "warning" in table and table["warning"].any():
+            ax.plot([], [], "s", color="grey", mfc="white", label=WARNED)
+            draw_legend(ax, fontsize="small", handletextpad=0)
 
         ax.set_yticks(range(len(table)), table["label"], parse_math=False)
         ax.set_ylim(len(table) - 0.5, -0.5)

@@ -73,12 +73,12 @@ class SurvivalDisplay:
         (ax,) = make_axes(ax)
         outcomes = self.y if isinstance(self.y, Mapping) else {None: self.y}
         cohorts = {name: read_cohort(y) for name, y in outcomes.items() if y is not None}
-        steps = _has_every_event(self.table, cohorts)
         colours = {}
         earlier = count_series(ax)
         for name, unordered, colour, _ in by_series(self.table, earlier):
             rows = unordered.sort_values("time")
             colours[name] = colour
+            steps = _has_every_event(rows, cohorts)
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
             ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, gid=SERIES, **style)
@@ -115,13 +115,13 @@ class SurvivalDisplay:
         return self
 
 
-def _has_every_event(table: pd.DataFrame, cohorts: Mapping[Any, Cohort]) -> bool:
-    """Say whether steps would be exact; where they would not, the points are joined instead."""
-    for group, cohort in cohorts.items():
-        times = table["time"]
-        if "group" in table and (table["group"] == group).any():
-            times = times[table["group"] == group]
+def _has_every_event(rows: pd.DataFrame, cohorts: Mapping[Any, Cohort]) -> bool:
+    """Say whether steps would be exact for one curve; if not, its points are joined instead."""
+    group = rows["group"].iloc[0] if "group" in rows else None
+    own = [cohorts[group]] if group in cohorts else list(cohorts.values())
+    times = rows["time"]
+    for cohort in own:
         shown = cohort.event & (cohort.time > times.min()) & (cohort.time < times.max())
         if not np.isin(cohort.time[shown], times).all():
             return False
-    return bool(cohorts)
+    return bool(own)

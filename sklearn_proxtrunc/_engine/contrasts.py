@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._estimands.question import TermQuestion
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats
 from .._utils.validation import count_of, distinct_texts, join_words, preview
 from .._utils.wald import WaldResult, no_test, wald_test
+from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import Evidence
 from .uncertainty import joint_covariance
@@ -125,6 +126,9 @@ def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
 def _pool(first: Evidence | None, second: Evidence | None) -> Evidence | None:
     if first is None or second is None:
         return None
+    of_cause = None
+    if first.n_events_of_cause is not None and second.n_events_of_cause is not None:
+        of_cause = first.n_events_of_cause + second.n_events_of_cause
     return Evidence(
         n_subjects=first.n_subjects + second.n_subjects,
         n_events=first.n_events + second.n_events,
@@ -132,6 +136,7 @@ def _pool(first: Evidence | None, second: Evidence | None) -> Evidence | None:
         n_events_so_far=first.n_events_so_far + second.n_events_so_far,
         blind=first.blind | second.blind,
         n_effective=np.full(len(first.blind), np.nan),
+        n_events_of_cause=of_cause,
     )
 
 

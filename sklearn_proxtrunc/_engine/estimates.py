@@ -10,9 +10,10 @@ from scipy.special import ndtr
 
 from .._estimands.inversion import Inversion
 from .._estimands.question import Question, unpack_question
-from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
+from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_option
+from .._utils.warn import warn
 from .evidence import Evidence, lacks_std_error
 from .limits import (
     METHODS,
@@ -182,6 +183,9 @@ class Estimates:
         if "group" in self.labels and self.evidence is not None:
             columns["n_subjects"] = self.evidence.n_subjects
             columns["n_events"] = self.evidence.n_events
+            if self.evidence.n_events_of_cause is not None:
+                columns["n_events"] = self.evidence.n_events_of_cause
+                columns["n_events_all_causes"] = self.evidence.n_events
             columns["n_at_risk"] = self.evidence.n_at_risk
         if np.isfinite(self.df):
             columns["df"] = int(self.df)

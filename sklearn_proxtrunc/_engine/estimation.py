@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimands.inversion import Inversion
-from .._estimators.interface import furthest_first, why_no_influence
-from .._utils.concerns import Concern, attribute, warn
+from .._estimators.interface import furthest_first
+from .._utils.concerns import Concern
 from .._utils.progress import progress
 from .._utils.typing import Floats
+from .._utils.warn import warn
 from .estimates import Estimates
-from .evidence import blind_concern, lacks_std_error
+from .evidence import lacks_std_error
 from .fitting import LabelledFit
 from .request import Request
 from .resampling import Job, check_replicates, run_replicates
@@ -91,7 +92,7 @@ def _estimate(request: Request, statistic: Statistic, *, one_fit: bool) -> Estim
         values = statistic.values()
         doubts = statistic.doubts_under_refits()
     shared = statistic.shared_concerns(request)
-    by_point = statistic.concerns_by_point(values)
+    by_point = statistic.concerns_by_point(request, values)
     sample = statistic.sample
     return Estimates(
         labels=labelled.labels,
@@ -157,13 +158,14 @@ def _refit_each(request: Request, jobs: Sequence[Job]) -> list[Refits]:
 def _weigh_evidence(request: Request, statistic: Statistic, series: Estimates) -> Estimates:
     """Add the counts behind a series, and the concerns that its standard errors reveal."""
     std_error = series.uncertainty.std_error
-    one_cluster = request.in_one_cluster(statistic.labelled.rows)
-    evidence = statistic.evidence(series.values, std_error, one_cluster)
+    evidence = statistic.evidence(request, series.values, std_error)
     disagreements = statistic.cross_check(request, std_error)
     concerns = [own + more for own, more in zip(series.concerns, disagreements, strict=True)]
-    if not one_cluster:  # which the design's own concern explains
+    if not request.in_one_cluster(
+        statistic.labelled.rows
+    ):  # which the design's own concern explains
         for point in np.flatnonzero(lacks_std_error(evidence, std_error)).tolist():
-            concerns[point] = [*concerns[point], blind_concern(series.question, evidence, point)]
+            concerns[point] += statistic.explain_blind(evidence, point)
     return replace(series, evidence=evidence, concerns=concerns)
 
 
@@ -185,7 +187,7 @@ def spread_of(
     """
     concerns = labelled.shared_concerns(request)
     refits = None
-    if _must_refit(request, why_no_influence(labelled.fit, n_points=1)):
+    if _must_refit(request, labelled.problem.why_no_influence()):
         (refits,) = _refit_each(request, [job])
         concerns += refits.concerns()
         std_error = refits.std_error
@@ -204,11 +206,11 @@ def raise_concerns(
     request: Request, fits: Sequence[LabelledFit], concerns: Sequence[list[Concern]]
 ) -> None:
     """Raise the request's concerns, and then each fit's under its name."""
-    unnamed = []
-    by_name: dict[str, list[Concern]] = {}
+    named = []
     for labelled, own in zip(fits, concerns, strict=True):
-        if labelled.name is None:
-            unnamed += own
-        else:
-            by_name.setdefault(labelled.name, []).extend(own)
-    warn(request.concerns + unnamed + attribute(by_name))
+        group = labelled.labels.get("group")
+        for concern in own:
+            if concern.about is None:
+                concern = concern._replace(about=labelled.name, group=group)
+            named.append(concern)
+    warn(request.concerns + named)

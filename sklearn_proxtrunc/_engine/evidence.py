@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     n_events_so_far: Positions  # those that the estimand counts, up to each horizon
     blind: Flags  # whether the data cannot show the estimate's spread
     n_effective: Floats  # the subjects behind an exact interval at a blind point, or else NaN
+    n_events_of_cause: int | None = None  # if the estimand asks about one
 
 
 def count_evidence(sample: Sample, question: Question, values: Floats, blind: Flags) -> Evidence:
@@ -42,7 +43,9 @@ def count_evidence(sample: Sample, question: Question, values: Floats, blind: Fl
     if not sample.truncated:
         at_risk = len(cohort) - np.searchsorted(np.sort(cohort.time), horizons - cohort.tolerance)
     n_effective = np.full(len(values), np.nan)
-    return Evidence(len(cohort), int(cohort.event.sum()), at_risk, so_far, blind, n_effective)
+    of_cause = None if question.cause is None else len(event_times)
+    n_events = int(cohort.event.sum())
+    return Evidence(len(cohort), n_events, at_risk, so_far, blind, n_effective, of_cause)
 
 
 def weigh_curve_evidence(

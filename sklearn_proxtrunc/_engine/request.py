@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import CurveQuestion
+from .._input.alignment import alignment_concerns
 from .._input.cohort import make_sorted_cohort
 from .._input.columns import read_table
 from .._input.design import read_design
@@ -63,6 +64,9 @@ class Request:
             self._labels("clusters", clusters), self._labels("strata", strata), self.cohort
         )
         self.concerns += [*self.cohort.concerns, *self.design.concerns()]
+        given = {"sample_weight": sample_weight, "clusters": clusters, "strata": strata}
+        self._given = {"X": X, "y": y, **given}
+        self.concerns += alignment_concerns(self._given)
         self.groups: dict[str, Positions] | None = None
         if by is not None:
             self.read_groups(by)
@@ -96,7 +100,7 @@ class Request:
     def read_groups(self, by: Any) -> dict[str, Positions]:
         """Split the cohort into the groups that will each be fitted alone."""
         self.groups, concerns = read_groups(self._group_columns(by), self.cohort)
-        self.concerns += concerns
+        self.concerns += concerns + alignment_concerns(self._given | {"by": by})
         return self.groups
 
     def in_one_cluster(self, rows: Positions | None = None) -> bool:

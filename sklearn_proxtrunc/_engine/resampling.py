@@ -11,10 +11,12 @@ from .._estimators.interface import Fit, Problem
 from .._input.cohort import Cohort
 from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
+from .._utils.concerns import Concern
 from .._utils.parallel import run_tasks
 from .._utils.progress import check_cancelled
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import MAX_CELLS, check_count
+from .._utils.warn import gathering, warn
 
 Recipe = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
 Reweighting = Callable[[Floats], Floats]  # from one column of the whole cohort's weights to another
@@ -158,6 +160,14 @@ def _reweight(reweighting: Reweighting | None, drawn: Floats) -> _Lanes:
     return _Lanes(weights.take(places, axis=1), np.array(places, dtype=np.intp), errors)
 
 
+def _solve_batch(
+    jobs: Sequence[Job], weights: RandomWeights, batch: range
+) -> tuple[list[Replicates], set[Concern]]:
+    """Solve every job, and hand back the learners' warnings, which would come once a replicate."""
+    with gathering() as concerns:
+        return _solve_all(jobs, weights, batch), set(concerns)
+
+
 def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> list[Replicates]:
     drawn = weights.draw(batch)
     # Groups that are standardised together share one reweighting, which is done once for them all.
@@ -185,14 +195,23 @@ def run_replicates(
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
     results = [Replicates(np.empty((n_replicates, job.n_points)), []) for job in jobs]
 
-    def collect(batch: range, parts: list[Replicates]) -> None:
+    concerns: set[Concern] = set()
+
+    def collect(batch: range, solved: tuple[list[Replicates], set[Concern]]) -> None:
+        parts, raised = solved
+        concerns.update(raised)
         for result, part in zip(results, parts, strict=True):
             result.values[batch.start : batch.stop] = part.values
             if part.errors and not result.errors:
                 result.errors.append(part.errors[0])
 
-    solve = functools.partial(_solve_all, jobs, weights)
+    solve = functools.partial(_solve_batch, jobs, weights)
     run_tasks(
         solve, batches, collect, sizes=list(map(len, batches)), label="Bootstrap", n_jobs=n_jobs
+    )
+    # Giving each its own message as the cause drops it if the fit itself has said the same.
+    warn(
+        Concern(one.category, f"In some replicates: {one.message}", one.cause or one.message)
+        for one in sorted(concerns, key=lambda concern: concern.message)
     )
     return results

@@ -16,11 +16,11 @@ from .._estimators.interface import (
     curve_tail_concerns,
     differentiate,
     influence_concerns,
-    why_no_influence,
 )
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
-from .evidence import Evidence, count_evidence, weigh_curve_evidence
+from .._utils.validation import MAX_CELLS
+from .evidence import Evidence, blind_concern, count_evidence, weigh_curve_evidence
 from .fitting import LabelledFit
 from .request import Request
 from .resampling import Job
@@ -57,13 +57,13 @@ class Statistic(ABC):
 
     def why_no_influence(self) -> str | None:
         """Say why its intervals take refits, if they do."""
-        return why_no_influence(self.labelled.fit, self.n_points)
+        return self.labelled.problem.why_no_influence()
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Return the concerns that touch all of its points."""
         return self.labelled.shared_concerns(request)
 
-    def concerns_by_point(self, values: Floats) -> list[list[Concern]]:
+    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Return each point's own concerns."""
         return [[] for _ in range(self.n_points)]
 
@@ -75,10 +75,14 @@ class Statistic(ABC):
         """Return each point's concerns from setting it against another way to estimate it."""
         return [[] for _ in range(self.n_points)]
 
-    def evidence(self, values: Floats, std_error: Floats, one_cluster: bool) -> Evidence:
+    def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Count the data behind it, and find the points that can have no standard error."""
-        blind = np.full(self.n_points, one_cluster)
+        blind = np.full(self.n_points, request.in_one_cluster(self.labelled.rows))
         return count_evidence(self.sample, self.question, values, blind)
+
+    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+        """Say why a point has no standard error, unless its other concerns do."""
+        return []
 
     def _usual_doubts(self) -> list[list[Concern]]:
         """Return the doubts that touch any use of this fit's influence."""
@@ -105,19 +109,26 @@ class CurveStatistic(Statistic):
         doubts = influence_concerns(self.labelled.judged, self.question, influence)
         return Derivative(influence, doubts, inversion)
 
-    def concerns_by_point(self, values: Floats) -> list[list[Concern]]:
+    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Judge each horizon."""
         return self.labelled.judged.concerns_by_point(self.question, values)
 
     def doubts_under_refits(self) -> list[list[Concern]]:
         """Look for a few rows that hold most of the variance, which refits do not mend."""
         fit = self.labelled.fit
-        if not fit.problem.columns.width or self.why_no_influence():
+        too_large = len(fit.sample.enrolled) * self.n_points > MAX_CELLS
+        if too_large or not fit.problem.columns.width or self.why_no_influence():
             return super().doubts_under_refits()
         influence, _ = differentiate(fit, self.question)
         return curve_tail_concerns(fit, self.question, influence)
 
-    def evidence(self, values: Floats, std_error: Floats, one_cluster: bool) -> Evidence:
+    def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Also find where the curve is flat, and what exact limits it can have there."""
-        fit = self.labelled.fit
-        return weigh_curve_evidence(fit, self.question, values, std_error, one_cluster)
+        one_cluster = request.in_one_cluster(self.labelled.rows)
+        return weigh_curve_evidence(
+            self.labelled.fit, self.question, values, std_error, one_cluster
+        )
+
+    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+        """Say why the curve is flat at a point."""
+        return [blind_concern(self.question, evidence, point)]

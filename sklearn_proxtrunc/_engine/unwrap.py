@@ -10,11 +10,17 @@ from sklearn import get_config
 from sklearn.base import clone
 from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
+
+_TARGET_ENCODER = (
+    "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "
+    "or merge rare ones with OneHotEncoder(min_frequency=...)."
+)
 
 
 def _is_search(estimator: Any) -> bool:
@@ -48,7 +54,12 @@ def unwrap(
         if len(estimator) > 1:
             head = clone(estimator[:-1])
             options = _weights_for(head, "fit_transform", sample_weight)
-            X = head.fit_transform(X, y, **options)
+            try:
+                X = head.fit_transform(X, y, **options)
+            except Exception as error:
+                if any(isinstance(part, TargetEncoder) for part in head.get_params().values()):
+                    error.add_note(_TARGET_ENCODER)
+                raise
         return unwrap(estimator.steps[-1][1], X, y, sample_weight, rows)
     if _is_search(estimator):
         if not hasattr(estimator, "cv_results_"):

@@ -15,13 +15,15 @@ from .._diagnostics.table import Diagnostics
 from .._estimands.estimands import Estimand, RestrictedMean
 from .._estimands.question import CurveQuestion
 from .._fits.base import Problem
+from .._input.alignment import alignment_concerns
 from .._input.cohort import Cohort, read_cohort
 from .._input.columns import RoleColumns, read_table
 from .._input.features import check_features, record_features
 from .._input.table import Table
 from .._storage.stored import Stored
-from .._utils.concerns import warn
 from .._utils.typing import Array, Floats, State
+from .._utils.validation import check_table_size
+from .._utils.warn import warn, warns_once
 from .influence import differentiate, influence_concerns
 from .judged_fit import JudgedFit, furthest_first
 from .survival_function import SurvivalFunction
@@ -42,6 +44,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         "unique_times_",
     )
 
+    @warns_once
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the estimator.
 
@@ -65,9 +68,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         self._judged, self.diagnostics_ = JudgedFit.solve(self._pose(table, cohort), table)
         record_features(self, None if X is None else table)
         self._publish(self._judged.fit, table)
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         warn([*cohort.concerns, *self._judged.fit_concerns])
         return self
 
+    @warns_once
     def estimate(self, estimand: Estimand) -> Any:
         """Estimate a quantity; one fit serves any number of them.
 
@@ -89,6 +94,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         warn(self._judged.assumption_concerns() + own)
         return question.shaped(values)
 
+    @warns_once
     def influence(self, estimand: Estimand) -> Floats:
         """Compute how much each row moves an estimate.
 
@@ -160,6 +166,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """
         if return_array:
             n_rows = self._count_rows(X)
+            way_out = "Every row has the same curve, so call `survival_function_` instead."
+            check_table_size(n_rows, len(self.unique_times_), way_out)
             return np.tile(self.survival_function_(self.unique_times_), (n_rows, 1))
         functions = np.empty(self._count_rows(X), dtype=object)
         functions.fill(self.survival_function_)
@@ -230,6 +238,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 class BaseBridgeEstimator(BaseSurvivalEstimator):
     """An estimator that fits a bridge, which can be scored on held-out rows."""
 
+    @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Measure how nearly the fitted bridge solves its equation on held-out rows.
 
@@ -258,6 +267,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
         fit = self._judged.fit
         cohort = cohort.lagged(fit.sample.entry_lag)
         cohort = cohort.take(cohort.reaching(fit.sample.start_time))
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         warn(cohort.concerns)
         return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)
 

@@ -13,7 +13,7 @@ from .._fits.sample import Sample
 from .._input.cohort import Cohort
 from .._input.table import Table
 from .base import BaseSurvivalEstimator
-from .influence import curve_tail_concerns, differentiate, influence_concerns, why_no_influence
+from .influence import curve_tail_concerns, differentiate, influence_concerns
 from .judged_fit import JudgedFit, furthest_first
 from .product_limit import PLEstimator
 from .variants import (
@@ -48,7 +48,6 @@ __all__ = [
     "population_of",
     "problem_class_of",
     "reweighted",
-    "why_no_influence",
     "with_factor",
 ]
 

@@ -8,8 +8,8 @@ from sksurv.functions import StepFunction
 
 from .._diagnostics.rising import rising_until
 from .._storage.stored import Stored
-from .._utils.concerns import warn
 from .._utils.typing import State
+from .._utils.warn import warn
 from .judged_fit import JudgedFit
 
 

@@ -158,6 +158,10 @@ class Fit(Distribution):
         """Move times a little, to where many of them can be solved together."""
         return times
 
+    def equivalent_times(self, times: Floats) -> Floats:
+        """Give the times at which the curve must be the same one label, so they are solved once."""
+        return times
+
     @property
     def curve_is_cheap(self) -> bool:
         """Whether the whole curve costs little more than one estimate."""

@@ -81,7 +81,9 @@ class EntryAdjustedFit(Fit):
         self.plain = plain
         self.extrapolates = plain.extrapolates
         # The link is a one-step figure already, so a replicate moves it along its influence.
-        self._link = problem.link.log_hazard_ratio + problem.per_weight @ self.weights
+        # That influence is for weights with a mean of 1, counting those that a replicate left out.
+        scaled = self.weights / self.weights.mean(axis=0)
+        self._link = problem.link.log_hazard_ratio + problem.per_weight @ scaled
 
     def _powers(self, times: Floats) -> Floats:
         return np.exp((self.problem.gaps.at(times) * self._link).clip(-_MAX_SHIFT, _MAX_SHIFT))

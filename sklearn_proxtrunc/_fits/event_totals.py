@@ -154,6 +154,10 @@ class EventTotals(Fit):
         moved = np.maximum(self.times_of(before), self.sample.origin)
         return np.unique(np.where(before < cuts, moved, times))
 
+    def equivalent_times(self, times: Floats) -> Floats:
+        """Label each time by the last event up to it, as the bridge changes only at events."""
+        return self.solver.canonical(times)
+
     def knots_until(self, horizon: float, outlined: bool) -> Positions:
         """Choose the cuts at which a curve up to `horizon` is solved; the last is its own."""
         last = self.product_limit.count_steps(horizon)

@@ -1,5 +1,6 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -222,6 +223,12 @@ def _code(
             raise ValueError(f"The column {label!r} held numbers in `fit`. Pass numbers here too.")
         return values[:, None]
     codes = pd.Index(levels).get_indexer(pd.Index(values))
+    if (codes < 0).any():
+        codes[codes < 0] = _match_as_numbers(levels, values[codes < 0])
+    if (codes < 0).any():
+        # Release 0.3.0 and earlier stored their levels with superscripts and ligatures folded.
+        folded = [unicodedata.normalize("NFKC", str(value)) for value in values[codes < 0]]
+        codes[codes < 0] = pd.Index(levels).get_indexer(pd.Index(folded))
     if (codes < 0).any() and not lenient:
         raise ValueError(
             f"The column {label!r} has categories that `fit` never saw: "
@@ -230,3 +237,12 @@ def _code(
         )
     dummies = codes[:, None] == np.arange(1, len(levels))
     return np.where(codes[:, None] < 0, 1 / len(levels), dummies)
+
+
+def _match_as_numbers(levels: tuple[str, ...], values: Array) -> Positions:
+    """Find the level "2" for the number 2 or the text "2.0"; -1 if there is not exactly one."""
+    numbers = pd.to_numeric(pd.Series(levels), errors="coerce")
+    unambiguous = numbers.dropna().drop_duplicates(keep=False)
+    places = pd.Series(unambiguous.index, index=unambiguous.to_numpy(dtype=float))
+    wanted = pd.to_numeric(pd.Series(values), errors="coerce").astype(float)
+    return wanted.map(places).fillna(-1).to_numpy(dtype=np.intp)

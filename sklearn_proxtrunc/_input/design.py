@@ -12,9 +12,10 @@ from .._utils.linalg import sum_by
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
 from .cohort import Cohort
-from .labels import code_labels, label_values, lookalike_concerns, require_labels
+from .labels import code_labels, label_values, lookalike_concerns, require_labels, stray_concerns
 
 MIN_DEGREES_OF_FREEDOM = 10  # with fewer, a variance is a rough guess
+_FEW_STRATA = 20  # a survey that samples people one by one seldom has so few
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,21 @@ class SamplingDesign:
             parts.append(f"{self.strata.max() + 1:,} strata")
         return f", with {' in '.join(parts)}" if parts else ""
 
+    def baseline_concerns(self) -> list[Concern]:
+        """Object to `strata` that seem meant for a stratified Cox model or log-rank test."""
+        if self.strata is None or self.clusters is not None:
+            return []
+        n_strata = int(self.strata.max()) + 1
+        if not 1 < n_strata <= _FEW_STRATA:
+            return []
+        message = (
+            f"`strata` names the {n_strata} strata of a survey's sample, and changes only the "
+            "standard errors. Unlike R's strata() and lifelines' `strata`, it does not give each a "
+            "baseline hazard of its own, so it does not adjust for them. To adjust, make that "
+            "column a predictor of a Cox model."
+        )
+        return [Concern(UserWarning, message)]
+
     def concerns(self, rows: Positions | None = None) -> list[Concern]:
         """Object if the whole cohort, or a group, is in very few clusters."""
         occupied = self.occupied(rows)
@@ -136,6 +152,8 @@ def read_design(clusters: Any, strata: Any, cohort: Cohort) -> tuple[SamplingDes
             read[name] = code_labels(label_values(name, column, cohort)[rows])
             require_labels(name, read[name], cohort.rows)
             concerns += lookalike_concerns(name, read[name])
+            if name == "clusters":  # a lone stratum has its own warning
+                concerns += stray_concerns(name, read[name])
             # A row with neither a weight nor a label was never part of the survey.
             labelled &= read[name].codes >= 0
 

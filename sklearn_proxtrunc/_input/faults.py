@@ -12,6 +12,7 @@ from .._utils.concerns import Concern
 from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import count_of, preview
 from .cohort import Cohort
+from .labels import lookalikes
 from .table import Table
 
 _MAX_CODES = 3  # as in 997, 998 and 999 for three kinds of missing answer
@@ -82,11 +83,10 @@ def _varied(ordered: Floats) -> bool:
 
 
 def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
-    """Object to categories that differ only in case, and to those with one member."""
+    """Object to categories that look the same, and to those with one member."""
     counts = Counter(values.tolist())
     messages = []
-    spellings = Counter(level.casefold().rstrip(".") for level in counts)
-    alike = sorted(level for level in counts if spellings[level.casefold().rstrip(".")] > 1)
+    alike = sorted(level for same in lookalikes(counts) for level in same)
     if alike and not declared:
         messages.append(
             f"The column {label!r} has {preview(alike)}, which count as different categories. "

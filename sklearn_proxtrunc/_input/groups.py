@@ -17,6 +17,7 @@ from .labels import (
     label_values,
     lookalike_concerns,
     require_labels,
+    stray_concerns,
 )
 from .table import category_order, is_categorical
 
@@ -42,7 +43,7 @@ def read_groups(columns: Sequence[Any], cohort: Cohort) -> Groups:
         labels = code_labels(label_values("by", column, cohort)[cohort.rows])
         require_labels("by", labels, cohort.rows)
         order = _order(labels, column)
-        concerns += lookalike_concerns("by", labels)
+        concerns += lookalike_concerns("by", labels) + stray_concerns("by", labels)
         places.append(np.argsort(order)[labels.codes])
         names_by_column.append([labels.names[code] for code in order])
 

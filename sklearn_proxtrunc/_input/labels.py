@@ -1,12 +1,13 @@
 """The one reader of labels: those of groups, clusters, strata and causes.
 
-Labels are merged only if nobody could mean them to differ: text that differs in its padding or in
-how an accent is encoded, and numbers that are equal. Any others that look alike stay apart, and
-are reported.
+Labels are merged only if nobody could mean them to differ: text that differs in its padding, in
+how an accent is encoded or in the width of its letters, and numbers that are equal. Any others that
+look alike stay apart, and are reported.
 """
 
 import datetime
 import decimal
+import difflib
 import numbers
 import unicodedata
 from collections import defaultdict
@@ -19,9 +20,11 @@ import pandas as pd
 
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
-from .._utils.validation import describe_rows, suggest
+from .._utils.validation import describe_rows, preview, suggest
 from .cohort import Cohort
-from .table import decode_text, is_sas_zero, to_array
+from .table import clean_text, decode_text, is_sas_zero, to_array
+
+_LARGE_LABEL = 5  # among labels with this many rows, one with a single row stands out
 
 
 class Labels(NamedTuple):
@@ -87,7 +90,7 @@ def canonical(label: Any) -> Any:
     if isinstance(label, bytes):
         label = decode_text(label)
     if isinstance(label, str):
-        return unicodedata.normalize("NFC", label).strip() or None
+        return clean_text(label) or None
     if isinstance(label, float):
         if is_sas_zero(label):
             return 0
@@ -128,6 +131,32 @@ def lookalike_concerns(name: str, labels: Labels) -> list[Concern]:
     message = (
         f"`{name}` has labels that look the same, but count as different: {examples}{more}. If "
         "they are the same, give them one type and one spelling. Otherwise rename one."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def stray_concerns(name: str, labels: Labels) -> list[Concern]:
+    """Object to a label that one row has to itself, where nearly all the others are large."""
+    sizes = np.bincount(labels.codes[labels.codes >= 0])
+    lone = np.flatnonzero(sizes == 1)
+    if not len(lone):
+        return []
+    # Families and the like have every size from 1 up, and so are not suspect.
+    others = sizes[sizes > 1]
+    if not len(others) or np.quantile(others, 0.1) < _LARGE_LABEL or len(lone) > len(others):
+        return []
+    # Any that look just like another label have a warning of their own.
+    reported = [label for alike in lookalikes(labels.names) for label in alike]
+    strays = [labels.names[code] for code in lone if labels.names[code] not in reported]
+    if not strays:
+        return []
+    common = [label_text(labels.names[code]) for code in np.flatnonzero(sizes > 1)]
+    close = difflib.get_close_matches(label_text(strays[0]), common, n=1)
+    like = f" of {close[0]!r}" if close else ""
+    message = (
+        f"In `{name}`, only one row has each of {preview(strays)}, where a typical label has "
+        f"{np.median(others):.0f}. If that is a stray spelling{like}, correct it, because it "
+        "counts as a label of its own."
     )
     return [Concern(UserWarning, message)]
 

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._utils.typing import Array, Flags, Floats
 from .._utils.validation import describe_rows, preview
+from .._utils.warn import warn
+from .alignment import alignment_concerns
 from .table import Table, to_array
 
 FIELDS = ("event", "time", "entry")
@@ -64,6 +66,7 @@ def make_outcome(
     >>> y["time"] - y["entry"], y["event"]
     (array([11.5,  3. ]), array([False,  True]))
     """
+    warn(alignment_concerns({"time": time, "entry": entry, "event": event, "cause": cause}))
     exits = _read_times("time", time)
     shared = isinstance(entry, numbers.Real)
     entries = _read_times("entry", np.full(len(exits), entry) if shared else entry)

@@ -65,8 +65,18 @@ def decode_text(raw: bytes) -> str:
 
 
 def clean_text(value: object) -> str:
-    """Spell a label without its padding, and in one Unicode form."""
-    return unicodedata.normalize("NFKC", str(value)).strip()
+    """Spell a label without its padding, with one form of each accent, and in ordinary widths."""
+    text = str(value).strip()
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", "".join(map(_in_ordinary_width, text)))
+
+
+def _in_ordinary_width(letter: str) -> str:
+    """Fold only what differs in width. A superscript, say, may mean something else."""
+    if unicodedata.decomposition(letter).startswith(("<wide>", "<narrow>", "<noBreak>")):
+        return unicodedata.normalize("NFKC", letter)
+    return letter
 
 
 def _arrow_dictionary(values: Any) -> bool:

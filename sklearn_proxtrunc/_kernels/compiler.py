@@ -2,7 +2,6 @@
 
 import gc
 import hashlib
-import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -30,23 +29,32 @@ _OPTIONS: dict[str, Any] = {
 }
 _INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 
-_CACHE_ERRORS = (EOFError, OSError, pickle.UnpicklingError)
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:8]
+_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+# With numba's version in the digest, no half-written cache can point to another version's code.
+_DIGEST = hashlib.sha256(b"".join([*_SOURCES, numba.__version__.encode()])).hexdigest()[:8]
+
+_NOT_CACHED = (
+    "It cannot save the result, so this happens in every new process. To end that, set "
+    "NUMBA_CACHE_DIR to a folder that has room and can be written."
+)
+
+
+def _tell(message: str) -> None:
+    if someone_is_watching():
+        print(message, file=sys.stderr)
 
 
 class _CompileNotice(event.Listener):
-    """Says once, to a terminal or notebook, why a kernel's first call is slow."""
+    """Says, to a terminal or notebook, why a kernel's first call is slow."""
 
-    def __init__(self, dispatcher: Any) -> None:
+    def __init__(self, dispatcher: Any, cached: bool) -> None:
         self._dispatcher = dispatcher
+        self._cached = cached
 
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is self._dispatcher and someone_is_watching():
-            print(
-                "sklearn-proxtrunc is compiling its numerical code; this happens once.",
-                file=sys.stderr,
-            )
+        if compilation.data["dispatcher"] is self._dispatcher:
+            ending = "It saves the result for later runs." if self._cached else _NOT_CACHED
+            _tell(f"sklearn-proxtrunc is compiling its numerical code. {ending}")
 
     def on_end(self, compilation: Any) -> None:
         pass
@@ -62,11 +70,14 @@ class Kernel:
         self._function = function
         self._announce = announce
         try:
-            self.compiled = numba.njit(cache=True, pipeline_class=KernelCompiler, **_OPTIONS)(
-                function
-            )
-        except RuntimeError:  # no cache folder is writable
-            self.compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+            self._prepare(cached=True)
+        except (RuntimeError, OSError):  # no cache folder is writable
+            self._prepare(cached=False)
+
+    def _prepare(self, *, cached: bool) -> None:
+        compile_lazily = numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)
+        self.compiled = compile_lazily(self._function)
+        self._cached = cached
 
     def __call__(self, *arguments: Any) -> None:
         """Run the kernel."""
@@ -76,22 +87,41 @@ class Kernel:
                 "that exist only once compiled. Unset NUMBA_DISABLE_JIT."
             )
         arguments = _writable(arguments)
-        if self.compiled.signatures:
-            return self.compiled(*arguments)
-        notice = _CompileNotice(self._announce and self.compiled)
-        with event.install_listener("numba:compile", notice), _collector_paused():
-            return self._first_call(arguments)
+        n_compiled = len(self.compiled.overloads)
+        try:
+            self._run(arguments)
+        except Exception:
+            # A kernel raises nothing once it runs. So this came from compiling it for new types of
+            # argument, and the cache may be to blame.
+            if not self._cached:
+                raise
+            self._run_despite_cache(arguments, len(self.compiled.overloads) > n_compiled)
 
-    def _first_call(self, arguments: tuple[Any, ...]) -> None:
-        """Get past a cache file that is damaged, or that cannot be written."""
-        with suppress(*_CACHE_ERRORS):
-            return self.compiled(*arguments)
-        with suppress(*_CACHE_ERRORS):
-            if not self.compiled.signatures:
-                self.compiled.recompile()  # this starts the cache afresh
-            return self.compiled(*arguments)
-        self.compiled = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(self._function)
-        return self.compiled(*arguments)
+    def _run(self, arguments: tuple[Any, ...]) -> None:
+        if self.compiled.overloads:
+            self.compiled(*arguments)
+            return
+        notice = _CompileNotice(self.compiled if self._announce else None, self._cached)
+        with event.install_listener("numba:compile", notice), _collector_paused():
+            self.compiled(*arguments)
+
+    def _run_despite_cache(self, arguments: tuple[Any, ...], was_compiled: bool) -> None:
+        """Get past a cache file that cannot be written, or that cannot be loaded."""
+        if was_compiled:  # so only the saving failed
+            if self._announce:
+                _tell(f"sklearn-proxtrunc has compiled its numerical code. {_NOT_CACHED}")
+            self._run(arguments)
+            return
+        # A damaged file can fail to load in any way. A new dispatcher has nothing to compile
+        # again, so `recompile` only empties the cache's index, and leaves other threads running.
+        with suppress(Exception):
+            self._prepare(cached=True)
+            self.compiled.recompile()
+            self._run(arguments)
+            return
+        if not self.compiled.overloads:
+            self._prepare(cached=False)
+        self._run(arguments)
 
 
 @contextmanager

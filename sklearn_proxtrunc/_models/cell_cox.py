@@ -4,7 +4,8 @@ import numpy as np
 
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
-from .cox import MAX_LOG_RISK
+from .newton import Evaluation
+from .relative_risks import MAX_LOG_RISK
 
 
 class CellEquation:
@@ -34,11 +35,19 @@ class CellEquation:
         shares = divide_or_zero(risk, risk.sum(axis=0))
         return shares, shares.T @ self.columns
 
-    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
-        """Return the equation's value, and minus its slope."""
+    def evaluate(self, coef: Floats) -> Evaluation:
+        """Return the function whose gradient the equation is, with that and minus its slope."""
+        totals = self._risk(coef).sum(axis=0)
         means = self._fitted(coef)[1]
-        gradient = (self._events @ self._cell_weights) @ self.columns - self.events_by_step @ means
-        return gradient, self.information(coef, np.ones(len(means)))
+        observed = (self._events @ self._cell_weights) @ self.columns
+        objective = -np.inf  # where negative rows outweigh a cell's others
+        if (totals > 0).all():
+            objective = float(observed @ coef - self.events_by_step @ np.log(totals))
+        return Evaluation(
+            objective,
+            gradient=observed - self.events_by_step @ means,
+            information=self.information(coef, np.ones(len(means))),
+        )
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return minus the slope, with each cell's part multiplied by its `emphasis`."""

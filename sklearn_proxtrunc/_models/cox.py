@@ -6,14 +6,16 @@ scikit-survival's takes neither. Each iteration here costs one pass over the row
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import xlogy
 
 from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Floats, Positions
+from .newton import Evaluation
+from .relative_risks import MAX_LOG_RISK, RelativeRisks
 from .risk_sets import RiskSets
 
 _MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
 _MIN_SURVIVING_SHARE = 1e-20
-MAX_LOG_RISK = 20.0  # beyond this, adding and removing rows from a running sum loses the others
 
 Derivatives = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -74,37 +76,48 @@ class PartialLikelihood:
             self._step, self._faced = efron_terms(counts)
             self._shares = (self._totals / counts)[self._step]
 
-    def _risk(self, coef: Floats) -> Floats:
-        return self.weight * np.exp((self.columns @ coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
+    def _risk(self, coef: Floats) -> RelativeRisks:
+        return RelativeRisks(self.risk_sets, self.weight, self.columns @ coef)
 
-    def _means(self, risk: Floats) -> tuple[Floats, Floats]:
+    def _means(self, risk: RelativeRisks) -> tuple[Floats, Floats]:
         """Return the risk set's mean columns at each marked exit, and the hazard that it adds."""
-        terms = np.empty((len(risk), 1 + self.columns.shape[1]))
-        terms[:, 0] = risk
-        terms[:, 1:] = risk[:, None] * self.columns
-        surviving, marked = self.risk_sets.tally(terms)
+        terms = np.empty((len(self.weight), 1 + self.columns.shape[1]))
+        terms[:, 0] = risk.values
+        terms[:, 1:] = risk.values[:, None] * self.columns
+        surviving, marked = risk.tally(terms)
         sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
         return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
 
-    def _information(self, risk: Floats, means: Floats, rate: Floats, shares: Floats) -> Floats:
-        expected = risk * self._sum_while_at_risk(rate[:, None])[:, 0]
+    def _information(
+        self, risk: RelativeRisks, means: Floats, rate: Floats, shares: Floats
+    ) -> Floats:
+        expected = risk.values * self._sum_while_at_risk(risk, rate[:, None])[:, 0]
         return (self.columns.T * expected) @ self.columns - (means.T * shares) @ means
 
-    def _sum_while_at_risk(self, by_term: Floats) -> Floats:
+    def _sum_while_at_risk(self, risk: RelativeRisks, by_term: Floats) -> Floats:
         """Sum, for each row, the values of the terms in whose risk sets it is."""
         n_steps = len(self._totals)
         if len(by_term) == n_steps:  # no term shares its step
-            return self.risk_sets.sum_while_at_risk(by_term, by_term)
+            return risk.sum_while_at_risk(by_term, by_term)
         survived = sum_by(by_term, self._step, n_steps)
         at_exit = sum_by(by_term * self._faced[:, None], self._step, n_steps)
-        return self.risk_sets.sum_while_at_risk(survived, at_exit)
+        return risk.sum_while_at_risk(survived, at_exit)
+
+    def evaluate(self, coef: Floats) -> Evaluation:
+        """Return the log likelihood, up to a constant, with its gradient and the information."""
+        risk = self._risk(coef)
+        means, rate = self._means(risk)
+        of_events = (self.weight * self.risk_sets.marked) @ risk.log_risk
+        return Evaluation(
+            objective=float(of_events + xlogy(self._shares, rate).sum()),
+            gradient=self._observed - self._shares @ means,
+            information=self._information(risk, means, rate, self._shares),
+        )
 
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the gradient and the information."""
-        risk = self._risk(coef)
-        means, rate = self._means(risk)
-        gradient = self._observed - self._shares @ means
-        return gradient, self._information(risk, means, rate, self._shares)
+        _, gradient, information = self.evaluate(coef)
+        return gradient, information
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return the information, with each step's part multiplied by its `emphasis`."""
@@ -124,9 +137,8 @@ class PartialLikelihood:
 
     def hazard_by_step(self, coef: Floats) -> Floats:
         """Return each step's hazard where the columns are 0, as R's `survfit` has it."""
-        return np.bincount(self._step, self._means(self._risk(coef))[1], len(self._totals)).astype(
-            float
-        )
+        _, rate = self._means(self._risk(coef))
+        return np.bincount(self._step, rate, len(self._totals)).astype(float)
 
     def maximise(
         self, penalty: Floats | float = 0.0, max_iter: int = 50, tolerance: float = 1e-9
@@ -143,7 +155,8 @@ class PartialLikelihood:
 
     def baseline(self, coef: Floats) -> Floats:
         """Return the cumulative hazard where the columns are 0, from 0 and after each step."""
-        surviving, marked = self.risk_sets.tally(self._risk(coef)[:, None])
+        risk = self._risk(coef)
+        surviving, marked = risk.tally(risk.values[:, None])
         return np.append(0.0, hazard_jumps(surviving[:, 0], marked[:, 0], self._totals).cumsum())
 
     def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
@@ -153,8 +166,8 @@ class PartialLikelihood:
         means, rate = self._means(risk)
         if emphasis is not None:
             rate = rate * emphasis[self._step]
-        exposure = self._sum_while_at_risk(np.column_stack([rate, rate[:, None] * means]))
-        exposure *= risk[:, None]
+        exposure = self._sum_while_at_risk(risk, np.column_stack([rate, rate[:, None] * means]))
+        exposure *= risk.values[:, None]
         scores = exposure[:, 1:] - exposure[:, :1] * self.columns
 
         # Tied rows are each set against the mean of their step's terms.

@@ -1,5 +1,7 @@
 """Risk sets with delayed entry, and the product-limit curve on them."""
 
+import copy
+
 import numpy as np
 
 from .._input.cohort import Cohort
@@ -42,10 +44,23 @@ class RiskSets:
         misses_last_step = counts[time] > 0 if unmarked_first else marked
         self.leave = passed[time] - misses_last_step
         self.enter = np.zeros(len(time), dtype=np.intp) if entry is None else passed[entry]
+        self._count()
+
+    def _count(self) -> None:
         size = len(self.times) + 1
         flow = np.bincount(self.enter, minlength=size) - np.bincount(self.leave, minlength=size)
         self.n_survivors = np.cumsum(flow)[:-1]
         self.n_at_risk = self.n_survivors + self.n_marked
+
+    def take(self, rows: Positions) -> "RiskSets":
+        """Keep some of the rows, and all of the steps."""
+        part = copy.copy(self)
+        part.marked = self.marked[rows]
+        part.enter = self.enter[rows]
+        part.leave = self.leave[rows]
+        part.n_marked = np.bincount(part.leave[part.marked], minlength=len(self.times))
+        part._count()
+        return part
 
     def tally(self, weights: Floats) -> tuple[Floats, Floats]:
         """Sum each column of `weights` over those who survive each step, and those marked at it."""

@@ -82,6 +82,8 @@ def choose_columns(
         return [place for place in everything if table.label(place) not in request.design_columns]
 
     columns = labelled.problem.columns
+    if table is not labelled.table:
+        _require_names(argument, columns)
     allowed = _with_roles(columns, ["covariates"] if covariates_only else described)
     if selection is None:
         return [find_column(argument, column, table) for column in allowed]
@@ -93,6 +95,17 @@ def choose_columns(
             usable = preview(list(map(column_name, allowed)), 12) or "none"
             raise ValueError(f"`{argument}` names {name!r}, {reason} These can be used: {usable}.")
     return positions
+
+
+def _require_names(argument: str, columns: RoleColumns) -> None:
+    """Refuse to match columns across a pipeline by position, as it may have moved them."""
+    if all(isinstance(column, str) for column in _with_roles(columns, RoleColumns._fields)):
+        return
+    raise ValueError(
+        f"`{argument}` names columns of X, but the pipeline passes on columns with no names, so "
+        "their roles cannot be found. Call set_output(transform='pandas') on the pipeline, and "
+        "give any ColumnTransformer verbose_feature_names_out=False."
+    )
 
 
 def _with_roles(columns: RoleColumns, roles: Sequence[str]) -> list[str | int]:

@@ -44,6 +44,7 @@ def settle_models(
     request: Request, fits: Sequence[LabelledFit], estimand: HazardRatio
 ) -> list[CoxModel]:
     """Settle the model for each of one estimator's fits; groups share their horizon."""
+    request.concerns += request.design.baseline_concerns()
     horizon = estimand.horizon
     if horizon is None and not fits[0].problem.is_product_limit:
         horizon = min(labelled.judged.ample_horizon() for labelled in fits)

@@ -6,30 +6,34 @@ import numpy as np
 
 from .._estimators.interface import Fit, Sample
 from .._models.cell_cox import CellEquation
-from .._models.cox import PartialLikelihood, maximise
-from .._utils.linalg import divide_or_zero, standardise
-from .._utils.typing import Floats
+from .._models.cox import PartialLikelihood
+from .._models.newton import find_root
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Flags, Floats
 from .._utils.validation import preview
 from .cox_model import CoxModel, counted_events
 from .life_table import LifeTable, cell_edges, life_table, mean_at_risk
-from .predictors import events_by_level, refuse_redundant
+from .predictors import list_levels, refuse_redundant, whiten_predictors
 
-_MAX_ITERATIONS = 50
-_TOLERANCE = 1e-8
-# A coefficient has run away if the information on it has fallen to this share of what it was at 0.
-_LOST_INFORMATION = 1e-6
+_MAX_ITERATIONS = 100
+_PART_OF_RUNAWAY = 0.01  # a coefficient runs away if it has this much of the fastest one's pace
+_MAX_FOLLOWED_HAZARD = 1.0  # a cell's hazard of this much comes out 8% short
+# The cells shrink a log hazard ratio clearly if they take this share, and this much for one SD.
+_MAX_SHRINKAGE = 0.1
+_MIN_LOSS = 0.05
 
 Equation = PartialLikelihood | CellEquation
 
 
 class Solution(NamedTuple):
-    """An equation and its root, for the standardised columns."""
+    """An equation and its root, for the whitened columns."""
 
     equation: Equation
     table: LifeTable | None  # None for the usual model
     coef: Floats
     n_iter: int
     trouble: str | None  # any reason to distrust the root
+    unbounded: Flags  # the user's terms that it leaves without an interval
 
 
 class CoxSolver:
@@ -46,13 +50,13 @@ class CoxSolver:
                 "Check `y`, or give a later `horizon`."
             )
         self.risk_sets = sample.risk_sets_for(marked)
-        self.events_by_level = events_by_level(model.coded, marked)
+        self.levels = list(list_levels(model.coded))
 
-        columns, self.centre, self.scale = standardise(model.coded.values)
-        self._columns = np.ascontiguousarray(columns)
-        self._at_zero = np.zeros(len(self.scale))
+        self.whitened = whiten_predictors(model.coded)
+        self._columns = self.whitened.columns
+        self._at_zero = np.zeros(len(model.coded.coding.names))
         _, information = self._likelihood(sample.cohort.weight).derivatives(self._at_zero)
-        refuse_redundant(model.coded.coding.names, information)
+        refuse_redundant(model.coded.coding.names, self.whitened, information)
 
         self.ends = np.empty(0)  # of the life table's cells
         if model.route is not None:
@@ -81,49 +85,72 @@ class CoxSolver:
             risk_sets = self.sample.risk_sets_for(risk_sets.marked & (weight > 0))
         return PartialLikelihood(risk_sets, self._columns, weight)
 
+    def solve_as_observed(self) -> Solution:
+        """Fit the usual model to the same rows and events."""
+        return self._find_root(self._likelihood(self.sample.cohort.weight), table=None)
+
+    def coarse_terms(self, observed: Solution) -> dict[int, float]:
+        """Find the terms that the cells alone would clearly shrink, and by what share.
+
+        A cell's events are at most twice its mean number at risk, however high the hazard. So the
+        usual model's own predictions are put through the cells, to see how much of it comes back.
+        """
+        hazard = np.append(0.0, self.cumulative_hazard(observed))
+        cohort = self.sample.cohort
+        at_ends = hazard[np.searchsorted(self.risk_sets.times, self.ends + cohort.tolerance)]
+        exponents = np.outer(np.exp(self._columns @ observed.coef), np.append(0.0, at_ends))
+        if np.diff(exponents.max(axis=0)).max() < _MAX_FOLLOWED_HAZARD:
+            return {}
+        surviving = cohort.weight[:, None] * np.exp(-exponents)
+        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
+        seen = mean_at_risk(self.sample, cohort.weight, self.ends)
+        cell_weights = divide_or_zero(seen, at_risk.sum(axis=0))
+        equation = CellEquation(self._columns, at_risk, -np.diff(surviving), cell_weights)
+        recovered = find_root(equation.evaluate, self._columns, _MAX_ITERATIONS).coef
+
+        in_sds = self.whitened.loadings * self.whitened.spreads[:, None]
+        before = np.abs(in_sds @ observed.coef)
+        lost = before - np.abs(in_sds @ recovered)
+        shrunk = (lost > _MAX_SHRINKAGE * before) & (lost > _MIN_LOSS)
+        return {term: lost[term] / before[term] for term in np.flatnonzero(shrunk).tolist()}
+
     def _find_root(self, equation: Equation, table: LifeTable | None) -> Solution:
-        informations = []
+        coef, n_iter, outcome, step = find_root(equation.evaluate, self._columns, _MAX_ITERATIONS)
+        if not equation.is_defined_at(coef):
+            outcome = "failure"
+        # A runaway leaves the other coefficients right, but a failure leaves none.
+        unbounded = np.full(len(coef), outcome == "failure")
+        trouble = None
+        if outcome != "root":
+            direction = step if outcome == "runaway" else coef
+            pace = np.abs(self.whitened.loadings @ direction) * self.whitened.spreads
+            unbounded |= pace > _PART_OF_RUNAWAY * pace.max()
+            trouble = self._runaway_trouble(int(pace.argmax()), on_table=table is not None)
 
-        def derivatives(coef: Floats) -> tuple[Floats, Floats]:
-            gradient, information = equation.derivatives(coef)
-            informations.append(information)
-            return gradient, information
+        marked = self.risk_sets.marked
+        empty = [one for one in self.levels if one.is_one_value and not one.members[marked].any()]
+        if empty:
+            unbounded[[term for level in empty for term in level.terms]] = True
+            trouble = (
+                f"Nobody with {preview([level.name for level in empty])} has the event, so the "
+                "hazard ratios of that column are 0 or infinite, and have no intervals. Merge that "
+                "level with another, or leave its rows out."
+            )
+        return Solution(equation, table, coef, n_iter, trouble, unbounded)
 
-        coef, n_iter, converged = maximise(
-            derivatives, len(self.scale), _MAX_ITERATIONS, _TOLERANCE
-        )
-        at_zero = np.linalg.eigvalsh(informations[0])[0]
-        at_end = np.linalg.eigvalsh(informations[-1])[0]
-        informative = at_end > _LOST_INFORMATION * abs(at_zero)
-        trouble = self._empty_level_trouble()
-        if trouble is None and not (converged and informative and equation.is_defined_at(coef)):
-            trouble = self._runaway_trouble(coef)
-        return Solution(equation, table, coef, n_iter, trouble)
-
-    def _empty_level_trouble(self) -> str | None:
-        empty = [level for level, count in self.events_by_level.items() if count == 0]
-        if not empty:
-            return None
-        return (
-            f"Nobody with {preview(empty)} has the event, so the hazard ratios of that column are "
-            "0 or infinite, and their intervals mean nothing. Merge that level with another, or "
-            "leave its rows out."
-        )
-
-    def _runaway_trouble(self, coef: Floats) -> str:
-        reach = np.abs(coef) * np.abs(self._columns).max(axis=0)
-        name = self.model.coded.coding.names[reach.argmax()]
+    def _runaway_trouble(self, term: int, *, on_table: bool) -> str:
         trouble = (
-            f"The Cox model did not converge: the coefficient of {name!r} runs away, so the hazard "
-            "ratios cannot be trusted. That column may have extreme values or a rare level, or "
-            "decide who has the event first. Transform it, merge its levels, or leave it out."
+            "The Cox model did not converge: the coefficient of "
+            f"{self.model.coded.coding.names[term]!r} runs away, so its hazard ratio cannot be "
+            "trusted. That column may have extreme values or a rare level, or decide who has the "
+            "event first. Transform it, merge its levels, or leave it out."
         )
-        if self.model.route is not None:
+        if on_table:
             trouble += " An earlier `horizon` also steadies a bridge."
         return trouble
 
     def cumulative_hazard(self, solution: Solution) -> Floats:
-        """Return the baseline at each event time, for columns that are at `centre`."""
+        """Return the baseline at each event time, for columns that are at their means."""
         by_step = solution.equation.hazard_by_step(solution.coef)
         table = solution.table
         if table is None:

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._diagnostics.tails import tail_concerns
+from .._engine.evidence import Evidence
 from .._engine.fitting import LabelledFit
 from .._engine.request import Request
 from .._engine.resampling import Job
@@ -13,13 +14,13 @@ from .._engine.statistic import Derivative, Statistic
 from .._estimands.question import TermQuestion
 from .._estimators.interface import Fit
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
 from .cox_model import CoxModel, modelled_sample
 from .cox_solver import CoxSolver, Equation, Solution
 from .cross_check import second_opinion
 from .life_table import cell_concerns
-from .predictors import scarce_level_concerns
+from .predictors import FEW_EVENTS, Level, scarce_level_concern
 
 _NO_EFFECT = 1e-9  # a log hazard ratio this small, for one SD, is round-off
 
@@ -27,8 +28,8 @@ _NO_EFFECT = 1e-9  # a log hazard ratio this small, for one SD, is round-off
 class CoxStatistic(Statistic):
     """The log hazard ratios.
 
-    With `with_drift`, they are followed by each one's score for a change over time, which the test
-    of proportional hazards takes.
+    With `with_drift`, they are followed by the whitened columns' scores for a change over time,
+    which the test of proportional hazards takes.
     """
 
     question: TermQuestion
@@ -54,10 +55,14 @@ class CoxStatistic(Statistic):
             raise ValueError(self.solution.trouble)
         if model.route == "predictions":
             self._refuse_ignored_terms()
+        # A life table's few cells can hide a column that decides the order of the observed events.
+        self._observed = self.solution if model.route is None else self.solver.solve_as_observed()
+        self._n_terms = len(self.solution.coef)
 
     def _refuse_ignored_terms(self) -> None:
         """Refuse a hazard ratio that is 1 only because the learner pays its column no heed."""
-        ignored = np.abs(self.solution.coef) < _NO_EFFECT
+        whitened = self.solver.whitened
+        ignored = np.abs(whitened.loadings @ self.solution.coef) * whitened.spreads < _NO_EFFECT
         if ignored.any():
             names = np.array(self.model.coded.coding.names)[ignored].tolist()
             raise ValueError(
@@ -89,7 +94,7 @@ class CoxStatistic(Statistic):
         coef = self.solution.coef
         information = equation.information(coef, np.ones(len(equation.events_by_step)))
         on_coef = equation.scores(coef) @ np.linalg.pinv(information, rcond=0)
-        influence = self.sample.for_enrolled(on_coef * self.solver.scale)
+        influence = self.sample.for_enrolled(on_coef @ self.solver.whitened.loadings.T)
 
         doubts = self._usual_doubts()
         horizons = self.question.horizons(coef)[: len(coef)]
@@ -109,10 +114,10 @@ class CoxStatistic(Statistic):
         concerns = super().cross_check(request, std_error)
         if self.model.route != "predictions":
             return concerns
-        n_terms = len(self.solution.coef)
+        n_terms = self._n_terms
         coef = self.values()[:n_terms]
         pose = functools.partial(CoxStatistic, model=self.model._replace(route="influence"))
-        units = 1 / self.solver.scale
+        units = self.solver.whitened.spreads
         opinion = second_opinion(request, self.labelled, pose, coef, std_error[:n_terms], units)
         if opinion is None:
             return concerns
@@ -130,7 +135,7 @@ class CoxStatistic(Statistic):
         return [concern for concern in of_fit if concern.category is PositivityWarning]
 
     def shared_concerns(self, request: Request) -> list[Concern]:
-        """Add the concerns about the predictors, the life table and the solution."""
+        """Add the concerns about the predictors, the life table and the design."""
         harmless = self.curve_concerns(request)
         concerns = [one for one in super().shared_concerns(request) if one not in harmless]
         concerns += self.model.coded.concerns
@@ -138,11 +143,8 @@ class CoxStatistic(Statistic):
             concerns += self.sample.causes.concerns()
         if self.model.route is not None:
             concerns += cell_concerns(self.labelled.judged, self.solver.ends)
-        concerns += scarce_level_concerns(self.solver.events_by_level)
-        if self.solution.trouble is not None:
-            concerns.append(Concern(ConvergenceWarning, self.solution.trouble))
 
-        n_terms = len(self.solution.coef)
+        n_terms = self._n_terms
         design_df = request.design.degrees_of_freedom(self.labelled.rows)
         if n_terms > design_df:
             message = (
@@ -151,6 +153,54 @@ class CoxStatistic(Statistic):
             )
             concerns.append(Concern(UserWarning, message))
         return concerns
+
+    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
+        """Object to a coefficient that runs away or is shrunk, or has few events or clusters."""
+        concerns = super().concerns_by_point(request, values)
+        if self._observed.trouble is not None:
+            for term in np.flatnonzero(self._observed.unbounded).tolist():
+                concerns[term].append(Concern(ConvergenceWarning, self._observed.trouble))
+        elif self.model.route is not None:
+            for term, shrinkage in self.solver.coarse_terms(self._observed).items():
+                concerns[term].append(_coarse_concern(self.question.names[term], shrinkage))
+
+        marked = self.solver.risk_sets.marked
+        scarce = [one for one in self.solver.levels if 0 < one.members[marked].sum() < FEW_EVENTS]
+        for term in {term for level in scarce for term in level.terms}:
+            concerns[term].append(scarce_level_concern([level.name for level in scarce]))
+
+        if request.design.clusters is None:
+            return concerns
+        for level in self.solver.levels:
+            about = f"The level {level.name!r}"
+            for concern in request.few_clusters_concerns(self._rows_of(level)):
+                for term in level.terms:
+                    concerns[term].append(concern._replace(about=about, group=level.name))
+        return concerns
+
+    def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
+        """Give no standard error to a runaway, or to a level that is all in one cluster."""
+        evidence = super().evidence(request, values, std_error)
+        blind = evidence.blind[: self._n_terms]
+        blind |= self._observed.unbounded
+        if request.design.clusters is not None:
+            for level in self.solver.levels:
+                blind[level.terms] |= request.in_one_cluster(self._rows_of(level))
+        return evidence
+
+    def _rows_of(self, level: Level) -> Positions:
+        """Find a level's rows in the whole cohort."""
+        enrolled = self.sample.kept[level.members]
+        return enrolled if self.labelled.rows is None else self.labelled.rows[enrolled]
+
+
+def _coarse_concern(name: str, shrinkage: float) -> Concern:
+    message = (
+        f"Some values of {name!r} bring the event on faster than the life table's cells of time "
+        f"can follow, which shrinks its log hazard ratio by about {shrinkage:.0%}. If the column "
+        "is skewed, use its logarithm. Otherwise shorten the cells, with an earlier `horizon`."
+    )
+    return Concern(PositivityWarning, message)
 
 
 def _replicate(solver: CoxSolver, with_drift: bool, must_converge: bool, fit: Fit) -> Floats:
@@ -161,7 +211,7 @@ def _replicate(solver: CoxSolver, with_drift: bool, must_converge: bool, fit: Fi
 
 
 def _values(solver: CoxSolver, solution: Solution, with_drift: bool) -> Floats:
-    coef = solution.coef * solver.scale
+    coef = solver.whitened.loadings @ solution.coef
     if not with_drift:
         return coef
     equation = solution.equation

@@ -24,7 +24,6 @@ from .._estimators.interface import (
     differentiate,
     furthest_first,
     population_of,
-    why_no_influence,
 )
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
@@ -43,7 +42,7 @@ class LifeTable(NamedTuple):
 
 def choose_route(fit: Fit, wanted: str | None) -> str:
     """Settle `life_table`: None takes the influence where the fit has it."""
-    obstacle = why_no_influence(fit, _N_CELLS)
+    obstacle = fit.problem.why_no_influence()
     if wanted == "influence" and obstacle is not None:
         raise ValueError(
             f"life_table='influence' is not available with {obstacle}. Use "

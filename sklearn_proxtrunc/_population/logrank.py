@@ -23,13 +23,15 @@ from .._estimands.estimands import SurvivalProbability
 from .._estimands.question import CurveQuestion, TermQuestion
 from .._estimators.interface import Fit, differentiate, problem_class_of
 from .._models.cox import PartialLikelihood
-from .._utils.concerns import Concern, PositivityWarning, attribute
+from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
 from .._utils.validation import preview
 from .._utils.wald import WaldResult
 from .columns import refuse_naive
 from .life_table import cell_concerns, cell_edges, mean_at_risk
+
+_FEW_EXPECTED = 5  # the usual rule of thumb for a chi-squared test
 
 
 class LogRank(NamedTuple):
@@ -45,6 +47,7 @@ def run_logrank(
     request: Request, estimator: Any, group_fits: Sequence[LabelledFit] | None = None
 ) -> LogRank:
     """Test the request's groups. `group_fits` saves fitting them, if that has been done."""
+    request.concerns += request.design.baseline_concerns()
     if problem_class_of(check_estimator_type(estimator)).is_product_limit:
         return _on_risk_sets(request, fit_everyone(request, estimator))
     return _on_hazards(request, group_fits or fit_each(request, estimator))
@@ -62,6 +65,13 @@ class ExcessEvents(Statistic):
             membership[rows, place] = 1.0
         self._membership = membership[self.sample.kept]
         self.counts = _count(self._membership, everyone.fit)
+
+    def head_counts(self) -> Counts:
+        """Count people, whatever their weights."""
+        if np.ptp(self.sample.cohort.weight) == 0:
+            return self.counts
+        survivors, events = self.sample.risk_sets.tally(self._membership)
+        return Counts(events, at_risk=survivors + events)
 
     def values(self) -> Floats:
         """Subtract the expected events from the observed."""
@@ -109,20 +119,34 @@ def _on_risk_sets(request: Request, everyone: LabelledFit) -> LogRank:
     _require_overlap(request, counts.events.sum(axis=1) @ (shares * (1 - shares)))
 
     name = "Log-rank test"
+    of_test = _few_expected_concerns(request, statistic.head_counts())
     if request.design.is_simple and np.ptp(cohort.weight) == 0 and not request.refit:
         concerns = statistic.shared_concerns(request)
-        return LogRank(exact_test(counts, name), [everyone], [concerns], [])
+        return LogRank(exact_test(counts, name), [everyone], [concerns], of_test)
 
     (excess,) = estimate_quietly(request, [statistic])
     test = robust_test(request, counts, excess, name)
-    of_groups = attribute(
-        {
-            f"Group {label!r}": request.few_clusters_concerns(rows)
-            for label, rows in request.groups.items()
-        }
+    for label, rows in request.groups.items():
+        for concern in request.few_clusters_concerns(rows):
+            of_test.append(concern._replace(about=f"Group {label!r}", group=label))
+    of_test += too_many_groups_concerns(request, test, excess.n_refits)
+    return LogRank(test, [everyone], [concerns_of(excess)], of_test)
+
+
+def _few_expected_concerns(request: Request, head_counts: Counts) -> list[Concern]:
+    """Object to groups whose excess of events is too coarse to be taken as normal."""
+    assert request.groups is not None
+    expected = dict(zip(request.groups, head_counts.expected, strict=True))
+    scarce = [label for label in expected if expected[label] < _FEW_EXPECTED]
+    if not scarce:
+        return []
+    fewest = min(expected[label] for label in scarce)
+    message = (
+        f"If all groups had one hazard, fewer than {_FEW_EXPECTED} events would be expected in "
+        f"{preview(scarce)} (as few as {fewest:.2g}), so the log-rank p-value may be far too "
+        "small. Check the labels for a stray spelling, and merge so small a group with another."
     )
-    of_test = too_many_groups_concerns(request, test, excess.n_refits)
-    return LogRank(test, [everyone], [concerns_of(excess) + of_groups], of_test)
+    return [Concern(UserWarning, message)]
 
 
 class CellHazards(Statistic):
@@ -189,7 +213,20 @@ def _on_hazards(request: Request, fits: Sequence[LabelledFit]) -> LogRank:
     name = f"Log-rank test by {fits[0].labels['estimator']}, up to time {horizon:.4g}"
     test = hazard_test(request, Counts(events, at_risk), statistics, hazards, name)
     of_test = too_many_groups_concerns(request, test, hazards[0].n_refits)
+    of_test += _few_expected_concerns(request, _count_heads(fits, ends))
     return LogRank(test, fits, list(map(concerns_of, hazards)), of_test)
+
+
+def _count_heads(fits: Sequence[LabelledFit], ends: Floats) -> Counts:
+    """Count the people who were seen at risk, and to have the event, in each cell."""
+    events = []
+    at_risk = []
+    for labelled in fits:
+        cohort = labelled.sample.cohort
+        so_far = np.searchsorted(np.sort(cohort.time[cohort.event]), ends, "right")
+        events.append(np.diff(so_far, prepend=0))
+        at_risk.append(mean_at_risk(labelled.sample, np.ones(len(cohort)), ends))
+    return Counts(np.column_stack(events), np.column_stack(at_risk))
 
 
 def _observed_at_risk(request: Request, labelled: LabelledFit, ends: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Means(Statistic):
         by_row = self._shares[:, None] * (self.columns - self.values())
         return Derivative(self.sample.for_enrolled(by_row), self._usual_doubts())
 
-    def concerns_by_point(self, values: Floats) -> list[list[Concern]]:
+    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Object to a mean that negative shares have carried past all of a column's values."""
         low = self.columns.min(axis=0)
         high = self.columns.max(axis=0)

@@ -1,18 +1,23 @@
 """The faults that would leave a Cox model's coefficient without meaning."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from .._input.coding import CodedColumns, check_width, indicators
+from .._input.coding import MAX_COLUMNS, CodedColumns, indicators
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.linalg import orthonormalise
+from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Flags, Floats
 from .._utils.validation import count_of, preview
 
 # The information is summed with some cancellation, so its rank is judged less finely than usual.
 _STRICTNESS = 1e-3
-_FEW_EVENTS = 5
+_WELL_APART = 1e-4  # the least eigenvalue of correlations that can be trusted to whiten columns
+_ROUND_OFF = 1e-7  # the part of a column's SD that single precision gets wrong
+_ROWS_FOR_MEDIAN = 1000
+FEW_EVENTS = 10
 
 
 def check_predictors(coded: CodedColumns) -> None:
@@ -23,7 +28,11 @@ def check_predictors(coded: CodedColumns) -> None:
             "There is no predictor. Name some in `predictors`; with a bridge, they must be among "
             "the estimator's `covariates`."
         )
-    check_width(len(coding.names))
+    if len(coding.names) > MAX_COLUMNS:
+        raise ValueError(
+            f"The Cox model would have {len(coding.names):,} terms, and the limit is "
+            f"{MAX_COLUMNS}. Name fewer `predictors`, or merge rare categories."
+        )
     for term in indicators(coded):
         if np.ptp(term.values) == 0:
             raise ValueError(
@@ -33,14 +42,50 @@ def check_predictors(coded: CodedColumns) -> None:
             )
 
 
-def refuse_redundant(names: Sequence[str], information: Floats) -> None:
-    """Refuse a standardised predictor that adds nothing to those before it, within risk sets."""
+class Whitened(NamedTuple):
+    """Orthonormal columns that make the same model as the user's, whatever their units."""
+
+    columns: Floats
+    centre: Floats
+    loadings: Floats  # these turn the centred predictors into `columns`, and coefficients back
+    spreads: Floats  # the predictors' own SDs
+
+
+def whiten_predictors(coded: CodedColumns) -> Whitened:
+    """Make the predictors orthonormal, and refuse one that is a combination of the others."""
+    names = coded.coding.names
+    scores, centre, scale = standardise(coded.values)
+    correlation = scores.T @ scores / len(scores)
+    if np.linalg.eigvalsh(correlation)[0] > _WELL_APART:
+        root = np.linalg.cholesky(correlation).T
+    else:
+        # Correlations lose half of the digits that tell a year from its square. QR keeps them.
+        root = np.zeros_like(correlation)
+        root[: len(scores)] = np.linalg.qr(scores / np.sqrt(len(scores)), mode="r")
+    # A column far from 0 has lost digits of its own, so more of it may be round-off.
+    round_off = _ROUND_OFF + 100 * np.finfo(float).eps * np.abs(centre * scale).max()
+    redundant = np.abs(np.diag(root)) < round_off
+    if redundant.any():
+        first = int(redundant.argmax())
+        _refuse(names, first, solve_triangular(root[:first, :first], root[:first, first]))
+    basis = solve_triangular(root, np.eye(len(root)))
+    return Whitened(np.ascontiguousarray(scores @ basis), centre, scale[:, None] * basis, 1 / scale)
+
+
+def refuse_redundant(names: Sequence[str], whitened: Whitened, information: Floats) -> None:
+    """Refuse a predictor that adds nothing to those before it, within the risk sets."""
     scale = max(float(np.diag(information).max()), np.finfo(float).tiny)
     independent = orthonormalise(information / scale * _STRICTNESS, range(len(names))).any(axis=0)
     if independent.all():
         return
     first = int(independent.argmin())
-    loadings = np.linalg.lstsq(information[:first, :first], information[:first, first])[0]
+    # This combination of the first columns is the same for all who are at risk together.
+    explained = np.linalg.lstsq(information[:first, :first], information[:first, first])[0]
+    combination = whitened.loadings[:, : first + 1] @ np.append(-explained, 1.0) * whitened.spreads
+    _refuse(names, first, combination[:first] / combination[first])
+
+
+def _refuse(names: Sequence[str], first: int, loadings: Floats) -> NoReturn:
     partners = [name for name, loading in zip(names, loadings, strict=False) if abs(loading) > 1e-6]
     if partners:
         fault = f"is collinear with {preview(partners)}"
@@ -52,28 +97,42 @@ def refuse_redundant(names: Sequence[str], information: Floats) -> None:
     )
 
 
-def events_by_level(coded: CodedColumns, marked: Flags) -> dict[str, int]:
-    """Count the events in each category, and at each value of a two-valued column."""
-    counts = {}
+class Level(NamedTuple):
+    """The rows on which some coefficients rest, as those of a category do."""
+
+    name: str
+    members: Flags
+    terms: list[int]  # a reference level has all the terms of its column
+    is_one_value: bool = True
+
+
+def list_levels(coded: CodedColumns) -> Iterator[Level]:
+    """Yield each category, both values of a two-valued column, and a column's unusual rows."""
+    sources = np.array([column for column, _ in coded.coding.sources()])
+    names = coded.coding.names
     for term in indicators(coded):
+        terms = np.flatnonzero(sources == term.column).tolist()
+        if term.level is not None:
+            own = [place for place in terms if names[place] == term.name]
+            yield Level(term.name, term.values == 1, own or terms)
+            continue
         low = term.values.min()
         high = term.values.max()
-        if term.level is not None:
-            counts[term.name] = int(np.count_nonzero(term.values[marked]))
-        elif ((term.values == low) | (term.values == high)).all():
-            for value in (low, high):
-                counts[f"{term.column}={value:g}"] = int(np.sum(term.values[marked] == value))
-    return counts
+        if ((term.values == low) | (term.values == high)).all():
+            yield Level(f"{term.column}={low:g}", term.values == low, terms)
+            yield Level(f"{term.column}={high:g}", term.values == high, terms)
+            continue
+        # A dose that most people have none of rests on the few who have some.
+        usual = np.median(term.values[:: len(term.values) // _ROWS_FOR_MEDIAN + 1])
+        unusual = term.values != usual
+        if unusual.mean() < 0.5:
+            yield Level(f"{term.column} other than {usual:g}", unusual, terms, is_one_value=False)
 
 
-def scarce_level_concerns(counts: Mapping[str, int]) -> list[Concern]:
+def scarce_level_concern(names: Sequence[str]) -> Concern:
     """Object to levels with so few events that a robust standard error is itself a guess."""
-    scarce = [name for name, count in counts.items() if 0 < count < _FEW_EVENTS]
-    if not scarce:
-        return []
     message = (
-        f"Fewer than {_FEW_EVENTS} subjects with {preview(scarce)} have the event, so the "
-        "intervals for that level are probably too narrow. Merge it with another, or leave its "
-        "rows out."
+        f"Fewer than {FEW_EVENTS} subjects with {preview(names)} have the event, so the intervals "
+        "for that level are probably too narrow. Merge it with another, or leave its rows out."
     )
-    return [Concern(PositivityWarning, message)]
+    return Concern(PositivityWarning, message)

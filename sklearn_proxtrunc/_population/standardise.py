@@ -12,6 +12,7 @@ from .._input.coding import code_columns, indicators
 from .._input.columns import refuse_outcome
 from .._input.labels import find_label
 from .._input.roles import Role
+from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.linalg import standardise
 from .._utils.typing import Floats, State
 from .._utils.validation import join_words
@@ -22,6 +23,7 @@ from .tilt import Group, Retilting, TargetPopulation, Tilt, find_tilt, merge
 # or if more than this share of the target lies beyond all of a group's values.
 _MIN_EFFICIENCY = 0.1
 _MAX_BEYOND = 0.2
+_MAX_IMBALANCE = 0.03  # in SDs, between a standardised group's mean and the target's
 
 
 class Standard(NamedTuple):
@@ -114,6 +116,9 @@ def standardise_groups(
         own = standard.columns[group.analysed]
         before = group.population.predicted_shares() @ own
         after = population.predicted_shares() @ own
+        if label in to_tilt:
+            left = _imbalance_concerns(standard, after - means, population)
+            request.concerns += [one._replace(about=labelled.name, group=label) for one in left]
         efficiency = _effective_size(population) / _effective_size(group.population)
         for place, name in enumerate(standard.names):
             figures = {"target": means[place], "before": before[place], "after": after[place]}
@@ -129,6 +134,25 @@ def _group_of(labelled: LabelledFit) -> Group:
 def _effective_size(population: Population) -> float:
     shares = population.predicted_shares()
     return float(1 / (shares @ shares))
+
+
+def _imbalance_concerns(standard: Standard, gaps: Floats, population: Population) -> list[Concern]:
+    """Object if refitting under the tilt has moved a group's means clearly off the target's.
+
+    A bridge of the right form predicts the same for a person however the sample is tilted.
+    """
+    in_sds = np.abs(gaps) * standardise(standard.columns)[2]
+    by_chance = 2 / np.sqrt(_effective_size(population))
+    if in_sds.max() <= max(_MAX_IMBALANCE, by_chance):
+        return []
+    worst = int(in_sds.argmax())
+    message = (
+        f"After standardising, its mean of {standard.names[worst]!r} is still {in_sds[worst]:.2f} "
+        "SD from the target's, so some confounding remains. That happens when the bridge has the "
+        "wrong form. Use bridge=SieveBridgeRegressor(). If the gap stays, report the table that "
+        "`balance()` gives."
+    )
+    return [Concern(AssumptionWarning, message, "imbalance")]
 
 
 def _require_overlap(

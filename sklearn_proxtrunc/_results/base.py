@@ -11,12 +11,14 @@ from .._displays.survival import SurvivalDisplay
 from .._engine.uncertainty import Refits
 from .._utils.typing import Floats
 from .._utils.validation import check_count, check_option
+from .._utils.warn import warns_once
 from .series import SeriesResult
 
 
 class Result(SeriesResult):
     """A result whose table has one row for each series and point."""
 
+    @warns_once
     def summary(
         self, level: float = 0.95, method: str = "wald", *, simultaneous: bool = False
     ) -> pd.DataFrame:
@@ -37,7 +39,8 @@ class Result(SeriesResult):
             One row for each series and point. ``conditional_on`` is the time until
             which the population is event-free, ``n_failed`` counts failed replicates,
             and ``warning`` names the warnings that touch the row. Groups add ``n_subjects``,
-            ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``. Hazard ratios add
+            ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``. For one cause,
+            ``n_events`` counts its events, beside ``n_events_all_causes``. Hazard ratios add
             their ``horizon``, and the ``reference`` level of each category.
         """
         tables = [

@@ -12,6 +12,7 @@ from .._engine.resampling import RandomWeights
 from .._input.labels import find_label
 from .._utils.typing import State
 from .._utils.wald import WaldResult
+from .._utils.warn import warns_once
 from .base import PlottedResult
 from .bootstrap import BootstrapResult
 
@@ -100,6 +101,7 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
             )
         return agreement_test(self._series)
 
+    @warns_once
     def differences(self) -> "ComparisonResult":
         """Subtract each entry from those named before it.
 

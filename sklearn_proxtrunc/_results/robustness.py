@@ -1,5 +1,6 @@
 """What `robustness` returns."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._displays.forest import ForestDisplay
 from .._displays.survival import SurvivalDisplay
 from .._engine.estimates import Estimates
 from .._engine.resampling import RandomWeights
-from .._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
+from .._utils.concerns import AssumptionWarning, Concern, PositivityWarning, WeakProxyWarning
 from .._utils.typing import Floats, State
 from .._utils.validation import decimals_for, distinct_texts, join_words
 from .assumptions import describe_checks
@@ -28,7 +29,7 @@ _ALLOWANCES = {
     "entry_adjusted": "any link that is left between entry and the event",
     "product_limit": "the chance that the correction is no better than none",
 }
-_MAX_REPORTED_POINTS = 3
+_MAX_REPORTED_POINTS = 6  # of more, the sentences give the first and the last
 
 
 class RobustnessResult(SeriesResult):
@@ -55,25 +56,37 @@ class RobustnessResult(SeriesResult):
         """``"supported"``, ``"inconclusive"`` or ``"contradicted"``.
 
         The data contradict a fit if a check is flagged. They leave it open if a check is
-        inconclusive, or if they are too thin or the proxies too weak for it.
+        inconclusive, if they are too thin or the proxies too weak for it, or if they never reach a
+        quantile.
         """
         return self._judgement()[0]
 
     def _judgement(self) -> tuple[str, str]:
         """Return the verdict, and the reason for it as a clause."""
-        raised = {concern.category for at_point in self._first.concerns for concern in at_point}
+        fitted = self._first
+        raised = {concern.category for at_point in fitted.concerns for concern in at_point}
+        against = []
         if flagged := self._checks_that_are("flagged"):
-            return "contradicted", f"the data failed the {flagged}"
-        if AssumptionWarning in raised:
-            return "contradicted", "an event proxy has lost its link to entry"
+            against.append(f"the data failed the {flagged}")
+        if any(map(_is_residual_concern, fitted.concerns[0])):
+            against.append("an event proxy has lost its link to entry")
+
+        doubts = []
         if open_checks := self._checks_that_are("inconclusive"):
-            return "inconclusive", f"the data left the {open_checks} undecided"
-        if PositivityWarning in raised or self._first.blind.all():
-            return "inconclusive", "the estimate rests on too few subjects"
+            doubts.append(f"the data left the {open_checks} undecided")
+        if not np.isfinite(fitted.values).all():
+            doubts.append("the curve never reaches the quantile")
+        if PositivityWarning in raised or fitted.blind.all():
+            doubts.append("the estimate rests on too few subjects")
         if WeakProxyWarning in raised:
-            return "inconclusive", "the proxies are too weak"
+            doubts.append("the proxies are too weak")
         if not self._checks:
-            return "inconclusive", "the data allow no check"
+            doubts.append("the data allow no check")
+
+        if against:
+            return "contradicted", ", and ".join(against + doubts)
+        if doubts:
+            return "inconclusive", ", and ".join(doubts)
         return "supported", f"the data passed the {self._checks_that_are('passed')}"
 
     def _checks_that_are(self, verdict: str) -> str:
@@ -203,29 +216,38 @@ class RobustnessResult(SeriesResult):
         fitted = self._first
         question = fitted.question
         points = np.argsort(question.points)
-        if len(points) > _MAX_REPORTED_POINTS:
-            points = points[[len(points) // 2]]
+        is_curve = len(points) > _MAX_REPORTED_POINTS
+        if is_curve:
+            points = points[[0, -1]]
         limits = fitted.limits(0.95, "wald", simultaneous=False)
         envelope = self._envelope(0.95)
-        style = f".{decimals_for(np.diff(limits[points]).ravel())}f"
+        bounded = limits[points][np.isfinite(limits[points]).all(axis=1)]
+        write = functools.partial(_write_number, decimals_for(np.diff(bounded).ravel()))
         texts = distinct_texts(question.points)
 
         estimates = []
         ranges = []
         for j in points:
             where = f"at {question.column} {texts[question.points[j]]}"
-            interval = f"95% interval {limits[j, 0]:{style}} to {limits[j, 1]:{style}}"
+            notes = []
+            if np.isfinite(limits[j, 0]):
+                notes.append(f"95% interval {write(limits[j, 0])} to {write(limits[j, 1])}")
             if "product_limit" in self._series:
-                interval += f"; product-limit {self._series['product_limit'].values[j]:{style}}"
-            estimates.append(f"{fitted.values[j]:{style}} {where} ({interval})")
-            ranges.append(f"{envelope[j, 0]:{style}} to {envelope[j, 1]:{style}} {where}")
+                notes.append(f"product-limit {write(self._series['product_limit'].values[j])}")
+            bracket = f" ({'; '.join(notes)})" if notes else ""
+            estimates.append(f"{write(fitted.values[j])} {where}{bracket}")
+            if np.isfinite(envelope[j, 0]):
+                ranges.append(f"{write(envelope[j, 0])} to {write(envelope[j, 1])} {where}")
 
         label = self._label()
+        course = (
+            f"went from {' to '.join(estimates)}" if is_curve else f"was {join_words(estimates)}"
+        )
         sentences = [
-            f"By {fitted.labels['estimator']}, the {label[0].lower()}{label[1:]} was "
-            f"{join_words(estimates)}."
+            f"By {fitted.labels['estimator']}, the {label[0].lower()}{label[1:]} {course}."
         ]
-        if allowances := [_ALLOWANCES[name] for name in self._enveloped[1:]]:
+        allowances = [_ALLOWANCES[name] for name in self._enveloped[1:]]
+        if allowances and ranges:
             sentences.append(
                 f"Allowing for {join_words(allowances)} gave a range of {join_words(ranges)}."
             )
@@ -235,4 +257,15 @@ class RobustnessResult(SeriesResult):
             "inconclusive": ", so the range is the safer summary",
             "contradicted": ", so the estimate is probably biased, and even the range may miss",
         }
+        if not ranges:
+            consequence["inconclusive"] = ", so there is no range to report"
         return " ".join([*sentences, f"{reason.capitalize()}{consequence[verdict]}."])
+
+
+def _is_residual_concern(concern: Concern) -> bool:
+    """Tell the one assumption that is judged with the fit from those that the checks judge."""
+    return concern.category is AssumptionWarning and not concern.cause.endswith(" check")
+
+
+def _write_number(n_decimals: int, value: float) -> str:
+    return "not reached" if np.isinf(value) else f"{value:.{n_decimals}f}"

@@ -17,9 +17,10 @@ from .._engine.resampling import RandomWeights
 from .._input.labels import find_label
 from .._targets.target import Target
 from .._targets.tipping import MAX_FACTOR, estimate_at, limit_at, tipping_points
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.typing import State
 from .._utils.validation import check_number, check_option
+from .._utils.warn import warn, warns_once
 from .base import Result
 
 _LIMITS = ("lower", "upper")
@@ -85,6 +86,7 @@ class SensitivityResult(Result):
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
 
+    @warns_once
     def difference(self, first: Any, second: Any, *, vary: str = "both") -> "SensitivityResult":
         """Subtract one group from another, at each factor.
 

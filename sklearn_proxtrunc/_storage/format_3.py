@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._utils.typing import State
 
 _NEW_REGRESSOR_SETTINGS = {
@@ -33,6 +35,9 @@ def _regressor(state: State) -> State:
         usual = state["_title"].startswith(("By PL ", "By KM "))
         state["life_table_"] = None if usual else "influence"
         state["n_refits_"] = 0
+        # Its warnings were not kept, and its scores of drift were the terms' own.
+        state["_warnings"] = [""] * len(state["coef_"])
+        state["_to_terms"] = np.eye(len(state["coef_"]))
     return state
 
 

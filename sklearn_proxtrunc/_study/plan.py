@@ -15,8 +15,9 @@ from .._engine.statistic import CurveStatistic
 from .._estimands.question import CurveQuestion
 from .._input.outcome import read_outcome
 from .._input.table import Table
-from .._utils.concerns import category_names, warnings_silenced
+from .._utils.concerns import category_names
 from .._utils.typing import Floats
+from .._utils.warn import gathering
 from ..datasets import SimulatedCohort
 from .cache import RESULTS_REVISION, Records
 from .fingerprint import fingerprint
@@ -69,7 +70,7 @@ class Plan:
         """Analyse a cohort with one estimator."""
         try:
             # A search would repeat, for every fold, what the `warning` column records.
-            with warnings_silenced():
+            with gathering():
                 columns = self._analyse(clone(self.estimators[name]), cohort, seed)
         except Exception as error:
             return self._failure(error)

@@ -15,9 +15,10 @@ from .._engine.limits import check_level
 from .._engine.resampling import check_replicates
 from .._estimands.estimands import Estimand
 from .._estimands.question import CurveQuestion
-from .._utils.concerns import Concern, warn
+from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.validation import check_count, check_option
+from .._utils.warn import warn
 from ..datasets import SCENARIOS, make_cohort
 from .cache import Records, RunCache
 from .fingerprint import fingerprint, holds_users_code

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._engine.request import Request
-from .._utils.concerns import warnings_silenced
 from .._utils.progress import progress
 from .._utils.typing import Floats
+from .._utils.warn import gathering
 from .target import Target, estimate_targets
 
 # Beyond this factor a bridge's weights overflow their limits, and the estimate turns back. A
@@ -34,7 +34,7 @@ def limit_at(target: Target, request: Request, level: float, side: int, factor: 
 
 def tipping_points(measure: Callable[[float], Floats], value: float) -> Floats:
     """Find, for each point, the factor nearest to 1 at which some measure equals `value`."""
-    with warnings_silenced():
+    with gathering():
         at_one = measure(1.0) - value
 
     @functools.cache
@@ -42,7 +42,7 @@ def tipping_points(measure: Callable[[float], Floats], value: float) -> Floats:
         if factor == 1:
             return at_one
         try:
-            with warnings_silenced():
+            with gathering():
                 return measure(factor) - value
         except ValueError:
             # Far from 1, a Cox model may not converge, or groups may no longer overlap.

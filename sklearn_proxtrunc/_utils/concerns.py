@@ -1,10 +1,6 @@
-"""Warnings, and the concerns from which they are raised."""
+"""The package's kinds of warning, and the concerns from which they are raised."""
 
-import inspect
-import threading
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
@@ -33,7 +29,6 @@ class AssumptionWarning(UserWarning):
     """
 
 
-_thread = threading.local()
 _CATEGORIES = {
     category.__name__: category
     for category in (
@@ -52,59 +47,18 @@ class Concern(NamedTuple):
     category: type[Warning]
     message: str
     cause: str = ""  # shared by the messages that describe one trouble with different figures
+    about: str | None = None  # what messages call the fit that it touches, unless that is alone
+    group: str | None = None  # that fit's group
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
     """Turn concerns into plain text, for storing."""
-    return [(category.__name__, *rest) for category, *rest in concerns]
+    return [(one.category.__name__, one.message, one.cause) for one in concerns]
 
 
 def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:
     """Undo `pack_concerns`."""
     return [Concern(_CATEGORIES[name], *rest) for name, *rest in packed]
-
-
-def warn(concerns: Iterable[Concern]) -> None:
-    """Raise one warning for each category, pointing at the user's own line."""
-    messages: dict[type[Warning], dict[str, str]] = {}
-    for category, message, cause in concerns:
-        messages.setdefault(category, {}).setdefault(cause or message, message)
-    if not messages or getattr(_thread, "silent", False):
-        return
-    level = 1
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("sklearn", "joblib")):
-        level = level + 1
-        frame = frame.f_back
-    for category, texts in messages.items():
-        warnings.warn("\n".join(texts.values()), category, stacklevel=level)
-
-
-@contextmanager
-def warnings_silenced() -> Iterator[None]:
-    """Raise none of the package's warnings in this thread, and touch no global filter."""
-    before = getattr(_thread, "silent", False)
-    _thread.silent = True
-    try:
-        yield
-    finally:
-        _thread.silent = before
-
-
-def attribute(concerns_by_name: Mapping[str, Iterable[Concern]]) -> list[Concern]:
-    """State each trouble once, after the names of all those that it touches."""
-    names_by_concern: dict[Concern, list[str]] = {}
-    for name, concerns in concerns_by_name.items():
-        first_of_each_cause: dict[str, Concern] = {}
-        for concern in concerns:
-            first_of_each_cause.setdefault(concern.cause or concern.message, concern)
-        # Only those with the very same message share it, so that each keeps its own figures.
-        for concern in first_of_each_cause.values():
-            names_by_concern.setdefault(concern, []).append(name)
-    return [
-        Concern(concern.category, f"{', '.join(names)}: {concern.message}")
-        for concern, names in names_by_concern.items()
-    ]
 
 
 def category_names(concerns: Iterable[Concern]) -> str:

@@ -127,3 +127,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     prefixed = [key for key in by_case if key.endswith(f"__{name.casefold()}")]
     closest = prefixed or difflib.get_close_matches(name.casefold(), by_case, n=1, cutoff=0)
     return f" The closest match is {by_case[closest[0]]!r}." if closest else ""
+
+
+def check_table_size(n_rows: int, n_times: int, way_out: str) -> None:
+    """Refuse an array of curves that would not fit in memory."""
+    n_cells = n_rows * n_times
+    if n_cells > MAX_CELLS:
+        size = f"{8 * n_cells / 1e9:,.0f} GB"
+        raise ValueError(f"{n_rows:,} rows at {n_times:,} times would take {size}. {way_out}")

@@ -14,8 +14,8 @@ from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Q
 from .._estimands.question import CurveQuestion
 from .._input.outcome import make_outcome
 from .._models.cell_cox import CellEquation
-from .._models.cox import maximise
 from .._models.curves import Curve
+from .._models.newton import find_root
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
 from .._utils.validation import check_count, check_number, preview
@@ -118,7 +118,7 @@ class SimulatedCohort:
         at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
         events = -np.diff(surviving, axis=1)
         equation = CellEquation(kinds[names].to_numpy(), at_risk, events, np.ones(_N_COX_CELLS))
-        return maximise(equation.derivatives, len(names), max_iter=50)[0]
+        return find_root(equation.evaluate, equation.columns, max_iter=100).coef
 
     def _kinds(self, covariates: list[str]) -> pd.DataFrame:
         if self.population is None or not set(covariates) <= set(self.population):

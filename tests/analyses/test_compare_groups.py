@@ -190,3 +190,18 @@ def test_padding_and_unicode_form_do_not_split_a_group():
     typed = by.copy()
     typed[:2] = "Zu\u0308rich", " Bern "
     assert by_arm(by=typed).summary().equals(by_arm(by=by).summary())
+
+
+def test_a_causes_table_counts_its_own_events_beside_all_of_them():
+    cohort = make_cohort(1000, scenario="competing_risks", random_state=0)
+    by = np.arange(1000) % 2
+    groups = pt.compare_groups(
+        pt.PLEstimator(), None, cohort.y, pt.CumulativeIncidence(1, 2), by=by
+    )
+    counted = [cohort.y["event"] & (cohort.y["cause"] == 2), cohort.y["event"]]
+    expected = np.column_stack([np.bincount(by, flags) for flags in counted])
+    columns = ["n_events", "n_events_all_causes"]
+    assert_close(groups.summary()[columns], expected, 0)
+    assert_close(
+        groups.difference(0, 1).summary().loc[0, columns].astype(int), expected.sum(axis=0), 0
+    )

@@ -115,3 +115,13 @@ def test_the_event_bridge_has_both_figures(tied):
     drawn = np.concatenate([line.get_ydata() for line in left.lines])
     assert_close(np.sort(drawn), np.sort(estimator.weights_) * len(tied.y), 1e-10)
     assert (left.get_xlabel(), right.lines[0].get_ydata()[0] < 0.01) == ("Entry time", True)
+
+
+def test_product_limit_has_a_step_at_every_event_beside_a_bridges_line(cohort):
+    estimators = {"PL": pt.PLEstimator(), "PEB": make_estimator("PEB")}
+    display = pt.plot_survival(estimators, cohort.X, cohort.y)
+    lines = {line.get_label(): line for line in display.ax_.lines}
+    assert (lines["PL"].get_drawstyle(), lines["PEB"].get_drawstyle()) == ("steps-post", "default")
+    times = lines["PL"].get_xdata()
+    events = cohort.y["time"][cohort.y["event"]]
+    assert np.isin(events[events <= times.max()], times).all()

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -217,3 +218,60 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
     stored = pickle.loads(pickle.dumps(curves))
     pd.testing.assert_frame_equal(stored.summary(), curves.summary())
     assert repr(stored) == repr(curves)
+
+
+def test_refits_within_strata_move_the_link_as_far_as_one_fit_says():
+    cohort = make_cohort(2000, random_state=0)
+    design = {"clusters": np.arange(2000) // 10, "strata": np.arange(2000) // 20}
+    widths = []
+    for refit in (False, True):
+        result = pt.robustness(
+            pt.PLEstimator(),
+            None,
+            cohort.y,
+            AT_ONE,
+            refit=refit,
+            n_replicates=1000,
+            random_state=0,
+            **design,
+        )
+        widths.append(np.diff(by_variant(result).loc["entry_adjusted", LIMITS].astype(float)))
+    assert widths[1] == pytest.approx(widths[0], rel=0.08)
+
+
+def test_a_median_that_is_never_reached_is_inconclusive_in_plain_words(cohort):
+    y = cohort.y.copy()
+    y["event"] &= np.arange(800) % 8 == 0
+    with recorded() as caught:
+        result = pt.robustness(pt.PLEstimator(), None, y, pt.Quantile(0.9))
+        said = text(result).partition("To report")[2]
+    assert result.verdict == "inconclusive"
+    assert "was not reached at q 0.9" in said
+    assert "never reaches the quantile" in said
+    assert "inf" not in said
+    assert RuntimeWarning not in categories(caught)
+
+
+def test_the_sentences_give_every_point_or_a_range_and_every_reason():
+    cohort = make_cohort(4000, scenario="entry_affects_event", random_state=0)
+    X = cohort.X.assign(w2=np.random.default_rng(0).normal(size=4000))
+    with recorded():
+        few, many = (
+            pt.robustness(
+                make_estimator("PEB", max_steps=32), X, cohort.y, pt.SurvivalProbability(times)
+            )
+            for times in ([0.5, 1, 1.5, 2], np.linspace(0.5, 2, 7))
+        )
+    said = text(few).partition("To report")[2]
+    assert re.findall(r"at time (\d(?:\.5)?)", said) == ["0.5", "1", "1.5", "2"] * 2
+    assert "the proxies are too weak" in said.lower()
+    assert "failed the" in said
+    assert re.search("went from .* at time 0.5 .* to .* at time 2 ", text(many))
+    assert legend(few.plot().ax_) == ["with a warning"]
+
+
+def test_a_curve_at_very_many_times_is_refused_at_once_with_the_way_out():
+    cohort = make_cohort(5000, scenario="exposure", random_state=0)
+    at = pt.SurvivalProbability(np.linspace(0, 2, 200_000))
+    with pytest.raises(ValueError, match="limit is.*np.linspace"):
+        pt.robustness(make_estimator("PEB"), cohort.X, cohort.y, at)

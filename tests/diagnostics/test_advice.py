@@ -23,6 +23,7 @@ from ..helpers import (
     flchain,
     make_estimator,
     outcome,
+    recorded,
     split_rows,
 )
 
@@ -155,11 +156,12 @@ def test_fewer_columns_for_a_curve_that_rises():
 def test_better_proxies_for_weak_ones(name):
     X = BIG.X.assign(noise=np.random.default_rng(0).normal(size=len(BIG.y)))
     weak = make_estimator(name, ROLES | {"event_proxies": "noise"})
-    advised(
-        lambda: weak.fit(X, BIG.y), "reflect the same factor, or move them", pt.WeakProxyWarning
-    )
+    said = "reflect the same factor. If there are none, report the envelope"
+    advised(lambda: weak.fit(X, BIG.y), said, pt.WeakProxyWarning)
     assert_near_truth(make_estimator(name), X, BIG.y)
-    make_estimator(name, {"covariates": ["w1", "noise", "z"]}).fit(X, BIG.y)
+    with recorded():
+        lower, upper = pt.robustness(weak, X, BIG.y, AT_ONE).envelope()
+    assert lower < BIG.truth(AT_ONE) < upper
 
 
 def test_the_stable_method_for_tied_entries():

@@ -117,7 +117,7 @@ def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
 
 
 def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
-    with pytest.warns(pt.AssumptionWarning, match="give proxies for what links the two"):
+    with pytest.warns(pt.AssumptionWarning, match="strong proxies for what links the two"):
         assert bias(pt.IPQWEstimator(covariates="z", bridge=LINEAR), large("paper")) > 0.04
 
 
@@ -332,3 +332,15 @@ class TestOriginsClock:
                 make_estimator(name, ROLES, censoring=pt.CensoringWeighter(**options)).fit(
                     cohort.X, y
                 )
+
+
+def test_each_checks_interval_leaves_out_one_just_when_its_p_value_is_below_five_percent():
+    tables = []
+    for seed in range(40):
+        cohort = make_cohort(500, scenario="proportional_hazards", random_state=seed)
+        with recorded():
+            tables.append(pt.check_assumptions(make_estimator("PEB"), cohort.X, cohort.y).summary())
+    table = pd.concat(tables)
+    assert table.query("check == 'form'")["pvalue"].between(0.05, 0.12).any()
+    leaves_out_one = (table["ci_lower"] > 1) | (table["ci_upper"] < 1)
+    assert (leaves_out_one == (table["pvalue"] < 0.05)).all()

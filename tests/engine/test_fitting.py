@@ -1,5 +1,7 @@
 """What reaches each group's fit."""
 
+import re
+
 import numpy as np
 import sklearn
 from sklearn.pipeline import make_pipeline
@@ -55,4 +57,5 @@ def test_a_groups_checks_use_its_own_clusters():
         for labels in (clusters[own], None)
     ]
     assert findings[0] != findings[1]
-    assert f"Group '1': {findings[0]}" in str(caught[0].message)
+    interval, pvalue = re.search(r"(95% interval .*?), (p . [\d.]+)", findings[0]).groups()
+    assert f"{interval}; {pvalue}" in str(caught[0].message).partition("For Group '1':")[2]

@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler, TargetEncoder
 from sklearn.utils import estimator_html_repr
 
 import sklearn_proxtrunc as pt
@@ -144,3 +144,10 @@ def test_scoring_refuses_other_columns(cohort):
     fit = make_estimator("PQB").fit(X, cohort.y)
     with pytest.raises(ValueError, match="feature names should match"):
         fit.score(X.rename(columns={"z": "q"}), cohort.y)
+
+
+def test_a_target_encoder_is_told_what_to_use(cohort):
+    X = cohort.X.assign(z=np.where(cohort.X["z"] > 0.6, "high", "low"))[["z"]]
+    pipeline = make_pipeline(TargetEncoder(), pt.IPQWEstimator())
+    with pytest.raises((TypeError, ValueError), match="TargetEncoder cannot read.*OneHotEncoder"):
+        pt.bootstrap(pipeline, X, cohort.y, AT_ONE)

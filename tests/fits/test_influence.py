@@ -11,6 +11,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimands.question import CurveQuestion
 from sklearn_proxtrunc._estimators.interface import coefficient_path_of
+from sklearn_proxtrunc._fits.event_bridge import EventBridgeFit
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -326,3 +327,20 @@ class TestDesigns:
             AT_ONE,
             refit=False,
         )
+
+
+def test_horizons_between_the_same_two_events_share_their_sweeps(tied, monkeypatch):
+    fit = make_estimator("PEB").fit(tied.X, tied.y)
+    at_events = fit.influence(pt.SurvivalProbability([0.5, 0.625]))
+    asked = []
+    differentiate = EventBridgeFit.influence
+    monkeypatch.setattr(
+        EventBridgeFit,
+        "influence",
+        lambda own, averages: asked.extend(averages) or differentiate(own, averages),
+    )
+    times = np.tile([0.7, 0.55], 100) + np.linspace(0, 0.01, 200)
+    assert_close(
+        fit.influence(pt.SurvivalProbability(times)), np.tile(at_events[:, ::-1], 100), 1e-12
+    )
+    assert len(asked) == 2

@@ -138,3 +138,35 @@ def test_a_full_stop_does_not_make_a_new_cause_in_silence():
 def estimate_causes(causes):
     y = pt.make_outcome(entry=0, time=[1, 2, 3, 4], event=[1, 1, 1, 1], cause=causes)
     return pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence(3, "death"))
+
+
+@pytest.mark.parametrize("stray", ["<b>site 3</b>", "site\n3", "site 3*"])
+def test_a_lone_row_among_large_clusters_is_reported(stray, cohort):
+    clusters = np.array([f"site {row % 20}" for row in range(800)], dtype=object)
+    clusters[3] = stray
+    with pytest.warns(UserWarning, match="`clusters`.*site"):
+        pt.bootstrap(pt.PLEstimator(), None, cohort.y, AT_ONE, clusters=clusters, refit=False)
+
+
+def test_families_of_every_size_are_not_strays(cohort):
+    sizes = np.random.default_rng(0).geometric(0.3, 800)
+    families = np.repeat(np.arange(800), sizes)[:800]
+    result = pt.bootstrap(pt.PLEstimator(), None, cohort.y, AT_ONE, clusters=families, refit=False)
+    assert result.summary()["df"][0] == families.max()
+
+
+def test_a_full_width_spelling_is_one_label_as_a_group_and_as_a_predictor(cohort):
+    wide = "".join(chr(ord(letter) + 0xFEE0) for letter in "low")
+    X = pd.DataFrame({"band": np.array(["high", "low", "low", wide])[np.arange(800) % 4]})
+    groups = pt.compare_groups(pt.PLEstimator(), X, cohort.y, AT_ONE, by="band")
+    assert list(groups) == ["high", "low"]
+    assert pt.PopulationCoxRegressor().fit(X, cohort.y).summary()["term"].tolist() == ["band=low"]
+
+
+def test_a_superscript_is_kept_apart_and_reported_as_a_predictor_too(cohort):
+    X = pd.DataFrame({"unit": ["m²", "m2"] * 400})
+    with pytest.warns(UserWarning, match="'m2', 'm²', which count as different"):
+        assert len(pt.PopulationCoxRegressor().fit(X, cohort.y).coef_) == 1
+    # A model that an earlier release stored has the folded spelling alone.
+    cox = pt.PopulationCoxRegressor().fit(pd.DataFrame({"unit": ["cm", "m2"] * 400}), cohort.y)
+    assert cox.predict(X[:1]) == cox.coef_

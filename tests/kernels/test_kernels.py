@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._kernels import compiler
+from sklearn_proxtrunc._kernels import compiler, linking
 from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp2, get, put
 from sklearn_proxtrunc._kernels.linalg import pseudo_solve
 from sklearn_proxtrunc._kernels.sweep import sweep
@@ -112,6 +113,64 @@ def test_a_cache_file_that_cannot_be_written_is_done_without(tmp_path, monkeypat
         "c.IndexDataCacheFile._open_for_write = deny\n"
     )
     run(FIT_PL, refuse)
+
+
+# This kernel is compiled for a second type of argument once the first has run.
+TWO_SIGNATURES = (
+    "import numpy as np\n"
+    "for kind in (np.float64, np.float32):\n"
+    "    out = np.zeros((2, 2, 1), kind); rows = np.zeros(1, np.intp)\n"
+    "    counting.tally_risk_sets(rows, rows, rows == 0, np.ones((1, 1), kind), *out)\n"
+    "    assert out[1, 0, 0] == 1\n"
+)
+
+
+@pytest.mark.parametrize(
+    "damage", [b"", b"cno_such_module\nname\n.", b"\x80\x04K\x01."], ids=["empty", "old", "other"]
+)
+@pytest.mark.parametrize("signature", [1, 2])
+def test_any_failure_to_load_compiles_again(signature, damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    run(TWO_SIGNATURES)
+    (path,) = tmp_path.rglob(f"*tally*.{signature}.nbc")
+    path.write_bytes(damage)
+    run(TWO_SIGNATURES)
+
+
+def test_a_full_disk_is_survived_and_the_notice_tells_the_truth(tmp_path, monkeypatch, capfd):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    watched = (
+        "import sklearn_proxtrunc._kernels.compiler as compiler\n"
+        "compiler.someone_is_watching = lambda: True\n"
+        "counting.tally_risk_sets._announce = True\n"
+    )
+    full = (
+        "import numba.core.caching as c\n"
+        "def deny(*arguments): raise OSError(28, 'No space left on device')\n"
+    )
+    for refusal in ("c.IndexDataCacheFile._save_data", "c._CacheLocator.ensure_cache_path"):
+        run(watched + TWO_SIGNATURES, f"{full}{refusal} = deny\n")
+        assert "this happens in every new process" in capfd.readouterr().err
+    run(watched + TWO_SIGNATURES)
+    assert "every new process" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "linking._HOOKS['_renamed_hook'] = 1",
+        "linking._HOOKS['_optimize_functions'] = 3",
+        "linking.llvm = None",
+    ],
+)
+def test_a_numba_with_other_hooks_takes_its_own_pipeline(change, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    code = f"from sklearn_proxtrunc._kernels import linking\n{change}\n{FIT_PL}"
+    run(f"{code}\nassert not linking.short_linking_works()")
+
+
+def test_this_numba_allows_the_short_way_to_link():
+    assert linking.short_linking_works() != ("SKLEARN_PROXTRUNC_PLAIN_NUMBA" in os.environ)
 
 
 def test_disabling_the_compiler_is_explained(monkeypatch, capfd):

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import make_pipeline
 from sksurv.compare import compare_survival
 
 import sklearn_proxtrunc as pt
@@ -17,10 +19,12 @@ from ..helpers import (
     exposed,
     ignore_diagnostics,
     make_estimator,
+    messages,
     needs_real_cohorts,
     outcome,
     random_weights,
     read_real,
+    recorded,
     standardised_difference,
 )
 
@@ -68,9 +72,12 @@ class TestLogRank:
         y = outcome(0, time, (np.arange(106) % 3 == 2) & (np.arange(106) < 100))
         by = np.arange(106) >= 100
         weight = 1 + 1e-9 * np.arange(106)
-        test = pt.logrank_test(estimator, None, y, by=by, sample_weight=weight)
+        with pytest.warns(UserWarning, match="fewer than 5 events would be expected in 'True'"):
+            test = pt.logrank_test(estimator, None, y, by=by, sample_weight=weight)
+        with recorded():
+            classical = pt.logrank_test(PL, None, y, by=by)
         # A variance from the influence alone would give 5e-6.
-        assert 0.5 < test.pvalue / pt.logrank_test(PL, None, y, by=by).pvalue < 2
+        assert 0.5 < test.pvalue / classical.pvalue < 2
 
     @ignore_diagnostics
     def test_a_group_counts_by_its_weights_in_the_whole_cohort(self):
@@ -113,6 +120,13 @@ class TestLogRank:
             with pytest.warns(UserWarning, match="Group 'True': All its subjects are in one"):
                 test = pt.logrank_test(estimator, cohort.X, cohort.y, by=by, clusters=clusters)
             assert np.isnan(test.pvalue)
+
+    def test_a_mistyped_label_draws_two_warnings(self):
+        by = np.array(["contrl", *["control", "treated"] * 50][:100])
+        y = outcome(0, np.arange(1, 101), np.ones(100))
+        with pytest.warns(UserWarning, match="stray spelling of 'control'") as caught:
+            pt.logrank_test(PL, None, y, by=by)
+        assert "would be expected in 'contrl' (as few as 0.01)" in str(caught[0].message)
 
     def test_too_few_replicates_for_its_groups_draw_a_warning(self, cohort):
         by = np.arange(800) % 4
@@ -222,6 +236,48 @@ class TestStandardising:
         pd.testing.assert_frame_equal(
             pickle.loads(pickle.dumps(groups)).balance(), groups.balance()
         )
+
+    @ignore_diagnostics
+    @pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
+    def test_a_balance_that_is_left_is_reported_and_the_sieve_mends_it(self):
+        rng = np.random.default_rng(0)
+        z = rng.normal(size=40_000).clip(-2, 2)
+        x = rng.random(len(z)) < 1 / (1 + np.exp(-z))
+        time = rng.exponential(np.exp(-0.7 * z))
+        entry = np.maximum(rng.uniform(-0.1, 1.5, len(z)), 0)
+        seen = entry < time
+        data = pd.DataFrame({"z": z, "x": x})[seen], outcome(entry[seen], time[seen], seen[seen])
+        gap = pt.Difference(AT_ONE, by="x", groups=(True, False), adjust="z")
+        peb = pt.PEBEstimator(covariates="z")
+        with pytest.warns(pt.AssumptionWarning, match="mean of 'z' is still.*Sieve"):
+            before = pt.bootstrap(peb, *data, gap, refit=False)
+        with recorded() as caught:
+            after = pt.bootstrap(
+                peb.set_params(bridge=pt.SieveBridgeRegressor()), *data, gap, refit=False
+            )
+        assert "is still" not in messages(caught)
+        assert abs(after.estimate) < 3 * after.std_error
+        assert before.estimate > 2 * before.std_error
+
+    @ignore_diagnostics
+    def test_columns_are_followed_through_a_pipeline_by_name_only(self, cohort):
+        X = cohort.X.assign(arm=np.arange(800) % 2)
+        reorder = ColumnTransformer(
+            [("moved", "passthrough", ["z", "w2", "w1"])], verbose_feature_names_out=False
+        )
+        peb = pt.PEBEstimator(truncation_proxies=[2], event_proxies=[1], covariates=[0])
+        pipeline = make_pipeline(reorder, peb)
+        for column in ("w1", "z"):
+            with pytest.raises(ValueError, match="set_output"):
+                pt.compare_groups(pipeline, X, cohort.y, AT_ONE, by="arm", adjust=column)
+        pipeline.set_output(transform="pandas")
+        with pytest.raises(ValueError, match="'w1', which is among the `truncation_proxies`"):
+            pt.compare_groups(pipeline, X, cohort.y, AT_ONE, by="arm", adjust="w1")
+        piped, plain = (
+            pt.compare_groups(estimator, X, cohort.y, AT_ONE, by="arm", adjust="z").summary()
+            for estimator in (pipeline, make_estimator("PEB"))
+        )
+        pd.testing.assert_frame_equal(piped, plain)
 
     @ignore_diagnostics
     def test_faults_name_their_cause(self):

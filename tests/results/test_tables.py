@@ -69,9 +69,10 @@ def test_estimators_that_share_a_warning_keep_their_own_figures(cohort):
     with recorded() as caught:
         pt.compare(estimators, X, cohort.y, AT_ONE, refit=False)
         strengths = [e.fit(X, cohort.y).diagnostics_.proxy_strength for e in estimators.values()]
-    lines = dict(line.split(": ", 1) for line in messages(caught[:1]).splitlines())
-    for name, strength in zip(estimators, strengths, strict=True):
-        assert f"F = {strength:.1f}" in lines[name]
+    first, _, second = messages(caught[:1]).partition(" Those figures are for with z. ")
+    assert first.startswith("with z, without: ")
+    assert f"F = {strengths[0]:.1f}" in first
+    assert second == f"For without: F = {strengths[1]:.1f}."
 
 
 @pytest.mark.parametrize("refit", [False, True])

@@ -1,0 +1,154 @@
+"""Raising concerns as warnings, so that a person reads each fact once."""
+
+import functools
+import inspect
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+from .concerns import Concern
+
+_Arguments = ParamSpec("_Arguments")
+_Returned = TypeVar("_Returned")
+
+_NUMBER = re.compile(r"\d[\d,.]*")
+_BETWEEN_CLAUSES = re.compile(r"[;:()]|[,.](?:\s|$)")
+# Under these actions of Python's warning filters, the user has asked not to see repeats.
+_NO_REPEATS = ("default", "module", "once")
+
+_thread = threading.local()
+_shown: set[tuple[type[Warning], str, str | None]] = set()
+
+
+def warn(concerns: Iterable[Concern]) -> None:
+    """Raise one warning for each category, pointing at the user's own line."""
+    gathered = getattr(_thread, "gathered", None)
+    if gathered is not None:
+        gathered.extend(concerns)
+        return
+    by_category: dict[type[Warning], list[Concern]] = {}
+    for concern in _first_of_each_cause(concerns):
+        by_category.setdefault(concern.category, []).append(concern)
+    if not by_category:
+        return
+
+    level, module = _find_user()
+    for category, own in by_category.items():
+        # Python remembers a warning by its line, and forgets it whenever any library touches the
+        # filters. So a script would print the same paragraph for every analysis.
+        if _action_for(category, _write(own), module) in _NO_REPEATS:
+            own = [one for one in own if (category, one.message, one.group) not in _shown]
+            _shown.update((category, one.message, one.group) for one in own)
+        if own:
+            warnings.warn(_write(own), category, stacklevel=level)
+
+
+@contextmanager
+def gathering() -> Iterator[list[Concern]]:
+    """Keep this thread's concerns in a list, in place of raising them; no filter is touched."""
+    before = getattr(_thread, "gathered", None)
+    gathered: list[Concern] = []
+    _thread.gathered = gathered
+    try:
+        yield gathered
+    finally:
+        _thread.gathered = before
+
+
+def warns_once(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
+    """Make a public call raise all its warnings together at its end, with no repeats."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Returned:
+        gathered: list[Concern] = []
+        try:
+            with gathering() as gathered:
+                return function(*args, **kwargs)
+        finally:
+            warn(gathered)
+
+    return wrapper
+
+
+def _first_of_each_cause(concerns: Iterable[Concern]) -> list[Concern]:
+    first: dict[tuple[Any, ...], Concern] = {}
+    for concern in concerns:
+        key = concern.category, concern.about, concern.cause or concern.message
+        first.setdefault(key, concern)
+    return list(first.values())
+
+
+def _write(concerns: list[Concern]) -> str:
+    """Write one paragraph for each trouble, however many fits it touches."""
+    troubles: dict[tuple[bool, str], list[Concern]] = {}
+    for concern in concerns:
+        is_named = concern.about is not None
+        key = is_named, concern.cause or _NUMBER.sub("#", concern.message)
+        if any(other.about == concern.about for other in troubles.get(key, [])):
+            key = is_named, concern.message  # one fit has two such troubles, as for two columns
+        troubles.setdefault(key, []).append(concern)
+    return "\n".join(map(_paragraph, troubles.values()))
+
+
+def _paragraph(concerns: list[Concern]) -> str:
+    """Name all the fits, tell the first one's trouble in full, and add where the others differ."""
+    names_by_message: dict[str, list[str]] = {}
+    for concern in concerns:
+        if concern.about is None:
+            return concern.message
+        names_by_message.setdefault(concern.message, []).append(concern.about)
+    (message, own_names), *others = names_by_message.items()
+    everyone = ", ".join(str(concern.about) for concern in concerns)
+    sentences = [f"{everyone}: {message}"]
+    if others:
+        sentences.append(f"Those figures are for {', '.join(own_names)}.")
+    told = set(_clauses(message))
+    for other, names in others:
+        differing = [_lower_first(clause) for clause in _clauses(other) if clause not in told]
+        sentences.append(f"For {', '.join(names)}: {'; '.join(differing) or 'the same'}.")
+    return " ".join(sentences)
+
+
+def _lower_first(clause: str) -> str:
+    """Undo a sentence's capital, but not that of a symbol such as F or PEB."""
+    if clause[1:2].islower():
+        return clause[0].lower() + clause[1:]
+    return clause
+
+
+def _clauses(message: str) -> list[str]:
+    return [part.strip() for part in _BETWEEN_CLAUSES.split(message) if part.strip()]
+
+
+def _find_user() -> tuple[int, str]:
+    """Return the stack level, as `warn` counts it, and the module of the user's own code."""
+    level = 0
+    module = ""
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if not module.startswith(("sklearn", "joblib")):
+            break
+        level += 1
+        frame = frame.f_back
+    return level, module
+
+
+def _action_for(category: type[Warning], text: str, module: str) -> str:
+    """Find what Python's filters would do with a warning."""
+    for action, text_pattern, filtered, module_pattern, _ in warnings.filters:
+        matches = _matches(text_pattern, text) and _matches(module_pattern, module)
+        if matches and issubclass(category, filtered):
+            return action
+    return "default"
+
+
+def _matches(pattern: re.Pattern[str] | str | None, text: str) -> bool:
+    if pattern is None:
+        return True
+    if isinstance(pattern, str):  # as in the interpreter's own filters
+        return pattern == text
+    return pattern.match(text) is not None

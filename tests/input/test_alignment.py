@@ -1,0 +1,49 @@
+"""Inputs whose indexes show that their rows are in different orders."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sklearn_proxtrunc as pt
+
+from ..helpers import AT_ONE, make_estimator
+
+PL = pt.PLEstimator()
+Cox = pt.PopulationCoxRegressor
+
+
+@pytest.fixture
+def df(cohort):
+    return cohort.X.assign(**pd.DataFrame(cohort.y), wt=1.0, site=np.arange(800) % 20)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("y", lambda df, other: Cox(predictors="z").fit(df, other)),
+        ("y", lambda df, other: Cox(predictors="z").fit(df, df).score(df, other)),
+        ("y", lambda df, other: pt.IPQWEstimator(covariates="z").fit(df, other)),
+        ("y", lambda df, other: make_estimator("PEB").fit(df, df).score(df, other)),
+        ("y", lambda df, other: pt.BridgeProcessRegressor().fit(df[["z"]], other)),
+        ("sample_weight", lambda df, other: pt.PLEstimator().fit(None, df, other["wt"])),
+        ("sample_weight", lambda df, other: pt.CensoringWeighter().fit(df, None, other["wt"])),
+        ("clusters", lambda df, other: pt.bootstrap(PL, df, df, AT_ONE, clusters=other["site"])),
+        ("by", lambda df, other: pt.logrank_test(PL, None, df, by=other["site"] < 10)),
+        (
+            "event",
+            lambda df, other: pt.make_outcome(entry=0, time=df["time"], event=other["event"]),
+        ),
+    ],
+)
+def test_the_same_labels_in_another_order_draw_a_warning(df, name, call):
+    ordered = df.sort_values("z")
+    with pytest.warns(
+        UserWarning, match=f"`{name}` have the same index labels in different orders"
+    ):
+        call(ordered, df)
+    call(ordered, df.loc[ordered.index])
+
+
+def test_indexes_that_share_no_order_are_matched_by_position(df):
+    shifted = df.set_axis(df.index + 5)
+    assert Cox(predictors="z").fit(df, shifted).coef_ == Cox(predictors="z").fit(df, df).coef_
