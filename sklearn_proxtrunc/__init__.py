@@ -3,6 +3,7 @@
 from . import datasets
 from ._analyses.bootstrap import bootstrap
 from ._analyses.check_assumptions import check_assumptions
+from ._analyses.check_bridge_learner import check_bridge_learner
 from ._analyses.compare import compare
 from ._analyses.compare_groups import compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
@@ -15,9 +16,9 @@ from ._analyses.population_cox import PopulationCoxRegressor
 from ._analyses.robustness import robustness
 from ._analyses.sensitivity import sensitivity
 from ._bridges.cox import CoxBridgeRegressor
+from ._bridges.learned import LearnedBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
 from ._bridges.sieve import SieveBridgeRegressor
-from ._bridges.testing import check_bridge_learner
 from ._censoring import follow_up as _follow_up
 from ._censoring.weighter import CensoringWeighter
 from ._diagnostics import table as _diagnostics_table
@@ -77,6 +78,7 @@ __all__ = [
     "IPQWEstimator",
     "KMEstimator",
     "KendallResult",
+    "LearnedBridgeRegressor",
     "NaiveEstimator",
     "PEBEstimator",
     "PLEstimator",

@@ -228,3 +228,15 @@ def nhanes():
 
 def messages(caught):
     return "\n".join(str(warning.message) for warning in caught)
+
+
+INTERACTION_ROLES = ROLES | {"covariates": ["z", "z1", "z2", "z3", "z4", "z5"]}
+
+
+class BlindToEntry(pt.BridgeProcessRegressor):
+    """Either bridge, fitted as if everyone had been followed from the start."""
+
+    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
+        y = outcome(np.zeros(len(y)), y["time"], y["event"])
+        options = {"horizon": horizon, "sample_weight": sample_weight}
+        return super().fit(X, y, instruments=instruments, **options)

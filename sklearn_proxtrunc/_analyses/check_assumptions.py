@@ -4,6 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._diagnostics.assumptions import stand_in_notes
 from .._diagnostics.check import Check
 from .._diagnostics.statistics import MAX_TESTED_ROWS
 from .._engine.estimation import raise_concerns
@@ -34,7 +35,8 @@ def check_assumptions(
 
     - **Onset:** the hazard just after entry must be like the hazard later on.
     - **Entry:** once the columns have done their work, entering later must not predict the event.
-    - **Form:** a swept bridge must leave no curved effect that matters to the estimate.
+    - **Form:** the bridge must leave no curved effect that matters to the estimate. Your own
+      learner or basis, or a Cox bridge, must not differ clearly from the sieve and fit worse.
     - **Censoring:** on the clock that the weights use, censoring must not depend on entry.
 
     PQB, IPQW and PEB run the same checks before their first estimate, and raise
@@ -112,9 +114,10 @@ def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:
     form_was_tested = any(check.name == "form" for check in checks)
     if judged.problem.columns.width and not form_was_tested:
         notes.append(
-            "Form: not tested. Either the bridge already holds every bend that the check would "
-            "try, or its steps cannot be seen. `score` compares bridges."
+            "Form: not tested, as the bridge already holds every bend that the check would try. "
+            "`score` compares bridges."
         )
+    notes += stand_in_notes(checks)
     if not sample.truncated:
         notes.append(
             "This estimator ignores delayed entry, so it is biased whatever the checks say."

@@ -109,9 +109,9 @@ def plot_bridge(
     path = coefficient_path_of(labelled.fit)
     if path is None or not len(path.times):
         raise ValueError(
-            "There is no B(t) to draw. It needs a BridgeProcessRegressor or SieveBridgeRegressor "
-            "as `bridge`, and at least one step: an entry after the first exit, or for PEB an "
-            "event."
+            "There is no B(t) to draw. It needs a BridgeProcessRegressor, SieveBridgeRegressor or "
+            "LearnedBridgeRegressor as `bridge`, and at least one step: an entry after the first "
+            "exit, or for PEB an event."
         )
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
     shown = path.in_order_solved(shown)

@@ -26,6 +26,7 @@ from .._utils.warn import warn, warns_once
 
 _MAX_EVENT_TIMES = 50
 _N_GRID_TIMES = 33  # the origin, which costs nothing, and four groups of lanes
+_N_COSTLY_TIMES = 9  # where a learner is fitted anew for each time, in each replicate
 _MIN_AT_RISK = 10
 _MAX_STEPS = 1000  # of a product-limit curve; no figure can show more
 _MAX_INFLUENCE_CELLS = 10_000_000
@@ -69,7 +70,8 @@ def plot_survival(
     times : array-like, default=None
         Where to estimate. None runs from the first entry, or `start_time`, until ten of each
         group are left. Product-limit gets a step at every event, up to 1,000. A bridge is solved at
-        every event if there are at most 50, and otherwise on a grid.
+        every event if there are at most 50, and otherwise on a grid. PEB fits your own bridge
+        learner anew for each time, so that gets only nine.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`; each gets a curve and a row of numbers at risk.
     adjust : str or list of str, default=None
@@ -197,6 +199,8 @@ def _curve_times(drawn: LabelledFit, fits: list[LabelledFit]) -> Floats:
         if len(events) > n_shown:
             events = np.quantile(events, np.linspace(0, 1, n_shown), method="lower")
         return np.unique([origin, *events, end])
+    if drawn.problem.fits_each_horizon and len(events) >= _N_COSTLY_TIMES:
+        return np.linspace(origin, end, _N_COSTLY_TIMES)
     if len(events) <= _MAX_EVENT_TIMES:
         return np.unique([origin, *events, end])
     return np.linspace(origin, end, _N_GRID_TIMES)

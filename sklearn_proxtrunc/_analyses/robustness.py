@@ -4,7 +4,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._diagnostics.form_check import is_default_sieve, with_sieve
+from .._bridges.dispatch import holds_default_sieve
+from .._diagnostics.assumptions import stand_in_notes
+from .._diagnostics.form_check import with_sieve
 from .._engine.estimates import Estimates
 from .._engine.estimation import concerns_of, estimate_quietly, raise_concerns
 from .._engine.fitting import fit_everyone
@@ -132,7 +134,7 @@ def robustness(
     enveloped = [name for name in series if name != "product_limit" or doubt]
     if "product_limit" in enveloped:
         notes.append(f"The envelope takes in product-limit's interval, as {doubt}.")
-    notes += _unsteady_notes(series)
+    notes += _unsteady_notes(series) + stand_in_notes(checks)
     rows = [check.row() for check in checks]
     return RobustnessResult(series, request.random_weights, enveloped, rows, notes)
 
@@ -147,8 +149,8 @@ def _variants(
 
     if not problem.columns.width:
         notes.append("There is no flexible variant, as no column has a role.")
-    elif is_default_sieve(problem.learner):
-        notes.append("There is no flexible variant, as the fitted bridge is the sieve already.")
+    elif holds_default_sieve(problem.learner):
+        notes.append("There is no flexible variant, as the fitted bridge holds the sieve already.")
     elif (sieved := with_sieve(problem)) is None:
         notes.append("There is no flexible variant, as the sieve would have too many columns.")
     else:

@@ -21,7 +21,7 @@ from .._utils.typing import Floats, Positions, State
 from .._utils.validation import check_number
 from .._utils.warn import warn
 from .columns import LOG_LIMIT, LogLinearProcess
-from .score import event_score, truncation_score
+from .score import HeldOut, event_score, truncation_score
 
 
 def _read_matrix(values: Any, name: str) -> Floats:
@@ -154,11 +154,13 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         check_features(self, X)
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         cohort = read_cohort(y, sample_weight)
-        regressors, tests = _read_sides(X, instruments, cohort)
-        bridge = functools.partial(self._predict, regressors)
+        held_out = self._held_out(*_read_sides(X, instruments, cohort))
         if self._horizon is None:
-            return truncation_score(bridge, tests, cohort, read_follow_up(censoring, cohort))
-        return event_score(bridge, tests, cohort)
+            return truncation_score(held_out, cohort, read_follow_up(censoring, cohort))
+        return event_score(held_out, cohort)
+
+    def _held_out(self, X: Floats, instruments: Floats) -> HeldOut:
+        return HeldOut.of(functools.partial(self._predict, X), X, instruments)
 
     @abstractmethod
     def _fit_truncation(

@@ -5,12 +5,7 @@ column sqrt(1 + x^2) curves near the middle and is straight in the tails, where 
 exponential would let a few subjects take over.
 """
 
-import functools
-from typing import Any
-
 import numpy as np
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from .._models.cox import PartialLikelihood
 from .._models.risk_sets import RiskSets
@@ -40,13 +35,3 @@ def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = Fals
 def bend(scores: Floats) -> Floats:
     """Bend columns that have mean 0 and SD 1."""
     return np.sqrt(1 + scores * scores)
-
-
-def bend_transformer(risk_sets: RiskSets, columns: Floats) -> Any:
-    """Return the bend of the columns' risk score, made of scikit-learn's own parts."""
-    direction = risk_direction(risk_sets, columns)[:, None]
-    return make_pipeline(
-        FunctionTransformer(np.dot, kw_args={"b": direction}),
-        StandardScaler(),
-        FunctionTransformer(functools.partial(np.hypot, 1.0)),
-    )

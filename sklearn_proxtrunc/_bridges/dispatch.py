@@ -1,20 +1,25 @@
 """Telling the learners that are swept from those that are called through their contract."""
 
 import copy
+import functools
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
 from .._input.cohort import Cohort
-from .._utils.typing import Floats
-from .contract import check_signatures
+from .._utils.typing import Floats, Positions
+from .contract import check_signatures, predict_bridge
 from .equations import EventSweep, SweepPlan, TruncationSweep
+from .learned import LearnedBridgeRegressor
 from .process import BridgeProcessRegressor
+from .score import HeldOut
 from .sieve import SieveBridgeRegressor
 from .sweeper import Sweeper
 
 # The type must match exactly: a subclass may override `fit`, and then has to be called.
-_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor)
+_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor, LearnedBridgeRegressor)
 
 
 def read_learner(learner: Any, equation: str) -> Any:
@@ -43,3 +48,43 @@ def adopt(
     fitted._adopt(sweep, sweeper, 0.0 if isinstance(sweep, EventSweep) else None)
     fitted.n_features_in_ = n_columns
     return fitted
+
+
+def hold_out(fitted: Any, X: Floats, instruments: Floats) -> HeldOut:
+    """Prepare a fitted learner for being scored on some rows."""
+    if type(fitted) in _SWEPT:
+        return fitted._held_out(X, instruments)
+    return HeldOut.of(functools.partial(predict_bridge, fitted, X), X, instruments)
+
+
+def hold_out_folds(
+    fitted: Sequence[Any], folds: Sequence[Positions], X: Floats, instruments: Floats
+) -> HeldOut:
+    """Join several fitted learners into one bridge, in which each predicts its own fold's rows."""
+
+    def bridge(times: Floats) -> Floats:
+        values = np.empty(len(X))
+        for learner, rows in zip(fitted, folds, strict=True):
+            values[rows] = predict_bridge(learner, X[rows], times[rows], may_vanish=True)
+        return values
+
+    return HeldOut.of(bridge, X, instruments)
+
+
+def holds_default_sieve(learner: Any) -> bool:
+    """Say whether a learner has all the features of the default sieve."""
+    if type(learner) is SieveBridgeRegressor:
+        return learner.basis is None
+    return type(learner) is LearnedBridgeRegressor
+
+
+def has_known_form(learner: Any) -> bool:
+    """Say whether a learner is a swept one whose features the package chose."""
+    return type(learner) is BridgeProcessRegressor or holds_default_sieve(learner)
+
+
+def describe_learner(learner: Any) -> dict[str, float]:
+    """Return any figures that a learner adds to its estimator's diagnostics."""
+    if type(learner) is not LearnedBridgeRegressor:
+        return {}
+    return {f"{name}_score_r2": r2 for name, r2 in learner.r2_.items()}

@@ -11,12 +11,22 @@ from .._input.columns import RoleColumns
 from .._kernels.arrays import Steps
 from .._utils.typing import Flags, Floats, Positions
 from .columns import LOG_LIMIT
-from .contract import fit_by_contract, predict_by_contract
+from .contract import LearnerCall, predict_by_contract
 from .cox import CoxBridgeRegressor
 from .dispatch import adopt, plan_sweep
 from .equations import EventSweep
 from .steps import EventSchedule
 from .sweeper import Sweeper
+
+_MAX_KEPT_PREDICTIONS = 20_000_000  # they take 160 MB
+
+
+class LearnerFits:
+    """What a learner has found under one weight vector, so that no horizon is fitted twice."""
+
+    def __init__(self, base: Any) -> None:
+        self.base = base  # the learner as fitted for horizon 0
+        self.at_entry: dict[float, Floats] = {}  # its predictions for each horizon
 
 
 class EventSolver(ABC):
@@ -100,7 +110,7 @@ class SweptEventSolver(EventSolver):
         return found
 
     def sparing(
-        self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
+        self, weights: Floats, cells: Positions, counted: Flags, factor: float, fits: Any
     ) -> Floats:
         """Return the bridge at entry for reaching each cell and escaping its `counted` events."""
         sweeps = self.cell_sweeps(weights, cells, counted)
@@ -128,42 +138,45 @@ class ContractEventSolver(EventSolver):
     def fit_learner(self, weights: Floats, horizon: float = 0.0) -> Any:
         """Fit a copy through the contract."""
         sides = self.columns.event_side, self.columns.truncation_side
-        return fit_by_contract(self.learner, self.cohort, *sides, weights[:, 0], horizon=horizon)
+        return LearnerCall.of(self.cohort, *sides, weights[:, 0], horizon=horizon).fit(self.learner)
 
-    def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
-        """Return the bridge at each entry, as one column; `base` is the fit for horizon 0."""
+    def at_entry(self, weights: Floats, horizon: float, factor: float, fits: LearnerFits) -> Floats:
+        """Return the bridge at each entry, as one column."""
         entry = self.cohort.entry
-        learner = self.fit_learner(weights, horizon) if horizon else base
-        values = predict_by_contract(
-            learner, self.cohort, self.columns.event_side, entry, may_vanish=horizon > 0
-        )
+        values = fits.at_entry.get(horizon)
+        if values is None:
+            learner = self.fit_learner(weights, horizon) if horizon else fits.base
+            values = predict_by_contract(
+                learner, self.cohort, self.columns.event_side, entry, may_vanish=horizon > 0
+            )
+            if len(fits.at_entry) * len(values) < _MAX_KEPT_PREDICTIONS:
+                fits.at_entry[horizon] = values
         return np.where(entry > horizon, values**factor, values)[:, None]
 
 
 class CoxEventSolver(ContractEventSolver):
     """Fits one Cox model, from which every horizon's bridge follows."""
 
-    def at_entry(self, weights: Floats, horizon: float, factor: float, base: Any) -> Floats:
+    def at_entry(self, weights: Floats, horizon: float, factor: float, fits: LearnerFits) -> Floats:
         """Divide the survival to one horizon by the survival to entry."""
         X = self.columns.event_side
         entry = self.cohort.entry
-        hazard = base._hazard(X, entry) - base._hazard(X, np.full(len(X), horizon))
+        hazard = fits.base._hazard(X, entry) - fits.base._hazard(X, np.full(len(X), horizon))
         hazard = np.where(hazard > 0, factor * hazard, hazard)
         return np.exp(hazard.clip(-LOG_LIMIT, LOG_LIMIT))[:, None]
 
     def sparing(
-        self, weights: Floats, cells: Positions, counted: Flags, factor: float, base: Any
+        self, weights: Floats, cells: Positions, counted: Flags, factor: float, fits: Any
     ) -> Floats:
         """Do as the swept solver does, with a Cox model of the `counted` events alone."""
         X = self.columns.event_side
         times = np.append(0.0, self.schedule.event_times)[cells]
-        own = fit_by_contract(
-            self.learner, replace(self.cohort, event=counted), X, X, weights[:, 0], horizon=0.0
-        )
+        alone = replace(self.cohort, event=counted)
+        own = LearnerCall.of(alone, X, X, weights[:, 0], horizon=0.0).fit(self.learner)
         values = np.empty((len(X), len(cells)))
         for j, (first, last) in enumerate(times):
             hazard = own._hazard(X, np.full(len(X), last)) - own._hazard(X, np.full(len(X), first))
-            values[:, j] = self.at_entry(weights, first, factor, base)[:, 0] * np.exp(-hazard)
+            values[:, j] = self.at_entry(weights, first, factor, fits)[:, 0] * np.exp(-hazard)
         return values
 
 

@@ -6,14 +6,17 @@ instruments. The score is minus the mean square of the part that they do explain
 
 from collections.abc import Callable, Iterable
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from .._censoring.follow_up import FollowUp
 from .._input.cohort import Cohort
-from .._utils.linalg import project
+from .._utils.linalg import divide_or_zero, project
 from .._utils.typing import Flags, Floats
+from .columns import match_columns
 
 Bridge = Callable[[Floats], Floats]  # each row's value at its own time
 
@@ -21,29 +24,72 @@ _N_BLOCKS = 5
 _MAX_DEGREE = 3
 _SCORED_SHARE = 0.75  # of the event times; the last risk sets are too small to judge by
 _ROWS_PER_TEST_FUNCTION = 10
+_FALSE_INTERACTIONS = 0.005  # the chance that a sound bridge is charged for any interaction
+
+
+class HeldOut(NamedTuple):
+    """A fitted bridge on some rows, with the columns that judge it there."""
+
+    bridge: Bridge
+    instruments: Floats
+    covariates: Floats
+    learned_scores: Floats  # functions of the covariates that the bridge's size follows, if any
+
+    @classmethod
+    def of(cls, bridge: Bridge, regressors: Floats, instruments: Floats) -> "HeldOut":
+        """Describe a bridge that has no learned scores."""
+        covariates = regressors[:, match_columns(regressors, instruments)[0]]
+        return cls(bridge, instruments, covariates, regressors[:, :0])
+
+
+def _centred_ranks(columns: Floats) -> Floats:
+    return rankdata(columns, axis=0) / len(columns) - 0.5
 
 
 def _test_functions(instruments: Floats) -> Floats:
     """Expand the instruments' ranks, which no scaler in a pipeline can change."""
-    ranks = rankdata(instruments, axis=0) / len(instruments) - 0.5
+    ranks = _centred_ranks(instruments)
     room = len(ranks) // (_ROWS_PER_TEST_FUNCTION * max(ranks.shape[1], 1))
     degree = np.clip(room, 1, _MAX_DEGREE)
     return np.hstack([ranks**power for power in range(1, degree + 1)])
 
 
+def _clear_interactions(covariates: Floats, unexplained: Floats, weight: Floats) -> Floats:
+    """Return the products of two covariates that clearly explain what the other tests leave.
+
+    There are many pairs, and counting them all would bury any signal under their noise.
+    """
+    ranks = _centred_ranks(covariates)
+    first, second = np.triu_indices(ranks.shape[1], k=1)
+    if not len(first):
+        return ranks[:, :0]
+    ranks -= np.average(ranks, axis=0, weights=weight)
+    weighted = ranks * (weight * unexplained)[:, None]
+    totals = (weighted.T @ ranks)[first, second]
+    variances = (np.square(weighted).T @ np.square(ranks))[first, second]
+    z = divide_or_zero(np.abs(totals), np.sqrt(variances))
+    clear = z > -ndtri(_FALSE_INTERACTIONS / (2 * len(z)))
+    return ranks[:, first[clear]] * ranks[:, second[clear]]
+
+
 def _score(
-    blocks: Iterable[tuple[Flags, Floats, Floats]], instruments: Floats, weight: Floats
+    blocks: Iterable[tuple[Flags, Floats, Floats]], held_out: HeldOut, weight: Floats
 ) -> float:
     """Combine each block's rows at risk, their residuals and the bridge's size there."""
-    tests = _test_functions(instruments)
+    tests = _test_functions(held_out.instruments)
+    scaling = np.hstack([tests, held_out.learned_scores])
     total = np.zeros(len(weight))
     for at_risk, residual, size in blocks:
         if at_risk.any():
             # Unscaled, a few large weights would drown the signal.
             log_size = np.log(np.maximum(size[at_risk], 1e-100))
-            typical = np.exp(project(tests[at_risk], log_size, weight[at_risk]))
+            typical = np.exp(project(scaling[at_risk], log_size, weight[at_risk]))
             total[at_risk] += residual[at_risk] / typical
-    return -float(np.average(project(tests, total, weight) ** 2, weights=weight))
+    explained = project(tests, total, weight)
+    products = _clear_interactions(held_out.covariates, total - explained, weight)
+    if products.shape[1]:
+        explained = project(np.hstack([tests, products]), total, weight)
+    return -float(np.average(explained**2, weights=weight))
 
 
 def _edges(start: float, times: Floats, tolerance: float) -> Floats:
@@ -53,14 +99,12 @@ def _edges(start: float, times: Floats, tolerance: float) -> Floats:
     return np.unique(np.append(start, cuts)) + 2 * tolerance
 
 
-def truncation_score(
-    bridge: Bridge, instruments: Floats, cohort: Cohort, follow_up: FollowUp
-) -> float:
+def truncation_score(held_out: HeldOut, cohort: Cohort, follow_up: FollowUp) -> float:
     """Score a truncation bridge b."""
     entry = cohort.entry
     time = cohort.time
     edges = _edges(time.min(), entry[entry > time.min()], cohort.tolerance)
-    values = [bridge(np.full(len(cohort), edge)) for edge in edges]
+    values = [held_out.bridge(np.full(len(cohort), edge)) for edge in edges]
     blocks = []
     for (start, end), (early, late) in zip(pairwise(edges), pairwise(values), strict=True):
         # Those who had entered by the block's start must, with their larger weights, stand for
@@ -68,7 +112,7 @@ def truncation_score(
         at_risk = (entry < end) & (end < time)
         residual = (late - (entry < start) * early) / follow_up(end)
         blocks.append((at_risk, residual, early))
-    return _score(blocks, instruments, cohort.weight)
+    return _score(blocks, held_out, cohort.weight)
 
 
 def scored_until(event_times: Floats) -> float:
@@ -76,12 +120,11 @@ def scored_until(event_times: Floats) -> float:
     return float(event_times[int(_SCORED_SHARE * len(event_times))]) if len(event_times) else 0.0
 
 
-def event_score(
-    bridge: Bridge, instruments: Floats, cohort: Cohort, until: float | None = None
-) -> float:
+def event_score(held_out: HeldOut, cohort: Cohort, until: float | None = None) -> float:
     """Score an event bridge k over the events up to a time, by default `scored_until`."""
     entry = cohort.entry
     time = cohort.time
+    bridge = held_out.bridge
     until = scored_until(np.unique(time[cohort.event])) if until is None else until
     blocks = []
     edges = _edges(0.0, time[cohort.event & (time <= until)], cohort.tolerance)
@@ -91,4 +134,4 @@ def event_score(
         residual = survived * bridge(np.minimum(time, end)) - bridge(np.maximum(entry, start))
         size = bridge(np.full(len(cohort), end))
         blocks.append(((entry < end) & (start < time), residual, size))
-    return _score(blocks, instruments, cohort.weight)
+    return _score(blocks, held_out, cohort.weight)

@@ -1,31 +1,74 @@
 """The log-linear bridge on a flexible basis."""
 
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
-from joblib import parallel_config
-from scipy import sparse
 from sklearn.base import clone
-from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import FeatureUnion
-from sklearn.preprocessing import FunctionTransformer, SplineTransformer
+from sklearn.preprocessing import FunctionTransformer
 
-from .._input.coding import check_width
 from .._input.cohort import Cohort
 from .._kernels.step import StepRule
-from .._models.risk_sets import event_risk_sets
-from .._utils.typing import Floats
+from .._models.risk_sets import RiskSets, event_risk_sets
+from .._utils.typing import Floats, State
 from .._utils.validation import check_number
-from .bend import bend_transformer
+from .basis import DefaultBasis, apply_basis
 from .columns import match_columns
 from .process import BaseProcessRegressor
 from .steps import MaxSteps
 
-_N_KNOTS = 3
+_BASES = ("basis_", "_instrument_basis")
 
 
-class SieveBridgeRegressor(BaseProcessRegressor):
+class BaseSieveRegressor(BaseProcessRegressor):
+    """A learner that sweeps over features of the columns, which each side gets from its basis."""
+
+    shrinkage: float
+    alpha: float
+
+    def _rule(self) -> StepRule:
+        return StepRule(
+            check_number("shrinkage", self.shrinkage), check_number("alpha", self.alpha)
+        )
+
+    def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
+        risk_sets = event_risk_sets(cohort)
+        in_regressors, in_instruments = match_columns(X, instruments)
+        self.basis_ = self._instrument_basis = self._fit_basis(risk_sets, X, in_regressors)
+        if not np.array_equal(X, instruments):
+            self._instrument_basis = self._fit_basis(risk_sets, instruments, in_instruments)
+
+    def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
+        if not columns.shape[1]:
+            return FunctionTransformer().fit(columns)
+        return DefaultBasis.learn(risk_sets, columns, covariates)
+
+    def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
+        # Some stored sieves lack the instruments' basis, which predicting does not need.
+        if not hasattr(self, "_instrument_basis"):
+            return None
+        features = apply_basis(self.basis_, X)
+        if self._instrument_basis is self.basis_:
+            return features, features
+        return features, apply_basis(self._instrument_basis, instruments)
+
+    def _log_value(self, X: Floats, times: Floats) -> Floats:
+        return super()._log_value(apply_basis(self.basis_, X), times)
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        for name in _BASES:
+            if isinstance(state.get(name), DefaultBasis):
+                state[name] = vars(state[name])
+        return state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        for name in _BASES:
+            if isinstance(state.get(name), dict):
+                setattr(self, name, DefaultBasis(**state[name]))
+
+
+class SieveBridgeRegressor(BaseSieveRegressor):
     """The stable log-linear bridge on the features of a scikit-learn transformer.
 
     Parameters
@@ -62,6 +105,7 @@ class SieveBridgeRegressor(BaseProcessRegressor):
     See Also
     --------
     BridgeProcessRegressor : The default, which is a little less noisy where it is right.
+    LearnedBridgeRegressor : The same, with the help of any regressor.
     check_assumptions : Its form check says when this one is needed.
 
     Examples
@@ -90,69 +134,12 @@ class SieveBridgeRegressor(BaseProcessRegressor):
         self.alpha = alpha
         self.max_steps = max_steps
 
-    def _rule(self) -> StepRule:
-        return StepRule(
-            check_number("shrinkage", self.shrinkage), check_number("alpha", self.alpha)
-        )
-
-    def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
+    def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
         if self.basis is not None and not hasattr(self.basis, "transform"):
             raise TypeError(
                 "`basis` must be a scikit-learn transformer, such as SplineTransformer() or "
                 f"Nystroem(); got {self.basis!r}."
             )
-        in_regressors, in_instruments = match_columns(X, instruments)
-        self.basis_ = self._instrument_basis = self._fit_basis(cohort, X, in_regressors)
-        if not np.array_equal(X, instruments):
-            self._instrument_basis = self._fit_basis(cohort, instruments, in_instruments)
-
-    def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
-        # Some stored sieves lack the instruments' basis, which predicting does not need.
-        if not hasattr(self, "_instrument_basis"):
-            return None
-        features = _transform(self.basis_, X)
-        if self._instrument_basis is self.basis_:
-            return features, features
-        return features, _transform(self._instrument_basis, instruments)
-
-    def _fit_basis(self, cohort: Cohort, columns: Floats, covariates: list[int]) -> Any:
-        if not columns.shape[1]:
-            return FunctionTransformer().fit(columns)
-        if self.basis is not None:
-            return clone(self.basis).fit(columns)
-        splines = [
-            (f"spline{position}", _spline(columns[:, position]), [position])
-            for position in covariates or range(columns.shape[1])
-            if len(np.unique(columns[:, position])) > 2
-        ]
-        splined = ColumnTransformer(splines, remainder="passthrough")
-        bent = bend_transformer(event_risk_sets(cohort), columns)
-        # The parts pass arrays to each other, whatever output the user has configured.
-        union = FeatureUnion([("splines", splined), ("bend", bent)])
-        with _in_this_thread():
-            return union.set_output(transform="default").fit(columns)
-
-    def _log_value(self, X: Floats, times: Floats) -> Floats:
-        return super()._log_value(_transform(self.basis_, X), times)
-
-
-def _in_this_thread() -> AbstractContextManager[Any]:
-    """Keep a basis's tiny parts off the user's joblib backend, where Dask would garble them."""
-    return parallel_config(backend="sequential")
-
-
-def _spline(values: Floats) -> SplineTransformer:
-    knots = np.unique(np.quantile(values, np.linspace(0, 1, _N_KNOTS)))  # ties merge knots
-    return SplineTransformer(degree=2, knots=knots[:, None], include_bias=False)
-
-
-def _transform(basis: Any, columns: Floats) -> Floats:
-    with _in_this_thread():
-        features = basis.transform(columns)
-    check_width(features.shape[1])
-    dense = np.asarray(features.toarray() if sparse.issparse(features) else features, dtype=float)
-    if not np.isfinite(dense).all():
-        raise ValueError(
-            "`basis` returned NaN or infinite features. Use one that suits the columns."
-        )
-    return dense
+        if self.basis is None or not columns.shape[1]:
+            return super()._fit_basis(risk_sets, columns, covariates)
+        return clone(self.basis).fit(columns)

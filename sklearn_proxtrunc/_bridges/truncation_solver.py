@@ -8,7 +8,7 @@ from .._censoring.follow_up import FollowUp
 from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._utils.typing import Floats
-from .contract import fit_by_contract, predict_by_contract
+from .contract import LearnerCall, predict_by_contract
 from .dispatch import adopt, plan_sweep
 from .equations import TruncationSweep
 from .sweeper import Sweeper
@@ -53,9 +53,10 @@ class TruncationSolver:
         regressors = self._columns.truncation_side
         instruments = self._columns.event_side
         censoring = follow_up.take(np.argsort(self._cohort.rows))
-        learner = fit_by_contract(
-            self.learner, self._cohort, regressors, instruments, weights[:, 0], censoring=censoring
+        call = LearnerCall.of(
+            self._cohort, regressors, instruments, weights[:, 0], censoring=censoring
         )
+        learner = call.fit(self.learner)
         values = predict_by_contract(learner, self._cohort, regressors, self._exits)
         return TruncationBridge(values[:, None] ** factor, learner)
 

@@ -10,10 +10,13 @@ from .._utils.typing import State
 from .._utils.validation import describe_pvalue
 
 # A very large cohort rejects any model, so a finding must be sizeable as well as significant.
-_MAX_PVALUE = 0.01
+MAX_PVALUE = 0.01
 _MIN_LOG_HAZARD_RATIO = 0.03
 
 _Z = float(ndtri(0.975))  # half a 95% interval, in standard errors
+
+OWN_BRIDGE = "the fitted bridge"
+NO_BRIDGE_USED = "no bridge"
 
 
 class Finding(NamedTuple):
@@ -37,7 +40,8 @@ class Finding(NamedTuple):
 
     def figures(self) -> dict[str, float]:
         """Return the hazard ratio with its 95% limits, and the p-value."""
-        margins = self._critical_value() * self.std_error * np.array([0, -1, 1])
+        margin = self._critical_value() * self.std_error
+        margins = np.array([0, -margin, margin])
         ratio, lower, upper = np.exp((self.log_hazard_ratio + margins).clip(-20, 20)).tolist()
         return {"hazard_ratio": ratio, "ci_lower": lower, "ci_upper": upper, "pvalue": self.pvalue}
 
@@ -55,7 +59,7 @@ class Finding(NamedTuple):
     @property
     def material(self) -> bool:
         """Whether the effect is both significant and large enough to matter."""
-        return self.pvalue < _MAX_PVALUE and abs(self.log_hazard_ratio) > _MIN_LOG_HAZARD_RATIO
+        return self.pvalue < MAX_PVALUE and abs(self.log_hazard_ratio) > _MIN_LOG_HAZARD_RATIO
 
     def shrinks(self, before: "Finding") -> bool:
         """Say whether this effect is nearer to none than another, and clearly apart from it."""
@@ -72,6 +76,7 @@ class Check(NamedTuple):
     found: str
     verdict: str = "passed"  # or "inconclusive", or "flagged"
     advice: str = ""
+    ran_on: str = OWN_BRIDGE
 
     @property
     def flagged(self) -> bool:
@@ -87,6 +92,7 @@ class Check(NamedTuple):
             "finding": self.found,
             "advice": self.advice,
             "verdict": self.verdict,
+            "ran_on": self.ran_on,
         }
 
     @property

@@ -1,7 +1,8 @@
 """The entry check: whether entering later still predicts the event, after adjustment."""
 
+from .._bridges.learned import LearnedBridgeRegressor
 from .._fits.base import Fit
-from .._fits.entry_adjusted import EntryAdjustedFit, EntryAdjustedProblem, EntryLink
+from .._fits.entry_adjusted import EntryAdjustedProblem, EntryLink
 from .check import Check, Finding
 from .moves import move_between
 from .statistics import Tester
@@ -11,9 +12,7 @@ _LAST_RESORT = "If the link stays, report the envelope that `robustness` gives."
 
 def adjust_for_entry(fit: Fit, link: EntryLink) -> Fit:
     """Return the fit as it would be if the link were real."""
-    return EntryAdjustedFit(
-        EntryAdjustedProblem(fit, link), fit, fit.sample.enrolled.weight[:, None]
-    )
+    return EntryAdjustedProblem(fit, link).solve_from(fit)
 
 
 def check_entry(fit: Fit, finding: Finding, link: EntryLink, explained_by: str | None) -> Check:
@@ -44,7 +43,15 @@ def check_entry(fit: Fit, finding: Finding, link: EntryLink, explained_by: str |
             "Adjust for more covariates. If you have strong proxies for what links the two, give "
             "them to PEBEstimator or PQBEstimator."
         )
+    if explained_by is None and _may_miss_interactions(fit):
+        advice += " If the covariates may interact, use bridge=LearnedBridgeRegressor()."
     return Check("entry", finding, found, "flagged", f"{advice} {_LAST_RESORT}")
+
+
+def _may_miss_interactions(fit: Fit) -> bool:
+    problem = fit.problem
+    is_learned = isinstance(problem.learner, LearnedBridgeRegressor)
+    return len(problem.columns.covariates.coding.columns) > 1 and not is_learned
 
 
 def entry_before_adjustment(tester: Tester) -> dict[str, Finding]:

@@ -1,14 +1,18 @@
 """The ways in which the event bridge fails: very late entry, and horizons that few reach."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._bridges.contract import LearnerCall
+from .._bridges.dispatch import describe_learner, hold_out_folds
+from .._bridges.score import event_score
 from .._censoring.follow_up import MAX_FLOORED_SHARE
 from .._fits.event_bridge import EventBridgeFit
 from .._fits.event_totals import SolvedHorizon
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Positions
 from .advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
 from .censoring_checks import check_censoring_before_entry, check_weights_at_entry
 from .check import Check
@@ -36,6 +40,7 @@ class EventBridgeJudge(RiskSetJudge):
         final = self.fit.final[:, 0]
         measured, concerns = judge_proxies(problem.columns, self.weight)
         measured |= describe_weights(final, self.weight.sum())
+        measured |= describe_learner(problem.learner)
         positivity = self.overlap_concerns(problem.solver.n_regressors)
         if self.breaks.after is None:
             positivity += self._late_entry_concerns(measured["effective_sample_size"])
@@ -107,6 +112,18 @@ class EventBridgeJudge(RiskSetJudge):
         if setup is None:
             return check_censoring_before_entry(tester)
         return check_weights_at_entry(self.fit, setup, tester)
+
+    def learner_call(self) -> LearnerCall:
+        """Return the arguments with which the bridge learner was fitted."""
+        columns = self.fit.problem.columns
+        sides = columns.event_side, columns.truncation_side
+        return LearnerCall.of(self.sample.cohort, *sides, self.weight, horizon=0.0)
+
+    def cross_score(self, learners: Sequence[Any], folds: Sequence[Positions]) -> float:
+        """Score event bridges for horizon 0, each on the rows of its own fold."""
+        columns = self.fit.problem.columns
+        held_out = hold_out_folds(learners, folds, columns.event_side, columns.truncation_side)
+        return event_score(held_out, self.sample.cohort)
 
     def _dominated(self, solved: SolvedHorizon) -> bool:
         return dominates(solved.heaviest_row, solved.heaviest_share, self.weight)

@@ -1,10 +1,11 @@
 """The form check: whether the bridge leaves a curved effect that matters to the estimate."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from .._bridges.dispatch import holds_default_sieve
+from .._bridges.process import BridgeProcessRegressor
 from .._bridges.sieve import SieveBridgeRegressor
 from .._bridges.steps import MaxSteps
 from .._estimands.distribution import Average
@@ -12,17 +13,15 @@ from .._fits.base import Fit, Problem
 from .check import Check, Finding
 from .judge import Judge
 from .moves import move_between
+from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
 
-_MIN_MOVE = 0.01
+MIN_MOVE = 0.01
 _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
 
 
-def is_default_sieve(learner: Any) -> bool:
-    """Say whether a learner has the very features of the flexible variant."""
-    return type(learner) is SieveBridgeRegressor and learner.basis is None
-
-
-def check_form(judge: Judge, finding: Finding, name: str, miscensored: bool) -> Check:
+def check_form(
+    judge: Judge, finding: Finding, name: str, miscensored: bool, beats_sieve: bool
+) -> Check:
     """Judge a misfit in the effect of `name` by how far the sieve would move survival."""
     if not finding.material:
         found = f"The bridge shows no clear, sizeable misfit ({finding.describe()})."
@@ -30,7 +29,7 @@ def check_form(judge: Judge, finding: Finding, name: str, miscensored: bool) -> 
 
     fit = judge.fit
     found = f"The effect of {name} is more curved than the bridge allows ({finding.describe()})."
-    sieved = with_sieve(fit.problem, _SIEVE_STEPS)
+    sieved = None if beats_sieve else with_sieve(fit.problem, _SIEVE_STEPS)
     if sieved is None:
         advice = (
             "No more flexible bridge is at hand to show whether that matters. Transform skewed "
@@ -40,7 +39,7 @@ def check_form(judge: Judge, finding: Finding, name: str, miscensored: bool) -> 
 
     flexible = sieved.solve_as_sampled()
     move = move_between(fit, flexible)
-    if move.size <= _MIN_MOVE:
+    if move.size <= MIN_MOVE:
         found += f" It matters little: a bridge that can bend would {move.describe()}."
         return Check("form", finding, found)
 
@@ -58,12 +57,19 @@ def check_form(judge: Judge, finding: Finding, name: str, miscensored: bool) -> 
 
 def with_sieve(problem: Problem, max_steps: MaxSteps = "auto") -> Problem | None:
     """Pose a problem for the default sieve, unless that would have too many columns."""
-    if is_default_sieve(problem.learner):
+    if holds_default_sieve(problem.learner):
         return None
     try:
         return problem.with_learner(SieveBridgeRegressor(max_steps=max_steps))
     except ValueError:
         return None
+
+
+def pose_reference(problem: Problem) -> tuple[str, Problem]:
+    """Pose a problem for the bridge that others are compared with, and name that bridge."""
+    if problem.columns.width <= MAX_SIEVE_COLUMNS:
+        return DEFAULT_SIEVE, problem.with_learner(SieveBridgeRegressor())
+    return DEFAULT_BRIDGE, problem.with_learner(BridgeProcessRegressor())
 
 
 def _added_noise(fit: Fit, flexible: Fit, time: float) -> float:

@@ -1,10 +1,12 @@
 """The questions that decide how far any fit can be trusted."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bridges.contract import LearnerCall
 from .._fits.base import Fit
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
@@ -75,6 +77,14 @@ class Judge:
     def censoring_check(self, tester: Tester) -> Check | None:
         """Check censoring, if the fit assumes anything of it that the data can contradict."""
         return None
+
+    def learner_call(self) -> LearnerCall:
+        """Return the arguments with which the bridge learner was fitted."""
+        raise TypeError(NO_BRIDGE)
+
+    def cross_score(self, learners: Sequence[Any], folds: Sequence[Positions]) -> float:
+        """Score fitted learners together, each on the rows of its own fold."""
+        raise TypeError(NO_BRIDGE)
 
     def form_advice(self, advice: str, miscensored: bool) -> str:
         """Add to the advice on a misshapen bridge any cause that is peculiar to this fit."""

@@ -27,12 +27,14 @@ from .._utils.linalg import standardise, sum_by, whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import round_up
 from .._utils.wald import pvalue_of_larger, wald_test
-from .check import Finding
+from .check import NO_BRIDGE_USED, OWN_BRIDGE, Finding
 from .moves import Move, largest_move, probe_times
 
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
-_MAX_SIEVE_COLUMNS = 40
+MAX_SIEVE_COLUMNS = 40  # with more, the default bridge is the one that stands in for others
+DEFAULT_SIEVE = "the default sieve"
+DEFAULT_BRIDGE = "the default bridge"
 _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is already held
 
 
@@ -88,6 +90,8 @@ def linear_plan(regressors: Floats, instruments: Floats) -> SweepPlan:
 class Tester:
     """The score tests of one fit's bridges; `clusters` labels the enrolled rows."""
 
+    _own_bridge = OWN_BRIDGE
+
     def __init__(self, fit: Fit, clusters: Positions | None) -> None:
         sample = fit.sample
         self.fit = fit
@@ -104,6 +108,15 @@ class Tester:
             rule = own.rule._replace(published=False, tolerance=ROUGH_TOLERANCE)
             self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=True)
 
+    @property
+    def tested_bridge(self) -> str:
+        """The name of the bridge on which the entry and onset checks run."""
+        if not self.fit.problem.has_bridge:
+            return NO_BRIDGE_USED
+        if self.plan is not None:
+            return self._own_bridge
+        return DEFAULT_SIEVE if self.columns.width <= MAX_SIEVE_COLUMNS else DEFAULT_BRIDGE
+
     @cached_property
     def event_sweep(self) -> EventSweep:
         """An event bridge on the same features as the fit's own bridge."""
@@ -111,7 +124,7 @@ class Tester:
             return EventSweep(self.cohort, self._event_plan(self.plan))
         sides = self.columns.event_side, self.columns.truncation_side
         stand_in = None
-        if 0 < self.columns.width <= _MAX_SIEVE_COLUMNS:
+        if 0 < self.columns.width <= MAX_SIEVE_COLUMNS:
             # Other learners' features cannot be seen, so the flexible sieve stands in for them.
             stand_in = plan_sweep(SieveBridgeRegressor(max_steps=_N_STEPS), self.cohort, *sides)
         return EventSweep(self.cohort, stand_in or linear_plan(*sides))
@@ -265,6 +278,7 @@ class WeightingTester(Tester):
     """The score tests of a fit whose own bridge is the truncation bridge."""
 
     fit: WeightingFit
+    _own_bridge = "an event bridge with the same features"
 
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         """Swap the two sides, as the event bridge does."""

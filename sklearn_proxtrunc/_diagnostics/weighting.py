@@ -1,12 +1,16 @@
 """The ways in which weighting fails: short follow-up, wrong censoring weights, tied entries."""
 
 import bisect
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._bridges.contract import LearnerCall
+from .._bridges.dispatch import describe_learner, hold_out_folds
 from .._bridges.process import BridgeProcessRegressor
+from .._bridges.score import truncation_score
 from .._bridges.truncation_solver import TruncationSolver
 from .._censoring.follow_up import MAX_FLOORED_SHARE
 from .._fits.weighting import WeightingFit
@@ -52,6 +56,7 @@ class WeightingJudge(RiskSetJudge):
             )
         measured, concerns = judge_proxies(columns, self.weight)
         measured |= describe_weights(final, float(self.weight @ censoring))
+        measured |= describe_learner(fit.problem.learner)
         measured["floored_share"] = fit.follow_up.floored_share(censoring)
         measured["follow_up_coverage"] = coverage = fit.coverage(horizon)
 
@@ -109,6 +114,21 @@ class WeightingJudge(RiskSetJudge):
     def censoring_check(self, tester: Tester) -> Check | None:
         """Check the clock of the censoring weights."""
         return check_censoring_weights(self.fit, tester)
+
+    def learner_call(self) -> LearnerCall:
+        """Return the arguments with which the bridge learner was fitted."""
+        columns = self.fit.problem.columns
+        cohort = self.sample.cohort
+        weights, follow_up = self.fit.bridge_inputs()
+        censoring = follow_up.take(np.argsort(cohort.rows))
+        sides = columns.truncation_side, columns.event_side
+        return LearnerCall.of(cohort, *sides, weights[:, 0], censoring=censoring)
+
+    def cross_score(self, learners: Sequence[Any], folds: Sequence[Positions]) -> float:
+        """Score truncation bridges, each on the rows of its own fold."""
+        columns = self.fit.problem.columns
+        held_out = hold_out_folds(learners, folds, columns.truncation_side, columns.event_side)
+        return truncation_score(held_out, self.sample.cohort, self.fit.follow_up)
 
     def form_advice(self, advice: str, miscensored: bool) -> str:
         """Add that wrong censoring weights can make a sound bridge look misshapen."""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -114,21 +114,50 @@ def check_replicates(n_replicates: int, n_points: int) -> None:
         )
 
 
-def _solve(job: Job, weights: Floats) -> Replicates:
+def _plain_problem(job: Job) -> Problem:
+    return job.problem.builds_on or job.problem
+
+
+def _solve(jobs: Sequence[Job], weights: Floats) -> list[Replicates]:
+    """Replicate some jobs that all follow from one solution of the same problem."""
     check_cancelled()
-    if job.batched or weights.shape[1] == 1:
-        try:
-            if not weights[job.problem.sample.kept].any(axis=0).all():
-                raise ValueError("None of the clusters that were drawn holds any of the subjects.")
-            return Replicates(job.recipe(job.problem.solve(weights)).T, [])
-        except Exception as error:  # a user's learner may raise anything
-            if weights.shape[1] == 1:
-                return Replicates(np.full((1, job.n_points), np.nan), [_describe(error)])
+    n_lanes = weights.shape[1]
+    if n_lanes == 1 or jobs[0].batched:
+        results = _attempt(jobs, weights)
+        if n_lanes == 1 or not any(result.errors for result in results):
+            return results
     # One at a time, so that a failure costs only its own replicate.
-    parts = [_solve(job, column[:, None]) for column in weights.T.copy()]
-    values = np.vstack([part.values for part in parts])
-    errors = [error for part in parts for error in part.errors]
-    return Replicates(values, errors)
+    by_lane = [_solve(jobs, column[:, None]) for column in weights.T.copy()]
+    results = []
+    for parts in zip(*by_lane, strict=True):
+        values = np.vstack([part.values for part in parts])
+        errors = [error for part in parts for error in part.errors]
+        results.append(Replicates(values, errors))
+    return results
+
+
+def _attempt(jobs: Sequence[Job], weights: Floats) -> list[Replicates]:
+    """Solve once and follow each recipe. A user's learner may raise anything."""
+
+    def failure(job: Job, error: Exception) -> Replicates:
+        return Replicates(np.full((weights.shape[1], job.n_points), np.nan), [_describe(error)])
+
+    problem = _plain_problem(jobs[0])
+    try:
+        if not weights[problem.sample.kept].any(axis=0).all():
+            raise ValueError("None of the clusters that were drawn holds any of the subjects.")
+        plain = problem.solve(weights)
+    except Exception as error:
+        return [failure(job, error) for job in jobs]
+
+    results = []
+    for job in jobs:
+        try:
+            fit = plain if job.problem is problem else job.problem.solve_from(plain)
+            results.append(Replicates(job.recipe(fit).T, []))
+        except Exception as error:
+            results.append(failure(job, error))
+    return results
 
 
 def _describe(error: Exception) -> str:
@@ -174,14 +203,22 @@ def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> lis
     reweightings = dict.fromkeys(job.reweighting for job in jobs)
     reweighted = {reweighting: _reweight(reweighting, drawn) for reweighting in reweightings}
     results = []
-    for job in jobs:
-        lanes = reweighted[job.reweighting]
-        result = Replicates(np.full((len(batch), job.n_points), np.nan), list(lanes.errors))
-        if len(lanes.places):
-            solved = _solve(job, lanes.weights if job.rows is None else lanes.weights[job.rows])
-            result.values[lanes.places] = solved.values
-            result.errors.extend(solved.errors)
-        results.append(result)
+    families: dict[tuple[Any, ...], list[int]] = {}
+    for place, job in enumerate(jobs):
+        errors = list(reweighted[job.reweighting].errors)
+        results.append(Replicates(np.full((len(batch), job.n_points), np.nan), errors))
+        families.setdefault((_plain_problem(job), job.reweighting, job.batched), []).append(place)
+
+    for places in families.values():
+        first = jobs[places[0]]
+        lanes = reweighted[first.reweighting]
+        if not len(lanes.places):
+            continue
+        own_weights = lanes.weights if first.rows is None else lanes.weights[first.rows]
+        family = [jobs[place] for place in places]
+        for place, solved in zip(places, _solve(family, own_weights), strict=True):
+            results[place].values[lanes.places] = solved.values
+            results[place].errors.extend(solved.errors)
     return results
 
 

@@ -1,13 +1,11 @@
 """The estimator that models the event, and so needs no censoring weights."""
 
-import functools
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._bridges.contract import predict_bridge
-from .._bridges.dispatch import read_learner
+from .._bridges.dispatch import hold_out, read_learner
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score import event_score, scored_until
@@ -174,6 +172,5 @@ class PEBEstimator(BaseBridgeEstimator):
     def _score(
         self, fit: EventBridgeFit, table: Table, columns: RoleColumns, cohort: Cohort
     ) -> float:
-        bridge = functools.partial(predict_bridge, fit.learner, columns.event_side)
-        until = scored_until(fit.sample.risk_sets.times)
-        return event_score(bridge, columns.truncation_side, cohort, until)
+        held_out = hold_out(fit.learner, columns.event_side, columns.truncation_side)
+        return event_score(held_out, cohort, scored_until(fit.sample.risk_sets.times))

@@ -13,6 +13,7 @@ from .._fits.sample import Sample
 from .._input.cohort import Cohort
 from .._input.table import Table
 from .base import BaseSurvivalEstimator
+from .event_bridge import PEBEstimator
 from .influence import curve_tail_concerns, differentiate, influence_concerns
 from .judged_fit import JudgedFit, furthest_first
 from .product_limit import PLEstimator
@@ -24,13 +25,16 @@ from .variants import (
     reweighted,
     with_factor,
 )
+from .weighting import PQBEstimator
 
 __all__ = [
     "BaseSurvivalEstimator",
     "CoefficientPath",
     "Fit",
     "JudgedFit",
+    "PEBEstimator",
     "PLEstimator",
+    "PQBEstimator",
     "Population",
     "Problem",
     "Sample",

@@ -5,7 +5,7 @@ from dataclasses import replace
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
 from .._diagnostics.entry_check import adjust_for_entry
-from .._fits.base import Problem
+from .._fits.base import Fit, Problem
 from .._fits.event_bridge import EventBridgeProblem
 from .._fits.product_limit import ProductLimitProblem
 from .._utils.typing import Floats, Positions
@@ -14,7 +14,11 @@ from .judged_fit import JudgedFit
 
 def fit_variant(problem: Problem) -> JudgedFit:
     """Fit a variation on a problem, with only the concerns that are its own."""
-    variant = JudgedFit(problem.solve_as_sampled(), [])
+    return _judge(problem.solve_as_sampled())
+
+
+def _judge(fit: Fit) -> JudgedFit:
+    variant = JudgedFit(fit, [])
     _, variant.fit_concerns = variant.judge.diagnose()
     return variant
 
@@ -50,7 +54,10 @@ def with_factor(judged: JudgedFit, factor: float) -> JudgedFit:
     """Fit again under a sensitivity factor."""
     if factor == 1:
         return judged
-    return _refit(judged, judged.problem.with_factor(factor))
+    problem = judged.problem.with_factor(factor)
+    if problem.builds_on is judged.problem:
+        return _in_place_of(judged, problem.solve_from(judged.fit))
+    return _in_place_of(judged, problem.solve_as_sampled())
 
 
 def reweighted(judged: JudgedFit, multipliers: Floats) -> JudgedFit:
@@ -58,11 +65,11 @@ def reweighted(judged: JudgedFit, multipliers: Floats) -> JudgedFit:
     cohort = judged.sample.enrolled
     weight = cohort.weight * multipliers
     problem = judged.problem.with_cohort(replace(cohort, weight=weight / weight.mean()))
-    return _refit(judged, problem)
+    return _in_place_of(judged, problem.solve_as_sampled())
 
 
-def _refit(judged: JudgedFit, problem: Problem) -> JudgedFit:
-    """Fit a variant that builds on a fit, and so shares its concerns."""
-    variant = fit_variant(problem)
+def _in_place_of(judged: JudgedFit, fit: Fit) -> JudgedFit:
+    """Judge a variant that builds on a fit, and so shares its concerns."""
+    variant = _judge(fit)
     variant.fit_concerns = judged.fit_concerns + variant.fit_concerns
     return variant

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._bridges.contract import predict_bridge
-from .._bridges.dispatch import read_learner
+from .._bridges.dispatch import hold_out, read_learner
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.score import truncation_score
 from .._bridges.truncation_solver import TruncationSolver
@@ -57,11 +56,9 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
     def _score(
         self, fit: WeightingFit, table: Table, columns: RoleColumns, cohort: Cohort
     ) -> float:
-        regressors = columns.truncation_side
         enrolment = cohort.entry - fit.sample.entry_lag
         return truncation_score(
-            lambda times: predict_bridge(self.bridge_, regressors, times),
-            columns.event_side,
+            hold_out(self.bridge_, columns.truncation_side, columns.event_side),
             cohort,
             fit.censoring.for_rows(table, enrolment, cohort.rows, lenient=True),
         )

@@ -32,6 +32,7 @@ class Problem(ABC):
     # For product-limit, Cox's model and the log-rank test are the classical ones.
     is_product_limit = False
     batched = False  # whether `solve` takes several weight vectors at once
+    fits_each_horizon = False  # whether every further time costs another fit of a user's learner
     factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself
     # This completes the sentence "A factor g means that those ...".
     factor_meaning: ClassVar[str]
@@ -39,6 +40,8 @@ class Problem(ABC):
     learner: Any = None  # the bridge learner, which holds no fit
     sweep: TruncationSweep | EventSweep | None = None  # if the bridge is solved by one
     censoring: CensoringSetup | None = None
+    # A variant may follow from another problem's solution. Analyses then solve that one only once.
+    builds_on: "Problem | None" = None
 
     @abstractmethod
     def solve(self, weights: Floats) -> "Fit":
@@ -47,6 +50,10 @@ class Problem(ABC):
     @abstractmethod
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> "Problem":
         """Pose the same method for other rows, or with another bridge learner."""
+
+    def solve_from(self, plain: "Fit") -> "Fit":
+        """Fit under the weights of a solution of `builds_on`, and reuse what that has found."""
+        return self.solve(plain.enrolled_weights)
 
     def solve_as_sampled(self) -> "Fit":
         """Fit with the cohort's own weights."""
@@ -103,6 +110,9 @@ class BridgeProblem(Problem):
         """Return the same problem under another sensitivity factor."""
         scaled = copy.copy(self)
         scaled.factor = factor
+        if self.sweep is None:
+            # The factor acts on a learner's predictions, so the learner need not be fitted again.
+            scaled.builds_on = self.builds_on or self
         return scaled
 
 
@@ -133,6 +143,11 @@ class Fit(Distribution):
         if self._product_limit is None:
             self._product_limit = self.sample.risk_sets.curve(self.weights)
         return self._product_limit
+
+    @property
+    def learner(self) -> Any:
+        """The fitted bridge learner, for a batch of one; None if there is no bridge."""
+        return None
 
     @abstractmethod
     def _solve_curve(self) -> Curve:

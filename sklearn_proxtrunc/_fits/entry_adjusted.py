@@ -49,7 +49,7 @@ class EntryAdjustedProblem(Problem):
     """A fit's problem, with the link that the entry check found in that fit."""
 
     def __init__(self, fitted: Fit, link: EntryLink) -> None:
-        self.plain = fitted.problem
+        self.plain = self.builds_on = fitted.problem
         self.sample = fitted.sample
         self.columns = self.plain.columns
         self.batched = self.plain.batched
@@ -60,7 +60,11 @@ class EntryAdjustedProblem(Problem):
 
     def solve(self, weights: Floats) -> "EntryAdjustedFit":
         """Fit the plain problem, and adjust it."""
-        return EntryAdjustedFit(self, self.plain.solve(weights), weights)
+        return self.solve_from(self.plain.solve(weights))
+
+    def solve_from(self, plain: Fit) -> "EntryAdjustedFit":
+        """Adjust a plain fit."""
+        return EntryAdjustedFit(self, plain, plain.enrolled_weights)
 
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
         """Refuse, as the link was found for these rows and this learner."""

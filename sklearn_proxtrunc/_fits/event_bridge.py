@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._bridges.event_solver import EventSolver, event_solver
+from .._bridges.event_solver import ContractEventSolver, EventSolver, event_solver
 from .._censoring.fitting import CensoringSetup
 from .._estimands.distribution import Average
 from .._input.columns import RoleColumns
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
-from .base import BridgeProblem, Problem
+from .base import BridgeProblem, Fit, Problem
 from .event_causes import CauseShares
 from .event_influence import EventInfluence
 from .event_totals import EventTotals
@@ -36,6 +36,7 @@ class EventBridgeProblem(BridgeProblem):
         self.censoring = censoring
         has_censoring_model = censoring is not None and censoring.has_model
         self._by_cause: dict[Hashable, list[Problem]] = {}
+        self.fits_each_horizon = type(solver) is ContractEventSolver
         self.batched = solver.sweep is not None and not has_censoring_model
 
     @property
@@ -47,6 +48,12 @@ class EventBridgeProblem(BridgeProblem):
         """Solve the bridge that every horizon divides by."""
         censoring = None if self.censoring is None else self.censoring.solve(weights)
         return EventBridgeFit(self, self.solver, weights, censoring)
+
+    def solve_from(self, plain: Fit) -> "EventBridgeFit":
+        """Share a learner's fits with the plain solution."""
+        assert isinstance(plain, EventBridgeFit)
+        weights = plain.enrolled_weights
+        return EventBridgeFit(self, self.solver, weights, plain.censoring, plain.learner_fits)
 
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
         """Pose the event bridge for other rows, or with another bridge learner."""
@@ -102,4 +109,6 @@ class EventBridgeFit(EventTotals):
     @cached_property
     def learner(self) -> Any:
         """The bridge learner as fitted with ``horizon=0``, for a batch of one."""
-        return self.solver.fit_learner(self.weights) if self.base is None else self.base
+        if self.learner_fits is None:
+            return self.solver.fit_learner(self.weights)
+        return self.learner_fits.base

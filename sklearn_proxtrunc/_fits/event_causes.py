@@ -104,8 +104,9 @@ class CauseShares:
         first, last = self.own_levels(cause)[cells].T
         self.escape[cause, cells] = divide_or_zero(levels[last], levels[first])
         for batch in self.batches(cause):
+            counted = self.members[cause]
             values = solver.sparing(
-                fit.weights, self.cells[batch], self.members[cause], fit.problem.factor, fit.base
+                fit.weights, self.cells[batch], counted, fit.problem.factor, fit.learner_fits
             )
             totals = (values * fit.entry_weights).sum(axis=0)
             self.spared[cause, batch] = totals.reshape(len(batch), -1) / fit.population_size

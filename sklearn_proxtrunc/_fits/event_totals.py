@@ -1,11 +1,11 @@
 """The totals of the event bridge at entry, of which all of PEB's estimates are made."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._bridges.event_solver import ContractEventSolver, EventSolver, SweptEventSolver
+from .._bridges.event_solver import ContractEventSolver, EventSolver, LearnerFits, SweptEventSolver
 from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringFit
 from .._models.curves import Curve
@@ -42,7 +42,7 @@ class EventTotals(Fit):
         solver: EventSolver,
         weights: Floats,
         censoring: CensoringFit | None,
-        base: Any = None,
+        learner_fits: LearnerFits | None = None,
     ) -> None:
         super().__init__(problem, weights)
         self.solver = solver
@@ -58,9 +58,9 @@ class EventTotals(Fit):
             uncensoring = censoring.curves.weights(self.sample.kept, self.sample.cohort.entry)
             self.entry_weights = self.weights * uncensoring
 
-        if base is None and solver.sweep is None:
-            base = solver.fit_learner(self.weights)
-        self.base = base  # the learner at horizon 0, unless the bridge is swept
+        if learner_fits is None and solver.sweep is None:
+            learner_fits = LearnerFits(solver.fit_learner(self.weights))
+        self.learner_fits = learner_fits  # None if the bridge is swept
         # A batch of one keeps the sweep for horizon 0, as its influence goes back through it.
         self._base_sweep: tuple[Sweeper, Positions] | None = None
         if solver.sweep is not None and weights.shape[1] == 1:
@@ -81,7 +81,9 @@ class EventTotals(Fit):
         """Return each row's weight times its bridge at entry, for some horizons."""
         if isinstance(self.solver, ContractEventSolver):
             horizon = float(horizons[0])
-            values = self.solver.at_entry(self.weights, horizon, self.problem.factor, self.base)
+            assert self.learner_fits is not None
+            factor = self.problem.factor
+            values = self.solver.at_entry(self.weights, horizon, factor, self.learner_fits)
         else:
             sweeper, positions = self.sweep_from(self.solver.schedule.cuts_at(horizons))
             values = sweeper.values(positions)

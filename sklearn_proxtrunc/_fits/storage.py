@@ -2,7 +2,7 @@
 
 from functools import singledispatch
 
-from .._bridges.event_solver import event_solver
+from .._bridges.event_solver import LearnerFits, event_solver
 from .._bridges.truncation_solver import TruncationBridge, TruncationSolver
 from .._censoring.fitting import unpack_censoring
 from .._input.columns import RoleColumns
@@ -73,7 +73,7 @@ def _pack_event_bridge(fit: EventBridgeFit) -> State:
         "learner": fit.solver.learner,
         "cuts": fit.solver.schedule.cuts,
         "censoring": censoring,
-        "base": fit.base,
+        "base": None if fit.learner_fits is None else fit.learner_fits.base,
         "solves_sparingly": fit.solves_sparingly,
         "solved": {horizon: tuple(solved) for horizon, solved in fit.solved.items()},
     }
@@ -88,7 +88,8 @@ def _unpack_event_bridge(state: State, sample: Sample) -> Fit:
     if state["censoring"] is not None:
         setup, censoring = unpack_censoring(state["censoring"], cohort, sample.start_time)
     problem = EventBridgeProblem(sample, solver, setup)
-    fit = EventBridgeFit(problem, solver, cohort.weight[:, None], censoring, state["base"])
+    learner_fits = None if state["base"] is None else LearnerFits(state["base"])
+    fit = EventBridgeFit(problem, solver, cohort.weight[:, None], censoring, learner_fits)
     fit.solves_sparingly = state.get("solves_sparingly", False)
     for horizon, solved in state["solved"].items():
         fit.solved[horizon] = SolvedHorizon(*solved)

@@ -63,6 +63,12 @@ class WeightingProblem(BridgeProblem):
         # Those who leave before `start_time` still tell how censoring goes.
         return WeightingFit(self, weights, self.censoring.solve(weights))
 
+    def solve_from(self, plain: Fit) -> "WeightingFit":
+        """Raise a learner's predictions to the power of the factor."""
+        assert isinstance(plain, WeightingFit)
+        bridge = plain.bridge._replace(at_exit=plain.bridge.at_exit**self.factor)
+        return WeightingFit(self, plain.enrolled_weights, plain.censoring, bridge)
+
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
         """Pose weighting for other rows, or with another bridge learner."""
         solver = TruncationSolver(learner, sample.cohort, columns)

@@ -42,7 +42,9 @@ class AssumptionResult(Stored):
             of what was tested, or for the time just after entry against the rest. It is about 1
             if the assumption holds. ``verdict`` is ``"passed"``, ``"inconclusive"`` or
             ``"flagged"``, and ``flagged`` says whether it is the last. ``finding`` and ``advice``
-            are text.
+            are text, and ``ran_on`` names the bridge that was tested. Where the form check compares
+            a learner with the sieve, the ratio is that of their cumulative hazards, and it has no
+            interval if the two agree.
         """
         columns = [
             "check",
@@ -54,10 +56,11 @@ class AssumptionResult(Stored):
             "finding",
             "advice",
             "verdict",
+            "ran_on",
         ]
-        return pd.DataFrame(self._checks, columns=columns).astype(
-            {"flagged": bool, "pvalue": float}
-        )
+        # Results from release 0.3.0 and earlier do not say what each check ran on.
+        rows = [{"ran_on": ""} | row for row in self._checks]
+        return pd.DataFrame(rows, columns=columns).astype({"flagged": bool, "pvalue": float})
 
     def plot(self, ax: Any = None) -> AssumptionDisplay:
         """Draw the effect of entry on the event, before and after adjustment.

@@ -30,6 +30,7 @@ SCENARIOS = (
     "competing_risks",
     "healthy_volunteers",
     "exposure",
+    "interactions",
 )
 
 _LAST_ENTRY = 2.0
@@ -65,6 +66,7 @@ def make_cohort(
         - ``"competing_risks"``: events of the causes 1 and 2.
         - ``"healthy_volunteers"``: 70% of those within 0.2 of their event stay away.
         - ``"exposure"``: a binary covariate ``x``, which raises the event rate and delays entry.
+        - ``"interactions"``: six covariates, of which two pairs act only together.
     random_state : int, RandomState or Generator, default=None
         The source of randomness.
 
@@ -72,7 +74,8 @@ def make_cohort(
     -------
     SimulatedCohort
         Its ``X`` has the truncation proxy ``w1``, the event proxy ``w2`` and the
-        covariate ``z``, and in ``"exposure"`` also ``x``.
+        covariate ``z``, and in ``"exposure"`` also ``x``. ``"interactions"`` has five more
+        covariates, ``z1`` to ``z5``.
 
     See Also
     --------
@@ -107,10 +110,13 @@ def _first_cause_rate(u: Floats) -> Floats:
 def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floats]:
     """Return the event rate, and the rate of entry on reversed time.
 
-    `v` is the second factor, or the exposure, in the scenarios that have one.
+    `v` is the second factor, or the exposure, in the scenarios that have one. In "interactions",
+    `z` is the covariates' joint effect.
     """
     if scenario == "exposure":
         return 0.1 + 0.5 * z + 0.9 * u + 0.3 * v, 0.1 + 0.25 * z + u * (0.3 + 1.2 * v)
+    if scenario == "interactions":
+        return 0.1 + 0.6 * z + 0.5 * u, 0.05 + 0.7 * z + 0.7 * u
     if scenario == "nonlinear":
         return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * u
     if scenario == "proportional_hazards":
@@ -125,22 +131,36 @@ def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floa
     return event, entry
 
 
+def _joint_effect(z: Floats) -> Floats:
+    """Add the effects of two pairs of covariates; neither of the first pair has one alone."""
+    same_sign = z[0] * z[1] > 0
+    both_high = (z[2] > 0.3) & (z[3] > -0.3)
+    return 1.2 * same_sign + 0.8 * both_high
+
+
 def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
     def positive() -> Floats:
         return np.maximum(rng.normal(_MEAN, _SD, n), 0)
 
-    nonlinear = scenario == "nonlinear"
+    covariates = None
     if scenario == "proportional_hazards":
         z, u = rng.normal(size=(2, n))
         noise = rng.normal(0, 0.6, (2, n))
         w1 = 0.3 * z - u + noise[0]
         w2 = -0.2 * z + u + noise[1]
     else:
-        z = rng.uniform(-1, 1, n) if nonlinear else positive()
+        if scenario == "interactions":
+            covariates = rng.uniform(-1, 1, (6, n))
+            z = _joint_effect(covariates)
+        elif scenario == "nonlinear":
+            z = rng.uniform(-1, 1, n)
+        else:
+            z = positive()
+        in_proxies = 0.0 if scenario in ("nonlinear", "interactions") else z
         u = positive()
         noise = rng.normal(0, 0.5 if scenario == "weak_proxies" else 0.25, (2, n))
-        w1 = 1.4 + (0 if nonlinear else 0.3 * z) - 0.9 * u + noise[0]
-        w2 = 0.6 - (0 if nonlinear else 0.2 * z) + 0.5 * u + noise[1]
+        w1 = 1.4 + 0.3 * in_proxies - 0.9 * u + noise[0]
+        w2 = 0.6 - 0.2 * in_proxies + 0.5 * u + noise[1]
     v = positive() if scenario == "two_factors" else np.zeros(n)
     if scenario == "exposure":
         v = rng.integers(2, size=n).astype(np.float64)
@@ -149,6 +169,9 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
     entry = np.maximum(_LAST_ENTRY - rng.exponential(1 / entry_rate), 0)
     people = {"w1": w1, "w2": w2, "z": z, "latent": u, "entry": entry, "event_time": event_time}
     people["follow_up"] = 2 * rng.weibull(2, n)
+    if covariates is not None:
+        # Every scenario has a column z, so that one estimator can run through them all.
+        people |= dict(zip(["z", "z1", "z2", "z3", "z4", "z5"], covariates, strict=True))
     match scenario:
         case "entry_grid":
             people["entry"] = np.floor(entry / 0.25) * 0.25
@@ -186,6 +209,9 @@ def _population(scenario: str) -> tuple[Floats, Floats, Floats, Floats]:
     v = u if scenario == "two_factors" else (np.zeros(1), np.ones(1))
     if scenario == "exposure":
         v = np.array([0.0, 1.0]), np.array([0.5, 0.5])
+    elif scenario == "interactions":
+        both_high = 0.35 * 0.65
+        z = np.array([0.0, 1.2, 0.8, 2.0]), np.repeat([1 - both_high, both_high], 2) / 2
     elif scenario == "nonlinear":
         z = nodes, masses / 2
     elif scenario == "proportional_hazards":

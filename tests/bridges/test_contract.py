@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_validate
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
+from sksurv.ensemble import RandomSurvivalForest
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -69,7 +72,13 @@ def variant(**methods):
     [
         (TrueBridge, r"Pass an instance: TrueBridge\(\)"),
         ("sieve", "no `fit` method"),
-        (LinearRegression(), "unexpected keyword argument 'instruments'"),
+        (variant(fit=lambda self, X, y: self), "unexpected keyword argument 'instruments'"),
+        (LinearRegression(), r"Wrap it: bridge=LearnedBridgeRegressor\(LinearRegression"),
+        (make_pipeline(SplineTransformer(), LinearRegression()), "Wrap it"),
+        (GridSearchCV(LinearRegression(), {}), "Wrap it"),
+        (RandomSurvivalForest(), "cannot see the entry times"),
+        (make_pipeline(SplineTransformer(), CoxPHSurvivalAnalysis()), "cannot see the entry times"),
+        (SplineTransformer(), r"SieveBridgeRegressor\(basis=SplineTransformer"),
         (variant(predict=lambda self, X: X), "predict.*does not fit"),
         (variant(predict=lambda self, X, times: X), r"returned shape \(1500, 2\)"),
         (variant(predict=lambda self, X, times: times * np.nan), "1500 NaN, infinite or negative"),

@@ -52,8 +52,13 @@ def test_a_learner_is_fitted_once_for_each_horizon_with_the_sides_swapped(cohort
             )
 
     fit = peb(Spy()).fit(cohort.X, cohort.y)
+    assert seen == [0]
+    fit.estimate(pt.SurvivalProbability(0))  # the first estimate runs the checks
+    assert len(seen) <= 1 + 25
+    checked = set(seen)
+    seen.clear()
     fit.estimate(TIMES), fit.estimate(AT_ONE), fit.score(cohort.X, cohort.y)
-    assert seen == [0, *TIMES.times]
+    assert seen == [time for time in TIMES.times if time not in checked]
 
 
 @pytest.mark.parametrize("data", ["cohort", "tied"])

@@ -194,13 +194,14 @@ def test_strata_tell_apart_clusters_with_the_same_label(cohort):
     )
 
 
-def test_pipelines_give_the_same_checks_and_learners_that_cannot_be_seen_have_no_form(cohort):
+def test_pipelines_give_the_same_checks_and_a_users_learner_gets_them_all(cohort):
     pipeline = make_pipeline(StandardScaler(), make_estimator("PQB")).set_output(transform="pandas")
     assert_close(
         checks(pipeline, cohort)["pvalue"], checks(make_estimator("PQB"), cohort)["pvalue"], 1e-8
     )
     assert checks(make_estimator("PEB", bridge=ProductLimitRatio()), cohort).index.tolist() == [
         "entry",
+        "form",
         "censoring",
         "onset",
     ]

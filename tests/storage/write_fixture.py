@@ -136,7 +136,9 @@ def stored_study(cache):
     } | {name: getattr(pt, f"{name}Estimator")() for name in ("PL", "KM", "Naive")}
     options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
     at = pt.SurvivalProbability(1)
-    return pt.run_study(estimators, at, scenarios=pt.datasets.SCENARIOS, **options)
+    # These are the scenarios that the oldest stored cache of today's numbers holds.
+    scenarios = [name for name in pt.datasets.SCENARIOS if name != "interactions"]
+    return pt.run_study(estimators, at, scenarios=scenarios, **options)
 
 
 def outcome_table(cohort):

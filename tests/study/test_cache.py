@@ -163,6 +163,8 @@ import functools, sys, numba, numpy as np, scipy.stats, dataclasses
 import sklearn_proxtrunc as pt, pkg.helper
 from scipy.stats import norm
 from sklearn.base import BaseEstimator
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 @numba.njit
 def same(x):
@@ -185,14 +187,18 @@ def scenario(get):
 
 class Mine(BaseEstimator):
     def fit(self, X, y, *, instruments, censoring, sample_weight=None):
-        print("fit", file=sys.stderr)
         return self
     def predict(self, X, times):
         return np.exp(inside() * same(norm.cdf(0)) * np.maximum(2 - times, 0) * X[:, 0])
 
+class Announced(FunctionTransformer):
+    def fit(self, X, y=None):
+        print("fit")
+        return super().fit(X)
+
 ways = {"inside": inside, "dotted": lambda: pkg.helper.shift(), "wrapped": wrapped}
 scenarios = {name: scenario(get) for name, get in ways.items()} | {"paper": "paper"}
-estimators = {"mine": pt.IPQWEstimator(covariates="z", bridge=Mine())}
+estimators = {"mine": make_pipeline(Announced(), pt.IPQWEstimator(covariates="z", bridge=Mine()))}
 options = {"sample_sizes": 100, "n_runs": 3, "n_replicates": 0, "cache": "cache"}
 study = pt.run_study(estimators, pt.SurvivalProbability(1), scenarios=scenarios, **options)
 print(*study.runs["estimate"])
@@ -202,12 +208,7 @@ print(*study.runs["estimate"])
 def test_a_new_process_resumes_until_a_hidden_helper_is_edited(tmp_path):
     def run(shift):
         (tmp_path / "pkg" / "helper.py").write_text(f"def shift():\n    return {shift}\n")
-        command = [
-            sys.executable,
-            "-B",
-            "-c",
-            SCRIPT.replace('print("fit", file=sys.stderr)', 'print("fit")'),
-        ]
+        command = [sys.executable, "-B", "-c", SCRIPT]
         words = subprocess.check_output(command, cwd=tmp_path, text=True).split()
         return words.count("fit"), words[-12:]
 

@@ -1,0 +1,128 @@
+"""Regressors as bridge learners, and the check of a user's own learner."""
+
+import functools
+import sys
+import time
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.kernel_approximation import Nystroem
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_limits
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_cohort
+from tests.helpers import INTERACTION_ROLES, BlindToEntry, OwnAdditiveBridge
+
+from .common import ANY, AT_ONE, ROLES, repeat, report, report_mean
+
+BRIDGES = {"learned": pt.LearnedBridgeRegressor(), "sieve": pt.SieveBridgeRegressor()}
+
+
+def estimator_for(name, scenario, bridge):
+    roles = INTERACTION_ROLES if scenario == "interactions" else ROLES
+    return getattr(pt, f"{name}Estimator")(**roles, bridge=bridge)
+
+
+def errors(name, scenario, n_samples, seed):
+    cohort = make_cohort(n_samples, scenario=scenario, random_state=seed)
+    found = []
+    for bridge in BRIDGES.values():
+        estimator = estimator_for(name, scenario, bridge)
+        result = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, refit=False)
+        lower, upper = result.conf_int()
+        truth = cohort.truth(AT_ONE)
+        found.append([result.estimate - truth, lower < truth < upper])
+    return found
+
+
+def accuracy():
+    settings = [
+        ("interactions", 1500, 100),
+        ("interactions", 5000, 100),
+        ("interactions", 20_000, 50),
+        ("paper", 2000, 100),
+        ("proportional_hazards", 2000, 100),
+        ("nonlinear", 2000, 100),
+    ]
+    for scenario, n_samples, n_cohorts in settings:
+        for name in ("PEB", "PQB"):
+            found = repeat(functools.partial(errors, name, scenario, n_samples), n_cohorts)
+            (learned, covered), (sieve, _) = found.transpose(1, 2, 0)
+            has_bias_target = scenario == "interactions" and n_samples >= 5000
+            has_rmse_target = scenario in ("paper", "proportional_hazards")
+            label = f"{scenario}, n = {n_samples}, {name}: bias"
+            report_mean(label, learned, *((-0.03, 0.03) if has_bias_target else ANY))
+            report_mean("    coverage", covered)
+            report_mean("    the sieve's bias", sieve)
+            ratio = np.sqrt(np.mean(learned**2) / np.mean(sieve**2))
+            report("    RMSE over the sieve's", ratio, *((0, 1.2) if has_rmse_target else ANY))
+
+
+def prefers_learned(name, seed):
+    cohort = make_cohort(5000, scenario="interactions", random_state=seed)
+    grid = {"bridge": list(BRIDGES.values())}
+    search = GridSearchCV(estimator_for(name, "interactions", None), grid, refit=False)
+    return search.fit(cohort.X, cohort.y).best_index_ == 0
+
+
+def searches():
+    for name in ("PEB", "PQB"):
+        chosen = repeat(functools.partial(prefers_learned, name), 30)
+        report_mean(f"A search prefers it in interactions, {name}", chosen, 0.8, 1)
+
+
+def verdicts(name, bridge, seed):
+    cohort = make_cohort(3000, random_state=seed)
+    checks = pt.check_assumptions(estimator_for(name, "paper", bridge), cohort.X, cohort.y)
+    table = checks.summary().set_index("check")
+    return table.loc["form", "flagged"], table["flagged"].any(), table["verdict"].eq("passed").all()
+
+
+def checks():
+    kernel = pt.SieveBridgeRegressor(basis=Nystroem(random_state=0), max_steps=32)
+    for name in ("PEB", "PQB"):
+        form, _, passed = repeat(functools.partial(verdicts, name, BlindToEntry()), 100).T
+        report_mean(f"{name}, a learner that ignores entry: flagged", form, 0.9, 1)
+        report_mean("    passes every check", passed, 0, 0)
+        form, anywhere, _ = repeat(functools.partial(verdicts, name, OwnAdditiveBridge()), 200).T
+        report_mean(f"{name}, a sound learner: flagged by any check", anywhere, 0, 0.06)
+        report_mean("    by the form check", form)
+    form, _, passed = repeat(functools.partial(verdicts, "PEB", kernel), 20).T
+    report_mean("PEB, a basis of 100 kernel features: flagged", form)
+    report_mean("    passes every check", passed)
+
+
+class TimedBoosting(HistGradientBoostingRegressor):
+    seconds = 0.0
+
+    def fit(self, X, y):
+        started = time.process_time()
+        super().fit(X, y)
+        TimedBoosting.seconds += time.process_time() - started
+        return self
+
+
+def speed():
+    cohort = make_cohort(10_000, scenario="interactions", random_state=0)
+    default = clone(BRIDGES["learned"]).fit(cohort.X[:200], cohort.y[:200]).regressors_["event"][0]
+    timed = pt.LearnedBridgeRegressor(TimedBoosting(**default.get_params()))
+    curve = pt.SurvivalProbability(np.linspace(0.1, 2, 32))
+
+    def seconds(bridge):
+        TimedBoosting.seconds = 0.0
+        started = time.process_time()
+        estimator = estimator_for("PEB", "interactions", bridge)
+        pt.bootstrap(estimator, cohort.X, cohort.y, curve, refit=False).conf_int(simultaneous=True)
+        return time.process_time() - started - TimedBoosting.seconds
+
+    with threadpool_limits(1):
+        ratios = [seconds(timed) / seconds(BRIDGES["sieve"]) for _ in range(3)]
+    report("A curve and its band, less the regressor's fits, in sieves", np.median(ratios), 0, 2)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, accuracy, searches, checks)}
+    for wanted in sys.argv[1:] or parts:
+        parts[wanted]()
