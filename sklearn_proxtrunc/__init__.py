@@ -8,6 +8,7 @@ from ._analyses.compare import compare
 from ._analyses.compare_groups import compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
 from ._analyses.describe_population import describe_population
+from ._analyses.format_table import format_table
 from ._analyses.logrank_test import logrank_test
 from ._analyses.plot_bridge import plot_bridge
 from ._analyses.plot_survival import plot_survival
@@ -25,7 +26,9 @@ from ._diagnostics import table as _diagnostics_table
 from ._displays.assumptions import AssumptionDisplay
 from ._displays.bridge import BridgeDisplay
 from ._displays.comparison import ComparisonDisplay
+from ._displays.effect import EffectDisplay
 from ._displays.forest import ForestDisplay
+from ._displays.imputation import ImputationDisplay
 from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
@@ -43,6 +46,8 @@ from ._estimators.event_bridge import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.residualizer import Residualizer
 from ._estimators.weighting import IPQWEstimator, PQBEstimator
+from ._imputation.imputations import Imputations
+from ._imputation.impute import impute
 from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
 from ._results.assumptions import AssumptionResult
@@ -72,10 +77,13 @@ __all__ = [
     "CoxBridgeRegressor",
     "CumulativeIncidence",
     "Difference",
+    "EffectDisplay",
     "Expectation",
     "ForestDisplay",
     "HazardRatio",
     "IPQWEstimator",
+    "ImputationDisplay",
+    "Imputations",
     "KMEstimator",
     "KendallResult",
     "LearnedBridgeRegressor",
@@ -107,6 +115,8 @@ __all__ = [
     "conditional_kendall_tau",
     "datasets",
     "describe_population",
+    "format_table",
+    "impute",
     "logrank_test",
     "make_outcome",
     "numbers_at_risk",

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
+from sksurv.functions import StepFunction
+from sksurv.nonparametric import kaplan_meier_estimator
 
 import sklearn_proxtrunc as pt
 
@@ -84,10 +86,13 @@ def with_factor(side, factor, n_samples, random_state):
     return SimpleNamespace(X=X.iloc[seen], y=y), np.mean(time > 1)
 
 
-def exposed(n_samples, random_state, *, effect=0.3, confounded=False, frailty=False):
+def exposed(
+    n_samples, random_state, *, effect=0.3, confounded=False, frailty=False, second_factor=False
+):
     """Simulate variations on the scenario "exposure"; also return everyone, before truncation.
 
     `confounded` makes x depend on z, and `frailty` makes the hazards proportional.
+    `second_factor` adds one that no proxy reflects, and that delays the exposed more.
     """
     rng = np.random.default_rng(random_state)
     n = 4 * n_samples
@@ -96,8 +101,13 @@ def exposed(n_samples, random_state, *, effect=0.3, confounded=False, frailty=Fa
     rate = 0.1 + 0.5 * z + 0.9 * u + effect * x
     if frailty:
         rate = 0.25 * np.exp(0.5 * z + 1.3 * u + effect * x)
+    entry_rate = 0.1 + 0.25 * z + u * (0.3 + 1.2 * x)
+    if second_factor:
+        v = np.maximum(rng.normal(0.6, 0.45, n), 0)
+        rate = rate + 0.8 * v - 0.09
+        entry_rate = entry_rate + v * (0.1 + 1.5 * x)
     time = rng.exponential(1 / rate)
-    entry = np.maximum(2 - rng.exponential(1 / (0.1 + 0.25 * z + u * (0.3 + 1.2 * x))), 0)
+    entry = np.maximum(2 - rng.exponential(1 / entry_rate), 0)
     lost = entry + 2 * rng.weibull(2, n)
     w1 = 1.4 + 0.3 * z - 0.9 * u + rng.normal(0, 0.25, n)
     w2 = 0.6 - 0.2 * z + 0.5 * u + rng.normal(0, 0.25, n)
@@ -240,3 +250,35 @@ class BlindToEntry(pt.BridgeProcessRegressor):
         y = outcome(np.zeros(len(y)), y["time"], y["event"])
         options = {"horizon": horizon, "sample_weight": sample_weight}
         return super().fit(X, y, instruments=instruments, **options)
+
+
+class KaplanMeier(BaseEstimator):
+    """An outside estimator that takes no weights: scikit-survival's curve with delayed entry."""
+
+    def fit(self, X, y):
+        times, survival = kaplan_meier_estimator(y["event"], y["time"], time_enter=y["entry"])
+        self.survival_function_ = StepFunction(times, survival)
+        return self
+
+
+def untimed(study):
+    return study.runs.drop(columns="seconds")
+
+
+def expected_model(name):
+    return json.loads((REAL_COHORTS / "expected_models.json").read_text())[name]
+
+
+def followed(name):
+    df = read_real(name)
+    return df[df["time"] > df["entry"]].reset_index(drop=True)
+
+
+def with_gaps(cohort, columns, seed=0):
+    """Hide about 30% of each of some columns, more often after a late entry and an event."""
+    rng = np.random.default_rng([seed, 7])
+    late = cohort.y["entry"] > np.median(cohort.y["entry"])
+    chance = 0.05 + 0.25 * late + 0.2 * cohort.y["event"]
+    return cohort.X.assign(
+        **{name: cohort.X[name].mask(rng.random(len(chance)) < chance) for name in columns}
+    )

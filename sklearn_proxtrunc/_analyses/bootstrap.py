@@ -4,6 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._engine.estimates import Estimates
+from .._engine.pooling import estimate_pooled
 from .._engine.request import Request
 from .._estimands.column_estimands import AnyEstimand
 from .._results.bootstrap import BootstrapResult
@@ -103,6 +105,10 @@ def bootstrap(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    read_estimand(request, estimand)
-    (series,) = estimate_targets(request, pose_targets(request, estimator, estimand))
+
+    def analyse(request: Request) -> list[Estimates]:
+        read_estimand(request, estimand)
+        return estimate_targets(request, pose_targets(request, estimator, estimand))
+
+    (series,) = estimate_pooled(request, analyse)
     return BootstrapResult({None: series}, request.random_weights)

@@ -4,12 +4,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._diagnostics.assumptions import stand_in_notes
+from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._diagnostics.check import Check
+from .._diagnostics.pooled_checks import pool_assessments
 from .._diagnostics.statistics import MAX_TESTED_ROWS
 from .._engine.estimation import raise_concerns
 from .._engine.fitting import fit_everyone
+from .._engine.pooling import for_each_table
 from .._engine.request import Request
+from .._engine.uncertainty import describe_imputations
+from .._engine.unwrap import require_ours
 from .._estimators.interface import JudgedFit
 from .._results.assumptions import AssumptionResult
 from .._utils.concerns import AssumptionWarning
@@ -84,25 +88,32 @@ def check_assumptions(
     2  censoring           1.0   passed
     3      onset           1.0   passed
     """
+    require_ours(estimator, "check_assumptions")
     request = Request(X, y, sample_weight, clusters, strata)
-    labelled = fit_everyone(request, estimator)
-    judged = labelled.judged
-    assessment = judged.assess(request.design.clusters)
-    checks = assessment.checks
-    raise_concerns(request, [labelled], [judged.fit_concerns])
 
-    cohort = judged.sample.cohort
+    def analyse(request: Request) -> tuple[Assessment, str, list[str]]:
+        labelled = fit_everyone(request, estimator)
+        judged = labelled.judged
+        assessment = judged.assess(request.design.clusters)
+        raise_concerns(request, [labelled], [judged.fit_concerns])
+        cohort = judged.sample.cohort
+        subject = (
+            f"{labelled.labels['estimator']} on {len(cohort):,} subjects with "
+            f"{cohort.event.sum():,} events{request.design.describe()}"
+        )
+        return assessment, subject, _notes(judged, assessment.checks)
+
+    assessments, (subject, *_), (notes, *_) = zip(*for_each_table(request, analyse), strict=True)
+    assessment = pool_assessments(assessments)
+    checks = assessment.checks
     verdicts = [check.verdict for check in checks]
     tally = f"{verdicts.count('flagged')} of {len(checks)} checks flagged"
     if "inconclusive" in verdicts:
         tally += f", and {verdicts.count('inconclusive')} inconclusive"
-    heading = (
-        f"{labelled.labels['estimator']} on {len(cohort):,} subjects with {cohort.event.sum():,} "
-        f"events{request.design.describe()}: {tally}."
-    )
+    heading = f"{subject}{describe_imputations(len(assessments))}: {tally}."
     stages = [{"stage": name, **found.figures()} for name, found in assessment.entry_stages.items()]
     rows = [check.row() for check in checks]
-    return AssumptionResult(heading, rows, stages, _notes(judged, checks))
+    return AssumptionResult(heading, rows, stages, notes)
 
 
 def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:

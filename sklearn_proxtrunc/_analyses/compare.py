@@ -5,7 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from .._engine.estimates import Estimates
 from .._engine.fitting import check_named
+from .._engine.pooling import estimate_pooled
 from .._engine.request import Request
 from .._engine.unwrap import different_rows_concerns
 from .._estimands.column_estimands import AnyEstimand
@@ -98,9 +100,13 @@ def compare(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    read_estimand(request, estimand)
-    targets = []
-    for name, estimator in estimators.items():
-        targets += pose_targets(request, estimator, estimand, name)
-    series = estimate_targets(request, targets)
+
+    def analyse(request: Request) -> list[Estimates]:
+        read_estimand(request, estimand)
+        targets = []
+        for name, estimator in estimators.items():
+            targets += pose_targets(request, estimator, estimand, name)
+        return estimate_targets(request, targets)
+
+    series = estimate_pooled(request, analyse)
     return ComparisonResult(dict(zip(estimators, series, strict=True)), request.random_weights)

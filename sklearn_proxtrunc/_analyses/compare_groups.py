@@ -1,10 +1,14 @@
 """One estimator in several groups."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._engine.estimates import Estimates
 from .._engine.fitting import fit_each
+from .._engine.pooling import for_each_table, pool_each
 from .._engine.request import Request
 from .._estimands.column_estimands import HazardRatio
 from .._estimands.estimands import Estimand
@@ -14,6 +18,7 @@ from .._results.comparison import ComparisonResult
 from .._targets.posing import read_estimand, targets_of
 from .._targets.target import estimate_targets
 from .._utils.parallel import RandomState
+from .._utils.typing import State
 from .._utils.warn import warns_once
 
 
@@ -117,10 +122,22 @@ def compare_groups(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    read_estimand(request, estimand)
-    fits = fit_each(request, estimator)
-    standard = read_standard(request, fits, adjust, target)
-    fits, balance = standardise_groups(request, fits, standard)
-    series = estimate_targets(request, targets_of(request, fits, estimand))
-    by_group = {one.labels["group"]: one for one in series}
-    return ComparisonResult(by_group, request.random_weights, balance)
+
+    def analyse(request: Request) -> tuple[list[Estimates], list[State] | None]:
+        read_estimand(request, estimand)
+        fits = fit_each(request, estimator)
+        standard = read_standard(request, fits, adjust, target)
+        fits, balance = standardise_groups(request, fits, standard)
+        return estimate_targets(request, targets_of(request, fits, estimand)), balance
+
+    series, balances = zip(*for_each_table(request, analyse), strict=True)
+    by_group = {one.labels["group"]: one for one in pool_each(series)}
+    return ComparisonResult(by_group, request.random_weights, _mean_balance(balances))
+
+
+def _mean_balance(by_table: Sequence[list[State] | None]) -> list[State] | None:
+    if by_table[0] is None:
+        return None
+    rows = pd.DataFrame([row for balance in by_table for row in balance or []])
+    means = rows.groupby(["group", "term"], sort=False).mean().reset_index()
+    return [{str(name): value for name, value in row.items()} for row in means.to_dict("records")]

@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import estimate_each
-from .._engine.fitting import fit_everyone
+from .._engine.fitting import fit_each
 from .._engine.limits import check_level
+from .._engine.pooling import for_each_table
 from .._engine.request import Request
-from .._input.coding import indicators
+from .._engine.unwrap import require_ours
+from .._imputation.imputations import count_imputed
 from .._input.roles import Role
-from .._population.columns import read_columns, refuse_naive
-from .._population.means import Means
+from .._population.baseline_table import GroupTable, describe_groups, tabulate
 from .._utils.parallel import RandomState
 from .._utils.warn import warns_once
 
@@ -25,6 +24,7 @@ def describe_population(
     y: Any,
     *,
     columns: Role = None,
+    by: Any = None,
     level: float = 0.95,
     n_replicates: int = 200,
     refit: bool | None = None,
@@ -34,7 +34,7 @@ def describe_population(
     n_jobs: int | None = None,
     random_state: RandomState = None,
 ) -> pd.DataFrame:
-    """Estimate the columns' means in the population, before truncation thinned it.
+    """Make a baseline table: the sample, beside the population before truncation thinned it.
 
     PEB can describe its covariates and truncation proxies, PQB its covariates and event proxies,
     and IPQW its covariates. PL takes any column, and gives the sample's own means. This analysis is
@@ -50,7 +50,10 @@ def describe_population(
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
     columns : str, list or callable, default=None
-        The columns to describe. None is all that the estimator can.
+        The columns to describe. None is all that the estimator can. Any other column, or one with
+        missing values, shows the sample's figures and leaves the population's empty.
+    by : str, list of str or array-like of shape (n_samples,), default=None
+        Groups, as for :func:`compare_groups`. Each is fitted and described alone.
     level : float, default=0.95
         The confidence level.
     n_replicates : int, default=200
@@ -70,12 +73,20 @@ def describe_population(
     -------
     DataFrame
         One row for each numeric ``column``, whose ``level`` is empty, and for each level of the
-        others. ``sample`` is the mean or share among those analysed, under the sampling weights.
-        ``population`` is that among all who were event-free at the start, with its ``std_error``,
-        ``ci_lower`` and ``ci_upper``. If those come from refits, ``n_refits`` counts them.
+        others, in each ``group``.
+
+        - ``sample`` and ``sd`` are the mean or share among those analysed, and its SD, under the
+          sampling weights. ``n`` counts those with a value, or with that level, and ``n_missing``
+          those with none, among ``n_subjects``.
+        - ``population`` and ``population_sd`` are the same among all who were event-free at the
+          start, with the mean's ``std_error``, ``ci_lower``, ``ci_upper`` and ``warning``. If those
+          come from refits, ``n_refits`` counts them.
+        - With two groups, ``std_difference`` and ``population_std_difference`` are the first
+          group's mean less the second's, over the root of their mean variance.
 
     See Also
     --------
+    format_table : The same table as a journal prints it.
     PopulationCoxRegressor : Hazard ratios in the same population.
 
     Examples
@@ -92,43 +103,24 @@ def describe_population(
     1     w1    1.15        1.03
     """
     check_level(level)
+    require_ours(estimator, "describe_population")
     request = Request(
         X,
         y,
         sample_weight,
         clusters,
         strata,
+        by=by,
         n_replicates=n_replicates,
         refit=refit,
         n_jobs=n_jobs,
         random_state=random_state,
         shows_replicates=False,
     )
-    labelled = fit_everyone(request, estimator)
-    refuse_naive(labelled, "describing the population")
-    cohort = labelled.sample.cohort
-    coded = read_columns(request, labelled, "columns", columns, cohort.rows, covariates_only=False)
-    terms = list(indicators(coded))
-    if not terms:
-        raise ValueError("There is no column to describe. Give the estimator some `covariates`.")
-    request.concerns += coded.concerns
-    statistic = Means(labelled, terms)
-    (means,) = estimate_each(request, [statistic])
+    imputed = {} if request.imputations is None else count_imputed(request.imputations)
 
-    limits = means.limits(level, "wald", simultaneous=False)
-    is_share = np.isin(statistic.columns, [0, 1]).all(axis=0)
-    limits[is_share] = limits[is_share].clip(0, 1)
-    table = pd.DataFrame(
-        {
-            "column": [term.column for term in terms],
-            "level": [term.level or "" for term in terms],
-            "sample": np.average(statistic.columns, axis=0, weights=cohort.weight),
-            "population": means.values,
-            "std_error": means.std_error,
-            "ci_lower": limits[:, 0],
-            "ci_upper": limits[:, 1],
-        }
-    )
-    if means.n_refits:
-        table["n_refits"] = means.n_refits
-    return table
+    def analyse(request: Request) -> list[GroupTable]:
+        fits = fit_each(request, estimator)
+        return describe_groups(request, fits, columns, request.named_columns(by), imputed)
+
+    return tabulate(for_each_table(request, analyse), level)

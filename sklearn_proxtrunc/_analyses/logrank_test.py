@@ -1,12 +1,15 @@
 """The log-rank test, for the sample or for the population."""
 
+from collections.abc import Hashable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from .._engine.estimation import raise_concerns
+from .._engine.pooling import for_each_table
 from .._engine.request import Request
-from .._population.logrank import run_logrank
+from .._input.roles import Role
+from .._population.logrank import LogRank, LogRankOptions, pooled_test, run_logrank
 from .._utils.parallel import RandomState
 from .._utils.wald import WaldResult
 from .._utils.warn import warns_once
@@ -19,6 +22,9 @@ def logrank_test(
     y: Any,
     *,
     by: Any,
+    stratify: Role = None,
+    cause: Hashable = None,
+    trend: bool = False,
     n_replicates: int = 200,
     refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
@@ -43,6 +49,14 @@ def logrank_test(
         The outcome; see :func:`make_outcome`.
     by : str, list of str or array-like of shape (n_samples,)
         The groups, as for :func:`compare_groups`.
+    stratify : str or list of str, default=None
+        Columns within whose levels the groups are compared, as with R's ``strata()``. With a
+        bridge, each group is fitted alone in each level.
+    cause : str or number, default=None
+        Compare the hazards of this cause, among competing ones. None is that of any event.
+    trend : bool, default=False
+        Whether to test, on one degree of freedom, for a hazard that rises or falls across the
+        groups. Their scores are their labels if those are numbers, and otherwise their order.
     n_replicates : int, default=200
         The number of replicates, if there are refits.
     refit : bool, default=None
@@ -90,7 +104,11 @@ def logrank_test(
         random_state=random_state,
         shows_replicates=False,
     )
-    result = run_logrank(request, estimator)
-    request.concerns += result.test_concerns
-    raise_concerns(request, result.fits, result.fit_concerns)
-    return result.test
+
+    def analyse(request: Request) -> LogRank:
+        result = run_logrank(request, estimator, LogRankOptions(stratify, cause, bool(trend)))
+        request.concerns += result.test_concerns
+        raise_concerns(request, result.fits, result.fit_concerns)
+        return result._replace(fits=[])
+
+    return pooled_test(for_each_table(request, analyse))

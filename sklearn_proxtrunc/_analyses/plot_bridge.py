@@ -1,7 +1,7 @@
 """A bridge's coefficients over time."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,16 @@ from numpy.typing import ArrayLike
 from .._diagnostics.judge import NO_BRIDGE
 from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
-from .._engine.estimation import spread_of
+from .._engine.estimation import Spread, spread_of
 from .._engine.fitting import fit_everyone
 from .._engine.limits import check_level, critical_value, wald_limits
+from .._engine.pooling import for_each_table
 from .._engine.request import Request
+from .._engine.uncertainty import describe_imputations
+from .._engine.unwrap import require_ours
 from .._estimators.interface import CoefficientPath, Fit, coefficient_path_of
 from .._utils.parallel import RandomState
+from .._utils.rubin import Variances
 from .._utils.typing import Floats, Positions
 from .._utils.warn import warns_once
 
@@ -92,6 +96,7 @@ def plot_bridge(
     """
     require_matplotlib()
     check_level(level)
+    require_ours(estimator, "plot_bridge")
     request = Request(
         X,
         y,
@@ -103,25 +108,16 @@ def plot_bridge(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    labelled = fit_everyone(request, estimator)
-    if not labelled.problem.has_bridge:
-        raise TypeError(NO_BRIDGE)
-    path = coefficient_path_of(labelled.fit)
-    if path is None or not len(path.times):
-        raise ValueError(
-            "There is no B(t) to draw. It needs a BridgeProcessRegressor, SieveBridgeRegressor or "
-            "LearnedBridgeRegressor as `bridge`, and at least one step: an entry after the first "
-            "exit, or for PEB an event."
-        )
-    shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
-    shown = path.in_order_solved(shown)
-    values = path.values(shown)[:, 0]
-    job = labelled.job(functools.partial(_coefficients, shown), len(values), takes_batches=True)
-    spread = spread_of(request, labelled, job, path.influences(shown))
-
-    lower, upper = wald_limits(
-        values, critical_value(level, spread.df) * spread.std_error, log_log=False
-    ).T
+    by_table = for_each_table(request, functools.partial(_trace, estimator))
+    path, shown, _, spread = by_table[0]
+    if len({len(one.values) for one in by_table}) > 1:
+        raise ValueError("The imputations' bridges have different columns. Draw one of them alone.")
+    all_values = np.array([one.values for one in by_table])
+    variances = Variances.of(all_values, np.array([one.spread.std_error for one in by_table]) ** 2)
+    values = all_values.mean(axis=0)
+    margin = critical_value(level, variances.df(spread.df)) * np.sqrt(variances.total)
+    lower, upper = wald_limits(values, margin, log_log=False).T
+    source = spread.source + describe_imputations(len(by_table))
     names = _term_names(path)
     table = pd.DataFrame(
         {
@@ -136,9 +132,36 @@ def plot_bridge(
     display = BridgeDisplay(
         table=table.iloc[by_term].reset_index(drop=True),
         right_continuous=path.right_continuous,
-        title=f"{100 * level:g}% confidence intervals{spread.source}",
+        title=f"{100 * level:g}% confidence intervals{source}",
     )
     return display.plot(ax)
+
+
+class _Trace(NamedTuple):
+    """One table's coefficients, at the times that are shown."""
+
+    path: CoefficientPath
+    shown: Positions
+    values: Floats
+    spread: Spread
+
+
+def _trace(estimator: Any, request: Request) -> _Trace:
+    labelled = fit_everyone(request, estimator)
+    if not labelled.problem.has_bridge:
+        raise TypeError(NO_BRIDGE)
+    path = coefficient_path_of(labelled.fit)
+    if path is None or not len(path.times):
+        raise ValueError(
+            "There is no B(t) to draw. It needs a BridgeProcessRegressor, SieveBridgeRegressor or "
+            "LearnedBridgeRegressor as `bridge`, and at least one step: an entry after the first "
+            "exit, or for PEB an event."
+        )
+    shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
+    shown = path.in_order_solved(shown)
+    values = path.values(shown)[:, 0]
+    job = labelled.job(functools.partial(_coefficients, shown), len(values), takes_batches=True)
+    return _Trace(path, shown, values, spread_of(request, labelled, job, path.influences(shown)))
 
 
 def _coefficients(shown: Positions, fit: Fit) -> Floats:

@@ -8,15 +8,17 @@ from numpy.typing import ArrayLike
 
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
+from .._engine.estimates import Estimates
 from .._engine.estimation import estimate_each
 from .._engine.fitting import LabelledFit, check_named, fit_each
 from .._engine.limits import check_level
+from .._engine.pooling import for_each_table, pool_each
 from .._engine.request import Request
 from .._engine.statistic import CurveStatistic
 from .._engine.unwrap import different_rows_concerns
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
 from .._input.roles import Role
-from .._population.logrank import run_logrank
+from .._population.logrank import LogRank, LogRankOptions, pooled_test, run_logrank
 from .._population.standardise import read_standard, standardise_groups
 from .._results.base import Curves
 from .._utils.parallel import RandomState
@@ -130,7 +132,7 @@ def plot_survival(
     if logrank and (by is None or adjust is not None or cause is not None):
         raise ValueError(
             "logrank=True compares the groups' crude survival, so it needs `by`, and neither "
-            "`adjust` nor `cause`. For those, use PopulationCoxRegressor, or compare_groups."
+            "`adjust` nor `cause`. For those, use compare_groups, or logrank_test with `cause`."
         )
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
@@ -147,41 +149,48 @@ def plot_survival(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    fits = []
-    notes = []
-    for name, estimator in named.items():
-        own = fit_each(request, estimator, name)
-        own, _ = standardise_groups(request, own, read_standard(request, own, adjust, target))
-        fits += own
-        if logrank:
-            prefix = "Log-rank" if name is None else f"{name}: log-rank"
-            notes.append(f"{prefix} {describe_pvalue(_logrank_pvalue(request, estimator, own))}")
-    statistics = []
-    for labelled in fits:
-        if times is None:
-            points = _curve_times(
-                labelled, [other for other in fits if other.rows is labelled.rows]
-            )
-            points = labelled.fit.cheap_times(points)
-        else:
-            points = np.ravel(times)
-        estimand = (
-            SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
-        )
-        statistics.append(CurveStatistic(labelled, request.question(estimand)))
-    series = estimate_each(request, statistics)
-    curves = Curves(dict(enumerate(series)), request.random_weights)
+
+    def analyse(request: Request) -> tuple[list[Estimates], list[LogRank]]:
+        fits = []
+        tests = []
+        for name, estimator in named.items():
+            own = fit_each(request, estimator, name)
+            own, _ = standardise_groups(request, own, read_standard(request, own, adjust, target))
+            fits += own
+            if logrank:
+                tests.append(_logrank(request, estimator, own))
+        statistics = [_curve(request, labelled, fits, times, cause) for labelled in fits]
+        return estimate_each(request, statistics), tests
+
+    series, tests = zip(*for_each_table(request, analyse), strict=True)
+    curves = Curves(dict(enumerate(pool_each(series))), request.random_weights)
     display = curves.display(level, simultaneous)
+    notes = []
+    for name, by_table in zip(named, zip(*tests, strict=True), strict=False):
+        prefix = "Log-rank" if name is None else f"{name}: log-rank"
+        notes.append(f"{prefix} {describe_pvalue(pooled_test(by_table).pvalue)}")
     display.note = "\n".join(notes)
     return display.plot(ax)
 
 
-def _logrank_pvalue(request: Request, estimator: Any, fits: list[LabelledFit]) -> float:
+def _logrank(request: Request, estimator: Any, fits: list[LabelledFit]) -> LogRank:
     """Test one estimator's groups as `logrank_test` does by default, whatever the bands take."""
-    result = run_logrank(request.with_refit(None), estimator, fits)
+    result = run_logrank(request.with_refit(None), estimator, LogRankOptions(), fits)
     # The fits' own concerns are raised with their curves.
     request.concerns += result.test_concerns
-    return result.test.pvalue
+    return result._replace(fits=[])
+
+
+def _curve(
+    request: Request, drawn: LabelledFit, fits: list[LabelledFit], times: Any, cause: Any
+) -> CurveStatistic:
+    def default_times() -> Floats:
+        of_same_rows = [other for other in fits if other.rows is drawn.rows]
+        return drawn.fit.cheap_times(_curve_times(drawn, of_same_rows))
+
+    points = request.settled.as_first(default_times) if times is None else np.ravel(times)
+    estimand = SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
+    return CurveStatistic(drawn, request.question(estimand))
 
 
 def _curve_times(drawn: LabelledFit, fits: list[LabelledFit]) -> Floats:

@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from .._displays.weights import WeightsDisplay
-from .._engine.unwrap import fitted_final
-from .._estimators.interface import judged_fit_of
+from .._engine.unwrap import fitted_final, require_ours
+from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
 
 
 def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
@@ -44,7 +44,10 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     3.8
     >>> display.figure_.savefig("weights.png")
     """
-    judged = judged_fit_of(fitted_final(estimator))
+    final = fitted_final(estimator)
+    if not isinstance(final, BaseSurvivalEstimator):
+        require_ours(final, "plot_weights")
+    judged = judged_fit_of(final)
     support = judged.judge.support()
     display = WeightsDisplay(
         weights=pd.DataFrame(support.weights).query("weight > 0"),

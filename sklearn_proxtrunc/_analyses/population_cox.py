@@ -1,6 +1,7 @@
 """Hazard ratios for the population, as a scikit-learn estimator."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -10,36 +11,47 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._displays.effect import EffectDisplay
 from .._displays.forest import ForestDisplay, term_labels
-from .._engine.estimates import Estimates
 from .._engine.estimation import estimate_each
 from .._engine.fitting import LabelledFit, fit_everyone
 from .._engine.limits import check_level, critical_value, wald_limits
+from .._engine.pooling import for_each_table
 from .._engine.request import Request
+from .._engine.uncertainty import describe_imputations
+from .._engine.unwrap import ModelOnEstimator, require_ours
 from .._estimands.column_estimands import HazardRatio
 from .._estimators.interface import PLEstimator, Sample, population_of
+from .._imputation.imputations import Imputations
 from .._input.alignment import alignment_concerns
-from .._input.coding import Coding
+from .._input.coding import column_name
 from .._input.cohort import read_cohort
 from .._input.features import check_features, read_by_selector, record_features
+from .._input.imputers import imputer_concerns_of_caller
 from .._input.labels import find_label
 from .._input.outcome import read_numbers, round_off
 from .._input.roles import Role
+from .._input.strata import Strata
+from .._input.table import Table
+from .._input.terms import Terms
 from .._models.concordance import concordance
 from .._models.relative_risks import MAX_LOG_RISK
+from .._population.baseline import Baseline, proportional_curves
 from .._population.cox_model import counted_events, settle_models
 from .._population.cox_statistic import CoxStatistic
-from .._population.shared_baseline import proportional_curves
+from .._population.effect import describe_typical, trace_effect
+from .._population.fitted_cox import FittedCox, pool_models
 from .._storage.stored import Stored
 from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns
 from .._utils.parallel import RandomState
-from .._utils.typing import Array, Floats, State
+from .._utils.rubin import JointEstimates
+from .._utils.typing import Array, Floats, Positions, State
 from .._utils.validation import check_table_size
 from .._utils.wald import WaldResult, no_test, wald_test
 from .._utils.warn import warn, warns_once
 
 
-class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
+class PopulationCoxRegressor(Stored, ModelOnEstimator, MetaEstimatorMixin, BaseEstimator):
     """Cox's proportional hazards model, for the population before truncation.
 
     With PEB, PQB or IPQW, it solves Cox's equation on the life table that the estimator gives for
@@ -58,6 +70,14 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         The columns whose hazard ratios are wanted. With a bridge they must be among the
         estimator's `covariates`, and None is all of those. With PL, None is all of ``X``. The
         reference level of a categorical column is its first, and of text the first in order.
+    formula : str, default=None
+        In place of `predictors`, the right-hand side of a formula, which formulaic reads:
+        interactions as ``x * sex``, a natural spline as ``cr(age, df=3, constraints='center')``,
+        and a reference level as ``C(sex, contr.treatment('male'))``. With a bridge, its terms join
+        the covariates. A formula is code, so use only one that you trust.
+    stratify : str or list of str, default=None
+        Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
+        With a bridge, the levels join the covariates.
     horizon : float, default=None
         Model the hazard up to this time. None is all follow-up for PL, and with a bridge the last
         time that is well supported.
@@ -129,6 +149,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         estimator: Any = None,
         *,
         predictors: Role = None,
+        formula: str | None = None,
+        stratify: Role = None,
         horizon: float | None = None,
         cause: Hashable = None,
         life_table: str | None = None,
@@ -139,6 +161,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
     ) -> None:
         self.estimator = estimator
         self.predictors = predictors
+        self.formula = formula
+        self.stratify = stratify
         self.horizon = horizon
         self.cause = cause
         self.life_table = life_table
@@ -168,16 +192,14 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             Sampling weights.
         clusters, strata : str or array-like of shape (n_samples,), default=None
             The sampling design, as for :func:`bootstrap`. These strata do not get baseline
-            hazards of their own.
+            hazards of their own; `stratify` does that.
 
         Returns
         -------
         self : object
             The fitted model.
         """
-        estimand = HazardRatio(
-            self.predictors, horizon=self.horizon, cause=self.cause, life_table=self.life_table
-        )
+        estimand = self._estimand()
         request = Request(
             X,
             y,
@@ -190,46 +212,86 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             random_state=self.random_state,
             shows_replicates=False,
         )
-        labelled = self._fit_estimator(request)
-        (model,) = settle_models(request, [labelled], estimand)
+        self.__dict__.pop("coef_", None)  # so that a fit which fails halfway leaves no model
+        record_features(self, request.table)
+        fitted = pool_models(for_each_table(request, functools.partial(self._fit_table, estimand)))
+        self._keep(fitted)
+        self._title += describe_imputations(len(fitted.coefficients.by_imputation))
+        warn(self._selector_concerns() + imputer_concerns_of_caller())
+        return self
+
+    def _fit_table(self, estimand: HazardRatio, request: Request) -> FittedCox:
+        """Fit the model to one table, and note what is the same for all of them."""
+        ((labelled, model),) = settle_models(request, [self._fit_estimator(request)], estimand)
         statistic = CoxStatistic(labelled, model, with_drift=True)
         (series,) = estimate_each(request, [statistic])
 
-        record_features(self, request.table)
-        self._keep_estimates(statistic, series)
-        self._keep_curves(statistic)
+        self.horizon_ = model.horizon
+        self.life_table_ = model.route
+        self.n_refits_ = series.n_refits
+        self.n_iter_ = statistic.solution.n_iter
+        self._terms = model.terms
+        self._typical = describe_typical(model.coded)
+        self._cause = model.cause
         self._curve_concerns = statistic.curve_concerns(request)
-        n_events = statistic.solver.risk_sets.marked.sum()
+        self._can_drift = not population_of(labelled.fit).assumes_proportional_hazards
         self._title = (
             f"By {labelled.labels['estimator']} up to time {model.horizon:.4g}: "
-            f"{len(statistic.sample.cohort):,} subjects, {n_events:,} events"
-            f"{request.design.describe()}"
+            f"{len(statistic.sample.cohort):,} subjects, "
+            f"{statistic.solver.risk_sets.marked.sum():,} events{request.design.describe()}"
         )
-        warn(self._selector_concerns())
+        if model.stratified is not None:
+            self._title += f"; {len(model.stratified.strata.labels):,} baseline hazards"
         if self.n_refits_:
             self._title += f"; intervals from {self.n_refits_} refits"
-        return self
+        return FittedCox.of(statistic, series)
+
+    def _keep(self, fitted: FittedCox) -> None:
+        self._coefficients = fitted.coefficients
+        self._drift = fitted.drift
+        self._to_terms = fitted.to_terms
+        self._warnings = list(map(category_names, fitted.concerns))
+        self._baseline = fitted.baseline
+        self._centre = fitted.centre
+        self._strata = fitted.strata
+        self.unique_times_ = np.unique([0.0, *fitted.baseline.times, self.horizon_])
+        self.covariance_ = fitted.coefficients.covariance
+        self.coef_ = fitted.coefficients.values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _estimand(self) -> HazardRatio:
+        return HazardRatio(
+            self.predictors,
+            formula=self.formula,
+            stratify=self.stratify,
+            horizon=self.horizon,
+            cause=self.cause,
+            life_table=self.life_table,
+        )
 
     @property
     def feature_importances_(self) -> Floats:
         """The largest absolute coefficient of each column of ``X``, or 0 if it is no predictor."""
         check_is_fitted(self)
         importances = np.zeros(self.n_features_in_)
-        np.maximum.at(importances, self._positions(), np.abs(self.coef_))
+        for size, positions in zip(np.abs(self.coef_), self._positions(), strict=True):
+            importances[positions] = np.maximum(importances[positions], size)
         return importances
 
-    def _positions(self) -> list[int]:
-        """Find each term's column in ``X``."""
+    def _positions(self) -> list[list[int]]:
+        """Find each coefficient's columns in ``X``."""
         names = list(getattr(self, "feature_names_in_", []))
-        positions = []
-        for column, levels in zip(self._coding.columns, self._coding.levels, strict=True):
-            position = names.index(column) if isinstance(column, str) else column
-            positions += [position] * (1 if levels is None else len(levels) - 1)
-        return positions
+        places = {
+            column_name(column): names.index(column) if isinstance(column, str) else column
+            for column in self._terms.coding.columns
+        }
+        return [[places[name] for name in one.sources] for one in self._terms.coefficients]
 
     def _selector_concerns(self) -> list[Concern]:
         """Object if a selector of features is about to read `coef_` as one for each column."""
-        in_order = self._positions() == list(range(self.n_features_in_))
+        in_order = self._positions() == [[position] for position in range(self.n_features_in_)]
         if in_order or not read_by_selector():
             return []
         message = (
@@ -241,6 +303,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
 
     def _fit_estimator(self, request: Request) -> LabelledFit:
         estimator = PLEstimator() if self.estimator is None else self.estimator
+        require_ours(estimator, "PopulationCoxRegressor")
         labelled = fit_everyone(request, estimator)
         if labelled.table is not request.table:
             raise TypeError(
@@ -248,40 +311,6 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
                 "them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
             )
         return labelled
-
-    def _keep_estimates(self, statistic: CoxStatistic, series: Estimates) -> None:
-        """Split the series into the coefficients, and the scores for their drift over time."""
-        model = statistic.model
-        n_terms = len(model.coded.coding.names)
-        covariance = series.covariance()
-        self.coef_ = series.values[:n_terms]
-        self.covariance_ = covariance[:n_terms, :n_terms]
-        self.horizon_ = model.horizon
-        self.life_table_ = model.route
-        self.n_refits_ = series.n_refits
-        self.n_iter_ = statistic.solution.n_iter
-        self._coding = model.coded.coding
-        self._cause = model.cause
-        self._design_df = series.df
-        self._warnings = list(map(category_names, series.concerns[:n_terms]))
-
-        # The scores are those of the whitened columns, and this turns them into the terms' own.
-        self._to_terms = np.linalg.inv(statistic.solver.whitened.loadings)
-        self._drift: tuple[Floats, Floats] | None = None
-        if not population_of(statistic.labelled.fit).assumes_proportional_hazards:
-            self._drift = series.values[n_terms:], covariance[n_terms:, n_terms:]
-
-    def _keep_curves(self, statistic: CoxStatistic) -> None:
-        """Tabulate the baseline hazard, from the origin of the estimator's own sample."""
-        solver = statistic.solver
-        sample = statistic.labelled.sample
-        times = solver.risk_sets.times
-        hazard = np.append(0.0, solver.cumulative_hazard(statistic.solution))
-        first = np.searchsorted(times, sample.origin - sample.cohort.tolerance)
-        self.unique_times_ = np.unique([0.0, *times[first:], self.horizon_])
-        passed = np.searchsorted(times, self.unique_times_, "right")
-        self._hazard = (hazard[passed] - hazard[first]).clip(0)
-        self._centre = solver.whitened.centre
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the hazard ratios.
@@ -298,38 +327,159 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             ``ci_upper`` and ``pvalue``. A number's ratio is for one unit, and a level's is against
             its ``reference``. With clusters or strata, limits and p-values come from t. If
             they come from refits, ``n_refits`` counts those. ``warning`` names the warnings that
-            touch a term, and a coefficient that runs away has no interval.
+            touch a term, and a coefficient that runs away has no interval. Imputations add each
+            term's ``df`` and its share of ``missing_information``.
         """
         check_is_fitted(self)
         check_level(level)
-        std_error = np.sqrt(np.diag(self.covariance_))
-        margin = critical_value(level, self._design_df) * std_error
-        limits = wald_limits(self.coef_, margin, log_log=False)
+        variances = self._coefficients.variances()
+        std_error = np.sqrt(variances.total)
+        df = variances.df(self._coefficients.design_df)
+        limits = wald_limits(self.coef_, critical_value(level, df) * std_error, log_log=False)
         pvalues = [
-            wald_test(self.coef_[[j]], self.covariance_[np.ix_([j], [j])], self._design_df).pvalue
-            for j in range(len(std_error))
+            wald_test(self.coef_[[j]], self.covariance_[np.ix_([j], [j])], df[j]).pvalue
+            for j in range(len(df))
         ]
         with np.errstate(over="ignore"):
             ratio, lower, upper = np.exp([self.coef_, *limits.T])
         table = pd.DataFrame(
             {
-                "term": self._coding.names,
+                "term": self._terms.names,
                 "coef": self.coef_,
                 "std_error": std_error,
                 "hazard_ratio": ratio,
                 "ci_lower": lower,
                 "ci_upper": upper,
                 "pvalue": pvalues,
-                "reference": [reference for _, reference in self._coding.sources()],
+                "reference": self._terms.references,
                 "warning": self._warnings,
             }
         )
         if self.n_refits_:
             table["n_refits"] = self.n_refits_
+        if variances.n_imputations > 1:
+            table["df"] = df
+            table["missing_information"] = variances.missing_information(
+                self._coefficients.design_df
+            )
         return table
 
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term as a whole, such as all the levels of a category or all of a spline.
+
+        A term that is also in an interaction is tested where the other column is 0, or at its
+        reference level.
+
+        Returns
+        -------
+        DataFrame
+            One Wald test for each ``term``, with its ``statistic``, ``df`` and ``pvalue``.
+        """
+        check_is_fitted(self)
+        by_term = self._terms.by_term()
+        return _tabulate_tests(
+            {term: self._coefficients.take(own).test() for term, own in by_term.items()}
+        )
+
+    def hazard_ratio(self, X: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Set some people against one other, which is how to read an interaction or a spline.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The people. A frame needs only the model's own columns.
+        reference : frame of one row, Series or dict
+            The person with whom they are compared.
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``hazard_ratio``, ``ci_lower`` and ``ci_upper``, with one row for each row of `X`.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        if isinstance(reference, Mapping | pd.Series):
+            reference = pd.DataFrame([dict(reference)])
+        table = self._read_people(X)
+        one_person = self._read_people(reference)
+        if one_person.n_rows != 1:
+            raise ValueError(f"`reference` must be one row; got {one_person.n_rows}.")
+        self._require_one_stratum(table, one_person)
+        gaps = self._terms.apply(table) - self._terms.apply(one_person)
+        ratios = self._ratios(gaps, level)
+        return ratios.set_axis(X.index) if isinstance(X, pd.DataFrame) else ratios
+
+    def _read_people(self, X: Any) -> Table:
+        """Read a frame by its columns' names, and an array by the positions that `fit` saw."""
+        table = Table(X)
+        if table.names is not None and hasattr(self, "feature_names_in_"):
+            return table
+        return check_features(self, X)
+
+    def _require_one_stratum(self, table: Table, reference: Table) -> None:
+        if self._strata is None:
+            return
+        needed = set(map(column_name, self._strata.columns))
+        if not all(one.names is None or needed <= set(one.names) for one in (table, reference)):
+            return
+        if (self._strata.locate(table) != self._strata.locate(reference)).any():
+            raise ValueError(
+                "Some of these people are in another stratum than `reference`. Strata have their "
+                "own baseline hazards, so there is no hazard ratio between them. Give everyone the "
+                "same stratum, or leave that column out."
+            )
+
+    def _ratios(self, gaps: Floats, level: float) -> pd.DataFrame:
+        """Estimate the hazard ratio that each row of differences in the terms makes."""
+        variances = self._coefficients.variances(gaps)
+        critical = critical_value(level, variances.df(self._coefficients.design_df))
+        log_ratio = gaps @ self.coef_
+        limits = wald_limits(log_ratio, critical * np.sqrt(variances.total), log_log=False)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.column_stack([log_ratio, limits]))
+        return pd.DataFrame(ratios, columns=["hazard_ratio", "ci_lower", "ci_upper"])
+
+    def plot_effect(
+        self, column: str, ax: Any = None, *, reference: Any = None, level: float = 0.95
+    ) -> EffectDisplay:
+        """Draw the hazard ratio along a numeric column, as for a spline.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the model. The curve covers the middle 98% of its values.
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+        reference : float or dict, default=None
+            The value of `column` at which the ratio is 1. A dict can also set the columns that it
+            interacts with. By default numbers are at their medians, and categories at their first
+            level.
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        EffectDisplay
+            With the numbers as ``table`` and the figure as ``figure_``.
+        """
+        check_is_fitted(self)
+        check_level(level)
+        if self._typical is None:
+            raise ValueError(
+                "This model was stored without the range of its columns. Fit it again to draw it."
+            )
+        curve = trace_effect(self._terms, self._typical, column, reference)
+        table = self._ratios(curve.gaps, level)
+        table.insert(0, "value", curve.values)
+        warned = [self._warnings[place] for place in self._terms.using(curve.column)]
+        table["warning"] = max(warned, key=len)
+        title = f"Against {curve.reference};\n{100 * level:g}% confidence intervals"
+        return EffectDisplay(table=table, column=curve.column, title=title).plot(ax)
+
     def plot(self, ax: Any = None, *, level: float = 0.95) -> ForestDisplay:
-        """Draw the hazard ratios as a forest, on a log axis.
+        """Draw the hazard ratios as a forest, on a log axis. For a spline, use `plot_effect`.
 
         Parameters
         ----------
@@ -344,12 +494,16 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
         table = self.summary(level).rename(columns={"hazard_ratio": "estimate"})
+        # A spline's coefficients mean nothing one by one.
+        table = table[[not one.is_curve for one in self._terms.coefficients]].reset_index(drop=True)
+        if table.empty:
+            raise ValueError("The model holds only splines. Draw one with `plot_effect`.")
         table["label"] = term_labels(table)
         label = "Hazard ratio" if self._cause is None else f"Hazard ratio of cause {self._cause}"
         label += f", with {100 * level:g}% confidence interval"
         return ForestDisplay(table=table, label=label, title=self._title, ratios=True).plot(ax)
 
-    def test_proportional(self, predictor: str | None = None) -> WaldResult:
+    def test_proportional(self, predictor: str | None = None, *, by_term: bool = False) -> Any:
         """Test whether the hazard ratios drift over time.
 
         It is the score test, with a robust variance, of a trend in the rank of the event time. If
@@ -358,37 +512,55 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         Parameters
         ----------
         predictor : str, default=None
-            The one column to test. None tests them all together.
+            The one column or term to test. None tests them all together.
+        by_term : bool, default=False
+            Whether to test each term in turn.
 
         Returns
         -------
-        WaldResult
-            ``statistic``, ``df`` and ``pvalue``.
+        WaldResult or DataFrame
+            ``statistic``, ``df`` and ``pvalue``; with `by_term`, in one row for each ``term``.
         """
         check_is_fitted(self)
-        if self._drift is None:
+        if not self._can_drift:
             raise ValueError(
                 "With a Cox bridge, PEB's life table has proportional hazards whatever the data "
                 "show, so there is nothing to test. Use bridge=SieveBridgeRegressor() for the test."
             )
-        columns = [column for column, _ in self._coding.sources()]
         name = "Test of proportional hazards"
-        tested = np.arange(len(columns))
+        places = self._terms.by_term()
         if predictor is not None:
-            predictor = find_label(predictor, columns, "predictor")
+            columns = map(column_name, self._terms.coding.columns)
+            known = {column: self._terms.using(column) for column in columns} | places
+            predictor = find_label(predictor, list(known), "predictor")
+            places = {predictor: known[predictor]}
             name += f" for {predictor}"
-            tested = np.flatnonzero(np.array(columns) == predictor)
-        scores, covariance = self._drift
+        if by_term:
+            return _tabulate_tests(
+                {term: self._test_drift(own, name) for term, own in places.items()}
+            )
+        return self._test_drift([place for own in places.values() for place in own], name)
+
+    def _test_drift(self, tested: list[int], name: str) -> WaldResult:
         if np.isnan(np.diag(self.covariance_)[tested]).any():
             return no_test(name)
         # An orthonormal basis of the tested terms keeps nearly collinear ones apart.
         basis, _ = np.linalg.qr(self._to_terms[:, tested])
-        return wald_test(scores @ basis, basis.T @ covariance @ basis, self._design_df, name)
+        return self._drift.times(basis).test(name)
 
-    def _code(self, X: Any) -> Floats:
+    def _code(self, X: Any) -> tuple[Floats, Positions | None]:
+        """Return some rows' terms, and their strata if the model has any."""
         check_is_fitted(self)
-        table = check_features(self, X)
-        return self._coding.apply(table, np.arange(table.n_rows))
+        table = check_features(self, X[0] if isinstance(X, Imputations) else X)
+        strata = None if self._strata is None else self._strata.locate(table)
+        return self._terms_of(X), strata
+
+    def _terms_of(self, X: Any) -> Floats:
+        """Code some rows. Imputations are averaged, which pools their log hazards."""
+        check_is_fitted(self)
+        frames = X if isinstance(X, Imputations) else [X]
+        total = sum(self._terms.apply(check_features(self, frame)) for frame in frames)
+        return np.divide(total, len(frames))
 
     def predict(self, X: Any) -> Floats:
         """Compute risk scores, which are the log hazard ratios against columns of 0.
@@ -404,7 +576,7 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
             The scores. Higher means an earlier event.
         """
         # A matrix product could give equal rows different last digits, which would break ties.
-        return (self._code(X) * self.coef_).sum(axis=1)
+        return (self._terms_of(X) * self.coef_).sum(axis=1)
 
     def predict_survival_function(
         self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
@@ -429,24 +601,64 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         ndarray of shape (n_samples,) or (n_samples, n_times)
             scikit-survival ``StepFunction`` objects, or the probabilities.
         """
-        log_risk = (self._code(X) - self._centre) @ self.coef_
+        return self._predict_curves(X, return_array, times, as_survival=True)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
+        """Predict each row's cumulative hazard, from the estimator's `start_time` to `horizon_`.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`; only the model's own are read.
+        return_array : bool, default=False
+            Whether to return the values at `times` instead of functions.
+        times : array-like of shape (n_times,), default=None
+            As in :meth:`predict_survival_function`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_times)
+            scikit-survival ``StepFunction`` objects, or the values.
+        """
+        return self._predict_curves(X, return_array, times, as_survival=False)
+
+    def _predict_curves(
+        self, X: Any, return_array: bool, times: ArrayLike | None, *, as_survival: bool
+    ) -> Array:
+        values, strata = self._code(X)
+        log_risk = (values - self._centre) @ self.coef_
         risks = np.exp(log_risk.clip(max=MAX_LOG_RISK))
         warn(self._curve_concerns)
-        times, baseline = self._baseline_at(times)
+        times = self._read_times(times)
         if return_array:
             way_out = (
                 "Pass fewer `times`, or return_array=False for curves that share one baseline."
             )
             check_table_size(len(risks), len(times), way_out)
-            exponents = np.outer(-risks, baseline)
-            return np.exp(exponents, out=exponents)
-        times, first = np.unique(times, return_index=True)
-        return proportional_curves(times, baseline[first], risks)
+            curves: Array = np.empty((len(risks), len(times)))
+        else:
+            times = np.unique(times)
+            curves = np.empty(len(risks), dtype=object)
 
-    def _baseline_at(self, times: ArrayLike | None) -> tuple[Floats, Floats]:
-        """Return some times, or all that are tabulated, with the cumulative hazard at each."""
+        strata = np.zeros(len(risks), np.intp) if strata is None else strata
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            baseline = self._baseline.cumulative(stratum, times + round_off(self.unique_times_))
+            if return_array:
+                np.multiply(risks[:, None], baseline, out=curves, where=rows[:, None])
+            else:
+                curves[rows] = proportional_curves(
+                    times, baseline, risks[rows], len(risks), as_survival=as_survival
+                )
+        if return_array and as_survival:
+            np.exp(np.negative(curves, out=curves), out=curves)
+        return curves
+
+    def _read_times(self, times: ArrayLike | None) -> Floats:
         if times is None:
-            return self.unique_times_, self._hazard
+            return self.unique_times_
         wanted = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
         tolerance = round_off(self.unique_times_)
         if not len(wanted) or wanted.max() > self.horizon_ + tolerance:
@@ -454,12 +666,11 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
                 f"`times` must hold at least one time, and none past {self.horizon_:.15g}, which "
                 "is as far as the hazard was modelled."
             )
-        passed = np.searchsorted(self.unique_times_, wanted + tolerance, "right")
-        return wanted, self._hazard[passed - 1]
+        return wanted
 
     @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
-        """Compute Harrell's concordance, over the pairs who were at risk together.
+        """Compute Harrell's concordance, over the pairs who were at risk together in a stratum.
 
         It judges the ranking of those who were observed. So it can choose predictors, but it
         cannot tell which estimator corrects best for truncation.
@@ -484,22 +695,32 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         warn(cohort.concerns)
         marked = counted_events(Sample(cohort, None), self._cause, np.inf)
-        return concordance(cohort, marked, risk[cohort.rows])
+        _, strata = self._code(X)
+        strata = None if strata is None else strata[cohort.rows]
+        return concordance(cohort, marked, risk[cohort.rows], strata)
 
     def _pack(self) -> State:
         state = super()._pack()
-        if "_coding" in state:
-            state["_coding"] = vars(self._coding)
-        if "_curve_concerns" in state:
+        if "_terms" in state:
+            state["_terms"] = self._terms.pack()
             state["_curve_concerns"] = pack_concerns(self._curve_concerns)
+        if "_baseline" in state:
+            state["_coefficients"] = tuple(self._coefficients)
+            state["_drift"] = tuple(self._drift)
+            state["_strata"] = None if self._strata is None else tuple(self._strata)
+            state["_baseline"] = tuple(self._baseline)
         return state
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
-        if "_coding" in state:
-            self._coding = Coding(**state["_coding"])
-        if "_curve_concerns" in state:
+        if "_terms" in state:
+            self._terms = Terms.unpack(state["_terms"])
             self._curve_concerns = unpack_concerns(state["_curve_concerns"])
+        if "_baseline" in state:
+            self._coefficients = JointEstimates(*state["_coefficients"])
+            self._drift = JointEstimates(*state["_drift"])
+            self._strata = None if state["_strata"] is None else Strata(*state["_strata"])
+            self._baseline = Baseline(*state["_baseline"])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -507,3 +728,8 @@ class PopulationCoxRegressor(Stored, MetaEstimatorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.string = True
         return tags
+
+
+def _tabulate_tests(tests: Mapping[str, WaldResult]) -> pd.DataFrame:
+    rows = [(term, *test) for term, test in tests.items()]
+    return pd.DataFrame(rows, columns=["term", "statistic", "df", "pvalue"])

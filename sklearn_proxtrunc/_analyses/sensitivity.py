@@ -2,18 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._engine.estimates import Estimates
+from .._engine.pooling import for_each_table, pool_each
 from .._engine.request import Request
+from .._engine.unwrap import require_ours
 from .._estimands.column_estimands import AnyEstimand
 from .._input.outcome import read_numbers
 from .._population.cox_model import CoxModel
 from .._results.sensitivity import SensitivityResult
 from .._targets.posing import pose_targets, read_estimand
-from .._targets.target import Part, estimate_targets
+from .._targets.target import Part, Target, estimate_targets
 from .._targets.tipping import MAX_FACTOR
 from .._utils.parallel import RandomState
 from .._utils.warn import warns_once
@@ -110,6 +114,7 @@ def sensitivity(
             f"`factors` must lie between 0 and {MAX_FACTOR:g}; got {max(given):g}. Beyond that, "
             "the weights grow too large to compute, and the estimate means nothing."
         )
+    require_ours(estimator, "sensitivity")
     request = Request(
         X,
         y,
@@ -122,19 +127,22 @@ def sensitivity(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    read_estimand(request, estimand)
-    plain = {}
-    for target in pose_targets(request, estimator, estimand):
-        _require_correction(target.parts[0])
-        group = None if by is None else target.parts[0].labelled.labels["group"]
-        plain[group] = target
-    scaled = {
-        (group, factor): replace(target, factor=factor)
-        for group, target in plain.items()
-        for factor in given
-    }
-    series = estimate_targets(request, list(scaled.values()))
-    return SensitivityResult(dict(zip(scaled, series, strict=True)), request.random_weights, plain)
+    given = list(dict.fromkeys(given))
+
+    def analyse(request: Request) -> tuple[dict[str | None, Target], list[Estimates]]:
+        read_estimand(request, estimand)
+        plain = {}
+        for target in pose_targets(request, estimator, estimand):
+            _require_correction(target.parts[0])
+            group = None if by is None else target.parts[0].labelled.labels["group"]
+            plain[group] = target
+        scaled = [replace(target, factor=factor) for target in plain.values() for factor in given]
+        return plain, estimate_targets(request, scaled)
+
+    by_table, series = zip(*for_each_table(request, analyse), strict=True)
+    by_key = dict(zip(product(by_table[0], given), pool_each(series), strict=True))
+    targets = {group: [plain[group] for plain in by_table] for group in by_table[0]}
+    return SensitivityResult(by_key, request.random_weights, targets)
 
 
 def _require_correction(part: Part) -> None:
@@ -145,7 +153,7 @@ def _require_correction(part: Part) -> None:
             "truncation that a factor could vary. Use PLEstimator, or an estimator with a bridge."
         )
     if isinstance(part.asked, CoxModel) and part.labelled.problem.is_product_limit:
-        predictors = list(part.asked.coded.coding.columns)
+        predictors = list(part.asked.terms.coding.columns)
         raise TypeError(
             "The usual Cox model describes people only after they have entered, so a factor has "
             f"nothing to vary. PEBEstimator(covariates={predictors}) also takes entry to be "

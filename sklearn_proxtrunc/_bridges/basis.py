@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from .._input.coding import check_width
 from .._models.risk_sets import RiskSets
 from .._utils.typing import Floats
-from .bend import bend, risk_direction
+from .bend import bend, deeper_bend, risk_direction
 
 _KNOT_QUANTILES = (0.0, 0.5, 1.0)
 _DEGREE = 2
@@ -24,13 +24,18 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
     solving the bridge of a small cohort does.
     """
 
-    def __init__(self, knots: dict[int, Floats], direction: Floats, centre: float) -> None:
+    def __init__(
+        self, knots: dict[int, Floats], direction: Floats, centre: float, deeper: bool = False
+    ) -> None:
         self.knots = knots  # by the position of their column
         self.direction = direction  # the coefficients of the risk score, which has an SD of 1
         self.centre = centre  # the mean of that score
+        self.deeper = deeper
 
     @classmethod
-    def learn(cls, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Self:
+    def learn(
+        cls, risk_sets: RiskSets, columns: Floats, covariates: list[int], deeper: bool
+    ) -> Self:
         """Place the splines of the columns at the positions `covariates`, or else of all."""
         knots = {}
         for position in covariates or range(columns.shape[1]):
@@ -38,7 +43,7 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
             if ((values > values.min()) & (values < values.max())).any():
                 knots[position] = np.unique(np.quantile(values, _KNOT_QUANTILES))
         direction = risk_direction(risk_sets, columns)
-        return cls(knots, direction, float((columns @ direction).mean()))
+        return cls(knots, direction, float((columns @ direction).mean()), deeper)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Do nothing, as `learn` has settled the features."""
@@ -49,7 +54,8 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
         columns = np.asarray(X, dtype=np.float64)
         splines = [_spline(columns[:, position], own) for position, own in self.knots.items()]
         others = np.delete(columns, list(self.knots), axis=1)
-        bent = bend(columns @ self.direction - self.centre)
+        score = columns @ self.direction - self.centre
+        bent = deeper_bend(score) if self.deeper else bend(score)
         return np.column_stack([*splines, others, bent])
 
     def __sklearn_is_fitted__(self) -> bool:

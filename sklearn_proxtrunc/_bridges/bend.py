@@ -32,6 +32,11 @@ def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = Fals
     return loadings @ coef / (np.linalg.norm(coef) or 1.0)
 
 
+def deeper_bend(scores: Floats) -> Floats:
+    """Bend further out, among those at high risk. That has less bias and more noise."""
+    return np.hypot(1.5, scores - 1.2)
+
+
 def bend(scores: Floats) -> Floats:
     """Bend columns that have mean 0 and SD 1."""
     return np.sqrt(1 + scores * scores)

@@ -78,6 +78,13 @@ def holds_default_sieve(learner: Any) -> bool:
     return type(learner) is LearnedBridgeRegressor
 
 
+def with_deeper_bend(learner: Any) -> Any:
+    """Return the sieve with the deeper bend. One of our sieves keeps its settings and scores."""
+    deeper = copy.copy(learner) if holds_default_sieve(learner) else SieveBridgeRegressor()
+    deeper._deeper = True
+    return deeper
+
+
 def has_known_form(learner: Any) -> bool:
     """Say whether a learner is a swept one whose features the package chose."""
     return type(learner) is BridgeProcessRegressor or holds_default_sieve(learner)

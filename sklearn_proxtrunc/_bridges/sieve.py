@@ -24,6 +24,7 @@ class BaseSieveRegressor(BaseProcessRegressor):
 
     shrinkage: float
     alpha: float
+    _deeper = False  # only a variant of the envelope takes the deeper bend
 
     def _rule(self) -> StepRule:
         return StepRule(
@@ -40,7 +41,7 @@ class BaseSieveRegressor(BaseProcessRegressor):
     def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
         if not columns.shape[1]:
             return FunctionTransformer().fit(columns)
-        return DefaultBasis.learn(risk_sets, columns, covariates)
+        return DefaultBasis.learn(risk_sets, columns, covariates, self._deeper)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
         # Some stored sieves lack the instruments' basis, which predicting does not need.

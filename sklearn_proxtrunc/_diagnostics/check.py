@@ -38,6 +38,11 @@ class Finding(NamedTuple):
         least = _Z if self.z > _Z else 0.0
         return float(np.clip(_Z * self.z / max(as_if_alone, 1e-9), least, most))
 
+    @property
+    def effective_std_error(self) -> float:
+        """The standard error with which a plain 95% interval is as wide as this finding's."""
+        return self.std_error * self._critical_value() / _Z
+
     def figures(self) -> dict[str, float]:
         """Return the hazard ratio with its 95% limits, and the p-value."""
         margin = self._critical_value() * self.std_error

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bridges.contract import LearnerCall
+from .._estimands.question import CurveQuestion
 from .._fits.base import Fit
 from .._utils.concerns import Concern
-from .._utils.typing import Array, Positions
+from .._utils.typing import Array, Floats, Positions
 from .check import Check
+from .rising import rising_by_point
 from .risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
 from .statistics import Tester
 from .subgroups import Gaps, find_gaps
@@ -48,6 +50,10 @@ class Judge:
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Return the concerns that touch only estimates reaching this far."""
         return []
+
+    def curve_concerns(self, question: CurveQuestion, values: Floats) -> list[list[Concern]]:
+        """Return each point's concerns about the curve as a whole, such as that it rises."""
+        return rising_by_point(self.fit, question, values)
 
     def supported_horizon(self) -> float:
         """Return the largest horizon that the data support."""

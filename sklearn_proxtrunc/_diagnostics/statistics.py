@@ -55,6 +55,14 @@ class BridgeFindings(NamedTuple):
     bends: list[str]  # what the form check's columns are called
 
 
+class EntrySlopes(NamedTuple):
+    """The log hazard ratio for entering one SD later, as a line in some columns."""
+
+    coef: Floats  # its value where the columns are 0, and then its slope in each
+    influence: Floats  # of the sample's rows on those
+    population_weights: Floats  # how many people each of those rows stands for
+
+
 def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
     """Test some columns jointly; return None if the data hold no information on them."""
     by_unit = sum_by(scores.by_row, clusters)
@@ -133,18 +141,37 @@ class Tester:
     def _event_bridge(self) -> Sweeper:
         return self.event_sweep.solve_whole(self.weights)
 
+    def _standing_for(self) -> Floats:
+        """Say how many people each entrant stands for, which a truncation bridge could not do."""
+        positions = np.searchsorted(self._event_bridge.steps.times, self.cohort.entry, "right")
+        return self.weights[:, 0] * self._event_bridge.values(positions)[:, 0]
+
     def _mean_entry(self) -> float:
-        """Estimate the population's mean entry time, which a truncation bridge could not do."""
-        entry = self.cohort.entry
-        positions = np.searchsorted(self._event_bridge.steps.times, entry, "right")
-        standing_for = self.weights[:, 0] * self._event_bridge.values(positions)[:, 0]
-        return float(standing_for @ entry / standing_for.sum())
+        standing_for = self._standing_for()
+        return float(standing_for @ self.cohort.entry / standing_for.sum())
+
+    def entry_slopes(self, columns: Floats) -> EntrySlopes | None:
+        """Score entry together with its products with some columns of the sample's rows."""
+        entry = _entry_column(self.cohort)
+        scores = self._event_scores(np.hstack([entry, entry * columns[self.rows]]), [])
+        if summarise(scores.select(slice(1)), None) is None:
+            return None
+        # A column that says nothing of the link, such as one that is tied to entry, gets no slope.
+        by_row = scores.by_row @ np.linalg.pinv(scores.information, rcond=1e-6).T
+        coef = by_row.sum(axis=0)
+        influence = np.zeros((len(columns), len(coef)))
+        influence[self.rows] = by_row - self.weights / self.weights.sum() * coef
+        population_weights = np.zeros(len(columns))
+        population_weights[self.rows] = self._standing_for()
+        return EntrySlopes(coef, influence, population_weights)
 
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         return own
 
     def _event_scores(self, tests: Floats, windows: list[float]) -> Scores:
         """Score some columns, and after them each of some first parts of the rows' follow-up."""
+        if not windows:
+            return event_scores(self.event_sweep, self._event_bridge, self.risk_sets, tests)
         until = np.add.outer(windows, self.cohort.entry + self.cohort.tolerance)
         return event_scores(self.event_sweep, self._event_bridge, self.risk_sets, tests, until)
 

@@ -86,7 +86,8 @@ class ForestDisplay:
         margin.tick_params(length=0)
         margin.spines["right"].set_visible(False)
         if self.ratios:
-            _use_ratio_axis(ax)
+            ax.axvline(1, color="grey", linewidth=0.8)
+            use_ratio_scale(ax, "x")
         ax.set_xlabel(self.label, parse_math=False)
         draw_title(ax, self.title, width=60)
         self.ax_ = ax
@@ -100,17 +101,17 @@ def term_labels(table: pd.DataFrame) -> "pd.Series[str]":
     return table["term"] + against.where(table["reference"] != "", "")
 
 
-def _use_ratio_axis(ax: Any) -> None:
-    """Make the axis logarithmic, with ticks at plain numbers however narrow its range is."""
+def use_ratio_scale(ax: Any, direction: str) -> None:
+    """Make the "x" or "y" axis logarithmic, with ticks at plain numbers however narrow it is."""
     from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-    ax.axvline(1, color="grey", linewidth=0.8)
-    ax.set_xscale("log")
-    ax.autoscale(axis="x")
-    low, high = ax.get_xlim()
+    ax.set(**{f"{direction}scale": "log"})
+    ax.autoscale(axis=direction)
+    axis = ax.xaxis if direction == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
     if high / low < 6:
-        ax.xaxis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(nbins=6, steps=[1, 2, 5, 10]))
     else:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
-    ax.xaxis.set_minor_locator(NullLocator())
-    ax.xaxis.set_major_formatter("{x:g}")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")

@@ -9,12 +9,14 @@ import numpy as np
 
 from .._estimands.question import TermQuestion
 from .._utils.concerns import Concern
+from .._utils.rubin import JointEstimates
 from .._utils.typing import Flags, Floats
 from .._utils.validation import count_of, distinct_texts, join_words, preview
-from .._utils.wald import WaldResult, no_test, wald_test
+from .._utils.wald import WaldResult, no_test
 from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import Evidence
+from .pooling import pool
 from .uncertainty import joint_covariance
 
 _FEW_EVENTS = 5  # with this many or fewer, a normal approximation is poor
@@ -89,6 +91,9 @@ def _horizon_concerns(named: Mapping[Any, Estimates]) -> list[Concern]:
 
 
 def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
+    if first.uncertainty.n_imputations > 1:
+        pairs = zip(first.by_imputation(), second.by_imputation(), strict=True)
+        return pool([_combine(*pair, names, kind) for pair in pairs])
     ratio = kind == "ratio"
     name = f"{names[0]} {'/' if ratio else '-'} {names[1]}"
     _require_comparable(first, second, names)
@@ -149,8 +154,14 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     (first_name, first), *rest = named.items()
     gaps = [_combine(other, first, (name, first_name), "difference") for name, other in rest]
     values = np.concatenate([gap.values for gap in gaps])
-    with np.errstate(invalid="ignore"):
-        covariance, n_behind = joint_covariance([gap.uncertainty for gap in gaps])
+    by_table = []
+    for own in zip(*(gap.by_imputation() for gap in gaps), strict=True):
+        with np.errstate(invalid="ignore"):
+            within, n_behind = joint_covariance([gap.uncertainty for gap in own])
+        by_table.append(JointEstimates.of(np.concatenate([gap.values for gap in own]), within))
+    design_df = min(series.df for series in named.values())
+    joint = JointEstimates.join(by_table)._replace(design_df=design_df)
+    covariance = joint.within
     if not (np.isfinite(values).all() and np.isfinite(covariance).all()):
         raise ValueError(
             "A curve does not always reach the quantile, so there is no test. Use a lower `q`."
@@ -160,8 +171,7 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     varying = np.sqrt(np.diag(covariance)) > 1e-12 * np.abs(first.values).max()
     blind = np.any([gap.blind for gap in gaps], axis=0)
     used = varying & np.tile(~blind, len(gaps))
-    design_df = min(series.df for series in named.values())
-    test = wald_test(values[used], covariance[np.ix_(used, used)], design_df, title)
+    test = joint.take(used).test(title)
 
     concerns = _horizon_concerns(named)
     # Points at which all entries are blind and equal, as before any event, say nothing either way.

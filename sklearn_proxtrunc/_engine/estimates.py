@@ -1,6 +1,5 @@
 """One series of estimates: what every result is made of."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +24,7 @@ from .limits import (
     percentile_limits,
     wald_limits,
 )
-from .uncertainty import Linearised, Refits, Uncertainty
+from .uncertainty import Pooled, Uncertainty, pack_uncertainty, unpack_uncertainty
 
 
 @dataclass(frozen=True)
@@ -67,9 +66,32 @@ class Estimates:
     @property
     def n_refits(self) -> int:
         """How many refitted replicates stand behind the intervals; 0 if one fit does."""
-        if isinstance(self.uncertainty, Refits):
-            return len(self.uncertainty.values) - self.uncertainty.n_failed
-        return 0
+        uncertainty = self.uncertainty
+        if not uncertainty.n_drawn_refits:
+            return 0
+        return (uncertainty.n_replicates - uncertainty.n_failed) // uncertainty.n_imputations
+
+    @property
+    def point_df(self) -> Any:
+        """The degrees of freedom of the intervals; with imputations, each point has its own."""
+        if isinstance(self.uncertainty, Pooled):
+            return self.uncertainty.variances.df(self.df)
+        return self.df
+
+    def by_imputation(self) -> list["Estimates"]:
+        """Return the series of each completed table, or else this one alone."""
+        pooled = self.uncertainty
+        if not isinstance(pooled, Pooled):
+            return [self]
+        series = []
+        for part, values in zip(pooled.parts, pooled.by_imputation, strict=True):
+            if pooled.exponentiated:
+                series.append(
+                    replace(self, values=np.exp(values), uncertainty=part.exponential(values))
+                )
+            else:
+                series.append(replace(self, values=values, uncertainty=part))
+        return series
 
     @property
     def blind(self) -> Flags:
@@ -115,9 +137,8 @@ class Estimates:
                 "Use method='wald' or 'percentile'."
             )
         if self.is_ratio:
-            with np.errstate(
-                over="ignore"
-            ):  # a ratio that the data do not bound has no upper limit
+            # A ratio that the data do not bound has no upper limit.
+            with np.errstate(over="ignore"):
                 limits = np.exp(self.logarithm()._plain_limits(level, method, simultaneous))
         else:
             limits = self._plain_limits(level, method, simultaneous)
@@ -144,10 +165,10 @@ class Estimates:
         error = self.uncertainty.std_error
         bounded = np.isfinite(error) & np.isfinite(values)
         varying = bounded & (error > 1e-12 * np.abs(values))
-        critical = critical_value(level, self.df)
+        critical = critical_value(level, self.point_df)
         if simultaneous and method != "percentile" and varying.sum() > 1:
             for_band = self.uncertainty.band_critical(values, varying, level)
-            critical = max(critical, allow_for_df(for_band, self.df))
+            critical = np.maximum(critical, allow_for_df(for_band, self.point_df))
         if self.inversion is not None and (method == "wald" or not bounded.all()):
             return self.inversion.limits(critical)
         error = np.where(bounded, error, 0.0)
@@ -187,17 +208,18 @@ class Estimates:
                 columns["n_events"] = self.evidence.n_events_of_cause
                 columns["n_events_all_causes"] = self.evidence.n_events
             columns["n_at_risk"] = self.evidence.n_at_risk
-        if np.isfinite(self.df):
+        if isinstance(self.uncertainty, Pooled):
+            columns["df"] = self.point_df
+            columns["missing_information"] = self.uncertainty.variances.missing_information(self.df)
+        elif np.isfinite(self.df):
             columns["df"] = int(self.df)
         return columns
 
     def pack(self) -> State:
         """Return plain data."""
-        uncertainty: Any = self.uncertainty
-        fields = dataclasses.fields(uncertainty)
         return vars(self) | {
             "question": self.question.pack(),
-            "uncertainty": {field.name: getattr(uncertainty, field.name) for field in fields},
+            "uncertainty": pack_uncertainty(self.uncertainty),
             "concerns": list(map(pack_concerns, self.concerns)),
             "inversion": None if self.inversion is None else tuple(self.inversion),
             "evidence": None if self.evidence is None else tuple(self.evidence),
@@ -206,10 +228,9 @@ class Estimates:
     @classmethod
     def unpack(cls, state: State) -> "Estimates":
         """Undo `pack`."""
-        kind = Linearised if "influence" in state["uncertainty"] else Refits
         parts: State = {
             "question": unpack_question(state["question"]),
-            "uncertainty": kind(**state["uncertainty"]),
+            "uncertainty": unpack_uncertainty(state["uncertainty"]),
             "concerns": list(map(unpack_concerns, state["concerns"])),
         }
         if state["inversion"] is not None:

@@ -6,20 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._diagnostics.inflation import MAX_INFLATION, inflation_concern, too_early
+from .._diagnostics.moves import probe_times
+from .._estimands.estimands import SurvivalProbability
 from .._estimands.inversion import Inversion
-from .._estimators.interface import furthest_first
+from .._estimands.question import CurveQuestion
+from .._estimators.interface import as_default_event_bridge, furthest_first
 from .._utils.concerns import Concern
 from .._utils.progress import progress
 from .._utils.typing import Floats
+from .._utils.validation import MAX_CELLS
 from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import lacks_std_error
 from .fitting import LabelledFit
 from .request import Request
 from .resampling import Job, check_replicates, run_replicates
-from .statistic import Statistic
+from .statistic import CurveStatistic, Statistic
 from .uncertainty import Linearised, Refits, Uncertainty, describe_design, describe_source
 
+_MIN_REFITS_TO_COMPARE = 20  # fewer give too rough a standard error
+_NO_SPREAD = 1e-12
 _UNREACHED = (
     "The curve never reaches the quantile, so it and its standard error are infinite. Use a "
     "lower `q`."
@@ -56,6 +63,9 @@ def estimate_quietly(request: Request, statistics: Sequence[Statistic]) -> list[
                 series.append(_estimate(request, statistic, one_fit=not refit))
             advance(1)
     if refit:
+        # All take the same resamples, so that their differences stay paired.
+        if any(statistic.labelled.problem.resamples_rows for statistic in statistics):
+            request.resample_rows()
         drawn = _refit_each(request, [statistic.job() for statistic in statistics])
         series = [replace(one, uncertainty=own) for one, own in zip(series, drawn, strict=True)]
 
@@ -160,13 +170,73 @@ def _weigh_evidence(request: Request, statistic: Statistic, series: Estimates) -
     std_error = series.uncertainty.std_error
     evidence = statistic.evidence(request, series.values, std_error)
     disagreements = statistic.cross_check(request, std_error)
-    concerns = [own + more for own, more in zip(series.concerns, disagreements, strict=True)]
-    if not request.in_one_cluster(
-        statistic.labelled.rows
-    ):  # which the design's own concern explains
+    inflated = _inflation_concerns(request, statistic, series)
+    by_point = zip(series.concerns, disagreements, inflated, strict=True)
+    concerns = [own + disagreement + noise for own, disagreement, noise in by_point]
+    # The design's own concern explains a fit that is all in one cluster.
+    if not request.in_one_cluster(statistic.labelled.rows):
         for point in np.flatnonzero(lacks_std_error(evidence, std_error)).tolist():
             concerns[point] += statistic.explain_blind(evidence, point)
     return replace(series, evidence=evidence, concerns=concerns)
+
+
+def _inflation_concerns(
+    request: Request, statistic: Statistic, series: Estimates
+) -> list[list[Concern]]:
+    """Object where the correction multiplies the standard error too many times."""
+    concerns: list[list[Concern]] = [[] for _ in range(statistic.n_points)]
+    problem = statistic.labelled.problem
+    # A variant of the estimate is allowed to be noisier than the estimate itself.
+    if not problem.has_bridge or problem.factor != 1 or not statistic.labelled.is_reported:
+        return concerns
+
+    ratios = _inflation(request, statistic, series)
+    if statistic.question.is_probability:
+        ratios[too_early(statistic.sample, statistic.question.points)] = 0
+    for point in np.flatnonzero(ratios > MAX_INFLATION).tolist():
+        finding = f"{statistic.question.locate(point)}, the standard error"
+        concerns[point].append(inflation_concern(finding, ratios[point], statistic.usual_name))
+    if isinstance(statistic, CurveStatistic):
+        return concerns
+
+    # All else is made of the same weights as the curve is, and can be no better than that.
+    labelled = statistic.labelled
+    if problem.why_no_influence():
+        stand_in = as_default_event_bridge(labelled.judged)
+        if stand_in is None:
+            return concerns
+        labelled = labelled.replaced_by(stand_in)
+    times = probe_times(labelled.sample)
+    middle = float(times[len(times) // 2])
+    curve = CurveStatistic(labelled, CurveQuestion(SurvivalProbability(middle)))
+    (ratio,) = _inflation(request, curve, None)
+    if ratio > MAX_INFLATION:
+        finding = f"The standard error of survival to time {middle:g}"
+        shared = inflation_concern(finding, ratio, statistic.usual_name)
+        concerns = [own or [shared] for own in concerns]
+    return concerns
+
+
+def _inflation(request: Request, statistic: Statistic, series: Estimates | None) -> Floats:
+    """Divide standard errors by product-limit's, from one fit where possible; 0 is unknown."""
+    usual = statistic.uncorrected()
+    too_large = len(statistic.sample.enrolled) * statistic.n_points > MAX_CELLS
+    if usual is None or too_large:
+        return np.zeros(statistic.n_points)
+    one_fit = request.with_refit(False)
+    if series is None or (series.n_refits and not statistic.why_no_influence()):
+        own = _from_one_fit(one_fit, statistic)[0].std_error
+    elif 0 < series.n_refits < _MIN_REFITS_TO_COMPARE:
+        return np.zeros(statistic.n_points)
+    else:
+        own = series.uncertainty.std_error
+    plain = _from_one_fit(one_fit, usual)[0].std_error
+
+    ratios = np.zeros(statistic.n_points)
+    own = own[: len(plain)]
+    known = np.isfinite(own) & np.isfinite(plain) & (plain > _NO_SPREAD)
+    ratios[: len(plain)][known] = own[known] / plain[known]
+    return ratios
 
 
 class Spread(NamedTuple):

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
+from .._utils.rubin import JointEstimates
 from .._utils.typing import Floats, Positions
-from .._utils.wald import WaldResult, no_test, wald_test
+from .._utils.wald import WaldResult
 from .contrasts import REPLICATES_PER_DF
 from .estimates import Estimates
 from .request import Request
@@ -43,51 +44,64 @@ class Counts(NamedTuple):
         return self.observed - self.expected
 
 
-def exact_test(counts: Counts, name: str) -> WaldResult:
+class Hypothesis(NamedTuple):
+    """What is tested: that each of some sums of the groups' excesses is 0."""
+
+    name: str
+    contrasts: Floats  # one row for each sum
+
+    def test(self, by_table: Sequence[JointEstimates]) -> WaldResult:
+        """Test it, given the groups' excesses in each table."""
+        return JointEstimates.join(by_table).times(self.contrasts.T).test(self.name)
+
+    def by_refits(self, series: Estimates) -> "Hypothesis":
+        """Say in its name if the variance comes from refits."""
+        if not series.n_refits:
+            return self
+        source = f"with its variance from {series.n_refits} refitted replicates"
+        return self._replace(name=f"{self.name}, {source}")
+
+
+class Block(NamedTuple):
+    """One fit's hazards, and where in the counts they stand."""
+
+    statistic: Statistic
+    hazards: Estimates
+    group: int
+    cells: slice
+
+
+def exact_excess(counts: Counts) -> JointEstimates:
     """Use the hypergeometric variance, which is exact for unweighted, independent subjects."""
     n_at_risk = counts.at_risk.sum(axis=1)
     n_events = counts.events.sum(axis=1)
     shares = counts.shares
     spread = n_events * divide_or_zero(n_at_risk - n_events, n_at_risk - 1)
     covariance = np.diag(spread @ shares) - (shares.T * spread) @ shares
-    # The groups' excesses add up to 0, so the first is left out.
-    return wald_test(counts.excess[1:], covariance[1:, 1:], name=name)
+    return JointEstimates.of(counts.excess, covariance)
 
 
-def robust_test(request: Request, counts: Counts, excess: Estimates, name: str) -> WaldResult:
+def robust_excess(request: Request, counts: Counts, excess: Estimates) -> JointEstimates:
     """Take the variance from the estimates of the `excess` itself."""
-    name = _naming_source(name, excess)
-    return _test(request, counts, excess.covariance(), name, noise=1.0)
+    return _made_up(request, counts, excess.covariance(), noise=1.0)
 
 
-def hazard_test(
-    request: Request,
-    counts: Counts,
-    statistics: Sequence[Statistic],
-    hazards: Sequence[Estimates],
-    name: str,
-) -> WaldResult:
+def excess_by_hazards(request: Request, counts: Counts, blocks: Sequence[Block]) -> JointEstimates:
     """Take the variance from each group's estimated hazards, which gave it its events."""
     # A group's events add to its own excess, and to what is expected of every group.
-    identity = np.eye(len(hazards))
-    slopes = [
-        at_risk[:, None] * (own - counts.shares)
-        for at_risk, own in zip(counts.at_risk.T, identity, strict=True)
-    ]
+    identity = np.eye(counts.events.shape[1])
+    slopes = []
+    of_events = 0.0
+    for statistic, hazards, group, cells in blocks:
+        at_risk = counts.at_risk[cells, group]
+        slopes.append(at_risk[:, None] * (identity[group] - counts.shares[cells]))
+        of_events += _variance_of_events(statistic, hazards, at_risk)
     jacobian = np.vstack(slopes)
-    of_hazards, _ = joint_covariance([series.uncertainty for series in hazards])
+    of_hazards, _ = joint_covariance([block.hazards.uncertainty for block in blocks])
     covariance = jacobian.T @ of_hazards @ jacobian
 
-    variances = map(_variance_of_events, statistics, hazards, counts.at_risk.T)
     if_counted = counts.observed.clip(0) @ _typical_weights(request)
-    name = _naming_source(name, hazards[0])
-    return _test(request, counts, covariance, name, noise=sum(variances) / if_counted)
-
-
-def _naming_source(name: str, series: Estimates) -> str:
-    if not series.n_refits:
-        return name
-    return f"{name}, with its variance from {series.n_refits} refitted replicates"
+    return _made_up(request, counts, covariance, noise=of_events / if_counted)
 
 
 def _variance_of_events(statistic: Statistic, hazards: Estimates, at_risk: Floats) -> float:
@@ -100,15 +114,13 @@ def _variance_of_events(statistic: Statistic, hazards: Estimates, at_risk: Float
     return float(np.square(deviations @ at_risk).sum())
 
 
-def _test(
-    request: Request, counts: Counts, covariance: Floats, name: str, noise: float
-) -> WaldResult:
-    """Make up what a lack of events hides of the variance, and test.
+def _made_up(request: Request, counts: Counts, covariance: Floats, noise: float) -> JointEstimates:
+    """Make up what a lack of events hides of the variance.
 
     `noise` is the variance that the method gives an event, over that of a plain count.
     """
     if any(map(request.in_one_cluster, _groups(request))):
-        return no_test(name)
+        return JointEstimates.of(counts.excess, np.full_like(covariance, np.nan))
 
     # The data show the variance of the events that happened. A group with fewer than expected
     # would have varied more under the hypothesis, and one with none shows no variance at all.
@@ -117,8 +129,7 @@ def _test(
     hidden = lacking * noise * _typical_weights(request)
     contrasts = np.eye(len(hidden)) - expected[:, None] / expected.sum()
     covariance = covariance + (contrasts * hidden) @ contrasts.T
-    design_df = request.design.degrees_of_freedom()
-    return wald_test(counts.excess[1:], covariance[1:, 1:], design_df, name)
+    return JointEstimates.of(counts.excess, covariance, request.design.degrees_of_freedom())
 
 
 def too_many_groups_concerns(request: Request, test: WaldResult, n_refits: int) -> list[Concern]:

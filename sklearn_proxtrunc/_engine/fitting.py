@@ -9,12 +9,12 @@ import numpy as np
 from sklearn.utils import _safe_indexing
 
 from .._estimators.interface import (
-    BaseSurvivalEstimator,
     Fit,
     JudgedFit,
     Problem,
     Sample,
     fit_and_judge,
+    start_and_lag,
 )
 from .._input.causes import list_causes
 from .._input.cohort import Cohort
@@ -63,6 +63,8 @@ class LabelledFit(NamedTuple):
     table: Table | None = None  # the columns that reached the estimator, through any pipeline
     checked: JudgedFit | None = None  # whose assumption checks apply, if not its own
     standardised: Standardisation | None = None
+    chosen: str = ""  # the parameters that a search chose for it
+    is_reported: bool = True  # false for a fit that only serves to judge another
 
     @property
     def fit(self) -> Fit:
@@ -134,34 +136,38 @@ def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Labelle
     """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
     if request.groups is None:
         return [fit_everyone(request, estimator, name)]
-    return _fit_groups(request, request.groups, estimator, name)
+    return fit_groups(request, request.groups, estimator, name)
 
 
 def fit_everyone(request: Request, estimator: Any, name: Any = None) -> LabelledFit:
     """Fit a copy of the final estimator to the whole cohort, without warning."""
     with _noting_errors(name):
         check_estimator_type(estimator)
-        final, columns = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        final, columns, chosen = unwrap(
+            estimator, request.X, request.outcome, request.sample_weight
+        )
         if columns is request.X:
             table = request.table
         else:
             table = read_table(columns, request.cohort)
         judged = fit_and_judge(final, table, request.cohort)
     if name is None:
-        return LabelledFit(None, {"estimator": _short_name(final)}, judged, table=table)
-    return LabelledFit(str(name), {"estimator": str(name)}, judged, table=table)
+        labels = {"estimator": _short_name(final)}
+        return LabelledFit(None, labels, judged, table=table, chosen=chosen)
+    return LabelledFit(str(name), {"estimator": str(name)}, judged, table=table, chosen=chosen)
 
 
 class _Group(NamedTuple):
     """A group that is ready to be fitted."""
 
     cohort: Cohort
-    final: BaseSurvivalEstimator
+    final: Any
     table: Table
+    chosen: str
 
 
-def _fit_groups(
-    request: Request, rows_by_group: Mapping[str, Positions], estimator: Any, name: Any
+def fit_groups(
+    request: Request, rows_by_group: Mapping[str, Positions], estimator: Any, name: Any = None
 ) -> list[LabelledFit]:
     """Fit a copy to each group alone, all conditional on the same time."""
     check_estimator_type(estimator)
@@ -173,16 +179,18 @@ def _fit_groups(
         cohort = replace(cohort, weight=cohort.weight / cohort.weight.mean(), other_causes=causes)
         _check_size(label, len(cohort))
         with _noting_errors(group=label):
-            final, table = _unwrap_group(request, estimator, np.sort(cohort.rows))
-        groups[label] = _Group(cohort, final, table)
+            groups[label] = _unwrap_group(request, estimator, cohort)
 
     # Survival given one age cannot be compared with survival given another.
-    asked = [check_number("start_time", group.final.start_time or 0) for group in groups.values()]
+    asked = []
     cohorts = {}
     for label, group in groups.items():
+        start_time, lag = start_and_lag(group.final)
+        asked.append(check_number("start_time", start_time or 0))
         with _noting_errors(group=label):
-            cohorts[label] = group.cohort.lagged(check_number("entry_lag", group.final.entry_lag))
-    start = _common_start(cohorts, max(asked))
+            cohorts[label] = group.cohort.lagged(check_number("entry_lag", lag))
+    # Imputed labels can give each table a different start, and all must take the latest.
+    start = request.settled.largest(_common_start(cohorts, max(asked)))
 
     fits = []
     with progress(len(groups), "Groups") as advance:
@@ -194,34 +202,34 @@ def _fit_groups(
 
 def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: Any) -> LabelledFit:
     with _noting_errors(group=label):
-        final = group.final.set_params(start_time=start)
-        judged = fit_and_judge(final, group.table, group.cohort)
+        judged = fit_and_judge(group.final, group.table, group.cohort, start)
     _check_size(label, len(judged.sample.cohort), judged.problem.columns.width)
     if name is None:
-        labels = {"estimator": _short_name(final), "group": label}
-        return LabelledFit(f"Group {label!r}", labels, judged, rows, group.table)
-    labels = {"estimator": str(name), "group": label}
-    return LabelledFit(f"{name} in group {label!r}", labels, judged, rows, group.table)
+        called = f"Group {label!r}"
+        labels = {"estimator": _short_name(group.final), "group": label}
+    else:
+        called = f"{name} in group {label!r}"
+        labels = {"estimator": str(name), "group": label}
+    return LabelledFit(called, labels, judged, rows, group.table, chosen=group.chosen)
 
 
-def _unwrap_group(
-    request: Request, estimator: Any, rows: Positions
-) -> tuple[BaseSurvivalEstimator, Table]:
+def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
     """Fit any transformers and searches to a group's own rows."""
-    if isinstance(estimator, BaseSurvivalEstimator) or request.X is None:
-        final, _ = unwrap(estimator, request.X, request.outcome, request.sample_weight)
-        return final, request.table
+    if check_estimator_type(estimator) is estimator or request.X is None:
+        final, _, chosen = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        return _Group(cohort, final, request.table, chosen)
     request.cohort.check_length(request.table.n_rows)
+    rows = np.sort(cohort.rows)
     weight = None if request.sample_weight is None else request.sample_weight[rows]
     own_X = _safe_indexing(request.X, rows)
-    final, columns = unwrap(estimator, own_X, request.outcome[rows], weight, rows)
+    final, columns, chosen = unwrap(estimator, own_X, request.outcome[rows], weight, rows)
     table = Table(columns, rows)
     if table.n_rows != len(rows):
         raise ValueError(
             f"The pipeline turned {len(rows)} rows into {table.n_rows}. Its steps must keep every "
             "row."
         )
-    return final, table
+    return _Group(cohort, final, table, chosen)
 
 
 def _common_start(cohorts: Mapping[str, Cohort], start: float) -> float:
@@ -253,7 +261,7 @@ def _check_size(label: str, size: int, n_columns: int = 0, start: float = 0.0) -
     )
 
 
-def _short_name(final: BaseSurvivalEstimator) -> str:
+def _short_name(final: Any) -> str:
     return type(final).__name__.removesuffix("Estimator")
 
 

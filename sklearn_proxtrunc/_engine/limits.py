@@ -1,5 +1,7 @@
 """The kinds of confidence limit; each has shape ``(n_points, 2)``."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit, xlogy
 from scipy.stats import rankdata
@@ -18,16 +20,16 @@ def check_level(level: float) -> None:
         raise ValueError("`level` must be above 0, such as 0.95.")
 
 
-def critical_value(level: float, df: float) -> float:
-    """Return the number of standard errors in half an interval."""
+def critical_value(level: float, df: Any) -> Any:
+    """Return the number of standard errors in half an interval, for one `df` or for several."""
     return allow_for_df(float(ndtri(0.5 + level / 2)), df)
 
 
-def allow_for_df(normal_value: float, df: float) -> float:
+def allow_for_df(normal_value: float, df: Any) -> Any:
     """Turn a critical value of the normal distribution into that of t with the same tail."""
-    if np.isinf(df):
+    if np.isinf(df).all():
         return normal_value
-    return -float(stdtrit(df, ndtr(-normal_value)))
+    return np.where(np.isinf(df), normal_value, -stdtrit(df, ndtr(-normal_value)))[()]
 
 
 def exact_limits(estimate: Floats, n_effective: Floats, level: float) -> Floats:
@@ -49,7 +51,7 @@ def wald_limits(estimate: Floats, margin: Floats, *, log_log: bool) -> Floats:
     return limits
 
 
-def bounded_log_log_limits(estimate: Floats, error: Floats, critical: float) -> Floats:
+def bounded_log_log_limits(estimate: Floats, error: Floats, critical: Any) -> Floats:
     """Make log-log limits that do not shoot off where a noisy estimate lands next to 0 or 1."""
     most = _MAX_LOG_LOG_ERROR * np.abs(xlogy(estimate, estimate))
     limits = wald_limits(estimate, critical * np.minimum(error, most), log_log=True)

@@ -1,6 +1,7 @@
 """The arguments of an analysis, which are read and validated here, once."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._estimands.estimands import Estimand
 from .._estimands.question import CurveQuestion
+from .._imputation.imputations import Imputations, count_imputed
 from .._input.alignment import alignment_concerns
 from .._input.cohort import make_sorted_cohort
 from .._input.columns import read_table
@@ -22,6 +24,7 @@ from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Positions
 from .._utils.validation import check_count
 from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
+from .settled import Settled, Unshared
 
 
 class Request:
@@ -55,6 +58,12 @@ class Request:
         self.shows_replicates = shows_replicates
         self._random_state = random_state
 
+        # A request for imputations is checked on the first, and analysed through `for_table`.
+        self.imputations = X if isinstance(X, Imputations) else None
+        self.settled: Settled = Unshared()
+        self._by = by
+        if self.imputations is not None:
+            X = self.imputations[0]
         self.X = X
         self.design_columns = [name for name in (clusters, strata) if isinstance(name, str)]
         self.outcome = read_outcome(y)
@@ -68,8 +77,30 @@ class Request:
         self._given = {"X": X, "y": y, **given}
         self.concerns += alignment_concerns(self._given)
         self.groups: dict[str, Positions] | None = None
-        if by is not None:
+        if self.imputations is not None:
+            self._refuse_imputed_design(self.imputations)
+        elif by is not None:
             self.read_groups(by)
+
+    def _refuse_imputed_design(self, imputations: Imputations) -> None:
+        for name in set(self.design_columns) & set(count_imputed(imputations)):
+            raise ValueError(
+                f"The column {name!r} is part of the sampling design, and was imputed. Give every "
+                "row its true cluster and stratum, or drop the rows that lack one."
+            )
+
+    def for_table(self, X: Any, settled: Settled) -> "Request":
+        """Return the same request for one completed table, with that table's own groups."""
+        seeded = self.random_weights
+        other = self.fresh_copy()
+        vars(other).pop("table", None)
+        other.X = X
+        other.imputations = None
+        other.settled = settled
+        other.random_weights = seeded
+        if self._by is not None:
+            other.read_groups(self._by)
+        return other
 
     @classmethod
     def from_result(cls, weights: RandomWeights, n_replicates: int, refit: bool) -> "Request":
@@ -89,6 +120,21 @@ class Request:
     def random_weights(self) -> RandomWeights:
         """The weights that all of a result's replicates share."""
         return RandomWeights(self.cohort, to_seed(self._random_state), self.design)
+
+    def fresh_copy(self) -> "Request":
+        """Return the same request, without reading the data again, for one more analysis."""
+        other = copy.copy(self)
+        other.concerns = list(self.concerns)
+        return other
+
+    def resample_rows(self) -> None:
+        """Make the random weights whole numbers, for an estimator that takes no weights."""
+        if self.design.strata is not None:
+            raise TypeError(
+                "The replicates of a stratified sample are weights, and this estimator's `fit` "
+                "takes no `sample_weight`. Add that parameter, or leave out `strata`."
+            )
+        self.random_weights = replace(self.random_weights, counts=True)
 
     def with_refit(self, refit: bool | None) -> "Request":
         """Return the same request for a side calculation, which hands out no replicates."""
@@ -128,9 +174,14 @@ class Request:
             return self.table.native(find_column(name, labels, self.table))
         return labels
 
-    def _group_columns(self, by: Any) -> list[Any]:
-        """Tell a list of columns' names from a list of one label for each row."""
+    def named_columns(self, by: Any) -> list[str]:
+        """List the columns that `by` names; it names none if it has a label for each row."""
+        if isinstance(by, str):
+            return [by]
         is_texts = isinstance(by, list | tuple) and all(isinstance(item, str) for item in by)
         if is_texts and 0 < len(by) < self.cohort.n_input and len(set(by)) == len(by):
-            return [self._labels("by", name) for name in by]
-        return [self._labels("by", by)]
+            return list(by)
+        return []
+
+    def _group_columns(self, by: Any) -> list[Any]:
+        return [self._labels("by", name) for name in self.named_columns(by)] or [by]

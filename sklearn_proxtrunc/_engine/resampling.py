@@ -37,6 +37,15 @@ def draw_multipliers(seed: int, n_units: int, batch: range) -> Floats:
     return multipliers
 
 
+def draw_counts(seed: int, n_units: int, batch: range) -> Floats:
+    """Draw as many units as there are, with replacement, and count how often each comes up."""
+    counts = np.empty((n_units, len(batch)))
+    for lane, index in enumerate(batch):
+        drawn = np.random.default_rng([seed, index]).integers(n_units, size=n_units)
+        counts[:, lane] = np.bincount(drawn, minlength=n_units)
+    return counts
+
+
 def draw_within_strata(seed: int, strata: Positions, batch: range) -> Floats:
     """Draw Rao and Wu's multipliers: from each stratum of m units, m - 1 with replacement."""
     sizes = np.bincount(strata)
@@ -62,11 +71,15 @@ class RandomWeights:
     cohort: Cohort
     seed: int
     design: SamplingDesign
+    counts: bool = False  # whether they count the copies of each unit in a resample
 
     def draw(self, batch: range) -> Floats:
         """Return one column for each replicate in the batch."""
-        if self.design.strata is None:
-            multipliers = draw_multipliers(self.seed, self.design.n_units(len(self.cohort)), batch)
+        n_units = self.design.n_units(len(self.cohort))
+        if self.counts:
+            multipliers = draw_counts(self.seed, n_units, batch)
+        elif self.design.strata is None:
+            multipliers = draw_multipliers(self.seed, n_units, batch)
         else:
             multipliers = draw_within_strata(self.seed, self.design.strata, batch)
         if self.design.clusters is None:
@@ -78,12 +91,15 @@ class RandomWeights:
 
     def pack(self) -> State:
         """Return plain data."""
-        return {"cohort": self.cohort.pack(), "seed": self.seed, "design": vars(self.design)}
+        return vars(self) | {"cohort": self.cohort.pack(), "design": vars(self.design)}
 
     @classmethod
     def unpack(cls, state: State) -> "RandomWeights":
         """Undo `pack`."""
-        return cls(Cohort.unpack(state["cohort"]), state["seed"], SamplingDesign(**state["design"]))
+        design = SamplingDesign(**state["design"])
+        return cls(
+            Cohort.unpack(state["cohort"]), state["seed"], design, state.get("counts", False)
+        )
 
 
 class Job(NamedTuple):

@@ -37,6 +37,8 @@ class Derivative(NamedTuple):
 class Statistic(ABC):
     """Numbers that follow from one fit, with one for each point of a question."""
 
+    usual_name = "the analysis with PLEstimator"  # what to report if the correction is too noisy
+
     def __init__(self, labelled: LabelledFit, question: Question) -> None:
         self.labelled = labelled
         self.question = question
@@ -75,6 +77,10 @@ class Statistic(ABC):
         """Return each point's concerns from setting it against another way to estimate it."""
         return [[] for _ in range(self.n_points)]
 
+    def uncorrected(self) -> "Statistic | None":
+        """Return the same statistic by product-limit, if their standard errors can be compared."""
+        return None
+
     def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Count the data behind it, and find the points that can have no standard error."""
         blind = np.full(self.n_points, request.in_one_cluster(self.labelled.rows))
@@ -94,6 +100,7 @@ class CurveStatistic(Statistic):
     """An estimand of the event time's distribution."""
 
     question: CurveQuestion
+    usual_name = "product-limit's estimate"
 
     def values(self) -> Floats:
         """Put the question to the fit."""
@@ -112,6 +119,11 @@ class CurveStatistic(Statistic):
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Judge each horizon."""
         return self.labelled.judged.concerns_by_point(self.question, values)
+
+    def uncorrected(self) -> Statistic:
+        """Put the question to product-limit."""
+        usual = self.labelled.replaced_by(self.labelled.judged.uncorrected)
+        return CurveStatistic(usual, self.question)
 
     def doubts_under_refits(self) -> list[list[Concern]]:
         """Look for a few rows that hold most of the variance, which refits do not mend."""

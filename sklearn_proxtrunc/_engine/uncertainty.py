@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,8 @@ from scipy import sparse
 from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
 from .._utils.concerns import Concern
-from .._utils.typing import Flags, Floats, Positions
+from .._utils.rubin import Variances
+from .._utils.typing import Flags, Floats, Positions, State
 from .resampling import draw_multipliers
 
 # A band from the influence takes its width from this many normal draws, with a fixed seed.
@@ -25,6 +26,12 @@ class Uncertainty(ABC):
 
     n_replicates: int
     n_failed = 0
+    n_imputations = 1
+
+    @property
+    def n_drawn_refits(self) -> int:
+        """How many replicates were refitted to each table; 0 if the influence was used."""
+        return 0
 
     @abstractmethod
     def replicates(self, values: Floats) -> Floats:
@@ -87,6 +94,11 @@ class Refits(Uncertainty):
     def n_failed(self) -> int:  # type: ignore[override]
         """The number of replicates that failed."""
         return int(np.isnan(self.values).any(axis=1).sum())
+
+    @property
+    def n_drawn_refits(self) -> int:
+        """All the replicates."""
+        return len(self.values)
 
     def replicates(self, values: Floats) -> Floats:
         """Return the refitted estimates."""
@@ -207,13 +219,116 @@ class Linearised(Uncertainty):
         """Simulate normal errors with the estimates' correlations, which is cheap and precise."""
         if varying.sum() > _MAX_BAND_POINTS:
             return super().band_critical(values, varying, level)
-        errors = self.std_error[varying]
-        covariance = (self.influence.T @ self.influence)[np.ix_(varying, varying)]
-        variances, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
-        # This root is unique, so the result does not hang on the signs of the eigenvectors.
-        root = axes * np.sqrt(variances.clip(0)) @ axes.T
-        draws = np.random.default_rng(0).standard_normal((_N_BAND_DRAWS, len(errors))) @ root
-        return float(np.quantile(np.abs(draws).max(axis=1), level))
+        return normal_band_critical(self.influence.T @ self.influence, varying, level)
+
+
+def normal_band_critical(covariance: Floats, varying: Flags, level: float) -> float:
+    """Find how many standard errors hold all of some correlated normal errors at once."""
+    covariance = covariance[np.ix_(varying, varying)]
+    errors = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+    # This root is unique, so the result does not hang on the signs of the eigenvectors.
+    root = axes * np.sqrt(variances.clip(0)) @ axes.T
+    draws = np.random.default_rng(0).standard_normal((_N_BAND_DRAWS, len(errors))) @ root
+    return float(np.quantile(np.abs(draws).max(axis=1), level))
+
+
+@dataclass(frozen=True)
+class Pooled(Uncertainty):
+    """The uncertainty within each of several imputations, and that between them.
+
+    Ratios are pooled as logarithms, which `exponentiated` then turns back.
+    """
+
+    parts: tuple[Uncertainty, ...]
+    by_imputation: Floats  # the estimates, with a row for each part
+    exponentiated: bool = False
+
+    @property
+    def n_imputations(self) -> int:  # type: ignore[override]
+        """The number of completed tables."""
+        return len(self.parts)
+
+    @property
+    def n_replicates(self) -> int:  # type: ignore[override]
+        """The number of replicates, over all the tables."""
+        return sum(part.n_replicates for part in self.parts)
+
+    @property
+    def n_failed(self) -> int:  # type: ignore[override]
+        """The number of those that failed."""
+        return sum(part.n_failed for part in self.parts)
+
+    @property
+    def n_drawn_refits(self) -> int:
+        """Those of any one table."""
+        return self.parts[0].n_drawn_refits
+
+    @cached_property
+    def variances(self) -> Variances:
+        """The two parts of each estimate's variance, on the scale on which they are pooled."""
+        within = np.array([part.std_error for part in self.parts]) ** 2
+        return Variances.of(self.by_imputation, within)
+
+    @property
+    def _scale(self) -> Floats:
+        pooled = self.by_imputation.mean(axis=0)
+        return np.exp(pooled) if self.exponentiated else np.ones(len(pooled))
+
+    @cached_property
+    def std_error(self) -> Floats:
+        """The standard errors by Rubin's rules."""
+        return self._scale * np.sqrt(np.nan_to_num(self.variances.total, nan=np.inf, posinf=np.inf))
+
+    def replicates(self, values: Floats) -> Floats:
+        """Stack the tables' replicates, whose spread then holds both kinds of uncertainty."""
+        stacked = np.vstack(
+            [part.replicates(own) for part, own in zip(self.parts, self.by_imputation, strict=True)]
+        )
+        return np.exp(stacked) if self.exponentiated else stacked
+
+    def deviations(self) -> Floats:
+        """Stack the tables' own deviations on those between the tables."""
+        count = self.n_imputations
+        with np.errstate(invalid="ignore"):  # a quantile that is never reached
+            between = self.by_imputation - self.by_imputation.mean(axis=0)
+        blocks = [part.deviations() / np.sqrt(count) for part in self.parts]
+        blocks.append(between * np.sqrt((1 + 1 / count) / (count - 1)))
+        return np.vstack(blocks) * self._scale
+
+    def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> Uncertainty:
+        """Refuse, as a contrast is made within each table and pooled afterwards."""
+        raise NotImplementedError("Contrast each imputation, and pool the results.")
+
+    def logarithm(self, values: Floats) -> Uncertainty:
+        """Go back to the scale on which ratios were pooled."""
+        assert self.exponentiated
+        return replace(self, exponentiated=False)
+
+    def exponential(self, values: Floats) -> Uncertainty:
+        """Turn pooled logarithms into ratios."""
+        return replace(self, exponentiated=True)
+
+    def band_critical(self, values: Floats, varying: Flags, level: float) -> float:
+        """Simulate normal errors with the pooled estimates' correlations."""
+        deviations = self.deviations()
+        return normal_band_critical(deviations.T @ deviations, varying, level)
+
+
+def pack_uncertainty(uncertainty: Any) -> State:
+    """Return plain data."""
+    state = {field.name: getattr(uncertainty, field.name) for field in fields(uncertainty)}
+    if "parts" in state:
+        state["parts"] = list(map(pack_uncertainty, state["parts"]))
+    return state
+
+
+def unpack_uncertainty(state: State) -> Uncertainty:
+    """Undo `pack_uncertainty`."""
+    if "parts" in state:
+        parts = tuple(map(unpack_uncertainty, state["parts"]))
+        return Pooled(parts, state["by_imputation"], state["exponentiated"])
+    return Linearised(**state) if "influence" in state else Refits(**state)
 
 
 def joint_covariance(parts: Sequence[Uncertainty]) -> tuple[Floats, int]:
@@ -246,9 +361,17 @@ def describe_source(uncertainty: Uncertainty | None, *, always: bool) -> str:
 
     One fit is the ordinary source, so a figure or a sentence names only refits, unless `always`.
     """
-    if isinstance(uncertainty, Refits):
-        return f" from {len(uncertainty.values)} replicates, each refitted"
-    return " from one fit's influence" if always else ""
+    source = " from one fit's influence" if always else ""
+    if uncertainty is None:
+        return source
+    if uncertainty.n_drawn_refits:
+        source = f" from {uncertainty.n_drawn_refits} replicates, each refitted"
+    return source + describe_imputations(uncertainty.n_imputations)
+
+
+def describe_imputations(count: int) -> str:
+    """Say that several tables were pooled, as the end of a sentence."""
+    return f", pooled over {count} imputations" if count > 1 else ""
 
 
 def describe_design(design: SamplingDesign, dfs: Iterable[float]) -> str:

@@ -1,8 +1,9 @@
-"""Finding our estimator inside pipelines and searches."""
+"""Finding the estimator inside pipelines and searches."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +14,18 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
+from .._estimators.interface import (
+    OUTSIDE_CONTRACT,
+    BaseSurvivalEstimator,
+    is_outside,
+    judged_fit_of,
+    overridden_methods,
+)
+from .._input.imputers import imputer_concerns
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
+from .._utils.validation import join_words
+from .._utils.warn import warn
 
 _TARGET_ENCODER = (
     "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "
@@ -23,28 +33,89 @@ _TARGET_ENCODER = (
 )
 
 
+class ModelOnEstimator(ABC):
+    """A model that joins an estimator to an estimand, which the analyses take separately."""
+
+    estimator: Any
+
+    @abstractmethod
+    def _estimand(self) -> Any:
+        """Return the estimand that its parameters stand for."""
+
+
 def _is_search(estimator: Any) -> bool:
     return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
 
 
-def check_estimator_type(estimator: Any) -> BaseSurvivalEstimator:
-    """Require one of our estimators, or pipelines and searches around one, and return it."""
+def _final_step(estimator: Any) -> Any:
     if isinstance(estimator, Pipeline):
-        return check_estimator_type(estimator.steps[-1][1])
+        return _final_step(estimator.steps[-1][1])
     if _is_search(estimator):
-        return check_estimator_type(estimator.estimator)
-    if not isinstance(estimator, BaseSurvivalEstimator):
-        raise TypeError(
-            "Expected an instance of one of this package's estimators, such as PLEstimator(), a "
-            f"Pipeline that ends in one, or a search over one; got {estimator!r}."
-        )
+        return _final_step(estimator.estimator)
     return estimator
+
+
+def check_estimator_type(estimator: Any) -> Any:
+    """Require an estimator of survival, or pipelines and searches around one, and return it."""
+    final = _final_step(estimator)
+    if isinstance(final, ModelOnEstimator):
+        raise TypeError(_regressor_advice(final, "the analysis"))
+    can_be_fitted = hasattr(final, "get_params") and callable(getattr(final, "fit", None))
+    # Whether it has a `survival_function_` shows only once it is fitted. These libraries' own
+    # estimators have none.
+    library = type(final).__module__.partition(".")[0]
+    is_other_kind = library in ("sklearn", "sksurv", __name__.partition(".")[0])
+    is_ours = isinstance(final, BaseSurvivalEstimator)
+    if isinstance(final, type) or not can_be_fitted or (is_other_kind and not is_ours):
+        raise TypeError(
+            "Expected an instance of one of this package's estimators, such as PLEstimator(), an "
+            f"outside estimator, or a Pipeline or search around one; got {final!r}. "
+            f"{OUTSIDE_CONTRACT}"
+        )
+    return final
+
+
+def require_ours(estimator: Any, analysis: str) -> BaseSurvivalEstimator:
+    """Refuse an outside estimator for an analysis that works on a fit's insides."""
+    if isinstance(_final_step(estimator), ModelOnEstimator):
+        raise TypeError(_regressor_advice(_final_step(estimator), analysis))
+    final = check_estimator_type(estimator)
+    if not is_outside(final):
+        return final
+    name = type(final).__name__
+    reason = f"{name} is an outside estimator"
+    if isinstance(final, BaseSurvivalEstimator):
+        methods = join_words([f"`{method}`" for method in overridden_methods(final)])
+        reason = f"{name} overrides {methods}, so it counts as an outside estimator"
+    raise TypeError(
+        f"{reason}, and {analysis} needs the bridge or the risk sets inside one of this package's "
+        "own. Use PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator, with any preprocessing "
+        "in a Pipeline. An outside estimator works in bootstrap, compare, compare_groups, "
+        "plot_survival and run_study."
+    )
+
+
+def _regressor_advice(regressor: ModelOnEstimator, analysis: str) -> str:
+    inner = "PLEstimator()" if regressor.estimator is None else "the regressor's `estimator`"
+    return (
+        f"{type(regressor).__name__} is a model on top of an estimator, and {analysis} takes the "
+        f"estimator itself. Pass {inner}, and wherever an estimand is wanted, pass "
+        f"{regressor._estimand()!r}."
+    )
+
+
+class Unwrapped(NamedTuple):
+    """What is left of a pipeline or search once its other steps have run."""
+
+    final: Any  # an unfitted copy
+    X: Any  # the columns that reach it
+    chosen: str = ""  # the parameters that any search chose
 
 
 def unwrap(
     estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None, rows: Positions | None = None
-) -> tuple[BaseSurvivalEstimator, Any]:
-    """Return an unfitted copy of the final estimator, and the columns that reach it.
+) -> Unwrapped:
+    """Find the final estimator, and the columns that reach it.
 
     Copies of the transformers are fitted here, once. A fitted search gives its choice,
     and one that is not yet fitted is run first. If the data are a group's, `rows` finds them in
@@ -54,6 +125,7 @@ def unwrap(
         if len(estimator) > 1:
             head = clone(estimator[:-1])
             options = _weights_for(head, "fit_transform", sample_weight)
+            warn(imputer_concerns(head, X))
             try:
                 X = head.fit_transform(X, y, **options)
             except Exception as error:
@@ -72,9 +144,19 @@ def unwrap(
             raise ValueError(
                 "The search chose no candidate. Set its `refit` to one of its scorers."
             )
-        chosen = clone(estimator.estimator).set_params(**clone(estimator.best_params_, safe=False))
-        return unwrap(chosen, X, y, sample_weight, rows)
-    return clone(estimator), X
+        best = estimator.best_params_
+        candidate = clone(estimator.estimator).set_params(**clone(best, safe=False))
+        inner = unwrap(candidate, X, y, sample_weight, rows)
+        choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
+        return inner._replace(chosen=", ".join(filter(None, [*choices, inner.chosen])))
+    return Unwrapped(clone(estimator), X)
+
+
+def holds_search(estimator: Any) -> bool:
+    """Say whether an estimator is a search, or a pipeline that ends in one."""
+    if isinstance(estimator, Pipeline):
+        return holds_search(estimator.steps[-1][1])
+    return _is_search(estimator)
 
 
 def _folds_within(cv: Any, rows: Positions) -> Any:
@@ -117,7 +199,7 @@ def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
     cohorts = {
         name: judged_fit_of(final).sample.enrolled
         for name, final in finals.items()
-        if hasattr(final, "diagnostics_")
+        if hasattr(final, "diagnostics_") and not is_outside(final)
     }
     for (first, a), (second, b) in pairwise(cohorts.items()):
         if not (np.array_equal(a.entry, b.entry) and np.array_equal(a.time, b.time)):

@@ -17,7 +17,7 @@ class HazardRatio:
     """The hazard ratios of Cox's model in the population, one for each term.
 
     It is the model of :class:`PopulationCoxRegressor`, as something that :func:`bootstrap`,
-    :func:`compare`, :func:`compare_groups` and :func:`sensitivity` can estimate. With
+    :func:`compare`, :func:`robustness` and the other analyses can estimate. With
     :class:`PLEstimator` it is the usual Cox model with delayed entry. Estimates and limits are
     ratios, and Wald intervals are made on the log scale.
 
@@ -26,6 +26,11 @@ class HazardRatio:
     predictors : str, list or callable, default=None
         The columns whose hazard ratios are wanted. With a bridge they must be among the
         estimator's `covariates`, and None is all of those. With PL, None is all of ``X``.
+    formula : str, default=None
+        In place of `predictors`, the right-hand side of a formula, such as ``"x * sex"``. With a
+        bridge, its terms join the covariates. A formula is code, so use only one that you trust.
+    stratify : str or list of str, default=None
+        Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
     horizon : float, default=None
         Model the hazard up to this time. None is all follow-up for PL, and with a bridge the last
         time that is well supported. Give one when you compare estimators.
@@ -61,17 +66,27 @@ class HazardRatio:
 
     predictors: Role = None
     _: KW_ONLY
+    formula: str | None = None
+    stratify: Role = None
     horizon: float | None = None
     cause: Hashable = None
     life_table: str | None = None
 
     def __post_init__(self) -> None:
+        if self.formula is not None and not isinstance(self.formula, str):
+            raise TypeError(f"`formula` must be text, such as 'x * sex'; got {self.formula!r}.")
+        if self.formula is not None and self.predictors is not None:
+            raise ValueError("Give `predictors` or `formula`, but not both.")
         if self.horizon is not None:
             object.__setattr__(self, "horizon", check_number("horizon", self.horizon))
         if not isinstance(self.cause, str | bytes | numbers.Real | np.bool_ | None):
             raise TypeError(f"`cause` must be one number or one label; got {self.cause!r}.")
         if self.life_table is not None:
             check_option("life_table", self.life_table, ["influence", "predictions"])
+
+    def __repr__(self) -> str:
+        given = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
+        return f"HazardRatio({', '.join(given)})"
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Distribution(ABC):
     @abstractmethod
     def whole_curve(self) -> Curve:
         """Return the survival curve, which never rises."""
+
+    def own_estimates(self, estimand: Any) -> Floats | None:
+        """Return estimates that do not come from the curve, as an outside estimator's may."""
+        return None
 
     def outline(self, horizon: float) -> Curve:
         """Return a curve up to `horizon` that need be right only in the area under it."""

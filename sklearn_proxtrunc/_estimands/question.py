@@ -87,7 +87,7 @@ class CurveQuestion(Question):
         if isinstance(given, HazardRatio | Difference):
             raise TypeError(
                 f"A {type(given).__name__} reads the columns of X, so it cannot be asked for here. "
-                "Pass it to bootstrap(estimator, X, y, estimand), or to compare or sensitivity."
+                "Pass it to bootstrap(estimator, X, y, estimand), or to another analysis."
             )
         if not isinstance(given, Estimand):
             raise TypeError(
@@ -128,7 +128,8 @@ class CurveQuestion(Question):
 
     def evaluate(self, fit: Distribution) -> Floats:
         """Compute the estimates, with shape ``(n_points, n_lanes)``."""
-        return self.estimand._evaluate(fit)
+        own = fit.own_estimates(self.estimand)
+        return self.estimand._evaluate(fit) if own is None else own
 
     def averages(self, fit: Distribution) -> list[Average]:
         """Return, for each point, the average whose influence is the estimate's."""
@@ -201,6 +202,8 @@ class TermQuestion(Question):
 
     def notes(self) -> State:
         """Return the horizon, as a hazard ratio is an average until then, and the references."""
+        if not self.references:
+            return {}
         return {"horizon": self.horizon, "reference": self.references}
 
     def pack(self) -> State:

@@ -7,15 +7,17 @@ import numpy as np
 from .._diagnostics.assumptions import Assessment, Checks, assess, run_checks
 from .._diagnostics.event_bridge import EventBridgeJudge
 from .._diagnostics.judge import Judge, RiskSetJudge
+from .._diagnostics.outside import OutsideJudge
 from .._diagnostics.proxies import residual_concerns
-from .._diagnostics.rising import rising_by_point
 from .._diagnostics.risk_sets import start_time_concerns
+from .._diagnostics.statistics import EntrySlopes
 from .._diagnostics.table import Diagnostics, collect
 from .._diagnostics.weighting import WeightingJudge
 from .._estimands.question import CurveQuestion
 from .._fits.base import Fit, Problem
 from .._fits.event_bridge import EventBridgeFit
-from .._fits.product_limit import ProductLimitFit
+from .._fits.outside import OutsideFit
+from .._fits.product_limit import ProductLimitFit, ProductLimitProblem
 from .._fits.sample import Sample
 from .._fits.storage import pack_fit, unpack_fit
 from .._fits.weighting import WeightingFit
@@ -29,6 +31,7 @@ _JUDGES: dict[type[Fit], type[Judge]] = {
     ProductLimitFit: RiskSetJudge,
     WeightingFit: WeightingJudge,
     EventBridgeFit: EventBridgeJudge,
+    OutsideFit: OutsideJudge,
 }
 
 
@@ -75,6 +78,11 @@ class JudgedFit:
         """The rules that apply to this kind of fit."""
         return _JUDGES.get(type(self.fit), Judge)(self.fit)
 
+    @cached_property
+    def uncorrected(self) -> "JudgedFit":
+        """Product-limit on the same rows, for comparison only."""
+        return JudgedFit(ProductLimitProblem(self.sample).solve_as_sampled(), [])
+
     def estimate(self, question: CurveQuestion) -> Floats:
         """Return one estimate for each point."""
         values = question.evaluate(self.fit)[:, 0]
@@ -87,12 +95,12 @@ class JudgedFit:
 
     def concerns_by_point(self, question: CurveQuestion, values: Floats) -> list[list[Concern]]:
         """Return the concerns that touch each estimate, other than `fit_concerns`."""
-        rising = rising_by_point(self.fit, question, values)
+        of_curve = self.judge.curve_concerns(question, values)
         horizons = question.horizons(values).tolist()
         of_causes = [] if question.cause is None else self.sample.causes.concerns()
         return [
             of_causes + self.judge.concerns_at(horizon) + own
-            for horizon, own in zip(horizons, rising, strict=True)
+            for horizon, own in zip(horizons, of_curve, strict=True)
         ]
 
     def ample_horizon(self) -> float:
@@ -109,6 +117,10 @@ class JudgedFit:
     def assess(self, clusters: Positions | None) -> Assessment:
         """Return the checks, with all that can be said of them."""
         return assess(self.judge, self.checks(clusters).checks, clusters)
+
+    def entry_slopes(self, columns: Floats) -> EntrySlopes | None:
+        """Measure the link that is left between entry and the event, along some columns."""
+        return self.judge.tester(None).entry_slopes(columns)
 
     def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
         """Return the flagged checks' concerns; the baselines never raise any."""

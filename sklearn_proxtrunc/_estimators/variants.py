@@ -1,13 +1,21 @@
 """Variations on a judged fit: the same rows under another assumption, bridge or weighting."""
 
+import copy
+from collections.abc import Mapping
 from dataclasses import replace
 
+from .._bridges.dispatch import with_deeper_bend
 from .._bridges.event_solver import event_solver
 from .._bridges.process import BridgeProcessRegressor
+from .._bridges.sieve import SieveBridgeRegressor
 from .._diagnostics.entry_check import adjust_for_entry
+from .._diagnostics.statistics import MAX_SIEVE_COLUMNS
 from .._fits.base import Fit, Problem
 from .._fits.event_bridge import EventBridgeProblem
 from .._fits.product_limit import ProductLimitProblem
+from .._fits.sample import Sample
+from .._input.coding import add_columns
+from .._input.columns import no_columns
 from .._utils.typing import Floats, Positions
 from .judged_fit import JudgedFit
 
@@ -28,6 +36,25 @@ def as_product_limit(judged: JudgedFit) -> JudgedFit:
     return fit_variant(ProductLimitProblem(judged.sample))
 
 
+def as_flexible(judged: JudgedFit) -> JudgedFit:
+    """Fit the default sieve to the same rows and roles."""
+    return fit_variant(judged.problem.with_learner(SieveBridgeRegressor()))
+
+
+def as_deeper(judged: JudgedFit) -> JudgedFit:
+    """Fit the sieve with the deeper bend."""
+    return fit_variant(judged.problem.with_learner(with_deeper_bend(judged.problem.learner)))
+
+
+def given_covariates(sample: Sample, columns: Mapping[str, Floats]) -> JudgedFit:
+    """Fit PEB with no proxies, which assumes of entry what the usual Cox model does."""
+    roles = no_columns(len(sample.cohort))
+    roles = roles._replace(covariates=add_columns(roles.covariates, columns))
+    has_room = roles.width <= MAX_SIEVE_COLUMNS
+    learner = SieveBridgeRegressor() if has_room else BridgeProcessRegressor()
+    return fit_variant(EventBridgeProblem(sample, event_solver(learner, sample.cohort, roles)))
+
+
 def as_default_event_bridge(judged: JudgedFit) -> JudgedFit | None:
     """Fit PEB with its default bridge to the same rows and roles, if that has an influence."""
     problem = judged.problem
@@ -38,6 +65,22 @@ def as_default_event_bridge(judged: JudgedFit) -> JudgedFit | None:
         return None
     solver = event_solver(BridgeProcessRegressor(), judged.sample.cohort, problem.columns)
     return fit_variant(EventBridgeProblem(judged.sample, solver, censoring))
+
+
+def with_covariates(judged: JudgedFit, columns: Mapping[str, Floats]) -> JudgedFit:
+    """Fit again with those of some named columns that the covariates do not hold already."""
+    problem = judged.problem
+    covariates = add_columns(problem.columns.covariates, columns)
+    if covariates is problem.columns.covariates:
+        return judged
+    roles = problem.columns._replace(covariates=covariates)
+    variant = fit_variant(problem.rebuilt(problem.sample, roles, copy.copy(problem.learner)))
+
+    # The faults of the input still stand, but what was wrong with the other bridge may not.
+    _, of_old_bridge = judged.judge.diagnose()
+    of_input = [concern for concern in judged.fit_concerns if concern not in of_old_bridge]
+    variant.fit_concerns = of_input + variant.fit_concerns
+    return variant
 
 
 def entry_adjusted(judged: JudgedFit, clusters: Positions | None) -> JudgedFit | None:

@@ -31,6 +31,8 @@ class Problem(ABC):
     has_bridge = False
     # For product-limit, Cox's model and the log-rank test are the classical ones.
     is_product_limit = False
+    is_outside = False  # whether the estimator is someone else's, and is only called
+    resamples_rows = False  # whether its weights must count copies of the rows
     batched = False  # whether `solve` takes several weight vectors at once
     fits_each_horizon = False  # whether every further time costs another fit of a user's learner
     factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself

@@ -17,6 +17,7 @@ from .._utils.typing import Flags, Floats
 from .base import Fit, Problem
 from .event_bridge import EventBridgeFit
 from .event_influence import EventInfluence
+from .outside import OutsideFit
 from .product_limit import ProductLimitFit
 from .weighting import WeightingFit
 
@@ -82,6 +83,15 @@ def population_of(fit: Fit) -> Population:
         "This estimator does not say whom its subjects stand for, so it cannot describe the "
         "population, standardise groups or give a hazard ratio. Use PEBEstimator, PQBEstimator, "
         "IPQWEstimator or PLEstimator."
+    )
+
+
+@population_of.register
+def _refuse_outside(fit: OutsideFit) -> Population:
+    raise TypeError(
+        f"{fit.problem.name} counts as an outside estimator, so it does not say whom its subjects "
+        "stand for, and its groups cannot be standardised. Leave out `adjust`, or use "
+        "PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator."
     )
 
 

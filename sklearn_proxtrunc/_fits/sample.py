@@ -9,8 +9,8 @@ from .._estimands.distribution import Average
 from .._input.causes import Causes
 from .._input.cohort import Cohort
 from .._kernels.lanes import WIDTH
-from .._models.risk_sets import RiskSets
-from .._utils.typing import Flags, Floats, State
+from .._models.risk_sets import RiskSets, stratified_risk_sets
+from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_number
 
 # Cohorts of up to this many rows solve this many groups of lanes together. More groups share
@@ -66,9 +66,11 @@ class Sample:
             censored=self.censored,
         )
 
-    def risk_sets_for(self, marked: Flags) -> RiskSets:
-        """Find who is at risk at the exits of the `marked` rows."""
+    def risk_sets_for(self, marked: Flags, strata: Positions | None = None) -> RiskSets:
+        """Find who is at risk at the exits of the `marked` rows, within any `strata`."""
         rows = self.cohort
+        if strata is not None:
+            return stratified_risk_sets(rows, marked, strata, truncated=self.truncated)
         entry = rows.entry_rank if self.truncated else None
         return RiskSets(rows.clock, entry, rows.time_rank, marked, rows.tolerance)
 

@@ -1,7 +1,7 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.concerns import Concern
+from .._utils.linalg import independent_columns
 from .._utils.typing import Array, Flags, Floats, Positions
 from .._utils.validation import describe_rows, preview
 from .faults import code_concerns, level_concerns
@@ -57,6 +58,16 @@ class CodedColumns(NamedTuple):
     coding: Coding
     values: Floats
     concerns: tuple[Concern, ...] = ()
+
+
+class Coefficient(NamedTuple):
+    """What one column of a model stands for."""
+
+    name: str
+    term: str  # it is tested together with the others of its term
+    reference: str  # the level that it is set against, or ""
+    sources: tuple[str, ...]  # the user's columns that it is made of
+    is_curve: bool = False  # whether it is part of a spline, and means nothing alone
 
 
 class Indicator(NamedTuple):
@@ -135,6 +146,19 @@ def join_columns(parts: Sequence[CodedColumns]) -> CodedColumns:
     return CodedColumns(coding, np.column_stack([part.values for part in parts]), concerns)
 
 
+def add_columns(coded: CodedColumns, columns: Mapping[str, Floats]) -> CodedColumns:
+    """Append those of some named columns that are no combination of the ones before them."""
+    n_held = coded.values.shape[1]
+    together = np.column_stack([coded.values, *columns.values()])
+    new = [place for place in independent_columns(together).tolist() if place >= n_held]
+    if not new:
+        return coded
+    all_names = [*coded.coding.names, *columns]
+    names = tuple(all_names[place] for place in new)
+    added = CodedColumns(Coding(names, (None,) * len(names), names), together[:, new])
+    return join_columns([coded, added])
+
+
 def check_width(n_columns: int) -> None:
     """Refuse a bridge so wide that fitting it would seem to hang."""
     if n_columns > MAX_COLUMNS:
@@ -163,9 +187,10 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
         missing |= values == ""
     if missing.any():
         raise ValueError(
-            f"The column {label!r} is missing (NaN) in {locate(missing)}. Drop from X and y the "
-            "rows that lack any column with a role (dropna(subset=...) in pandas, drop_nulls in "
-            "polars), impute them (SimpleImputer in a Pipeline), or give the column no role."
+            f"The column {label!r} is missing (NaN) in {locate(missing)}. Pass impute(X, y) to the "
+            "analysis in place of X, or give the column no role. Dropping those rows from X and y "
+            "(dropna in pandas, drop_nulls in polars) assumes that who has a gap has nothing to do "
+            "with their entry, their event or their other columns."
         )
     if values.dtype != object:
         values = values.astype(np.float64, copy=False)

@@ -100,8 +100,8 @@ class SamplingDesign:
         message = (
             f"`strata` names the {n_strata} strata of a survey's sample, and changes only the "
             "standard errors. Unlike R's strata() and lifelines' `strata`, it does not give each a "
-            "baseline hazard of its own, so it does not adjust for them. To adjust, make that "
-            "column a predictor of a Cox model."
+            "baseline hazard of its own, so it does not adjust for them. For that, name the "
+            "column in `stratify`."
         )
         return [Concern(UserWarning, message)]
 

@@ -76,11 +76,17 @@ def code_labels(values: Array) -> Labels:
 def require_labels(name: str, labels: Labels, rows: Positions) -> None:
     """Refuse a missing label among the first rows, which stand at `rows` in the user's data."""
     missing = labels.codes[: len(rows)] < 0
-    if missing.any():
-        raise ValueError(
-            f"`{name}` is missing in {describe_rows(np.bincount(rows[missing]) > 0)}. Give those "
-            "rows a label, or drop them from X and y."
+    if not missing.any():
+        return
+    advice = "Give those rows a label, or drop them from X and y."
+    if name in ("by", "stratify"):
+        advice = (
+            "Give those rows a label, or name a column of impute(X, y). Dropping them from X and y "
+            "assumes that who has a gap has nothing to do with their entry or their event."
         )
+    raise ValueError(
+        f"`{name}` is missing in {describe_rows(np.bincount(rows[missing]) > 0)}. {advice}"
+    )
 
 
 def canonical(label: Any) -> Any:

@@ -119,6 +119,10 @@ def category_order(values: Any) -> list[Any]:
     return []
 
 
+class SeveralTables:
+    """The mark of a set of imputations, which only the analyses can take as X."""
+
+
 class Table:
     """A pandas or polars frame, an array or a sparse matrix, read one column at a time.
 
@@ -127,6 +131,12 @@ class Table:
     """
 
     def __init__(self, data: Any, rows: Positions | None = None) -> None:
+        if isinstance(data, SeveralTables):
+            raise TypeError(
+                "Imputations are several tables, and this takes one. Pass them to bootstrap, "
+                "another analysis or PopulationCoxRegressor, which pool their results, or pick one "
+                "by its position."
+            )
         self.original = data
         self.rows = rows
         self.names: list[str] | None = None

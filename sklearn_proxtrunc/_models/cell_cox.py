@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._utils.linalg import divide_or_zero
-from .._utils.typing import Floats
+from .._utils.typing import Floats, Positions
 from .newton import Evaluation
 from .relative_risks import MAX_LOG_RISK
 
@@ -71,3 +71,59 @@ class CellEquation:
     def hazard_by_step(self, coef: Floats) -> Floats:
         """Return each cell's events over its risk: about its hazard where the columns are 0."""
         return divide_or_zero(self._events.sum(axis=0), self._risk(coef).sum(axis=0))
+
+
+class StratifiedCellEquation:
+    """The sum of the strata's own equations, whose steps are each stratum's cells in turn.
+
+    `cell_weights` has a row for each stratum. A cell with no weight is no step.
+    """
+
+    def __init__(
+        self,
+        columns: Floats,
+        at_risk: Floats,
+        events: Floats,
+        cell_weights: Floats,
+        strata: Positions,
+    ) -> None:
+        self.columns = columns
+        self.step_strata, self.step_cells = np.nonzero(cell_weights)
+        self._parts = []
+        for stratum in np.unique(self.step_strata):
+            rows = np.flatnonzero(strata == stratum)
+            steps = self.step_strata == stratum
+            cells = self.step_cells[steps]
+            own = np.ix_(rows, cells)
+            equation = CellEquation(
+                columns[rows], at_risk[own], events[own], cell_weights[stratum, cells]
+            )
+            self._parts.append((equation, rows, steps))
+        self.events_by_step = np.concatenate([part.events_by_step for part, _, _ in self._parts])
+
+    def evaluate(self, coef: Floats) -> Evaluation:
+        """Add up the strata's objectives, gradients and slopes."""
+        objective, gradient, information = zip(
+            *(part.evaluate(coef) for part, _, _ in self._parts), strict=True
+        )
+        return Evaluation(sum(objective), np.sum(gradient, axis=0), np.sum(information, axis=0))
+
+    def information(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Return minus the slope, with each step's part multiplied by its `emphasis`."""
+        parts = [part.information(coef, emphasis[steps]) for part, _, steps in self._parts]
+        return np.sum(parts, axis=0)
+
+    def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
+        """Return each row's share of the equation; `emphasis` multiplies each step's part."""
+        scores = np.zeros_like(self.columns)
+        for part, rows, steps in self._parts:
+            scores[rows] = part.scores(coef, None if emphasis is None else emphasis[steps])
+        return scores
+
+    def is_defined_at(self, coef: Floats) -> bool:
+        """Say whether every stratum's equation is defined."""
+        return all(part.is_defined_at(coef) for part, _, _ in self._parts)
+
+    def hazard_by_step(self, coef: Floats) -> Floats:
+        """Return each step's events over its risk."""
+        return np.concatenate([part.hazard_by_step(coef) for part, _, _ in self._parts])

@@ -7,8 +7,26 @@ from .._kernels.counting import sum_dominated
 from .._utils.typing import Flags, Floats, Positions
 
 
-def concordance(cohort: Cohort, marked: Flags, risk: Floats) -> float:
+def concordance(
+    cohort: Cohort, marked: Flags, risk: Floats, strata: Positions | None = None
+) -> float:
     """Find how often the one with the `marked` event had the higher risk; ties count half."""
+    parts = [np.arange(len(cohort))]
+    if strata is not None:
+        order = np.argsort(strata, kind="stable")
+        parts = np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
+    counts = [_count_pairs(cohort.take(rows), marked[rows], risk[rows]) for rows in parts]
+    lower, not_higher, compared = np.sum(counts, axis=0)
+    if compared <= 1e-9 * cohort.weight.min() ** 2:
+        raise ValueError(
+            "Concordance needs an event at which someone else is still at risk, and these rows "
+            "have none. Score more rows, as with fewer folds."
+        )
+    return float((lower + not_higher) / (2 * compared))
+
+
+def _count_pairs(cohort: Cohort, marked: Flags, risk: Floats) -> Floats:
+    """Weigh the pairs in which the other's risk is lower, those where it is no higher, and all."""
     ranks = np.unique(risk, return_inverse=True)[1]
     events = np.flatnonzero(marked)
     events = events[np.argsort(cohort.time_rank[events])]
@@ -23,13 +41,7 @@ def concordance(cohort: Cohort, marked: Flags, risk: Floats) -> float:
     n_left = np.searchsorted(exits[order], 2 * when, "right")
     left = weigh_below(ranks[order], cohort.weight[order], n_left, limits)
 
-    lower, not_higher, compared = cohort.weight[events] @ (entered - left)
-    if compared <= 1e-9 * cohort.weight.min() ** 2:
-        raise ValueError(
-            "Concordance needs an event at which someone else is still at risk, and these rows "
-            "have none. Score more rows, as with fewer folds."
-        )
-    return float((lower + not_higher) / (2 * compared))
+    return cohort.weight[events] @ (entered - left)
 
 
 def weigh_below(ranks: Positions, weight: Floats, n_before: Positions, limits: Positions) -> Floats:

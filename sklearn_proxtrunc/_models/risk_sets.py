@@ -142,3 +142,19 @@ def event_risk_sets(cohort: Cohort, marked: Flags | None = None) -> RiskSets:
     """Return a cohort's risk sets for its events, or for those of them that are `marked`."""
     marked = cohort.event if marked is None else marked
     return RiskSets(cohort.clock, cohort.entry_rank, cohort.time_rank, marked, cohort.tolerance)
+
+
+def stratified_risk_sets(
+    cohort: Cohort, marked: Flags, strata: Positions, *, truncated: bool = True
+) -> RiskSets:
+    """Lay the strata's clocks end to end, so that no risk set holds rows of two.
+
+    The steps then run through the first stratum's times, and start again with the next one's.
+    """
+    # Each stratum's clock has one more place at its start, for entry that is ignored.
+    clock = np.append(0.0, cohort.clock)
+    entry = cohort.entry_rank + 1 if truncated else np.zeros_like(cohort.entry_rank)
+    places = np.append(entry, cohort.time_rank + 1) + np.tile(strata, 2) * len(clock)
+    used, ranks = np.unique(places, return_inverse=True)
+    entry, time = np.split(ranks, 2)
+    return RiskSets(clock[used % len(clock)], entry, time, marked, cohort.tolerance)

@@ -31,6 +31,7 @@ def read_columns(
     rows: Positions,
     *,
     covariates_only: bool,
+    not_by_default: Sequence[str] = (),
 ) -> CodedColumns:
     """Code some of the columns that reach an estimator, in the user's own units where possible."""
     reached = labelled.table
@@ -38,6 +39,15 @@ def read_columns(
     positions = choose_columns(
         request, labelled, reached, argument, selection, covariates_only=covariates_only
     )
+    if selection is None:
+        positions = [place for place in positions if reached.label(place) not in not_by_default]
+    return code_reached(request, reached, positions, rows)
+
+
+def code_reached(
+    request: Request, reached: Table, positions: Sequence[int], rows: Positions
+) -> CodedColumns:
+    """Code columns that have come through any pipeline, as they were before it if they can be."""
     if reached is request.table or not positions:
         return code_columns(reached, positions, rows, declared_order=True)
     parts = []
@@ -45,6 +55,34 @@ def read_columns(
         table, place = _before_pipeline(request.table, reached, position, rows)
         parts.append(code_columns(table, [place], rows, declared_order=True))
     return join_columns(parts)
+
+
+def read_formula_columns(
+    request: Request, labelled: LabelledFit, formula: str, rows: Positions
+) -> CodedColumns:
+    """Code the columns that a formula reads. They need no role, as its terms become covariates."""
+    from .._input.formula import columns_used
+
+    reached = labelled.table
+    assert reached is not None
+    available = [reached.label(position) for position in range(reached.n_columns)]
+    names = columns_used(formula, available)
+    refuse_proxies("formula", names, labelled)
+    if reached.names is None:
+        positions = list(map(available.index, names))
+    else:
+        positions = [find_column("formula", name, reached) for name in names]
+    return code_reached(request, reached, positions, rows)
+
+
+def refuse_proxies(argument: str, names: Sequence[str], labelled: LabelledFit) -> None:
+    """Refuse columns that would become covariates, if they are proxies already."""
+    columns = labelled.problem.columns
+    proxies = set(map(column_name, _with_roles(columns, ["event_proxies", "truncation_proxies"])))
+    for name in names:
+        if name in proxies:
+            reason = _why_not(name, columns, covariates_only=True)
+            raise ValueError(f"`{argument}` names {name!r}, {reason}")
 
 
 def _before_pipeline(
@@ -74,7 +112,7 @@ def choose_columns(
 
     None selects all that are allowed.
     """
-    described = population_of(labelled.fit).described_roles
+    described = None if labelled.problem.is_outside else population_of(labelled.fit).described_roles
     if described is None:
         if selection is not None:
             return select_columns(argument, selection, table)

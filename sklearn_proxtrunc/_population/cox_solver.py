@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import Fit, Sample
-from .._models.cell_cox import CellEquation
+from .._estimators.interface import Fit, Sample, population_of
+from .._models.cell_cox import CellEquation, StratifiedCellEquation
 from .._models.cox import PartialLikelihood
 from .._models.newton import find_root
-from .._utils.linalg import divide_or_zero
-from .._utils.typing import Flags, Floats
+from .._utils.linalg import divide_or_zero, sum_by
+from .._utils.typing import Flags, Floats, Positions
 from .._utils.validation import preview
+from .baseline import Baseline
 from .cox_model import CoxModel, counted_events
 from .life_table import LifeTable, cell_edges, life_table, mean_at_risk
 from .predictors import list_levels, refuse_redundant, whiten_predictors
@@ -22,7 +23,7 @@ _MAX_FOLLOWED_HAZARD = 1.0  # a cell's hazard of this much comes out 8% short
 _MAX_SHRINKAGE = 0.1
 _MIN_LOSS = 0.05
 
-Equation = PartialLikelihood | CellEquation
+Equation = PartialLikelihood | CellEquation | StratifiedCellEquation
 
 
 class Solution(NamedTuple):
@@ -49,14 +50,19 @@ class CoxSolver:
                 f"There is no {kind} up to time {model.horizon:g}, so there is no hazard to model. "
                 "Check `y`, or give a later `horizon`."
             )
-        self.risk_sets = sample.risk_sets_for(marked)
-        self.levels = list(list_levels(model.coded))
+        self.risk_sets = sample.risk_sets_for(marked, model.strata)
+        self.levels = list_levels(model.coded, model.terms, model.values)
+        self._strata = np.zeros(len(marked), np.intp) if model.strata is None else model.strata
+        self._step_strata = np.zeros(len(self.risk_sets.times), np.intp)
+        self._step_strata[self.risk_sets.leave[marked]] = self._strata[marked]
 
-        self.whitened = whiten_predictors(model.coded)
+        names = model.terms.names
+        self.whitened = whiten_predictors(names, model.values)
         self._columns = self.whitened.columns
-        self._at_zero = np.zeros(len(model.coded.coding.names))
+        self._at_zero = np.zeros(len(names))
         _, information = self._likelihood(sample.cohort.weight).derivatives(self._at_zero)
-        refuse_redundant(model.coded.coding.names, self.whitened, information)
+        stratified = model.strata is not None
+        refuse_redundant(names, self.whitened, information, marked.sum(), stratified=stratified)
 
         self.ends = np.empty(0)  # of the life table's cells
         if model.route is not None:
@@ -71,18 +77,43 @@ class CoxSolver:
         if self.model.route is None:
             return self._find_root(self._likelihood(weight), table=None)
         table = life_table(fit, self.ends, self.model.cause, self.model.route)
+        in_population = _mean_survival(table)[None]
+        if self.model.strata is not None:
+            shares = np.bincount(self._strata, population_of(fit).predicted_shares())
+            in_population = shares[:, None] * in_population
+        equation = self._on_cells(table.at_risk, table.events, weight, in_population)
+        return self._find_root(equation, table)
+
+    def _on_cells(
+        self, at_risk: Floats, events: Floats, weight: Floats, in_population: Floats
+    ) -> Equation:
+        """Pose the equation of a life table; `in_population` is each stratum's share at risk."""
         # A cell in which few were observed, for its share of the population, is noisy. So it
         # counts for less.
-        observed = mean_at_risk(self.sample, weight, self.ends)
-        cell_weights = divide_or_zero(observed, _mean_survival(table))
-        equation = CellEquation(self._columns, table.at_risk, table.events, cell_weights)
-        return self._find_root(equation, table)
+        observed = [
+            mean_at_risk(self.sample, weight * (self._strata == stratum), self.ends)
+            for stratum in range(len(in_population))
+        ]
+        cell_weights = divide_or_zero(np.array(observed), in_population)
+        if self.model.strata is None:
+            return CellEquation(self._columns, at_risk, events, cell_weights[0])
+        return StratifiedCellEquation(self._columns, at_risk, events, cell_weights, self._strata)
+
+    def time_order(self, solution: Solution) -> Positions:
+        """Rank an equation's steps by their times; those of different strata may tie."""
+        equation = solution.equation
+        if isinstance(equation, StratifiedCellEquation):
+            return equation.step_cells
+        if isinstance(equation, CellEquation):
+            return np.arange(len(self.ends))
+        return np.unique(equation.risk_sets.times, return_inverse=True)[1]
 
     def _likelihood(self, weight: Floats) -> PartialLikelihood:
         risk_sets = self.risk_sets
         if not weight.all():
             # A survey's replicate leaves out whole clusters, whose events must not count as ties.
-            risk_sets = self.sample.risk_sets_for(risk_sets.marked & (weight > 0))
+            counted = risk_sets.marked & (weight > 0)
+            risk_sets = self.sample.risk_sets_for(counted, self.model.strata)
         return PartialLikelihood(risk_sets, self._columns, weight)
 
     def solve_as_observed(self) -> Solution:
@@ -95,17 +126,18 @@ class CoxSolver:
         A cell's events are at most twice its mean number at risk, however high the hazard. So the
         usual model's own predictions are put through the cells, to see how much of it comes back.
         """
-        hazard = np.append(0.0, self.cumulative_hazard(observed))
         cohort = self.sample.cohort
-        at_ends = hazard[np.searchsorted(self.risk_sets.times, self.ends + cohort.tolerance)]
-        exponents = np.outer(np.exp(self._columns @ observed.coef), np.append(0.0, at_ends))
-        if np.diff(exponents.max(axis=0)).max() < _MAX_FOLLOWED_HAZARD:
+        baseline = self.baseline(observed)
+        edges = np.append(-np.inf, self.ends + cohort.tolerance)
+        strata = range(self._strata.max() + 1)
+        at_edges = np.array([baseline.cumulative(stratum, edges) for stratum in strata])
+        exponents = np.exp(self._columns @ observed.coef)[:, None] * at_edges[self._strata]
+        if np.diff(exponents).max() < _MAX_FOLLOWED_HAZARD:
             return {}
         surviving = cohort.weight[:, None] * np.exp(-exponents)
         at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        seen = mean_at_risk(self.sample, cohort.weight, self.ends)
-        cell_weights = divide_or_zero(seen, at_risk.sum(axis=0))
-        equation = CellEquation(self._columns, at_risk, -np.diff(surviving), cell_weights)
+        in_population = sum_by(at_risk, self._strata)
+        equation = self._on_cells(at_risk, -np.diff(surviving), cohort.weight, in_population)
         recovered = find_root(equation.evaluate, self._columns, _MAX_ITERATIONS).coef
 
         in_sds = self.whitened.loadings * self.whitened.spreads[:, None]
@@ -141,7 +173,7 @@ class CoxSolver:
     def _runaway_trouble(self, term: int, *, on_table: bool) -> str:
         trouble = (
             "The Cox model did not converge: the coefficient of "
-            f"{self.model.coded.coding.names[term]!r} runs away, so its hazard ratio cannot be "
+            f"{self.model.terms.names[term]!r} runs away, so its hazard ratio cannot be "
             "trusted. That column may have extreme values or a rare level, or decide who has the "
             "event first. Transform it, merge its levels, or leave it out."
         )
@@ -149,23 +181,29 @@ class CoxSolver:
             trouble += " An earlier `horizon` also steadies a bridge."
         return trouble
 
-    def cumulative_hazard(self, solution: Solution) -> Floats:
-        """Return the baseline at each event time, for columns that are at their means."""
-        by_step = solution.equation.hazard_by_step(solution.coef)
+    def baseline(self, solution: Solution) -> Baseline:
+        """Return the hazard's jump at each event time, for columns that are at their means."""
+        equation = solution.equation
+        by_step = equation.hazard_by_step(solution.coef)
         table = solution.table
         if table is None:
-            return np.cumsum(by_step)
+            return Baseline(self._step_strata, self.risk_sets.times, by_step)
 
+        by_cell = by_step[None]
+        if isinstance(equation, StratifiedCellEquation):
+            by_cell = np.zeros((self._strata.max() + 1, len(self.ends)))
+            by_cell[equation.step_strata, equation.step_cells] = by_step
         # Events over the mean number at risk fall a little short of a cell's hazard.
         drop = divide_or_zero(-np.diff(table.survival), _mean_survival(table)).clip(1e-9, 2 - 1e-9)
-        by_cell = by_step.clip(0) * np.arctanh(drop / 2) / (drop / 2)
+        by_cell = by_cell.clip(0) * np.arctanh(drop / 2) / (drop / 2)
 
         # Within a cell, the hazard follows the observed events.
         cohort = self.sample.cohort
         cell = np.searchsorted(self.ends + cohort.tolerance, self.risk_sets.times)
+        place = self._step_strata * len(self.ends) + cell
         observed = self._likelihood(cohort.weight).hazard_by_step(self._at_zero)
-        within = observed / np.bincount(cell, observed)[cell]
-        return np.cumsum(by_cell[cell] * within)
+        within = observed / np.bincount(place, observed)[place]
+        return Baseline(self._step_strata, self.risk_sets.times, by_cell.ravel()[place] * within)
 
 
 def _mean_survival(table: LifeTable) -> Floats:

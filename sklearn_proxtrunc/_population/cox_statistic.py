@@ -1,6 +1,7 @@
 """A Cox model's coefficients, as a statistic of one fit."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,10 +18,10 @@ from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
 from .cox_model import CoxModel, modelled_sample
-from .cox_solver import CoxSolver, Equation, Solution
+from .cox_solver import CoxSolver, Solution
 from .cross_check import second_opinion
 from .life_table import cell_concerns
-from .predictors import FEW_EVENTS, Level, scarce_level_concern
+from .predictors import FEW_EVENTS, Level, scarce_level_concern, thin_curve_concerns
 
 _NO_EFFECT = 1e-9  # a log hazard ratio this small, for one SD, is round-off
 
@@ -33,20 +34,18 @@ class CoxStatistic(Statistic):
     """
 
     question: TermQuestion
+    usual_name = "the usual Cox model"
 
     def __init__(self, labelled: LabelledFit, model: CoxModel, *, with_drift: bool = False) -> None:
-        coding = model.coded.coding
-        names = coding.names
+        question = model.question
         if with_drift:
-            names += tuple(f"{name} over time" for name in names)
-        references = tuple(reference for _, reference in coding.sources())
-        question = TermQuestion(
-            "Log hazard ratio", names, model.horizon, model.cause, references=references
-        )
+            drifts = tuple(f"{name} over time" for name in question.names)
+            question = replace(question, names=question.names + drifts)
         super().__init__(labelled, question)
         self.model = model
         self._with_drift = with_drift
-        self.solver = CoxSolver(model, modelled_sample(labelled), labelled.fit)
+        sample = modelled_sample(labelled, model.keeps_early_events)
+        self.solver = CoxSolver(model, sample, labelled.fit)
         self.sample = self.solver.sample
         self.solution = self.solver.solve(labelled.fit)
 
@@ -64,7 +63,7 @@ class CoxStatistic(Statistic):
         whitened = self.solver.whitened
         ignored = np.abs(whitened.loadings @ self.solution.coef) * whitened.spreads < _NO_EFFECT
         if ignored.any():
-            names = np.array(self.model.coded.coding.names)[ignored].tolist()
+            names = np.array(self.model.terms.names)[ignored].tolist()
             raise ValueError(
                 f"The bridge learner predicts the same hazard whatever the value of "
                 f"{preview(names)}, so its life table can show no hazard ratio. Use a learner that "
@@ -105,9 +104,14 @@ class CoxStatistic(Statistic):
             return Derivative(influence, doubts)
 
         # Taking out the coefficients' own influence allows for their having been fitted.
-        passed = _share_passed(equation)
+        passed = _share_passed(self.solver, self.solution)
         on_drift = equation.scores(coef, passed) - on_coef @ equation.information(coef, passed)
         return Derivative(np.hstack([influence, self.sample.for_enrolled(on_drift)]), doubts)
+
+    def uncorrected(self) -> Statistic:
+        """Fit the usual model to the same rows."""
+        usual = self.labelled.replaced_by(self.labelled.judged.uncorrected)
+        return CoxStatistic(usual, self.model._replace(route=None))
 
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Set hazard ratios from predictions against those from the influence."""
@@ -138,7 +142,7 @@ class CoxStatistic(Statistic):
         """Add the concerns about the predictors, the life table and the design."""
         harmless = self.curve_concerns(request)
         concerns = [one for one in super().shared_concerns(request) if one not in harmless]
-        concerns += self.model.coded.concerns
+        concerns += [*self.model.coded.concerns, *self._strata_concerns()]
         if self.model.cause is not None:
             concerns += self.sample.causes.concerns()
         if self.model.route is not None:
@@ -154,6 +158,12 @@ class CoxStatistic(Statistic):
             concerns.append(Concern(UserWarning, message))
         return concerns
 
+    def _strata_concerns(self) -> list[Concern]:
+        stratified = self.model.stratified
+        if stratified is None:
+            return []
+        return stratified.concerns + stratified.idle_concerns(self.solver.risk_sets.marked)
+
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Object to a coefficient that runs away or is shrunk, or has few events or clusters."""
         concerns = super().concerns_by_point(request, values)
@@ -168,6 +178,9 @@ class CoxStatistic(Statistic):
         scarce = [one for one in self.solver.levels if 0 < one.members[marked].sum() < FEW_EVENTS]
         for term in {term for level in scarce for term in level.terms}:
             concerns[term].append(scarce_level_concern([level.name for level in scarce]))
+
+        for term, concern in thin_curve_concerns(self.model.terms, int(marked.sum())).items():
+            concerns[term].append(concern)
 
         if request.design.clusters is None:
             return concerns
@@ -215,11 +228,12 @@ def _values(solver: CoxSolver, solution: Solution, with_drift: bool) -> Floats:
     if not with_drift:
         return coef
     equation = solution.equation
-    drift = equation.scores(solution.coef, _share_passed(equation)).sum(axis=0)
+    drift = equation.scores(solution.coef, _share_passed(solver, solution)).sum(axis=0)
     return np.append(coef, drift)
 
 
-def _share_passed(equation: Equation) -> Floats:
+def _share_passed(solver: CoxSolver, solution: Solution) -> Floats:
     """Return the share of the events that have passed at each step, less a half."""
-    events = equation.events_by_step
-    return (np.cumsum(events) - events / 2) / events.sum() - 0.5
+    order = solver.time_order(solution)
+    events = np.bincount(order, solution.equation.events_by_step)
+    return ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[order]

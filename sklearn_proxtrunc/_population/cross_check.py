@@ -47,7 +47,7 @@ class SecondOpinion(NamedTuple):
             f"by {source}. Predictions show only what the bridge's form allows, and it may lack an "
             f"interaction of this column with the proxies. {advice}"
         )
-        return Concern(AssumptionWarning, message)
+        return Concern(AssumptionWarning, message, f"predictions of the {quantity}")
 
 
 def second_opinion(
@@ -70,7 +70,7 @@ def second_opinion(
         reference = labelled.judged if is_own else as_default_event_bridge(labelled.judged)
         if reference is None:
             return None
-        statistic = pose(labelled.replaced_by(reference))
+        statistic = pose(labelled.replaced_by(reference)._replace(is_reported=False))
         (series,) = estimate_quietly(request.with_refit(False), [statistic])
     except ValueError:
         # The user's own result stands even if these data are too thin for the other one.

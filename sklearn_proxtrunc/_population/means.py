@@ -22,6 +22,8 @@ from .cross_check import second_opinion
 class Means(Statistic):
     """The mean of each term, among all who were event-free at the start."""
 
+    usual_name = "the sample's own figures"
+
     def __init__(self, labelled: LabelledFit, terms: Sequence[Indicator]) -> None:
         names = tuple(term.name for term in terms)
         super().__init__(labelled, TermQuestion("Mean", names, labelled.sample.origin))

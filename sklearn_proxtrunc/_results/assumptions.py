@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._displays.assumptions import AssumptionDisplay
+from .._displays.journal import JournalTable, label_columns, write_intervals, write_pvalue
 from .._displays.report import wrap
 from .._storage.stored import Stored
 from .._utils.typing import State
@@ -16,12 +17,13 @@ def describe_checks(rows: list[State]) -> list[str]:
     paragraphs = []
     for row in sorted(rows, key=lambda row: row["check"] != "onset"):
         verdict = "FLAGGED" if row["flagged"] else row["verdict"]
-        text = f"{row['check'].capitalize()}: {verdict}. {row['finding']} {row['advice']}"
+        where = f" in group {row['group']!r}" if row.get("group") is not None else ""
+        text = f"{row['check'].capitalize()}{where}: {verdict}. {row['finding']} {row['advice']}"
         paragraphs.append(text.strip())
     return paragraphs
 
 
-class AssumptionResult(Stored):
+class AssumptionResult(Stored, JournalTable):
     """What the checks found, in words and figures; :func:`check_assumptions` makes it."""
 
     def __init__(
@@ -81,6 +83,14 @@ class AssumptionResult(Stored):
                 "differ."
             )
         return AssumptionDisplay(table=pd.DataFrame(self._stages)).plot(ax)
+
+    def _journal_table(self, digits: int | None) -> pd.DataFrame:
+        summary = self.summary()
+        table = label_columns(summary)
+        table["Hazard ratio (95% CI)"] = write_intervals(
+            summary, "hazard_ratio", digits, ratios=True
+        )
+        return table.assign(p=summary["pvalue"].map(write_pvalue), Verdict=summary["verdict"])
 
     def _paragraphs(self) -> list[str]:
         return [self._heading, *describe_checks(self._checks), *self._notes]

@@ -8,7 +8,6 @@ import pandas as pd
 from .._displays.comparison import ComparisonDisplay
 from .._displays.forest import ForestDisplay, term_labels
 from .._displays.survival import SurvivalDisplay
-from .._engine.uncertainty import Refits
 from .._utils.typing import Floats
 from .._utils.validation import check_count, check_option
 from .._utils.warn import warns_once
@@ -41,7 +40,8 @@ class Result(SeriesResult):
             and ``warning`` names the warnings that touch the row. Groups add ``n_subjects``,
             ``n_events`` and ``n_at_risk``, and clusters or strata add ``df``. For one cause,
             ``n_events`` counts its events, beside ``n_events_all_causes``. Hazard ratios add
-            their ``horizon``, and the ``reference`` level of each category.
+            their ``horizon``, and the ``reference`` level of each category. Imputations add each
+            row's ``df`` and its share of ``missing_information``.
         """
         tables = [
             pd.DataFrame(o.columns(level, method, simultaneous)) for o in self._series.values()
@@ -51,7 +51,7 @@ class Result(SeriesResult):
     @property
     def refit(self) -> bool:
         """Whether the intervals come from refitted replicates, rather than from one fit."""
-        return isinstance(self._first.uncertainty, Refits)
+        return self._first.uncertainty.n_drawn_refits > 0
 
     def replicate_weights(self, index: int) -> Floats:
         """Return the weights of one replicate, with which a plain ``fit`` reproduces it.
@@ -68,6 +68,11 @@ class Result(SeriesResult):
         ndarray of shape (n_samples,)
             Its ``sample_weight``, which is 0 for dropped rows.
         """
+        if self._first.uncertainty.n_imputations > 1:
+            raise ValueError(
+                "These replicates belong to several imputations, so no one fit reproduces them. "
+                "Analyse one completed table, such as the first."
+            )
         if self._weights.design.strata is not None and not self.refit:
             raise ValueError(
                 "With `strata`, no set of weights stands behind a replicate from one fit. Use "
@@ -89,7 +94,7 @@ class Result(SeriesResult):
         hidden = [name for name in optional if name in table and not table[name].any()]
         if np.ptp(table["conditional_on"]) == 0:  # the heading says it all
             hidden.append("conditional_on")
-        if "df" in table and np.ptp(table["df"]) == 0:
+        if "df" in table and ("missing_information" in table or np.ptp(table["df"]) == 0):
             hidden.append("df")
         notes = []
         if any(series.has_exact_limits for series in self._series.values()):

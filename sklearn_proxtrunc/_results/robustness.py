@@ -11,21 +11,23 @@ from .._displays.forest import ForestDisplay
 from .._displays.survival import SurvivalDisplay
 from .._engine.estimates import Estimates
 from .._engine.resampling import RandomWeights
-from .._utils.concerns import AssumptionWarning, Concern, PositivityWarning, WeakProxyWarning
-from .._utils.typing import Floats, State
-from .._utils.validation import decimals_for, distinct_texts, join_words
+from .._utils.typing import Floats, Positions, State
+from .._utils.validation import decimals_for, distinct_texts, join_words, upper_first
 from .assumptions import describe_checks
 from .series import SeriesResult
+from .verdict import Verdict, is_inflated, judge
 
 _VARIANT_NAMES = {
     "fitted": "Fitted",
     "flexible": "Flexible",
+    "deeper": "Deeper bend",
     "entry_adjusted": "Entry-adjusted",
     "product_limit": "Product-limit",
     "envelope": "Envelope",
 }
 _ALLOWANCES = {
     "flexible": "a more flexible bridge",
+    "deeper": "a more flexible bridge",
     "entry_adjusted": "any link that is left between entry and the event",
     "product_limit": "the chance that the correction is no better than none",
 }
@@ -38,6 +40,9 @@ class RobustnessResult(SeriesResult):
     It prints the table, the reasons for the verdict, and sentences for a paper.
     """
 
+    # Results from release 0.3.0 worked out their verdict when it was asked for.
+    _verdict: tuple[str, ...] | None = None
+
     def __init__(
         self,
         series: Mapping[str, Estimates],
@@ -45,55 +50,46 @@ class RobustnessResult(SeriesResult):
         enveloped: list[str],
         checks: list[State],
         notes: list[str],
+        verdict: Verdict,
     ) -> None:
         super().__init__(series, weights)
         self._enveloped = enveloped  # the variants whose intervals the envelope takes in
         self._checks = checks
         self._notes = notes
+        self._verdict = tuple(verdict)
 
     @property
     def verdict(self) -> str:
         """``"supported"``, ``"inconclusive"`` or ``"contradicted"``.
 
         The data contradict a fit if a check is flagged. They leave it open if a check is
-        inconclusive, if they are too thin or the proxies too weak for it, or if they never reach a
-        quantile.
+        inconclusive, if they are too thin or the proxies too weak for it, if an estimate or a limit
+        is not finite, or if the standard error is over four times product-limit's. "Supported"
+        means only that nothing was found, so report the envelope under every verdict.
         """
-        return self._judgement()[0]
+        return self._judgement().word
 
-    def _judgement(self) -> tuple[str, str]:
-        """Return the verdict, and the reason for it as a clause."""
-        fitted = self._first
-        raised = {concern.category for at_point in fitted.concerns for concern in at_point}
-        against = []
-        if flagged := self._checks_that_are("flagged"):
-            against.append(f"the data failed the {flagged}")
-        if any(map(_is_residual_concern, fitted.concerns[0])):
-            against.append("an event proxy has lost its link to entry")
+    def _judgement(self) -> Verdict:
+        if self._verdict is None:
+            return judge({"fitted": self._first}, self._checks)
+        return Verdict(*self._verdict)
 
-        doubts = []
-        if open_checks := self._checks_that_are("inconclusive"):
-            doubts.append(f"the data left the {open_checks} undecided")
-        if not np.isfinite(fitted.values).all():
-            doubts.append("the curve never reaches the quantile")
-        if PositivityWarning in raised or fitted.blind.all():
-            doubts.append("the estimate rests on too few subjects")
-        if WeakProxyWarning in raised:
-            doubts.append("the proxies are too weak")
-        if not self._checks:
-            doubts.append("the data allow no check")
+    def _places(self) -> list[str]:
+        """Name each point, such as "at time 1" or "for x"."""
+        question = self._first.question
+        if question.is_ratio:
+            against = [
+                f" against {level}" if level else "" for level in question.notes()["reference"]
+            ]
+            return [f"for {term}{own}" for term, own in zip(question.points, against, strict=True)]
+        texts = distinct_texts(question.points)
+        return [f"at {question.column} {texts[point]}" for point in question.points]
 
-        if against:
-            return "contradicted", ", and ".join(against + doubts)
-        if doubts:
-            return "inconclusive", ", and ".join(doubts)
-        return "supported", f"the data passed the {self._checks_that_are('passed')}"
-
-    def _checks_that_are(self, verdict: str) -> str:
-        names = [row["check"] for row in self._checks if row["verdict"] == verdict]
-        if not names:
-            return ""
-        return f"{join_words(names)} {'checks' if len(names) > 1 else 'check'}"
+    def _label(self) -> str:
+        label = super()._label()
+        if self._first.contrast is None:
+            return label
+        return f"{label} (group {self._first.labels['group']})"
 
     def _envelope(self, level: float) -> Floats:
         limits = np.array(
@@ -139,6 +135,8 @@ class RobustnessResult(SeriesResult):
             "ci_upper",
             "warning",
         ]
+        if self._first.uncertainty.n_imputations > 1:
+            shown.append("missing_information")
         tables = []
         for name, series in self._series.items():
             columns = series.columns(level, "wald", simultaneous=False)
@@ -162,7 +160,7 @@ class RobustnessResult(SeriesResult):
         ForestDisplay or SurvivalDisplay
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
-        title = f"Verdict: {self.verdict}\n{self._condition().capitalize()}"
+        title = f"Verdict: {self.verdict}\n{upper_first(self._condition())}"
         if self._makes_curves():
             table = self._curves(level)
             display = SurvivalDisplay(
@@ -170,18 +168,27 @@ class RobustnessResult(SeriesResult):
             )
             return display.plot(ax)
 
-        question = self._first.question
-        table = self.summary(level).sort_values(question.column, kind="stable")
+        places = self._places()
+        table = self.summary(level)
         table["label"] = table["variant"].map(_VARIANT_NAMES)
         table["muted"] = ~table["variant"].isin(["fitted", "envelope"])
         label = self._label()
-        texts = distinct_texts(question.points)
-        if len(texts) > 1:
-            table["label"] += f", {question.column} " + table[question.column].map(texts)
+        if len(places) > 1:
+            table["label"] += [f" {place}" for place in places] * (len(table) // len(places))
         else:
-            label += f" at {question.column} {texts[question.points[0]]}"
+            label += f" {places[0]}"
+        rank = np.argsort(self._in_order())
+        table = table.iloc[np.argsort(np.resize(rank, len(table)), kind="stable")]
         label += f", with {100 * level:g}% intervals"
-        return ForestDisplay(table=table, label=label, title=title).plot(ax)
+        forest = ForestDisplay(table=table, label=label, title=title, ratios=self._first.is_ratio)
+        return forest.plot(ax)
+
+    def _in_order(self) -> Positions:
+        """Order the points by time, and leave a model's terms as they are."""
+        question = self._first.question
+        if question.is_ratio:
+            return np.arange(len(question.points))
+        return np.argsort(question.points, kind="stable")
 
     def _curves(self, level: float) -> pd.DataFrame:
         """Tabulate each variant's curve. Only the fitted one has a band, which is the envelope."""
@@ -200,44 +207,59 @@ class RobustnessResult(SeriesResult):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         verdict, reason = self._judgement()
+        until = ""
+        if self._first.is_ratio:
+            until = f" up to time {self._first.question.notes()['horizon']:.4g}"
         heading = (
-            f"{self._label()} by {self._first.labels['estimator']}, {self._condition()}.\n"
+            f"{self._label()}{until} by {self._first.labels['estimator']}, {self._condition()}.\n"
             f"95% Wald intervals{self._source(always=True)}."
         )
         doubtful = describe_checks([row for row in self._checks if row["verdict"] != "passed"])
-        paragraphs = [f"Verdict: {verdict}, as {reason}.", *doubtful]
+        paragraphs = [f"Verdict: {verdict}, as {reason}. {self._advice()}", *doubtful]
         if notes := self._notes + self._lag_notes():
             paragraphs.append(" ".join(notes))
         paragraphs.append(f"To report: {self._sentences()}")
         return heading, self.summary().drop(columns="warning"), [f"\n{text}" for text in paragraphs]
 
+    def _journal_table(self, digits: int | None) -> pd.DataFrame:
+        table = super()._journal_table(digits)
+        return table.assign(Variant=table["Variant"].map(_VARIANT_NAMES))
+
+    def _advice(self) -> str:
+        if is_inflated([concern for at_point in self._first.concerns for concern in at_point]):
+            return f"Report {self._usual_name()} as the main result, with the envelope beside it."
+        return "Whatever the verdict, report the envelope beside the estimate."
+
+    def _usual_name(self) -> str:
+        return "the usual Cox model" if self._first.is_ratio else "product-limit"
+
     def _sentences(self) -> str:
         """Say what a paper should say."""
         fitted = self._first
-        question = fitted.question
-        points = np.argsort(question.points)
-        is_curve = len(points) > _MAX_REPORTED_POINTS
+        points = self._in_order()
+        is_curve = len(points) > _MAX_REPORTED_POINTS and not fitted.is_ratio
         if is_curve:
             points = points[[0, -1]]
         limits = fitted.limits(0.95, "wald", simultaneous=False)
         envelope = self._envelope(0.95)
         bounded = limits[points][np.isfinite(limits[points]).all(axis=1)]
-        write = functools.partial(_write_number, decimals_for(np.diff(bounded).ravel()))
-        texts = distinct_texts(question.points)
+        n_decimals = decimals_for(np.diff(bounded).ravel())
+        write = functools.partial(_write_number, n_decimals, fitted.question.is_quantile)
+        places = self._places()
 
         estimates = []
         ranges = []
         for j in points:
-            where = f"at {question.column} {texts[question.points[j]]}"
             notes = []
             if np.isfinite(limits[j, 0]):
                 notes.append(f"95% interval {write(limits[j, 0])} to {write(limits[j, 1])}")
             if "product_limit" in self._series:
-                notes.append(f"product-limit {write(self._series['product_limit'].values[j])}")
+                usual = write(self._series["product_limit"].values[j])
+                notes.append(f"{self._usual_name().removeprefix('the ')} {usual}")
             bracket = f" ({'; '.join(notes)})" if notes else ""
-            estimates.append(f"{write(fitted.values[j])} {where}{bracket}")
+            estimates.append(f"{write(fitted.values[j])} {places[j]}{bracket}")
             if np.isfinite(envelope[j, 0]):
-                ranges.append(f"{write(envelope[j, 0])} to {write(envelope[j, 1])} {where}")
+                ranges.append(f"{write(envelope[j, 0])} to {write(envelope[j, 1])} {places[j]}")
 
         label = self._label()
         course = (
@@ -246,26 +268,23 @@ class RobustnessResult(SeriesResult):
         sentences = [
             f"By {fitted.labels['estimator']}, the {label[0].lower()}{label[1:]} {course}."
         ]
-        allowances = [_ALLOWANCES[name] for name in self._enveloped[1:]]
+        allowances = list(dict.fromkeys(_ALLOWANCES[name] for name in self._enveloped[1:]))
         if allowances and ranges:
             sentences.append(
                 f"Allowing for {join_words(allowances)} gave a range of {join_words(ranges)}."
             )
         verdict, reason = self._judgement()
         consequence = {
-            "supported": ", though no check can prove the method's assumptions",
+            "supported": ", which does not prove the method's assumptions",
             "inconclusive": ", so the range is the safer summary",
             "contradicted": ", so the estimate is probably biased, and even the range may miss",
         }
         if not ranges:
             consequence["inconclusive"] = ", so there is no range to report"
-        return " ".join([*sentences, f"{reason.capitalize()}{consequence[verdict]}."])
+        return " ".join([*sentences, f"{upper_first(reason)}{consequence[verdict]}."])
 
 
-def _is_residual_concern(concern: Concern) -> bool:
-    """Tell the one assumption that is judged with the fit from those that the checks judge."""
-    return concern.category is AssumptionWarning and not concern.cause.endswith(" check")
-
-
-def _write_number(n_decimals: int, value: float) -> str:
-    return "not reached" if np.isinf(value) else f"{value:.{n_decimals}f}"
+def _write_number(n_decimals: int, is_quantile: bool, value: float) -> str:
+    if np.isinf(value):
+        return "not reached" if is_quantile else "infinity"
+    return f"{value:.{n_decimals}f}"

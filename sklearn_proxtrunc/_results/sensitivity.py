@@ -33,10 +33,10 @@ class SensitivityResult(Result):
         self,
         series: Mapping[Any, Estimates],
         weights: RandomWeights,
-        targets: Mapping[Any, Target],
+        targets: Mapping[Any, list[Target]],
     ) -> None:
         super().__init__(series, weights)
-        # The fits are kept, so that a tipping point can be found at any factor.
+        # The fits to each table are kept, so that a tipping point can be found at any factor.
         self._targets = dict(targets)
 
     def tipping_point(self, value: float, *, limit: str | None = None, level: float = 0.95) -> Any:
@@ -66,15 +66,15 @@ class SensitivityResult(Result):
         if limit is not None:
             check_option("limit", limit, _LIMITS)
         check_level(level)
-        request = Request.from_result(
-            self._weights, self._first.uncertainty.n_replicates, self.refit
-        )
+        uncertainty = self._first.uncertainty
+        n_replicates = uncertainty.n_replicates // uncertainty.n_imputations
+        request = Request.from_result(self._weights, n_replicates, self.refit)
         found = {}
-        for key, target in self._targets.items():
+        for key, targets in self._targets.items():
             if limit is None:
-                measure = functools.partial(estimate_at, target, request)
+                measure = functools.partial(estimate_at, targets, request)
             else:
-                measure = functools.partial(limit_at, target, request, level, _LIMITS.index(limit))
+                measure = functools.partial(limit_at, targets, request, level, _LIMITS.index(limit))
             found[key] = tipping_points(measure, value)
         what = "an estimate" if limit is None else "a limit"
         if any(np.isnan(factors).any() for factors in found.values()):
@@ -119,10 +119,11 @@ class SensitivityResult(Result):
             subtrahend = self._series[second, factor if vary_second else 1]
             gap = contrast(minuend, subtrahend, (first, second), "difference")
             series[None, factor] = replace(gap, labels=gap.labels | {"factor": factor})
-        (first_part,) = self._targets[first].parts
-        (second_part,) = self._targets[second].parts
-        parts = first_part._replace(varied=vary_first), second_part._replace(varied=vary_second)
-        return SensitivityResult(series, self._weights, {None: Target(parts)})
+        targets = []
+        for own, other in zip(self._targets[first], self._targets[second], strict=True):
+            first_part = own.parts[0]._replace(varied=vary_first)
+            targets.append(Target((first_part, other.parts[0]._replace(varied=vary_second))))
+        return SensitivityResult(series, self._weights, {None: targets})
 
     def plot(
         self, ax: Any = None, *, level: float = 0.95, method: str = "wald"
@@ -149,15 +150,17 @@ class SensitivityResult(Result):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading, table, notes = super()._report()
-        any_part = next(iter(self._targets.values())).parts[0]
+        any_part = next(iter(self._targets.values()))[0].parts[0]
         meaning = any_part.labelled.problem.factor_meaning
         note = f"A factor g means that those {meaning}. The estimate itself assumes g = 1."
         return heading, table, [*notes, note]
 
     def _pack(self) -> State:
-        targets = {key: target.pack() for key, target in self._targets.items()}
+        targets = {key: list(map(Target.pack, own)) for key, own in self._targets.items()}
         return super()._pack() | {"_targets": targets}
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
-        self._targets = {key: Target.unpack(target) for key, target in state["_targets"].items()}
+        self._targets = {
+            key: list(map(Target.unpack, own)) for key, own in state["_targets"].items()
+        }

@@ -1,11 +1,13 @@
 """Holding, storing and describing series of estimates, for the results that are made of them."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._displays.journal import JournalTable, label_columns, write_intervals
 from .._displays.report import Report
 from .._engine.estimates import Estimates
 from .._engine.resampling import RandomWeights
@@ -19,7 +21,7 @@ from .._utils.validation import distinct_texts, upper_first
 _MIN_CURVE_POINTS = 12
 
 
-class SeriesResult(Stored, Report):
+class SeriesResult(Stored, Report, JournalTable):
     """Series of estimates of one estimand, all under the same random weights."""
 
     def __init__(self, series: Mapping[Any, Estimates], weights: RandomWeights) -> None:
@@ -48,6 +50,22 @@ class SeriesResult(Stored, Report):
             return label
         prefix = "Ratio of" if contrast == "ratio" else "Difference in"
         return f"{prefix} {label[0].lower()}{label[1:]}"
+
+    @abstractmethod
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the estimates with their intervals."""
+
+    def _journal_table(self, digits: int | None) -> pd.DataFrame:
+        summary = self.summary()
+        table = label_columns(summary)
+        if "n_subjects" in summary:
+            counts = zip(summary["n_events"], summary["n_subjects"], strict=True)
+            table["Events / subjects"] = [f"{events:,} / {size:,}" for events, size in counts]
+        cells = write_intervals(summary, "estimate", digits, ratios=self._first.is_ratio)
+        if self._first.question.is_quantile and not self._first.contrast:
+            cells = [cell.replace("infinity", "not reached") for cell in cells]
+        table[f"{self._label()} (95% CI)"] = cells
+        return table
 
     def _condition(self) -> str:
         origins = distinct_texts(series.origin for series in self._series.values())

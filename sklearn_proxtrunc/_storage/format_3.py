@@ -7,6 +7,8 @@ import numpy as np
 from .._utils.typing import State
 
 _NEW_REGRESSOR_SETTINGS = {
+    "formula": None,
+    "stratify": None,
     "life_table": None,
     "refit": None,
     "n_replicates": 200,
@@ -24,7 +26,7 @@ def upgrade_format_3(kind: type, old: State) -> State:
     if "SensitivityResult" in bases:
         series = next(iter(state["_series"].values()))
         terms = state.pop("_terms")
-        state["_targets"] = {key: _target(own, series["question"]) for key, own in terms.items()}
+        state["_targets"] = {key: [_target(own, series["question"])] for key, own in terms.items()}
     return state
 
 
@@ -38,6 +40,18 @@ def _regressor(state: State) -> State:
         # Its warnings were not kept, and its scores of drift were the terms' own.
         state["_warnings"] = [""] * len(state["coef_"])
         state["_to_terms"] = np.eye(len(state["coef_"]))
+        design_df = state.pop("_design_df")
+        state["_coefficients"] = state["coef_"][None], state["covariance_"], design_df
+        scores, covariance = state["_drift"]
+        state["_drift"] = scores[None], covariance, design_df
+        state["_can_drift"] = True
+
+        # It had plain columns, and one baseline, which was stored as a running sum.
+        state["_terms"] = {"coding": state.pop("_coding")}
+        state["_strata"] = None
+        state["_typical"] = None
+        jumps = np.diff(state.pop("_hazard"), prepend=0.0)
+        state["_baseline"] = np.zeros(len(jumps), np.intp), state["unique_times_"], jumps
     return state
 
 

@@ -1,41 +1,40 @@
 """One run of a study: simulate a cohort, and analyse it with each estimator."""
 
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import clone
 
-from .._engine.estimation import estimate_each
-from .._engine.fitting import fit_everyone
-from .._engine.request import Request
-from .._engine.statistic import CurveStatistic
-from .._estimands.question import CurveQuestion
+from .._estimands.column_estimands import AnyEstimand
 from .._input.outcome import read_outcome
 from .._input.table import Table
-from .._utils.concerns import category_names
-from .._utils.typing import Floats
-from .._utils.warn import gathering
 from ..datasets import SimulatedCohort
+from .analysis import Analysis, Inference, Truth, failure, find_truth
 from .cache import RESULTS_REVISION, Records
 from .fingerprint import fingerprint
 
 Simulator = Callable[..., SimulatedCohort]
-
-_BLANK: dict[str, Any] = dict.fromkeys(
-    ["truth", "estimate", "std_error", "ci_lower", "ci_upper"], np.nan
-) | {"n_failed_replicates": 0, "warning": "", "error": ""}
+Pair = tuple[str, Hashable]  # the names of an estimator and of an estimand
 
 
 class Task(NamedTuple):
-    """One cohort, with each estimator's cached records by the digest of the cohort they saw."""
+    """One cohort, with each pair's cached records by the digest of the cohort that they saw."""
 
     scenario: str
     size: int
     run: int
-    cached: dict[str, dict[str, Records]]
+    cached: dict[Pair, dict[str, Records]]
+
+
+class Outcome(NamedTuple):
+    """What a task found."""
+
+    records: dict[Pair, Records]
+    digests: dict[Hashable, str]  # of the cohort with each estimand's truth, if there is a cache
+    seconds: float  # of this thread's own time
 
 
 @dataclass(frozen=True)
@@ -44,85 +43,60 @@ class Plan:
 
     estimators: Mapping[str, Any]
     scenarios: Mapping[str, Simulator]
-    question: CurveQuestion
-    n_replicates: int
-    refit: bool
-    level: float
+    estimands: Mapping[Hashable, AnyEstimand]  # a lone one has the name None
+    inference: Inference
     seed: int
+    is_cached: bool
 
-    def run(self, task: Task) -> tuple[str, dict[str, Records]]:
-        """Return the cohort's digest and each estimator's records; errors become records."""
+    def run(self, task: Task) -> Outcome:
+        """Simulate and analyse; errors become records."""
+        started = time.thread_time()
         seeds = np.random.SeedSequence([self.seed, task.size, task.run]).generate_state(2).tolist()
         try:
             cohort = self.scenarios[task.scenario](task.size, random_state=seeds[0])
             if not isinstance(cohort, SimulatedCohort):
                 raise TypeError(f"A scenario must return a SimulatedCohort; got {type(cohort)}.")
-            truth = np.atleast_1d(cohort.truth(self.question.estimand))
-            digest = _digest(cohort, truth)
+            content = _content(cohort) if self.is_cached else None
         except Exception as error:
-            return "", dict.fromkeys(task.cached, self._failure(error))
-        return digest, {
-            name: cached.get(digest) or self.records(name, cohort, truth, seeds[1])
-            for name, cached in task.cached.items()
-        }
+            records = {pair: failure(error, self.estimands[pair[1]]) for pair in task.cached}
+            return Outcome(records, {}, 0.0)
 
-    def records(self, name: str, cohort: SimulatedCohort, truth: Floats, seed: int) -> Records:
-        """Analyse a cohort with one estimator."""
-        try:
-            # A search would repeat, for every fold, what the `warning` column records.
-            with gathering():
-                columns = self._analyse(clone(self.estimators[name]), cohort, seed)
-        except Exception as error:
-            return self._failure(error)
-        rows = zip(truth.tolist(), *columns.values(), strict=True)
-        return [_BLANK | dict(zip(["truth", *columns], row, strict=True)) for row in rows]
+        records = {}
+        truths: dict[Hashable, Truth] = {}
+        for key in {key for _, key in task.cached}:
+            try:
+                truths[key] = find_truth(cohort, self.estimands[key])
+            except Exception as error:
+                failed = failure(error, self.estimands[key])
+                records |= {pair: failed for pair in task.cached if pair[1] == key}
+        digests = {}
+        if content is not None:
+            digests = {key: fingerprint((*content, truths[key].values))[:32] for key in truths}
 
-    def _failure(self, error: Exception) -> Records:
-        return [_BLANK | {"error": f"{type(error).__name__}: {error}"}] * len(self.question.points)
+        missing: dict[str, dict[Hashable, Truth]] = {}
+        for (name, key), cached in task.cached.items():
+            if digests.get(key) in cached:
+                records[name, key] = cached[digests[key]]
+            elif key in truths:
+                missing.setdefault(name, {})[key] = truths[key]
+        analysis = Analysis(cohort, self.inference, seeds[1])
+        for name, wanted in missing.items():
+            for key, found in analysis.run(self.estimators[name], wanted).items():
+                records[name, key] = found
+        return Outcome(records, digests, time.thread_time() - started)
 
-    def _analyse(self, estimator: Any, cohort: SimulatedCohort, seed: int) -> dict[str, list[Any]]:
-        if self.n_replicates:
-            request = Request(
-                cohort.X,
-                cohort.y,
-                n_replicates=self.n_replicates,
-                refit=self.refit,
-                n_jobs=1,
-                random_state=seed,
-            )
-            statistic = CurveStatistic(fit_everyone(request, estimator), self.question)
-            (series,) = estimate_each(request, [statistic])
-            concerns = series.concerns
-            columns = series.columns(self.level, "wald", simultaneous=False)
-            columns["n_failed_replicates"] = np.full(len(concerns), series.uncertainty.n_failed)
-        else:
-            request = Request(cohort.X, cohort.y)
-            labelled = fit_everyone(request, estimator)
-            values = labelled.judged.estimate(self.question)
-            shared = labelled.shared_concerns(request)
-            by_point = labelled.judged.concerns_by_point(self.question, values)
-            concerns = [shared + own for own in by_point]
-            columns = {"estimate": values}
-        columns["warning"] = [category_names(request.concerns + own) for own in concerns]
-        return {name: np.asarray(columns[name]).tolist() for name in _BLANK if name in columns}
-
-    def settings(self, name: str) -> tuple[Any, ...]:
-        """Return all that decides an estimator's numbers, other than the cohort itself."""
-        shared = (
-            self.question.estimand,
-            self.n_replicates,
-            self.refit,
-            self.level,
-            self.seed,
-            RESULTS_REVISION,
-        )
-        return self.estimators[name], get_config()["transform_output"], *shared
+    def settings(self, pair: Pair) -> tuple[Any, ...]:
+        """Return all that decides a pair's numbers, other than the cohort itself."""
+        name, key = pair
+        output = get_config()["transform_output"]
+        shared = *self.inference, self.seed, RESULTS_REVISION
+        return self.estimators[name], output, self.estimands[key], *shared
 
 
-def _digest(cohort: SimulatedCohort, truth: Floats) -> str:
-    """Digest what a scenario made, which no edit to its code can change unseen."""
+def _content(cohort: SimulatedCohort) -> tuple[Any, ...]:
+    """List what a scenario made, which no edit to its code can change unseen."""
     columns = []
     if cohort.X is not None:
         table = Table(cohort.X)
         columns = [(table.label(p), *table.column(p)) for p in range(table.n_columns)]
-    return fingerprint((columns, read_outcome(cohort.y), truth))[:32]
+    return columns, read_outcome(cohort.y)

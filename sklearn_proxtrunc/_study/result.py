@@ -6,31 +6,49 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._displays.journal import JournalTable, label_columns, write_number, write_share
 from .._displays.report import Report
-from .._displays.study import METRICS, StudyDisplay
+from .._displays.study import METRICS, StudyDisplay, describe_points
+from .._input.labels import find_label
 from .._storage.stored import Stored
 from .._utils.validation import check_option
 
 _MAX_NOTES = 5
 
 
-class StudyResult(Stored, Report):
+class StudyResult(Stored, Report, JournalTable):
     """The result of :func:`run_study`.
 
     Attributes
     ----------
     runs : DataFrame
-        One row for each scenario, sample size, estimator, point of the estimand and
-        run. A failed run has NaN as its estimate, and the reason in ``error``.
+        One row for each scenario, sample size, estimator, estimand, point and run. A failed run has
+        NaN as its estimate, and the reason in ``error``. ``seconds`` is the time that the fit and
+        its intervals took, for all the estimands that shared that fit. If there is a search,
+        ``chosen`` has its choice. Hazard ratios are given as their logarithms.
     """
 
-    def __init__(self, runs: pd.DataFrame, label: str, level: float) -> None:
+    def __init__(self, runs: pd.DataFrame, label: str | dict[Any, str], level: float) -> None:
         self.runs = runs
-        self._label = label
+        self._label = label  # the estimand's, or each named estimand's
         self._level = level
 
-    def summary(self) -> pd.DataFrame:
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that name a cell."""
+        columns = self.runs.columns.tolist()
+        return columns[: columns.index("run")]
+
+    def summary(self, *, baseline: str | None = None, seconds: bool = False) -> pd.DataFrame:
         """Summarise each cell over the runs that did not fail.
+
+        Parameters
+        ----------
+        baseline : str, default=None
+            An estimator's name. It adds ``rmse_ratio``, each estimator's RMSE over that one's in
+            the runs where both have an estimate. Its Monte Carlo error allows for that pairing.
+        seconds : bool, default=False
+            Whether to add the mean run time, which differs from one study to the next.
 
         Returns
         -------
@@ -39,29 +57,66 @@ class StudyResult(Stored, Report):
             Monte Carlo standard error as ``<name>_mcse``; and the counts ``n_runs``,
             ``n_failed`` and ``n_warned``. Standard errors and coverage need replicates.
         """
-        keys = self.runs.columns[:4].tolist()
-        rows = [
-            dict(zip(keys, cell, strict=True)) | _summarise(runs)
-            for cell, runs in self.runs.groupby(keys, sort=False)
-        ]
+        keys = self._keys
+        runs = self.runs
+        if baseline is not None:
+            runs = _with_baseline(runs, keys, baseline)
+        if seconds and "seconds" not in runs:
+            raise ValueError("This study was stored without its run times. Run it again.")
+        rows = []
+        for cell, own in runs.groupby(keys, sort=False, dropna=False):
+            row = dict(zip(keys, cell, strict=True)) | _summarise(own)
+            if baseline is not None:
+                row["rmse_ratio"], row["rmse_ratio_mcse"] = _rmse_ratio(own)
+            if seconds:
+                row["seconds"], row["seconds_mcse"] = _mean(own["seconds"][own["error"] == ""])
+            rows.append(row)
         return pd.DataFrame(rows)
 
-    def plot(self, ax: Any = None, *, metrics: Sequence[str] | None = None) -> StudyDisplay:
+    def choices(self) -> pd.DataFrame:
+        """Count how often each search chose each candidate.
+
+        Returns
+        -------
+        DataFrame
+            One row for each scenario, size, search and ``chosen`` candidate, with its ``share`` of
+            the runs that did not fail.
+        """
+        if "chosen" not in self.runs:
+            raise ValueError("None of the study's estimators is a search, so nothing was chosen.")
+        cell = ["scenario", "n_samples", "estimator"]
+        searches = self.runs[self.runs["chosen"] != ""].drop_duplicates([*cell, "run"])
+        shares = searches.groupby(cell, sort=False)["chosen"].value_counts(normalize=True)
+        return shares.rename("share").reset_index()
+
+    def plot(
+        self, ax: Any = None, *, metrics: Sequence[str] | None = None, against: str | None = None
+    ) -> StudyDisplay:
         """Draw the summary.
 
         Parameters
         ----------
         ax : sequence of matplotlib Axes, default=None
-            One for each metric; None makes a new figure.
+            One for each panel, row by row; None makes a new figure.
         metrics : sequence of str, default=None
-            Measures from `summary`. None is bias, RMSE and, given replicates, coverage.
+            Measures from `summary`, one for each column of panels. None is bias, RMSE and, given
+            replicates, coverage; against ``"seconds"`` it is RMSE alone.
+        against : str, default=None
+            None lists the scenarios and sizes down the side, with a row of panels for each
+            estimand. ``"n_samples"``, ``"seconds"`` or the estimand's ``"time"`` or ``"horizon"``
+            draws lines along that, with a row for each scenario.
 
         Returns
         -------
         StudyDisplay
             With the figure as ``figure_`` and the axes as ``ax_``.
         """
-        table = self.summary()
+        if against is not None:
+            along = [key for key in self._keys if key in ("n_samples", "time", "horizon", "q")]
+            check_option("against", against, [*along, "seconds"])
+        table = self.summary(seconds=against == "seconds")
+        if metrics is None and against == "seconds":
+            metrics = ["rmse"]
         if metrics is None:
             metrics = ["bias", "rmse"]
             if table["coverage"].notna().any():
@@ -69,7 +124,26 @@ class StudyResult(Stored, Report):
         metrics = [metrics] if isinstance(metrics, str) else metrics
         for metric in metrics:
             check_option("metrics", metric, list(METRICS))
-        return StudyDisplay(table=table, metrics=metrics, level=self._level).plot(ax)
+        display = StudyDisplay(table=table, metrics=metrics, level=self._level, against=against)
+        return display.plot(ax)
+
+    def _journal_table(self, digits: int | None) -> pd.DataFrame:
+        summary = self.summary()
+        table = label_columns(summary)
+        decimals = 3 if digits is None else digits
+        for metric, name in METRICS.items():
+            if summary[metric].isna().all():
+                continue
+            pairs = summary[[metric, f"{metric}_mcse"]].to_numpy()
+            if metric == "coverage":
+                texts = [[write_share(share, 1) for share in pair] for pair in pairs]
+            else:
+                texts = [[write_number(value, decimals) for value in pair] for pair in pairs]
+            cells = [f"{value} ({error})" if error else value for value, error in texts]
+            table[f"{name} (Monte Carlo error)"] = cells
+        table["Failed"] = summary["n_failed"].astype(str)
+        table["Warned"] = summary["n_warned"].astype(str)
+        return table
 
     def _failures(self) -> list[str]:
         """Describe the cells with failed runs or replicates."""
@@ -90,11 +164,40 @@ class StudyResult(Stored, Report):
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary().dropna(axis="columns", how="all")
         hidden = [name for name in table if str(name).endswith("_mcse")] + ["n_runs"]
+        label = self._label
+        notes = []
+        if isinstance(label, dict):
+            notes = [f"{name} is the {text[0].lower()}{text[1:]}." for name, text in label.items()]
+            label = "Estimates"
+            # The estimands' points have different columns, which would be mostly empty.
+            points = self._keys[4:]
+            table.insert(4, "point", describe_points(table[points]))
+            hidden += points
         heading = (
-            f"{self._label} in {table['n_runs'].max()} simulated cohorts for each cell; summary() "
+            f"{label} in {table['n_runs'].max()} simulated cohorts for each cell; summary() "
             "has the Monte Carlo errors."
         )
-        return heading, table.drop(columns=hidden), self._failures()
+        return heading, table.drop(columns=hidden), notes + self._failures()
+
+
+def _with_baseline(runs: pd.DataFrame, keys: list[str], baseline: str) -> pd.DataFrame:
+    """Put beside each run the error that the baseline made in the same cohort."""
+    baseline = find_label(baseline, runs["estimator"].unique().tolist(), "estimator")
+    same_cohort = [key for key in keys if key != "estimator"] + ["run"]
+    own = runs[runs["estimator"] == baseline]
+    errors = own[same_cohort].assign(baseline_error=own["estimate"] - own["truth"])
+    return runs.merge(errors.drop_duplicates(same_cohort), on=same_cohort, how="left")
+
+
+def _rmse_ratio(runs: pd.DataFrame) -> tuple[float, float]:
+    errors = pd.DataFrame({"own": runs["estimate"] - runs["truth"], "base": runs["baseline_error"]})
+    squares = errors.dropna() ** 2
+    relative = squares / squares.mean()
+    # By the delta method, the log of the ratio varies as half the mean of this difference does.
+    _, spread = _mean(relative["own"] - relative["base"])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = float(np.sqrt(np.divide(squares["own"].mean(), squares["base"].mean())))
+    return ratio, ratio * spread / 2
 
 
 def _mean(values: "pd.Series[float]") -> tuple[float, float]:

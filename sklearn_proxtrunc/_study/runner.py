@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import closing
 from itertools import product
 from typing import Any
@@ -13,30 +13,35 @@ import pandas as pd
 from .._engine.fitting import check_named
 from .._engine.limits import check_level
 from .._engine.resampling import check_replicates
-from .._estimands.estimands import Estimand
-from .._estimands.question import CurveQuestion
+from .._engine.unwrap import holds_search
+from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
 from .._utils.concerns import Concern
-from .._utils.parallel import RandomState, run_tasks, to_seed
+from .._utils.parallel import RandomState, to_seed
 from .._utils.validation import check_count, check_option
 from .._utils.warn import warn
 from ..datasets import SCENARIOS, make_cohort
+from ..datasets._simulated import require_named_terms
+from .analysis import Inference, curve_question
 from .cache import Records, RunCache
 from .fingerprint import fingerprint, holds_users_code
-from .plan import Plan, Simulator, Task
+from .plan import Outcome, Pair, Plan, Simulator, Task
 from .result import StudyResult
+from .scheduling import rounded, run_cohorts
 
 _MAX_RUNS = 1_000_000
+
+Cell = tuple[str, int, int]  # a scenario, a size and a run, which make one cohort
 
 
 def run_study(
     estimators: Mapping[str, Any],
-    estimand: Estimand,
+    estimand: AnyEstimand | Mapping[str, AnyEstimand],
     *,
     scenarios: str | Sequence[str] | Mapping[str, str | Simulator] = "paper",
     sample_sizes: int | Sequence[int] = 1000,
     n_runs: int = 100,
     n_replicates: int = 200,
-    refit: bool = True,
+    refit: bool | None = True,
     level: float = 0.95,
     cache: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -50,9 +55,11 @@ def run_study(
     Parameters
     ----------
     estimators : dict
-        Estimators, pipelines or searches by name. A search is run anew on each cohort.
-    estimand : estimand
-        What to estimate.
+        Estimators, pipelines or searches by name, outside estimators included. A search is run anew
+        on each cohort.
+    estimand : estimand or dict
+        What to estimate, or several estimands by name, which share each fit. A
+        :class:`HazardRatio` is measured on the log scale.
     scenarios : str, list of str or dict, default="paper"
         Names from :func:`~sklearn_proxtrunc.datasets.make_cohort`, or a dict whose
         values are such names or functions ``f(n_samples, random_state=seed)`` that
@@ -63,15 +70,17 @@ def run_study(
         The number of cohorts for each scenario and size.
     n_replicates : int, default=200
         Bootstrap replicates in each run. With 0 there are no standard errors or coverage.
-    refit : bool, default=True
-        As for :func:`bootstrap`. False takes each run's intervals from one fit.
+    refit : bool or None, default=True
+        As for :func:`bootstrap`. False takes each run's intervals from one fit, and None does so
+        for the estimators that allow it.
     level : float, default=0.95
         The level of the Wald intervals.
     cache : path, default=None
         A folder for finished runs. A stopped or enlarged study reuses those whose
         cohort and settings, including the code of your own learners, are unchanged.
     n_jobs : int, default=None
-        The number of joblib workers. The result depends neither on it nor on the backend.
+        The number of joblib workers. Unless you have chosen a backend, a long study uses processes
+        and a short one threads. The estimates depend on neither choice.
     random_state : int, RandomState or Generator, default=0
         The source of all cohorts and weights. To resume, it must be the same.
 
@@ -83,6 +92,7 @@ def run_study(
     See Also
     --------
     datasets.make_cohort : The scenarios.
+    datasets.make_plasmode : Scenarios made of your own cohort.
 
     Examples
     --------
@@ -95,35 +105,75 @@ def run_study(
     1        PL  0.08  0.02
     """
     check_named(estimators)
-    question = CurveQuestion(estimand)
     check_level(level)
-    if n_replicates != 0:
-        check_replicates(n_replicates, len(question.points))
+    estimands = _read_estimands(estimand, n_replicates)
     sizes = [check_count("sample_sizes", n, 1) for n in dict.fromkeys(np.ravel(sample_sizes))]
     runs = range(check_count("n_runs", n_runs, 1, _MAX_RUNS))
     simulators = _read_scenarios(scenarios)
     if not sizes or not simulators:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
-    plan = Plan(
-        estimators, simulators, question, n_replicates, bool(refit), level, to_seed(random_state)
-    )
+    inference = Inference(n_replicates, None if refit is None else bool(refit), level)
+    seed = to_seed(random_state)
+    plan = Plan(estimators, simulators, estimands, inference, seed, is_cached=cache is not None)
 
     finished = _run_missing(plan, list(product(simulators, sizes, runs)), cache, n_jobs)
-    rows = [
-        {
-            "scenario": scenario,
-            "n_samples": size,
-            "estimator": name,
-            question.column: point,
-            "run": run,
-        }
-        | record
-        for scenario, size, name, run in product(simulators, sizes, estimators, runs)
-        for point, record in zip(question.points, finished[scenario, size, run, name], strict=True)
-    ]
-    result = StudyResult(pd.DataFrame(rows), question.label, level)
+    table = _tabulate(plan, sizes, runs, finished)
+    labels = {key: _describe(one) for key, one in estimands.items()}
+    result = StudyResult(table, labels.get(None) or labels, level)
     warn(Concern(UserWarning, note) for note in result._failures())
     return result
+
+
+def _read_estimands(given: Any, n_replicates: int) -> dict[Hashable, AnyEstimand]:
+    estimands = {None: given}
+    if isinstance(given, Mapping):
+        if not given or None in given:
+            raise ValueError("A dict of estimands needs at least one, and each must have a name.")
+        estimands = dict(given)
+    for estimand in estimands.values():
+        question = curve_question(estimand)
+        if n_replicates != 0:
+            check_replicates(n_replicates, 1 if question is None else len(question.points))
+        if isinstance(estimand, HazardRatio):
+            require_named_terms(estimand)
+    return dict(estimands.items())
+
+
+def _describe(estimand: AnyEstimand) -> str:
+    question = curve_question(estimand)
+    if question is None:
+        return "Log hazard ratio"
+    if isinstance(estimand, Difference):
+        return f"Difference in {question.label[0].lower()}{question.label[1:]}"
+    return question.label
+
+
+def _tabulate(
+    plan: Plan, sizes: list[int], runs: range, finished: Mapping[tuple[Cell, Pair], Records]
+) -> pd.DataFrame:
+    """Make one row for each point of each run, with the columns that name it first."""
+    questions = {key: curve_question(estimand) for key, estimand in plan.estimands.items()}
+    rows = []
+    for scenario, size, name, key, run in product(
+        plan.scenarios, sizes, plan.estimators, questions, runs
+    ):
+        cell = {"scenario": scenario, "n_samples": size, "estimator": name, "estimand": key}
+        records = finished[(scenario, size, run), (name, key)]
+        question = questions[key]
+        if question is not None:
+            points = zip(question.points, records, strict=True)
+            records = [record | {question.column: point} for point, record in points]
+        rows += [cell | {"run": run} | record for record in records]
+    table = pd.DataFrame(rows)
+
+    of_points = ["term" if one is None else one.column for one in questions.values()]
+    first = ["scenario", "n_samples", "estimator", "estimand", *dict.fromkeys(of_points)]
+    table = table[first + [column for column in table if column not in first]]
+    if None in questions:
+        table = table.drop(columns="estimand")
+    if not any(map(holds_search, plan.estimators.values())):
+        table = table.drop(columns="chosen")
+    return table
 
 
 def _read_scenarios(scenarios: Any) -> dict[str, Simulator]:
@@ -139,53 +189,48 @@ def _read_scenarios(scenarios: Any) -> dict[str, Simulator]:
 
 
 def _run_missing(
-    plan: Plan,
-    cohorts: list[tuple[str, int, int]],
-    folder: str | os.PathLike[str] | None,
-    n_jobs: int | None,
-) -> dict[tuple[str, int, int, str], Records]:
+    plan: Plan, cohorts: list[Cell], folder: str | os.PathLike[str] | None, n_jobs: int | None
+) -> dict[tuple[Cell, Pair], Records]:
     """Return every run's records, computing those that the cache lacks."""
-    finished: dict[tuple[str, int, int, str], Records] = {}
-    settings = {name: plan.settings(name) for name in plan.estimators if folder is not None}
-    digests = {name: fingerprint(values) for name, values in settings.items()}
+    finished: dict[tuple[Cell, Pair], Records] = {}
+    pairs = list(product(plan.estimators, plan.estimands))
+    settings = {pair: plan.settings(pair) for pair in pairs if plan.is_cached}
+    digests = {pair: fingerprint(values) for pair, values in settings.items()}
     # A user's code may call helpers that no fingerprint sees. Its first run in each cell is
     # therefore always computed, and the cell's other runs are stored under that run's results.
-    probed = [name for name, values in settings.items() if holds_users_code(values)]
+    probed = [pair for pair, values in settings.items() if holds_users_code(values)]
 
-    def prefix(scenario: str, size: int, run: int, name: str) -> str:
-        digest = digests.get(name, "")
-        if name in probed:
-            digest = fingerprint((digest, _rounded(finished[scenario, size, 0, name])))
+    def prefix(cohort: Cell, pair: Pair) -> str:
+        scenario, size, run = cohort
+        digest = digests[pair]
+        if pair in probed:
+            digest = fingerprint((digest, rounded(finished[(scenario, size, 0), pair])))
         return f"{digest}/{size}/{run}/"
 
-    def collect(task: Task, results: tuple[str, dict[str, Records]]) -> None:
-        cohort_digest, by_name = results
-        cell = task.scenario, task.size, task.run
+    def collect(task: Task, outcome: Outcome) -> None:
+        cohort = task[:3]
         to_keep = {}
-        for name, records in by_name.items():
-            finished[*cell, name] = records
-            is_new = name in digests and cohort_digest not in task.cached[name]
-            is_probe = task.run == 0 and name in probed
+        for pair, records in outcome.records.items():
+            finished[cohort, pair] = records
+            digest = outcome.digests.get(pair[1])
+            is_probe = task.run == 0 and pair in probed
             # Failures are not kept: the cause may have been the machine's.
-            if is_new and not is_probe and not records[0]["error"]:
-                to_keep[prefix(*cell, name) + cohort_digest] = records
+            if digest is None or digest in task.cached[pair] or is_probe or records[0]["error"]:
+                continue
+            to_keep[prefix(cohort, pair) + digest] = records
         cache.put(to_keep)
 
     def run(tasks: list[Task]) -> None:
-        tasks = [task for task in tasks if task.cached]
-        run_tasks(plan.run, tasks, collect, sizes=[1] * len(tasks), label="Cohorts", n_jobs=n_jobs)
+        run_cohorts(plan, [task for task in tasks if task.cached], collect, n_jobs)
 
-    def cached(cohort: tuple[str, int, int]) -> dict[str, dict[str, Records]]:
-        names = (name for name in plan.estimators if (*cohort, name) not in finished)
-        return {name: cache.starting_with(prefix(*cohort, name)) for name in names}
+    def cached(cohort: Cell) -> dict[Pair, dict[str, Records]]:
+        left = [pair for pair in pairs if (cohort, pair) not in finished]
+        if not plan.is_cached:
+            return {pair: {} for pair in left}
+        return {pair: cache.starting_with(prefix(cohort, pair)) for pair in left}
 
     with closing(RunCache(folder)) as cache:
         first_runs = [(scenario, size, 0) for scenario, size, number in cohorts if number == 0]
-        run([Task(*cohort, {name: {} for name in probed}) for cohort in first_runs])
+        run([Task(*cohort, {pair: {} for pair in probed}) for cohort in first_runs])
         run([Task(*cohort, cached(cohort)) for cohort in cohorts])
     return finished
-
-
-def _rounded(records: Records) -> list[str]:
-    """Print records to few enough digits that round-off does not tell two runs apart."""
-    return [f"{v:.9g}" if isinstance(v, float) else str(v) for r in records for v in r.values()]

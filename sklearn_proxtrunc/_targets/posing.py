@@ -10,6 +10,7 @@ from .._estimands.estimands import Estimand
 from .._estimands.question import CurveQuestion
 from .._input.labels import find_label
 from .._population.cox_model import settle_models
+from .._population.outside_ratios import OutsideModel
 from .._population.standardise import read_standard
 from .target import Part, Target
 
@@ -36,7 +37,13 @@ def pose_targets(
     request: Request, estimator: Any, estimand: AnyEstimand, name: Any = None
 ) -> list[Target]:
     """Fit an estimator, and return one target, or one for each of the analysis's own groups."""
-    fits = fit_each(request, estimator, name)
+    return pose_for_fits(request, fit_each(request, estimator, name), estimand)
+
+
+def pose_for_fits(
+    request: Request, fits: Sequence[LabelledFit], estimand: AnyEstimand
+) -> list[Target]:
+    """Do the same for an estimator that has been fitted already."""
     if isinstance(estimand, Difference):
         return [_difference(request, fits, estimand)]
     return targets_of(request, fits, estimand)
@@ -46,11 +53,13 @@ def targets_of(
     request: Request, fits: Sequence[LabelledFit], estimand: Estimand | HazardRatio
 ) -> list[Target]:
     """Ask the same of each of one estimator's fits."""
-    if isinstance(estimand, HazardRatio):
-        parts = list(map(Part, fits, settle_models(request, fits, estimand)))
-    else:
-        parts = [Part(labelled, CurveQuestion(estimand)) for labelled in fits]
-    return [Target((part,)) for part in parts]
+    if not isinstance(estimand, HazardRatio):
+        return [Target((Part(labelled, CurveQuestion(estimand)),)) for labelled in fits]
+    targets = []
+    for labelled, model in settle_models(request, fits, estimand):
+        asked = OutsideModel(estimand, model.question) if labelled.problem.is_outside else model
+        targets.append(Target((Part(labelled, asked),)))
+    return targets
 
 
 def _find_pair(request: Request, estimand: Difference) -> list[str]:

@@ -16,7 +16,9 @@ from .._estimands.question import CurveQuestion, TermQuestion
 from .._estimators.interface import with_factor
 from .._population.cox_model import CoxModel
 from .._population.cox_statistic import CoxStatistic
+from .._population.outside_ratios import OutsideModel, OutsideRatios
 from .._population.standardise import Standard, standardise_groups
+from .._utils.concerns import Concern
 from .._utils.typing import Floats, State
 
 _MAX_LOG_RATIO = 300.0  # beyond this, the square of a ratio overflows
@@ -26,18 +28,21 @@ class Part(NamedTuple):
     """One fit, and what is asked of it."""
 
     labelled: LabelledFit
-    asked: CurveQuestion | CoxModel
+    asked: CurveQuestion | CoxModel | OutsideModel
     varied: bool = True  # whether a sensitivity factor applies to it
 
     def statistic(self, labelled: LabelledFit) -> Statistic:
         """Ask it of this fit, or of a variant."""
         if isinstance(self.asked, CurveQuestion):
             return CurveStatistic(labelled, self.asked)
+        if isinstance(self.asked, OutsideModel):
+            return OutsideRatios(labelled, self.asked)
         with labelled.noting_errors():
             return CoxStatistic(labelled, self.asked)
 
     def pack(self) -> State:
         """Return plain data."""
+        assert not isinstance(self.asked, OutsideModel)
         return {"fit": self.labelled.pack(), "asked": self.asked.pack(), "varied": self.varied}
 
     @classmethod
@@ -57,13 +62,23 @@ class Target:
     other_groups: tuple[LabelledFit, ...] = ()  # these only help to make up that standard
     factor: float | None = None  # the sensitivity factor, if the result shows one
 
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is a model's hazard ratios, whose statistics are their logarithms."""
+        return not isinstance(self.parts[0].asked, CurveQuestion)
+
     def statistics(self, request: Request) -> list[Statistic]:
         """Fit whatever the factor and the standard change, and return each part's statistic."""
         if self.standard is None:
             fits = [self._scaled(part.labelled, part.varied) for part in self.parts]
         else:
             fits = self._standardised(request)
-        return [part.statistic(labelled) for part, labelled in zip(self.parts, fits, strict=True)]
+        try:
+            return [part.statistic(own) for part, own in zip(self.parts, fits, strict=True)]
+        except ValueError as error:
+            if self.factor not in (None, 1):
+                error.add_note(f"This came from the factor {self.factor:g}. Try one nearer to 1.")
+            raise
 
     def _scaled(self, labelled: LabelledFit, varied: bool = True) -> LabelledFit:
         if self.factor is None or not varied:
@@ -83,7 +98,7 @@ class Target:
 
     def combine(self, series: Sequence[Estimates]) -> Estimates:
         """Turn the estimates of its statistics into its own."""
-        if isinstance(self.parts[0].asked, CoxModel):
+        if self.is_ratio:
             series = list(map(_as_hazard_ratios, series))
         combined = series[0]
         if len(series) == 2:
@@ -96,13 +111,27 @@ class Target:
 
     def values(self, request: Request) -> Floats:
         """Estimate, with no interval and no warning."""
-        values = [statistic.values() for statistic in self.statistics(request)]
-        if isinstance(self.parts[0].asked, CoxModel):
-            values = list(np.exp(values))
-        if len(values) == 1:
-            return values[0]
+        return self._join([statistic.values() for statistic in self.statistics(request)])
+
+    def values_with_concerns(self, request: Request) -> tuple[Floats, list[list[Concern]]]:
+        """Estimate with no interval, and return each point's concerns."""
+        by_part = []
+        concerns: list[list[Concern]] = []
+        for statistic in self.statistics(request):
+            by_part.append(statistic.values())
+            shared = statistic.shared_concerns(request)
+            own = statistic.concerns_by_point(request, by_part[-1])
+            earlier = concerns or [[] for _ in own]
+            concerns = [before + shared + more for before, more in zip(earlier, own, strict=True)]
+        return self._join(by_part), concerns
+
+    def _join(self, by_part: list[Floats]) -> Floats:
+        if self.is_ratio:
+            by_part = list(np.exp(by_part))
+        if len(by_part) == 1:
+            return by_part[0]
         with np.errstate(invalid="ignore"):  # two quantiles that are never reached
-            return values[0] - values[1]
+            return by_part[0] - by_part[1]
 
     def pack(self) -> State:
         """Return plain data, for a target that has no factor."""

@@ -79,6 +79,16 @@ def _run_task(job: str, config: dict[str, Any], function: Callable[[Any], Any], 
         worker.job = None
 
 
+def may_choose_processes(n_jobs: int | None) -> bool:
+    """Say whether there are several workers, and the user has left their kind to us."""
+    if getattr(worker, "job", None) is not None:
+        return False
+    threads, _ = get_active_backend(prefer="threads")
+    processes, configured = get_active_backend(prefer="processes")
+    is_open = type(threads) is not type(processes)
+    return is_open and joblib.effective_n_jobs(configured if n_jobs is None else n_jobs) > 1
+
+
 def _results(calls: list[Any], n_jobs: int | None) -> Any:
     """Yield the results of joblib's calls in order, on the backend that the user has chosen."""
     backend, configured = get_active_backend()

@@ -22,18 +22,23 @@ class WaldResult(NamedTuple("WaldResult", [("statistic", float), ("df", int), ("
         Its degrees of freedom.
     pvalue : float
         The p-value. With clusters or strata it comes from F, on the design's degrees of freedom.
+        With imputations it comes from F too, whose ratio is `statistic` over `df`.
     """
 
     # These defaults also serve results that were stored as the three figures alone.
     _name = "Wald test that all entries agree"
     _design_df = math.inf
+    _pooled_df = math.nan  # the denominator's degrees of freedom, if imputations were pooled
 
     def __repr__(self) -> str:
         if math.isnan(self.pvalue):
             return f"{self._name}: there is no p-value."
         freedom = count_of(self.df, "degree")
         figures = f"chi-squared = {self.statistic:.2f} on {freedom} of freedom"
-        if math.isfinite(self._design_df) and self.df:
+        if not math.isnan(self._pooled_df):
+            f_ratio = self.statistic / self.df
+            figures = f"F = {f_ratio:.2f} on {self.df} and {self._pooled_df:.0f} degrees of freedom"
+        elif math.isfinite(self._design_df) and self.df:
             f_ratio, denominator_df = _as_f_ratio(self.statistic, self.df, self._design_df)
             figures = f"F = {f_ratio:.2f} on {self.df} and {denominator_df:g} degrees of freedom"
         return f"{self._name}: {figures}, {describe_pvalue(self.pvalue)}."
@@ -55,6 +60,14 @@ def wald_test(
     result = WaldResult(statistic, df, _pvalue(statistic, df, design_df))
     result._name = name
     result._design_df = design_df
+    return result
+
+
+def f_test(statistic: float, df: int, denominator_df: float, name: str) -> WaldResult:
+    """Refer a statistic on the chi-squared scale to F."""
+    result = WaldResult(statistic, df, float(fdtrc(df, denominator_df, statistic / df)))
+    result._name = name
+    result._pooled_df = denominator_df
     return result
 
 

@@ -7,7 +7,8 @@ from scipy.special import expit, roots_genlaguerre, roots_hermitenorm
 
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
-from ._simulated import Draws, Mixture, SimulatedCohort, enrol
+from ._curves import Mixture
+from ._simulated import Draws, SimulatedCohort, enrol
 
 _FIRST_ENTRY = 71.3
 _ENTRY_RANGE = 12.0

@@ -11,8 +11,9 @@ from scipy.stats import norm
 
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
-from .._utils.validation import check_option
-from ._simulated import Draws, Mixture, SimulatedCohort, enrol
+from .._utils.validation import check_number, check_option
+from ._curves import Mixture
+from ._simulated import Draws, SimulatedCohort, enrol
 
 SCENARIOS = (
     "paper",
@@ -36,11 +37,17 @@ SCENARIOS = (
 _LAST_ENTRY = 2.0
 _MEAN = 0.6
 _SD = 0.45
+_PROXY_NOISE = {"weak_proxies": 0.5, "proportional_hazards": 0.6}
 _N_RATES = 2000  # a mixture over three variables is merged into this many event rates
 
 
 def make_cohort(
-    n_samples: int = 1000, *, scenario: str = "paper", random_state: RandomState = None
+    n_samples: int = 1000,
+    *,
+    scenario: str = "paper",
+    proxy_noise: float | None = None,
+    dependence: float = 1,
+    random_state: RandomState = None,
 ) -> SimulatedCohort:
     """Simulate a cohort in which a hidden factor drives both entry and the event.
 
@@ -67,6 +74,10 @@ def make_cohort(
         - ``"healthy_volunteers"``: 70% of those within 0.2 of their event stay away.
         - ``"exposure"``: a binary covariate ``x``, which raises the event rate and delays entry.
         - ``"interactions"``: six covariates, of which two pairs act only together.
+    proxy_noise : float, default=None
+        The SD of the noise in both proxies. None is the scenario's own, which is 0.25 in most.
+    dependence : float, default=1
+        It multiplies the hidden factor's effect on entry. At 0, the factor causes no bias.
     random_state : int, RandomState or Generator, default=None
         The source of randomness.
 
@@ -93,37 +104,44 @@ def make_cohort(
     0.4632137
     """
     check_option("scenario", scenario, SCENARIOS)
+    if proxy_noise is None:
+        proxy_noise = _PROXY_NOISE.get(scenario, 0.25)
+    proxy_noise = check_number("proxy_noise", proxy_noise)
+    dependence = check_number("dependence", dependence)
+    draw = functools.partial(_draw, scenario, proxy_noise=proxy_noise, dependence=dependence)
+
+    # The true event times owe nothing to entry, except in the one scenario where it acts on them.
+    acting = dependence if scenario == "entry_affects_event" else 1.0
     incidence = _true_incidence() if scenario == "competing_risks" else None
-    draw = functools.partial(_draw, scenario)
-    cohort = enrol(draw, _true_survival(scenario), n_samples, random_state, incidence)
-    if scenario != "exposure":
+    cohort = enrol(draw, _true_survival(scenario, acting), n_samples, random_state, incidence)
+    if scenario == "interactions":  # its grid has the covariates' joint effect, and not themselves
         return cohort
-    z, u, x, masses = _population(scenario)
-    kinds = {"x": x, "z": z, "share": masses, "rate": _rates(scenario, z, u, x)[0]}
-    return replace(cohort, population=pd.DataFrame(kinds))
+    return replace(cohort, population=_kinds(scenario, acting).copy())
 
 
 def _first_cause_rate(u: Floats) -> Floats:
     return 0.05 + 0.7 * u
 
 
-def _rates(scenario: str, z: Floats, u: Floats, v: Floats) -> tuple[Floats, Floats]:
+def _rates(
+    scenario: str, z: Floats, u: Floats, v: Floats, dependence: float = 1.0
+) -> tuple[Floats, Floats]:
     """Return the event rate, and the rate of entry on reversed time.
 
     `v` is the second factor, or the exposure, in the scenarios that have one. In "interactions",
     `z` is the covariates' joint effect.
     """
+    on_entry = dependence * u
     if scenario == "exposure":
-        return 0.1 + 0.5 * z + 0.9 * u + 0.3 * v, 0.1 + 0.25 * z + u * (0.3 + 1.2 * v)
+        return 0.1 + 0.5 * z + 0.9 * u + 0.3 * v, 0.1 + 0.25 * z + on_entry * (0.3 + 1.2 * v)
     if scenario == "interactions":
-        return 0.1 + 0.6 * z + 0.5 * u, 0.05 + 0.7 * z + 0.7 * u
+        return 0.1 + 0.6 * z + 0.5 * u, 0.05 + 0.7 * z + 0.7 * on_entry
     if scenario == "nonlinear":
-        return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * u
+        return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * on_entry
     if scenario == "proportional_hazards":
-        risk = np.exp(0.3 * z + 0.6 * u)
-        return 0.5 * risk, 0.6 * risk
+        return 0.5 * np.exp(0.3 * z + 0.6 * u), 0.6 * np.exp(0.3 * z + 0.6 * on_entry)
     event = 0.25 + 0.3 * z + 0.6 * u
-    entry = 0.1 + 0.25 * z + u
+    entry = 0.1 + 0.25 * z + on_entry
     if scenario == "two_factors":
         return event + 0.8 * v - 0.2, entry + v
     if scenario == "competing_risks":
@@ -138,14 +156,21 @@ def _joint_effect(z: Floats) -> Floats:
     return 1.2 * same_sign + 0.8 * both_high
 
 
-def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
+def _draw(
+    scenario: str,
+    rng: np.random.Generator,
+    n: int,
+    *,
+    proxy_noise: float = 0.25,
+    dependence: float = 1.0,
+) -> Draws:
     def positive() -> Floats:
         return np.maximum(rng.normal(_MEAN, _SD, n), 0)
 
     covariates = None
     if scenario == "proportional_hazards":
         z, u = rng.normal(size=(2, n))
-        noise = rng.normal(0, 0.6, (2, n))
+        noise = rng.normal(0, proxy_noise, (2, n))
         w1 = 0.3 * z - u + noise[0]
         w2 = -0.2 * z + u + noise[1]
     else:
@@ -158,13 +183,13 @@ def _draw(scenario: str, rng: np.random.Generator, n: int) -> Draws:
             z = positive()
         in_proxies = 0.0 if scenario in ("nonlinear", "interactions") else z
         u = positive()
-        noise = rng.normal(0, 0.5 if scenario == "weak_proxies" else 0.25, (2, n))
+        noise = rng.normal(0, proxy_noise, (2, n))
         w1 = 1.4 + 0.3 * in_proxies - 0.9 * u + noise[0]
         w2 = 0.6 - 0.2 * in_proxies + 0.5 * u + noise[1]
     v = positive() if scenario == "two_factors" else np.zeros(n)
     if scenario == "exposure":
         v = rng.integers(2, size=n).astype(np.float64)
-    event_rate, entry_rate = _rates(scenario, z, u, v)
+    event_rate, entry_rate = _rates(scenario, z, u, v, dependence)
     event_time = rng.exponential(1 / event_rate)
     entry = np.maximum(_LAST_ENTRY - rng.exponential(1 / entry_rate), 0)
     people = {"w1": w1, "w2": w2, "z": z, "latent": u, "entry": entry, "event_time": event_time}
@@ -221,10 +246,11 @@ def _population(scenario: str) -> tuple[Floats, Floats, Floats, Floats]:
     return grid[0], grid[1], grid[2], np.einsum("i,j,k", z[1], u[1], v[1]).ravel()
 
 
-@functools.cache
-def _true_survival(scenario: str) -> Mixture:
+@functools.lru_cache(maxsize=32)
+def _kinds(scenario: str, dependence: float) -> pd.DataFrame:
+    """Tabulate the kinds of people, with their shares of the population and their event rates."""
     z, u, v, masses = _population(scenario)
-    rates, entry_rates = _rates(scenario, z, u, v)
+    rates, entry_rates = _rates(scenario, z, u, v, dependence)
     if scenario == "entry_affects_event":
         nodes, widths = np.polynomial.legendre.leggauss(20)
         entries = (nodes + 1) * _LAST_ENTRY / 2
@@ -235,6 +261,20 @@ def _true_survival(scenario: str) -> Mixture:
         )
         rates = np.outer(rates, np.exp(0.3 * np.append(0.0, entries))).ravel()
         masses = (masses[:, None] * chances).ravel()
+        z = z.repeat(chances.shape[1])
+    kinds = {"z": z, "share": masses, "rate": rates}
+    if scenario == "exposure":
+        kinds = {"x": v, **kinds}
+    if scenario == "competing_risks":
+        kinds |= {"rate_1": _first_cause_rate(u), "rate_2": rates - _first_cause_rate(u)}
+    return pd.DataFrame(kinds)
+
+
+@functools.lru_cache(maxsize=32)
+def _true_survival(scenario: str, dependence: float) -> Mixture:
+    kinds = _kinds(scenario, dependence)
+    rates = kinds["rate"].to_numpy()
+    masses = kinds["share"].to_numpy()
     if len(rates) > _N_RATES:
         bins = np.unique((rates * _N_RATES / rates.max()).astype(np.intp), return_inverse=True)[1]
         merged = np.bincount(bins, masses).astype(np.float64)

@@ -1,28 +1,27 @@
 """What the simulators share: truncated sampling, the result, and true values."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
-from .._estimands.distribution import Distribution
-from .._estimands.estimands import CumulativeIncidence, Estimand, Expectation, Quantile
+from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
+from .._estimands.estimands import CumulativeIncidence
 from .._estimands.question import CurveQuestion
+from .._input.coding import column_name
 from .._input.outcome import make_outcome
-from .._models.cell_cox import CellEquation
-from .._models.curves import Curve
-from .._models.newton import find_root
+from .._input.strata import read_strata
+from .._input.table import Table
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
-from .._utils.validation import check_count, check_number, preview
+from .._utils.validation import check_count, check_number
+from ._curves import Mixture, curve_truth, mixture_truth
+from ._kinds import require_kinds, rows_where, subgroup_truth, true_coefficients, true_difference
+from ._source import usual_model, whole_cohort_coefficients, whole_cohort_values
 
 Draws = dict[str, Floats]
-_N_CELLS = 20_000
-_N_COX_CELLS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +44,11 @@ class SimulatedCohort:
         For each competing cause, a function from times to its true cumulative incidence.
     population : DataFrame, default=None
         The kinds of people before truncation: their covariates, their ``share`` of the population,
-        and their constant event ``rate``. The scenario ``"exposure"`` has it.
+        and their constant event ``rate``; for a cause such as 1, also ``rate_1``. It gives the true
+        values of subgroups, differences and hazard ratios.
+    source : tuple of DataFrame and structured array, default=None
+        The columns and the outcome of a whole cohort with no delayed entry, from which this one was
+        drawn. All true values are then that cohort's own.
     """
 
     X: pd.DataFrame
@@ -54,33 +57,49 @@ class SimulatedCohort:
     latent: Floats | None = None
     event_time: Floats | None = None
     incidence: Mapping[Any, Callable[[Floats], Floats]] | None = None
-
     population: pd.DataFrame | None = None
+    source: tuple[pd.DataFrame, Array] | None = None
 
-    def truth(self, estimand: Estimand, *, where: Mapping[str, float] | None = None) -> Any:
-        """Compute an estimand's true value, by numerical integration.
+    def truth(self, estimand: AnyEstimand, *, where: Mapping[str, Any] | None = None) -> Any:
+        """Compute an estimand's true value.
 
         Parameters
         ----------
         estimand : estimand
-            The quantity.
+            The quantity. A :class:`~sklearn_proxtrunc.HazardRatio` must name its predictors or its
+            formula, and with no horizon it runs to the last follow-up.
         where : dict, default=None
             The covariates' values in a subgroup, such as ``{"x": 1}``. None is everyone.
 
         Returns
         -------
         float or ndarray
-            Shaped as the estimators' ``estimate`` shapes it.
+            Shaped as the ``estimate`` of :func:`~sklearn_proxtrunc.bootstrap` is.
         """
-        question = CurveQuestion(estimand)
         if where is not None:
-            kinds = self._kinds(list(where))
-            kinds = kinds[(kinds[list(where)] == list(where.values())).all(axis=1)]
-            if kinds.empty:
-                raise ValueError(f"Nobody in the population has {dict(where)}.")
-            shares = kinds["share"].to_numpy()
-            subgroup = Mixture(kinds["rate"].to_numpy(), shares / shares.sum())
-            return question.shaped(_truth(subgroup, question))
+            return self._subgroup(where)._own_truth(estimand, is_subgroup=True)
+        return self._own_truth(estimand, is_subgroup=False)
+
+    def _subgroup(self, where: Mapping[str, Any]) -> "SimulatedCohort":
+        if self.source is not None:
+            X, y = self.source
+            rows = rows_where(X, where)
+            return replace(self, source=(X.iloc[rows], y[rows]))
+        kinds = require_kinds(self.population, list(where))
+        return replace(self, population=kinds.iloc[rows_where(kinds, where)])
+
+    def _own_truth(self, estimand: AnyEstimand, *, is_subgroup: bool) -> Any:
+        if isinstance(estimand, HazardRatio):
+            return np.exp(true_terms(self, estimand).to_numpy())
+        question = CurveQuestion(
+            estimand.estimand if isinstance(estimand, Difference) else estimand
+        )
+        if self.source is not None:
+            return question.shaped(whole_cohort_values(*self.source, estimand))
+        if isinstance(estimand, Difference):
+            return question.shaped(true_difference(self.population, estimand, self.X))
+        if is_subgroup:
+            return question.shaped(subgroup_truth(require_kinds(self.population, []), question))
         if isinstance(estimand, CumulativeIncidence):
             known = self.incidence or {}
             if estimand.cause not in known:
@@ -90,11 +109,9 @@ class SimulatedCohort:
                     "`incidence`, or use the scenario 'competing_risks'."
                 )
             return question.shaped(np.asarray(known[estimand.cause](question.points)))
-        # A study asks the same of every cohort from a shipped simulator.
-        shared = isinstance(self.survival, Mixture) and not isinstance(estimand, Expectation)
-        compute = _remembered_truth if shared else _truth
-        values = compute(self.survival, question)
-        return question.shaped(values.copy())
+        if isinstance(self.survival, Mixture):
+            return question.shaped(mixture_truth(self.survival, question))
+        return question.shaped(curve_truth(self.survival, question))
 
     def true_log_hazard_ratios(self, predictors: Sequence[str], horizon: float) -> Floats:
         """Fit Cox's model to the whole population, with no truncation or censoring.
@@ -112,78 +129,43 @@ class SimulatedCohort:
             What :class:`~sklearn_proxtrunc.PopulationCoxRegressor` has as ``coef_``.
         """
         names = [predictors] if isinstance(predictors, str) else list(predictors)
-        kinds = self._kinds(names)
-        edges = np.linspace(0, check_number("horizon", horizon), _N_COX_CELLS + 1)
-        surviving = kinds[["share"]].to_numpy() * np.exp(-np.outer(kinds["rate"], edges))
-        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        events = -np.diff(surviving, axis=1)
-        equation = CellEquation(kinds[names].to_numpy(), at_risk, events, np.ones(_N_COX_CELLS))
-        return find_root(equation.evaluate, equation.columns, max_iter=100).coef
-
-    def _kinds(self, covariates: list[str]) -> pd.DataFrame:
-        if self.population is None or not set(covariates) <= set(self.population):
-            raise ValueError(
-                f"This cohort does not know its population by {preview(covariates)}. The scenario "
-                "'exposure' knows it by 'x' and 'z'."
-            )
-        return self.population
+        estimand = HazardRatio(names, horizon=check_number("horizon", horizon))
+        if self.source is not None:
+            return true_terms(self, estimand).to_numpy()
+        kinds = require_kinds(self.population, names)
+        return true_coefficients(kinds, kinds[names].to_numpy(dtype=np.float64), horizon)
 
     def __repr__(self) -> str:
         return f"SimulatedCohort({len(self.y)} subjects)"
 
 
-class _Population(Distribution):
-    complete = True
-    last_time = np.inf
-
-    def __init__(self, survival: Callable[[Floats], Floats]) -> None:
-        self._survival = survival
-
-    def survival(self, times: Floats) -> Floats:
-        return np.asarray(self._survival(times), dtype=np.float64)[:, None]
-
-    def incidence(self, times: Floats, cause: Any) -> Floats:
-        raise ValueError("A survival function alone says nothing of causes.")
-
-    def time_at(self, level: float) -> float:
-        """Invert the survival function."""
-
-        def excess(time: float) -> float:
-            return float(self.survival(np.array([time]))[0, 0]) - level
-
-        upper = next((2.0**k for k in range(64) if level > 0 and excess(2.0**k) < 0), None)
-        return np.inf if upper is None else float(brentq(excess, 0.0, upper, xtol=1e-13))
-
-    def distribution(self, horizon: float) -> Curve:
-        edges = np.linspace(0, min(horizon, self.time_at(1e-10)), _N_CELLS + 1)
-        return Curve((edges[1:] + edges[:-1]) / 2, self.survival(edges), 0.0)
-
-    def whole_curve(self) -> Curve:
-        return self.distribution(np.inf)
+def require_named_terms(estimand: HazardRatio) -> None:
+    """Refuse a model that would differ from one estimator to the next."""
+    if estimand.predictors is None and estimand.formula is None:
+        raise ValueError(
+            "Each estimator has its own default predictors, so this HazardRatio has no one true "
+            "value. Give it `predictors` or a `formula`."
+        )
 
 
-def _truth(survival: Callable[[Floats], Floats], question: CurveQuestion) -> Floats:
-    population = _Population(survival)
-    if isinstance(question.estimand, Quantile):
-        return np.array([population.time_at(1 - q) for q in question.points])
-    return question.evaluate(population)[:, 0]
+def true_terms(cohort: SimulatedCohort, estimand: HazardRatio) -> "pd.Series[float]":
+    """Return the true log hazard ratios by name, with the knots and levels of the cohort's rows."""
+    require_named_terms(estimand)
+    _, model = usual_model(cohort.X, cohort.y, estimand)
+    terms = model.terms
+    if cohort.source is not None:
+        return pd.Series(whole_cohort_coefficients(*cohort.source, estimand, terms), terms.names)
 
-
-_remembered_truth = functools.lru_cache(maxsize=32)(_truth)
-
-
-@dataclass(frozen=True, eq=False)
-class Mixture:
-    """The survival function of a population in which each hazard is a multiple of a baseline."""
-
-    rates: Floats
-    masses: Floats
-    baseline: Callable[[Floats], Floats] = np.asarray  # the cumulative hazard at rate 1
-
-    def __call__(self, times: Floats) -> Floats:
-        """Average the survival functions."""
-        chunks = np.array_split(self.baseline(np.atleast_1d(times)), np.size(times) // 256 + 1)
-        return np.concatenate([np.exp(-np.outer(c, self.rates)) @ self.masses for c in chunks])
+    needed = list(terms.coding.columns)
+    if model.stratified is not None:
+        needed += model.stratified.strata.columns
+    kinds = require_kinds(cohort.population, list(map(column_name, needed)))
+    table = Table(kinds)
+    stratified = read_strata(estimand.stratify, table, np.arange(len(kinds)))
+    strata = None if stratified is None else stratified.codes
+    horizon = model.horizon if estimand.horizon is None else estimand.horizon
+    coef = true_coefficients(kinds, terms.apply(table), horizon, estimand.cause, strata)
+    return pd.Series(coef, terms.names)
 
 
 def enrol(

@@ -54,6 +54,7 @@ def test_each_group_is_a_plain_fit_under_one_draw_of_weights(estimator):
         )
 
 
+@pytest.mark.filterwarnings("ignore:SimpleImputer cannot see")
 def test_pipelines_and_searches_are_fitted_to_each_group():
     gappy = X[["w1", "w2", "z"]].mask(np.arange(7200).reshape(-1, 3) % 41 == 0)
     rows = (X["arm"] == "c").to_numpy()

@@ -28,7 +28,7 @@ from ..helpers import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
-VARIANTS = ["fitted", "flexible", "entry_adjusted", "product_limit", "envelope"]
+VARIANTS = ["fitted", "flexible", "deeper", "entry_adjusted", "product_limit", "envelope"]
 LIMITS = ["ci_lower", "ci_upper"]
 ESTIMANDS = [
     pt.SurvivalProbability([0.5, 1]),
@@ -75,7 +75,7 @@ def test_a_sound_fit_is_supported_and_leaves_product_limit_out_of_the_envelope()
     table = by_variant(result)
     assert result.verdict == "supported"
     assert table.index.tolist() == VARIANTS
-    assert_close(result.envelope(), [table["ci_lower"][:3].min(), table["ci_upper"][:3].max()], 0)
+    assert_close(result.envelope(), [table["ci_lower"][:4].min(), table["ci_upper"][:4].max()], 0)
     assert result.envelope()[1] < table.loc["product_limit", "ci_upper"]
     assert f"was {table.loc['fitted', 'estimate']:.3f} at time 1" in text(result)
 
@@ -195,7 +195,7 @@ def test_a_variant_that_does_not_apply_is_left_out_with_the_reason(cohort):
     sieve = make_estimator("PEB", bridge=pt.SieveBridgeRegressor())
     together = outcome(0, cohort.y["time"], cohort.y["event"])
     result = pt.robustness(sieve, cohort.X, together, AT_ONE)
-    assert by_variant(result).index.tolist() == ["fitted", "product_limit", "envelope"]
+    assert by_variant(result).index.tolist() == ["fitted", "deeper", "product_limit", "envelope"]
     assert "the sieve already" in text(result)
     assert "entered at different times" in text(result)
     with pytest.raises(TypeError, match="ignore delayed entry"):
@@ -206,7 +206,14 @@ def test_a_variant_that_does_not_apply_is_left_out_with_the_reason(cohort):
 def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
     result, _ = judged("paper")
     labels = [label.get_text() for label in result.plot().ax_.get_yticklabels()]
-    assert labels == ["Fitted", "Flexible", "Entry-adjusted", "Product-limit", "Envelope"]
+    assert labels == [
+        "Fitted",
+        "Flexible",
+        "Deeper bend",
+        "Entry-adjusted",
+        "Product-limit",
+        "Envelope",
+    ]
 
     at = pt.SurvivalProbability(np.linspace(0, 2, 12))
     curves = pt.robustness(make_estimator("PQB"), cohort.X, cohort.y, at)

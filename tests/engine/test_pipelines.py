@@ -7,7 +7,6 @@ import sklearn
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer, make_column_selector
 from sklearn.exceptions import NotFittedError
-from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer, StandardScaler, TargetEncoder
@@ -47,10 +46,10 @@ def test_a_scaler_in_front_changes_nothing(estimator, cohort, library):
 
 @ignore_diagnostics
 def test_column_transformer_with_selectors(estimator, cohort):
-    X = cohort.X.assign(w1=cohort.X["w1"].mask(cohort.X.index < 9), site=list("ab") * 400)
+    X = cohort.X.assign(site=list("ab") * 400)
     columns = ColumnTransformer(
         [
-            ("w1", SimpleImputer(), ["w1"]),
+            ("w1", StandardScaler(), ["w1"]),
             ("w2", "passthrough", ["w2"]),
             ("z", SplineTransformer(n_knots=2, degree=2), ["z"]),
             ("z_site", OneHotEncoder(sparse_output=False), ["site"]),

@@ -308,7 +308,7 @@ class TestErrors:
     @pytest.mark.parametrize(
         ("column", "message"),
         [
-            (lambda z: z.where(z.index > 2), "'z' is missing.* 3 rows.*Drop.*impute"),
+            (lambda z: z.where(z.index > 2), "'z' is missing.* 3 rows.*impute.*Dropping.*assumes"),
             (lambda z: z.gt(1).map({True: "a", False: "b"}).where(z.index > 0), "'z' is missing"),
             (lambda z: z.where(z.index > 0, np.inf), "'z' is infinite"),
             (lambda z: z.map("{:.1f}".format).str.replace(".", ","), "'z' holds numbers as text"),

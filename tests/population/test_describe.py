@@ -50,16 +50,9 @@ def test_product_limit_gives_the_samples_weighted_means_for_every_level(cohort):
     assert_close(table["std_error"], np.linalg.norm(totals, axis=0), 1e-12)
 
 
-@pytest.mark.parametrize(
-    ("name", "column", "message"),
-    [
-        ("PEB", "w2", "PQBEstimator can"),
-        ("PQB", "w1", "PEBEstimator can"),
-        ("PEB", "other", "has no role"),
-    ],
-)
-def test_a_column_that_it_cannot_vouch_for_is_refused(name, column, message, cohort):
-    with pytest.raises(ValueError, match=f"'{column}'.*{message}"):
-        pt.describe_population(
-            make_estimator(name), cohort.X.assign(other=1), cohort.y, columns=[column]
-        )
+@pytest.mark.parametrize(("name", "column"), [("PEB", "w2"), ("PQB", "w1"), ("PEB", "other")])
+def test_a_column_that_it_cannot_vouch_for_has_only_the_samples_figures(name, column, cohort):
+    X = cohort.X.assign(other=np.arange(800) / 7)
+    table = pt.describe_population(make_estimator(name), X, cohort.y, columns=[column, "z"])
+    assert_close(table["sample"], X[[column, "z"]].mean(), 1e-12)
+    assert table["population"].isna().tolist() == [True, False]

@@ -74,7 +74,7 @@ def test_no_folder_reaches_into_the_private_members_of_another():
     for folder in filter(lambda path: path.is_dir(), PACKAGE.iterdir()):
         defined, used = private_names(folder)
         # The migration reads the records of old classes, and `_replace` is a named tuple's.
-        allowed = {"_fields", "_make", "_replace"}
+        allowed = {"_asdict", "_fields", "_make", "_replace"}
         if folder.name == "_storage":
             allowed |= {"_model", "_truncated"}
         if folder.name == "_kernels":  # these are numba's own

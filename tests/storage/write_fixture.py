@@ -126,7 +126,7 @@ def of_middling_size():
     return {name: estimator.fit(cohort.X, cohort.y) for name, estimator in estimators.items()}
 
 
-def stored_study(cache):
+def stored_study(cache, scenarios=None):
     estimators = {
         "PQB": pt.PQBEstimator(**ROLES),
         "PEB": pt.PEBEstimator(**ROLES),
@@ -137,8 +137,8 @@ def stored_study(cache):
     options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
     at = pt.SurvivalProbability(1)
     # These are the scenarios that the oldest stored cache of today's numbers holds.
-    scenarios = [name for name in pt.datasets.SCENARIOS if name != "interactions"]
-    return pt.run_study(estimators, at, scenarios=scenarios, **options)
+    stored = [name for name in pt.datasets.SCENARIOS if name != "interactions"]
+    return pt.run_study(estimators, at, scenarios=scenarios or stored, **options)
 
 
 def outcome_table(cohort):

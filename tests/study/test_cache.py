@@ -13,21 +13,24 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._study.analysis import Analysis
 from sklearn_proxtrunc._study.fingerprint import fingerprint
-from sklearn_proxtrunc._study.plan import Plan
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, ROOT, MarginalBridge, TrueBridge, make_estimator
+from ..helpers import AT_ONE, ROOT, MarginalBridge, TrueBridge, make_estimator, untimed
 from ..storage.write_fixture import stored_study
 
 
 @pytest.fixture
 def computed(monkeypatch):
     """The estimators that the runner does not find in the cache, cohort by cohort."""
-    names, records = [], Plan.records
-    monkeypatch.setattr(
-        Plan, "records", lambda plan, name, *rest: names.append(name) or records(plan, name, *rest)
-    )
+    names, run = [], Analysis.run
+
+    def noting_name(analysis, estimator, truths):
+        names.append("PQB" if isinstance(estimator, pt.PQBEstimator) else "other")
+        return run(analysis, estimator, truths)
+
+    monkeypatch.setattr(Analysis, "run", noting_name)
     return names
 
 
@@ -57,8 +60,8 @@ def test_a_killed_study_resumes_where_it_stopped(tmp_path, computed):
     assert subprocess.run([sys.executable, "-c", KILLED, tmp_path], cwd=ROOT).returncode == 9
     resumed = study(tmp_path)
     # The first run of a learner of one's own is always computed, to see whether it has changed.
-    assert computed == ["mine"] + ["PQB", "mine"] * 2
-    pd.testing.assert_frame_equal(resumed.runs, study(None).runs, check_exact=True)
+    assert computed == ["other"] + ["PQB", "other"] * 2
+    pd.testing.assert_frame_equal(untimed(resumed), untimed(study(None)), check_exact=True)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +83,7 @@ def test_a_killed_study_resumes_where_it_stopped(tmp_path, computed):
 )
 def test_other_settings_are_never_reused(tmp_path, change):
     first, second = study(tmp_path, n_runs=1), study(tmp_path, n_runs=1, **change)
-    pd.testing.assert_frame_equal(second.runs, study(None, n_runs=1, **change).runs)
+    pd.testing.assert_frame_equal(untimed(second), untimed(study(None, n_runs=1, **change)))
     assert second.runs["ci_lower"][0] != first.runs["ci_lower"][0]
 
 
@@ -88,7 +91,7 @@ def test_an_enlarged_study_computes_only_what_is_new(tmp_path, computed):
     study(tmp_path, n_runs=1)
     computed.clear()
     study(tmp_path, n_runs=2, estimators={"renamed": make_estimator("PQB"), "PL": pt.PLEstimator()})
-    assert computed == ["PL", "renamed", "PL"]
+    assert computed == ["other", "PQB", "other"]
 
 
 def define(source):
@@ -130,32 +133,41 @@ def stored_rows(folder):
         return set(database.execute("SELECT * FROM runs"))
 
 
-@pytest.mark.parametrize(
-    "name", ["cache_format_1.sql", "0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"]
-)
-def test_a_cache_of_an_earlier_release_keeps_its_rows_and_gives_todays_numbers(tmp_path, name):
+@pytest.fixture(scope="module")
+def fresh(tmp_path_factory):
+    """Today's runs of the stored study, and the cache that holds them."""
+    folder = tmp_path_factory.mktemp("fresh")
+    return stored_study(folder), folder
+
+
+EARLIER = ["cache_format_1.sql", "0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"]
+
+
+@pytest.mark.parametrize("name", [*EARLIER, "0.3.0-cache.sql", "0.3.0-fb279d1-cache.sql"])
+def test_a_cache_of_an_earlier_release_keeps_its_rows_and_gives_todays_numbers(
+    tmp_path, name, fresh
+):
     restore(tmp_path, name)
     before = stored_rows(tmp_path)
-    pd.testing.assert_frame_equal(stored_study(tmp_path).runs, stored_study(None).runs)
+    resumed = untimed(stored_study(tmp_path, scenarios=["paper"]))
+    expected = untimed(fresh[0]).query("scenario == 'paper'")
+    pd.testing.assert_frame_equal(resumed, expected)
     assert before < stored_rows(tmp_path)
 
 
-@pytest.mark.parametrize("name", ["0.3.0-cache.sql", "0.3.0-fb279d1-cache.sql"])
-def test_this_releases_cache_still_holds_what_would_be_computed(tmp_path, name):
-    """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, name)
-    stored_study(tmp_path / "fresh")
+def cached_runs(folder):
     # Another processor may simulate cohorts that differ in the last digit, and so in their digest.
-    tables = []
-    for folder in (tmp_path, tmp_path / "fresh"):
-        rows = [
-            {"key": key.rpartition("/")[0]} | json.loads(text)[0]
-            for key, text in stored_rows(folder)
-        ]
-        tables.append(
-            pd.DataFrame(rows).sort_values(["key", "estimate", "truth"], ignore_index=True)
-        )
-    pd.testing.assert_frame_equal(*tables, atol=1e-7)
+    rows = [
+        {"key": key.rpartition("/")[0]} | json.loads(text)[0] for key, text in stored_rows(folder)
+    ]
+    return pd.DataFrame(rows)
+
+
+def test_todays_estimates_are_those_that_release_0_3_0_cached(tmp_path, fresh):
+    restore(tmp_path, "0.3.0-fb279d1-cache.sql")
+    for column in ("truth", "estimate", "std_error"):
+        old, new = (np.sort(cached_runs(folder)[column]) for folder in (tmp_path, fresh[1]))
+        np.testing.assert_allclose(new, old, atol=1e-7)
 
 
 SCRIPT = """
@@ -220,7 +232,7 @@ def test_a_new_process_resumes_until_a_hidden_helper_is_edited(tmp_path):
 
 
 def test_a_read_only_cache_is_read_and_a_full_disk_is_explained(tmp_path, monkeypatch):
-    expected, connect = study(tmp_path, n_runs=2).runs, sqlite3.connect
+    expected, connect = untimed(study(tmp_path, n_runs=2)), sqlite3.connect
 
     # File permissions do not stop root, so SQLite itself is told to refuse.
     def restricted(pragma):
@@ -232,7 +244,7 @@ def test_a_read_only_cache_is_read_and_a_full_disk_is_explained(tmp_path, monkey
         monkeypatch.setattr(sqlite3, "connect", open_database)
 
     restricted("PRAGMA query_only = 1")
-    pd.testing.assert_frame_equal(study(tmp_path, n_runs=2).runs, expected)
+    pd.testing.assert_frame_equal(untimed(study(tmp_path, n_runs=2)), expected)
     restricted("PRAGMA max_page_count = 1")
     with pytest.raises(OSError, match=r"runs\.sqlite.*full.*already stored there are safe"):
         study(tmp_path, n_runs=30)
@@ -274,9 +286,8 @@ def test_a_scenario_whose_distribution_changes_gives_fresh_results(kind, tmp_pat
             return cohort
 
         options = {"scenarios": {"delayed": scenario}, "n_runs": 3, "n_replicates": 0}
-        return pt.run_study(
-            {"PL": pt.PLEstimator()}, pt.SurvivalProbability(1), cache=cache, **options
-        ).runs
+        estimators = {"PL": pt.PLEstimator()}
+        return untimed(pt.run_study(estimators, pt.SurvivalProbability(1), cache=cache, **options))
 
     assert not runs(2, tmp_path).equals(runs(3, tmp_path))
     pd.testing.assert_frame_equal(runs(3, tmp_path), runs(3, None))

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, TIMES, Fragile, TrueBridge, assert_close, make_estimator
+from ..helpers import AT_ONE, TIMES, Fragile, TrueBridge, assert_close, make_estimator, untimed
 
 GRID = {
     "scenarios": ["paper", "entry_grid"],
@@ -32,7 +32,7 @@ def serial():
 
 def test_two_workers_give_the_same_numbers(serial):
     assert len(serial.runs) == 2 * 2 * 3 * 3 * 3
-    pd.testing.assert_frame_equal(run(n_jobs=2).runs, serial.runs, check_exact=True)
+    pd.testing.assert_frame_equal(untimed(run(n_jobs=2)), untimed(serial), check_exact=True)
 
 
 def test_a_dask_cluster_gives_the_same_numbers(serial, cohort):
@@ -53,7 +53,7 @@ def test_a_dask_cluster_gives_the_same_numbers(serial, cohort):
     ):
         np.testing.assert_array_equal(replicates(), expected)
         after_bootstrap = n_tasks(client)
-        pd.testing.assert_frame_equal(run().runs, serial.runs, check_exact=True)
+        pd.testing.assert_frame_equal(untimed(run()), untimed(serial), check_exact=True)
         assert 0 < after_bootstrap < n_tasks(client)
 
 

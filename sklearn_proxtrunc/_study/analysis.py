@@ -1,0 +1,200 @@
+"""One estimator's records for one simulated cohort."""
+
+import time
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import clone
+
+from .._engine.estimates import Estimates
+from .._engine.fitting import LabelledFit, fit_each
+from .._engine.request import Request
+from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
+from .._estimands.question import CurveQuestion
+from .._population.cox_model import CoxModel
+from .._targets.posing import pose_for_fits, read_estimand
+from .._targets.target import Target, estimate_targets
+from .._utils.concerns import Concern, category_names
+from .._utils.typing import Floats
+from .._utils.validation import preview
+from .._utils.warn import gathering
+from ..datasets import SimulatedCohort
+from ..datasets._simulated import true_terms
+from .cache import Records
+
+_BLANK: dict[str, Any] = dict.fromkeys(
+    ["truth", "estimate", "std_error", "ci_lower", "ci_upper"], np.nan
+) | {"n_failed_replicates": 0, "warning": "", "error": "", "seconds": np.nan, "chosen": ""}
+
+
+class Inference(NamedTuple):
+    """How each run's intervals are made."""
+
+    n_replicates: int
+    refit: bool | None
+    level: float
+
+
+class Truth(NamedTuple):
+    """An estimand and its true values, which for hazard ratios are their logarithms."""
+
+    estimand: AnyEstimand
+    values: Floats
+    terms: tuple[str, ...] = ()
+
+
+def curve_question(estimand: AnyEstimand) -> CurveQuestion | None:
+    """Return the question whose points an estimand has; those of a hazard ratio are its terms."""
+    if isinstance(estimand, HazardRatio):
+        return None
+    return CurveQuestion(estimand.estimand if isinstance(estimand, Difference) else estimand)
+
+
+def find_truth(cohort: SimulatedCohort, estimand: AnyEstimand) -> Truth:
+    """Ask a cohort for an estimand's true values."""
+    if not isinstance(estimand, HazardRatio):
+        return Truth(estimand, np.atleast_1d(cohort.truth(estimand)))
+    terms = true_terms(cohort, estimand)
+    return Truth(estimand, terms.to_numpy(), tuple(terms.index))
+
+
+def failure(error: Exception, estimand: AnyEstimand, terms: tuple[str, ...] = ()) -> Records:
+    """Record an error at each point."""
+    record = _BLANK | {"error": f"{type(error).__name__}: {error}"}
+    question = curve_question(estimand)
+    if question is None:
+        return [record | {"term": term} for term in terms or [""]]
+    return [record] * len(question.points)
+
+
+class Analysis:
+    """A cohort that has been read once, for all of a study's estimators."""
+
+    def __init__(self, cohort: SimulatedCohort, inference: Inference, seed: int) -> None:
+        self._cohort = cohort
+        self._inference = inference
+        self._seed = seed
+        self._read: Request | None = None
+
+    def run(self, estimator: Any, truths: Mapping[Hashable, Truth]) -> dict[Hashable, Records]:
+        """Estimate some estimands, from one fit for all those that have the same groups."""
+        families: dict[str | None, dict[Hashable, Truth]] = {}
+        for key, truth in truths.items():
+            by = repr(truth.estimand.by) if isinstance(truth.estimand, Difference) else None
+            families.setdefault(by, {})[key] = truth
+
+        records = {}
+        for family in families.values():
+            started = time.perf_counter()
+            # A search would repeat, for every fold, what the `warning` column records.
+            with gathering():
+                found = self._run_family(estimator, family)
+            seconds = time.perf_counter() - started
+            for key, own in found.items():
+                records[key] = [record | {"seconds": seconds} for record in own]
+        return records
+
+    def _new_request(self) -> Request:
+        if self._read is None:
+            self._read = Request(
+                self._cohort.X,
+                self._cohort.y,
+                n_replicates=self._inference.n_replicates or 2,
+                refit=self._inference.refit,
+                n_jobs=1,
+                random_state=self._seed,
+                shows_replicates=False,
+            )
+        return self._read.fresh_copy()
+
+    def _run_family(
+        self, estimator: Any, truths: Mapping[Hashable, Truth]
+    ) -> dict[Hashable, Records]:
+        def failed(error: Exception, key: Hashable) -> Records:
+            return failure(error, truths[key].estimand, truths[key].terms)
+
+        try:
+            request = self._new_request()
+            read_estimand(request, next(iter(truths.values())).estimand)
+            fits = fit_each(request, clone(estimator))
+        except Exception as error:
+            return {key: failed(error, key) for key in truths}
+
+        # Estimands can share their refits too. If that fails, each is tried alone, so that one
+        # estimand's error is not recorded against the others.
+        if len(truths) > 1 and self._inference.n_replicates and self._inference.refit:
+            with suppress(Exception):
+                return self._estimate(request, fits, truths)
+        records: dict[Hashable, Records] = {}
+        for key, truth in truths.items():
+            try:
+                records |= self._estimate(request, fits, {key: truth})
+            except Exception as error:
+                records[key] = failed(error, key)
+        return records
+
+    def _estimate(
+        self, request: Request, fits: list[LabelledFit], truths: Mapping[Hashable, Truth]
+    ) -> dict[Hashable, Records]:
+        requests = [request.fresh_copy() for _ in truths]
+        targets = [
+            pose_for_fits(own, fits, truth.estimand)[0]
+            for own, truth in zip(requests, truths.values(), strict=True)
+        ]
+        if self._inference.n_replicates:
+            found = list(map(self._with_intervals, estimate_targets(request, targets)))
+        else:
+            found = [_without_intervals(request, target) for target in targets]
+
+        chosen = "; ".join(dict.fromkeys(labelled.chosen for labelled in fits))
+        records = {}
+        for key, own, target, (columns, concerns) in zip(
+            truths, requests, targets, found, strict=True
+        ):
+            columns |= self._truth_columns(truths[key], target)
+            columns["warning"] = [category_names(own.concerns + at_point) for at_point in concerns]
+            lists = [np.asarray(column).tolist() for column in columns.values()]
+            rows = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
+            records[key] = [_BLANK | row | {"chosen": chosen} for row in rows]
+        return records
+
+    def _with_intervals(self, series: Estimates) -> tuple[dict[str, Any], list[list[Concern]]]:
+        limits = series.limits(self._inference.level, "wald", simultaneous=False)
+        if series.is_ratio:
+            series = series.logarithm()
+            with np.errstate(divide="ignore"):
+                limits = np.log(limits)
+        columns = {
+            "estimate": series.values,
+            "std_error": series.std_error,
+            "ci_lower": limits[:, 0],
+            "ci_upper": limits[:, 1],
+            "n_failed_replicates": np.full(len(limits), series.uncertainty.n_failed),
+        }
+        return columns, series.concerns
+
+    def _truth_columns(self, truth: Truth, target: Target) -> dict[str, Any]:
+        estimand = truth.estimand
+        if not isinstance(estimand, HazardRatio):
+            return {"truth": truth.values}
+        model = target.parts[0].asked
+        assert not isinstance(model, CurveQuestion)
+        if model.question.names != truth.terms:
+            raise ValueError(
+                f"The model has the terms {preview(model.question.names)}, but the truth has "
+                f"{preview(truth.terms)}. A pipeline must keep the predictors as they are."
+            )
+        # A bridge that is given no horizon chooses its own, and is judged by the truth up to that.
+        if estimand.horizon is None and isinstance(model, CoxModel) and model.route is not None:
+            truth = find_truth(self._cohort, replace(estimand, horizon=model.horizon))
+        return {"truth": truth.values, "term": truth.terms}
+
+
+def _without_intervals(
+    request: Request, target: Target
+) -> tuple[dict[str, Any], list[list[Concern]]]:
+    values, concerns = target.values_with_concerns(request)
+    return {"estimate": np.log(values) if target.is_ratio else values}, concerns
