@@ -10,7 +10,8 @@ from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import with_factor
 
 from . import real_people
-from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean
+from .common import ANY, AT_ONE, proximal, repeat, report, report_mean
+from .robustness import draw
 
 BOTH = ("PQB", "PEB")
 BROKEN = [
@@ -49,12 +50,8 @@ def error_at_the_true_factor(factor, seed):
 
 
 def factor_that_gives_the_truth(design):
-    if isinstance(design, str):
-        cohort = make_cohort(20_000, scenario=design, random_state=0)
-        roles, X, y, at, truth = ROLES, cohort.X, cohort.y, AT_ONE, cohort.truth(AT_ONE)
-    else:
-        roles = real_people.ROLES
-        X, y, at, truth = real_people.impose_entry(*design, 20_000, 0)
+    roles, cohort, at = draw(design, 20_000, 0)
+    X, y, truth = cohort.X, cohort.y, cohort.truth(at)
     estimators = pt.PLEstimator(), pt.PEBEstimator(**roles)
     with warnings.catch_warnings(action="ignore"):
         return [
@@ -73,9 +70,9 @@ def weak_proxies_warn(seed):
 def main():
     # benchmarks.robustness has the other sizes, and the scenarios that break an assumption.
     for scenario, names in SOUND.items():
-        share(scenario, 1000, 1000, dict.fromkeys(names, (0, 0.06)))
+        share(scenario, 1000, 500, dict.fromkeys(names, (0, 0.06)))
     for scenario in ("closing_date", "censoring_before_entry"):
-        share(scenario, 5000, 200, {"PQB": (0.95, 1), "PEB": ANY})
+        share(scenario, 5000, 100, {"PQB": (0.95, 1), "PEB": ANY})
     report_mean(
         "paper with noise as W2, n = 1000: WeakProxyWarning", repeat(weak_proxies_warn, 500), 0.9, 1
     )

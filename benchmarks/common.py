@@ -15,6 +15,7 @@ ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["
 AT_ONE = pt.SurvivalProbability(1)
 ANY = (-float("inf"), float("inf"))  # measured for comparison, with no target
 PUBLISHED = pt.BridgeProcessRegressor(method="published")
+SIEVE = pt.SieveBridgeRegressor()
 
 
 def print_machine():
@@ -59,3 +60,21 @@ def followed_briefly(y, limit):
     y["event"] &= y["time"] <= y["entry"] + limit
     y["time"] = np.minimum(y["time"], y["entry"] + limit)
     return y
+
+
+def study(estimators, estimand, **options):
+    """Run a study on all cores, and return its summary. Its table counts any failures."""
+    with warnings.catch_warnings(action="ignore"):
+        return pt.run_study(estimators, estimand, n_jobs=-1, **options).summary()
+
+
+def report_cell(row, bias=ANY, coverage=ANY):
+    """Print one row of a study's summary."""
+    keys = [key for key in ("scenario", "estimand", "term", "estimator") if key in row]
+    label = ", ".join(row[keys].dropna())
+    n_done = row["n_runs"] - row["n_failed"]
+    note = f"MC error {row['bias_mcse']:.4f}, {n_done} cohorts, {row['n_warned']} warned"
+    report(f"{label}: bias", row["bias"], *bias, note)
+    report("    SD", row["sd"], note=f"RMSE {row['rmse']:.4f}")
+    if np.isfinite(row["coverage"]):
+        report("    coverage", row["coverage"], *coverage, f"MC error {row['coverage_mcse']:.3f}")

@@ -20,9 +20,11 @@ from .speed import in_new_process, interval, ratio, seconds
 
 IN_R = """
 df <- read.csv(commandArgs(TRUE)[1])
-fit <- function() survival::coxph(survival::Surv(entry, time, event) ~ ., df)
+library(survival)
+fit <- function() coxph(Surv(entry, time, event) ~ {})
 cat(min(replicate(3, system.time(fit())[["elapsed"]])))
 """
+FORMULA = "x0 * x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + x9"
 
 
 def ten_columns(n_samples):
@@ -56,6 +58,16 @@ def against_an_estimate():
             )
 
 
+def against_r(label, call, df, ours):
+    if not shutil.which("Rscript"):
+        return
+    program = IN_R.format(call).replace("\n", ";").strip(";")
+    with tempfile.TemporaryDirectory() as folder:
+        df.to_csv(Path(folder) / "cohort.csv", index=False)
+        theirs = float(subprocess.check_output(["Rscript", "-e", program, f"{folder}/cohort.csv"]))
+    report(f"    {label}, over ours", theirs / ours, 1, np.inf)
+
+
 def against_others():
     X, y = ten_columns(100_000)
     df = X.assign(entry=y["entry"], time=y["time"], event=y["event"].astype(int))
@@ -68,12 +80,14 @@ def against_others():
         tenth = df[:10_000]
         theirs = seconds(lambda: CoxPHFitter().fit(tenth, "time", "event", entry_col="entry"))
         report("    lifelines on a tenth of the rows, over ours", theirs / ours, 1, np.inf)
-    if shutil.which("Rscript"):
-        with tempfile.TemporaryDirectory() as folder:
-            df.to_csv(Path(folder) / "cohort.csv", index=False)
-            command = ["Rscript", "-e", IN_R.replace("\n", ";").strip(";"), f"{folder}/cohort.csv"]
-            theirs = float(subprocess.check_output(command))
-        report("    R's coxph, with plain errors, over ours", theirs / ours, 1, np.inf)
+    against_r("R's coxph, with plain errors", "., df", df, ours)
+
+    X["site"] = df["site"] = np.arange(100_000) % 50
+    stratified = pt.PopulationCoxRegressor(formula=FORMULA, stratify="site")
+    ours = min(seconds(lambda: stratified.fit(X, y)) for _ in range(3))
+    report("The same with an interaction and 50 strata: seconds", ours)
+    call = f"{FORMULA} + strata(site), df, robust = TRUE, id = seq_along(time)"
+    against_r("R's coxph, with robust errors", call, df, ours)
 
     elapsed, peak = in_new_process(
         "from benchmarks.cox_speed import ten_columns\n"

@@ -1,86 +1,60 @@
 """Real people with imposed entry times, so that the truth is their whole cohort's own curve.
 
 The cohorts are those that scikit-survival ships, on the time since baseline. A strong predictor is
-hidden, and those whom it marks as frail enter later. People are drawn with replacement.
+hidden, and those whom it marks as frail enter later.
 """
 
 import functools
-from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
 import sksurv.datasets
-from scipy.stats import norm
+from sklearn.preprocessing import quantile_transform
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc.datasets import make_plasmode
 
-ROLES = {"truncation_proxies": "w1", "event_proxies": ["w2", "w3"], "covariates": "z"}
+from .common import SIEVE, report_cell, study
 
-
-class Source(NamedTuple):
-    people: pd.DataFrame  # the hidden predictor u, a covariate z, and the real proxies
-    time: np.ndarray
-    event: np.ndarray
-    last_entry: float
-    horizon: float
-
-
-def normal_scores(values):
-    ranks = pd.Series(np.asarray(values, dtype=float)).rank()
-    return norm.ppf(ranks / (ranks.count() + 1))
+# The hidden column, a real truncation proxy, two real event proxies and a covariate; then the last
+# entry, which comes before most censoring, and the horizon, both in years.
+SOURCES = {
+    "flchain": (["age", "creatinine", "kappa", "lambda", "sex"], 6, 8),
+    "whas500": (["age", "bmi", "diasbp", "hr", "gender"], 1, 3),
+    "gbsg2": (["pnodes", "estrec", "tsize", "progrec", "horTh"], 2, 4),
+}
+PROXIES = {"made-up": ("w1", "w2"), "half real": ("w1", ["e1", "e2"]), "real": ("t", ["e1", "e2"])}
+DESIGNS = [(name, proxies) for name in SOURCES for proxies in PROXIES]
 
 
 @functools.cache
-def load(name):
+def scenario(name):
+    columns, last_entry, _ = SOURCES[name]
     X, y = getattr(sksurv.datasets, f"load_{name}")()
     event, days = (y[field] for field in y.dtype.names)
-    # The last entry comes before most censoring, which would otherwise keep people out too.
-    if name == "flchain":
-        columns = {"u": X["age"], "w1": X["creatinine"], "w2": X["kappa"], "w3": X["lambda"]}
-        covariate, last_entry, horizon = X["sex"] == "M", 6, 8
-    elif name == "whas500":
-        columns = {"u": X["age"], "w1": X["bmi"], "w2": X["diasbp"], "w3": X["hr"]}
-        covariate, last_entry, horizon = X["gender"] == "1", 1, 3
-    else:
-        columns = {"u": X["pnodes"], "w1": X["estrec"], "w2": X["tsize"], "w3": X["progrec"]}
-        covariate, last_entry, horizon = X["horTh"] == "yes", 2, 4
-    people = pd.DataFrame({role: normal_scores(values) for role, values in columns.items()})
-    people = people.fillna(0.0).assign(z=covariate.to_numpy(float))
-    followed = days > 0
-    return Source(people[followed], days[followed] / 365.25, event[followed], last_entry, horizon)
+    X = X[columns].set_axis(["u", "t", "e1", "e2", "z"], axis=1)[days > 0]
+    real = ["t", "e1", "e2"]
+    # Normal scores tame the skewed columns; one that is missing takes the median's.
+    scores = quantile_transform(X[real], n_quantiles=400, output_distribution="normal")
+    X[real] = scores.clip(-3, 3)
+    X = X.fillna(dict.fromkeys(real, 0.0))
+    y = pt.make_outcome(entry=0, time=days / 365.25, event=event)[days > 0]
+    return functools.partial(make_plasmode, X=X, y=y, hidden="u", last_entry=last_entry)
 
 
-def impose_entry(name, proxies, n_samples, seed):
-    """Return the columns, the outcome, the estimand and its true value.
-
-    `proxies` is "made-up", "half real" (the event proxies are real) or "real".
-    """
-    source = load(name)
-    rng = np.random.default_rng(seed)
-    drawn = rng.integers(len(source.time), size=3 * n_samples)
-    people = source.people.iloc[drawn].reset_index(drop=True)
-
-    rate = (0.3 + 2.7 * norm.cdf(people["u"])) / source.last_entry
-    entry = np.maximum(source.last_entry - rng.exponential(1 / rate), 0)
-    for column in {"made-up": ["w1", "w2", "w3"], "half real": ["w1"], "real": []}[proxies]:
-        people[column] = people["u"] + rng.normal(0, 0.6, len(people))
-
-    seen = np.flatnonzero(entry < source.time[drawn])[:n_samples]
-    y = pt.make_outcome(
-        entry=entry[seen], time=source.time[drawn[seen]], event=source.event[drawn[seen]]
-    )
-    at = pt.SurvivalProbability(source.horizon)
-    everyone = pt.make_outcome(entry=0, time=source.time, event=source.event)
-    return (
-        people.iloc[seen].drop(columns="u"),
-        y,
-        at,
-        pt.PLEstimator().fit(None, everyone).estimate(at),
-    )
+def roles(proxies):
+    truncation, event = PROXIES[proxies]
+    return {"truncation_proxies": truncation, "event_proxies": event, "covariates": "z"}
 
 
-DESIGNS = [
-    (name, proxies)
-    for name in ("flchain", "whas500", "gbsg2")
-    for proxies in ("made-up", "half real", "real")
-]
+def estimand(name):
+    return pt.SurvivalProbability(SOURCES[name][2])
+
+
+if __name__ == "__main__":
+    estimators = {"PL": pt.PLEstimator()}
+    for kind in PROXIES:
+        estimators[f"PEB, {kind}"] = pt.PEBEstimator(**roles(kind))
+        estimators[f"sieve, {kind}"] = pt.PEBEstimator(**roles(kind), bridge=SIEVE)
+    for source in SOURCES:
+        options = {"scenarios": {source: scenario(source)}, "sample_sizes": 2000, "refit": False}
+        for _, row in study(estimators, estimand(source), n_runs=200, **options).iterrows():
+            report_cell(row)

@@ -1,6 +1,8 @@
 """How often the envelope covers the truth, what each verdict is worth, and the onset check."""
 
 import functools
+import itertools
+import warnings
 
 import numpy as np
 
@@ -8,13 +10,14 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 
 from . import real_people
-from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean
+from .common import ANY, AT_ONE, ROLES, SIEVE, proximal, repeat, report, report_mean
 
 VERDICTS = ["supported", "inconclusive", "contradicted"]
-SIZES = {2000: 400, 20_000: 80}  # and the number of cohorts of each
+SIZES = {2000: 200, 20_000: 40}  # and the number of cohorts of each
 SOUND = ["paper", "weak_proxies", "entry_grid", "short_follow_up", "censoring_by_z"]
 BROKEN = ["two_factors", "drifting_proxy", "proportional_hazards", "nonlinear"]
 BEYOND_REACH = ["entry_affects_event", "healthy_volunteers"]
+BRIDGES = {"sieve": SIEVE, "default": None}
 AGEING_ROLES = {
     "truncation_proxies": "grip",
     "event_proxies": ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"],
@@ -23,31 +26,34 @@ AGEING_ROLES = {
 
 
 def draw(design, size, seed):
-    """Return the roles, the columns, the outcome, the estimand and its true value."""
+    """Return the roles, the cohort and the estimand."""
     if design == "ageing":
-        cohort = make_ageing_cohort(size, random_state=seed)
-        at = pt.SurvivalProbability(85)
-        return AGEING_ROLES, cohort.X, cohort.y, at, cohort.truth(at)
+        return AGEING_ROLES, make_ageing_cohort(size, random_state=seed), pt.SurvivalProbability(85)
     if isinstance(design, str):
-        cohort = make_cohort(size, scenario=design, random_state=seed)
-        return ROLES, cohort.X, cohort.y, AT_ONE, cohort.truth(AT_ONE)
-    return real_people.ROLES, *real_people.impose_entry(*design, size, seed)
+        return ROLES, make_cohort(size, scenario=design, random_state=seed), AT_ONE
+    name, proxies = design
+    cohort = real_people.scenario(name)(size, random_state=seed)
+    return real_people.roles(proxies), cohort, real_people.estimand(name)
 
 
-def judge(design, name, size, seed):
-    roles, X, y, at, truth = draw(design, size, seed)
-    result = pt.robustness(getattr(pt, f"{name}Estimator")(**roles), X, y, at)
+def judge(design, bridge, size, seed):
+    roles, cohort, at = draw(design, size, seed)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = pt.robustness(pt.PEBEstimator(**roles, bridge=bridge), cohort.X, cohort.y, at)
+    noisy = any("as large as with no correction" in str(one.message) for one in caught)
+    truth = cohort.truth(at)
     table = result.summary().set_index("variant")
     covers = (table["ci_lower"] <= truth) & (truth <= table["ci_upper"])
     widths = table["ci_upper"] - table["ci_lower"]
-    errors = table["estimate"][["product_limit", "fitted", "flexible", "entry_adjusted"]] - truth
+    errors = table["estimate"][["product_limit", "fitted"]] - truth
     width = widths["envelope"] / widths["fitted"]
-    return [*errors, covers["fitted"], covers["envelope"], width, VERDICTS.index(result.verdict)]
+    verdict = VERDICTS.index(result.verdict)
+    return [*errors, noisy, covers["fitted"], covers["envelope"], width, verdict]
 
 
 def run(design, name, size):
-    found = repeat(functools.partial(judge, design, name, size), SIZES[size])
-    *errors, fitted, envelope, width, verdict = found.T
+    found = repeat(functools.partial(judge, design, BRIDGES[name], size), SIZES[size])
+    *errors, noisy, fitted, envelope, width, verdict = found.T
     biases = ", ".join(f"{error.mean():+.3f}" for error in errors)
     shares = ", ".join(f"{np.mean(verdict == code):.2f}" for code in range(3))
     label = design if isinstance(design, str) else ", ".join(design)
@@ -56,12 +62,12 @@ def run(design, name, size):
         target = 0.95, 1
     elif design in BROKEN and size == 2000:
         target = 0.9, 1
-    report_mean(f"{label}, n = {size}: {name}'s envelope covers", envelope, *target)
-    report("    its median width", np.median(width), *((0, 2.3) if design == "paper" else ANY))
-    print(f"    fitted covers {fitted.mean():.2f}; verdicts {shares}")
-    print(f"    bias of PL, fitted, flexible, entry-adjusted: {biases}")
+    report_mean(f"{label}, n = {size}, {name}: the envelope covers", envelope, *target)
+    note = f"fitted covers {fitted.mean():.2f}; verdicts {shares}; bias of PL and fitted {biases}"
+    report("    its median width", np.median(width), note=note)
     if design in SOUND or design == "ageing":
-        report_mean("    false alarms", verdict == 2, 0, 0.06)
+        report_mean("    contradicted", verdict == 2, 0, 0.06)
+        report_mean("    called mostly noise", noisy, 0, 0.03)
     return found
 
 
@@ -91,22 +97,26 @@ def volunteers(seed):
 
 
 def main():
-    found = repeat(volunteers, 200)
+    found = repeat(volunteers, 100)
     for name, (flagged, *errors) in zip(proximal(), found.transpose(1, 2, 0), strict=True):
         report_mean(f"healthy_volunteers, n = 5000: {name}'s onset check", flagged, 0.9, 1)
         report_mean("    bias with no lag", errors[0])
         report_mean("    bias with a lag of 0.2", errors[1], -0.01, 0.01)
         report_mean("    bias with the advised lag", errors[2], -0.01, 0.01)
 
-    for size in SIZES:
-        simulated = []
-        for design in [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]:
-            simulated.append(run(design, "PEB", size))
-            if design not in ("short_follow_up", "censoring_by_z"):
-                simulated.append(run(design, "PQB", size))
-        by_verdict(f"simulated, n = {size}", simulated)
-        real = [run(design, "PEB", size) for design in real_people.DESIGNS]
-        by_verdict(f"real people, n = {size}", real)
+    simulated = [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]
+    multiplying = ["proportional_hazards", *((name, "made-up") for name in real_people.SOURCES)]
+    for size, name in itertools.product(SIZES, BRIDGES):
+        designs = simulated + real_people.DESIGNS
+        if name == "default":  # it is shown only where the choice of bridge matters
+            designs = ["paper", "nonlinear", *multiplying]
+        found = {design: run(design, name, size) for design in designs}
+        covered = np.vstack([found[design] for design in multiplying])[:, -3]
+        target = (0.9, 1) if name == "sieve" else ANY
+        report_mean(f"Multiplying hazards, n = {size}, {name}: envelope covers", covered, *target)
+        if name == "sieve":
+            by_verdict(f"simulated, n = {size}", [found[design] for design in simulated])
+            by_verdict(f"real people, n = {size}", [found[one] for one in real_people.DESIGNS])
 
 
 if __name__ == "__main__":

@@ -51,6 +51,8 @@ class SweepPlan(NamedTuple):
 
     def take(self, rows: Positions) -> "SweepPlan":
         """Keep some of the rows."""
+        if len(rows) == len(self.regressors):
+            return self
         return self._replace(regressors=self.regressors[rows], instruments=self.instruments[rows])
 
     def swapped(self) -> "SweepPlan":
@@ -61,13 +63,17 @@ class SweepPlan(NamedTuple):
 class TruncationSweep:
     """The truncation bridge b, which is solved backwards through the entry times."""
 
-    def __init__(self, cohort: Cohort, plan: SweepPlan) -> None:
+    def __init__(
+        self, cohort: Cohort, plan: SweepPlan, columns: SweepColumns | None = None
+    ) -> None:
         self.plan = plan
         self.tolerance = cohort.tolerance
         limit = plan.limit(len(cohort))
         published = plan.rule.published
         self.log_limit = _PUBLISHED_LOG_LIMIT if published else LOG_LIMIT
-        self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=not published)
+        self.columns = columns or SweepColumns(
+            plan.regressors, plan.instruments, whiten=not published
+        )
         self.steps = entry_steps(cohort, len(cohort) if published else limit)
         entries = cohort.entry[self.steps.marked]
         bounds = self.steps.bounds
@@ -86,7 +92,13 @@ class TruncationSweep:
 class EventSweep:
     """The event bridge k, which is solved outwards from its horizon through the event times."""
 
-    def __init__(self, cohort: Cohort, plan: SweepPlan, cuts: Positions | None = None) -> None:
+    def __init__(
+        self,
+        cohort: Cohort,
+        plan: SweepPlan,
+        cuts: Positions | None = None,
+        columns: SweepColumns | None = None,
+    ) -> None:
         if plan.rule.published:
             raise ValueError(
                 "method='published' is the paper's recursion for the truncation bridge, and has "
@@ -95,7 +107,7 @@ class EventSweep:
         self.plan = plan
         self.tolerance = cohort.tolerance
         self.log_limit = LOG_LIMIT
-        self.columns = SweepColumns(plan.regressors, plan.instruments, whiten=True)
+        self.columns = columns or SweepColumns(plan.regressors, plan.instruments, whiten=True)
         self.schedule = EventSchedule(cohort, plan.limit(len(cohort)), cuts, fine=plan.fine)
         self.rule = plan.rule_for(len(self.schedule.cuts) <= len(self.schedule.event_times))
         self.uncensored = FollowUp(cohort.entry, cohort.tolerance)

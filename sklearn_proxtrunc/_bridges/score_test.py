@@ -89,7 +89,7 @@ def _split(spells: Spells, cuts: Floats, goes_on: Flags) -> tuple[Spells, Positi
     is_last = ~np.vstack([goes_on, ~everyone])[reached]
 
     pieces = Spells(
-        table=np.hstack([spells.table[owners], piece[:, None] <= np.arange(n_cuts)]),
+        table=np.hstack([spells.table.take(owners, axis=0), piece[:, None] <= np.arange(n_cuts)]),
         weight=spells.weight[owners],
         first=np.vstack([spells.first, cuts])[reached],
         last=np.vstack([np.minimum(cuts, spells.last), spells.last])[reached],

@@ -1,6 +1,6 @@
 """The test statistics behind the assumption checks."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bridges.bend import bend, risk_direction
+from .._bridges.columns import SweepColumns
 from .._bridges.dispatch import plan_sweep
 from .._bridges.equations import ROUGH_TOLERANCE, EventSweep, SweepPlan, TruncationSweep
 from .._bridges.process import BridgeProcessRegressor
@@ -24,7 +25,7 @@ from .._kernels.step import StepRule
 from .._models.cox import PartialLikelihood
 from .._models.risk_sets import RiskSets, event_risk_sets
 from .._utils.linalg import standardise, sum_by, whiten
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import round_up
 from .._utils.wald import pvalue_of_larger, wald_test
 from .check import NO_BRIDGE_USED, OWN_BRIDGE, Finding
@@ -32,6 +33,7 @@ from .moves import Move, largest_move, probe_times
 
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
+_MAX_SHARED_ROWS = 20_000
 MAX_SIEVE_COLUMNS = 40  # with more, the default bridge is the one that stands in for others
 DEFAULT_SIEVE = "the default sieve"
 DEFAULT_BRIDGE = "the default bridge"
@@ -66,15 +68,15 @@ class EntrySlopes(NamedTuple):
 def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
     """Test some columns jointly; return None if the data hold no information on them."""
     by_unit = sum_by(scores.by_row, clusters)
-    information = np.diag(scores.information)
-    total = by_unit.sum(axis=0)
+    information = scores.information.diagonal()
+    total = np.ones(len(by_unit)) @ by_unit
     variance = by_unit.T @ by_unit
-    usable = np.flatnonzero((information > 1e-6) & (np.diag(variance) > 1e-12))
+    usable = np.flatnonzero((information > 1e-6) & (variance.diagonal() > 1e-12))
     if not len(usable) or not np.isfinite(variance).all():
         return None
-    errors = np.sqrt(np.diag(variance))
+    errors = np.sqrt(variance.diagonal())
     best = usable[np.abs(total[usable] / errors[usable]).argmax()]
-    test = wald_test(total[usable], variance[np.ix_(usable, usable)])
+    test = wald_test(total[usable], variance[usable[:, None], usable])
     return Finding(
         log_hazard_ratio=total[best] / information[best],
         std_error=errors[best] / information[best],
@@ -111,10 +113,13 @@ class Tester:
         reusable = sample.truncated and self.cohort is sample.cohort
         self.risk_sets = sample.risk_sets if reusable else event_risk_sets(self.cohort)
         self.plan = None  # the fit's own bridge, on the tests' rows and grid
+        self._own_columns: SweepColumns | None = None  # that bridge's, if they need no new layout
         if fit.problem.sweep is not None:
             own = fit.problem.sweep.plan
             rule = own.rule._replace(published=False, tolerance=ROUGH_TOLERANCE)
             self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=True)
+            if self.cohort is sample.cohort and not own.rule.published:
+                self._own_columns = fit.problem.sweep.columns
 
     @property
     def tested_bridge(self) -> str:
@@ -129,7 +134,7 @@ class Tester:
     def event_sweep(self) -> EventSweep:
         """An event bridge on the same features as the fit's own bridge."""
         if self.plan is not None:
-            return EventSweep(self.cohort, self._event_plan(self.plan))
+            return self._with_own_features(self.plan)
         sides = self.columns.event_side, self.columns.truncation_side
         stand_in = None
         if 0 < self.columns.width <= MAX_SIEVE_COLUMNS:
@@ -164,6 +169,9 @@ class Tester:
         population_weights = np.zeros(len(columns))
         population_weights[self.rows] = self._standing_for()
         return EntrySlopes(coef, influence, population_weights)
+
+    def _with_own_features(self, own: SweepPlan) -> EventSweep:
+        return EventSweep(self.cohort, self._event_plan(own), columns=self._own_columns)
 
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         return own
@@ -228,10 +236,24 @@ class Tester:
         """Test entry and onset on the event bridge, and the bends on the fit's own."""
         names, bends = self._bends(self.columns.truncation_side)
         findings, scores = self._test_event_bridge(bends)
+        if (key := self._event_key()) is not None:
+            self.cohort.shared[key] = findings
         if not names:
             return findings
         form = summarise(scores.select(slice(1, 1 + len(names))), self.clusters)
         return findings._replace(form=form, bends=names)
+
+    def _event_key(self) -> Hashable:
+        """Identify the tests of entry and onset, which PQB can take from PEB on the same cohort."""
+        if self.plan is None or len(self.cohort) > _MAX_SHARED_ROWS:
+            return None
+        if self.cohort is not self.fit.sample.enrolled:
+            return None
+        plan = self._event_plan(self.plan)
+        arrays: list[Array] = [plan.regressors, plan.instruments, self.weights]
+        if self.clusters is not None:
+            arrays.append(self.clusters)
+        return plan.rule, plan.regressors.shape, *(hash(array.tobytes()) for array in arrays)
 
     def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, Scores]:
         """Score entry, any `bends` and the onset in one pass."""
@@ -311,13 +333,18 @@ class WeightingTester(Tester):
         """Swap the two sides, as the event bridge does."""
         return own.swapped()
 
+    def _with_own_features(self, own: SweepPlan) -> EventSweep:
+        return EventSweep(self.cohort, self._event_plan(own))
+
     def test_bridges(self) -> BridgeFindings:
         """Test entry and onset on the event bridge, and the bends on the truncation bridge."""
         names, bends = self._bends(self.columns.event_side)
-        findings, _ = self._test_event_bridge(bends[:, :0])
+        findings = self.cohort.shared.get(self._event_key())
+        if findings is None:
+            findings, _ = self._test_event_bridge(bends[:, :0])
         if self.plan is None or not names:
             return findings
-        sweep = TruncationSweep(self.cohort, self.plan)
+        sweep = TruncationSweep(self.cohort, self.plan, self._own_columns)
         follow_up = self.fit.follow_up.take(self.rows)
         scores = truncation_scores(sweep, self.weights, follow_up, bends)
         return findings._replace(form=summarise(scores, self.clusters), bends=names)

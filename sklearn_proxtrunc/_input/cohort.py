@@ -1,6 +1,8 @@
 """A validated cohort: the rows that count, in a fixed order, with near ties made exact."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +35,11 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @cached_property
+    def shared(self) -> dict[Hashable, Any]:
+        """Results that one fit to these rows leaves for the next; never stored."""
+        return {}
 
     def take(self, index: Positions) -> "Cohort":
         """Keep some of the rows."""
@@ -111,7 +118,7 @@ class Cohort:
 
     def pack(self) -> State:
         """Return plain data, less the ranks, which `unpack` can work out again."""
-        derived = ("clock", "entry_rank", "time_rank", "input_entry")
+        derived = ("clock", "entry_rank", "time_rank", "input_entry", "shared")
         state = {name: value for name, value in vars(self).items() if name not in derived}
         return state | {"concerns": pack_concerns(self.concerns)}
 

@@ -49,7 +49,9 @@ class RoleColumns(NamedTuple):
         return [concern for role in self for concern in role.concerns]
 
     def take(self, rows: Positions) -> "RoleColumns":
-        """Keep some of the rows."""
+        """Keep some of the rows, in their order."""
+        if len(rows) == len(self.covariates.values):
+            return self
         return RoleColumns(*(role._replace(values=role.values[rows]) for role in self))
 
     def recode(self, table: Table, cohort: Cohort) -> "RoleColumns":

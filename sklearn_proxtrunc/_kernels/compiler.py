@@ -140,9 +140,19 @@ def _writable(value: Any) -> Any:
     """Copy any read-only array, for which numba would compile the whole kernel a second time."""
     if isinstance(value, np.ndarray):
         return value if value.flags.writeable else np.array(value)
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and _holds_read_only(value):
         return tuple.__new__(type(value), map(_writable, value))
     return value
+
+
+def _holds_read_only(values: tuple[Any, ...]) -> bool:
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if not value.flags.writeable:
+                return True
+        elif isinstance(value, tuple) and _holds_read_only(value):
+            return True
+    return False
 
 
 def kernel(function: Compiled) -> Kernel:

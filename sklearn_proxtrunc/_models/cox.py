@@ -62,6 +62,7 @@ class PartialLikelihood:
         self.risk_sets = risk_sets
         self.columns = columns
         self.weight = weight
+        self._latest: tuple[bytes, tuple[RelativeRisks, Floats, Floats]] | None = None
         marked = risk_sets.marked
         counts = risk_sets.n_marked
         self._observed = (weight * marked) @ columns
@@ -79,13 +80,24 @@ class PartialLikelihood:
     def _risk(self, coef: Floats) -> RelativeRisks:
         return RelativeRisks(self.risk_sets, self.weight, self.columns @ coef)
 
+    def _at(self, coef: Floats) -> tuple[RelativeRisks, Floats, Floats]:
+        """Return the risks and `_means`. The scores usually follow a fit, at its coefficients."""
+        latest = self._latest
+        if latest is None or latest[0] != coef.tobytes():
+            risk = self._risk(coef)
+            latest = self._latest = coef.tobytes(), (risk, *self._means(risk))
+        return latest[1]
+
     def _means(self, risk: RelativeRisks) -> tuple[Floats, Floats]:
         """Return the risk set's mean columns at each marked exit, and the hazard that it adds."""
         terms = np.empty((len(self.weight), 1 + self.columns.shape[1]))
         terms[:, 0] = risk.values
         terms[:, 1:] = risk.values[:, None] * self.columns
         surviving, marked = risk.tally(terms)
-        sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
+        if len(self._step) == len(surviving):  # no term shares its step
+            sums = surviving + marked
+        else:
+            sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
         return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
 
     def _information(
@@ -105,8 +117,7 @@ class PartialLikelihood:
 
     def evaluate(self, coef: Floats) -> Evaluation:
         """Return the log likelihood, up to a constant, with its gradient and the information."""
-        risk = self._risk(coef)
-        means, rate = self._means(risk)
+        risk, means, rate = self._at(coef)
         of_events = (self.weight * self.risk_sets.marked) @ risk.log_risk
         return Evaluation(
             objective=float(of_events + xlogy(self._shares, rate).sum()),
@@ -116,13 +127,13 @@ class PartialLikelihood:
 
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the gradient and the information."""
-        _, gradient, information = self.evaluate(coef)
-        return gradient, information
+        risk, means, rate = self._at(coef)
+        gradient = self._observed - self._shares @ means
+        return gradient, self._information(risk, means, rate, self._shares)
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return the information, with each step's part multiplied by its `emphasis`."""
-        risk = self._risk(coef)
-        means, rate = self._means(risk)
+        risk, means, rate = self._at(coef)
         by_term = emphasis[self._step]
         return self._information(risk, means, rate * by_term, self._shares * by_term)
 
@@ -137,7 +148,7 @@ class PartialLikelihood:
 
     def hazard_by_step(self, coef: Floats) -> Floats:
         """Return each step's hazard where the columns are 0, as R's `survfit` has it."""
-        _, rate = self._means(self._risk(coef))
+        _, _, rate = self._at(coef)
         return np.bincount(self._step, rate, len(self._totals)).astype(float)
 
     def maximise(
@@ -161,9 +172,8 @@ class PartialLikelihood:
 
     def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
         """Return each row's share of the gradient; `emphasis` multiplies each step's part."""
-        risk = self._risk(coef)
+        risk, means, rate = self._at(coef)
         risk_sets = self.risk_sets
-        means, rate = self._means(risk)
         if emphasis is not None:
             rate = rate * emphasis[self._step]
         exposure = self._sum_while_at_risk(risk, np.column_stack([rate, rate[:, None] * means]))
@@ -176,5 +186,5 @@ class PartialLikelihood:
         rows = np.flatnonzero(risk_sets.marked)
         steps = risk_sets.leave[rows]
         weight = self.weight[rows] if emphasis is None else self.weight[rows] * emphasis[steps]
-        scores[rows] += weight[:, None] * (self.columns[rows] - means[steps])
+        scores[rows] += weight[:, None] * (self.columns.take(rows, 0) - means.take(steps, 0))
         return scores

@@ -87,8 +87,11 @@ class RiskSets:
         """Sum, for each row, the values of the steps that it survives, and of its marked exit."""
         padding = np.zeros((1, *survived.shape[1:]))
         so_far = np.concatenate([padding, survived.cumsum(axis=0)])
-        totals = so_far[self.leave] - so_far[self.enter]
-        totals[self.marked] += at_exit[self.leave[self.marked]]
+        # `take` is several times as quick as indexing is, for rows of a few columns.
+        totals = so_far.take(self.leave, axis=0) - so_far.take(self.enter, axis=0)
+        # An unmarked row adds the padding in place of its step's value.
+        own_exit = (self.leave + 1) * self.marked
+        totals += np.concatenate([padding, at_exit]).take(own_exit, axis=0)
         return totals
 
     def incidence(self, weights: Floats, curve: Curve, counted: Flags) -> Curve:

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from .._engine.estimates import Estimates
 from .._engine.fitting import LabelledFit, fit_each
 from .._engine.request import Request
+from .._engine.unwrap import holds_search
 from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
 from .._estimands.question import CurveQuestion
 from .._population.cox_model import CoxModel
@@ -81,6 +82,8 @@ class Analysis:
 
     def run(self, estimator: Any, truths: Mapping[Hashable, Truth]) -> dict[Hashable, Records]:
         """Estimate some estimands, from one fit for all those that have the same groups."""
+        if holds_search(estimator):
+            estimator = clone(estimator)  # one that is already fitted must choose anew
         families: dict[str | None, dict[Hashable, Truth]] = {}
         for key, truth in truths.items():
             by = repr(truth.estimand.by) if isinstance(truth.estimand, Difference) else None
@@ -119,7 +122,7 @@ class Analysis:
         try:
             request = self._new_request()
             read_estimand(request, next(iter(truths.values())).estimand)
-            fits = fit_each(request, clone(estimator))
+            fits = fit_each(request, estimator)
         except Exception as error:
             return {key: failed(error, key) for key in truths}
 

@@ -92,6 +92,8 @@ def _last_that_works(gap: Callable[[float], float], near: float, far: float) -> 
         middle = (near + far) / 2
         if np.isnan(gap(middle)):
             far = middle
+        elif np.sign(gap(middle)) != np.sign(gap(near)):
+            return middle
         else:
             near = middle
     return near

@@ -9,11 +9,14 @@ from .typing import Floats, Positions
 
 _CONSTANT = 1e-13  # a spread this small, relative to the values, is round-off
 _REDUNDANT = 1e-12  # as is this share of a column's variance
+# Up to these sizes, summing column by column is quicker than building a sparse matrix.
+_FEW_VALUES = 30_000
+_FEW_COLUMNS = 8
 
 
 def divide_or_zero(numerator: Floats | float, denominator: Floats) -> Floats:
     """Divide, with a result of 0 wherever the denominator is not positive."""
-    result = np.zeros(np.broadcast_shapes(np.shape(numerator), denominator.shape))
+    result = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=result, where=denominator > 0)
 
 
@@ -23,8 +26,7 @@ def standardise(columns: Floats) -> tuple[Floats, Floats, Floats]:
     mean = rows.sum(axis=1) / len(columns)
     rows -= mean[:, None]
     spread = np.sqrt(np.einsum("ij,ij->i", rows, rows) / len(columns))
-    spread[spread <= _CONSTANT * abs(mean)] = 0.0
-    inverse = divide_or_zero(1.0, spread)
+    inverse = 1.0 / np.where(spread > _CONSTANT * abs(mean), spread, np.inf)
     rows *= inverse[:, None]
     return rows.T, mean, inverse
 
@@ -73,6 +75,8 @@ def sum_by(values: Floats, codes: Positions | None, size: int | None = None) -> 
     if codes is None:
         return values
     n_rows = len(codes)
-    shape = size or int(codes.max()) + 1, n_rows
-    membership = sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape)
+    n_sums = size or int(codes.max()) + 1
+    if values.ndim == 2 and 0 < values.size <= _FEW_VALUES and values.shape[1] <= _FEW_COLUMNS:
+        return np.array([np.bincount(codes, column, n_sums) for column in values.T], np.float64).T
+    membership = sparse.csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), (n_sums, n_rows))
     return membership @ values

@@ -41,6 +41,10 @@ class Answering(BaseEstimator):
         return self.answer(estimand, *self.data_)
 
 
+def is_early(time):
+    return time < 1
+
+
 def by_product_limit(estimand, X, y, weight):
     if isinstance(estimand, pt.HazardRatio):
         cox = pt.PopulationCoxRegressor(predictors=estimand.predictors).fit(X, y, weight)
@@ -50,7 +54,7 @@ def by_product_limit(estimand, X, y, weight):
 
 @pytest.mark.parametrize(
     "estimand",
-    [TIMES, pt.RestrictedMean([1, 2]), pt.Quantile([0.2, 0.5]), pt.Expectation(np.sign, 1)],
+    [TIMES, pt.RestrictedMean([1, 2]), pt.Quantile([0.2, 0.5]), pt.Expectation(is_early, 1)],
 )
 def test_a_step_function_gives_product_limits_numbers_in_every_resample(estimand, cohort):
     estimators = {"theirs": KaplanMeier(), "ours": pt.PLEstimator()}

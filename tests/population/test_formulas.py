@@ -101,9 +101,9 @@ def test_a_formula_is_its_columns_made_by_hand_and_they_join_the_bridge(name, da
 @ignore_diagnostics
 def test_a_stored_sensitivity_analysis_keeps_its_formula_and_strata(data):
     ratio = pt.HazardRatio(formula="log(z + 1)", stratify="x", horizon=2)
-    result = pt.sensitivity(make_estimator("PEB", max_steps=30), *data, ratio, factors=[0.7])
+    result = pt.sensitivity(make_estimator("PEB", max_steps=30), *data, ratio, factors=[0.95])
     restored = pickle.loads(pickle.dumps(result))
-    assert_close(restored.tipping_point(result.summary()["estimate"][0]), 0.7, 1e-5)
+    assert_close(restored.tipping_point(result.summary()["estimate"][0]), 0.95, 1e-5)
 
 
 @ignore_diagnostics
@@ -112,8 +112,8 @@ def test_a_tipping_point_is_found_just_short_of_a_factor_at_which_the_model_fail
     peb = make_estimator("PEB", max_steps=30)
     with pytest.raises(ValueError, match="(?s)did not converge.*the factor 1.5. Try one nearer"):
         pt.sensitivity(peb, *data, ratio, factors=[1.5])
-    result = pt.sensitivity(peb, *data, ratio, factors=[1.3])
-    assert_close(result.tipping_point(result.summary()["estimate"][0]), 1.3, 1e-5)
+    result = pt.sensitivity(peb, *data, ratio, factors=[1.27])
+    assert_close(result.tipping_point(result.summary()["estimate"][0]), 1.27, 1e-5)
 
 
 def test_a_stored_model_holds_no_formulaic_object_and_predicts_one_row_with_its_knots(data):
@@ -221,7 +221,7 @@ def test_each_stratum_gets_the_populations_own_curve():
         cox = Cox(estimator, formula="z", stratify="x", horizon=2).fit(X, y)
         return cox.predict_survival_function(people, True, times=[1])
 
-    truth = survival(None, cohort.everyone, everyone)
+    truth = survival(None, cohort.everyone[list(cohort.X)], everyone)
     assert_close(survival(make_estimator("PEB"), cohort.X, cohort.y), truth, 0.025)
     assert (survival(None, cohort.X, cohort.y) > truth + 0.025).all()
 
