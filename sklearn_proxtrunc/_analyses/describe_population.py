@@ -77,7 +77,7 @@ def describe_population(
 
         - ``sample`` and ``sd`` are the mean or share among those analysed, and its SD, under the
           sampling weights. ``n`` counts those with a value, or with that level, and ``n_missing``
-          those with none, among ``n_subjects``.
+          those with none, among ``n_subjects``. ``n_ones`` counts the ones in a column of 0 and 1.
         - ``population`` and ``population_sd`` are the same among all who were event-free at the
           start, with the mean's ``std_error``, ``ci_lower``, ``ci_upper`` and ``warning``. If those
           come from refits, ``n_refits`` counts them.

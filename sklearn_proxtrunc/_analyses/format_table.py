@@ -141,10 +141,11 @@ def _tests_table(tests: pd.DataFrame, digits: int | None) -> pd.DataFrame:
 
 def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     """Put the groups side by side, each with its sample and its population."""
+    figures = _binary_as_shares(figures)
     groups = list(figures.groupby("group", sort=False)) if "group" in figures else [("", figures)]
     first = groups[0][1]
-    is_number = first["level"] == ""
-    names = first["column"] + np.where(is_number, ", mean (SD)", "=" + first["level"] + ", n (%)")
+    names = first["column"] + np.where(first["level"] == "", "", "=" + first["level"])
+    names += np.where(first["is_share"], ", n (%)", ", mean (SD)")
     table = pd.DataFrame({"Characteristic": names.to_numpy()})
     decimals = [decimals_for([sd]) if digits is None else digits for sd in first["sd"]]
 
@@ -179,6 +180,16 @@ def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     return table
 
 
+def _binary_as_shares(figures: pd.DataFrame) -> pd.DataFrame:
+    """Mark the levels as shares, and with them the columns that hold 0 and 1 in every group."""
+    figures = figures.assign(is_share=figures["level"] != "")
+    if "n_ones" in figures:
+        is_binary = figures["n_ones"].notna().groupby(figures["column"]).transform("all")
+        figures["is_share"] |= is_binary
+        figures["n"] = figures["n"].mask(is_binary, figures["n_ones"]).astype(int)
+    return figures
+
+
 def _mean_and_sd(mean: float, sd: float, decimals: int) -> str:
     if np.isnan(sd):
         return write_number(mean, decimals)
@@ -186,13 +197,13 @@ def _mean_and_sd(mean: float, sd: float, decimals: int) -> str:
 
 
 def _sample_cell(row: Any, decimals: int, digits: int | None) -> str:
-    if row["level"] == "" or np.isnan(row["sample"]):
+    if not row["is_share"] or np.isnan(row["sample"]):
         return _mean_and_sd(row["sample"], row["sd"], decimals)
     return f"{row['n']:,} ({write_share(row['sample'], digits)})"
 
 
 def _population_cell(row: Any, decimals: int, digits: int | None) -> str:
-    if row["level"] == "":
+    if not row["is_share"]:
         cell = _mean_and_sd(row["population"], row["population_sd"], decimals)
     else:
         cell = write_share(row["population"], digits)

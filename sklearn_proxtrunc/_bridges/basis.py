@@ -33,12 +33,10 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
         self.deeper = deeper
 
     @classmethod
-    def learn(
-        cls, risk_sets: RiskSets, columns: Floats, covariates: list[int], deeper: bool
-    ) -> Self:
-        """Place the splines of the columns at the positions `covariates`, or else of all."""
+    def learn(cls, risk_sets: RiskSets, columns: Floats, splined: list[int], deeper: bool) -> Self:
+        """Place the splines of the columns at the positions `splined`."""
         knots = {}
-        for position in covariates or range(columns.shape[1]):
+        for position in splined:
             values = columns[:, position]
             if ((values > values.min()) & (values < values.max())).any():
                 knots[position] = np.unique(np.quantile(values, _KNOT_QUANTILES))

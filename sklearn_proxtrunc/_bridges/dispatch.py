@@ -30,12 +30,22 @@ def read_learner(learner: Any, equation: str) -> Any:
 
 
 def plan_sweep(
-    learner: Any, cohort: Cohort, X: Floats, instruments: Floats, restored: bool = False
+    learner: Any,
+    cohort: Cohort,
+    X: Floats,
+    instruments: Floats,
+    restored: bool = False,
+    curves: Sequence[int] = (),
 ) -> SweepPlan | None:
-    """Return the sweep that a learner stands for, if it stands for one."""
+    """Return the sweep that a learner stands for, if it stands for one.
+
+    `curves` has the places among the covariates of those that are pieces of a spline already.
+    """
     if type(learner) not in _SWEPT:
         return None
     if not restored:
+        if curves:
+            learner._curves = list(curves)
         learner._start(cohort, X, instruments)
     return learner._plan(X, instruments)
 

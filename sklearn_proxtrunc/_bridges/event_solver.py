@@ -185,7 +185,9 @@ def event_solver(
 ) -> EventSolver:
     """Choose the solver for a learner. Given the `cuts` of a stored fit, keep its basis."""
     restored = cuts is not None
-    plan = plan_sweep(learner, cohort, columns.event_side, columns.truncation_side, restored)
+    plan = plan_sweep(
+        learner, cohort, columns.event_side, columns.truncation_side, restored, columns.curves
+    )
     if plan is not None:
         return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
     if type(learner) is CoxBridgeRegressor:

@@ -1,5 +1,6 @@
 """The log-linear bridge on a flexible basis."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class BaseSieveRegressor(BaseProcessRegressor):
     shrinkage: float
     alpha: float
     _deeper = False  # only a variant of the envelope takes the deeper bend
+    _curves: Sequence[int] = ()  # the covariates that are pieces of a formula's spline
 
     def _rule(self) -> StepRule:
         return StepRule(
@@ -41,7 +43,10 @@ class BaseSieveRegressor(BaseProcessRegressor):
     def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
         if not columns.shape[1]:
             return FunctionTransformer().fit(columns)
-        return DefaultBasis.learn(risk_sets, columns, covariates, self._deeper)
+        # Splines of a spline's pieces would be nearly collinear, and make the bridge run wild.
+        wanted = [one for place, one in enumerate(covariates) if place not in self._curves]
+        splined = wanted if covariates else list(range(columns.shape[1]))
+        return DefaultBasis.learn(risk_sets, columns, splined, self._deeper)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
         # Some stored sieves lack the instruments' basis, which predicting does not need.

@@ -139,7 +139,8 @@ class Tester:
         stand_in = None
         if 0 < self.columns.width <= MAX_SIEVE_COLUMNS:
             # Other learners' features cannot be seen, so the flexible sieve stands in for them.
-            stand_in = plan_sweep(SieveBridgeRegressor(max_steps=_N_STEPS), self.cohort, *sides)
+            sieve = SieveBridgeRegressor(max_steps=_N_STEPS)
+            stand_in = plan_sweep(sieve, self.cohort, *sides, curves=self.columns.curves)
         return EventSweep(self.cohort, stand_in or linear_plan(*sides))
 
     @cached_property

@@ -1,7 +1,7 @@
 """Variations on a judged fit: the same rows under another assumption, bridge or weighting."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from .._bridges.dispatch import with_deeper_bend
@@ -46,10 +46,12 @@ def as_deeper(judged: JudgedFit) -> JudgedFit:
     return fit_variant(judged.problem.with_learner(with_deeper_bend(judged.problem.learner)))
 
 
-def given_covariates(sample: Sample, columns: Mapping[str, Floats]) -> JudgedFit:
+def given_covariates(
+    sample: Sample, columns: Mapping[str, Floats], curves: Sequence[str]
+) -> JudgedFit:
     """Fit PEB with no proxies, which assumes of entry what the usual Cox model does."""
     roles = no_columns(len(sample.cohort))
-    roles = roles._replace(covariates=add_columns(roles.covariates, columns))
+    roles = roles._replace(covariates=add_columns(roles.covariates, columns, curves))
     has_room = roles.width <= MAX_SIEVE_COLUMNS
     learner = SieveBridgeRegressor() if has_room else BridgeProcessRegressor()
     return fit_variant(EventBridgeProblem(sample, event_solver(learner, sample.cohort, roles)))
@@ -67,10 +69,12 @@ def as_default_event_bridge(judged: JudgedFit) -> JudgedFit | None:
     return fit_variant(EventBridgeProblem(judged.sample, solver, censoring))
 
 
-def with_covariates(judged: JudgedFit, columns: Mapping[str, Floats]) -> JudgedFit:
+def with_covariates(
+    judged: JudgedFit, columns: Mapping[str, Floats], curves: Sequence[str]
+) -> JudgedFit:
     """Fit again with those of some named columns that the covariates do not hold already."""
     problem = judged.problem
-    covariates = add_columns(problem.columns.covariates, columns)
+    covariates = add_columns(problem.columns.covariates, columns, curves)
     if covariates is problem.columns.covariates:
         return judged
     roles = problem.columns._replace(covariates=covariates)

@@ -28,6 +28,7 @@ class Coding:
     columns: tuple[str | int, ...]  # by name where the table has names
     levels: tuple[tuple[str, ...] | None, ...]
     names: tuple[str, ...]
+    curves: tuple[str, ...] = ()  # the names of any that are pieces of a formula's spline
 
     def sources(self) -> list[tuple[str, str]]:
         """Give each coded column's own column, and its reference level or else nothing."""
@@ -141,12 +142,15 @@ def join_columns(parts: Sequence[CodedColumns]) -> CodedColumns:
         columns=tuple(column for part in parts for column in part.coding.columns),
         levels=tuple(levels for part in parts for levels in part.coding.levels),
         names=tuple(name for part in parts for name in part.coding.names),
+        curves=tuple(name for part in parts for name in part.coding.curves),
     )
     concerns = tuple(concern for part in parts for concern in part.concerns)
     return CodedColumns(coding, np.column_stack([part.values for part in parts]), concerns)
 
 
-def add_columns(coded: CodedColumns, columns: Mapping[str, Floats]) -> CodedColumns:
+def add_columns(
+    coded: CodedColumns, columns: Mapping[str, Floats], curves: Sequence[str] = ()
+) -> CodedColumns:
     """Append those of some named columns that are no combination of the ones before them."""
     n_held = coded.values.shape[1]
     together = np.column_stack([coded.values, *columns.values()])
@@ -155,7 +159,9 @@ def add_columns(coded: CodedColumns, columns: Mapping[str, Floats]) -> CodedColu
         return coded
     all_names = [*coded.coding.names, *columns]
     names = tuple(all_names[place] for place in new)
-    added = CodedColumns(Coding(names, (None,) * len(names), names), together[:, new])
+    added = CodedColumns(
+        Coding(names, (None,) * len(names), names, tuple(curves)), together[:, new]
+    )
     return join_columns([coded, added])
 
 

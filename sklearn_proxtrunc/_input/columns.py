@@ -39,6 +39,12 @@ class RoleColumns(NamedTuple):
         return sum(role.values.shape[1] for role in self)
 
     @property
+    def curves(self) -> list[int]:
+        """The places among the covariates of any pieces of a formula's spline."""
+        coding = self.covariates.coding
+        return [place for place, name in enumerate(coding.names) if name in coding.curves]
+
+    @property
     def has_proxies(self) -> bool:
         """Whether there are any event proxies."""
         return self.event_proxies.values.shape[1] > 0

@@ -133,12 +133,14 @@ def _figures(
     cohort = labelled.sample.cohort
     seen = ~np.isnan(term.values)
     n_imputed = np.isin(cohort.rows, imputed.get(term.column, [])).sum()
+    is_binary = term.level is None and seen.any() and np.isin(term.values[seen], [0, 1]).all()
     row = {
         "column": term.column,
         "level": term.level or "",
         "n": seen.sum() - n_imputed if term.level is None else np.nansum(term.values),
         "n_missing": (~seen).sum() + n_imputed,
         "n_subjects": len(cohort),
+        "n_ones": np.nansum(term.values) if is_binary else np.nan,
         "is_share": np.isin(term.values, [0, 1]).all(),
         "sample": np.nan,
         "sd": np.nan,
@@ -203,6 +205,8 @@ def _tabulate_group(by_table: Sequence[GroupTable], level: float) -> pd.DataFram
             extras["missing_information"] = found["missing_information"]
 
     table = pd.concat([rows[["sample"]], population, counts, rows[["sd", "population_sd"]]], axis=1)
+    if rows["n_ones"].notna().any():
+        table["n_ones"] = rows["n_ones"].round()
     table = table.assign(**extras).reset_index()
     if first.label is not None:
         table.insert(0, "group", first.label)

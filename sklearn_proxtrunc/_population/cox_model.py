@@ -50,6 +50,12 @@ class CoxModel(NamedTuple):
         """Each row's stratum, if there are several baselines."""
         return None if self.stratified is None else self.stratified.codes
 
+    @property
+    def curves(self) -> list[str]:
+        """The names of the terms that are pieces of a spline."""
+        pieces = zip(self.terms.names, self.terms.coefficients, strict=True)
+        return [name for name, coefficient in pieces if coefficient.is_curve]
+
     def as_covariates(self) -> dict[str, Floats]:
         """Name all the columns that a bridge must hold: the terms, and the strata's indicators."""
         columns = dict(zip(self.terms.names, self.values.T, strict=True))
@@ -99,7 +105,7 @@ def settle_models(
         with labelled.noting_errors():
             model = read_model(request, labelled, estimand)
             if labelled.problem.has_bridge:
-                judged = with_covariates(labelled.judged, model.as_covariates())
+                judged = with_covariates(labelled.judged, model.as_covariates(), model.curves)
                 if judged is not labelled.judged:
                     labelled = labelled._replace(judged=judged, checked=None)
             if needs_table:

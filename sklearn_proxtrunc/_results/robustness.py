@@ -245,6 +245,8 @@ class RobustnessResult(SeriesResult):
         bounded = limits[points][np.isfinite(limits[points]).all(axis=1)]
         n_decimals = decimals_for(np.diff(bounded).ravel())
         write = functools.partial(_write_number, n_decimals, fitted.question.is_quantile)
+        if fitted.is_ratio:
+            write = functools.partial(_write_ratio, max(n_decimals - 1, 2))
         places = self._places()
 
         estimates = []
@@ -288,3 +290,10 @@ def _write_number(n_decimals: int, is_quantile: bool, value: float) -> str:
     if np.isinf(value):
         return "not reached" if is_quantile else "infinity"
     return f"{value:.{n_decimals}f}"
+
+
+def _write_ratio(n_decimals: int, value: float) -> str:
+    """Write a ratio, and never round a small one to 0."""
+    if 0 < value < 10.0**-n_decimals:
+        return f"{value:.1g}"
+    return _write_number(n_decimals, False, value)

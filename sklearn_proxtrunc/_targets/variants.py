@@ -105,7 +105,7 @@ def _fit_to_check(part: Part, statistic: Statistic) -> JudgedFit:
     given the predictors. So that model is checked by a bridge which holds them.
     """
     if isinstance(part.asked, CoxModel) and part.labelled.problem.is_product_limit:
-        return given_covariates(statistic.sample, part.asked.as_covariates())
+        return given_covariates(statistic.sample, part.asked.as_covariates(), part.asked.curves)
     return part.labelled.judged
 
 

@@ -148,3 +148,11 @@ def test_every_result_becomes_text(analysis, heading, data):
 def test_anything_else_is_refused(given):
     with pytest.raises((TypeError, ValueError), match="must be what|not one that|not fitted"):
         pt.format_table(given)
+
+
+def test_a_column_of_zeros_and_ones_is_written_as_a_count_and_a_share(cohort):
+    X = cohort.X.assign(ill=np.arange(800) % 4 == 0, visits=np.arange(800) % 2 + np.eye(800)[1])
+    table = pt.describe_population(pt.PLEstimator(), X, cohort.y, columns=["ill", "visits"])
+    written = pt.format_table(table)
+    assert written["Characteristic"].tolist() == ["ill, n (%)", "visits, mean (SD)"]
+    assert written.iloc[:, 1].tolist() == ["200 (25%)", "0.50 (0.50)"]

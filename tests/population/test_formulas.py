@@ -299,3 +299,20 @@ def test_a_stratum_with_no_events_and_a_spline_with_few_are_named(data):
         pt.logrank_test(pt.PLEstimator(), idle, y, by="x", stratify="site")
     with pytest.warns(pt.PositivityWarning, match=r"'spline\(z\)' has 3 coefficients and only"):
         Cox(formula=SPLINE).fit(X[:35], y[:35])
+
+
+@needs_real_cohorts
+@ignore_diagnostics
+def test_the_sieve_does_not_put_splines_on_the_pieces_of_a_spline():
+    habits = ["education", "ever_smoked", "alcohol"]
+    df = followed("nhanes_2011_2014").dropna(subset=[*habits, "grip", "bmi", "diabetes"])
+    roles = {"truncation_proxies": "grip", "event_proxies": habits, "covariates": "male"}
+    ratio = pt.HazardRatio(formula="diabetes + cr(bmi, df=3, constraints='center')", horizon=82)
+    estimators = {
+        "default": make_estimator("PEB", roles),
+        "sieve": make_estimator("PEB", roles, bridge=pt.SieveBridgeRegressor()),
+    }
+    result = pt.compare(estimators, df, df, ratio, refit=False)
+    gaps = np.log(result["sieve"].estimate / result["default"].estimate)
+    table = result.summary().query("estimator == 'default'")
+    assert (np.abs(gaps) < np.log(table["ci_upper"] / table["ci_lower"]) / 2).all()
