@@ -4,6 +4,7 @@ import functools
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -67,7 +68,34 @@ def weak_proxies_warn(seed):
     return pt.WeakProxyWarning in [warning.category for warning in caught]
 
 
+def measured_at_entry(seed):
+    """Follow people on the age scale, with an illness that can start at any age after 50.
+
+    It doubles the hazard from then on, but is recorded only at entry, which is independent.
+    """
+    rng = np.random.default_rng(seed)
+    onset = 50 + rng.exponential(40, 20_000)
+    by_onset = 0.044 * np.expm1(0.09 * (onset - 50))  # the cumulative hazard until then
+    due = rng.exponential(size=20_000)
+    death = 50 + np.log1p(np.minimum(due, (due + by_onset) / 2) / 0.044) / 0.09
+    entry = rng.uniform(49, 80, 20_000).clip(50)
+    seen = entry < death
+    X = pd.DataFrame({"ill": onset < entry})[seen]
+    y = pt.make_outcome(
+        entry=entry[seen],
+        time=np.minimum(death, entry + 10)[seen],
+        event=(death < entry + 10)[seen],
+    )
+    peb = pt.PEBEstimator(covariates="ill")
+    ratios = [pt.PopulationCoxRegressor(one, horizon=80).fit(X, y).coef_[0] for one in (None, peb)]
+    error = peb.fit(X, y).estimate(pt.SurvivalProbability(80)) - np.mean(death > 80)
+    return *np.exp(ratios), error, pt.describe_population(peb, X, y)["population"][0]
+
+
 def main():
+    labels = ["usual hazard ratio", "PEB's", "bias of survival at 80", "population's share"]
+    for label, found in zip(labels, repeat(measured_at_entry, 40).T, strict=True):
+        report_mean(f"An illness recorded at entry: {label}", found)
     # benchmarks.robustness has the other sizes, and the scenarios that break an assumption.
     for scenario, names in SOUND.items():
         share(scenario, 1000, 500, dict.fromkeys(names, (0, 0.06)))

@@ -42,7 +42,7 @@ def accuracy():
         ("interactions", 1500, 100),
         ("interactions", 5000, 100),
         ("interactions", 20_000, 50),
-        ("paper", 2000, 100),
+        ("paper", 2000, 400),
         ("proportional_hazards", 2000, 100),
         ("nonlinear", 2000, 100),
     ]

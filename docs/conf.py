@@ -1,5 +1,6 @@
 """Sphinx settings."""
 
+import re
 import textwrap
 import warnings
 
@@ -49,3 +50,13 @@ def _without_path(message, category, *_, **__):
 
 
 warnings.formatwarning = _without_path
+
+
+def _link_to_gallery(app, page, source):
+    """Point links at the built gallery. In a checkout, they lead to the examples' scripts."""
+    text = re.sub(r"\]\(examples/(\w+)\.py\)", r"](gallery/\1.rst)", source[0])
+    source[0] = text.replace("](examples)", "](gallery/index.rst)")
+
+
+def setup(app):
+    app.connect("source-read", _link_to_gallery)

@@ -1,8 +1,9 @@
-"""Run a script from the gallery in a terminal, and save its figures.
+"""Run a script from the gallery in a terminal, and save its figures and tables.
 
 Usage: python run_example.py <script> <folder for the figures>
 """
 
+import contextlib
 import runpy
 import sys
 import textwrap
@@ -12,13 +13,15 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 script, folder = map(Path, sys.argv[1:])
+folder.mkdir(parents=True, exist_ok=True)
 plt.switch_backend("agg")
 warnings.formatwarning = lambda message, kind, *_: (
     textwrap.fill(f"{kind.__name__}: {message}", 88) + "\n\n"
 )
-runpy.run_path(str(script))
+location = script.resolve()
+with contextlib.chdir(folder):
+    runpy.run_path(str(location))
 
-folder.mkdir(parents=True, exist_ok=True)
 for number in plt.get_fignums():
     plt.figure(number).savefig(folder / f"{script.stem}_{number}.png", dpi=130)
-print(f"\nThe figures are in {folder}, and {script} explains each step.")
+print(f"\nThe figures and tables are in {folder}, and {script} explains each step.")

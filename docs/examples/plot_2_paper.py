@@ -2,132 +2,124 @@
 A whole cohort paper
 ====================
 
-Do high free light chains go with earlier death? We answer as a paper would: Table 1, curves, how
-far to trust them, groups, hazard ratios, and the sentences to report.
+Do high free light chains go with earlier death? We answer as a paper would, with multiple
+imputation, Table 1, curves, hazard ratios, how far to trust them, and tables to export.
 
 The people and their deaths are real: the Olmsted County study of
-:ref:`Dispenzieri et al. <dispenzieri>`, on the time since the blood sample. Their entry times and
-two proxies are simulated. So we know the truth, which is what the whole cohort shows.
+:ref:`Dispenzieri et al. <dispenzieri>`, on the time since the blood sample. Their entry times, two
+proxies and the missing values are simulated. So we know the truth, which is what the whole cohort
+shows.
 """
 
 # %%
 # Imposing delayed entry
 # ----------------------
-# We hide age, and let it play the hidden factor. Older people, and those with high light chains,
-# enter later, and whoever dies first is never seen. With your own data, skip this step.
+# We hide age, and let it play the hidden factor. Older people enter later, and whoever dies first
+# is never seen. With your own data, skip this step.
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
 
 import sklearn_proxtrunc as pt
 
 source, outcome = pt.datasets.load_flchain()
 years = outcome["time"] - outcome["entry"]
-source, years, died = source[years > 0], years[years > 0], outcome["event"][years > 0]
-
-rng = np.random.default_rng(0)
-frailty = norm.ppf(source["age"].rank() / (len(source) + 1))
-high = source["flc_group"].to_numpy() >= 8
-rate = (0.05 + 0.45 * norm.cdf(frailty)) * np.where(high, 1.5, 0.8)
-entry = np.maximum(6 - rng.exponential(1 / rate), 0)
-everyone = pd.DataFrame(
-    {
-        "sex": source["sex"],
-        "chains": pd.Categorical(np.where(high, "high", "normal"), ["normal", "high"]),
-        "grip": rng.normal(-frailty, 0.6),
-        "marker": rng.normal(frailty, 0.6),
-    }
+chains = np.where(source["flc_group"] >= 8, "high", "normal")
+people = source[["age", "sex"]].assign(
+    chains=pd.Categorical(chains, ["normal", "high"]),
+    log_chains=np.log(source["kappa"] + source["lambda"]),
 )
-everyones_y = pt.make_outcome(entry=0, time=years, event=died)
-
-seen = entry < years
-X = everyone[seen]
-y = pt.make_outcome(entry=entry[seen], time=years[seen], event=died[seen])
-print(f"Of {len(seen):,} real people, {seen.sum():,} live to their simulated entry.\n")
-
-# %%
-# Roles, and the checks
-# ---------------------
-# Grip strength reflects frailty and does not itself cause death, so it is a **truncation proxy**.
-# The marker reflects frailty and has no bearing on entry, so it is an **event proxy**. Sex and the
-# light chains may act on both, so they are **covariates**.
-peb = pt.PEBEstimator(
-    truncation_proxies="grip", event_proxies="marker", covariates=["chains", "sex"]
+followed = pt.make_outcome(entry=0, time=years, event=outcome["event"])
+draw = partial(
+    pt.datasets.make_plasmode,
+    X=people[years > 0],
+    y=followed[years > 0],
+    hidden="age",
+    last_entry=6,
 )
-checks = pt.check_assumptions(peb, X, y)
-print(checks, "\n")
-checks.plot()
+
+cohort = draw(6000, random_state=0)
+y = cohort.y
+unrecorded = np.random.default_rng(1).random(len(y)) < 0.1 + 0.2 * y["event"]
+df = cohort.X.assign(w2=cohort.X["w2"].mask(unrecorded))
 
 # %%
-# Age multiplies the hazard, so the default bridge has the wrong form. We follow the advice. The
-# sieve fits far better, though not perfectly, which the verdict below will say.
-peb.set_params(bridge=pt.SieveBridgeRegressor())
+# Missing values, roles and checks
+# --------------------------------
+# ``w1`` reflects age and does not itself cause death, so it is a **truncation proxy**. ``w2``
+# reflects age and has no bearing on entry, so it is an **event proxy**. Sex and the light chains
+# may act on both, so they are **covariates**. The imputations stand in for the data frame from here
+# on. Five keep this example quick; a paper should use the default of twenty.
+X = pt.impute(df, y, n_imputations=5, random_state=0)
+print(X, "\n")
+
+roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": ["chains", "sex"]}
+peb = pt.PEBEstimator(**roles, bridge=pt.SieveBridgeRegressor())
+print(pt.check_assumptions(peb, X, y), "\n")
 
 # %%
-# Table 1
-# -------
-# Those who were seen are stronger than the population, and fewer have high light chains. In this
-# draw of the entry times the correction goes a little too far, here and in all that follows. The
-# :doc:`validation page </validation>` repeats such draws.
-table = pt.describe_population(peb, X, y).drop(columns="std_error")
-table["truth"] = [
-    (everyone[column] == level).mean() if level else everyone[column].mean()
-    for column, level in zip(table["column"], table["level"], strict=True)
-]
-print(table.round(2).to_string(index=False), "\n")
+# Table 1 and the curves
+# ----------------------
+# Those who were seen are younger than the population, which shows in ``w1``, and fewer of them have
+# high light chains. So product-limit's curve is too high.
+baseline = pt.format_table(pt.describe_population(peb, X, y))
+print(baseline.to_string(index=False), "\n")
 
-# %%
-# Survival, and how far to trust it
-# ---------------------------------
-times = np.linspace(0, 12, 25)
-truth = pt.PLEstimator().fit(None, everyones_y)
-curves = pt.plot_survival({"PEB": peb, "Product-limit": pt.PLEstimator()}, X, y, times=times)
-curves.ax_.plot(times, truth.estimate(pt.SurvivalProbability(times)), "k--", label="Truth")
+times = np.linspace(0, 12, 13)
+curves = pt.plot_survival({"Corrected": peb, "Usual": pt.PLEstimator()}, X, y, times=times)
+curves.ax_.plot(times, cohort.truth(pt.SurvivalProbability(times)), "k--", label="Truth")
 curves.ax_.set(xlabel="Years since the blood sample", ylim=(0.6, 1.005))
 curves.ax_.legend(frameon=False)
 
-at = pt.SurvivalProbability(8)
-trust = pt.robustness(peb, X, y, at)
-print(trust, f"\n\nThe truth is {truth.estimate(at):.3f}.\n")
+# %%
+# Hazard ratios, and how far to trust them
+# ----------------------------------------
+# ``robustness`` sets the corrected model beside the usual one, and gives each ratio an envelope:
+# a range that allows for some failures of the assumptions. Its last sentences are for the paper.
+ratio = pt.HazardRatio(formula="chains + sex", horizon=10)
+trust = pt.robustness(peb, X, y, ratio)
+print(trust, f"\n\nThe true ratios are {cohort.truth(ratio).round(2)}.\n")
 trust.plot()
 
 # %%
-# Groups
-# ------
-# Each group is fitted alone. Few of those with high light chains enter early, so a warning says
-# that their curve rests on a handful of early deaths. The table makes the groups agree on sex.
-by_group = pt.plot_survival(peb, X, y, by="chains", times=times, logrank=True)
-by_group.ax_.set_xlabel("Years since the blood sample")
-test = pt.logrank_test(peb, X, y, by="chains")
-print(test, "\n")
-print(pt.compare_groups(peb, X, y, at, by="chains", adjust=["sex"]), "\n")
+# A spline shows how the hazard changes over the whole range of the light chains.
+spline = "sex + cr(log_chains, df=3, constraints='center')"
+cox = pt.PopulationCoxRegressor(peb, formula=spline, horizon=10).fit(X, y)
+ratios = pt.format_table(cox)
+print(ratios.to_string(index=False), "\n")
+cox.plot_effect("log_chains").ax_.set_xlabel("Logarithm of the free light chains, in mg/dL")
 
 # %%
-# Hazard ratios
-# -------------
-# With no estimator, the regressor is the usual Cox model with delayed entry.
-model = {"predictors": ["chains", "sex"], "horizon": 10}
-cox = pt.PopulationCoxRegressor(peb, **model).fit(X, y)
-fits = {
-    "Usual Cox": pt.PopulationCoxRegressor(**model).fit(X, y),
-    "PEB": cox,
-    "Truth": pt.PopulationCoxRegressor(**model).fit(everyone, everyones_y),
-}
-ratios = pd.concat({name: fit.summary().set_index("term") for name, fit in fits.items()})
-print(ratios[["hazard_ratio", "ci_lower", "ci_upper"]].round(2), "\n")
-print(cox.test_proportional(), "\n")
-cox.plot()
+# Tables for the journal
+# ----------------------
+# :doc:`/tables` has the recipes for LaTeX, Excel and Word.
+Path("tables").mkdir(exist_ok=True)
+for name, table in {
+    "baseline": baseline,
+    "ratios": ratios,
+    "trust": pt.format_table(trust),
+}.items():
+    table.to_html(f"tables/{name}.html", index=False)
 
 # %%
-# What to report
-# --------------
-# Give the roles and your reasons for them, the sentences that ``robustness`` printed, and these.
-ratio = ratios.loc["PEB", "chains=high"]
-usual = ratios.loc["Usual Cox", "chains=high"]
-print(
-    "We corrected for dependent left truncation with the proximal event bridge and a sieve\n"
-    f"(sklearn-proxtrunc {pt.__version__}). Over ten years, high light chains had a hazard ratio "
-    f"of {ratio['hazard_ratio']:.2f}\n(95% interval {ratio['ci_lower']:.2f} to "
-    f"{ratio['ci_upper']:.2f}), adjusted for sex, against {usual['hazard_ratio']:.2f} without the "
-    "correction."
+# One draw among many
+# -------------------
+# In any one draw of the entry times, either method may land nearer the truth by luck. So we repeat
+# the draw 40 times, with no missing values. The correction removes the bias in survival. It does
+# much less for this hazard ratio, which had less bias to begin with.
+at = pt.SurvivalProbability(8)
+estimators = {"Usual": pt.PLEstimator(), "Corrected": peb}
+estimands = {"Survival at 8 years": at, "Log hazard ratio": ratio}
+study = pt.run_study(
+    estimators, estimands, scenarios={"flchain": draw}, sample_sizes=6000, n_runs=40, n_replicates=0
 )
+spread = study.summary().query("term != 'sex=M'")
+this_draw = []
+for estimator in estimators.values():
+    this_draw.append(pt.bootstrap(estimator, X, y, at, refit=False).estimate)
+    this_draw.append(np.log(pt.bootstrap(estimator, X, y, ratio, refit=False).estimate[0]))
+spread["error_in_this_draw"] = this_draw - spread["truth"]
+columns = ["estimator", "estimand", "error_in_this_draw", "bias", "sd", "rmse"]
+print(spread[columns].round(3).to_string(index=False))

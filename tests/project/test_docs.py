@@ -74,3 +74,22 @@ def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
 
 def test_the_citation_file_has_todays_version():
     assert f"\nversion: {pt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda page: page.name
+)
+def test_links_lead_somewhere_in_a_checkout(page):
+    broken = []
+    for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        is_built = "gallery" in name or "generated" in name
+        if is_built or not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken

@@ -1,4 +1,4 @@
-"""Table 1 of Wang, Ying and Xu at full size, with the stable PQB and PEB added."""
+"""The simulation study of Wang, Ying and Xu at full size, with the stable PQB and PEB added."""
 
 import argparse
 import dataclasses

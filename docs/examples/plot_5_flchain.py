@@ -43,7 +43,11 @@ chains = ["kappa", "lambda"]
 X[chains] = np.log(X[chains])
 X = pt.Residualizer(columns=chains, on="age").fit_transform(X)
 peb = pt.PEBEstimator(
-    truncation_proxies=chains, event_proxies="mgus", covariates="sex", entry_lag=1
+    truncation_proxies=chains,
+    event_proxies="mgus",
+    covariates="sex",
+    bridge=pt.SieveBridgeRegressor(),
+    entry_lag=1,
 )
 
 at = pt.SurvivalProbability(80)
