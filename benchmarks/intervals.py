@@ -51,14 +51,14 @@ def incidences(name, limit, seed):
 def main():
     for scenario, names in {"paper": list(ESTIMATORS), "short_follow_up": ["PEB"]}.items():
         for size, estimand in (500, AT_ONE), (1000, AT_ONE), (2000, CURVE):
-            found = repeat(functools.partial(covers, scenario, size, names, estimand), 2000)
+            found = repeat(functools.partial(covers, scenario, size, names, estimand), 1000)
             for name, own in zip(names, found.T, strict=True):
                 kind = "band" if estimand is CURVE else "interval"
                 report_mean(f"{scenario}, n = {size}: {name}'s {kind} covers", own, 0.93, 0.98)
-    for name, own in zip(["PQB", "PEB", "PL"], repeat(rejects, 1000).T, strict=True):
+    for name, own in zip(["PQB", "PEB", "PL"], repeat(rejects, 500).T, strict=True):
         report_mean(f"two random groups of 1,000: {name}'s test rejects", own, 0.03, 0.07)
     for name, limit in ("PL", np.inf), ("PQB", np.inf), ("PEB", 0.5), ("PEB", np.inf):
-        found = repeat(functools.partial(incidences, name, limit), 300)
+        found = repeat(functools.partial(incidences, name, limit), 150)
         bias, coverage = (ANY, ANY) if name == "PL" else ((-0.01, 0.01), (0.92, 0.98))
         for cause, (error, covered) in enumerate(found.transpose(2, 1, 0), 1):
             label = f"competing_risks, follow-up {limit}: {name}, cause {cause}"

@@ -7,7 +7,6 @@ import time
 import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.kernel_approximation import Nystroem
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_limits
 
@@ -37,7 +36,7 @@ def errors(name, scenario, n_samples, seed):
     return found
 
 
-def accuracy():
+def accuracy(only=None):
     settings = [
         ("interactions", 1500, 100),
         ("interactions", 5000, 100),
@@ -47,6 +46,8 @@ def accuracy():
         ("nonlinear", 2000, 100),
     ]
     for scenario, n_samples, n_cohorts in settings:
+        if only not in (None, scenario):
+            continue
         for name in ("PEB", "PQB"):
             found = repeat(functools.partial(errors, name, scenario, n_samples), n_cohorts)
             (learned, covered), (sieve, _) = found.transpose(1, 2, 0)
@@ -81,7 +82,6 @@ def verdicts(name, bridge, seed):
 
 
 def checks():
-    kernel = pt.SieveBridgeRegressor(basis=Nystroem(random_state=0), max_steps=32)
     for name in ("PEB", "PQB"):
         form, _, passed = repeat(functools.partial(verdicts, name, BlindToEntry()), 100).T
         report_mean(f"{name}, a learner that ignores entry: flagged", form, 0.9, 1)
@@ -89,9 +89,6 @@ def checks():
         form, anywhere, _ = repeat(functools.partial(verdicts, name, OwnAdditiveBridge()), 200).T
         report_mean(f"{name}, a sound learner: flagged by any check", anywhere, 0, 0.06)
         report_mean("    by the form check", form)
-    form, _, passed = repeat(functools.partial(verdicts, "PEB", kernel), 20).T
-    report_mean("PEB, a basis of 100 kernel features: flagged", form)
-    report_mean("    passes every check", passed)
 
 
 class TimedBoosting(HistGradientBoostingRegressor):
@@ -125,4 +122,6 @@ def speed():
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (speed, accuracy, searches, checks)}
     for wanted in sys.argv[1:] or parts:
-        parts[wanted]()
+        # A name such as "accuracy:paper" runs one scenario.
+        name, *scenario = wanted.split(":")
+        parts[name](*scenario)

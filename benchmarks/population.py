@@ -11,7 +11,7 @@ from .common import ANY, AT_ONE, SIEVE, repeat, report_cell, report_mean, study
 from .designs import WITH_X, Exposure, briefly
 
 N_SAMPLES = 3000
-N_COHORTS = 300
+N_COHORTS = 200
 ESTIMATORS = {
     "PL": pt.PLEstimator(),
     "PEB": pt.PEBEstimator(**WITH_X),

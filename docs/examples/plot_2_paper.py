@@ -29,7 +29,7 @@ years = outcome["time"] - outcome["entry"]
 chains = np.where(source["flc_group"] >= 8, "high", "normal")
 people = source[["age", "sex"]].assign(
     chains=pd.Categorical(chains, ["normal", "high"]),
-    log_chains=np.log(source["kappa"] + source["lambda"]),
+    decile=source["flc_group"],
 )
 followed = pt.make_outcome(entry=0, time=years, event=outcome["event"])
 draw = partial(
@@ -85,11 +85,11 @@ trust.plot()
 
 # %%
 # A spline shows how the hazard changes over the whole range of the light chains.
-spline = "sex + cr(log_chains, df=3, constraints='center')"
+spline = "sex + cr(decile, df=3, constraints='center')"
 cox = pt.PopulationCoxRegressor(peb, formula=spline, horizon=10).fit(X, y)
 ratios = pt.format_table(cox)
 print(ratios.to_string(index=False), "\n")
-cox.plot_effect("log_chains").ax_.set_xlabel("Logarithm of the free light chains, in mg/dL")
+cox.plot_effect("decile").ax_.set_xlabel("Decile of the free light chains")
 
 # %%
 # Tables for the journal
@@ -108,7 +108,7 @@ for name, table in {
 # -------------------
 # In any one draw of the entry times, either method may land nearer the truth by luck. So we repeat
 # the draw 40 times, with no missing values. The correction removes the bias in survival. It does
-# much less for this hazard ratio, which had less bias to begin with.
+# much less for this hazard ratio, where what it gains in bias it loses in noise.
 at = pt.SurvivalProbability(8)
 estimators = {"Usual": pt.PLEstimator(), "Corrected": peb}
 estimands = {"Survival at 8 years": at, "Log hazard ratio": ratio}
