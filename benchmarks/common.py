@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -78,3 +79,10 @@ def report_cell(row, bias=ANY, coverage=ANY):
     report("    SD", row["sd"], note=f"RMSE {row['rmse']:.4f}")
     if np.isfinite(row["coverage"]):
         report("    coverage", row["coverage"], *coverage, f"MC error {row['coverage_mcse']:.3f}")
+
+
+def run_parts(*parts):
+    """Run the functions that the command line names, or else all of them."""
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

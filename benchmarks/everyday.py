@@ -3,7 +3,6 @@
 import functools
 import shutil
 import subprocess
-import sys
 import tracemalloc
 import warnings
 
@@ -15,7 +14,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import REAL_COHORTS
 
-from .common import AT_ONE, ROLES, SIEVE, print_machine, proximal, report
+from .common import AT_ONE, ROLES, SIEVE, print_machine, proximal, report, run_parts
 from .speed import in_new_process, interval, ratio, seconds
 
 PEB = pt.PEBEstimator(**ROLES)
@@ -107,7 +106,4 @@ if __name__ == "__main__":
     plt.switch_backend("agg")
     warnings.simplefilter("ignore")
     print_machine()
-    parts = everyday_calls, the_sieve, studies, imputations, many_groups, ten_million
-    for part in parts:
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+    run_parts(everyday_calls, the_sieve, studies, imputations, many_groups, ten_million)

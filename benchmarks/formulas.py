@@ -4,17 +4,10 @@ import numpy as np
 
 import sklearn_proxtrunc as pt
 
-from .common import ANY, repeat, report_cell, report_mean, study
+from .common import ANY, repeat, report_cell, report_mean, run_parts, study
 from .designs import WITH_X, Exposure
 
 ESTIMATORS = {"PL": pt.PLEstimator(), "PEB": pt.PEBEstimator(**WITH_X)}
-MODELS = [
-    (pt.HazardRatio(formula="x * z", horizon=2), {"x * z": "exposure"}),
-    (
-        pt.HazardRatio(formula="x + z", stratify="site", horizon=2),
-        {"two sites": Exposure(two_sites=True)},
-    ),
-]
 
 
 def rejects(seed):
@@ -33,11 +26,22 @@ def rejects(seed):
     ]
 
 
-if __name__ == "__main__":
-    for ratio, scenarios in MODELS:
-        options = {"scenarios": scenarios, "sample_sizes": 20_000, "n_runs": 200, "refit": False}
-        for _, row in study(ESTIMATORS, ratio, **options).iterrows():
-            report_cell(row, *([(-0.05, 0.05), (0.92, 1)] if row["estimator"] == "PEB" else []))
+def model(ratio, name, scenario):
+    options = {"scenarios": {name: scenario}, "sample_sizes": 20_000, "n_runs": 200, "refit": False}
+    for _, row in study(ESTIMATORS, ratio, **options).iterrows():
+        report_cell(row, *([(-0.05, 0.05), (0.92, 1)] if row["estimator"] == "PEB" else []))
+
+
+def interaction():
+    model(pt.HazardRatio(formula="x * z", horizon=2), "x * z", "exposure")
+
+
+def strata():
+    ratio = pt.HazardRatio(formula="x + z", stratify="site", horizon=2)
+    model(ratio, "two sites", Exposure(two_sites=True))
+
+
+def log_rank():
     tests = {
         "PEB, stratified by site": (0, 0.08),
         "PEB, not stratified": ANY,
@@ -46,3 +50,7 @@ if __name__ == "__main__":
     }
     for (name, target), own in zip(tests.items(), repeat(rejects, 400).T, strict=True):
         report_mean(f"Log-rank with no effect rejects: {name}", own, *target)
+
+
+if __name__ == "__main__":
+    run_parts(interaction, strata, log_rank)

@@ -1,7 +1,6 @@
 """Regressors as bridge learners, and the check of a user's own learner."""
 
 import functools
-import sys
 import time
 
 import numpy as np
@@ -14,7 +13,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import INTERACTION_ROLES, BlindToEntry, OwnAdditiveBridge
 
-from .common import ANY, AT_ONE, ROLES, repeat, report, report_mean
+from .common import ANY, AT_ONE, ROLES, repeat, report, report_mean, run_parts
 
 BRIDGES = {"learned": pt.LearnedBridgeRegressor(), "sieve": pt.SieveBridgeRegressor()}
 
@@ -36,18 +35,19 @@ def errors(name, scenario, n_samples, seed):
     return found
 
 
-def accuracy(only=None):
-    settings = [
-        ("interactions", 1500, 100),
-        ("interactions", 5000, 100),
-        ("interactions", 20_000, 50),
-        ("paper", 2000, 400),
-        ("proportional_hazards", 2000, 100),
-        ("nonlinear", 2000, 100),
-    ]
+def in_paper():
+    # A rare fit goes far astray here, so the RMSE takes more cohorts to settle.
+    accuracy([("paper", 2000, 400)])
+
+
+def elsewhere():
+    sizes = {1500: 100, 5000: 100, 20_000: 50}
+    accuracy([("interactions", *size) for size in sizes.items()])
+    accuracy([("proportional_hazards", 2000, 100), ("nonlinear", 2000, 100)])
+
+
+def accuracy(settings):
     for scenario, n_samples, n_cohorts in settings:
-        if only not in (None, scenario):
-            continue
         for name in ("PEB", "PQB"):
             found = repeat(functools.partial(errors, name, scenario, n_samples), n_cohorts)
             (learned, covered), (sieve, _) = found.transpose(1, 2, 0)
@@ -120,8 +120,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, accuracy, searches, checks)}
-    for wanted in sys.argv[1:] or parts:
-        # A name such as "accuracy:paper" runs one scenario.
-        name, *scenario = wanted.split(":")
-        parts[name](*scenario)
+    run_parts(speed, in_paper, elsewhere, searches, checks)

@@ -76,8 +76,8 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
     if name and blame[name][0] > 1 / 3:
         if name in fit.problem.columns.covariates.coding.curves:
             return (
-                f"They lie at the far end of {name.rpartition('[')[0]}, where few people are. Lower "
-                "its `df`, or put the spline on the column's logarithm or ranks."
+                f"They lie at the far end of {name.rpartition('[')[0]}, where few people are. "
+                "Lower its `df`, or put the spline on the column's logarithm or ranks."
             )
         return (
             f"The column {name!r} is extreme there. Replace it by its normal scores, with "

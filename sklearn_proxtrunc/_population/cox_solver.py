@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import Fit, Sample, population_of
+from .._estimators.interface import Fit, Sample
 from .._models.cell_cox import CellEquation, StratifiedCellEquation
 from .._models.cox import PartialLikelihood
 from .._models.newton import find_root
-from .._utils.linalg import divide_or_zero, sum_by
+from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .._utils.validation import preview
 from .baseline import Baseline
@@ -77,27 +77,26 @@ class CoxSolver:
         if self.model.route is None:
             return self._find_root(self._likelihood(weight), table=None)
         table = life_table(fit, self.ends, self.model.cause, self.model.route)
-        in_population = _mean_survival(table)[None]
-        if self.model.strata is not None:
-            shares = np.bincount(self._strata, population_of(fit).predicted_shares())
-            in_population = shares[:, None] * in_population
-        equation = self._on_cells(table.at_risk, table.events, weight, in_population)
+        equation = self._on_cells(table.at_risk, table.events, weight, _mean_survival(table))
         return self._find_root(equation, table)
 
     def _on_cells(
         self, at_risk: Floats, events: Floats, weight: Floats, in_population: Floats
     ) -> Equation:
-        """Pose the equation of a life table; `in_population` is each stratum's share at risk."""
+        """Pose the equation of a life table; `in_population` is the share at risk in each cell."""
         # A cell in which few were observed, for its share of the population, is noisy. So it
         # counts for less.
-        observed = [
-            mean_at_risk(self.sample, weight * (self._strata == stratum), self.ends)
-            for stratum in range(len(in_population))
-        ]
-        cell_weights = divide_or_zero(np.array(observed), in_population)
+        cell_weights = divide_or_zero(mean_at_risk(self.sample, weight, self.ends), in_population)
         if self.model.strata is None:
-            return CellEquation(self._columns, at_risk, events, cell_weights[0])
-        return StratifiedCellEquation(self._columns, at_risk, events, cell_weights, self._strata)
+            return CellEquation(self._columns, at_risk, events, cell_weights)
+        # The strata share those weights, so that each counts as it does in the population. But one
+        # that nobody represents in a cell has nothing to add there.
+        is_observed = [
+            mean_at_risk(self.sample, weight * (self._strata == stratum), self.ends) > 0
+            for stratum in range(self._strata.max() + 1)
+        ]
+        by_stratum = cell_weights * np.array(is_observed)
+        return StratifiedCellEquation(self._columns, at_risk, events, by_stratum, self._strata)
 
     def time_order(self, solution: Solution) -> Positions:
         """Rank an equation's steps by their times; those of different strata may tie."""
@@ -136,8 +135,7 @@ class CoxSolver:
             return {}
         surviving = cohort.weight[:, None] * np.exp(-exponents)
         at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        in_population = sum_by(at_risk, self._strata)
-        equation = self._on_cells(at_risk, -np.diff(surviving), cohort.weight, in_population)
+        equation = self._on_cells(at_risk, -np.diff(surviving), cohort.weight, at_risk.sum(axis=0))
         recovered = find_root(equation.evaluate, self._columns, _MAX_ITERATIONS).coef
 
         in_sds = self.whitened.loadings * self.whitened.spreads[:, None]

@@ -20,7 +20,7 @@ from .verdict import Verdict, is_inflated, judge
 _VARIANT_NAMES = {
     "fitted": "Fitted",
     "flexible": "Flexible",
-    "deeper": "Deeper bend",
+    "deeper": "More curved",
     "entry_adjusted": "Entry-adjusted",
     "product_limit": "Product-limit",
     "envelope": "Envelope",
@@ -170,7 +170,8 @@ class RobustnessResult(SeriesResult):
 
         places = self._places()
         table = self.summary(level)
-        table["label"] = table["variant"].map(_VARIANT_NAMES)
+        names = _VARIANT_NAMES | ({"product_limit": "Usual Cox"} if self._first.is_ratio else {})
+        table["label"] = table["variant"].map(names)
         table["muted"] = ~table["variant"].isin(["fitted", "envelope"])
         label = self._label()
         if len(places) > 1:

@@ -316,3 +316,22 @@ def test_the_sieve_does_not_put_splines_on_the_pieces_of_a_spline():
     gaps = np.log(result["sieve"].estimate / result["default"].estimate)
     table = result.summary().query("estimator == 'default'")
     assert (np.abs(gaps) < np.log(table["ci_upper"] / table["ci_lower"]) / 2).all()
+
+
+@ignore_diagnostics
+def test_a_stratum_that_is_heavily_truncated_counts_as_it_does_in_the_population():
+    """X doubles the hazard in one stratum only, whose people enter later than the other's."""
+    rng = np.random.default_rng(0)
+    x, late = rng.integers(2, size=(2, 60_000))
+    time = rng.exponential(1 / (1 + x * late))
+    entry = late * (rng.random(60_000) < 0.7) * rng.uniform(0, 2, 60_000)
+    X = pd.DataFrame({"x": x, "late": late})
+    model = {"formula": "x", "stratify": "late", "horizon": 1}
+    truth = Cox(**model).fit(X, outcome(0, time, np.ones(60_000))).coef_
+
+    seen = entry < time
+    y = outcome(entry[seen], time[seen], np.ones(seen.sum()))
+    peb = pt.PEBEstimator(covariates=["x", "late", "both"], max_steps=64)
+    X = X.assign(both=x * late)[seen]
+    assert_close(Cox(peb, **model).fit(X, y).coef_, truth, 0.04)
+    assert Cox(**model).fit(X, y).coef_ < truth - 0.08
