@@ -1,4 +1,4 @@
-"""Check what the wheel and the sdist hold, and run the README's example from the wheel."""
+"""Check what the wheel and the sdist hold, and run the README's examples once installed."""
 
 import re
 import subprocess
@@ -25,7 +25,11 @@ snippets = re.findall(r"```python\n(.*?)```", Path("README.md").read_text(encodi
 with tempfile.TemporaryDirectory() as folder:
     venv.create(folder, with_pip=True)
     python = Path(folder) / "bin" / "python"
-    # The first snippet must run without extras.
-    for extra, example in [("", snippets[0]), ("[plot]", "".join(snippets))]:
-        subprocess.run([python, "-m", "pip", "install", "-q", f"{wheel}{extra}"], check=True)
-        subprocess.run([python, "-W", "error::UserWarning", "-c", example], check=True, cwd=folder)
+    install = [python, "-m", "pip", "install", "-q"]
+    run_examples = [python, "-W", "error::UserWarning", "-c", "".join(snippets)]
+    # The README's examples need no extras.
+    subprocess.run([*install, wheel], check=True)
+    subprocess.run(run_examples, check=True, cwd=folder)
+    from_git = f"git+{Path.cwd().as_uri()}"
+    subprocess.run([*install, "--force-reinstall", "--no-deps", from_git], check=True)
+    subprocess.run(run_examples, check=True, cwd=folder)

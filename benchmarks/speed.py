@@ -18,7 +18,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 from tests import oracle
 
-from .common import AT_ONE, PUBLISHED, ROLES, print_machine, proximal, report
+from .common import AT_ONE, PUBLISHED, ROLES, print_machine, proximal, report, run_parts
 
 N_FITS = 201  # the estimate and its replicates
 BASELINE_FITS = 5  # timed in each round, and scaled up
@@ -196,7 +196,4 @@ def compilation():
 
 if __name__ == "__main__":
     print_machine()
-    against_the_baseline()
-    large_cohorts()
-    intervals_from_one_fit()
-    compilation()
+    run_parts(against_the_baseline, large_cohorts, intervals_from_one_fit, compilation)

@@ -62,7 +62,7 @@ from ._study.runner import run_study
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 from ._utils.wald import WaldResult
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AssumptionDisplay",

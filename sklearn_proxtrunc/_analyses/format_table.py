@@ -153,11 +153,8 @@ def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     known = figures["population"].notna()
     is_corrected = not np.allclose(figures["population"][known], figures["sample"][known])
     for label, rows in groups:
-        sample, population = (
-            ("Sample", "Population")
-            if label == ""
-            else (f"{label}: sample", f"{label}: population")
-        )
+        sample = f"{label}: sample" if label else "Sample"
+        population = f"{label}: population" if label else "Population"
         records = list(zip(rows.to_dict("records"), decimals, strict=True))
         heading = f"{sample} (n = {rows['n_subjects'].iloc[0]:,})"
         table[heading] = [_sample_cell(row, own, digits) for row, own in records]

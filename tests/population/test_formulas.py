@@ -100,7 +100,7 @@ def test_a_formula_is_its_columns_made_by_hand_and_they_join_the_bridge(name, da
 
 @ignore_diagnostics
 def test_a_stored_sensitivity_analysis_keeps_its_formula_and_strata(data):
-    ratio = pt.HazardRatio(formula="log(z + 1)", stratify="x", horizon=2)
+    ratio = pt.HazardRatio(formula="I(2 * x)", stratify="site", horizon=2)
     result = pt.sensitivity(make_estimator("PEB", max_steps=30), *data, ratio, factors=[0.95])
     restored = pickle.loads(pickle.dumps(result))
     assert_close(restored.tipping_point(result.summary()["estimate"][0]), 0.95, 1e-5)

@@ -14,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -62,7 +63,45 @@ def make_objects(cohort):
         objects |= added_in_0_2(cohort)
     if pt.__version__ not in ("0.1.0", "0.2.0"):
         objects |= added_in_0_3(cohort)
+    if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0"):
+        objects |= added_in_0_4(cohort)
     return objects
+
+
+def added_in_0_4(cohort):
+    X, y = with_site(cohort.X), cohort.y
+    peb = pt.PEBEstimator(**ROLES)
+    sieve = pt.PEBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor())
+    learned = pt.LearnedBridgeRegressor(LinearRegression(), cv=2)
+    ratio = pt.HazardRatio("z", horizon=1.5)
+    gap = pt.Difference(pt.SurvivalProbability(1), by="site", groups=("a", "b"))
+    gappy = X.assign(z=X["z"].mask(X.index % 11 == 0))
+    filled = pt.impute(gappy, y, n_imputations=2, random_state=0)
+    few = {"n_replicates": 6, "random_state": 0}
+    model = {"formula": "cr(z, df=2, constraints='center')", "stratify": "site", "horizon": 1.5}
+    return {
+        "learned": pt.PEBEstimator(**ROLES, bridge=learned).fit(cohort.X, y),
+        "regression with a formula": pt.PopulationCoxRegressor(sieve, **model).fit(X, y),
+        "regression, pooled": pt.PopulationCoxRegressor(formula="z * site").fit(filled, y),
+        "regression by predictions": pt.PopulationCoxRegressor(
+            peb, life_table="predictions", **few
+        ).fit(X, y),
+        "hazard ratios": pt.compare({"PEB": peb, "PL": pt.PLEstimator()}, X, y, ratio, **few),
+        "envelope of a ratio": pt.robustness(peb, X, y, ratio, random_state=0),
+        "envelope of a difference, pooled": pt.robustness(peb, filled, y, gap, random_state=0),
+        "sensitivity of a ratio": pt.sensitivity(
+            peb, X, y, ratio, factors=[0.5, 1], random_state=0
+        ),
+        "checks, pooled": pt.check_assumptions(peb, filled, y),
+        "imputations": filled,
+        "study of two estimands": pt.run_study(
+            {"PEB": peb}, {"S": AT, "HR": ratio}, sample_sizes=300, n_runs=2, refit=False
+        ),
+    }
+
+
+def with_site(X):
+    return X.assign(site=np.where(np.arange(len(X)) % 2, "a", "b"))
 
 
 def added_in_0_3(cohort):
@@ -163,6 +202,10 @@ def numbers(name, stored, cohort):
         return [*map(stored.estimate, estimands), influence[:20], stored.supported_horizon_]
     if name == "regression with a design":
         X = X.assign(band=np.where(X["z"] > 0.6, "high", "low"))
+    if name in ("regression with a formula", "regression, pooled", "regression by predictions"):
+        X = with_site(X)
+    if name == "imputations":
+        return [frame["z"].to_numpy() for frame in stored]
     if name.startswith("regression"):
         curves = stored.predict_survival_function(X[:3], return_array=True)
         table = stored.summary().select_dtypes("number").to_numpy()

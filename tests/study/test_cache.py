@@ -163,6 +163,18 @@ def cached_runs(folder):
     return pd.DataFrame(rows)
 
 
+def test_this_releases_cache_has_todays_keys_and_numbers(tmp_path, fresh):
+    """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
+    restore(tmp_path, "0.4.0-cache.sql")
+    old, new = (
+        cached_runs(folder)
+        .drop(columns="seconds")
+        .sort_values(["key", "estimate", "truth"], ignore_index=True)
+        for folder in (tmp_path, fresh[1])
+    )
+    pd.testing.assert_frame_equal(new, old, atol=1e-7)
+
+
 def test_todays_estimates_are_those_that_release_0_3_0_cached(tmp_path, fresh):
     restore(tmp_path, "0.3.0-fb279d1-cache.sql")
     for column in ("truth", "estimate", "std_error"):
