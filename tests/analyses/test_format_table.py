@@ -10,7 +10,16 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._displays.journal import write_intervals, write_pvalue
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, ROLES, assert_close, make_estimator, random_weights, recorded
+from ..helpers import (
+    AT_ONE,
+    ROLES,
+    assert_close,
+    followed,
+    make_estimator,
+    needs_real_cohorts,
+    random_weights,
+    recorded,
+)
 
 
 @pytest.fixture(scope="module")
@@ -156,3 +165,27 @@ def test_a_column_of_zeros_and_ones_is_written_as_a_count_and_a_share(cohort):
     written = pt.format_table(table)
     assert written["Characteristic"].tolist() == ["ill, n (%)", "visits, mean (SD)"]
     assert written.iloc[:, 1].tolist() == ["200 (25%)", "0.50 (0.50)"]
+
+
+@needs_real_cohorts
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_survey_goes_from_its_frame_to_a_papers_files_in_a_few_lines(tmp_path):
+    df = followed("nhanes_2011_2014")
+    weight = {"sample_weight": df["wtmec2yr"]}
+    X = pt.impute(df, df, n_imputations=2, random_state=0, **weight)
+    roles = {"truncation_proxies": "grip", "event_proxies": ["education", "ever_smoked", "alcohol"]}
+    peb = pt.PEBEstimator(
+        **roles, covariates=["male", "diabetes"], bridge=pt.SieveBridgeRegressor()
+    )
+    baseline = pt.describe_population(peb, X, df, by="male", columns=["diabetes", "grip"], **weight)
+    pt.format_table(baseline).to_csv(tmp_path / "baseline.csv", index=False)
+    pt.plot_survival(peb, X, df, by="male", **weight).figure_.savefig(tmp_path / "curves.pdf")
+    formula = "male * diabetes + cr(bmi, df=3, constraints='center')"
+    cox = pt.PopulationCoxRegressor(peb, formula=formula).fit(X, df, **weight)
+    pt.format_table(cox).to_csv(tmp_path / "ratios.csv", index=False)
+
+    written = pd.read_csv(tmp_path / "baseline.csv")
+    assert written["Missing"].tolist() == df[["diabetes", "grip"]].isna().sum().tolist()
+    ratios = pd.read_csv(tmp_path / "ratios.csv").set_index("Term").iloc[:, 0]
+    assert ratios.index.tolist() == ["male", "diabetes", "spline(bmi)", "male:diabetes"]
+    assert ratios["male"].startswith(f"{np.exp(cox.coef_[0]):.2f} (")

@@ -4,8 +4,13 @@ import doctest
 import re
 import runpy
 import warnings
+import zipfile
+from pathlib import Path
 
+import docx
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import sklearn_proxtrunc as pt
@@ -93,3 +98,20 @@ def test_links_lead_somewhere_in_a_checkout(page):
         if is_built or not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert not broken
+
+
+def test_the_recipes_for_exporting_keep_awkward_labels_as_text(tmp_path, monkeypatch, cohort):
+    monkeypatch.chdir(tmp_path)
+    X = pd.DataFrame({"a_b": np.resize(["<5", "=high", "5% & over"], 800), "=sum": cohort.X["z"]})
+    namespace = {"pt": pt, "peb": None, "X": X, "y": cohort.y}
+    for snippet, _ in PAGES["tables.md"][1:]:
+        exec(snippet, namespace)
+
+    terms = ["a_b=5% & over", "a_b=<5", "a_b==high", "=sum"]
+    assert pd.read_csv("ratios.csv")["Term"].tolist() == terms
+    assert [row.cells[0].text for row in docx.Document("ratios.docx").tables[0].rows[1:]] == terms
+    assert "<td>a_b=&lt;5</td>" in Path("ratios.html").read_text()
+    assert r"a\_b=5\% \& over &" in Path("ratios.tex").read_text()
+    with zipfile.ZipFile("ratios.xlsx") as workbook:
+        assert b"<f>" not in workbook.read("xl/worksheets/sheet1.xml")
+        assert b">=sum<" in workbook.read("xl/sharedStrings.xml")
