@@ -62,7 +62,7 @@ class EntrySlopes(NamedTuple):
 
     coef: Floats  # its value where the columns are 0, and then its slope in each
     influence: Floats  # of the sample's rows on those
-    population_weights: Floats  # how many people each of those rows stands for
+    population_weights: Floats  # those rows' shares of the population that is at risk
 
 
 def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
@@ -156,8 +156,19 @@ class Tester:
         standing_for = self._standing_for()
         return float(standing_for @ self.cohort.entry / standing_for.sum())
 
-    def entry_slopes(self, columns: Floats) -> EntrySlopes | None:
-        """Score entry together with its products with some columns of the sample's rows."""
+    def _surviving(self, times: Floats) -> Floats:
+        """Read each entrant's bridge for the horizon 0, and then for each of some times."""
+        schedule = self.event_sweep.schedule
+        steps, anchors = schedule.anchor(np.append(0, schedule.cuts_at(times)))
+        positions = np.searchsorted(steps.times, self.cohort.entry, "right")
+        sweeper = self.event_sweep.solve(steps, self.weights, anchors, positions[-1])
+        return sweeper.values(positions)
+
+    def entry_slopes(self, columns: Floats, times: Floats) -> EntrySlopes | None:
+        """Score entry together with its products with some columns of the sample's rows.
+
+        The population that goes with it is the one still event-free, on average over the `times`.
+        """
         entry = _entry_column(self.cohort)
         scores = self._event_scores(np.hstack([entry, entry * columns[self.rows]]), [])
         if summarise(scores.select(slice(1)), None) is None:
@@ -168,7 +179,8 @@ class Tester:
         influence = np.zeros((len(columns), len(coef)))
         influence[self.rows] = by_row - self.weights / self.weights.sum() * coef
         population_weights = np.zeros(len(columns))
-        population_weights[self.rows] = self._standing_for()
+        surviving = self.weights * self._surviving(times)[:, 1:]
+        population_weights[self.rows] = (surviving / surviving.sum(axis=0)).mean(axis=1)
         return EntrySlopes(coef, influence, population_weights)
 
     def _with_own_features(self, own: SweepPlan) -> EventSweep:
@@ -314,11 +326,7 @@ class Tester:
     def move(self, entry_weights: Floats) -> Move:
         """Measure how far weighting the entrants moves survival, at its worst among three times."""
         times = probe_times(self.fit.sample)
-        schedule = self.event_sweep.schedule
-        steps, anchors = schedule.anchor(np.append(0, schedule.cuts_at(times)))
-        positions = np.searchsorted(steps.times, self.cohort.entry, "right")
-        sweeper = self.event_sweep.solve(steps, self.weights, anchors, positions[-1])
-        values = sweeper.values(positions)
+        values = self._surviving(times)
         plain = self.weights[:, 0] @ values
         weighted = entry_weights[:, 0] @ values
         return largest_move(times, plain[1:] / plain[0], weighted[1:] / weighted[0])

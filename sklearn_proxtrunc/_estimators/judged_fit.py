@@ -118,9 +118,9 @@ class JudgedFit:
         """Return the checks, with all that can be said of them."""
         return assess(self.judge, self.checks(clusters).checks, clusters)
 
-    def entry_slopes(self, columns: Floats) -> EntrySlopes | None:
+    def entry_slopes(self, columns: Floats, times: Floats) -> EntrySlopes | None:
         """Measure the link that is left between entry and the event, along some columns."""
-        return self.judge.tester(None).entry_slopes(columns)
+        return self.judge.tester(None).entry_slopes(columns, times)
 
     def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
         """Return the flagged checks' concerns; the baselines never raise any."""

@@ -1,8 +1,9 @@
 """What hazard ratios would be if the link that is left between entry and the event were real.
 
 For a person with the terms x, the link is a log hazard ratio b(x) for entering one SD later, and
-the population enters k(x) SDs later than those at risk. So that person's log hazard moves by
-b(x) k(x), and the coefficients by its slopes in x. docs/methods.md has this under "Robustness".
+the population's survivors enter k(x) SDs later than those seen at risk. So that person's log hazard
+moves by b(x) k(x), and the coefficients by its slopes in x. docs/methods.md has this under
+"Robustness".
 """
 
 import functools

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .._bridges.dispatch import holds_default_sieve
 from .._diagnostics.assumptions import Assessment
 from .._engine.fitting import LabelledFit
@@ -26,6 +28,9 @@ _NO_LINK = (
     "There is no entry-adjusted variant, as that takes events among people who entered at "
     "different times."
 )
+
+# Four times, at these shares of the events, stand for an average over all of them.
+_MIDDLES_OF_QUARTERS = (0.125, 0.375, 0.625, 0.875)
 
 
 class Variants(NamedTuple):
@@ -124,7 +129,9 @@ def _allow_for_entry(request: Request, fitted: Statistic, checked: JudgedFit) ->
         return CurveStatistic(labelled.replaced_by(adjusted), fitted.question)
 
     assert isinstance(fitted, CoxStatistic)
-    link = checked.entry_slopes(fitted.solver.whitened.columns)
+    event_times = fitted.sample.cohort.time[fitted.solver.risk_sets.marked]
+    times = np.quantile(event_times, _MIDDLES_OF_QUARTERS, method="lower")
+    link = checked.entry_slopes(fitted.solver.whitened.columns, times)
     if link is None:
         return None
     statistic = EntryAdjustedCox(fitted, link)
