@@ -11,6 +11,7 @@ from .._utils.typing import Floats, Positions
 
 _N_ROUNDS = 5
 _N_DONORS = 5
+_MIN_DONORS_PER_FEATURE = 20  # with fewer, the products would add mostly noise
 _RIDGE = 1e-2  # on standardised columns, so slight that it only settles collinear ones
 
 
@@ -27,7 +28,9 @@ class Chain(NamedTuple):
     """The columns with gaps, and all that is known of everyone."""
 
     columns: list[Gappy]
-    known: Floats
+    known: Floats  # the outcome's columns, and then the complete ones
+    residuals: Floats  # of the event and of entry, standardised
+    n_of_outcome: int
     seed: int
 
     def run(self, index: int) -> list[Positions]:
@@ -49,13 +52,24 @@ class Chain(NamedTuple):
         for _ in range(_N_ROUNDS if len(self.columns) > 1 else 1):
             for place, (column, block) in enumerate(zip(self.columns, blocks, strict=True)):
                 check_cancelled()
-                others = np.delete(design, block, axis=1)
+                others = self._with_products(np.delete(design, block, axis=1), len(column.donors))
                 # The inputs were checked once, and checking them for every model would take longer
                 # than fitting it does.
                 with config_context(assume_finite=True, skip_parameter_validation=True):
                     chosen[place] = _draw(column, others, rng)
                 design[column.gaps, block] = column.features[chosen[place]]
         return chosen
+
+    def _with_products(self, others: Floats, n_donors: int) -> Floats:
+        """Add each column times each residual, if there are rows enough.
+
+        A column's effect on the event or on entry may depend on the other columns. Imputations
+        that ignored this would weaken the very differences that a hazard ratio is corrected for.
+        """
+        columns = others[:, self.n_of_outcome :]
+        if n_donors < _MIN_DONORS_PER_FEATURE * (others.shape[1] + 2 * columns.shape[1]):
+            return others
+        return np.hstack([others, *(columns * residual[:, None] for residual in self.residuals.T)])
 
 
 def _draw(column: Gappy, others: Floats, rng: np.random.Generator) -> Positions:

@@ -74,8 +74,8 @@ def impute(
     Notes
     -----
     The method is chained equations, with predictive mean matching for numbers and logistic
-    regression for categories. Its models have no interactions, so they weaken any that involve an
-    imputed column.
+    regression for categories. Where there are rows enough, its models let a column's effect on the
+    event or on entry depend on each other column. That keeps most of an interaction, but not all.
 
     Examples
     --------
@@ -96,8 +96,11 @@ def impute(
     cohort.check_length(table.n_rows)
     warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
 
-    gappy, known = _sort_columns(table, columns, cohort)
-    chain = Chain(list(gappy.values()), known, to_seed(random_state))
+    residuals = np.column_stack([event_residuals(cohort), entry_residuals(cohort)])
+    of_outcome = _outcome_columns(cohort, residuals)
+    gappy, known = _sort_columns(table, columns, cohort, of_outcome)
+    scaled = standardise(cohort.to_input_order(residuals))[0]
+    chain = Chain(list(gappy.values()), known, scaled, of_outcome.shape[1], to_seed(random_state))
     donors = {
         position: np.empty((count, len(one.gaps)), np.intp) for position, one in gappy.items()
     }
@@ -114,12 +117,14 @@ def impute(
     return Imputations._from_donors(frame, count, gaps, donors)
 
 
-def _sort_columns(table: Table, columns: Role, cohort: Cohort) -> tuple[dict[int, Gappy], Floats]:
+def _sort_columns(
+    table: Table, columns: Role, cohort: Cohort, of_outcome: Floats
+) -> tuple[dict[int, Gappy], Floats]:
     """Read the columns to impute, and join the complete ones to the outcome's."""
     everything = range(table.n_columns)
     wanted = everything if columns is None else select_columns("columns", columns, table)
     gappy = {}
-    known = [_outcome_columns(cohort)]
+    known = [of_outcome]
     unusable = []
     for position in everything:
         missing = find_missing(table.column(position)[0])
@@ -182,14 +187,14 @@ def _read_gappy(
     return Gappy(features, levels if len(distinct) <= 2 else None, donors, gaps)
 
 
-def _outcome_columns(cohort: Cohort) -> Floats:
+def _outcome_columns(cohort: Cohort, residuals: Floats) -> Floats:
     """Give each of the user's rows its event and its entry, with the hazard of each that it met."""
     entered_late = cohort.entry_rank > cohort.entry_rank[0]
     parts = [
         cohort.event,
-        cohort.event - event_residuals(cohort),
+        cohort.event - residuals[:, 0],
         entered_late,
-        entered_late - entry_residuals(cohort),
+        entered_late - residuals[:, 1],
         cohort.weight,
     ]
     if cohort.causes is not None:

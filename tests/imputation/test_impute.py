@@ -157,3 +157,14 @@ def test_errors_and_warnings_lead_to_impute(cohort):
         pipeline.fit(X, cohort.y)
     with pytest.warns(UserWarning, match="KNNImputer cannot see the entry"):
         pt.bootstrap(pipeline, X, cohort.y, AT_ONE, refit=False)
+
+
+def test_an_interaction_with_an_imputed_column_mostly_survives():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(2, size=8000) - 0.5, "z": rng.normal(size=8000)})
+    time = rng.exponential(np.exp(-0.5 * X["x"] * X["z"]))
+    y = pt.make_outcome(entry=0, time=time.clip(max=1), event=time < 1)
+    gappy = X.assign(x=X["x"].mask(rng.random(8000) < 0.45))
+    filled = pt.impute(gappy, y, n_imputations=3, random_state=0)
+    # Imputations that ignored it would leave little more than the 55% that were observed.
+    assert_close(pt.PopulationCoxRegressor(formula="x * z").fit(filled, y).coef_[2], 0.5, 0.1)
