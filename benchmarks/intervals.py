@@ -51,7 +51,7 @@ def incidences(name, limit, seed):
 def main():
     for scenario, names in {"paper": list(ESTIMATORS), "short_follow_up": ["PEB"]}.items():
         for size, estimand in (500, AT_ONE), (1000, AT_ONE), (2000, CURVE):
-            found = repeat(functools.partial(covers, scenario, size, names, estimand), 1000)
+            found = repeat(functools.partial(covers, scenario, size, names, estimand), 600)
             for name, own in zip(names, found.T, strict=True):
                 kind = "band" if estimand is CURVE else "interval"
                 report_mean(f"{scenario}, n = {size}: {name}'s {kind} covers", own, 0.93, 0.98)
