@@ -222,7 +222,7 @@ def test_a_warning_is_raised_once_and_counts_its_imputations(cohort):
 
 
 def test_pooled_checks_flag_what_the_tables_show_together():
-    cohort = make_cohort(6000, scenario="entry_affects_event", random_state=0)
+    cohort = make_cohort(20_000, scenario="entry_affects_event", random_state=0)
     filled = pt.impute(with_gaps(cohort, ["z"]), cohort.y, n_imputations=3, random_state=0)
     tables = [
         pt.check_assumptions(make_estimator("PEB"), X, cohort.y).summary()

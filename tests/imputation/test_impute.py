@@ -46,7 +46,8 @@ def test_types_levels_the_index_and_observed_values_are_kept(mixed, cohort):
         pd.testing.assert_frame_equal(frame.mask(X.isna().to_numpy()), X)
         assert all(frame[name].isin(X[name].dropna()).all() for name in X)
     assert not filled[0].equals(filled[-1])
-    filled[0].iloc[0, 0] = 99
+    first = filled[0]
+    first.iloc[0, 0] = 99
     assert filled[0].iloc[0, 0] == X.iloc[0, 0]
 
     gaps = X["ordered"].isna().to_numpy()
