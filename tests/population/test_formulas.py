@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._bridges.basis import DefaultBasis
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -301,21 +302,21 @@ def test_a_stratum_with_no_events_and_a_spline_with_few_are_named(data):
         Cox(formula=SPLINE).fit(X[:35], y[:35])
 
 
-@needs_real_cohorts
 @ignore_diagnostics
-def test_the_sieve_does_not_put_splines_on_the_pieces_of_a_spline():
-    habits = ["education", "ever_smoked", "alcohol"]
-    df = followed("nhanes_2011_2014").dropna(subset=[*habits, "grip", "bmi", "diabetes"])
-    roles = {"truncation_proxies": "grip", "event_proxies": habits, "covariates": "male"}
-    ratio = pt.HazardRatio(formula="diabetes + cr(bmi, df=3, constraints='center')", horizon=82)
-    estimators = {
-        "default": make_estimator("PEB", roles),
-        "sieve": make_estimator("PEB", roles, bridge=pt.SieveBridgeRegressor()),
-    }
-    result = pt.compare(estimators, df, df, ratio, refit=False)
-    gaps = np.log(result["sieve"].estimate / result["default"].estimate)
-    table = result.summary().query("estimator == 'default'")
-    assert (np.abs(gaps) < np.log(table["ci_upper"] / table["ci_lower"]) / 2).all()
+def test_the_sieve_does_not_put_splines_on_the_pieces_of_a_spline(data, monkeypatch):
+    splined = []
+    learn = DefaultBasis.learn
+
+    def noting(risk_sets, columns, positions, deeper):
+        basis = learn(risk_sets, columns, positions, deeper)
+        splined.append((columns.shape[1], list(basis.knots)))
+        return basis
+
+    monkeypatch.setattr(DefaultBasis, "learn", noting)
+    sieve = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=32))
+    Cox(sieve, formula=f"{SPLINE} + I(z**3)", horizon=1).fit(*data)
+    # The columns are a proxy, z, the two pieces that z does not span, and the cube.
+    assert splined[-1] == (5, [1, 4])
 
 
 @ignore_diagnostics

@@ -170,3 +170,20 @@ def test_processes_are_used_only_where_they_pay_and_agree(case, tmp_path, monkey
         parallel = run(n_jobs=2)
     pd.testing.assert_frame_equal(untimed(parallel), untimed(run()), check_exact=True)
     assert (len(list(tmp_path.iterdir())) > 1) == (case in ("long", "changed state"))
+
+
+def test_estimators_of_one_cohort_share_a_check_only_if_their_roles_agree():
+    right = {"truncation_proxies": "w2", "event_proxies": "w1", "covariates": "z"}
+    estimators = {
+        "wrong PEB": make_estimator("PEB", max_steps=32),
+        "wrong PQB": make_estimator("PQB"),
+        "right PQB": make_estimator("PQB", right),
+    }
+    options = {
+        "scenarios": "drifting_proxy",
+        "sample_sizes": 20_000,
+        "n_runs": 1,
+        "n_replicates": 0,
+    }
+    runs = pt.run_study(estimators, AT_ONE, **options).runs
+    assert runs["warning"].tolist() == ["AssumptionWarning", "AssumptionWarning", ""]
