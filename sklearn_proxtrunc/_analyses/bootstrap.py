@@ -40,8 +40,11 @@ def bootstrap(
     ----------
     estimator : estimator, Pipeline or search
         One of this package's estimators, a pipeline that ends in one, or a search over
-        either. A copy is fitted to `X` and `y`; the original is left as it is.
-    X : frame or array-like of shape (n_samples, n_features)
+        either. A copy is fitted to `X` and `y`; the original is left as it is. An *outside
+        estimator* will do too: any object that scikit-learn can clone, with ``fit(X, y)`` and
+        either ``estimate(estimand)`` or ``survival_function_``. If its ``fit`` takes no
+        ``sample_weight``, it gets resampled rows.
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

@@ -51,7 +51,7 @@ def check_assumptions(
     ----------
     estimator : estimator, Pipeline or search
         As for :func:`bootstrap`; a copy is fitted.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

@@ -39,7 +39,7 @@ def compare(
     ----------
     estimators : dict
         Estimators, pipelines or searches by name, as for :func:`bootstrap`.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if no estimator uses any.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

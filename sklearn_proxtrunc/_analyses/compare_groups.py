@@ -52,7 +52,7 @@ def compare_groups(
     estimator : estimator, Pipeline or search
         As for :func:`bootstrap`. A pipeline's transformers are fitted to each group, and
         so is a search, unless it has been fitted already.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

@@ -45,7 +45,7 @@ def describe_population(
     estimator : estimator, Pipeline or search
         As for :func:`bootstrap`. A column that keeps its name through a pipeline is shown in the
         units that it has in `X`, unless it has missing values there.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

@@ -43,7 +43,7 @@ def logrank_test(
     ----------
     estimator : estimator, Pipeline or search
         As for :func:`compare_groups`.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

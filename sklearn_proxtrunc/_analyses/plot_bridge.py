@@ -52,7 +52,7 @@ def plot_bridge(
     ----------
     estimator : PQBEstimator, IPQWEstimator or PEBEstimator
         With a log-linear or sieve bridge, alone or in a pipeline or search.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

@@ -65,7 +65,7 @@ def plot_survival(
     ----------
     estimators : estimator or dict
         What :func:`bootstrap` or :func:`compare` takes.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if no estimator uses any.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

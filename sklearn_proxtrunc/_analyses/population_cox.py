@@ -180,7 +180,7 @@ class PopulationCoxRegressor(
 
         Parameters
         ----------
-        X : frame or array-like of shape (n_samples, n_features)
+        X : frame, Imputations or array-like of shape (n_samples, n_features)
             The predictors, and the estimator's other columns.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.

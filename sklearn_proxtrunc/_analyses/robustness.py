@@ -56,7 +56,7 @@ def robustness(
     ----------
     estimator : estimator, Pipeline or search
         PQB, PEB, IPQW or PL, as for :func:`bootstrap`.
-    X : frame or array-like of shape (n_samples, n_features)
+    X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.

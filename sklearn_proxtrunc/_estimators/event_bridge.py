@@ -40,8 +40,8 @@ class PEBEstimator(BaseBridgeEstimator):
         Z, as in :class:`PQBEstimator`.
     bridge : bridge learner, default=None
         Learns k(t, W2, Z). None is ``BridgeProcessRegressor`` with the `shrinkage` and
-        `max_steps` given here. Choose :class:`SieveBridgeRegressor` if hazards are
-        proportional or covariates act nonlinearly.
+        `max_steps` given here. That is the paper's model, in which hazards add up. For most real
+        cohorts, where they multiply, choose :class:`SieveBridgeRegressor`.
     censoring : CensoringWeighter, default=None
         Needed only if censoring can prevent entry. It must have ``clock="origin"``, and
         weights each entrant by one over the chance of being uncensored at entry.

@@ -86,7 +86,8 @@ class PQBEstimator(BaseWeightingEstimator):
     covariates : str, list or callable, default=None
         Z: columns that may affect both.
     bridge : bridge learner, default=None
-        Learns b(t, W1, Z). None is ``BridgeProcessRegressor()``.
+        Learns b(t, W1, Z). None is ``BridgeProcessRegressor()``, the paper's model. For most real
+        cohorts, where hazards multiply, choose :class:`SieveBridgeRegressor`.
     censoring : CensoringWeighter, default=None
         The model of censoring. None is ``CensoringWeighter()``.
     ipcw : {"time-varying", "case"}, default="time-varying"
