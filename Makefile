@@ -1,6 +1,9 @@
 # Each target makes .venv and installs what it needs; only Python 3.11+ is required.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests run in two processes, so more threads in each would only compete for the cores.
+PYTEST := -m pytest -q -n 2
+test test-lowest test-plain-numba: export OMP_NUM_THREADS = 1
 
 .PHONY: demo test test-lowest test-plain-numba lint docs dist
 
@@ -9,18 +12,18 @@ demo: .venv/has-plot
 	@$(BIN)/python docs/run_example.py docs/examples/plot_2_paper.py build/demo
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python $(PYTEST)
 
 # Every direct dependency at the lowest version that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	.venv-lowest/bin/python -m pip install -q -e ".[test]" \
 		$$(sed -nE 's/^    "([a-z-]+)>=([0-9.]+)(,<[0-9.]+)?",$$/\1==\2/p' pyproject.toml)
-	.venv-lowest/bin/python -m pytest -q -n 2
+	.venv-lowest/bin/python $(PYTEST)
 
 # numba's own pipeline, to which the kernels fall back, with a cache of its own.
 test-plain-numba: .venv/has-test
-	SKLEARN_PROXTRUNC_PLAIN_NUMBA=1 NUMBA_CACHE_DIR=$(CURDIR)/build/plain-numba $(BIN)/python -m pytest -q -n 2
+	SKLEARN_PROXTRUNC_PLAIN_NUMBA=1 NUMBA_CACHE_DIR=$(CURDIR)/build/plain-numba $(BIN)/python $(PYTEST)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

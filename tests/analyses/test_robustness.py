@@ -209,7 +209,7 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
     assert labels == [
         "Fitted",
         "Flexible",
-        "Deeper bend",
+        "More curved",
         "Entry-adjusted",
         "Product-limit",
         "Envelope",

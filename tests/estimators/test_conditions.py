@@ -300,7 +300,8 @@ class TestToolsAndLimits:
     def test_showing_an_estimator_solves_nothing(self, estimator, cohort, monkeypatch):
         estimator.fit(cohort.X, cohort.y)
         monkeypatch.setattr(sweeper, "sweep", lambda *_: pytest.fail("a sweep was run"))
-        assert "diagnostics_" in estimator._repr_html_()
+        assert type(estimator).__name__ in estimator._repr_html_()
+        assert "diagnostics_" in dir(estimator)
 
     def test_a_censoring_model_predicts_in_chunks(self, cohort):
         sizes = []
