@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The tests run in two processes, so more threads in each would only compete for the cores.
-PYTEST := -m pytest -q -n 2
+PYTEST := -m pytest -q -n 2 --dist worksteal
 test test-lowest test-plain-numba: export OMP_NUM_THREADS = 1
 
 .PHONY: demo test test-lowest test-plain-numba lint docs dist

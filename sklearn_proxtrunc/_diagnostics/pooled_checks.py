@@ -52,8 +52,8 @@ def _pool_check(checks: Sequence[Check], n_tables: int) -> Check:
     n_flagged = sum(check.flagged for check in checks)
     figures = "" if np.isnan(finding.pvalue) else f" ({finding.describe('')})"
     found = (
-        f"The verdict is for all {n_tables} imputations together{figures}. Taken one by one, "
-        f"{n_flagged or 'none'} would be flagged, and a typical one reads: {typical.found}"
+        f"{typical.found} That is from a typical imputation. The verdict pools all "
+        f"{n_tables}{figures}; taken singly, {n_flagged or 'none'} would be flagged."
     )
     return typical._replace(finding=finding, found=found, verdict=verdict)
 

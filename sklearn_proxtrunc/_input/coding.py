@@ -189,7 +189,7 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
 
     missing = pd.isna(values) if values.dtype == object else np.isnan(values)
     if values.dtype == object or declared:
-        values = np.array(list(map(clean_text, values)), dtype=object)
+        values = _clean_labels(values)
         missing |= values == ""
     if missing.any():
         raise ValueError(
@@ -206,6 +206,15 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
                 "remove those rows."
             )
     return values, declared
+
+
+def _clean_labels(values: Array) -> Array:
+    """Spell each value as a clean label."""
+    places: slice | Positions = slice(None)
+    # Each distinct text is cleaned once. Other values are not, since 1 and True would merge.
+    if pd.api.types.infer_dtype(values, skipna=False) == "string":
+        places, values = pd.factorize(values)
+    return np.array(list(map(clean_text, values)), dtype=object)[places]
 
 
 def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:

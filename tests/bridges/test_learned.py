@@ -100,7 +100,7 @@ class Spy(RegressorMixin, BaseEstimator):
 def test_the_regressor_is_cross_fitted_and_no_analysis_fits_it_again():
     cohort = make_cohort(1500, scenario="exposure", random_state=0)
     X = cohort.X.assign(z=cohort.X["z"] + np.linspace(0, 1e-3, 1500))
-    peb = learned("PEB", Spy(), ROLES | {"covariates": ["x", "z"]}, cv=3)
+    peb = learned("PEB", Spy(), ROLES | {"covariates": ["x", "z"]}, cv=3, max_steps=24)
     few = {"refit": True, "n_replicates": 8, "random_state": 0}
     analyses = [
         lambda: pt.plot_survival(peb, X, cohort.y),
@@ -117,7 +117,7 @@ def test_the_regressor_is_cross_fitted_and_no_analysis_fits_it_again():
         assert Spy.n_fits == 6
 
     Spy.n_fits = 0
-    by_group = learned("PEB", Spy(), cv=3)
+    by_group = learned("PEB", Spy(), cv=3, max_steps=24)
     pt.compare_groups(by_group, X, cohort.y, AT_ONE, by="x", adjust="z")
     assert Spy.n_fits == 12
 

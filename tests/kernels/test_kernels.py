@@ -105,54 +105,62 @@ def test_emptied_cache_files_are_rebuilt(tmp_path, monkeypatch):
     assert all(path.stat().st_size for path in tmp_path.rglob("*.nb?"))
 
 
-def test_a_cache_file_that_cannot_be_written_is_done_without(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    refuse = (
-        "import numba.core.caching as c\n"
-        "def deny(*arguments): raise PermissionError\n"
-        "c.IndexDataCacheFile._open_for_write = deny\n"
-    )
-    run(FIT_PL, refuse)
+@pytest.fixture
+def start_afresh(tmp_path, monkeypatch):
+    """Give a function that runs a tiny kernel as a new process would, with only its cache."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
+    def start():
+        def count(out):
+            out[0] += 1
 
-# This kernel is compiled for a second type of argument once the first has run.
-TWO_SIGNATURES = (
-    "import numpy as np\n"
-    "for kind in (np.float64, np.float32):\n"
-    "    out = np.zeros((2, 2, 1), kind); rows = np.zeros(1, np.intp)\n"
-    "    counting.tally_risk_sets(rows, rows, rows == 0, np.ones((1, 1), kind), *out)\n"
-    "    assert out[1, 0, 0] == 1\n"
-)
+        kernel = compiler.large_kernel(count)
+        # The kernel is compiled for a second type of argument once the first has run.
+        for kind in (np.float64, np.float32):
+            out = np.zeros(1, kind)
+            kernel(out)
+            assert out[0] == 1
+        return kernel.compiled.stats
+
+    return start
 
 
 @pytest.mark.parametrize(
     "damage", [b"", b"cno_such_module\nname\n.", b"\x80\x04K\x01."], ids=["empty", "old", "other"]
 )
 @pytest.mark.parametrize("signature", [1, 2])
-def test_any_failure_to_load_compiles_again(signature, damage, tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    run(TWO_SIGNATURES)
-    (path,) = tmp_path.rglob(f"*tally*.{signature}.nbc")
+def test_any_failure_to_load_compiles_again(signature, damage, tmp_path, start_afresh):
+    start_afresh()
+    assert not start_afresh().cache_misses
+    (path,) = tmp_path.rglob(f"*.{signature}.nbc")
     path.write_bytes(damage)
-    run(TWO_SIGNATURES)
+    assert start_afresh().cache_misses
 
 
-def test_a_full_disk_is_survived_and_the_notice_tells_the_truth(tmp_path, monkeypatch, capfd):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    watched = (
-        "import sklearn_proxtrunc._kernels.compiler as compiler\n"
-        "compiler.someone_is_watching = lambda: True\n"
-        "counting.tally_risk_sets._announce = True\n"
-    )
-    full = (
-        "import numba.core.caching as c\n"
-        "def deny(*arguments): raise OSError(28, 'No space left on device')\n"
-    )
-    for refusal in ("c.IndexDataCacheFile._save_data", "c._CacheLocator.ensure_cache_path"):
-        run(watched + TWO_SIGNATURES, f"{full}{refusal} = deny\n")
-        assert "this happens in every new process" in capfd.readouterr().err
-    run(watched + TWO_SIGNATURES)
-    assert "every new process" not in capfd.readouterr().err
+@pytest.mark.parametrize(
+    "step",
+    [
+        "IndexDataCacheFile._open_for_write",
+        "IndexDataCacheFile._save_data",
+        "_CacheLocator.ensure_cache_path",
+    ],
+)
+def test_a_full_disk_is_survived_and_the_notice_tells_the_truth(
+    step, start_afresh, monkeypatch, capsys
+):
+    def deny(*arguments):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(compiler, "someone_is_watching", lambda: True)
+    with monkeypatch.context() as full_disk:
+        full_disk.setattr(f"numba.core.caching.{step}", deny)
+        start_afresh()
+    assert "this happens in every new process" in capsys.readouterr().err
+
+    start_afresh()
+    notice = capsys.readouterr().err
+    assert "saves the result" in notice
+    assert "every new process" not in notice
 
 
 @pytest.mark.parametrize(

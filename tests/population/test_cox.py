@@ -142,7 +142,7 @@ def test_cause_specific_hazards():
 
     # The first cause has nothing to do with z, and the second has the hazard 0.3 + 0.2 z.
     for name in ("PQB", "PEB"):
-        estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(max_steps=128))
+        estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(max_steps=48))
         for cause, truth in {1: 0.0, 2: 0.46}.items():
             row = Cox(estimator, cause=cause, horizon=2).fit(cohort.X, y).summary().iloc[0]
             assert abs(row["coef"] - truth) < 3 * row["std_error"] < 0.15

@@ -69,6 +69,11 @@ def test_every_function_estimator_and_estimand_has_an_example():
 )
 def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Three runs of a study try the same code as forty. `make docs` runs them all.
+    run_study = pt.run_study
+    monkeypatch.setattr(
+        pt, "run_study", lambda *given, **options: run_study(*given, **options | {"n_runs": 3})
+    )
     with warnings.catch_warnings():
         # Some examples show these on purpose.
         warnings.simplefilter("ignore", pt.AssumptionWarning)

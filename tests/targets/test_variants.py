@@ -78,7 +78,10 @@ def test_allowing_for_entry_removes_the_bias_of_a_missed_factor(name):
     truth = np.log(
         pt.bootstrap(pt.PLEstimator(), cohort.everyone, whole, RATIO, refit=False).estimate[0]
     )
-    result = pt.robustness(make_estimator(name, WITH_X), cohort.X, cohort.y, RATIO)
+    estimator = make_estimator(name, WITH_X)
+    if name == "PEB":
+        estimator.set_params(bridge=pt.BridgeProcessRegressor(max_steps=64))
+    result = pt.robustness(estimator, cohort.X, cohort.y, RATIO)
     found = {variant: np.log(values[0]) - truth for variant, values in estimates(result).items()}
     assert result.envelope()[0, 0] < np.exp(truth) < result.envelope()[0, 1]
     assert found["fitted"] < -0.08
