@@ -43,11 +43,15 @@ def everyday_calls():
 
 
 def the_sieve():
-    cohort = make_cohort(1000, random_state=1)
+    cohorts = [make_cohort(1000, random_state=seed) for seed in range(10)]
+
+    def intervals(estimator):
+        return lambda: [interval(estimator, cohort)() for cohort in cohorts]
+
     for name, plain in proximal().items():
-        sieve = interval(proximal(bridge=SIEVE)[name], cohort)
-        label = f"{name}, n = 1,000: an interval with the sieve, over the default"
-        ratio(label, sieve, interval(plain, cohort), high=1.5, rounds=61)
+        sieve = proximal(bridge=SIEVE)[name]
+        label = f"{name}, n = 1,000: ten intervals with the sieve, over the default"
+        ratio(label, intervals(sieve), intervals(plain), high=1.5)
 
 
 def studies():

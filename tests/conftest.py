@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,6 +10,11 @@ from sklearn_proxtrunc.datasets import make_cohort
 from .helpers import ESTIMATORS, make_estimator
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # The imported libraries hold millions of objects, which every collection would search again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

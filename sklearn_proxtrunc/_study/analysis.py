@@ -111,6 +111,10 @@ class Analysis:
                 random_state=self._seed,
                 shows_replicates=False,
             )
+            # Once the table is open, the copies share its converted columns. What is no table may
+            # still suit a pipeline, and any other estimator will report it.
+            with suppress(TypeError, ValueError):
+                _ = self._read.table
         return self._read.fresh_copy()
 
     def _run_family(

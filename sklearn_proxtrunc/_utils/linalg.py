@@ -16,8 +16,12 @@ _FEW_COLUMNS = 8
 
 def divide_or_zero(numerator: Floats | float, denominator: Floats) -> Floats:
     """Divide, with a result of 0 wherever the denominator is not positive."""
+    positive = np.greater(denominator, 0)
     result = np.zeros(np.broadcast(numerator, denominator).shape)
-    return np.divide(numerator, denominator, out=result, where=denominator > 0)
+    # Division under a mask is several times as slow, and is seldom needed.
+    if positive.all():
+        return np.divide(numerator, denominator, out=result)
+    return np.divide(numerator, denominator, out=result, where=positive)
 
 
 def standardise(columns: Floats) -> tuple[Floats, Floats, Floats]:

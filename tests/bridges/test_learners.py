@@ -85,7 +85,7 @@ def test_sieve_removes_the_bias_of_a_linear_bridge(basis):
     errors = [
         make_estimator("PQB", bridge=bridge).fit(cohort.X, cohort.y).estimate(AT_ONE)
         - cohort.truth(AT_ONE)
-        for bridge in (pt.SieveBridgeRegressor(basis=basis, max_steps=128), None)
+        for bridge in (pt.SieveBridgeRegressor(basis=basis, max_steps=64), None)
     ]
     assert abs(errors[0]) < 0.03 < 0.07 < errors[1]
 

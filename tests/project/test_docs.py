@@ -69,8 +69,12 @@ def test_every_function_estimator_and_estimand_has_an_example():
 )
 def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # Three runs of a study try the same code as forty. `make docs` runs them all.
+    # Small studies and cohorts try the same code as large ones. `make docs` runs them in full.
     run_study = pt.run_study
+    make_cohort = pt.datasets.make_cohort
+    monkeypatch.setattr(
+        pt.datasets, "make_cohort", lambda size, **options: make_cohort(min(size, 1200), **options)
+    )
     monkeypatch.setattr(
         pt, "run_study", lambda *given, **options: run_study(*given, **options | {"n_runs": 3})
     )
