@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from sklearn_proxtrunc._estimators.judged_fit import JudgedFit
 from sklearn_proxtrunc.datasets import make_cohort
 
 from .helpers import ESTIMATORS, make_estimator
@@ -39,3 +40,9 @@ def estimator(request):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Skip the checks of assumptions, which change no number and are slow in a large cohort."""
+    monkeypatch.setattr(JudgedFit, "assumption_concerns", lambda *_, **__: [])

@@ -34,6 +34,7 @@ CONFIGURATIONS = [make_estimator(name) for name in ESTIMATORS] + [
 @pytest.mark.parametrize("data", ["cohort", "tied"])
 @pytest.mark.parametrize("estimator", CONFIGURATIONS, ids=range(len(CONFIGURATIONS)))
 @ignore_tied_entries
+@pytest.mark.usefixtures("unchecked")
 def test_replicates_are_plain_fits_whatever_the_workers(request, data, estimator):
     cohort = request.getfixturevalue(data)
     options = {

@@ -120,6 +120,7 @@ def test_cox_without_covariates_is_product_limit(tied):
 
 @ignore_diagnostics
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
+@pytest.mark.usefixtures("unchecked")
 def test_the_bend_removes_most_of_the_bias_under_proportional_hazards(name):
     cohort = make_cohort(100_000, scenario="proportional_hazards", random_state=0)
     linear, sieve = (

@@ -80,6 +80,7 @@ def test_a_huge_penalty_leaves_no_adjustment(request, data):
 
 
 @pytest.mark.parametrize("basis", [None, Nystroem(n_components=12, gamma=0.3, random_state=0)])
+@pytest.mark.usefixtures("unchecked")
 def test_sieve_removes_the_bias_of_a_linear_bridge(basis):
     cohort = make_cohort(40_000, scenario="nonlinear", random_state=0)
     errors = [

@@ -41,6 +41,7 @@ def test_needs_no_censoring_model(scenario):
     assert_close(estimate, cohort.truth(AT_ONE), 0.016)  # four SDs
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_the_grid_barely_moves_either_bridge():
     cohort, at = make_cohort(20_000, random_state=0), pt.SurvivalProbability([0.1, 1, 2.5])
 

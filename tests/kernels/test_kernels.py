@@ -163,17 +163,15 @@ def test_a_full_disk_is_survived_and_the_notice_tells_the_truth(
     assert "every new process" not in notice
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        "linking._HOOKS['_renamed_hook'] = 1",
-        "linking._HOOKS['_optimize_functions'] = 3",
-        "linking.llvm = None",
-    ],
-)
-def test_a_numba_with_other_hooks_takes_its_own_pipeline(change, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("hook", "n_parameters"), [("_renamed", 1), ("_optimize_functions", 3)])
+def test_a_numba_with_other_hooks_is_noticed(hook, n_parameters, monkeypatch):
+    monkeypatch.setitem(linking._HOOKS, hook, n_parameters)
+    assert not linking.short_linking_works.__wrapped__()
+
+
+def test_a_numba_whose_hooks_fail_takes_its_own_pipeline(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = f"from sklearn_proxtrunc._kernels import linking\n{change}\n{FIT_PL}"
+    code = f"from sklearn_proxtrunc._kernels import linking\nlinking.llvm = None\n{FIT_PL}"
     run(f"{code}\nassert not linking.short_linking_works()")
 
 
@@ -181,11 +179,10 @@ def test_this_numba_allows_the_short_way_to_link():
     assert linking.short_linking_works() != ("SKLEARN_PROXTRUNC_PLAIN_NUMBA" in os.environ)
 
 
-def test_disabling_the_compiler_is_explained(monkeypatch, capfd):
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
-    with pytest.raises(subprocess.CalledProcessError):
-        run(FIT_PL)
-    assert "Unset NUMBA_DISABLE_JIT" in capfd.readouterr().err
+def test_disabling_the_compiler_is_explained(monkeypatch, start_afresh):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", True)
+    with pytest.raises(RuntimeError, match="Unset NUMBA_DISABLE_JIT"):
+        start_afresh()
 
 
 def test_read_only_arrays_cause_no_second_compile(cohort, tmp_path):

@@ -113,6 +113,7 @@ def test_the_scenarios_truth_is_coxs_model_on_everyone():
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
+@pytest.mark.usefixtures("unchecked")
 def test_a_bridge_removes_the_usual_models_bias_from_ratios_and_curves(name):
     cohort = exposure(60_000)
     truth = cohort.true_log_hazard_ratios(["x", "z"], 2)
@@ -128,6 +129,7 @@ def test_a_bridge_removes_the_usual_models_bias_from_ratios_and_curves(name):
     assert_close(mean, cohort.truth(pt.SurvivalProbability([0.5, 1, 2])), 0.015)
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_cause_specific_hazards():
     cohort = make_cohort(40_000, scenario="competing_risks", random_state=0)
     y = cohort.y

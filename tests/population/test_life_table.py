@@ -116,6 +116,7 @@ WITHOUT_INFLUENCE = {
 
 @ignore_diagnostics
 @pytest.mark.parametrize("name", WITHOUT_INFLUENCE)
+@pytest.mark.usefixtures("unchecked")
 def test_the_four_analyses_find_the_truth_with_no_influence_and_say_that_they_refit(name):
     X, y = proportional_cohort(4000)
     estimator = clone(WITHOUT_INFLUENCE[name]).set_params(covariates=["x", "z"])
@@ -168,6 +169,7 @@ def test_peb_with_a_model_of_censoring_before_entry_describes_those_it_lost():
         pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor()),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_predictions_tell_the_causes_apart(estimator, monkeypatch):
     # The cross-check changes no number, has tests of its own, and is slow in so large a cohort.
     monkeypatch.setattr(cox_statistic, "second_opinion", lambda *_: None)
@@ -202,6 +204,7 @@ def test_a_cox_bridge_cannot_test_its_own_assumption():
         cox.test_proportional()
 
 
+@pytest.mark.usefixtures("unchecked")
 class TestCrossCheck:
     """In `exposure`, x changes how far the hidden factor delays entry. PQB's bridge misses that."""
 

@@ -64,6 +64,10 @@ def test_every_function_estimator_and_estimand_has_an_example():
     assert not lacking
 
 
+def smaller(simulate):
+    return lambda size, **options: simulate(min(size, 1200), **options)
+
+
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda p: p.stem
 )
@@ -71,10 +75,8 @@ def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # Small studies and cohorts try the same code as large ones. `make docs` runs them in full.
     run_study = pt.run_study
-    make_cohort = pt.datasets.make_cohort
-    monkeypatch.setattr(
-        pt.datasets, "make_cohort", lambda size, **options: make_cohort(min(size, 1200), **options)
-    )
+    for name in ("make_cohort", "make_plasmode"):
+        monkeypatch.setattr(pt.datasets, name, smaller(getattr(pt.datasets, name)))
     monkeypatch.setattr(
         pt, "run_study", lambda *given, **options: run_study(*given, **options | {"n_runs": 3})
     )
