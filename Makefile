@@ -8,7 +8,7 @@ test test-lowest test-plain-numba: export OMP_NUM_THREADS = 1
 .PHONY: demo test test-lowest test-plain-numba lint docs dist
 
 demo: .venv/has-plot
-	@echo "The first run compiles the numerical code, which takes 10 to 15 seconds."
+	@echo "The first run compiles the numerical code, which takes about 15 seconds."
 	@$(BIN)/python docs/run_example.py docs/examples/plot_2_paper.py build/demo
 
 test: .venv/has-test

@@ -36,7 +36,7 @@ bridges = {
 # A search scores them
 # --------------------
 # ``score`` measures how nearly a bridge solves its equation on held-out rows. It is at most 0, and
-# higher is better.
+# higher is better. It tells the regressors from the usual learners, but barely from each other.
 grid = {"bridge": list(bridges.values())}
 search = GridSearchCV(pt.PEBEstimator(**roles), grid, cv=3).fit(X, y)
 for name, score in zip(bridges, search.cv_results_["mean_test_score"], strict=True):

@@ -74,12 +74,15 @@ class ForestDisplay:
             figures.append(
                 f"{row.estimate:{style}} ({interval if has_interval else 'no interval'})"
             )
+        n_rows = len(table)
         if "warning" in table and table["warning"].any():
             ax.plot([], [], "s", color="grey", mfc="white", label=WARNED)
-            draw_legend(ax, fontsize="small", handletextpad=0)
+            # The legend gets an empty row, so that it covers no interval.
+            draw_legend(ax, loc="lower right", fontsize="small", handletextpad=0, borderaxespad=0)
+            n_rows += 1
 
         ax.set_yticks(range(len(table)), table["label"], parse_math=False)
-        ax.set_ylim(len(table) - 0.5, -0.5)
+        ax.set_ylim(n_rows - 0.5, -0.5)
         ax.tick_params(axis="y", length=0)
         margin = ax.secondary_yaxis("right")
         margin.set_yticks(range(len(table)), figures)
