@@ -224,10 +224,12 @@ def test_a_warning_is_raised_once_and_counts_its_imputations(cohort):
 def test_pooled_checks_flag_what_the_tables_show_together():
     cohort = make_cohort(20_000, scenario="entry_affects_event", random_state=0)
     filled = pt.impute(with_gaps(cohort, ["z"]), cohort.y, n_imputations=3, random_state=0)
-    tables = [
-        pt.check_assumptions(make_estimator("PEB"), X, cohort.y).summary()
-        for X in (filled, *filled)
-    ]
+    results = [pt.check_assumptions(make_estimator("PEB"), X, cohort.y) for X in (filled, *filled)]
+    printed = " ".join(repr(results[0]).split())
+    assert printed.count("That is from a typical imputation. The verdict pools all 3") == 4
+    assert printed.count("taken singly, 3 would be flagged") == 1
+
+    tables = [result.summary() for result in results]
     assert tables[0]["verdict"].tolist() == ["flagged", "passed", "passed", "passed"]
     by_table = np.log([table["hazard_ratio"] for table in tables[1:]])
     assert_close(np.log(tables[0]["hazard_ratio"]), by_table.mean(axis=0), 1e-12)
