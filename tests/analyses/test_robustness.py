@@ -228,11 +228,11 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
 
 
 def test_a_forests_legend_covers_no_interval():
-    table = pd.DataFrame({"label": list("abc"), "estimate": 1, "ci_lower": 0, "ci_upper": 2})
+    table = pd.DataFrame({"label": ["row"] * 12, "estimate": 1, "ci_lower": 0, "ci_upper": 2})
     display = pt.ForestDisplay(table=table.assign(warning="PositivityWarning")).plot()
     display.figure_.draw_without_rendering()
     box = display.ax_.get_legend().get_window_extent()
-    heights = display.ax_.transData.transform([(1, row) for row in range(3)])[:, 1]
+    heights = display.ax_.transData.transform([(1, row) for row in range(12)])[:, 1]
     assert box.y1 < heights.min()
 
 
