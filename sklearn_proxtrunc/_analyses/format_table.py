@@ -183,7 +183,7 @@ def _binary_as_shares(figures: pd.DataFrame) -> pd.DataFrame:
     if "n_ones" in figures:
         is_binary = figures["n_ones"].notna().groupby(figures["column"]).transform("all")
         figures["is_share"] |= is_binary
-        figures["n"] = figures["n"].mask(is_binary, figures["n_ones"]).astype(int)
+        figures["n"] = np.where(is_binary, figures["n_ones"], figures["n"]).astype(int)
     return figures
 
 

@@ -1,10 +1,11 @@
 import io
-import itertools
+import os
 import signal
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 from joblib import parallel_config
@@ -100,19 +101,22 @@ def search_study(**options):
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
-def test_ctrl_c_in_a_study_leaves_the_process_as_it_was():
-    calls = itertools.count()
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_ctrl_c_in_a_study_leaves_the_process_as_it_was(backend, tmp_path):
+    caller = os.getpid()
 
     def interrupting(n_samples, random_state):
-        if next(calls) == 3:
-            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        # Only one worker can make the file, so there is one signal, whichever process sends it.
+        with suppress(FileExistsError):
+            (tmp_path / "sent").touch(exist_ok=False)
+            os.kill(caller, signal.SIGINT)
         return pt.datasets.make_cohort(n_samples, random_state=random_state)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(2, user_api="blas"):
         before = process_state()
         try:
-            with pytest.raises(KeyboardInterrupt):
+            with parallel_config(backend=backend), pytest.raises(KeyboardInterrupt):
                 search_study(scenarios={"mine": interrupting}, n_runs=500)
         finally:
             signal.signal(signal.SIGINT, previous)
