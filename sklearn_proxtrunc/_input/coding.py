@@ -210,11 +210,11 @@ def _read(table: Table, position: int, rows: Positions) -> tuple[Array, bool]:
 
 def _clean_labels(values: Array) -> Array:
     """Spell each value as a clean label."""
-    places: slice | Positions = slice(None)
     # Each distinct text is cleaned once. Other values are not, since 1 and True would merge.
     if pd.api.types.infer_dtype(values, skipna=False) == "string":
-        places, values = pd.factorize(values)
-    return np.array(list(map(clean_text, values)), dtype=object)[places]
+        places, distinct = pd.factorize(values)
+        return np.array([clean_text(text) for text in distinct], dtype=object)[places]
+    return np.array([clean_text(value) for value in values], dtype=object)
 
 
 def _find_levels(label: str, values: Array, declared: bool) -> tuple[str, ...]:

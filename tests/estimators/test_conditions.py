@@ -9,7 +9,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import sklearn
 from sklearn.model_selection import StratifiedKFold, cross_val_score
+from sklearn.utils.fixes import parse_version
 from sksurv import ensemble
 from sksurv.datasets import load_whas500
 
@@ -300,8 +302,12 @@ class TestToolsAndLimits:
     def test_showing_an_estimator_solves_nothing(self, estimator, cohort, monkeypatch):
         estimator.fit(cohort.X, cohort.y)
         monkeypatch.setattr(sweeper, "sweep", lambda *_: pytest.fail("a sweep was run"))
-        assert type(estimator).__name__ in estimator._repr_html_()
+        shown = estimator._repr_html_()
+        assert type(estimator).__name__ in shown
         assert "diagnostics_" in dir(estimator)
+        # Only from this version does scikit-learn show the fitted attributes.
+        if parse_version(sklearn.__version__) >= parse_version("1.9"):
+            assert "diagnostics_" in shown
 
     def test_a_censoring_model_predicts_in_chunks(self, cohort):
         sizes = []
