@@ -56,7 +56,8 @@ def logrank_test(
         Compare the hazards of this cause, among competing ones. None is that of any event.
     trend : bool, default=False
         Whether to test, on one degree of freedom, for a hazard that rises or falls across the
-        groups. Their scores are their labels if those are numbers, and otherwise their order.
+        groups. Their scores are their labels if those are numbers, and otherwise their order,
+        which a categorical column sets.
     n_replicates : int, default=200
         The number of replicates, if there are refits.
     refit : bool, default=None

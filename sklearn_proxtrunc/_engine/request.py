@@ -77,6 +77,7 @@ class Request:
         self._given = {"X": X, "y": y, **given}
         self.concerns += alignment_concerns(self._given)
         self.groups: dict[str, Positions] | None = None
+        self.groups_have_chosen_order = False
         if self.imputations is not None:
             self._refuse_imputed_design(self.imputations)
         elif by is not None:
@@ -145,8 +146,10 @@ class Request:
 
     def read_groups(self, by: Any) -> dict[str, Positions]:
         """Split the cohort into the groups that will each be fitted alone."""
-        self.groups, concerns = read_groups(self._group_columns(by), self.cohort)
-        self.concerns += concerns + alignment_concerns(self._given | {"by": by})
+        groups = read_groups(self._group_columns(by), self.cohort)
+        self.groups = groups.rows
+        self.groups_have_chosen_order = groups.have_chosen_order
+        self.concerns += groups.concerns + alignment_concerns(self._given | {"by": by})
         return self.groups
 
     def in_one_cluster(self, rows: Positions | None = None) -> bool:

@@ -23,6 +23,7 @@ from .._utils.typing import Floats, State
 from .._utils.validation import preview, suggest
 from .coding import Coefficient
 
+_ROUND_OFF = 1e-8
 _QUOTED = re.compile(r"`([^`]*)`")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
 _CURVE = re.compile(r"(bs|cc|cr|cs|poly)\((?:x=)?(.*?)(?:, (?:\w+=|\d).*)?\)")
@@ -169,6 +170,31 @@ def expand(formula: str, frame: pd.DataFrame, state: State | None = None) -> Exp
         coefficients += _describe_term(term, names, spec, list(frame))
     # The first column is the intercept, whose place the baseline hazard takes.
     return Expansion(values[:, 1:], coefficients[1:], spec.transform_state)
+
+
+def refuse_summaries(formula: str, frame: pd.DataFrame, learned: Expansion) -> None:
+    """Refuse a term such as x - x.mean(), which would take another mean for any new rows."""
+    if not np.isfinite(learned.values).all():
+        return  # such values have an error of their own
+    rows: set[int] = set()
+    seen = set()
+    for coefficient, column in zip(learned.coefficients, learned.values.T, strict=True):
+        is_plain = set(coefficient.term.split(":")) <= set(frame)
+        if not is_plain and coefficient.term not in seen:
+            rows |= {int(column.argmin()), int(column.argmax())}
+        seen.add(coefficient.term)
+
+    # A term's extreme rows are the surest to change when each is evaluated alone.
+    tolerance = _ROUND_OFF * np.abs(learned.values).max(axis=0)
+    for row in sorted(rows):
+        alone = expand(formula, frame.iloc[[row]], learned.state).values[0]
+        agrees = np.abs(alone - learned.values[row]) <= tolerance
+        if not agrees.all():
+            raise ValueError(
+                f"The term {learned.coefficients[agrees.argmin()].term!r} depends on the other "
+                "rows, so it would mean something else for new people. Use center(x) or scale(x), "
+                "write the number itself, or add the term to X as a column."
+            )
 
 
 def _describe_term(

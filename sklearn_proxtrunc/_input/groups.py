@@ -19,7 +19,7 @@ from .labels import (
     require_labels,
     stray_concerns,
 )
-from .table import category_order, is_categorical
+from .table import category_order, has_chosen_order, is_categorical
 
 # Beyond this many values, a column defines groups only if each value has many rows.
 _FEW_GROUPS = 60
@@ -31,6 +31,7 @@ class Groups(NamedTuple):
     """Each group's rows in the cohort, by its name."""
 
     rows: dict[str, Positions]
+    have_chosen_order: bool  # false if they were only sorted, or cross several columns
     concerns: list[Concern]
 
 
@@ -66,7 +67,8 @@ def read_groups(columns: Sequence[Any], cohort: Cohort) -> Groups:
         )
     if len(texts) < 2:
         raise ValueError(f"`by` puts all rows in one group, {texts[0]!r}. At least two are needed.")
-    return Groups(dict(zip(texts, np.split(by_cell, starts[1:]), strict=True)), concerns)
+    rows = dict(zip(texts, np.split(by_cell, starts[1:]), strict=True))
+    return Groups(rows, len(columns) == 1 and has_chosen_order(columns[0]), concerns)
 
 
 def _order(labels: Labels, column: Any) -> list[int]:

@@ -119,6 +119,15 @@ def category_order(values: Any) -> list[Any]:
     return []
 
 
+def has_chosen_order(values: Any) -> bool:
+    """Say whether someone put a column's categories in order, and did not just sort them."""
+    dtype: Any = getattr(values, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
+        return True
+    texts = list(map(str, category_order(values)))
+    return texts != sorted(texts)
+
+
 class SeveralTables:
     """The mark of a set of imputations, which only the analyses can take as X."""
 

@@ -36,9 +36,12 @@ class Terms:
         """Learn any formula's knots and levels from some rows."""
         if formula is None:
             return cls.of_columns(coded.coding)
-        from .formula import expand
+        from .formula import expand, refuse_summaries
 
-        values, coefficients, state = expand(formula, _decode(coded.coding, coded.values))
+        frame = _decode(coded.coding, coded.values)
+        learned = expand(formula, frame)
+        refuse_summaries(formula, frame, learned)
+        values, coefficients, state = learned
         names = [coefficient.name for coefficient in coefficients]
         if len(set(names)) < len(names):
             raise ValueError(

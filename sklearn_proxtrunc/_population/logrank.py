@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,13 +113,13 @@ def _hypothesis(
 def _trend_scores(request: Request, labels: list[str]) -> Floats:
     """Score the groups by their labels if those are numbers, and otherwise by their order."""
     with suppress(ValueError):
-        return np.array(labels, dtype=np.float64)
-    # The alphabet puts "high" just before "low", with any middle level after both.
-    words = [label.lower() for label in labels]
-    if len(words) > 2 and ("high", "low") in pairwise(words):
+        numbers = np.array(labels, dtype=np.float64)
+        if np.isfinite(numbers).all():
+            return numbers
+    if len(labels) > 2 and not request.groups_have_chosen_order:
         message = (
-            f"The trend takes the groups in the order {preview(labels)}, which does not seem to be "
-            "their natural one. Pass `by` as a categorical with its levels in order."
+            f"The trend takes the groups as they are sorted, {preview(labels)}, which may not be "
+            "their natural order. Pass `by` as an ordered categorical, or as numbers."
         )
         request.concerns.append(Concern(UserWarning, message))
     return np.arange(len(labels), dtype=np.float64)

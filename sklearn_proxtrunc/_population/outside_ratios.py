@@ -61,7 +61,13 @@ def _log_ratios(model: OutsideModel, fit: Fit) -> Floats:
             f"For a HazardRatio, {estimator} counts as an outside estimator, and needs its own "
             f"method estimate(estimand). That must return the ratios of {preview(names)}."
         )
-    if isinstance(ratios, pd.Series) and sorted(ratios.index, key=str) == sorted(names):
+    if isinstance(ratios, pd.Series) and not isinstance(ratios.index, pd.RangeIndex):
+        # Reading other labels by position could give one term the ratio of another.
+        if set(ratios.index) != set(names):
+            raise ValueError(
+                f"{estimator}.estimate labels its ratios {preview(ratios.index.tolist())}, but the "
+                f"terms are {preview(names)}. Use those labels, or return an array in that order."
+            )
         ratios = ratios[names]
     values = np.asarray(ratios)
     if not ((values > 0) & (values < np.inf)).all():

@@ -63,9 +63,14 @@ class Target:
     factor: float | None = None  # the sensitivity factor, if the result shows one
 
     @property
-    def is_ratio(self) -> bool:
-        """Whether it is a model's hazard ratios, whose statistics are their logarithms."""
+    def _is_of_models(self) -> bool:
+        """Whether its parts are hazard ratios, whose statistics are their logarithms."""
         return not isinstance(self.parts[0].asked, CurveQuestion)
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether its values are hazard ratios, and not differences of them."""
+        return self._is_of_models and len(self.parts) == 1
 
     def statistics(self, request: Request) -> list[Statistic]:
         """Fit whatever the factor and the standard change, and return each part's statistic."""
@@ -98,7 +103,7 @@ class Target:
 
     def combine(self, series: Sequence[Estimates]) -> Estimates:
         """Turn the estimates of its statistics into its own."""
-        if self.is_ratio:
+        if self._is_of_models:
             series = list(map(_as_hazard_ratios, series))
         combined = series[0]
         if len(series) == 2:
@@ -126,7 +131,7 @@ class Target:
         return self._join(by_part), concerns
 
     def _join(self, by_part: list[Floats]) -> Floats:
-        if self.is_ratio:
+        if self._is_of_models:
             by_part = list(np.exp(by_part))
         if len(by_part) == 1:
             return by_part[0]

@@ -179,6 +179,12 @@ class NoCurve(BaseEstimator):
         (Answering(lambda *_: 46.0), AT_ONE, {}, "46, which is no probability"),
         (Answering(lambda *_: "half"), AT_ONE, {}, "must return numbers"),
         (Answering(lambda *_: -0.2), pt.HazardRatio("z"), {}, "not their logarithms"),
+        (
+            Answering(lambda *_: pd.Series({"z": 2.0, "W1": 1.1})),
+            pt.HazardRatio(["w1", "z"]),
+            {},
+            "labels its ratios 'z', 'W1'",
+        ),
         (NoCurve(), AT_ONE, {}, "`survival_function_` is a DataFrame"),
         (Exponential(), pt.HazardRatio("z"), {}, "needs its own method estimate"),
         (OnEarlyEntrants(), pt.HazardRatio("z"), {}, "needs its own method estimate"),

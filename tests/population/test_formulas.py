@@ -130,6 +130,15 @@ def test_a_stored_model_holds_no_formulaic_object_and_predicts_one_row_with_its_
             restored.predict_survival_function(X[:1].assign(**change))
 
 
+@pytest.mark.parametrize("formula", ["center(z)", "scale(z)", "I(z - 0.6)", "z.clip(0, 9)"])
+def test_a_shifted_or_scaled_column_gives_new_people_the_same_ratios(formula, data):
+    people = pd.DataFrame({"z": [1.0, 2.0]})
+    plain, shifted = (
+        Cox(formula=one).fit(*data).hazard_ratio(people, {"z": 0.5}) for one in ("z", formula)
+    )
+    assert_close(shifted, plain, 1e-8)
+
+
 def test_a_spline_that_holds_a_constant_is_the_same_model_as_one_that_does_not(data):
     free, centred = (
         Cox(formula=formula).fit(*data)
@@ -250,8 +259,15 @@ def test_a_trend_scores_numbers_by_their_values_and_categories_by_their_order(da
     words = ["low", "middle", "high"]
     assert statistic(pd.Categorical.from_codes(band, words)) == pytest.approx(statistic(10 * band))
     assert statistic(band**4) != pytest.approx(statistic(band), rel=0.01)
-    with pytest.warns(UserWarning, match="natural one"):
-        statistic(np.array(words)[band])
+    in_order = pd.Categorical.from_codes(band, ["mild", "moderate", "severe"], ordered=True)
+    assert statistic(in_order) == pytest.approx(statistic(band))
+    assert statistic(pl.Series(in_order.tolist(), dtype=pl.Enum(in_order.categories))) > 0
+
+    ranges = np.array(["<5", "5-10", "10-20"])[band]
+    with_infinity = np.array(["1", "2", "inf"])[band]
+    for only_sorted in ranges, pd.Categorical(ranges), with_infinity, ["site", "x"]:
+        with pytest.warns(UserWarning, match="may not be their natural order"):
+            statistic(only_sorted)
 
 
 @pytest.mark.parametrize(
@@ -266,6 +282,11 @@ def test_a_trend_scores_numbers_by_their_values_and_categories_by_their_order(da
         ({"formula": "spline(z)"}, "spline\\(\\), which is not known"),
         ({"formula": "log(z)"}, "'log\\(z\\)' is NaN or infinite"),
         ({"formula": "log(site)"}, "cannot be evaluated"),
+        ({"formula": "x + I(z - z.mean())"}, r"'z - z.mean\(\)' depends on the other rows"),
+        ({"formula": "I(z / max(z))"}, "depends on the other rows"),
+        ({"formula": "site * C(z > np.median(z))"}, "depends on the other rows"),
+        ({"formula": "np.minimum(z, np.quantile(z, 0.99))"}, "depends on the other rows"),
+        ({"formula": "z.rank()"}, "depends on the other rows"),
         ({"formula": "1"}, "no predictor"),
         ({"formula": "x", "predictors": "x"}, "not both"),
         ({"formula": ["x"]}, "must be text"),

@@ -138,6 +138,14 @@ class TestHazardRatio:
         assert_close(there["ci_lower"], 1, 1e-5)
         assert legend(result.plot().ax_)[0] == "PEB, x"
 
+    @ignore_diagnostics
+    def test_a_difference_between_groups_has_its_tipping_point_whatever_its_sign(self):
+        ratio = pt.HazardRatio("x", horizon=1.5)
+        result = pt.sensitivity(PEB, X, Y, ratio, by=np.arange(len(Y)) % 2, factors=[0.9])
+        for pair in (0, 1), (1, 0):
+            gap = result.difference(*pair)
+            assert_close(gap.tipping_point(gap.summary()["estimate"][0]), 0.9, 1e-5)
+
     def test_sensitivity_of_the_usual_model_names_an_estimator_that_works(self):
         with pytest.raises(TypeError, match=r"PEBEstimator\(covariates=\['x', 'z'\]\)"):
             pt.sensitivity(PL, X, Y, pt.HazardRatio(["x", "z"], horizon=2))
