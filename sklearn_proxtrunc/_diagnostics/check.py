@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtri, stdtr, stdtrit
 
 from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.typing import State
@@ -27,6 +27,12 @@ class Finding(NamedTuple):
     pvalue: float
     column: int = 0
     n_tested: int = 1  # the columns or windows that the p-value allows for
+
+    @classmethod
+    def from_t(cls, log_hazard_ratio: float, std_error: float, df: float) -> "Finding":
+        """Test an estimate by t. The error is widened, so that a normal interval is that of t."""
+        pvalue = float(2 * stdtr(df, -abs(log_hazard_ratio) / std_error))
+        return cls(log_hazard_ratio, std_error * float(stdtrit(df, 0.975)) / _Z, pvalue)
 
     def _critical_value(self) -> float:
         """Widen the interval for the choice of a column, so that it holds 1 just if p >= 0.05."""

@@ -7,7 +7,6 @@ checks".
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
 
 from .._bridges.probes import ignored_inputs
 from .._fits.base import Fit
@@ -132,6 +131,4 @@ def _compare(judge: Judge, reference: Fit, move: Move, clusters: Positions | Non
 def _jackknife(gap: float, without_each: Floats) -> Finding:
     df = len(without_each) - 1
     std_error = max(float(np.sqrt(df * without_each.var())), 1e-12)
-    pvalue = float(2 * stdtr(df, -abs(gap) / std_error))
-    # A finding's interval is a normal one, so its error is widened to give the t interval.
-    return Finding(gap, std_error * stdtrit(df, 0.975) / ndtri(0.975), pvalue)
+    return Finding.from_t(gap, std_error, df)

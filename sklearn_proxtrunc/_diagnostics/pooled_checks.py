@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
 
 from .._utils.rubin import Variances
 from .assumptions import Assessment
@@ -37,8 +36,7 @@ def _pool_findings(findings: Sequence[Finding]) -> Finding:
     estimate = float(values.mean())
     std_error = float(np.sqrt(variances.total[0]))
     df = min(float(variances.df(np.inf)[0]), 1e9)
-    pvalue = float(2 * stdtr(df, -abs(estimate) / std_error))
-    return Finding(estimate, std_error * stdtrit(df, 0.975) / ndtri(0.975), pvalue)
+    return Finding.from_t(estimate, std_error, df)
 
 
 def _pool_check(checks: Sequence[Check], n_tables: int) -> Check:

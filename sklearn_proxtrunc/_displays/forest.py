@@ -64,7 +64,7 @@ class ForestDisplay:
             face = "white" if getattr(row, "warning", "") else colour
             has_interval = not np.isnan([row.ci_lower, row.ci_upper]).any()
             # A ratio that has run away would squeeze all the others into one point.
-            if self.ratios and not has_interval and not _MIN_RATIO < row.estimate < 1 / _MIN_RATIO:
+            if self.ratios and not has_interval and has_run_away(row.estimate):
                 figures.append("not estimable")
                 continue
             ax.hlines(place, row.ci_lower, row.ci_upper, color=colour)
@@ -96,6 +96,11 @@ class ForestDisplay:
         self.ax_ = ax
         self.figure_ = ax.figure
         return self
+
+
+def has_run_away(ratio: float) -> bool:
+    """Say whether a ratio that has no interval is too far from 1 to be worth showing."""
+    return not _MIN_RATIO < ratio < 1 / _MIN_RATIO
 
 
 def term_labels(table: pd.DataFrame) -> "pd.Series[str]":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils.validation import decimals_for, distinct_texts, upper_first
-from .forest import term_labels
+from .forest import has_run_away, term_labels
 
 MARK = "†"
 _SMALLEST_PVALUE = 0.001
@@ -102,7 +102,7 @@ def write_intervals(
         texts = [write_number(number, own_digits) for number in (value, lower, upper)]
         if not np.isnan([lower, upper]).any():
             cell = f"{texts[0]} ({texts[1]} to {texts[2]})"
-        elif ratios and not 1e-3 < value < 1e3:
+        elif ratios and has_run_away(value):
             cell = "not estimable"
         else:
             cell = f"{texts[0]} (no interval)"

@@ -6,31 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._diagnostics.inflation import MAX_INFLATION, inflation_concern, too_early
-from .._diagnostics.moves import probe_times
-from .._estimands.estimands import SurvivalProbability
-from .._estimands.inversion import Inversion
-from .._estimands.question import CurveQuestion
-from .._estimators.interface import as_default_event_bridge, furthest_first
+from .._estimators.interface import furthest_first
 from .._utils.concerns import Concern
 from .._utils.progress import progress
 from .._utils.typing import Floats
-from .._utils.validation import MAX_CELLS
 from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import lacks_std_error
 from .fitting import LabelledFit
+from .noise import inflation_concerns
+from .one_fit import from_one_fit, linearise
 from .request import Request
 from .resampling import Job, check_replicates, run_replicates
-from .statistic import CurveStatistic, Statistic
-from .uncertainty import Linearised, Refits, Uncertainty, describe_design, describe_source
-
-_MIN_REFITS_TO_COMPARE = 20  # fewer give too rough a standard error
-_NO_SPREAD = 1e-12
-_UNREACHED = (
-    "The curve never reaches the quantile, so it and its standard error are infinite. Use a "
-    "lower `q`."
-)
+from .statistic import Statistic
+from .uncertainty import Refits, Uncertainty, describe_design, describe_source
 
 
 def estimate_each(request: Request, statistics: Sequence[Statistic]) -> list[Estimates]:
@@ -94,7 +83,7 @@ def _estimate(request: Request, statistic: Statistic, *, one_fit: bool) -> Estim
     uncertainty: Uncertainty
     if one_fit:
         # The influence comes first, as PEB then has its estimates from the same sweeps.
-        uncertainty, inversion, doubts = _from_one_fit(request, statistic)
+        uncertainty, inversion, doubts = from_one_fit(request, statistic)
         values = statistic.values()
     else:
         uncertainty = Refits(np.empty((0, statistic.n_points)), [])
@@ -120,45 +109,6 @@ def _estimate(request: Request, statistic: Statistic, *, one_fit: bool) -> Estim
     )
 
 
-def _from_one_fit(
-    request: Request, statistic: Statistic
-) -> tuple[Linearised, Inversion | None, list[list[Concern]]]:
-    """Return the uncertainty that the influence gives, and each point's doubts about it."""
-    influence, doubts, inversion = statistic.derivative()
-    uncertainty = _linearise(request, statistic.labelled, influence)
-    if inversion is None:
-        return uncertainty, None, doubts
-
-    # So far this is the uncertainty of survival at each quantile. The curve's slope there
-    # turns it into that of the quantile itself.
-    inversion = inversion._replace(errors=uncertainty.std_error)
-    slopes = inversion.slopes()
-    for point in np.flatnonzero(np.isnan(slopes)):
-        doubts[point].append(Concern(UserWarning, _UNREACHED))
-    return replace(uncertainty, influence=uncertainty.influence * slopes), inversion, doubts
-
-
-def _linearise(request: Request, labelled: LabelledFit, influence: Floats) -> Linearised:
-    """Turn the influence of a fit's own rows into that of the whole cohort's sampled units."""
-    design = request.design
-    rows = labelled.rows
-    seed = request.random_weights.seed if request.shows_replicates else 0
-    if rows is not None and labelled.standardised is not None:
-        # Every row moves the target's means, so the influence is no longer the group's alone.
-        influence = labelled.standardised.influence(influence, rows)
-        rows = None
-    if rows is None:
-        return Linearised(design.deviations(influence), seed, request.n_replicates)
-    if design.is_simple:
-        return Linearised(influence, seed, request.n_replicates, rows)
-    for_everyone = np.zeros((len(request.cohort), influence.shape[1]))
-    for_everyone[rows] = influence
-    deviations = design.deviations(for_everyone)
-    own_units = rows if design.clusters is None else design.clusters[rows]
-    units = np.union1d(own_units, np.flatnonzero(deviations.any(axis=1)))
-    return Linearised(deviations[units], seed, request.n_replicates, units)
-
-
 def _refit_each(request: Request, jobs: Sequence[Job]) -> list[Refits]:
     """Replicate some statistics, under the request's random weights."""
     drawn = run_replicates(jobs, request.random_weights, request.n_replicates, request.n_jobs)
@@ -170,7 +120,7 @@ def _weigh_evidence(request: Request, statistic: Statistic, series: Estimates) -
     std_error = series.uncertainty.std_error
     evidence = statistic.evidence(request, series.values, std_error)
     disagreements = statistic.cross_check(request, std_error)
-    inflated = _inflation_concerns(request, statistic, series)
+    inflated = inflation_concerns(request, statistic, series)
     by_point = zip(series.concerns, disagreements, inflated, strict=True)
     concerns = [own + disagreement + noise for own, disagreement, noise in by_point]
     # The design's own concern explains a fit that is all in one cluster.
@@ -178,65 +128,6 @@ def _weigh_evidence(request: Request, statistic: Statistic, series: Estimates) -
         for point in np.flatnonzero(lacks_std_error(evidence, std_error)).tolist():
             concerns[point] += statistic.explain_blind(evidence, point)
     return replace(series, evidence=evidence, concerns=concerns)
-
-
-def _inflation_concerns(
-    request: Request, statistic: Statistic, series: Estimates
-) -> list[list[Concern]]:
-    """Object where the correction multiplies the standard error too many times."""
-    concerns: list[list[Concern]] = [[] for _ in range(statistic.n_points)]
-    problem = statistic.labelled.problem
-    # A variant of the estimate is allowed to be noisier than the estimate itself.
-    if not problem.has_bridge or problem.factor != 1 or not statistic.labelled.is_reported:
-        return concerns
-
-    ratios = _inflation(request, statistic, series)
-    if statistic.question.is_probability:
-        ratios[too_early(statistic.sample, statistic.question.points)] = 0
-    for point in np.flatnonzero(ratios > MAX_INFLATION).tolist():
-        finding = f"{statistic.question.locate(point)}, the standard error"
-        concerns[point].append(inflation_concern(finding, ratios[point], statistic.usual_name))
-    if isinstance(statistic, CurveStatistic):
-        return concerns
-
-    # All else is made of the same weights as the curve is, and can be no better than that.
-    labelled = statistic.labelled
-    if problem.why_no_influence():
-        stand_in = as_default_event_bridge(labelled.judged)
-        if stand_in is None:
-            return concerns
-        labelled = labelled.replaced_by(stand_in)
-    times = probe_times(labelled.sample)
-    middle = float(times[len(times) // 2])
-    curve = CurveStatistic(labelled, CurveQuestion(SurvivalProbability(middle)))
-    (ratio,) = _inflation(request, curve, None)
-    if ratio > MAX_INFLATION:
-        finding = f"The standard error of survival to time {middle:g}"
-        shared = inflation_concern(finding, ratio, statistic.usual_name)
-        concerns = [own or [shared] for own in concerns]
-    return concerns
-
-
-def _inflation(request: Request, statistic: Statistic, series: Estimates | None) -> Floats:
-    """Divide standard errors by product-limit's, from one fit where possible; 0 is unknown."""
-    usual = statistic.uncorrected()
-    too_large = len(statistic.sample.enrolled) * statistic.n_points > MAX_CELLS
-    if usual is None or too_large:
-        return np.zeros(statistic.n_points)
-    one_fit = request.with_refit(False)
-    if series is None or (series.n_refits and not statistic.why_no_influence()):
-        own = _from_one_fit(one_fit, statistic)[0].std_error
-    elif 0 < series.n_refits < _MIN_REFITS_TO_COMPARE:
-        return np.zeros(statistic.n_points)
-    else:
-        own = series.uncertainty.std_error
-    plain = _from_one_fit(one_fit, usual)[0].std_error
-
-    ratios = np.zeros(statistic.n_points)
-    own = own[: len(plain)]
-    known = np.isfinite(own) & np.isfinite(plain) & (plain > _NO_SPREAD)
-    ratios[: len(plain)][known] = own[known] / plain[known]
-    return ratios
 
 
 class Spread(NamedTuple):
@@ -262,7 +153,7 @@ def spread_of(
         concerns += refits.concerns()
         std_error = refits.std_error
     else:
-        parts = [_linearise(request, labelled, influence).std_error for influence in influences]
+        parts = [linearise(request, labelled, influence).std_error for influence in influences]
         std_error = np.concatenate(parts)
     if request.in_one_cluster(labelled.rows):
         std_error = np.full(job.n_points, np.nan)

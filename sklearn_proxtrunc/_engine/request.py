@@ -65,6 +65,8 @@ class Request:
         if self.imputations is not None:
             X = self.imputations[0]
         self.X = X
+        # Copies of the request share this list, so whichever opens the table does it for all.
+        self._opened: list[Table] = []
         self.design_columns = [name for name in (clusters, strata) if isinstance(name, str)]
         self.outcome = read_outcome(y)
         self.sample_weight = None if sample_weight is None else to_array(sample_weight)
@@ -94,8 +96,8 @@ class Request:
         """Return the same request for one completed table, with that table's own groups."""
         seeded = self.random_weights
         other = self.fresh_copy()
-        vars(other).pop("table", None)
         other.X = X
+        other._opened = []
         other.imputations = None
         other.settled = settled
         other.random_weights = seeded
@@ -112,10 +114,12 @@ class Request:
         request.random_weights = weights
         return request
 
-    @cached_property
+    @property
     def table(self) -> Table:
         """The columns of X. They are read on demand, as a pipeline may take other input."""
-        return read_table(self.X, self.cohort)
+        if not self._opened:
+            self._opened.append(read_table(self.X, self.cohort))
+        return self._opened[0]
 
     @cached_property
     def random_weights(self) -> RandomWeights:

@@ -196,7 +196,7 @@ def test_the_survey_whose_correction_is_noise_is_not_supported(refit):
 
 
 def test_the_start_of_a_curve_is_judged_for_noise_only_if_nothing_later_is(monkeypatch, sound):
-    monkeypatch.setattr("sklearn_proxtrunc._engine.estimation.MAX_INFLATION", 1.0)
+    monkeypatch.setattr("sklearn_proxtrunc._engine.noise.MAX_INFLATION", 1.0)
 
     def marked(times):
         with recorded():
