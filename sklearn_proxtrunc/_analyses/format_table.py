@@ -142,7 +142,7 @@ def _tests_table(tests: pd.DataFrame, digits: int | None) -> pd.DataFrame:
 def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     """Put the groups side by side, each with its sample and its population."""
     figures = _binary_as_shares(figures)
-    groups = list(figures.groupby("group", sort=False)) if "group" in figures else [("", figures)]
+    groups = _split_groups(figures)
     first = groups[0][1]
     names = first["column"] + np.where(first["level"] == "", "", "=" + first["level"])
     names += np.where(first["is_share"], ", n (%)", ", mean (SD)")
@@ -161,20 +161,43 @@ def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
         if is_corrected:
             table[population] = [_population_cell(row, own, digits) for row, own in records]
 
-    differences = {"std_difference": "Standardised difference"}
-    if is_corrected:
-        differences = {
-            "std_difference": "Standardised difference: sample",
-            "population_std_difference": "Standardised difference: population",
-        }
-    for column, heading in differences.items():
-        if column in first:
-            table[heading] = [write_number(value, 2) for value in first[column]]
+    if len(groups) == 2 and "std_difference" in figures:
+        table = table.assign(**_difference_cells(first, groups[1][1], is_corrected))
     if figures["n_missing"].any():
         missing = np.sum([rows["n_missing"].to_numpy() for _, rows in groups], axis=0)
         repeated = first["column"].duplicated().to_numpy()
         table["Missing"] = np.where(repeated, "", [f"{count:,}" for count in missing])
     return table
+
+
+def _split_groups(figures: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    """Give every group its rows in the first group's order, however the table was sorted."""
+    if "group" not in figures:
+        return [("", figures)]
+    keyed = figures.set_axis(pd.MultiIndex.from_frame(figures[["column", "level"]], names=[0, 1]))
+    groups = list(keyed.groupby("group", sort=False))
+    order = groups[0][1].index
+    if any(set(rows.index) != set(order) for _, rows in groups):
+        raise ValueError(
+            "The groups do not all have the same rows, so they cannot stand side by side. Drop a "
+            "`column` or a `level` from every group, or from none."
+        )
+    return [(label, rows.loc[order].reset_index(drop=True)) for label, rows in groups]
+
+
+def _difference_cells(
+    first: pd.DataFrame, second: pd.DataFrame, is_corrected: bool
+) -> dict[str, list[str]]:
+    """Write the standardised differences, as the group on the left less the one on the right."""
+    columns = {"sample": "std_difference"}
+    if is_corrected:
+        columns["population"] = "population_std_difference"
+    cells = {}
+    for mean, column in columns.items():
+        heading = f"Standardised difference: {mean}" if is_corrected else "Standardised difference"
+        differences = np.copysign(first[column], first[mean] - second[mean])
+        cells[heading] = [write_number(value, 2) for value in differences]
+    return cells
 
 
 def _binary_as_shares(figures: pd.DataFrame) -> pd.DataFrame:

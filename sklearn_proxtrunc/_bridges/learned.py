@@ -1,6 +1,6 @@
 """A bridge on scores that any scikit-learn regressor learns from the covariates."""
 
-from typing import Any
+from typing import Any, Self
 
 import joblib
 import numpy as np
@@ -124,6 +124,25 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
         self.alpha = alpha
         self.max_steps = max_steps
         self.random_state = random_state
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. With no `regressor`, any of its parameters go to the default boosting.
+
+        Parameters
+        ----------
+        **params : dict
+            The parameters, such as ``cv`` or ``regressor__max_depth``.
+
+        Returns
+        -------
+        self : object
+            The learner.
+        """
+        is_tuned = any(name.startswith("regressor__") for name in params)
+        if is_tuned and params.get("regressor", self.regressor) is None:
+            params["regressor"] = HistGradientBoostingRegressor(**_BOOSTING)
+        super().set_params(**params)
+        return self
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._learned_from = None

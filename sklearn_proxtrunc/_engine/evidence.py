@@ -14,7 +14,7 @@ from .._estimators.interface import Fit, Sample
 from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions
 
-_NO_SPREAD = 1e-10  # a standard error this small, beside its estimate, is round-off
+NO_SPREAD = 1e-10  # a standard error this small, beside its estimate, is round-off
 _ADVICE = "To compare groups, use logrank_test, which needs no standard error for each."
 
 
@@ -54,7 +54,7 @@ def weigh_curve_evidence(
     """Count subjects and events, and find where a curve has no usable standard error."""
     sample = fit.sample
     scale = 1.0 if question.is_probability else np.abs(values)
-    flat = np.isfinite(values) & (std_error <= _NO_SPREAD * scale)
+    flat = np.isfinite(values) & (std_error <= NO_SPREAD * scale)
     evidence = count_evidence(sample, question, values, flat | one_cluster)
 
     # Everyone is event-free at the origin by definition, so there the certainty is real.
@@ -64,7 +64,7 @@ def weigh_curve_evidence(
     evidence.blind[known] = False
 
     if question.is_probability and not one_cluster:
-        at_an_end = np.minimum(values, 1 - values) <= _NO_SPREAD
+        at_an_end = np.minimum(values, 1 - values) <= NO_SPREAD
         for point in np.flatnonzero(evidence.blind & at_an_end):
             evidence.n_effective[point] = _effective_size(fit, horizons[point], so_far[point])
     return evidence
@@ -97,6 +97,16 @@ def lacks_std_error(evidence: Evidence, std_error: Floats) -> Flags:
     if ((std_error > 0) & ~evidence.blind).any():
         return evidence.blind & np.isnan(evidence.n_effective)
     return evidence.blind
+
+
+def ignored_weights_concern() -> Concern:
+    """Say why an outside estimator's replicates do not vary."""
+    message = (
+        "The estimator gives the same answer in every replicate, so it has no standard error. If "
+        "its `fit` takes `sample_weight` and does not use it, remove that parameter, and it will "
+        "get resampled rows."
+    )
+    return Concern(UserWarning, message, "no spread")
 
 
 def blind_concern(question: Question, evidence: Evidence, point: int) -> Concern:

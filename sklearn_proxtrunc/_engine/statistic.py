@@ -20,7 +20,13 @@ from .._estimators.interface import (
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .._utils.validation import MAX_CELLS
-from .evidence import Evidence, blind_concern, count_evidence, weigh_curve_evidence
+from .evidence import (
+    Evidence,
+    blind_concern,
+    count_evidence,
+    ignored_weights_concern,
+    weigh_curve_evidence,
+)
 from .fitting import LabelledFit
 from .request import Request
 from .resampling import Job
@@ -143,4 +149,7 @@ class CurveStatistic(Statistic):
 
     def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
         """Say why the curve is flat at a point."""
+        is_informed = evidence.n_events_so_far[point] > 0 and evidence.n_at_risk[point] > 0
+        if self.labelled.problem.is_outside and is_informed and not self.question.is_quantile:
+            return [ignored_weights_concern()]
         return [blind_concern(self.question, evidence, point)]

@@ -12,12 +12,15 @@ from .._displays.journal import JournalTable, write_share
 from .._displays.report import Report
 from .._input.table import SeveralTables, Table, clean_text
 from .._storage.stored import Stored
+from .._utils.concerns import Concern
 from .._utils.typing import Array, Flags, Positions
 from .._utils.validation import preview
+from .._utils.warn import warn
 
 # Tables that disagree in this share of the rows of one column, and somewhere in every other, are
 # not of the same people.
 _NOT_THE_SAME_ROWS = 0.9
+_MOSTLY_MISSING = 0.5
 
 
 class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
@@ -55,7 +58,14 @@ class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
                 "the uncertainty. Pass one table to an analysis as it is."
             )
         self._count = len(self._frames)
-        self._rows = _differing_rows(list(map(Table, self._frames)))
+        tables = list(map(Table, self._frames))
+        self._rows = _differing_rows(tables)
+        first = tables[0]
+        warn(
+            concern
+            for position, rows in self._rows.items()
+            for concern in mostly_missing_concerns(first.label(position), len(rows) / first.n_rows)
+        )
         # Those made by `impute` hold one frame, and for each gap the row that fills it.
         self._donors: dict[int, Positions] = {}
 
@@ -177,6 +187,18 @@ def find_missing(values: Array) -> Flags:
     return missing
 
 
+def mostly_missing_concerns(name: str, share: float) -> list[Concern]:
+    """Object to a column that is more imputed than observed."""
+    if share <= _MOSTLY_MISSING:
+        return []
+    message = (
+        f"The column {name!r} is missing in {share:.0%} of the rows, so results that use it rest "
+        "mostly on the imputation model. Look at their `missing_information`, raise "
+        "`n_imputations`, and compare with an analysis that leaves the column out."
+    )
+    return [Concern(UserWarning, message)]
+
+
 def _comparable(table: Table, position: int) -> Array:
     """Read a column as numbers or as clean text."""
     values, declared = table.column(position)
@@ -205,6 +227,7 @@ def _differing_rows(tables: list[Table]) -> dict[int, Positions]:
     for index, table in enumerate(others, start=1):
         _require_same_layout(first, table, index)
     found = {}
+    rows_match = False  # a column that varies, and is the same in all the tables, shows this
     for position in range(first.n_columns):
         values = pd.Series(first.column(position)[0], dtype=object)
         differs = np.zeros(first.n_rows, dtype=bool)
@@ -213,11 +236,13 @@ def _differing_rows(tables: list[Table]) -> dict[int, Positions]:
             differs |= ((values != other) & ~(values.isna() & other.isna())).to_numpy()
         if differs.any():
             found[position] = np.flatnonzero(differs)
+        elif values.astype(str).nunique() > 1:
+            rows_match = True
     most = max(map(len, found.values()), default=0)
-    if len(found) == first.n_columns > 1 and most > _NOT_THE_SAME_ROWS * first.n_rows:
+    if not rows_match and len(found) > 1 and most > _NOT_THE_SAME_ROWS * first.n_rows:
         raise ValueError(
-            "The frames disagree in every column, and in nearly all their rows, so they do not "
-            "seem to hold the same people in the same order. Sort them alike."
+            "The frames disagree in every column that varies, and in nearly all their rows, so "
+            "they do not seem to hold the same people in the same order. Sort them alike."
         )
     return found
 

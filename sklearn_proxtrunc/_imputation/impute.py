@@ -21,10 +21,9 @@ from .._utils.typing import Floats, Positions
 from .._utils.validation import check_count, preview
 from .._utils.warn import warn, warns_once
 from .chain import Chain, Gappy
-from .imputations import Imputations, find_missing
+from .imputations import Imputations, find_missing, mostly_missing_concerns
 
 _MAX_IMPUTATIONS = 1000
-_MOSTLY_MISSING = 0.5
 
 
 @warns_once
@@ -147,9 +146,8 @@ def _sort_columns(
             continue
         if missing.any():
             gappy[position] = _read_gappy(coded, observed, donors, np.flatnonzero(missing))
-            warn(
-                [*coded.concerns, *_mostly_missing_concerns(table.label(position), missing.mean())]
-            )
+            warn(coded.concerns)
+            warn(mostly_missing_concerns(table.label(position), missing.mean()))
         else:
             known.append(coded.values)
 
@@ -201,14 +199,3 @@ def _outcome_columns(cohort: Cohort, residuals: Floats) -> Floats:
         causes = Causes(cohort)
         parts += [causes.codes == code for code in range(1, len(causes.labels))]
     return cohort.to_input_order(np.column_stack(parts).astype(np.float64))
-
-
-def _mostly_missing_concerns(name: str, share: float) -> list[Concern]:
-    if share <= _MOSTLY_MISSING:
-        return []
-    message = (
-        f"The column {name!r} is missing in {share:.0%} of the rows, so results that use it rest "
-        "mostly on the imputation model. Look at their `missing_information`, raise "
-        "`n_imputations`, and compare with an analysis that leaves the column out."
-    )
-    return [Concern(UserWarning, message)]

@@ -43,9 +43,10 @@ def parse(formula: str) -> SimpleFormula:
     try:
         parsed = Formula(formula)
     except (FormulaicError, SyntaxError) as error:
-        reason = " ".join(_COLOURS.sub("", str(error)).partition("\n")[0].split()[:25])
+        first_line = _COLOURS.sub("", str(error)).partition("\n")[0]
+        reason = first_line.partition(". ")[0].rstrip(". ")
         raise ValueError(
-            f"The formula {formula!r} cannot be read: {reason} List the terms as in 'x * sex + "
+            f"The formula {formula!r} cannot be read: {reason}. List the terms as in 'x * sex + "
             "log(dose)', and put backticks around a name with spaces or signs."
         ) from None
     if not isinstance(parsed, SimpleFormula):

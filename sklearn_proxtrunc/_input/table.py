@@ -4,7 +4,7 @@ import datetime
 import decimal
 import numbers
 import unicodedata
-from typing import Any
+from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -128,8 +128,18 @@ def has_chosen_order(values: Any) -> bool:
     return texts != sorted(texts)
 
 
+_NOT_ONE_TABLE = (
+    "Imputations are several tables, and this takes one. Pass them straight to bootstrap, another "
+    "analysis or PopulationCoxRegressor, which pool their results, or pick one by its position."
+)
+
+
 class SeveralTables:
     """The mark of a set of imputations, which only the analyses can take as X."""
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        # scikit-learn's transformers would otherwise stack the tables, and fail obscurely.
+        raise TypeError(_NOT_ONE_TABLE)
 
 
 class Table:
@@ -141,11 +151,7 @@ class Table:
 
     def __init__(self, data: Any, rows: Positions | None = None) -> None:
         if isinstance(data, SeveralTables):
-            raise TypeError(
-                "Imputations are several tables, and this takes one. Pass them to bootstrap, "
-                "another analysis or PopulationCoxRegressor, which pool their results, or pick one "
-                "by its position."
-            )
+            raise TypeError(_NOT_ONE_TABLE)
         self.original = data
         self.rows = rows
         self.names: list[str] | None = None

@@ -106,7 +106,8 @@ def _hypothesis(
     if options.cause is not None:
         name += f" of the cause {options.cause!r}"
     if stratified is not None:
-        name += f", stratified by {join_words(list(map(column_name, stratified.strata.columns)))}"
+        stratifiers = list(map(column_name, stratified.strata.columns))
+        name += f" (stratified by {join_words(stratifiers)})"
     return Hypothesis(name, contrasts)
 
 

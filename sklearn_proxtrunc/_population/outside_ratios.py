@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._engine.evidence import NO_SPREAD, Evidence, ignored_weights_concern
 from .._engine.fitting import LabelledFit
 from .._engine.request import Request
 from .._engine.resampling import Job
@@ -49,6 +50,15 @@ class OutsideRatios(Statistic):
         fit = self.labelled.fit
         assert isinstance(fit, OutsideFit)
         return super().shared_concerns(request) + fit.concerns
+
+    def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
+        """Give no standard error to a ratio that no replicate moves."""
+        evidence = super().evidence(request, values, std_error)
+        return evidence._replace(blind=evidence.blind | (std_error <= NO_SPREAD * np.abs(values)))
+
+    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+        """Name the likely cause."""
+        return [ignored_weights_concern()]
 
 
 def _log_ratios(model: OutsideModel, fit: Fit) -> Floats:

@@ -26,6 +26,8 @@ from ..datasets import SimulatedCohort
 from ..datasets._simulated import true_terms
 from .cache import Records
 
+_INTACT = 0.99  # a true survival above this changes too little by being conditioned on
+
 _BLANK: dict[str, Any] = dict.fromkeys(
     ["truth", "estimate", "std_error", "ci_lower", "ci_upper"], np.nan
 ) | {"n_failed_replicates": 0, "warning": "", "error": "", "seconds": np.nan, "chosen": ""}
@@ -111,10 +113,6 @@ class Analysis:
                 random_state=self._seed,
                 shows_replicates=False,
             )
-            # Once the table is open, the copies share its converted columns. What is no table may
-            # still suit a pipeline, and any other estimator will report it.
-            with suppress(TypeError, ValueError):
-                _ = self._read.table
         return self._read.fresh_copy()
 
     def _run_family(
@@ -162,6 +160,7 @@ class Analysis:
             truths, requests, targets, found, strict=True
         ):
             columns |= self._truth_columns(truths[key], target)
+            own.concerns += self._late_start_concerns(target)
             columns["warning"] = [category_names(own.concerns + at_point) for at_point in concerns]
             lists = [np.asarray(column).tolist() for column in columns.values()]
             rows = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
@@ -182,6 +181,14 @@ class Analysis:
             "n_failed_replicates": np.full(len(limits), series.uncertainty.n_failed),
         }
         return columns, series.concerns
+
+    def _late_start_concerns(self, target: Target) -> list[Concern]:
+        """Object to a curve that starts after the true one has begun to fall."""
+        start = target.parts[0].labelled.sample.start_time
+        if not start or target.is_ratio or self._cohort.survival(np.array([start]))[0] > _INTACT:
+            return []
+        message = f"The estimate is conditional on time {start:g}, and the truth is not."
+        return [Concern(UserWarning, message)]
 
     def _truth_columns(self, truth: Truth, target: Target) -> dict[str, Any]:
         estimand = truth.estimand

@@ -63,6 +63,20 @@ def test_the_baseline_table_by_group_has_the_samples_own_figures_and_each_groups
     assert text.loc["weight, mean (SD)", ["1.0: population", "Missing"]].tolist() == ["", "300"]
 
 
+def test_a_sorted_or_cut_baseline_table_keeps_each_figure_in_its_row(data):
+    table = pt.describe_population(pt.PLEstimator(), *data, columns=["z", "w1", "band"], by="x")
+    plain = pt.format_table(table).set_index("Characteristic")
+    second_group_first = pd.concat([table[5:], table[:5][::-1]])
+    turned = pt.format_table(second_group_first).set_index("Characteristic")
+    pd.testing.assert_frame_equal(turned.iloc[:, [1, 0]], plain.iloc[:, :2])
+    differences = [text["Standardised difference"].astype(float) for text in (turned, plain)]
+    assert_close(differences[0], -differences[1], 0)
+    assert differences[0].any()
+    assert "Standardised difference" not in pt.format_table(table[:5])
+    with pytest.raises(ValueError, match="do not all have the same rows"):
+        pt.format_table(table[1:])
+
+
 def test_the_populations_sd_is_the_true_one_and_weights_enter_the_samples():
     cohort = make_cohort(40_000, random_state=0)
     row = pt.describe_population(make_estimator("PEB"), cohort.X, cohort.y, columns="z").iloc[0]

@@ -213,3 +213,10 @@ class NotANumber(LinearRegression):
 def test_bad_settings_are_refused_with_the_cause(options, message, cohort):
     with pytest.raises((TypeError, ValueError), match=message):
         learned(**options).fit(cohort.X, cohort.y)
+
+
+def test_the_default_regressor_can_be_tuned_and_keeps_its_other_settings():
+    peb = make_estimator("PEB", bridge=pt.LearnedBridgeRegressor())
+    tuned = clone(peb).set_params(bridge__regressor__max_depth=2).bridge.regressor
+    assert (tuned.max_depth, tuned.max_bins) == (2, 24)
+    assert peb.bridge.regressor is None

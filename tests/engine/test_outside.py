@@ -93,6 +93,14 @@ def test_its_own_estimate_is_asked_with_the_rows_and_the_design(estimand, cohort
     assert_close(result["theirs"].replicates, result["ours"].replicates, 1e-7)
 
 
+@pytest.mark.parametrize("estimand", [AT_ONE, pt.HazardRatio("z")])
+def test_one_that_ignores_its_weights_gets_no_interval_and_is_told_why(estimand, cohort):
+    careless = Answering(lambda estimand, X, y, weight: by_product_limit(estimand, X, y, None))
+    with pytest.warns(UserWarning, match="takes `sample_weight` and does not use it"):
+        result = pt.bootstrap(careless, cohort.X, cohort.y, estimand, **FEW)
+    assert np.isnan(result.conf_int()).all()
+
+
 @pytest.mark.parametrize("estimator", [KaplanMeier(), Answering(by_product_limit)])
 def test_groups_that_begin_at_different_times_are_conditional_on_the_later(estimator):
     cohort = make_cohort(1500, random_state=0)

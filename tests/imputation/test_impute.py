@@ -140,16 +140,28 @@ def test_what_cannot_be_imputed_is_refused(cohort):
 )
 def test_frames_of_other_people_are_refused(other, message, cohort):
     with pytest.raises(ValueError, match=message):
-        pt.Imputations([cohort.X, other(cohort.X)])
+        pt.Imputations([cohort.X.assign(wave=1), other(cohort.X.assign(wave=1))])
     with pytest.raises(ValueError, match="at least two"):
         pt.Imputations(cohort.X)
+
+
+def test_another_tools_frames_draw_the_warning_of_a_mostly_missing_column(cohort):
+    redrawn = cohort.X["z"].mask(cohort.X.index % 5 > 1, -1)
+    with pytest.warns(UserWarning, match="'z' is missing in 60%"):
+        pt.Imputations([cohort.X, cohort.X.assign(z=redrawn)])
+
+
+def test_a_transformer_that_is_given_imputations_says_where_they_go(cohort):
+    pipeline = make_pipeline(KNNImputer(), pt.PopulationCoxRegressor())
+    with pytest.raises(TypeError, match="Pass them straight to bootstrap"):
+        pipeline.fit(pt.Imputations([cohort.X, cohort.X]), cohort.y)
 
 
 def test_errors_and_warnings_lead_to_impute(cohort):
     X, peb = with_gaps(cohort, ["w1"]), make_estimator("PEB")
     with pytest.raises(ValueError, match=r"impute\(X, y\).*assumes that"):
         peb.fit(X, cohort.y)
-    with pytest.raises(TypeError, match="Pass them to bootstrap"):
+    with pytest.raises(TypeError, match="Pass them straight to bootstrap"):
         peb.fit(pt.impute(X, cohort.y, n_imputations=2), cohort.y)
 
     pipeline = make_pipeline(KNNImputer(), peb).set_output(transform="pandas")

@@ -123,6 +123,12 @@ def test_failed_replicates_are_reported():
     assert study.runs["n_failed_replicates"].between(1, 28).all()
 
 
+def test_a_start_that_the_truth_does_not_share_is_counted_as_a_warning():
+    estimators = {start: pt.PLEstimator(start_time=start) for start in (0.001, 0.5)}
+    study = pt.run_study(estimators, AT_ONE, n_runs=2, n_replicates=0)
+    assert study.summary()["n_warned"].tolist() == [0, 2]
+
+
 def test_warnings_are_recorded_and_searches_run_on_each_cohort():
     search = GridSearchCV(make_estimator("PQB"), {"ipcw": ["time-varying"]}, cv=2)
     estimators = {"search": search, "PQB": make_estimator("PQB")}
