@@ -181,3 +181,14 @@ def test_an_interaction_with_an_imputed_column_mostly_survives():
     filled = pt.impute(gappy, y, n_imputations=3, random_state=0)
     # Imputations that ignored it would leave little more than the 55% that were observed.
     assert_close(pt.PopulationCoxRegressor(formula="x * z").fit(filled, y).coef_[2], 0.5, 0.1)
+
+
+def test_imputations_differ_by_the_uncertainty_of_their_own_model():
+    seen = np.arange(2000) < 200
+    X = pd.DataFrame({"coin": np.where(seen, np.arange(2000) % 2, np.nan)})
+    with pytest.warns(UserWarning, match="missing in 90%"):
+        filled = pt.impute(X, make_cohort(2000, random_state=0).y, n_imputations=40, random_state=0)
+    # The chance of heads is estimated from 200 tosses, and then 1,800 are drawn with it.
+    expected = np.sqrt(0.25 / 200 + 0.25 / 1800)
+    shares = [frame["coin"][~seen].mean() for frame in filled]
+    assert np.std(shares, ddof=1) == pytest.approx(expected, rel=0.35)

@@ -206,3 +206,15 @@ def test_the_start_of_a_curve_is_judged_for_noise_only_if_nothing_later_is(monke
 
     assert marked([0.3, 1]) == [False, True]
     assert marked([0.3]) == [True]
+
+
+def test_a_doubt_that_only_one_fit_shows_is_in_the_verdict_under_refits_too():
+    cohort = make_cohort(150, random_state=1)
+    data = make_estimator("PEB"), cohort.X, cohort.y, AT_ONE
+    with recorded():
+        one_fit = pt.robustness(*data, refit=False)
+        refits = pt.robustness(*data, refit=True, n_replicates=24, random_state=0)
+    assert refits.summary()["warning"][0] == ""
+    for result in one_fit, refits:
+        assert result.verdict == "inconclusive"
+        assert "the estimate rests on too few subjects" in " ".join(repr(result).split())
