@@ -1,5 +1,7 @@
 """Setting a corrected standard error against product-limit's, to see if it is mostly noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._diagnostics.inflation import MAX_INFLATION, inflation_concern, too_early
@@ -11,7 +13,7 @@ from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .._utils.validation import MAX_CELLS
 from .estimates import Estimates
-from .one_fit import from_one_fit
+from .one_fit import from_one_fit, linearise
 from .request import Request
 from .statistic import CurveStatistic, Statistic
 
@@ -39,40 +41,69 @@ def inflation_concerns(
         return concerns
 
     # All else is made of the same weights as the curve is, and can be no better than that.
-    labelled = statistic.labelled
-    if problem.why_no_influence():
-        stand_in = as_default_event_bridge(labelled.judged)
-        if stand_in is None:
-            return concerns
-        labelled = labelled.replaced_by(stand_in)
-    times = probe_times(labelled.sample)
-    middle = float(times[len(times) // 2])
-    curve = CurveStatistic(labelled, CurveQuestion(SurvivalProbability(middle)))
-    (ratio,) = _inflation(request, curve, None)
-    if ratio > MAX_INFLATION:
-        finding = f"The standard error of survival to time {middle:g}"
-        shared = inflation_concern(finding, ratio, statistic.usual_name)
+    found = _curve_inflation(request, statistic)
+    if found is not None and found.ratio > MAX_INFLATION:
+        finding = f"The standard error of survival to time {found.time:.4g}"
+        shared = inflation_concern(finding, found.ratio, statistic.usual_name)
         concerns = [own or [shared] for own in concerns]
     return concerns
 
 
-def _inflation(request: Request, statistic: Statistic, series: Estimates | None) -> Floats:
+def _inflation(request: Request, statistic: Statistic, series: Estimates) -> Floats:
     """Divide standard errors by product-limit's, from one fit where possible; 0 is unknown."""
+    ratios = np.zeros(statistic.n_points)
     usual = statistic.uncorrected()
-    too_large = len(statistic.sample.enrolled) * statistic.n_points > MAX_CELLS
-    if usual is None or too_large:
-        return np.zeros(statistic.n_points)
-    one_fit = request.with_refit(False)
-    if series is None or (series.n_refits and not statistic.why_no_influence()):
-        own = from_one_fit(one_fit, statistic)[0].std_error
+    if usual is None or len(statistic.sample.enrolled) * statistic.n_points > MAX_CELLS:
+        return ratios
+    if series.n_refits and not statistic.why_no_influence():
+        own = _std_error(request, statistic)
     elif 0 < series.n_refits < _MIN_REFITS_TO_COMPARE:
-        return np.zeros(statistic.n_points)
+        return ratios
     else:
         own = series.uncertainty.std_error
-    plain = from_one_fit(one_fit, usual)[0].std_error
-
-    ratios = np.zeros(statistic.n_points)
-    own = own[: len(plain)]
-    known = np.isfinite(own) & np.isfinite(plain) & (plain > _NO_SPREAD)
-    ratios[: len(plain)][known] = own[known] / plain[known]
+    # The usual model has no points for a drift over time.
+    ratios[: usual.n_points] = _divide(own[: usual.n_points], _std_error(request, usual))
     return ratios
+
+
+class _CurveInflation(NamedTuple):
+    time: float
+    ratio: float
+
+
+def _curve_inflation(request: Request, statistic: Statistic) -> _CurveInflation | None:
+    """Do the same for survival near the median event time, if that has an influence."""
+    labelled = statistic.labelled
+    if labelled.problem.why_no_influence():
+        stand_in = as_default_event_bridge(labelled.judged)
+        if stand_in is None:
+            return None
+        labelled = labelled.replaced_by(stand_in)
+
+    quartiles = probe_times(labelled.sample)
+    time = float(quartiles[len(quartiles) // 2])
+    influence = None
+    # Another backward pass would cost a sixth of a hazard ratio, whose life table has made one.
+    if (known := statistic.known_curve_influence()) is not None:
+        times, by_time = known
+        nearest = np.abs(times - time).argmin()
+        if quartiles[0] <= times[nearest] <= quartiles[-1]:
+            time = float(times[nearest])
+            influence = by_time[:, [nearest]]
+
+    curve = CurveStatistic(labelled, CurveQuestion(SurvivalProbability(time)))
+    if influence is None:
+        influence = curve.derivative().influence
+    own = linearise(request.with_refit(False), labelled, influence).std_error
+    (ratio,) = _divide(own, _std_error(request, curve.uncorrected()))
+    return _CurveInflation(time, ratio)
+
+
+def _std_error(request: Request, statistic: Statistic) -> Floats:
+    uncertainty, _, _ = from_one_fit(request.with_refit(False), statistic)
+    return uncertainty.std_error
+
+
+def _divide(own: Floats, usual: Floats) -> Floats:
+    known = np.isfinite(own) & np.isfinite(usual) & (usual > _NO_SPREAD)
+    return np.divide(own, usual, out=np.zeros(len(own)), where=known)

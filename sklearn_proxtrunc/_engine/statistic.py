@@ -87,6 +87,10 @@ class Statistic(ABC):
         """Return the same statistic by product-limit, if their standard errors can be compared."""
         return None
 
+    def known_curve_influence(self) -> tuple[Floats, Floats] | None:
+        """Return any times at which it has differentiated survival, with the influence there."""
+        return None
+
     def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Count the data behind it, and find the points that can have no standard error."""
         blind = np.full(self.n_points, request.in_one_cluster(self.labelled.rows))

@@ -79,7 +79,7 @@ class ProductLimitFit(Fit):
         weight = self.weights[:, 0]
         values = np.column_stack([sample.averaged_values(average) for average in averages])
         beyond = np.array([average.beyond for average in averages])
-        through_share = np.zeros_like(values)
+        through_share = {}
         for j, average in enumerate(averages):
             if average.cause is None or sample.censored:
                 continue
@@ -91,9 +91,11 @@ class ProductLimitFit(Fit):
             share = self._share(counted)
             values[:, j] += share * lost
             share_influence = weight * (counted - share * event) / (weight @ event)
-            through_share[:, j] = np.average(lost, weights=weight) * share_influence
-        through_curve = sample.risk_sets.average_influence(weight, values, beyond)
-        return self.sample.for_enrolled(through_curve + through_share)
+            through_share[j] = np.average(lost, weights=weight) * share_influence
+        influence = sample.risk_sets.average_influence(weight, values, beyond)
+        for j, added in through_share.items():
+            influence[:, j] += added
+        return sample.for_enrolled(influence)
 
     def _solve_curve(self) -> Curve:
         """Return the curve."""

@@ -24,40 +24,42 @@ class CellEquation:
         self._events = events
         self._cell_weights = cell_weights
         self.events_by_step = cell_weights * events.sum(axis=0)
+        self._observed = (events @ cell_weights) @ columns
 
     def _risk(self, coef: Floats) -> Floats:
         relative = np.exp((self.columns @ coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
         return relative[:, None] * self._at_risk
 
-    def _fitted(self, coef: Floats) -> tuple[Floats, Floats]:
-        """Return each row's share of each cell's risk, and the cells' mean columns under it."""
+    def _fitted(self, coef: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each cell's total risk, the rows' shares of it, and the means under those."""
         risk = self._risk(coef)
-        shares = divide_or_zero(risk, risk.sum(axis=0))
-        return shares, shares.T @ self.columns
+        totals = risk.sum(axis=0)
+        shares = divide_or_zero(risk, totals)
+        return totals, shares, shares.T @ self.columns
 
     def evaluate(self, coef: Floats) -> Evaluation:
         """Return the function whose gradient the equation is, with that and minus its slope."""
-        totals = self._risk(coef).sum(axis=0)
-        means = self._fitted(coef)[1]
-        observed = (self._events @ self._cell_weights) @ self.columns
+        totals, shares, means = self._fitted(coef)
         objective = -np.inf  # where negative rows outweigh a cell's others
         if (totals > 0).all():
-            objective = float(observed @ coef - self.events_by_step @ np.log(totals))
+            objective = float(self._observed @ coef - self.events_by_step @ np.log(totals))
         return Evaluation(
             objective,
-            gradient=observed - self.events_by_step @ means,
-            information=self.information(coef, np.ones(len(means))),
+            gradient=self._observed - self.events_by_step @ means,
+            information=self._information(shares, means, self.events_by_step),
         )
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return minus the slope, with each cell's part multiplied by its `emphasis`."""
-        shares, means = self._fitted(coef)
-        counts = self.events_by_step * emphasis
+        _, shares, means = self._fitted(coef)
+        return self._information(shares, means, self.events_by_step * emphasis)
+
+    def _information(self, shares: Floats, means: Floats, counts: Floats) -> Floats:
         return (self.columns.T * (shares @ counts)) @ self.columns - (means.T * counts) @ means
 
     def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
         """Return each row's share of the equation; `emphasis` multiplies each cell's part."""
-        shares, means = self._fitted(coef)
+        _, shares, means = self._fitted(coef)
         residuals = (self._events - shares * self._events.sum(axis=0)) * self._cell_weights
         if emphasis is not None:
             residuals *= emphasis

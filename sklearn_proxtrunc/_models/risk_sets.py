@@ -88,7 +88,8 @@ class RiskSets:
         padding = np.zeros((1, *survived.shape[1:]))
         so_far = np.concatenate([padding, survived.cumsum(axis=0)])
         # `take` is several times as quick as indexing is, for rows of a few columns.
-        totals = so_far.take(self.leave, axis=0) - so_far.take(self.enter, axis=0)
+        totals = so_far.take(self.leave, axis=0)
+        totals -= so_far.take(self.enter, axis=0)
         # An unmarked row adds the padding in place of its step's value.
         own_exit = (self.leave + 1) * self.marked
         totals += np.concatenate([padding, at_exit]).take(own_exit, axis=0)
@@ -117,20 +118,23 @@ class RiskSets:
         Each column of `values` gives what the marked rows' exits are worth, and `beyond`
         what the mass left at the end is worth.
         """
-        survivors, deaths = self.tally(weight[:, None])
-        levels = self.curve(weight[:, None]).levels
-        at_risk = survivors + deaths
-        gains = levels[:-1] * self.tally(weight[:, None] * values)[1] / at_risk
-        # What someone can expect from each step on, having survived until it.
-        ahead = np.cumsum(np.vstack([gains, levels[-1] * beyond])[::-1], axis=0)[::-1]
-        expected = divide_or_zero(ahead, levels)
+        scale, expected = self._expected_values(weight, values, beyond)
         # A row counts by how much better it did at each step than was expected before it.
-        scale = levels[:-1] / at_risk
         influence = self.sum_while_at_risk(
             scale * np.diff(expected, axis=0), -scale * expected[:-1]
         )
         influence[self.marked] += scale[self.leave[self.marked]] * values[self.marked]
         return weight[:, None] * influence
+
+    def _expected_values(
+        self, weight: Floats, values: Floats, beyond: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the mass of a unit of weight at each step, and what its survivors can expect."""
+        at_risk = np.add(*self.tally(weight[:, None]))
+        levels = self.curve(weight[:, None]).levels
+        gains = levels[:-1] * self.tally(weight[:, None] * values)[1] / at_risk
+        ahead = np.cumsum(np.vstack([gains, levels[-1] * beyond])[::-1], axis=0)[::-1]
+        return levels[:-1] / at_risk, divide_or_zero(ahead, levels)
 
     def thin(self, levels: Positions, count: int) -> Positions:
         """Keep the first of some positions on the curve, and at most `count` more.

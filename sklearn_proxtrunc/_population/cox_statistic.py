@@ -113,6 +113,13 @@ class CoxStatistic(Statistic):
         usual = self.labelled.replaced_by(self.labelled.judged.uncorrected)
         return CoxStatistic(usual, self.model._replace(route=None))
 
+    def known_curve_influence(self) -> tuple[Floats, Floats] | None:
+        """Return the ends of the life table's cells, if it was made of their influence."""
+        table = self.solution.table
+        if table is None or table.on_survival is None:
+            return None
+        return self.solver.ends, table.on_survival
+
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Set hazard ratios from predictions against those from the influence."""
         concerns = super().cross_check(request, std_error)

@@ -38,6 +38,7 @@ class LifeTable(NamedTuple):
     at_risk: Floats
     events: Floats
     survival: Floats  # of the whole population, at the origin and at each cell's end
+    on_survival: Floats | None  # the enrolled rows' influence on that, if the table is made of it
 
 
 def choose_route(fit: Fit, wanted: str | None) -> str:
@@ -55,14 +56,17 @@ def choose_route(fit: Fit, wanted: str | None) -> str:
 
 def life_table(fit: Fit, ends: Floats, cause: Hashable, route: str) -> LifeTable:
     """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
+    on_survival = None
     if route == "influence":
-        surviving, events_of_cause = _from_influence(fit, ends, cause)
+        on_survival, _ = differentiate(fit, CurveQuestion(SurvivalProbability(ends)))
+        surviving, events_of_cause = _from_influence(fit, ends, cause, on_survival)
     else:
         surviving, events_of_cause = _from_predictions(fit, ends, cause)
     return LifeTable(
         at_risk=(surviving[:, :-1] + surviving[:, 1:]) / 2,
         events=-np.diff(surviving, axis=1) if events_of_cause is None else events_of_cause,
         survival=np.append(1.0, fit.survival(ends)[:, 0]),
+        on_survival=on_survival,
     )
 
 
@@ -74,17 +78,20 @@ def _from_predictions(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, 
     return surviving, population.events_of_cause(cause, ends, surviving)
 
 
-def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
+def _from_influence(
+    fit: Fit, ends: Floats, cause: Hashable, on_survival: Floats
+) -> tuple[Floats, Floats | None]:
     shares = population_of(fit).shares()
 
-    def by_row(question: CurveQuestion) -> Floats:
-        influence, _ = differentiate(fit, question)
-        return influence[fit.sample.kept] + np.outer(shares, question.evaluate(fit))
+    def by_row(values: Floats, influence: Floats) -> Floats:
+        return influence[fit.sample.kept] + np.outer(shares, values)
 
-    surviving = np.column_stack([shares, by_row(CurveQuestion(SurvivalProbability(ends)))])
+    surviving = np.column_stack([shares, by_row(fit.survival(ends), on_survival)])
     if cause is None:
         return surviving, None
-    so_far = by_row(CurveQuestion(CumulativeIncidence(ends, cause)))
+    incidence = CurveQuestion(CumulativeIncidence(ends, cause))
+    on_incidence, _ = differentiate(fit, incidence)
+    so_far = by_row(incidence.evaluate(fit), on_incidence)
     return surviving, np.diff(so_far, axis=1, prepend=0.0)
 
 

@@ -7,6 +7,9 @@ import pytest
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._engine.noise import _curve_inflation
+from sklearn_proxtrunc._engine.request import Request
+from sklearn_proxtrunc._targets.posing import pose_targets
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -218,3 +221,20 @@ def test_a_doubt_that_only_one_fit_shows_is_in_the_verdict_under_refits_too():
     for result in one_fit, refits:
         assert result.verdict == "inconclusive"
         assert "the estimate rests on too few subjects" in " ".join(repr(result).split())
+
+
+@pytest.mark.parametrize(("horizon", "is_a_cells_end"), [(2, True), (0.3, False)])
+def test_a_hazard_ratios_curve_is_judged_by_its_own_standard_errors(horizon, is_a_cells_end, sound):
+    estimators = {"ours": make_estimator("PEB"), "usual": pt.PLEstimator()}
+    request = Request(sound.X, sound.y)
+    ratio = pt.HazardRatio("z", horizon=horizon)
+    (target,) = pose_targets(request, estimators["ours"], ratio)
+    (statistic,) = target.statistics(request)
+    time, inflation = _curve_inflation(request, statistic)
+    assert (time in statistic.solver.ends) == is_a_cells_end
+    assert 0.25 < np.mean(sound.y["time"][sound.y["event"]] < time) < 0.75
+    # Times that are solved together share the grid's steps, so the same ones are asked for.
+    times = list(statistic.solver.ends) if is_a_cells_end else [time]
+    curves = pt.compare(estimators, sound.X, sound.y, pt.SurvivalProbability(times), refit=False)
+    ratios = curves["ours"].std_error / curves["usual"].std_error
+    assert_close(inflation, ratios[times.index(time)], 1e-8)
