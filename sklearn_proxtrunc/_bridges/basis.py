@@ -13,7 +13,6 @@ from .._models.risk_sets import RiskSets
 from .._utils.typing import Floats
 from .bend import bend, deeper_bend, risk_direction
 
-_KNOT_QUANTILES = (0.0, 0.5, 1.0)
 _DEGREE = 2
 
 
@@ -38,8 +37,10 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
         knots = {}
         for position in splined:
             values = columns[:, position]
-            if ((values > values.min()) & (values < values.max())).any():
-                knots[position] = np.unique(np.quantile(values, _KNOT_QUANTILES))
+            low = values.min()
+            high = values.max()
+            if ((values > low) & (values < high)).any():
+                knots[position] = np.unique([low, np.median(values), high])
         direction = risk_direction(risk_sets, columns)
         return cls(knots, direction, float((columns @ direction).mean()), deeper)
 

@@ -101,7 +101,8 @@ class Scratch(NamedTuple):
 def allocate(subjects: Subjects) -> Scratch:
     """Allocate the scratch space for sweeps over these subjects."""
     n, width = subjects.columns.shape
-    packs = BLOCK // 2
+    # With more columns, fewer subjects fit in the first cache.
+    packs = BLOCK // 2 if width <= TILE else BLOCK // 4
     size = n + WIDTH  # a last vector may read past the risk set
     block = Block(
         aligned_zeros(BLOCK, WIDTH),

@@ -26,44 +26,51 @@ def add_product(sums: Tile, factor: Lanes, x: Tile) -> Tile:
 
 
 @inlined
-def _add_to(moments: Floats, a: int, b: int, sums: Tile, begin: int, end: int) -> None:
-    # This is written out, so that a sum that is never stored is never computed either.
-    if begin <= 0 < end:
-        put(moments, (a, b), get(moments, (a, b)) + sums[0])
-    if begin <= 1 < end:
-        put(moments, (a, b + 1), get(moments, (a, b + 1)) + sums[1])
-    if begin <= 2 < end:
-        put(moments, (a, b + 2), get(moments, (a, b + 2)) + sums[2])
-    if begin <= 3 < end:
-        put(moments, (a, b + 3), get(moments, (a, b + 3)) + sums[3])
+def _add(moments: Floats, a: int, b: int, value: Lanes) -> None:
+    put(moments, (a, b), get(moments, (a, b)) + value)
 
 
 @inlined
-def _add_diagonal_tile(
-    columns: Floats, rows: Indices, weights: Floats, a: int, size: int, moments: Floats
+def _add_three_columns(
+    columns: Floats, rows: Indices, weights: Floats, a: int, moments: Floats
 ) -> None:
-    """Add the sums and products of `size` columns from `a` on; `size` is a constant."""
-    zero = fill(0.0)
-    first = s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+    """Add the sums and the products of the first three columns of the tile that starts at `a`."""
+    s0 = s1 = s2 = s00 = s01 = s02 = s11 = s12 = s22 = fill(0.0)
     for j in range(np.uint64(len(rows))):
         weight = get(weights, (j,))
-        x = load_tile(columns, rows[j], a)
-        w0 = weight * x[0]
-        w1 = weight * x[1]
-        w2 = weight * x[2]
-        w3 = weight * x[3]
-        first = (first[0] + w0, first[1] + w1, first[2] + w2, first[3] + w3)
-        s0 = add_product(s0, w0, x)
-        s1 = add_product(s1, w1, x)
-        s2 = add_product(s2, w2, x)
-        s3 = add_product(s3, w3, x)
-    # With `size` known at compile time, the sums that are never stored cost nothing.
-    start = np.int64(0)
-    _add_to(moments, start, a + 1, first, start, size)
-    _add_to(moments, a + 1, a + 1, s0, start, size)
-    _add_to(moments, a + 2, a + 1, s1, start + 1, size)
-    _add_to(moments, a + 3, a + 1, s2, start + 2, size)
-    _add_to(moments, a + 4, a + 1, s3, start + 3, size)
+        x0, x1, x2, _ = load_tile(columns, rows[j], a)
+        w0 = weight * x0
+        w1 = weight * x1
+        w2 = weight * x2
+        s0, s1, s2 = s0 + w0, s1 + w1, s2 + w2
+        s00, s01, s02 = s00 + w0 * x0, s01 + w0 * x1, s02 + w0 * x2
+        s11, s12, s22 = s11 + w1 * x1, s12 + w1 * x2, s22 + w2 * x2
+    intercept = np.int64(0)
+    _add(moments, intercept, a + 1, s0)
+    _add(moments, intercept, a + 2, s1)
+    _add(moments, intercept, a + 3, s2)
+    _add(moments, a + 1, a + 1, s00)
+    _add(moments, a + 1, a + 2, s01)
+    _add(moments, a + 1, a + 3, s02)
+    _add(moments, a + 2, a + 2, s11)
+    _add(moments, a + 2, a + 3, s12)
+    _add(moments, a + 3, a + 3, s22)
+
+
+@inlined
+def _add_later_column(
+    columns: Floats, rows: Indices, weights: Floats, a: int, b: int, moments: Floats
+) -> Lanes:
+    """Add the products of column `b` with the tile that starts at `a`; return its own sum."""
+    own = fill(0.0)
+    sums = (own, own, own, own)
+    for j in range(np.uint64(len(rows))):
+        weighted = get(weights, (j,)) * get(columns, (rows[j], b))
+        own += weighted
+        sums = add_product(sums, weighted, load_tile(columns, rows[j], a))
+    for c in range(TILE):
+        _add(moments, a + c + 1, b + 1, sums[c])
+    return own
 
 
 @inlined
@@ -81,13 +88,7 @@ def accumulate(
     moments: Floats,
 ) -> Lanes:
     """Add a block to the upper triangle of `moments`; return its sum of weight * tilt**2."""
-    # These constants are given types, as numba would otherwise compile each helper anew for
-    # every literal value that it is called with.
     n = np.uint64(len(rows))
-    origin = np.int64(0)
-    tile = np.int64(TILE)
-    zero = fill(0.0)
-    zeros = (zero, zero, zero, zero)
 
     # The work is split into several short loops, because the processor can then overlap the
     # arithmetic of more subjects than it could in one long loop.
@@ -100,7 +101,7 @@ def accumulate(
             x1 = get(columns, (rows[j], a + 1))
             put(tilt, (j,), so_far + c0 * x0 + c1 * x1)
 
-    mass = square = zero
+    mass = square = fill(0.0)
     for j in range(n):
         factor = exp2(get(tilt, (j,)))
         weight = factor * get(weights, (rows[j], group))
@@ -109,25 +110,14 @@ def accumulate(
         put(tilt, (j,), weight)
     put(moments, (0, 0), get(moments, (0, 0)) + mass)
 
+    # Each of these loops has few enough sums for them to stay in the processor's registers.
     for a in range(0, subjects.n_columns, TILE):
-        if subjects.n_columns - a >= TILE:
-            _add_diagonal_tile(columns, rows, tilt, a, tile, moments)
-        else:
-            _add_diagonal_tile(columns, rows, tilt, a, tile - 1, moments)
-        for b in range(a + TILE, subjects.n_columns, TILE):
-            s0 = s1 = s2 = s3 = zeros
-            for j in range(n):
-                weight = get(tilt, (j,))
-                x = load_tile(columns, rows[j], a)
-                y = load_tile(columns, rows[j], b)
-                s0 = add_product(s0, weight * x[0], y)
-                s1 = add_product(s1, weight * x[1], y)
-                s2 = add_product(s2, weight * x[2], y)
-                s3 = add_product(s3, weight * x[3], y)
-            _add_to(moments, a + 1, b + 1, s0, origin, tile)
-            _add_to(moments, a + 2, b + 1, s1, origin, tile)
-            _add_to(moments, a + 3, b + 1, s2, origin, tile)
-            _add_to(moments, a + 4, b + 1, s3, origin, tile)
+        _add_three_columns(columns, rows, tilt, a, moments)
+        last = a + TILE - 1
+        for b in range(last, subjects.n_columns):
+            own = _add_later_column(columns, rows, tilt, a, b, moments)
+            if b == last:
+                _add(moments, np.int64(0), b + 1, own)
     return square
 
 
