@@ -8,6 +8,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from .._input.cohort import Cohort
 from .._models.residuals import entry_residuals, event_residuals
+from .._models.risk_sets import RiskSets
 from .._utils.parallel import RandomState, to_seed
 from .._utils.progress import progress
 from .._utils.typing import Floats
@@ -163,6 +164,11 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
             self._learn_scores(cohort, covariates)
             self._learned_from = people
         super()._learn_basis(cohort, *self._with_scores(X, instruments))
+
+    def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
+        # The scores, which come last, are curved already. Splines of them would be nearly collinear
+        # with those of the covariates, and now and then make the bridge run wild.
+        return super()._fit_basis(risk_sets, columns, covariates[: -self._scores.shape[1]])
 
     def _learn_scores(self, cohort: Cohort, covariates: Floats) -> None:
         seed = to_seed(self.random_state)

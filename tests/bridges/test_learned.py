@@ -123,7 +123,7 @@ def test_the_regressor_is_cross_fitted_and_no_analysis_fits_it_again():
 
 
 @pytest.mark.parametrize("name", ["PEB", "PQB"])
-def test_it_is_the_sieve_on_the_covariates_and_two_scores(name, cohort):
+def test_it_is_the_sieve_on_the_covariates_and_two_scores(name, cohort, monkeypatch):
     weight = random_weights(800)
     fitted = learned(name, PRODUCTS, cv=KFold(2)).fit(cohort.X, cohort.y, weight)
     z = cohort.X[["z"]].to_numpy()
@@ -132,6 +132,8 @@ def test_it_is_the_sieve_on_the_covariates_and_two_scores(name, cohort):
         halves = [model.predict(half) for model, half in zip(models, np.split(z, 2), strict=True)]
         scores[target] = np.concatenate([half - half.mean() for half in halves])
     roles = ROLES | {"covariates": ["z", *scores]}
+    # The scores get no splines, as the pieces of a formula's spline get none.
+    monkeypatch.setattr(pt.SieveBridgeRegressor, "_curves", (1, 2))
     sieve = make_estimator(name, roles, bridge=pt.SieveBridgeRegressor())
     sieve.fit(cohort.X.assign(**scores), cohort.y, weight)
     assert_close(fitted.estimate(AT_ONE), sieve.estimate(AT_ONE), 1e-6)
