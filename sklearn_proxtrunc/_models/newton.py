@@ -11,7 +11,7 @@ from .._utils.typing import Floats
 _NO_GAIN = 1e-9
 # At a root, such a step hardly moves any risk. A runaway's steps keep moving some by about 1.
 _STILL_MOVING = 0.1
-_ROUND_OFF = 1e-12  # of the log likelihood, in relation to its size
+_ROUND_OFF = 1e-12  # of the log likelihood or of its curvature, in relation to its size
 
 
 class Evaluation(NamedTuple):
@@ -28,7 +28,7 @@ class Search(NamedTuple):
     coef: Floats
     n_iter: int
     outcome: str  # "root", "runaway" or "failure"
-    last_step: Floats  # for a runaway, the direction in which the likelihood rises for ever
+    last_step: Floats  # for a runaway, the line along which the likelihood rises for ever
 
 
 def find_root(evaluate: Callable[[Floats], Evaluation], columns: Floats, max_iter: int) -> Search:
@@ -40,6 +40,7 @@ def find_root(evaluate: Callable[[Floats], Evaluation], columns: Floats, max_ite
     coef = np.zeros(columns.shape[1])
     step: Floats = coef
     here = evaluate(coef)
+    flat = _ROUND_OFF * np.abs(here.information).max()
     longest = 1.0
     for n_iter in range(1, max_iter + 1):
         step = np.linalg.lstsq(here.information, here.gradient, rcond=1e-15)[0].astype(np.float64)
@@ -47,8 +48,11 @@ def find_root(evaluate: Callable[[Floats], Evaluation], columns: Floats, max_ite
         if abs(gain) < _NO_GAIN:
             if np.ptp(columns @ step) > _STILL_MOVING:
                 return Search(coef, n_iter, "runaway", step)
-            is_peak = np.linalg.eigvalsh(here.information)[0] > 0
-            return Search(coef + step, n_iter, "root" if is_peak else "failure", step)
+            curvatures, directions = np.linalg.eigh(here.information)
+            # Far enough along a runaway the curvature is lost in round-off, and no step is taken.
+            if abs(curvatures[0]) < flat:
+                return Search(coef, n_iter, "runaway", directions[:, 0])
+            return Search(coef + step, n_iter, "root" if curvatures[0] > 0 else "failure", step)
 
         # A long step can overshoot. The limit shrinks when one does, and otherwise grows.
         length = min(float(np.linalg.norm(step)), longest)

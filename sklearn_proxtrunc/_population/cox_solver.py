@@ -155,7 +155,7 @@ class CoxSolver:
             direction = step if outcome == "runaway" else coef
             pace = np.abs(self.whitened.loadings @ direction) * self.whitened.spreads
             unbounded |= pace > _PART_OF_RUNAWAY * pace.max()
-            trouble = self._runaway_trouble(int(pace.argmax()), on_table=table is not None)
+            trouble = self._runaway_trouble(pace, on_table=table is not None)
 
         marked = self.risk_sets.marked
         empty = [one for one in self.levels if one.is_one_value and not one.members[marked].any()]
@@ -168,13 +168,19 @@ class CoxSolver:
             )
         return Solution(equation, table, coef, n_iter, trouble, unbounded)
 
-    def _runaway_trouble(self, term: int, *, on_table: bool) -> str:
+    def _runaway_trouble(self, pace: Floats, *, on_table: bool) -> str:
+        terms = self.model.terms
+        fastest = terms.coefficients[int(pace.argmax())]
         trouble = (
-            "The Cox model did not converge: the coefficient of "
-            f"{self.model.terms.names[term]!r} runs away, so its hazard ratio cannot be "
-            "trusted. That column may have extreme values or a rare level, or decide who has the "
-            "event first. Transform it, merge its levels, or leave it out."
+            f"The Cox model did not converge: the coefficient of {fastest.name!r} runs away, so "
+            "its hazard ratio cannot be trusted. That column may have extreme values or a rare "
+            "level, or decide who has the event first. Transform it, merge its levels, or leave it "
+            "out."
         )
+        of_column = pace[terms.by_term()[fastest.term]]
+        all_run = len(of_column) > 1 and (of_column > _PART_OF_RUNAWAY * pace.max()).all()
+        if fastest.reference and all_run:
+            trouble += f" All its levels run away, so look at the reference, {fastest.reference!r}."
         if on_table:
             trouble += " An earlier `horizon` also steadies a bridge."
         return trouble

@@ -11,9 +11,22 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._models.cell_cox import CellEquation
+from sklearn_proxtrunc._models.newton import find_root
+from sklearn_proxtrunc._utils.linalg import whiten
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import ROLES, assert_close, ignore_diagnostics, legend, make_estimator, outcome
+from ..helpers import (
+    ROLES,
+    assert_close,
+    ignore_diagnostics,
+    legend,
+    make_estimator,
+    needs_real_cohorts,
+    nhanes,
+    outcome,
+    recorded,
+)
 
 Cox = pt.PopulationCoxRegressor
 PAPER = make_cohort(2000, random_state=0)
@@ -214,3 +227,32 @@ class TestCurvesForManyPeople:
             self.cox.predict_survival_function(many, return_array=True)
         with pytest.raises(ValueError, match="GB. Every row has the same curve"):
             pt.PLEstimator().fit(None, PAPER.y).predict_survival_function(many, return_array=True)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_level_with_negative_events_runs_away_even_where_no_curvature_is_left(seed):
+    rng = np.random.default_rng(seed)
+    level = np.arange(600) % 3
+    values = np.column_stack([level == 1, level == 2, rng.normal(size=600)])
+    columns, _, loadings = whiten(values.astype(float))
+    events = rng.random((600, 4)) * np.where(level == 0, -0.01, 0.1)[:, None]
+    equation = CellEquation(columns, np.ones((600, 4)), events, np.ones(4))
+    search = find_root(equation.evaluate, columns, max_iter=100)
+    assert search.outcome != "root"
+    if search.outcome == "runaway":
+        pace = np.abs(loadings @ search.last_step)
+        assert_close(pace / pace.max(), [1, 1, 0], 1e-3)
+
+
+@needs_real_cohorts
+@ignore_diagnostics
+def test_a_reference_level_that_the_life_table_cannot_support_is_named():
+    df = nhanes().dropna(subset=["BMI", "SmokeCigs"])
+    roles = {
+        "truncation_proxies": "MobilityProblem",
+        "event_proxies": ["SmokeCigs", "CHF"],
+        "covariates": ["Gender", "Diabetes", "BMI"],
+    }
+    cox = pt.PopulationCoxRegressor(make_estimator("PEB", roles), formula="Diabetes + Gender")
+    with pytest.raises(ValueError, match="look at the reference, 'Borderline'"), recorded():
+        cox.fit(df, df, sample_weight=df["wt"])
