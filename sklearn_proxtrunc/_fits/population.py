@@ -175,9 +175,12 @@ class EventBridgePopulation(Population):
         at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
         this_cause, other_causes = self.fit.problem.split_by_cause(cause)
         own = at_risk * self._hazards(this_cause, ends)
-        others = at_risk * self._hazards(other_causes, ends)
+        if not self.fit.problem.columns.has_proxies:
+            return own
 
-        # The two bridges miss a little of the events, which goes to each side by its size.
+        # Each side's bridge overlooks the frail whom the other side removes, so together they miss
+        # a little of the events. That goes to each side by its size.
+        others = at_risk * self._hazards(other_causes, ends)
         missed = -np.diff(surviving, axis=1) - own - others
         own_total = own.sum(axis=0).clip(0)
         others_total = others.sum(axis=0).clip(0)

@@ -51,7 +51,7 @@ class CoxStatistic(Statistic):
 
         # The partial likelihood's other coefficients survive such trouble, but a table's may not.
         if self.solution.trouble is not None and model.route is not None:
-            raise ValueError(self.solution.trouble)
+            raise ValueError(self.solution.trouble + _blame_fit(labelled))
         if model.route == "predictions":
             self._refuse_ignored_terms()
         # A life table's few cells can hide a column that decides the order of the observed events.
@@ -212,6 +212,14 @@ class CoxStatistic(Statistic):
         """Find a level's rows in the whole cohort."""
         enrolled = self.sample.kept[level.members]
         return enrolled if self.labelled.rows is None else self.labelled.rows[enrolled]
+
+
+def _blame_fit(labelled: LabelledFit) -> str:
+    """Tell of a fit that rests on a few subjects, whose warning an error would cut off."""
+    for concern in labelled.judged.fit_concerns:
+        if concern.category is PositivityWarning:
+            return f" But the bridge itself is unsteady, so mend that first. {concern.message}"
+    return ""
 
 
 def _coarse_concern(name: str, shrinkage: float) -> Concern:

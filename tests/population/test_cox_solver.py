@@ -19,6 +19,7 @@ from sklearn_proxtrunc.datasets import make_cohort
 from ..helpers import (
     ROLES,
     assert_close,
+    followed,
     ignore_diagnostics,
     legend,
     make_estimator,
@@ -256,3 +257,18 @@ def test_a_reference_level_that_the_life_table_cannot_support_is_named():
     cox = pt.PopulationCoxRegressor(make_estimator("PEB", roles), formula="Diabetes + Gender")
     with pytest.raises(ValueError, match="look at the reference, 'Borderline'"), recorded():
         cox.fit(df, df, sample_weight=df["wt"])
+
+
+@needs_real_cohorts
+def test_a_model_that_fails_on_an_unsteady_bridge_says_how_to_steady_that():
+    df = followed("mgus2").dropna()
+    roles = {"truncation_proxies": "hgb", "event_proxies": "creat", "covariates": "sex"}
+    peb = make_estimator("PEB", roles, bridge=pt.SieveBridgeRegressor(), start_time=60)
+    cox = pt.PopulationCoxRegressor(peb)
+    with pytest.raises(ValueError, match="bridge itself is unsteady.*enter before time 82"):
+        cox.fit(df, df)
+    narrower = df[df["entry"] < 82]
+    with pytest.raises(ValueError, match="transform skewed columns"):
+        cox.fit(narrower, narrower)
+    ranked = narrower.assign(creat=narrower["creat"].rank())
+    assert 1 < cox.fit(ranked, ranked).summary()["hazard_ratio"][0] < 2

@@ -8,7 +8,9 @@ from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._estimators.interface import judged_fit_of
 from sklearn_proxtrunc._population import cox_statistic
+from sklearn_proxtrunc._population.life_table import life_table
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -248,3 +250,28 @@ class TestCrossCheck:
         )
         assert error < 0.07
         assert not said
+
+
+@ignore_diagnostics
+def test_a_cox_bridge_gives_one_causes_ratio_though_all_events_together_are_not_proportional():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(2, size=4000)})
+    # The cause that x triples comes early, and the other, which ignores x, takes over late.
+    early = rng.exponential(1 / (0.1 * 3 ** X["x"]))
+    late = 2 * rng.weibull(8, 4000)
+    time = np.minimum(early, late)
+    y = pt.make_outcome(entry=0, time=time, event=time > 0, cause=np.where(early < late, 1, 2))
+    peb = pt.PEBEstimator(covariates="x", bridge=pt.CoxBridgeRegressor())
+    options = {"cause": 1, "horizon": 2, "n_replicates": 2, "random_state": 0}
+    usual, corrected = (pt.PopulationCoxRegressor(one, **options).fit(X, y) for one in (None, peb))
+    assert_close(corrected.coef_, usual.coef_, 0.02)
+
+
+def test_with_proxies_each_rows_predicted_events_of_the_causes_add_up_to_all_of_its_events():
+    cohort = make_cohort(1000, scenario="competing_risks", random_state=0)
+    fit = judged_fit_of(make_estimator("PEB").fit(cohort.X, cohort.y)).fit
+    first, second, both = (
+        life_table(fit, np.array([0.5, 1, 2]), cause, "predictions").events
+        for cause in (1, 2, None)
+    )
+    assert_close(first + second, both, 1e-12)
