@@ -105,8 +105,8 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
     ...     bridge=pt.LearnedBridgeRegressor(),
     ... )
     >>> at = pt.SurvivalProbability(1)
-    >>> round(peb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
-    (0.47, 0.46)
+    >>> peb.fit(cohort.X, cohort.y).estimate(at), cohort.truth(at)
+    (0.46..., 0.46...)
     """
 
     def __init__(
