@@ -13,7 +13,6 @@ from .._utils.linalg import whiten
 from .._utils.typing import Floats
 
 _RIDGE = 1.0  # about one event's worth; it keeps the score finite where a category has no events
-_MAX_STEPS = 50
 _LAST_STEP = 1e-4  # the error that a step of Newton's method leaves is about its square
 
 
@@ -27,14 +26,12 @@ def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = Fals
     scores, _, loadings = whiten(columns)
     likelihood = PartialLikelihood(risk_sets, scores, np.ones(len(scores)), efron=False)
     coef = np.zeros(scores.shape[1])
+    if not roughly:
+        coef, _, _ = likelihood.maximise(_RIDGE, tolerance=_LAST_STEP)
+    # The search stops before its last step. Taking that step here spares a pass over the rows.
+    gradient, information = likelihood.derivatives(coef)
     ridge = _RIDGE * np.eye(len(coef))
-    for _ in range(1 if roughly else _MAX_STEPS):
-        gradient, information = likelihood.derivatives(coef)
-        step = np.linalg.solve(information + ridge, gradient - _RIDGE * coef)
-        length = float(np.linalg.norm(step))
-        coef = coef + step / max(length, 1.0)  # a longer step can overshoot
-        if length < _LAST_STEP:
-            break
+    coef = coef + np.linalg.solve(information + ridge, gradient - _RIDGE * coef)
     return loadings @ coef / (np.linalg.norm(coef) or 1.0)
 
 

@@ -42,9 +42,15 @@ def _add_three_columns(
         w0 = weight * x0
         w1 = weight * x1
         w2 = weight * x2
-        s0, s1, s2 = s0 + w0, s1 + w1, s2 + w2
-        s00, s01, s02 = s00 + w0 * x0, s01 + w0 * x1, s02 + w0 * x2
-        s11, s12, s22 = s11 + w1 * x1, s12 + w1 * x2, s22 + w2 * x2
+        s0 += w0
+        s1 += w1
+        s2 += w2
+        s00 += w0 * x0
+        s01 += w0 * x1
+        s02 += w0 * x2
+        s11 += w1 * x1
+        s12 += w1 * x2
+        s22 += w2 * x2
     intercept = np.int64(0)
     _add(moments, intercept, a + 1, s0)
     _add(moments, intercept, a + 2, s1)
