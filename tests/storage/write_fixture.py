@@ -4,6 +4,7 @@ Run it with a release on the path, as ``python write_fixture.py <folder>/<name>`
 names only. The cohorts are simulated.
 """
 
+import functools
 import gzip
 import pickle
 import sqlite3
@@ -79,7 +80,14 @@ def added_in_0_4(cohort):
     filled = pt.impute(gappy, y, n_imputations=2, random_state=0)
     few = {"n_replicates": 6, "random_state": 0}
     model = {"formula": "cr(z, df=2, constraints='center')", "stratify": "site", "horizon": 1.5}
+    capped = functools.partial(np.minimum, 2)
+    adjusted = pt.Difference(gap.estimand, by="site", groups=gap.groups, adjust="z")
+    ratios_by_site = pt.sensitivity(peb, X, y, ratio, factors=[0.5, 1], by="site", random_state=0)
     return {
+        "tipping of a standardised gap": pt.sensitivity(peb, X, y, adjusted, random_state=0),
+        "tipping of a pooled curve": pt.sensitivity(peb, filled, y, gap.estimand, random_state=0),
+        "tipping of two ratios": ratios_by_site.difference("a", "b", vary="second"),
+        "expectation": pt.bootstrap(peb, X, y, pt.Expectation(capped, horizon=2), **few),
         "learned": pt.PEBEstimator(**ROLES, bridge=learned).fit(cohort.X, y),
         "regression with a formula": pt.PopulationCoxRegressor(sieve, **model).fit(X, y),
         "regression, pooled": pt.PopulationCoxRegressor(formula="z * site").fit(filled, y),
@@ -212,6 +220,9 @@ def numbers(name, stored, cohort):
         return [table, curves, stored.score(X, y), list(stored.test_proportional())]
     if name == "sensitivity":
         return [stored.summary()["estimate"].to_numpy(), stored.tipping_point(0.5)]
+    if name.startswith("tipping"):
+        estimates = stored.summary()["estimate"].to_numpy()
+        return [estimates, stored.tipping_point(estimates[0])]
     if name == "sensitivity of a difference":
         return [stored.summary()["ci_lower"].to_numpy(), stored.tipping_point(-0.2, limit="lower")]
     if hasattr(stored, "diagnostics_"):

@@ -163,9 +163,10 @@ def cached_runs(folder):
     return pd.DataFrame(rows)
 
 
-def test_this_releases_cache_has_todays_keys_and_numbers(tmp_path, fresh):
+@pytest.mark.parametrize("name", ["0.4.0-cache.sql", "0.4.0-d19380a-cache.sql"])
+def test_this_releases_cache_has_todays_keys_and_numbers(name, tmp_path, fresh):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, "0.4.0-cache.sql")
+    restore(tmp_path, name)
     old, new = (
         cached_runs(folder)
         .drop(columns="seconds")
