@@ -14,7 +14,7 @@ from .._engine.pooling import for_each_table
 from .._engine.request import Request
 from .._engine.uncertainty import describe_imputations
 from .._engine.unwrap import require_ours
-from .._estimators.interface import JudgedFit
+from .._estimators.judged_fit import JudgedFit
 from .._results.assumptions import AssumptionResult
 from .._utils.concerns import AssumptionWarning
 from .._utils.warn import warns_once

@@ -10,7 +10,9 @@ from .._bridges.process import BridgeProcessRegressor
 from .._bridges.testing import check_contract
 from .._censoring.weighter import CensoringWeighter
 from .._estimands.estimands import SurvivalProbability
-from .._estimators.interface import PEBEstimator, PQBEstimator, judged_fit_of
+from .._estimators.event_bridge import PEBEstimator
+from .._estimators.interface import judged_fit_of
+from .._estimators.weighting import PQBEstimator
 from .._input.outcome import read_outcome
 from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.typing import Array, Floats

@@ -17,7 +17,8 @@ from .._engine.pooling import for_each_table
 from .._engine.request import Request
 from .._engine.uncertainty import describe_imputations
 from .._engine.unwrap import require_ours
-from .._estimators.interface import CoefficientPath, Fit, coefficient_path_of
+from .._fits.base import Fit
+from .._fits.coefficient_path import CoefficientPath, coefficient_path_of
 from .._utils.parallel import RandomState
 from .._utils.rubin import Variances
 from .._utils.typing import Floats, Positions

@@ -6,7 +6,8 @@ import pandas as pd
 
 from .._displays.weights import WeightsDisplay
 from .._engine.unwrap import fitted_final, require_ours
-from .._estimators.interface import BaseSurvivalEstimator, judged_fit_of
+from .._estimators.base import BaseSurvivalEstimator
+from .._estimators.interface import judged_fit_of
 
 
 def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:

@@ -17,13 +17,14 @@ from .._engine.request import Request
 from .._engine.uncertainty import describe_imputations
 from .._engine.unwrap import ModelOnEstimator, require_ours
 from .._estimands.column_estimands import HazardRatio
-from .._estimators.interface import PLEstimator, Sample, population_of
+from .._estimators.product_limit import PLEstimator
+from .._fits.population import population_of
+from .._fits.sample import Sample
 from .._imputation.imputations import Imputations
 from .._input.alignment import alignment_concerns
 from .._input.coding import column_name
 from .._input.cohort import read_cohort
-from .._input.features import check_features, read_by_selector, record_features
-from .._input.imputers import imputer_concerns_of_caller
+from .._input.features import check_features, record_features
 from .._input.outcome import read_numbers, round_off
 from .._input.roles import Role
 from .._input.strata import Strata
@@ -36,7 +37,7 @@ from .._population.cox_statistic import CoxStatistic
 from .._population.effect import describe_typical
 from .._population.fitted_cox import FittedCox, pool_models
 from .._storage.stored import Stored
-from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns
+from .._utils.concerns import category_names, pack_concerns, unpack_concerns
 from .._utils.parallel import RandomState
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Array, Floats, Positions, State
@@ -94,7 +95,9 @@ class PopulationCoxRegressor(
     Attributes
     ----------
     coef_ : ndarray of shape (n_terms,)
-        The log hazard ratios, in the order of :meth:`summary`.
+        The log hazard ratios, in the order of :meth:`summary`. That need not be the order of the
+        columns of ``X``, so give a selector of features
+        ``importance_getter="feature_importances_"``.
     covariance_ : ndarray of shape (n_terms, n_terms)
         Their robust covariance, which allows for the bridge and for the design.
     feature_importances_ : ndarray of shape (n_features,)
@@ -181,7 +184,8 @@ class PopulationCoxRegressor(
         Parameters
         ----------
         X : frame, Imputations or array-like of shape (n_samples, n_features)
-            The predictors, and the estimator's other columns.
+            The predictors, and the estimator's other columns. Fill any gaps with :func:`impute`.
+            An imputer in a pipeline biases the model, and this method cannot see that one ran.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -213,7 +217,6 @@ class PopulationCoxRegressor(
         fitted = pool_models(for_each_table(request, functools.partial(self._fit_table, estimand)))
         self._keep(fitted)
         self._title += describe_imputations(len(fitted.coefficients.by_imputation))
-        warn(self._selector_concerns() + imputer_concerns_of_caller())
         return self
 
     def _fit_table(self, estimand: HazardRatio, request: Request) -> FittedCox:
@@ -284,18 +287,6 @@ class PopulationCoxRegressor(
             for column in self._terms.coding.columns
         }
         return [[places[name] for name in one.sources] for one in self._terms.coefficients]
-
-    def _selector_concerns(self) -> list[Concern]:
-        """Object if a selector of features is about to read `coef_` as one for each column."""
-        in_order = self._positions() == [[position] for position in range(self.n_features_in_)]
-        if in_order or not read_by_selector():
-            return []
-        message = (
-            "`coef_` follows the model's terms, and not the columns of X, so a selector that reads "
-            "it keeps the wrong columns. Give the selector "
-            "importance_getter='feature_importances_'."
-        )
-        return [Concern(UserWarning, message)]
 
     def _fit_estimator(self, request: Request) -> LabelledFit:
         estimator = PLEstimator() if self.estimator is None else self.estimator

@@ -3,11 +3,10 @@
 import numpy as np
 
 from .._fits.sample import Sample
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
 
 MAX_INFLATION = 4.0
-INFLATED = "inflated"
 _EARLY_SHARE_OF_EVENTS = 0.25
 
 
@@ -30,4 +29,4 @@ def inflation_concern(finding: str, ratio: float, usual: str) -> Concern:
         f"about the hidden factor, and the corrected result is mostly noise. Report {usual} as the "
         "main result, and the envelope from `robustness` to show what dependent entry could do."
     )
-    return Concern(PositivityWarning, message, INFLATED)
+    return Concern(PositivityWarning, message, Cause.INFLATED)

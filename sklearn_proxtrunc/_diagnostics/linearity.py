@@ -4,7 +4,7 @@ import numpy as np
 
 from .._estimands.question import CurveQuestion
 from .._fits.base import Fit
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Floats
 
 # The influence is a straight-line guess at what reweighting does. If by that guess one subject
@@ -13,7 +13,7 @@ _MAX_MOVE = 0.1
 # The same goes for a standard error this large, whose interval spans half of that range.
 _MAX_STD_ERROR = 0.125
 # Nor is it a guide where one of these troubles leaves a few subjects in charge.
-_THIN = {"early risk sets", "late entrants", "one subject"}
+_THIN = {Cause.EARLY_RISK_SETS, Cause.LATE_ENTRANTS, Cause.ONE_SUBJECT}
 _ADVICE = (
     "the standard error from one fit is not reliable. Use refit=True, which fits the estimator "
     "anew in each replicate."

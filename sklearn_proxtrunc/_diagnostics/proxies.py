@@ -8,7 +8,7 @@ from .._input.cohort import Cohort
 from .._input.columns import RoleColumns
 from .._input.roles import find_column
 from .._input.table import Table
-from .._utils.concerns import AssumptionWarning, Concern, WeakProxyWarning
+from .._utils.concerns import AssumptionWarning, Cause, Concern, WeakProxyWarning
 from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Floats
 
@@ -79,7 +79,9 @@ def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> lis
                 "bias. Use the measurement as it was. If it drifts with age, standardise it by "
                 "outside age norms, or make it a truncation proxy."
             )
-            concerns.append(Concern(AssumptionWarning, message))
+            concerns.append(
+                Concern(AssumptionWarning, message, Cause.RESIDUAL_PROXY, table.label(position))
+            )
     return concerns
 
 

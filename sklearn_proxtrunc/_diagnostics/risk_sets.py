@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._fits.sample import Sample
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.validation import describe_rows
 from .advice import later_start
 
@@ -50,7 +50,7 @@ def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
         f"time {cohort.entry[end]:g}. Check their times, or remove them: that keeps {end:,} of "
         f"{len(cohort):,} subjects, and the curve up to time {breaks.after:g}."
     )
-    return [Concern(PositivityWarning, message, "late entrants")]
+    return [Concern(PositivityWarning, message, Cause.LATE_ENTRANTS)]
 
 
 def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> list[Concern]:
@@ -79,7 +79,7 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
             f"The event at time {risk_sets.times[first]:g} has only {sizes[first]} at risk, so a "
             f"handful of early entrants set the level of the whole curve. {way_out}."
         )
-    return [Concern(PositivityWarning, message, "early risk sets")]
+    return [Concern(PositivityWarning, message, Cause.EARLY_RISK_SETS)]
 
 
 def start_time_concerns(sample: Sample) -> list[Concern]:

@@ -147,14 +147,14 @@ class Tester:
     def _event_bridge(self) -> Sweeper:
         return self.event_sweep.solve_whole(self.weights)
 
-    def _standing_for(self) -> Floats:
+    def _population_weights(self) -> Floats:
         """Say how many people each entrant stands for, which a truncation bridge could not do."""
         positions = np.searchsorted(self._event_bridge.steps.times, self.cohort.entry, "right")
         return self.weights[:, 0] * self._event_bridge.values(positions)[:, 0]
 
     def _mean_entry(self) -> float:
-        standing_for = self._standing_for()
-        return float(standing_for @ self.cohort.entry / standing_for.sum())
+        population_weights = self._population_weights()
+        return float(population_weights @ self.cohort.entry / population_weights.sum())
 
     def _surviving(self, times: Floats) -> Floats:
         """Read each entrant's bridge for the horizon 0, and then for each of some times."""

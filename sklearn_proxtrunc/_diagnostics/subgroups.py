@@ -107,7 +107,7 @@ class _Absences:
         self._n_events = self._risk_sets.n_marked
 
     @cached_property
-    def _standing_for(self) -> Floats:
+    def _population_weights(self) -> Floats:
         return entrant_weights(self._fit)
 
     @cached_property
@@ -119,7 +119,7 @@ class _Absences:
         return hazard[risk_sets.leave + risk_sets.marked] - hazard[risk_sets.enter]
 
     def _share(self, members: Flags) -> float:
-        return float(self._standing_for[members].sum() / self._standing_for.sum())
+        return float(self._population_weights[members].sum() / self._population_weights.sum())
 
     def _risk(self, members: Flags, survival: Floats) -> Floats:
         """Turn the cohort's survival into the subgroup's risk, taken as at least the cohort's."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._fits.base import Fit
 from .._fits.sample import Sample
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS
 
@@ -48,4 +48,4 @@ def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool
         ", so the estimate and its interval are not reliable. Look for extreme values in that "
         f"row, and transform skewed columns. Otherwise {FEWER_COLUMNS}."
     )
-    return [Concern(PositivityWarning, message + ("." if brief else rest), "one subject")]
+    return [Concern(PositivityWarning, message + ("." if brief else rest), Cause.ONE_SUBJECT)]

@@ -31,16 +31,20 @@ def contrast(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
     named = dict(zip(names, (first, second), strict=True))
     concerns = list(combined.concerns)
     added = []
-    if combined.blind.any():
-        where = _describe_points(combined, combined.blind)
-        message = f"The {kind} has no standard error or interval at {where}: {_why_blind(named)}"
+    if combined.std_error_undefined.any():
+        where = _describe_points(combined, combined.std_error_undefined)
+        message = (
+            f"The {kind} has no standard error or interval at {where}: {_why_no_std_error(named)}"
+        )
         added.append(Concern(UserWarning, message))
-        for point in np.flatnonzero(combined.blind):
+        for point in np.flatnonzero(combined.std_error_undefined):
             concerns[point] = concerns[point] + added
     # A curve's first points always have few events, so only the last one is judged.
     reach = _reach(combined)
     last = reach == reach.max()
-    added += _few_events_concerns(named, last & ~combined.blind, "interval is too narrow")
+    added += _few_events_concerns(
+        named, last & ~combined.std_error_undefined, "interval is too narrow"
+    )
     warn(added + _horizon_concerns(named))
     return replace(combined, concerns=concerns)
 
@@ -139,8 +143,8 @@ def _pool(first: Evidence | None, second: Evidence | None) -> Evidence | None:
         n_events=first.n_events + second.n_events,
         n_at_risk=first.n_at_risk + second.n_at_risk,
         n_events_so_far=first.n_events_so_far + second.n_events_so_far,
-        blind=first.blind | second.blind,
-        n_effective=np.full(len(first.blind), np.nan),
+        std_error_undefined=first.std_error_undefined | second.std_error_undefined,
+        n_effective=np.full(len(first.std_error_undefined), np.nan),
         n_events_of_cause=of_cause,
     )
 
@@ -169,17 +173,17 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
 
     # A spread this small beside the estimates is round-off, as when two entries are the same.
     varying = np.sqrt(np.diag(covariance)) > 1e-12 * np.abs(first.values).max()
-    blind = np.any([gap.blind for gap in gaps], axis=0)
-    used = varying & np.tile(~blind, len(gaps))
+    undefined = np.any([gap.std_error_undefined for gap in gaps], axis=0)
+    used = varying & np.tile(~undefined, len(gaps))
     test = joint.take(used).test(title)
 
     concerns = _horizon_concerns(named)
-    # Points at which all entries are blind and equal, as before any event, say nothing either way.
+    # Points at which all entries are equal and fixed, as before any event, say nothing either way.
     differing = np.any([gap.values != 0 for gap in gaps], axis=0)
-    lost = blind & (differing | (test.df == 0))
+    lost = undefined & (differing | (test.df == 0))
     if lost.any():
         verb = "leaves out" if test.df else "has no p-value, as it cannot use"
-        message = f"The test {verb} {_describe_points(first, lost)}: {_why_blind(named)}"
+        message = f"The test {verb} {_describe_points(first, lost)}: {_why_no_std_error(named)}"
         concerns.append(Concern(UserWarning, message))
         if test.df == 0:
             test = no_test(title)
@@ -194,8 +198,8 @@ def _describe_points(series: Estimates, flagged: Flags) -> str:
     return f"{series.question.column} {preview(series.question.points[flagged].tolist())}"
 
 
-def _why_blind(named: Mapping[Any, Estimates]) -> str:
-    names = [name for name, series in named.items() if series.blind.any()]
+def _why_no_std_error(named: Mapping[Any, Estimates]) -> str:
+    names = [name for name, series in named.items() if series.std_error_undefined.any()]
     return (
         f"the estimate of {preview(names)} has no standard error there, as happens with no "
         f"events, no survivors, tied times or one cluster. {_USE_LOG_RANK}"

@@ -94,11 +94,11 @@ class Estimates:
         return series
 
     @property
-    def blind(self) -> Flags:
+    def std_error_undefined(self) -> Flags:
         """Whether, at each point, the data cannot show how the estimate varies."""
         if self.evidence is None:
             return np.zeros(len(self.values), dtype=bool)
-        return self.evidence.blind
+        return self.evidence.std_error_undefined
 
     @property
     def has_exact_limits(self) -> bool:
@@ -145,8 +145,10 @@ class Estimates:
         if self.evidence is None:
             return limits
 
-        blind = self.blind
-        limits[blind] = exact_limits(self.values[blind], self.evidence.n_effective[blind], level)
+        undefined = self.std_error_undefined
+        limits[undefined] = exact_limits(
+            self.values[undefined], self.evidence.n_effective[undefined], level
+        )
         collapsed = limits[:, 0] == limits[:, 1]
         if self.contrast:
             # Where one quantile is never reached, nothing bounds the contrast on either side.

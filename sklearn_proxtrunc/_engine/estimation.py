@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import furthest_first
+from .._estimators.judged_fit import furthest_first
 from .._utils.concerns import Concern
 from .._utils.progress import progress
 from .._utils.typing import Floats
@@ -126,7 +126,7 @@ def _weigh_evidence(request: Request, statistic: Statistic, series: Estimates) -
     # The design's own concern explains a fit that is all in one cluster.
     if not request.in_one_cluster(statistic.labelled.rows):
         for point in np.flatnonzero(lacks_std_error(evidence, std_error)).tolist():
-            concerns[point] += statistic.explain_blind(evidence, point)
+            concerns[point] += statistic.explain_no_std_error(evidence, point)
     return replace(series, evidence=evidence, concerns=concerns)
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimands.question import Question
-from .._estimators.interface import Fit, Sample
+from .._fits.base import Fit
+from .._fits.sample import Sample
 from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions
 
@@ -25,12 +26,14 @@ class Evidence(NamedTuple):
     n_events: int
     n_at_risk: Positions
     n_events_so_far: Positions  # those that the estimand counts, up to each horizon
-    blind: Flags  # whether the data cannot show the estimate's spread
-    n_effective: Floats  # the subjects behind an exact interval at a blind point, or else NaN
+    std_error_undefined: Flags  # whether the data cannot show the estimate's spread
+    n_effective: Floats  # the subjects behind an exact interval in its place, or else NaN
     n_events_of_cause: int | None = None  # if the estimand asks about one
 
 
-def count_evidence(sample: Sample, question: Question, values: Floats, blind: Flags) -> Evidence:
+def count_evidence(
+    sample: Sample, question: Question, values: Floats, undefined: Flags
+) -> Evidence:
     """Count the subjects and events behind some estimates, none of which has exact limits."""
     cohort = sample.cohort
     horizons = question.horizons(values)
@@ -45,7 +48,7 @@ def count_evidence(sample: Sample, question: Question, values: Floats, blind: Fl
     n_effective = np.full(len(values), np.nan)
     of_cause = None if question.cause is None else len(event_times)
     n_events = int(cohort.event.sum())
-    return Evidence(len(cohort), n_events, at_risk, so_far, blind, n_effective, of_cause)
+    return Evidence(len(cohort), n_events, at_risk, so_far, undefined, n_effective, of_cause)
 
 
 def weigh_curve_evidence(
@@ -61,11 +64,11 @@ def weigh_curve_evidence(
     horizons = question.horizons(values)
     so_far = evidence.n_events_so_far
     known = (so_far == 0) & (horizons <= sample.origin + sample.cohort.tolerance)
-    evidence.blind[known] = False
+    evidence.std_error_undefined[known] = False
 
     if question.is_probability and not one_cluster:
         at_an_end = np.minimum(values, 1 - values) <= NO_SPREAD
-        for point in np.flatnonzero(evidence.blind & at_an_end):
+        for point in np.flatnonzero(evidence.std_error_undefined & at_an_end):
             evidence.n_effective[point] = _effective_size(fit, horizons[point], so_far[point])
     return evidence
 
@@ -90,13 +93,13 @@ def _effective_size(fit: Fit, horizon: float, n_events: int) -> float:
 
 
 def lacks_std_error(evidence: Evidence, std_error: Floats) -> Flags:
-    """Flag the blind points, other than the ends of a curve that is informative in between.
+    """Flag the points with no standard error, but not the ends of an informative curve.
 
     Every curve starts before its first event, and exact limits say all that is needed there.
     """
-    if ((std_error > 0) & ~evidence.blind).any():
-        return evidence.blind & np.isnan(evidence.n_effective)
-    return evidence.blind
+    if ((std_error > 0) & ~evidence.std_error_undefined).any():
+        return evidence.std_error_undefined & np.isnan(evidence.n_effective)
+    return evidence.std_error_undefined
 
 
 def ignored_weights_concern() -> Concern:
@@ -109,7 +112,7 @@ def ignored_weights_concern() -> Concern:
     return Concern(UserWarning, message, "no spread")
 
 
-def blind_concern(question: Question, evidence: Evidence, point: int) -> Concern:
+def no_std_error_concern(question: Question, evidence: Evidence, point: int) -> Concern:
     """Say why a point has no standard error."""
     where = f"{question.column} {question.points[point]:.10g}"
     if question.is_quantile:

@@ -83,7 +83,7 @@ def exact_excess(counts: Counts) -> JointEstimates:
 
 def robust_excess(request: Request, counts: Counts, excess: Estimates) -> JointEstimates:
     """Take the variance from the estimates of the `excess` itself."""
-    return _made_up(request, counts, excess.covariance(), noise=1.0)
+    return _add_null_variance(request, counts, excess.covariance(), noise=1.0)
 
 
 def excess_by_hazards(request: Request, counts: Counts, blocks: Sequence[Block]) -> JointEstimates:
@@ -101,7 +101,7 @@ def excess_by_hazards(request: Request, counts: Counts, blocks: Sequence[Block])
     covariance = jacobian.T @ of_hazards @ jacobian
 
     if_counted = counts.observed.clip(0) @ _typical_weights(request)
-    return _made_up(request, counts, covariance, noise=of_events / if_counted)
+    return _add_null_variance(request, counts, covariance, noise=of_events / if_counted)
 
 
 def _variance_of_events(statistic: Statistic, hazards: Estimates, at_risk: Floats) -> float:
@@ -114,7 +114,9 @@ def _variance_of_events(statistic: Statistic, hazards: Estimates, at_risk: Float
     return float(np.square(deviations @ at_risk).sum())
 
 
-def _made_up(request: Request, counts: Counts, covariance: Floats, noise: float) -> JointEstimates:
+def _add_null_variance(
+    request: Request, counts: Counts, covariance: Floats, noise: float
+) -> JointEstimates:
     """Make up what a lack of events hides of the variance.
 
     `noise` is the variance that the method gives an event, over that of a plain count.

@@ -8,14 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from .._estimators.interface import (
-    Fit,
-    JudgedFit,
-    Problem,
-    Sample,
-    fit_and_judge,
-    start_and_lag,
-)
+from .._estimators.interface import fit_and_judge
+from .._estimators.judged_fit import JudgedFit
+from .._estimators.outside import start_and_lag
+from .._fits.base import Fit, Problem
+from .._fits.sample import Sample
 from .._input.causes import list_causes
 from .._input.cohort import Cohort
 from .._input.columns import read_table

@@ -8,7 +8,7 @@ from .._diagnostics.inflation import MAX_INFLATION, inflation_concern, too_early
 from .._diagnostics.moves import probe_times
 from .._estimands.estimands import SurvivalProbability
 from .._estimands.question import CurveQuestion
-from .._estimators.interface import as_default_event_bridge
+from .._estimators.variants import as_default_event_bridge
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .._utils.validation import MAX_CELLS

@@ -66,7 +66,7 @@ def _kind_of(concern: Concern) -> tuple[Any, ...]:
     return (
         concern.category,
         concern.about,
-        concern.cause or (_NUMBER.sub("#", concern.message), names),
+        concern.trouble or (_NUMBER.sub("#", concern.message), names),
     )
 
 
@@ -148,7 +148,7 @@ def _mean_evidence(by_table: list[Any]) -> Evidence | None:
         n_events=int(mean_count("n_events")),
         n_at_risk=mean_count("n_at_risk"),
         n_events_so_far=mean_count("n_events_so_far"),
-        blind=np.any([evidence.blind for evidence in by_table], axis=0),
+        std_error_undefined=np.any([evidence.std_error_undefined for evidence in by_table], axis=0),
         n_effective=np.mean([evidence.n_effective for evidence in by_table], axis=0),
         n_events_of_cause=mean_count("n_events_of_cause"),
     )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import Fit, Problem
+from .._fits.base import Fit, Problem
 from .._input.cohort import Cohort
 from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
@@ -264,7 +264,12 @@ def run_replicates(
     )
     # Giving each its own message as the cause drops it if the fit itself has said the same.
     warn(
-        Concern(one.category, f"In some replicates: {one.message}", one.cause or one.message)
+        Concern(
+            one.category,
+            f"In some replicates: {one.message}",
+            one.cause or one.message,
+            one.subject,
+        )
         for one in sorted(concerns, key=lambda concern: concern.message)
     )
     return results

@@ -12,19 +12,15 @@ import numpy as np
 from .._diagnostics.linearity import thin_data_concerns
 from .._estimands.inversion import Inversion
 from .._estimands.question import CurveQuestion, Question
-from .._estimators.interface import (
-    curve_tail_concerns,
-    differentiate,
-    influence_concerns,
-)
+from .._estimators.influence import curve_tail_concerns, differentiate, influence_concerns
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .._utils.validation import MAX_CELLS
 from .evidence import (
     Evidence,
-    blind_concern,
     count_evidence,
     ignored_weights_concern,
+    no_std_error_concern,
     weigh_curve_evidence,
 )
 from .fitting import LabelledFit
@@ -93,10 +89,10 @@ class Statistic(ABC):
 
     def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Count the data behind it, and find the points that can have no standard error."""
-        blind = np.full(self.n_points, request.in_one_cluster(self.labelled.rows))
-        return count_evidence(self.sample, self.question, values, blind)
+        undefined = np.full(self.n_points, request.in_one_cluster(self.labelled.rows))
+        return count_evidence(self.sample, self.question, values, undefined)
 
-    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+    def explain_no_std_error(self, evidence: Evidence, point: int) -> list[Concern]:
         """Say why a point has no standard error, unless its other concerns do."""
         return []
 
@@ -151,9 +147,9 @@ class CurveStatistic(Statistic):
             self.labelled.fit, self.question, values, std_error, one_cluster
         )
 
-    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+    def explain_no_std_error(self, evidence: Evidence, point: int) -> list[Concern]:
         """Say why the curve is flat at a point."""
         is_informed = evidence.n_events_so_far[point] > 0 and evidence.n_at_risk[point] > 0
         if self.labelled.problem.is_outside and is_informed and not self.question.is_quantile:
             return [ignored_weights_concern()]
-        return [blind_concern(self.question, evidence, point)]
+        return [no_std_error_concern(self.question, evidence, point)]

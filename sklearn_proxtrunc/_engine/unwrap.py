@@ -14,13 +14,9 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from .._estimators.interface import (
-    OUTSIDE_CONTRACT,
-    BaseSurvivalEstimator,
-    is_outside,
-    judged_fit_of,
-    overridden_methods,
-)
+from .._estimators.base import BaseSurvivalEstimator
+from .._estimators.interface import OUTSIDE_CONTRACT, judged_fit_of
+from .._estimators.outside import is_outside, overridden_methods
 from .._input.imputers import imputer_concerns
 from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions

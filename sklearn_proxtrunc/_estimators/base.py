@@ -19,7 +19,6 @@ from .._input.alignment import alignment_concerns
 from .._input.cohort import Cohort, read_cohort
 from .._input.columns import RoleColumns, read_table
 from .._input.features import check_features, record_features
-from .._input.imputers import imputer_concerns_of_caller
 from .._input.table import Table
 from .._storage.stored import Stored
 from .._utils.typing import Array, Floats, State
@@ -53,7 +52,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         ----------
         X : frame or array-like of shape (n_samples, n_features)
             Proxies and covariates. Columns with no role are ignored, and it may be
-            None if no column has one.
+            None if no column has one. An imputer in a pipeline biases the estimates, and this
+            method cannot see that one ran. Pass :func:`impute`'s result to an analysis instead.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -70,7 +70,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         record_features(self, None if X is None else table)
         self._publish(self._judged.fit, table)
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
-        warn([*cohort.concerns, *imputer_concerns_of_caller(), *self._judged.fit_concerns])
+        warn([*cohort.concerns, *self._judged.fit_concerns])
         return self
 
     @warns_once

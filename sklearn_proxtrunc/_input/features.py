@@ -1,6 +1,5 @@
 """scikit-learn's bookkeeping of input columns, for tables that it cannot validate."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -29,21 +28,6 @@ def check_features(estimator: Any, X: Any) -> Table:
     if names != table.names or table.n_columns != getattr(estimator, "n_features_in_", None):
         validate_data(estimator, X, reset=False, skip_check_array=True)
     return table
-
-
-def read_by_selector() -> bool:
-    """Say whether the caller is being fitted for a selector of features that will read `coef_`.
-
-    scikit-learn has no hook for this, so the selector is looked for among the calling frames.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
-            getter = getattr(frame.f_locals.get("self"), "importance_getter", None)
-            if getter is not None:
-                return getter in ("auto", "coef_")
-        frame = frame.f_back
-    return False
 
 
 def input_names(estimator: Any, input_features: ArrayLike | None) -> Array:

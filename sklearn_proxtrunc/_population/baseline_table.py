@@ -11,7 +11,7 @@ from .._engine.estimation import estimate_each
 from .._engine.fitting import LabelledFit
 from .._engine.pooling import pool
 from .._engine.request import Request
-from .._estimators.interface import population_of
+from .._fits.population import population_of
 from .._imputation.imputations import find_missing
 from .._input.coding import Indicator, code_columns, indicators
 from .._input.roles import Role, find_column, select_columns
@@ -29,7 +29,7 @@ class GroupTable(NamedTuple):
 
     label: str | None
     rows: pd.DataFrame  # the sample's figures for every term, and the population's SDs
-    vouched: list[tuple[str, str]]  # the terms that have a population's mean
+    identified: list[tuple[str, str]]  # the terms that have a population's mean
     means: Estimates | None
 
 
@@ -51,12 +51,14 @@ def describe_groups(
             levels.setdefault(term.column, {})[term.level] = None
     described = [_with_all_levels(terms, levels) for terms in described]
 
-    vouched = [[term for term, is_vouched in terms if is_vouched] for terms in described]
-    statistics = [Means(labelled, own) for labelled, own in zip(fits, vouched, strict=True) if own]
+    identified = [[term for term, is_identified in terms if is_identified] for terms in described]
+    statistics = [
+        Means(labelled, own) for labelled, own in zip(fits, identified, strict=True) if own
+    ]
     series = iter(estimate_each(request, statistics))
     tables = []
-    for labelled, terms, own in zip(fits, described, vouched, strict=True):
-        rows = [_figures(labelled, term, is_vouched, imputed) for term, is_vouched in terms]
+    for labelled, terms, own in zip(fits, described, identified, strict=True):
+        rows = [_figures(labelled, term, is_identified, imputed) for term, is_identified in terms]
         keys = [(term.column, term.level or "") for term in own]
         means = next(series) if own else None
         tables.append(GroupTable(labelled.labels.get("group"), pd.DataFrame(rows), keys, means))
@@ -117,18 +119,18 @@ def _find_columns(selection: Role, reached: Table, given: Table) -> list[tuple[T
 def _with_all_levels(
     terms: list[tuple[Indicator, bool]], levels: Mapping[str, Mapping[str | None, None]]
 ) -> list[tuple[Indicator, bool]]:
-    found = {(term.column, term.level): (term, is_vouched) for term, is_vouched in terms}
-    any_of_column = {term.column: (term, is_vouched) for term, is_vouched in terms}
+    found = {(term.column, term.level): (term, is_identified) for term, is_identified in terms}
+    any_of_column = {term.column: (term, is_identified) for term, is_identified in terms}
     complete = []
-    for column, (sibling, is_vouched) in any_of_column.items():
+    for column, (sibling, is_identified) in any_of_column.items():
         for level in levels[column]:
             nobody = Indicator(column, level, 0 * sibling.values)
-            complete.append(found.get((column, level), (nobody, is_vouched)))
+            complete.append(found.get((column, level), (nobody, is_identified)))
     return complete
 
 
 def _figures(
-    labelled: LabelledFit, term: Indicator, is_vouched: bool, imputed: Mapping[str, Positions]
+    labelled: LabelledFit, term: Indicator, is_identified: bool, imputed: Mapping[str, Positions]
 ) -> State:
     cohort = labelled.sample.cohort
     seen = ~np.isnan(term.values)
@@ -150,7 +152,7 @@ def _figures(
         weight = cohort.weight[seen]
         row["sample"] = np.average(term.values[seen], weights=weight)
         row["sd"] = _sd(term.values[seen], weight / weight.sum())
-    if is_vouched:
+    if is_identified:
         row["population_sd"] = _sd(term.values, population_of(labelled.fit).shares())
     return row
 
@@ -192,7 +194,7 @@ def _tabulate_group(by_table: Sequence[GroupTable], level: float) -> pd.DataFram
     if first.means is not None:
         means = pool([group.means for group in by_table if group.means is not None])
         columns = means.columns(level, "wald", simultaneous=False) | {"population": means.values}
-        found = pd.DataFrame(columns, pd.MultiIndex.from_tuples(first.vouched, names=_KEYS))
+        found = pd.DataFrame(columns, pd.MultiIndex.from_tuples(first.identified, names=_KEYS))
         limits = ["ci_lower", "ci_upper"]
         is_share = rows.loc[found.index, "is_share"] == 1
         found.loc[is_share, limits] = found.loc[is_share, limits].clip(0, 1)

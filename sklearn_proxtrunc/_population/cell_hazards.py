@@ -11,7 +11,8 @@ from .._engine.resampling import Job
 from .._engine.statistic import Derivative, Statistic
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
 from .._estimands.question import CurveQuestion, TermQuestion
-from .._estimators.interface import Fit, differentiate
+from .._estimators.influence import differentiate
+from .._fits.base import Fit
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats

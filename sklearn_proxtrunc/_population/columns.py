@@ -6,7 +6,7 @@ import pandas as pd
 
 from .._engine.fitting import LabelledFit
 from .._engine.request import Request
-from .._estimators.interface import population_of
+from .._fits.population import population_of
 from .._input.coding import CodedColumns, code_columns, column_name, join_columns
 from .._input.columns import RoleColumns
 from .._input.roles import Role, find_column, select_columns

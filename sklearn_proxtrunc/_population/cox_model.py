@@ -9,7 +9,8 @@ from .._engine.fitting import LabelledFit
 from .._engine.request import Request
 from .._estimands.column_estimands import HazardRatio
 from .._estimands.question import TermQuestion
-from .._estimators.interface import Sample, with_covariates
+from .._estimators.variants import with_covariates
+from .._fits.sample import Sample
 from .._input.coding import CodedColumns, column_name
 from .._input.columns import refuse_outcome
 from .._input.strata import Strata, Stratified, read_strata

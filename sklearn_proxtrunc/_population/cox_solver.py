@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import Fit, Sample
+from .._fits.base import Fit
+from .._fits.sample import Sample
 from .._models.cell_cox import CellEquation, StratifiedCellEquation
 from .._models.cox import PartialLikelihood
 from .._models.newton import find_root

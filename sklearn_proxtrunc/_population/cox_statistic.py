@@ -13,7 +13,7 @@ from .._engine.request import Request
 from .._engine.resampling import Job
 from .._engine.statistic import Derivative, Statistic
 from .._estimands.question import TermQuestion
-from .._estimators.interface import Fit
+from .._fits.base import Fit
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
@@ -51,7 +51,7 @@ class CoxStatistic(Statistic):
 
         # The partial likelihood's other coefficients survive such trouble, but a table's may not.
         if self.solution.trouble is not None and model.route is not None:
-            raise ValueError(self.solution.trouble + _blame_fit(labelled))
+            raise ValueError(self.solution.trouble + _unsteady_bridge_advice(labelled))
         if model.route == "predictions":
             self._refuse_ignored_terms()
         # A life table's few cells can hide a column that decides the order of the observed events.
@@ -104,8 +104,8 @@ class CoxStatistic(Statistic):
             return Derivative(influence, doubts)
 
         # Taking out the coefficients' own influence allows for their having been fitted.
-        passed = _share_passed(self.solver, self.solution)
-        on_drift = equation.scores(coef, passed) - on_coef @ equation.information(coef, passed)
+        rank = _centred_event_rank(self.solver, self.solution)
+        on_drift = equation.scores(coef, rank) - on_coef @ equation.information(coef, rank)
         return Derivative(np.hstack([influence, self.sample.for_enrolled(on_drift)]), doubts)
 
     def uncorrected(self) -> Statistic:
@@ -201,11 +201,11 @@ class CoxStatistic(Statistic):
     def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Give no standard error to a runaway, or to a level that is all in one cluster."""
         evidence = super().evidence(request, values, std_error)
-        blind = evidence.blind[: self._n_terms]
-        blind |= self._observed.unbounded
+        undefined = evidence.std_error_undefined[: self._n_terms]
+        undefined |= self._observed.unbounded
         if request.design.clusters is not None:
             for level in self.solver.levels:
-                blind[level.terms] |= request.in_one_cluster(self._rows_of(level))
+                undefined[level.terms] |= request.in_one_cluster(self._rows_of(level))
         return evidence
 
     def _rows_of(self, level: Level) -> Positions:
@@ -214,7 +214,7 @@ class CoxStatistic(Statistic):
         return enrolled if self.labelled.rows is None else self.labelled.rows[enrolled]
 
 
-def _blame_fit(labelled: LabelledFit) -> str:
+def _unsteady_bridge_advice(labelled: LabelledFit) -> str:
     """Tell of a fit that rests on a few subjects, whose warning an error would cut off."""
     for concern in labelled.judged.fit_concerns:
         if concern.category is PositivityWarning:
@@ -243,11 +243,11 @@ def _values(solver: CoxSolver, solution: Solution, with_drift: bool) -> Floats:
     if not with_drift:
         return coef
     equation = solution.equation
-    drift = equation.scores(solution.coef, _share_passed(solver, solution)).sum(axis=0)
+    drift = equation.scores(solution.coef, _centred_event_rank(solver, solution)).sum(axis=0)
     return np.append(coef, drift)
 
 
-def _share_passed(solver: CoxSolver, solution: Solution) -> Floats:
+def _centred_event_rank(solver: CoxSolver, solution: Solution) -> Floats:
     """Return the share of the events that have passed at each step, less a half."""
     order = solver.time_order(solution)
     events = np.bincount(order, solution.equation.events_by_step)

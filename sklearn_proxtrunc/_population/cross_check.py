@@ -15,8 +15,8 @@ from .._engine.fitting import LabelledFit
 from .._engine.limits import critical_value
 from .._engine.request import Request
 from .._engine.statistic import Statistic
-from .._estimators.interface import as_default_event_bridge
-from .._utils.concerns import AssumptionWarning, Concern
+from .._estimators.variants import as_default_event_bridge
+from .._utils.concerns import AssumptionWarning, Cause, Concern
 from .._utils.typing import Flags, Floats
 
 # A very large cohort tells any two methods apart, so a gap must also be this large: in SDs for a
@@ -47,7 +47,7 @@ class SecondOpinion(NamedTuple):
             f"by {source}. Predictions show only what the bridge's form allows, and it may lack an "
             f"interaction of this column with the proxies. {advice}"
         )
-        return Concern(AssumptionWarning, message, f"predictions of the {quantity}")
+        return Concern(AssumptionWarning, message, Cause.PREDICTIONS_DIFFER, quantity)
 
 
 def second_opinion(

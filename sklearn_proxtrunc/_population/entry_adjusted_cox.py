@@ -15,7 +15,8 @@ from .._engine.evidence import Evidence
 from .._engine.request import Request
 from .._engine.resampling import Job, Recipe
 from .._engine.statistic import Derivative, Statistic
-from .._estimators.interface import Fit, Sample
+from .._fits.base import Fit
+from .._fits.sample import Sample
 from .._models.cox import PartialLikelihood
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero, standardise, sum_by

@@ -17,14 +17,11 @@ import numpy as np
 
 from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
 from .._estimands.question import CurveQuestion
-from .._estimators.interface import (
-    Fit,
-    JudgedFit,
-    Sample,
-    differentiate,
-    furthest_first,
-    population_of,
-)
+from .._estimators.influence import differentiate
+from .._estimators.judged_fit import JudgedFit, furthest_first
+from .._fits.base import Fit
+from .._fits.population import population_of
+from .._fits.sample import Sample
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats

@@ -23,7 +23,9 @@ from .._engine.resampling import Job
 from .._engine.statistic import Derivative, Statistic
 from .._engine.unwrap import require_ours
 from .._estimands.question import TermQuestion
-from .._estimators.interface import Fit, Sample, problem_class_of
+from .._estimators.interface import problem_class_of
+from .._fits.base import Fit
+from .._fits.sample import Sample
 from .._input.coding import column_name
 from .._input.roles import Role
 from .._input.strata import Stratified, read_strata

@@ -10,7 +10,8 @@ from .._engine.request import Request
 from .._engine.resampling import Job
 from .._engine.statistic import Derivative, Statistic
 from .._estimands.question import TermQuestion
-from .._estimators.interface import Fit, population_of
+from .._fits.base import Fit
+from .._fits.population import population_of
 from .._input.coding import Indicator, column_name
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import standardise

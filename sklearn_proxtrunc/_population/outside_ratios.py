@@ -13,7 +13,8 @@ from .._engine.resampling import Job
 from .._engine.statistic import Derivative, Statistic
 from .._estimands.column_estimands import HazardRatio
 from .._estimands.question import TermQuestion
-from .._estimators.interface import Fit, OutsideFit
+from .._fits.base import Fit
+from .._fits.outside import OutsideFit
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .._utils.validation import preview
@@ -54,9 +55,12 @@ class OutsideRatios(Statistic):
     def evidence(self, request: Request, values: Floats, std_error: Floats) -> Evidence:
         """Give no standard error to a ratio that no replicate moves."""
         evidence = super().evidence(request, values, std_error)
-        return evidence._replace(blind=evidence.blind | (std_error <= NO_SPREAD * np.abs(values)))
+        return evidence._replace(
+            std_error_undefined=evidence.std_error_undefined
+            | (std_error <= NO_SPREAD * np.abs(values))
+        )
 
-    def explain_blind(self, evidence: Evidence, point: int) -> list[Concern]:
+    def explain_no_std_error(self, evidence: Evidence, point: int) -> list[Concern]:
         """Name the likely cause."""
         return [ignored_weights_concern()]
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from .._engine.fitting import LabelledFit, Standardisation
 from .._engine.request import Request
-from .._estimators.interface import Population, population_of, reweighted
+from .._estimators.variants import reweighted
+from .._fits.population import Population, population_of
 from .._input.coding import code_columns, indicators
 from .._input.columns import refuse_outcome
 from .._input.labels import find_label

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.interface import Population, Problem, population_of
+from .._fits.base import Problem
+from .._fits.population import Population, population_of
 from .._models.cox import maximise
 from .._utils.linalg import standardise, whiten
 from .._utils.typing import Floats, Positions

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._diagnostics.inflation import INFLATED, MAX_INFLATION
+from .._diagnostics.inflation import MAX_INFLATION
 from .._engine.estimates import Estimates
-from .._utils.concerns import AssumptionWarning, Concern, PositivityWarning, WeakProxyWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning, WeakProxyWarning
 from .._utils.typing import State
 from .._utils.validation import join_words
 from .._utils.warn import gathering
@@ -26,10 +26,11 @@ def judge(
     """Weigh all that was found; `failed` names the variants that could not be fitted."""
     fitted = series["fitted"]
     concerns = [concern for at_point in fitted.concerns for concern in at_point]
+    causes = {concern.cause for concern in concerns}
     against = []
     if flagged := _checks_that_are("flagged", checks):
         against.append(f"the data failed the {flagged}")
-    if any(map(_is_residual_concern, concerns)):
+    if Cause.RESIDUAL_PROXY in causes:
         against.append("an event proxy has lost its link to entry")
 
     doubts = []
@@ -42,7 +43,7 @@ def judge(
         doubts.append(f"the correction multiplies the standard error over {MAX_INFLATION:g} times")
     if any(concern.category is WeakProxyWarning for concern in concerns):
         doubts.append("the proxies are too weak")
-    if any(concern.cause.startswith("predictions") for concern in concerns):
+    if Cause.PREDICTIONS_DIFFER in causes:
         doubts.append("the bridge's predictions and its influence disagree")
     if not checks:
         doubts.append("the data allow no check")
@@ -56,12 +57,14 @@ def judge(
 
 def is_inflated(concerns: Sequence[Concern]) -> bool:
     """Say whether the correction is too noisy to be the main result."""
-    return any(concern.cause == INFLATED for concern in concerns)
+    return any(concern.cause == Cause.INFLATED for concern in concerns)
 
 
 def is_thin(concerns: Sequence[Concern]) -> bool:
     """Say whether a few subjects decide the estimate."""
-    return any(one.category is PositivityWarning and one.cause != INFLATED for one in concerns)
+    return any(
+        one.category is PositivityWarning and one.cause != Cause.INFLATED for one in concerns
+    )
 
 
 def _unbounded(series: Mapping[str, Estimates], failed: Sequence[str]) -> list[str]:
@@ -69,7 +72,7 @@ def _unbounded(series: Mapping[str, Estimates], failed: Sequence[str]) -> list[s
     fitted = series["fitted"]
     if fitted.question.is_quantile and not np.isfinite(fitted.values).all():
         return ["the curve never reaches the quantile"]
-    if fitted.blind.all():
+    if fitted.std_error_undefined.all():
         return ["the data cannot show the estimate's uncertainty"]
     if failed:
         return [f"the variant {failed[0]!r} could not be fitted"]
@@ -87,9 +90,3 @@ def _checks_that_are(verdict: str, checks: Sequence[State]) -> str:
     if not names:
         return ""
     return f"{join_words(names)} {'checks' if len(names) > 1 else 'check'}"
-
-
-def _is_residual_concern(concern: Concern) -> bool:
-    """Tell the one assumption that is judged with the fit from those that are judged later."""
-    judged_later = concern.cause.endswith(" check") or concern.cause.startswith("predictions")
-    return concern.category is AssumptionWarning and not judged_later

@@ -13,7 +13,7 @@ from .._engine.fitting import LabelledFit
 from .._engine.request import Request
 from .._engine.statistic import CurveStatistic, Statistic
 from .._estimands.question import CurveQuestion, TermQuestion
-from .._estimators.interface import with_factor
+from .._estimators.variants import with_factor
 from .._population.cox_model import CoxModel
 from .._population.cox_statistic import CoxStatistic
 from .._population.outside_ratios import OutsideModel, OutsideRatios

@@ -11,8 +11,8 @@ from .._diagnostics.assumptions import Assessment
 from .._engine.fitting import LabelledFit
 from .._engine.request import Request
 from .._engine.statistic import CurveStatistic, Statistic
-from .._estimators.interface import (
-    JudgedFit,
+from .._estimators.judged_fit import JudgedFit
+from .._estimators.variants import (
     as_deeper,
     as_flexible,
     as_product_limit,

@@ -1,6 +1,7 @@
 """The package's kinds of warning, and the concerns from which they are raised."""
 
 from collections.abc import Iterable
+from enum import StrEnum
 from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
@@ -41,19 +42,40 @@ _CATEGORIES = {
 }
 
 
+class Cause(StrEnum):
+    """The causes of concern on which some decision depends, such as a verdict."""
+
+    EARLY_RISK_SETS = "early risk sets"
+    LATE_ENTRANTS = "late entrants"
+    ONE_SUBJECT = "one subject"
+    INFLATED = "inflated"
+    PREDICTIONS_DIFFER = "predictions differ"
+    RESIDUAL_PROXY = "residual proxy"
+
+
 class Concern(NamedTuple):
     """A warning as a value, which threads and processes can return."""
 
     category: type[Warning]
     message: str
-    cause: str = ""  # shared by the messages that describe one trouble with different figures
+    # Messages that describe one trouble with different figures share their cause. It is a `Cause`
+    # if any code looks for it, and otherwise any short name.
+    cause: str = ""
+    subject: str = ""  # the column or the quantity, if one cause can trouble several
     about: str | None = None  # what messages call the fit that it touches, unless that is alone
     group: str | None = None  # that fit's group
+
+    @property
+    def trouble(self) -> tuple[str, str] | None:
+        """What it has in common with other reports of the same trouble, if it has a cause."""
+        if not self.cause:
+            return None
+        return self.cause, self.subject
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
     """Turn concerns into plain text, for storing."""
-    return [(one.category.__name__, one.message, one.cause) for one in concerns]
+    return [(one.category.__name__, one.message, str(one.cause), one.subject) for one in concerns]
 
 
 def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:

@@ -1,11 +1,11 @@
-"""Raising concerns as warnings, so that a person reads each fact once."""
+"""Raising concerns as warnings, so that a person reads each fact once in a call."""
 
 import functools
 import inspect
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,13 +14,11 @@ from .concerns import Concern
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+_LIBRARIES = ("sklearn", "joblib")  # the first also matches this package
 _NUMBER = re.compile(r"\d[\d,.]*")
 _BETWEEN_CLAUSES = re.compile(r"[;:()]|[,.](?:\s|$)")
-# Under these actions of Python's warning filters, the user has asked not to see repeats.
-_NO_REPEATS = ("default", "module", "once")
 
 _thread = threading.local()
-_shown: set[tuple[type[Warning], str, str | None]] = set()
 
 
 def warn(concerns: Iterable[Concern]) -> None:
@@ -32,18 +30,8 @@ def warn(concerns: Iterable[Concern]) -> None:
     by_category: dict[type[Warning], list[Concern]] = {}
     for concern in _first_of_each_cause(concerns):
         by_category.setdefault(concern.category, []).append(concern)
-    if not by_category:
-        return
-
-    level, module = _find_user()
     for category, own in by_category.items():
-        # Python remembers a warning by its line, and forgets it whenever any library touches the
-        # filters. So a script would print the same paragraph for every analysis.
-        if _action_for(category, _write(own), module) in _NO_REPEATS:
-            own = [one for one in own if (category, one.message, one.group) not in _shown]
-            _shown.update((category, one.message, one.group) for one in own)
-        if own:
-            warnings.warn(_write(own), category, stacklevel=level)
+        warnings.warn(_write(own), category, stacklevel=_level_of_user())
 
 
 @contextmanager
@@ -76,17 +64,17 @@ def warns_once(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments
 def _first_of_each_cause(concerns: Iterable[Concern]) -> list[Concern]:
     first: dict[tuple[Any, ...], Concern] = {}
     for concern in concerns:
-        key = concern.category, concern.about, concern.cause or concern.message
+        key = concern.category, concern.about, concern.cause or concern.message, concern.subject
         first.setdefault(key, concern)
     return list(first.values())
 
 
 def _write(concerns: list[Concern]) -> str:
     """Write one paragraph for each trouble, however many fits it touches."""
-    troubles: dict[tuple[bool, str], list[Concern]] = {}
+    troubles: dict[tuple[bool, Hashable], list[Concern]] = {}
     for concern in concerns:
         is_named = concern.about is not None
-        key = is_named, concern.cause or _NUMBER.sub("#", concern.message)
+        key = is_named, concern.trouble or _NUMBER.sub("#", concern.message)
         if any(other.about == concern.about for other in troubles.get(key, [])):
             key = is_named, concern.message  # one fit has two such troubles, as for two columns
         troubles.setdefault(key, []).append(concern)
@@ -123,32 +111,11 @@ def _clauses(message: str) -> list[str]:
     return [part.strip() for part in _BETWEEN_CLAUSES.split(message) if part.strip()]
 
 
-def _find_user() -> tuple[int, str]:
-    """Return the stack level, as `warn` counts it, and the module of the user's own code."""
+def _level_of_user() -> int:
+    """Count the calls between `warn` and the user's own line."""
     level = 0
-    module = ""
     frame = inspect.currentframe()
-    while frame is not None:
-        module = frame.f_globals.get("__name__", "")
-        if not module.startswith(("sklearn", "joblib")):
-            break
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         level += 1
         frame = frame.f_back
-    return level, module
-
-
-def _action_for(category: type[Warning], text: str, module: str) -> str:
-    """Find what Python's filters would do with a warning."""
-    for action, text_pattern, filtered, module_pattern, _ in warnings.filters:
-        matches = _matches(text_pattern, text) and _matches(module_pattern, module)
-        if matches and issubclass(category, filtered):
-            return action
-    return "default"
-
-
-def _matches(pattern: re.Pattern[str] | str | None, text: str) -> bool:
-    if pattern is None:
-        return True
-    if isinstance(pattern, str):  # as in the interpreter's own filters
-        return pattern == text
-    return pattern.match(text) is not None
+    return level

@@ -7,7 +7,7 @@ import numpy as np
 from .._engine.fitting import LabelledFit, fit_everyone
 from .._engine.request import Request
 from .._estimands.column_estimands import AnyEstimand, HazardRatio
-from .._estimators.interface import PLEstimator
+from .._estimators.product_limit import PLEstimator
 from .._input.terms import Terms
 from .._population.cox_model import CoxModel, read_model
 from .._population.cox_statistic import CoxStatistic

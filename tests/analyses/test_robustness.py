@@ -12,7 +12,9 @@ from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimands.question import CurveQuestion
-from sklearn_proxtrunc._estimators.interface import differentiate, entry_adjusted, judged_fit_of
+from sklearn_proxtrunc._estimators.influence import differentiate
+from sklearn_proxtrunc._estimators.interface import judged_fit_of
+from sklearn_proxtrunc._estimators.variants import entry_adjusted
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (

@@ -6,14 +6,10 @@ import numpy as np
 import pytest
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimators.interface import (
-    BaseSurvivalEstimator,
-    Fit,
-    Population,
-    Problem,
-    Sample,
-    population_of,
-)
+from sklearn_proxtrunc._estimators.base import BaseSurvivalEstimator
+from sklearn_proxtrunc._fits.base import Fit, Problem
+from sklearn_proxtrunc._fits.population import Population, population_of
+from sklearn_proxtrunc._fits.sample import Sample
 from sklearn_proxtrunc._input.columns import read_roles
 from sklearn_proxtrunc._models.curves import Curve
 

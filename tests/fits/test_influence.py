@@ -10,7 +10,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimands.question import CurveQuestion
-from sklearn_proxtrunc._estimators.interface import coefficient_path_of
+from sklearn_proxtrunc._fits.coefficient_path import coefficient_path_of
 from sklearn_proxtrunc._fits.event_bridge import EventBridgeFit
 from sklearn_proxtrunc.datasets import make_cohort
 

@@ -165,9 +165,7 @@ def test_errors_and_warnings_lead_to_impute(cohort):
         peb.fit(pt.impute(X, cohort.y, n_imputations=2), cohort.y)
 
     pipeline = make_pipeline(KNNImputer(), peb).set_output(transform="pandas")
-    pipeline.fit(cohort.X, cohort.y)
-    with pytest.warns(UserWarning, match="KNNImputer cannot see the entry"):
-        pipeline.fit(X, cohort.y)
+    pt.bootstrap(pipeline, cohort.X, cohort.y, AT_ONE, refit=False)
     with pytest.warns(UserWarning, match="KNNImputer cannot see the entry"):
         pt.bootstrap(pipeline, X, cohort.y, AT_ONE, refit=False)
 

@@ -178,11 +178,9 @@ def test_strata_that_seem_meant_as_baselines_draw_a_warning_whose_advice_works()
     assert_close(Cox(predictors=["x", "site"]).fit(X, y).coef_[0], 0, 0.12)
 
 
-def test_a_selector_is_told_how_to_keep_the_right_column():
+def test_a_selector_that_reads_the_importances_keeps_the_right_column():
     X = PAPER.X[["z"]].assign(noise=np.random.default_rng(0).normal(size=2000))
     cox = Cox(predictors=["noise", "z"])
-    with pytest.warns(UserWarning, match="importance_getter='feature_importances_'"):
-        SelectFromModel(cox).fit(X, PAPER.y)
     advised = SelectFromModel(cox, importance_getter="feature_importances_")
     for selector in (advised, SelectFromModel(Cox())):
         assert selector.fit(X, PAPER.y).get_feature_names_out().tolist() == ["z"]

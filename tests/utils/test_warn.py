@@ -1,7 +1,6 @@
-"""Each fact is said once: in a call, and in a script that leaves Python's filters as they are."""
+"""Each fact is said once in a call, and Python's own filters decide the rest."""
 
-import subprocess
-import sys
+import functools
 import warnings
 
 import numpy as np
@@ -11,13 +10,13 @@ import sklearn_proxtrunc as pt
 
 from ..helpers import (
     AT_ONE,
-    REAL_COHORTS,
     ROLES,
     categories,
     make_estimator,
     messages,
     needs_real_cohorts,
     outcome,
+    read_real,
     recorded,
 )
 
@@ -63,48 +62,30 @@ def test_a_contrast_at_each_factor_warns_once():
     assert messages(caught).count("group 'True' has only") == 1
 
 
-def test_default_filters_drop_a_repeat_but_not_a_new_fact_nor_anything_under_always(cohort):
-    X = with_noise(cohort)[:777]
-    y = cohort.y[:777]
-
-    def count(action, *calls):
-        with warnings.catch_warnings(record=True, action=action) as caught:
-            for call in calls:
-                call()
-        return messages(caught).count("barely related")
-
-    def alone():
-        WEAK.fit(X, y)
-
-    def named():
-        pt.compare({"Weak": WEAK}, X, y, AT_ONE, refit=False)
-
-    assert count("default", alone, named, alone) == 1
-    assert count("default", lambda: WEAK.fit(X[:333], y[:333])) == 1
-    assert count("always", alone, named, alone) == 3
-
-
-SCRIPT = """
-import sys, matplotlib, pandas as pd, sklearn_proxtrunc as pt
-matplotlib.use("Agg")
-habits = ["education", "ever_smoked", "alcohol"]
-df = pd.read_csv(sys.argv[1]).dropna(subset=["grip", "sbp", *habits])
-data = pt.PEBEstimator(truncation_proxies="grip", event_proxies=habits, covariates="sbp"), df, df
-weight = {"sample_weight": df["wtmec2yr"]}
-at = pt.SurvivalProbability([75, 80])
-pt.describe_population(*data, **weight)
-pt.robustness(*data, at, **weight)
-pt.plot_survival(*data, by="male", logrank=True, **weight)
-pt.logrank_test(*data, by="male", **weight)
-pt.compare_groups(*data, at, by="male", adjust="sbp", **weight).difference(1, 0)
-pt.PopulationCoxRegressor(data[0]).fit(df, df, **weight)
-"""
+def test_a_second_data_set_gets_its_own_warning_even_in_the_same_words(cohort):
+    X = with_noise(cohort)
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        WEAK.fit(X, cohort.y)
+        WEAK.fit(X[::-1], cohort.y[::-1])
+    assert messages(caught).count("barely related") == 2
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 @needs_real_cohorts
-def test_a_script_on_a_real_cohort_prints_each_fact_once():
-    command = [sys.executable, "-c", SCRIPT, str(REAL_COHORTS / "nhanes_2011_2014.csv")]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    assert printed.count("Dropped 1 row") == 1
-    paragraphs = [line.partition("Warning: ")[2] or line for line in printed.splitlines()]
-    assert len(paragraphs) == len(set(paragraphs)) >= 3
+def test_each_analysis_of_a_real_cohort_prints_each_fact_once():
+    habits = ["education", "ever_smoked", "alcohol"]
+    df = read_real("nhanes_2011_2014").dropna(subset=["grip", "sbp", *habits])
+    peb = pt.PEBEstimator(truncation_proxies="grip", event_proxies=habits, covariates="sbp")
+    at = pt.SurvivalProbability([75, 80])
+    for analyse in (
+        pt.describe_population,
+        functools.partial(pt.robustness, estimand=at),
+        functools.partial(pt.plot_survival, by="male", logrank=True),
+        functools.partial(pt.logrank_test, by="male"),
+        functools.partial(pt.compare_groups, estimand=at, by="male", adjust="sbp"),
+    ):
+        with recorded() as caught:
+            analyse(peb, df, df, sample_weight=df["wtmec2yr"])
+        paragraphs = [line for one in caught for line in str(one.message).splitlines()]
+        assert messages(caught).count("Dropped 1 row") == 1
+        assert len(paragraphs) == len(set(paragraphs))
