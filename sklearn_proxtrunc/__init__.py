@@ -1,11 +1,10 @@
 """Survival analysis under dependent left truncation, as scikit-learn estimators."""
 
 from . import datasets
-from ._analyses.bootstrap import bootstrap
-from ._analyses.check_assumptions import check_assumptions
+from ._analyses.bootstrap import BootstrapResult, bootstrap
+from ._analyses.check_assumptions import AssumptionResult, check_assumptions
 from ._analyses.check_bridge_learner import check_bridge_learner
-from ._analyses.compare import compare
-from ._analyses.compare_groups import compare_groups
+from ._analyses.compare import ComparisonResult, compare, compare_groups
 from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendall_tau
 from ._analyses.describe_population import describe_population
 from ._analyses.format_table import format_table
@@ -13,15 +12,23 @@ from ._analyses.logrank_test import logrank_test
 from ._analyses.plot_bridge import plot_bridge
 from ._analyses.plot_survival import plot_survival
 from ._analyses.plot_weights import plot_weights
-from ._analyses.population_cox import PopulationCoxRegressor
 from ._analyses.robustness import robustness
+from ._analyses.robustness_result import RobustnessResult
 from ._analyses.sensitivity import sensitivity
+from ._analyses.sensitivity_result import SensitivityResult
 from ._bridges.cox import CoxBridgeRegressor
 from ._bridges.learned import LearnedBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
 from ._bridges.sieve import SieveBridgeRegressor
 from ._censoring import follow_up as _follow_up
 from ._censoring.weighter import CensoringWeighter
+from ._core.estimands import (
+    CumulativeIncidence,
+    Expectation,
+    Quantile,
+    RestrictedMean,
+    SurvivalProbability,
+)
 from ._diagnostics import table as _diagnostics_table
 from ._displays.assumptions import AssumptionDisplay
 from ._displays.bridge import BridgeDisplay
@@ -33,28 +40,18 @@ from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
 from ._displays.weights import WeightsDisplay
-from ._estimands.column_estimands import Difference, HazardRatio
-from ._estimands.estimands import (
-    CumulativeIncidence,
-    Expectation,
-    Quantile,
-    RestrictedMean,
-    SurvivalProbability,
-)
-from ._estimators import survival_function as _survival_function
-from ._estimators.event_bridge import PEBEstimator
+from ._estimators import base as _base
+from ._estimators.peb.estimator import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.residualizer import Residualizer
-from ._estimators.weighting import IPQWEstimator, PQBEstimator
+from ._estimators.weighting.estimators import IPQWEstimator, PQBEstimator
 from ._imputation.imputations import Imputations
 from ._imputation.impute import impute
+from ._inference.difference import Difference
 from ._input.cohort import numbers_at_risk
 from ._input.outcome import make_outcome
-from ._results.assumptions import AssumptionResult
-from ._results.bootstrap import BootstrapResult
-from ._results.comparison import ComparisonResult
-from ._results.robustness import RobustnessResult
-from ._results.sensitivity import SensitivityResult
+from ._regression.hazard_ratio import HazardRatio
+from ._regression.regressor import PopulationCoxRegressor
 from ._storage import format_1 as _format_1
 from ._storage import stored as _stored
 from ._study.result import StudyResult
@@ -131,7 +128,6 @@ __all__ = [
 # Users are handed objects of these classes and may store them, so pickles need lasting names.
 _Diagnostics = _diagnostics_table.Diagnostics
 _FollowUp = _follow_up.FollowUp
-_SurvivalFunction = _survival_function.SurvivalFunction
-
+_SurvivalFunction = _base.SurvivalFunction
 _stored.publish(globals())
 _format_1.register_old_names(globals())

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from sklearn_proxtrunc._estimators.judged_fit import JudgedFit
+from sklearn_proxtrunc._estimators.checked_fit import CheckedFit
 from sklearn_proxtrunc.datasets import make_cohort
 
 from .helpers import ESTIMATORS, make_estimator
@@ -45,4 +45,4 @@ def close_figures():
 @pytest.fixture
 def unchecked(monkeypatch):
     """Skip the checks of assumptions, which change no number and are slow in a large cohort."""
-    monkeypatch.setattr(JudgedFit, "assumption_concerns", lambda *_, **__: [])
+    monkeypatch.setattr(CheckedFit, "assumption_concerns", lambda *_, **__: [])

@@ -1,1 +1,1 @@
-"""The public analyses and figures, one to a file. Each reads its input and calls the engine."""
+"""The public analyses and figures. Each sits beside its result."""

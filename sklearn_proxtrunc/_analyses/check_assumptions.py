@@ -1,22 +1,29 @@
 """Asking whether the data contradict an estimator's assumptions."""
 
-from typing import Any
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._diagnostics.check import Check
-from .._diagnostics.pooled_checks import pool_assessments
 from .._diagnostics.statistics import MAX_TESTED_ROWS
-from .._engine.estimation import raise_concerns
-from .._engine.fitting import fit_everyone
-from .._engine.pooling import for_each_table
-from .._engine.request import Request
-from .._engine.uncertainty import describe_imputations
-from .._engine.unwrap import require_ours
-from .._estimators.judged_fit import JudgedFit
-from .._results.assumptions import AssumptionResult
+from .._displays.assumptions import AssumptionDisplay
+from .._displays.journal import JournalTable, label_columns, write_intervals, write_pvalue
+from .._displays.report import wrap
+from .._estimators.checked_fit import require_checks
+from .._estimators.fitted import Fitted
+from .._estimators.unwrap import require_ours
+from .._inference.analysis import pool, pool_tables
+from .._inference.estimation import raise_concerns
+from .._inference.fitting import fit_everyone
+from .._inference.request import Request, read_request
+from .._inference.uncertainty import describe_imputations
+from .._storage.stored import Stored
 from .._utils.concerns import AssumptionWarning
+from .._utils.typing import State
 from .._utils.warn import warns_once
 
 _CAVEAT = (
@@ -34,7 +41,7 @@ def check_assumptions(
     sample_weight: ArrayLike | None = None,
     clusters: Any = None,
     strata: Any = None,
-) -> AssumptionResult:
+) -> "AssumptionResult":
     """Test whether the data contradict an estimator's assumptions.
 
     - **Onset:** the hazard just after entry must be like the hazard later on.
@@ -89,41 +96,54 @@ def check_assumptions(
     3      onset           1.0   passed
     """
     require_ours(estimator, "check_assumptions")
-    request = Request(X, y, sample_weight, clusters, strata)
+    request = read_request(X, y, sample_weight, clusters, strata)
 
-    def analyse(request: Request) -> tuple[Assessment, str, list[str]]:
-        labelled = fit_everyone(request, estimator)
-        judged = labelled.judged
-        assessment = judged.assess(request.design.clusters)
-        raise_concerns(request, [labelled], [judged.fit_concerns])
-        cohort = judged.sample.cohort
+    def analyse(table: Request) -> _Checked:
+        fitted = fit_everyone(table, estimator)
+        assessment = require_checks(fitted.fit).assess(table.design.clusters)
+        raise_concerns(fitted, fitted.concerns)
+        cohort = fitted.sample.cohort
         subject = (
-            f"{labelled.labels['estimator']} on {len(cohort):,} subjects with "
-            f"{cohort.event.sum():,} events{request.design.describe()}"
+            f"{fitted.labels['estimator']} on {len(cohort):,} subjects with "
+            f"{cohort.event.sum():,} events{table.design.describe()}"
         )
-        return assessment, subject, _notes(judged, assessment.checks)
+        return _Checked(assessment, subject, _notes(fitted, assessment.checks))
 
-    assessments, (subject, *_), (notes, *_) = zip(*for_each_table(request, analyse), strict=True)
-    assessment = pool_assessments(assessments)
+    assessment, subject, notes = pool_tables(request, analyse)
     checks = assessment.checks
     verdicts = [check.verdict for check in checks]
     tally = f"{verdicts.count('flagged')} of {len(checks)} checks flagged"
     if "inconclusive" in verdicts:
         tally += f", and {verdicts.count('inconclusive')} inconclusive"
-    heading = f"{subject}{describe_imputations(len(assessments))}: {tally}."
+    heading = f"{subject}: {tally}."
     stages = [{"stage": name, **found.figures()} for name, found in assessment.entry_stages.items()]
     rows = [check.row() for check in checks]
     return AssumptionResult(heading, rows, stages, notes)
 
 
-def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:
+class _Checked(NamedTuple):
+    """What the checks found, and the words that go around it."""
+
+    assessment: Assessment
+    subject: str
+    notes: list[str]
+
+    @staticmethod
+    def pool(by_table: Sequence["_Checked"]) -> "_Checked":
+        """Pool the checks, and keep the first table's words."""
+        _, subject, notes = by_table[0]
+        assessment = pool([checked.assessment for checked in by_table])
+        return _Checked(assessment, subject + describe_imputations(len(by_table)), notes)
+
+
+def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
     """Say what else bears on the assumptions, and what the checks left out."""
-    sample = judged.sample
+    sample = fitted.sample
     notes = [
-        concern.message for concern in judged.fit_concerns if concern.category is AssumptionWarning
+        concern.message for concern in fitted.concerns if concern.category is AssumptionWarning
     ]
     form_was_tested = any(check.name == "form" for check in checks)
-    if judged.problem.columns.width and not form_was_tested:
+    if fitted.problem.columns.width and not form_was_tested:
         notes.append(
             "Form: not tested, as the bridge already holds every bend that the check would try. "
             "`score` compares bridges."
@@ -138,3 +158,92 @@ def _notes(judged: JudgedFit, checks: list[Check]) -> list[str]:
             f"The checks used {MAX_TESTED_ROWS:,} subjects, spread evenly over the entry times."
         )
     return [*notes, _CAVEAT]
+
+
+def describe_checks(rows: list[State]) -> list[str]:
+    """Write a paragraph for each check. The onset comes first, as it can fool the others."""
+    paragraphs = []
+    for row in sorted(rows, key=lambda row: row["check"] != "onset"):
+        verdict = "FLAGGED" if row["flagged"] else row["verdict"]
+        where = f" in group {row['group']!r}" if row.get("group") is not None else ""
+        text = f"{row['check'].capitalize()}{where}: {verdict}. {row['finding']} {row['advice']}"
+        paragraphs.append(text.strip())
+    return paragraphs
+
+
+class AssumptionResult(Stored, JournalTable):
+    """What the checks found, in words and figures; :func:`check_assumptions` makes it."""
+
+    def __init__(
+        self, heading: str, checks: list[State], stages: list[State], notes: list[str]
+    ) -> None:
+        self._heading = heading
+        self._checks = checks
+        self._stages = stages
+        self._notes = notes
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the checks that apply.
+
+        Returns
+        -------
+        DataFrame
+            One row for each ``check``. ``hazard_ratio``, with its 95% limits, is for one SD
+            of what was tested, or for the time just after entry against the rest. It is about 1
+            if the assumption holds. ``verdict`` is ``"passed"``, ``"inconclusive"`` or
+            ``"flagged"``, and ``flagged`` says whether it is the last. ``finding`` and ``advice``
+            are text, and ``ran_on`` names the bridge that was tested. Where the form check compares
+            a learner with the sieve, the ratio is that of their cumulative hazards, and it has no
+            interval if the two agree.
+        """
+        columns = [
+            "check",
+            "hazard_ratio",
+            "ci_lower",
+            "ci_upper",
+            "pvalue",
+            "flagged",
+            "finding",
+            "advice",
+            "verdict",
+            "ran_on",
+        ]
+        table = pd.DataFrame(self._checks, columns=columns)
+        return table.astype({"flagged": bool, "pvalue": float})
+
+    def plot(self, ax: Any = None) -> AssumptionDisplay:
+        """Draw the effect of entry on the event, before and after adjustment.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        AssumptionDisplay
+            With the numbers as ``table`` and the figure as ``figure_``.
+        """
+        if not self._stages:
+            raise ValueError(
+                "There is nothing to draw: the entry check needs events, and entry times that "
+                "differ."
+            )
+        return AssumptionDisplay(table=pd.DataFrame(self._stages)).plot(ax)
+
+    def _journal_table(self, digits: int | None) -> pd.DataFrame:
+        summary = self.summary()
+        table = label_columns(summary)
+        table["Hazard ratio (95% CI)"] = write_intervals(
+            summary, "hazard_ratio", digits, ratios=True
+        )
+        return table.assign(p=summary["pvalue"].map(write_pvalue), Verdict=summary["verdict"])
+
+    def _paragraphs(self) -> list[str]:
+        return [self._heading, *describe_checks(self._checks), *self._notes]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(wrap, self._paragraphs()))
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in self._paragraphs())

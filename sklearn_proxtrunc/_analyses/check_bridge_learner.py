@@ -9,10 +9,10 @@ from .._bridges.probes import ignored_inputs
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.testing import check_contract
 from .._censoring.weighter import CensoringWeighter
-from .._estimands.estimands import SurvivalProbability
-from .._estimators.event_bridge import PEBEstimator
-from .._estimators.interface import judged_fit_of
-from .._estimators.weighting import PQBEstimator
+from .._core.estimands import SurvivalProbability
+from .._estimators.base import fitted_of
+from .._estimators.peb.estimator import PEBEstimator
+from .._estimators.weighting.estimators import PQBEstimator
 from .._input.outcome import read_outcome
 from .._utils.concerns import AssumptionWarning, Concern
 from .._utils.typing import Array, Floats
@@ -151,12 +151,12 @@ def _try_on_known_truth(learner: Any, equation: str) -> list[str]:
     for roles in (_WITH_PROXIES, _WITH_HIDDEN_FACTOR):
         try:
             with gathering():
-                judged = judged_fit_of(kind(**roles, bridge=learner).fit(X, cohort.y))
-                estimate = judged.fit.survival(np.ones(1))[0, 0]
+                fit = fitted_of(kind(**roles, bridge=learner).fit(X, cohort.y)).fit
+                estimate = fit.survival(np.ones(1))[0, 0]
         except Exception as error:  # a user's learner may raise anything
             failure = error
             continue
-        findings = _describe_ignored(judged.fit.learner, judged.judge.learner_call())
+        findings = _describe_ignored(fit.learner, fit.learner_call())
         truth = cohort.truth(SurvivalProbability(1))
         if abs(estimate - truth) > _MAX_ERROR:
             findings.append(

@@ -5,16 +5,16 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._engine.fitting import fit_each
-from .._engine.limits import check_level
-from .._engine.pooling import for_each_table
-from .._engine.request import Request
-from .._engine.unwrap import require_ours
+from .._estimators.unwrap import require_ours
 from .._imputation.imputations import count_imputed
+from .._inference.analysis import pool_tables
+from .._inference.fitting import fit_each
+from .._inference.limits import check_level
+from .._inference.request import Request, read_request
 from .._input.roles import Role
-from .._population.baseline_table import GroupTable, describe_groups, tabulate
 from .._utils.parallel import RandomState
 from .._utils.warn import warns_once
+from .baseline_table import GroupTable, describe_groups, tabulate
 
 
 @warns_once
@@ -104,7 +104,7 @@ def describe_population(
     """
     check_level(level)
     require_ours(estimator, "describe_population")
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -119,8 +119,8 @@ def describe_population(
     )
     imputed = {} if request.imputations is None else count_imputed(request.imputations)
 
-    def analyse(request: Request) -> list[GroupTable]:
-        fits = fit_each(request, estimator)
-        return describe_groups(request, fits, columns, request.named_columns(by), imputed)
+    def analyse(table: Request) -> dict[str | None, GroupTable]:
+        fits = fit_each(table, estimator)
+        return describe_groups(table, fits, columns, table.named_columns(by), imputed)
 
-    return tabulate(for_each_table(request, analyse), level)
+    return tabulate(pool_tables(request, analyse), level)

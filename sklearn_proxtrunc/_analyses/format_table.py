@@ -16,11 +16,11 @@ from .._displays.journal import (
     write_pvalue,
     write_share,
 )
-from .._engine.unwrap import fitted_final
+from .._estimators.unwrap import fitted_final
+from .._regression.regressor import PopulationCoxRegressor
 from .._utils.validation import check_count, decimals_for
 from .._utils.wald import WaldResult
 from .conditional_kendall_tau import KendallResult
-from .population_cox import PopulationCoxRegressor
 
 _HAZARD_RATIO = "Hazard ratio (95% CI)"
 

@@ -5,14 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._engine.estimation import raise_concerns
-from .._engine.pooling import for_each_table
-from .._engine.request import Request
+from .._inference.analysis import pool_tables
+from .._inference.request import read_request
 from .._input.roles import Role
-from .._population.logrank import LogRank, LogRankOptions, pooled_test, run_logrank
 from .._utils.parallel import RandomState
 from .._utils.wald import WaldResult
 from .._utils.warn import warns_once
+from .logrank import LogRankOptions, run_logrank
 
 
 @warns_once
@@ -92,7 +91,7 @@ def logrank_test(
     """
     if by is None:
         raise ValueError("`by` must be a column's name, or one label for each row; got None.")
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -105,11 +104,5 @@ def logrank_test(
         random_state=random_state,
         shows_replicates=False,
     )
-
-    def analyse(request: Request) -> LogRank:
-        result = run_logrank(request, estimator, LogRankOptions(stratify, cause, bool(trend)))
-        request.concerns += result.test_concerns
-        raise_concerns(request, result.fits, result.fit_concerns)
-        return result._replace(fits=[])
-
-    return pooled_test(for_each_table(request, analyse))
+    options = LogRankOptions(stratify, cause, bool(trend))
+    return pool_tables(request, lambda table: run_logrank(table, estimator, options)).test()

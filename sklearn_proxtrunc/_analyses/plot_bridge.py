@@ -1,24 +1,25 @@
 """A bridge's coefficients over time."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._diagnostics.judge import NO_BRIDGE
+from .._bridges.backward import CoefficientPath
+from .._core.fit import NO_BRIDGE, Fit
 from .._displays.bridge import BridgeDisplay
 from .._displays.canvas import require_matplotlib
-from .._engine.estimation import Spread, spread_of
-from .._engine.fitting import fit_everyone
-from .._engine.limits import check_level, critical_value, wald_limits
-from .._engine.pooling import for_each_table
-from .._engine.request import Request
-from .._engine.uncertainty import describe_imputations
-from .._engine.unwrap import require_ours
-from .._fits.base import Fit
-from .._fits.coefficient_path import CoefficientPath, coefficient_path_of
+from .._estimators.unwrap import require_ours
+from .._inference.analysis import pool_tables
+from .._inference.estimation import spread_of
+from .._inference.fitting import fit_everyone
+from .._inference.limits import check_level, critical_value, wald_limits
+from .._inference.request import Request, read_request
+from .._inference.resampling import Job
+from .._inference.uncertainty import describe_imputations
 from .._utils.parallel import RandomState
 from .._utils.rubin import Variances
 from .._utils.typing import Floats, Positions
@@ -98,7 +99,7 @@ def plot_bridge(
     require_matplotlib()
     check_level(level)
     require_ours(estimator, "plot_bridge")
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -109,16 +110,12 @@ def plot_bridge(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    by_table = for_each_table(request, functools.partial(_trace, estimator))
-    path, shown, _, spread = by_table[0]
-    if len({len(one.values) for one in by_table}) > 1:
-        raise ValueError("The imputations' bridges have different columns. Draw one of them alone.")
-    all_values = np.array([one.values for one in by_table])
-    variances = Variances.of(all_values, np.array([one.spread.std_error for one in by_table]) ** 2)
-    values = all_values.mean(axis=0)
-    margin = critical_value(level, variances.df(spread.df)) * np.sqrt(variances.total)
+    path, shown, values, variances, df, source = pool_tables(
+        request, functools.partial(_trace, estimator)
+    )
+    margin = critical_value(level, variances.df(df)) * np.sqrt(variances.total)
     lower, upper = wald_limits(values, margin, log_log=False).T
-    source = spread.source + describe_imputations(len(by_table))
+
     names = _term_names(path)
     table = pd.DataFrame(
         {
@@ -139,19 +136,36 @@ def plot_bridge(
 
 
 class _Trace(NamedTuple):
-    """One table's coefficients, at the times that are shown."""
+    """The coefficients at the times that are shown."""
 
     path: CoefficientPath
     shown: Positions
     values: Floats
-    spread: Spread
+    variances: Variances
+    df: float
+    source: str
+
+    @staticmethod
+    def pool(by_table: Sequence["_Trace"]) -> "_Trace":
+        """Apply Rubin's rules to each coefficient."""
+        if len({len(one.values) for one in by_table}) > 1:
+            raise ValueError(
+                "The imputations' bridges have different columns. Draw one of them alone."
+            )
+        values = np.array([one.values for one in by_table])
+        within = np.array([one.variances.within for one in by_table])
+        return by_table[0]._replace(
+            values=values.mean(axis=0),
+            variances=Variances.of(values, within),
+            source=by_table[0].source + describe_imputations(len(by_table)),
+        )
 
 
 def _trace(estimator: Any, request: Request) -> _Trace:
-    labelled = fit_everyone(request, estimator)
-    if not labelled.problem.has_bridge:
+    fitted = fit_everyone(request, estimator)
+    if not fitted.problem.has_bridge:
         raise TypeError(NO_BRIDGE)
-    path = coefficient_path_of(labelled.fit)
+    path = fitted.fit.coefficient_path()
     if path is None or not len(path.times):
         raise ValueError(
             "There is no B(t) to draw. It needs a BridgeProcessRegressor, SieveBridgeRegressor or "
@@ -161,12 +175,14 @@ def _trace(estimator: Any, request: Request) -> _Trace:
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
     shown = path.in_order_solved(shown)
     values = path.values(shown)[:, 0]
-    job = labelled.job(functools.partial(_coefficients, shown), len(values), takes_batches=True)
-    return _Trace(path, shown, values, spread_of(request, labelled, job, path.influences(shown)))
+    job = Job.of(fitted, functools.partial(_coefficients, shown), len(values), takes_batches=True)
+    std_error, df, source = spread_of(request, fitted, job, path.influences(shown))
+    variances = Variances.of(values[None], std_error[None] ** 2)
+    return _Trace(path, shown, values, variances, df, source)
 
 
 def _coefficients(shown: Positions, fit: Fit) -> Floats:
-    path = coefficient_path_of(fit)
+    path = fit.coefficient_path()
     assert path is not None
     return path.values(shown)
 

@@ -6,25 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.estimands import CumulativeIncidence, SurvivalProbability
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
-from .._engine.estimates import Estimates
-from .._engine.estimation import estimate_each
-from .._engine.fitting import LabelledFit, check_named, fit_each
-from .._engine.limits import check_level
-from .._engine.pooling import for_each_table, pool_each
-from .._engine.request import Request
-from .._engine.statistic import CurveStatistic
-from .._engine.unwrap import different_rows_concerns
-from .._estimands.estimands import CumulativeIncidence, SurvivalProbability
+from .._estimators.fitted import Fitted
+from .._estimators.unwrap import different_rows_concerns
+from .._inference.analysis import pool_tables
+from .._inference.estimates import Estimates
+from .._inference.estimation import estimate_each
+from .._inference.fitting import check_named, fit_each
+from .._inference.limits import check_level
+from .._inference.request import Request, read_request
+from .._inference.standardise import read_standard, standardise_groups
+from .._inference.statistic import CurveStatistic
 from .._input.roles import Role
-from .._population.logrank import LogRank, LogRankOptions, pooled_test, run_logrank
-from .._population.standardise import read_standard, standardise_groups
-from .._results.base import Curves
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
 from .._utils.validation import describe_pvalue
 from .._utils.warn import warn, warns_once
+from .logrank import LogRank, LogRankOptions, run_logrank
+from .results import Curves
 
 _MAX_EVENT_TIMES = 50
 _N_GRID_TIMES = 33  # the origin, which costs nothing, and four groups of lanes
@@ -137,7 +138,7 @@ def plot_survival(
     named = estimators if isinstance(estimators, Mapping) else {None: estimators}
     check_named(named)
     warn(different_rows_concerns(named))
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -150,52 +151,54 @@ def plot_survival(
         random_state=random_state,
     )
 
-    def analyse(request: Request) -> tuple[list[Estimates], list[LogRank]]:
-        fits = []
-        tests = []
+    def analyse(table: Request) -> tuple[dict[Any, dict[Any, Estimates]], dict[Any, LogRank]]:
+        fits = {}
+        tests = {}
         for name, estimator in named.items():
-            own = fit_each(request, estimator, name)
-            own, _ = standardise_groups(request, own, read_standard(request, own, adjust, target))
-            fits += own
+            own = fit_each(table, estimator, name)
+            own, _ = standardise_groups(table, own, read_standard(table, own, adjust, target))
+            fits[name] = own
             if logrank:
-                tests.append(_logrank(request, estimator, own))
-        statistics = [_curve(request, labelled, fits, times, cause) for labelled in fits]
-        return estimate_each(request, statistics), tests
+                # The test is that of `logrank_test` by default, whatever the bands take.
+                tests[name] = run_logrank(table.with_refit(None), estimator, LogRankOptions(), own)
+        drawn = [fitted for own in fits.values() for fitted in own]
+        statistics = [_curve(table, fitted, drawn, times, cause) for fitted in drawn]
+        series = iter(estimate_each(table, statistics))
+        curves = {
+            name: {fitted.labels.get("group"): next(series) for fitted in own}
+            for name, own in fits.items()
+        }
+        return curves, tests
 
-    series, tests = zip(*for_each_table(request, analyse), strict=True)
-    curves = Curves(dict(enumerate(pool_each(series))), request.random_weights)
-    display = curves.display(level, simultaneous)
+    curves, tests = pool_tables(request, analyse)
+    series = [one for by_group in curves.values() for one in by_group.values()]
+    display = Curves(dict(enumerate(series))).display(level, simultaneous)
     notes = []
-    for name, by_table in zip(named, zip(*tests, strict=True), strict=False):
+    for name, test in tests.items():
         prefix = "Log-rank" if name is None else f"{name}: log-rank"
-        notes.append(f"{prefix} {describe_pvalue(pooled_test(by_table).pvalue)}")
+        notes.append(f"{prefix} {describe_pvalue(test.test().pvalue)}")
     display.note = "\n".join(notes)
     return display.plot(ax)
 
 
-def _logrank(request: Request, estimator: Any, fits: list[LabelledFit]) -> LogRank:
-    """Test one estimator's groups as `logrank_test` does by default, whatever the bands take."""
-    result = run_logrank(request.with_refit(None), estimator, LogRankOptions(), fits)
-    # The fits' own concerns are raised with their curves.
-    request.concerns += result.test_concerns
-    return result._replace(fits=[])
-
-
 def _curve(
-    request: Request, drawn: LabelledFit, fits: list[LabelledFit], times: Any, cause: Any
+    request: Request, drawn: Fitted, fits: list[Fitted], times: Any, cause: Any
 ) -> CurveStatistic:
     def default_times() -> Floats:
         of_same_rows = [other for other in fits if other.rows is drawn.rows]
         return drawn.fit.cheap_times(_curve_times(drawn, of_same_rows))
 
-    points = request.settled.as_first(default_times) if times is None else np.ravel(times)
+    points = (
+        request.choose("times", drawn.name, default_times) if times is None else np.ravel(times)
+    )
     estimand = SurvivalProbability(points) if cause is None else CumulativeIncidence(points, cause)
-    return CurveStatistic(drawn, request.question(estimand))
+    request.check_size(estimand)
+    return CurveStatistic(drawn, estimand)
 
 
-def _curve_times(drawn: LabelledFit, fits: list[LabelledFit]) -> Floats:
+def _curve_times(drawn: Fitted, fits: list[Fitted]) -> Floats:
     """Run from the earliest origin for as long as one group's fits all have some subjects left."""
-    samples = [labelled.sample for labelled in fits]
+    samples = [fitted.sample for fitted in fits]
     exits = [np.sort(sample.cohort.time) for sample in samples]
     end = min(times[-_MIN_AT_RISK if len(times) > 5 * _MIN_AT_RISK else -1] for times in exits)
     origin = min(sample.origin for sample in samples)

@@ -5,9 +5,8 @@ from typing import Any
 import pandas as pd
 
 from .._displays.weights import WeightsDisplay
-from .._engine.unwrap import fitted_final, require_ours
-from .._estimators.base import BaseSurvivalEstimator
-from .._estimators.interface import judged_fit_of
+from .._estimators.base import BaseSurvivalEstimator, fitted_of
+from .._estimators.unwrap import fitted_final, require_ours
 
 
 def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
@@ -48,12 +47,12 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     final = fitted_final(estimator)
     if not isinstance(final, BaseSurvivalEstimator):
         require_ours(final, "plot_weights")
-    judged = judged_fit_of(final)
-    support = judged.judge.support()
+    fit = fitted_of(final).fit
+    support = fit.support()
     display = WeightsDisplay(
         weights=pd.DataFrame(support.weights).query("weight > 0"),
         coverage=pd.DataFrame(support.by_horizon),
-        last_entry=judged.sample.last_entry,
+        last_entry=fit.sample.last_entry,
         min_coverage=support.warning_level,
     )
     return display.plot(ax)

@@ -1,26 +1,34 @@
 """How far a correction for truncation can be trusted, in units of the estimate."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from .._bridges.dispatch import holds_default_sieve, with_deeper_bend
+from .._bridges.sieve import SieveBridgeRegressor
+from .._core.fit import Problem
 from .._diagnostics.assumptions import Assessment, stand_in_notes
-from .._diagnostics.pooled_checks import pool_assessments
-from .._engine.estimates import Estimates
-from .._engine.estimation import concerns_of, estimate_quietly, raise_concerns
-from .._engine.pooling import for_each_table, pool
-from .._engine.request import Request
-from .._engine.unwrap import require_ours
-from .._estimands.column_estimands import AnyEstimand
-from .._results.robustness import RobustnessResult
-from .._results.verdict import is_inflated, is_thin, judge
-from .._targets.posing import pose_targets, read_estimand
-from .._targets.target import Target
-from .._targets.variants import Variants, pose_variants
+from .._estimators.checked_fit import require_checks
+from .._estimators.fitted import Fitted
+from .._estimators.product_limit import ProductLimitProblem
+from .._estimators.unwrap import require_ours
+from .._inference.analysis import AnyEstimand, pool, pool_tables, pose_targets, read_estimand
+from .._inference.estimates import Estimates
+from .._inference.estimation import concerns_of, estimate_quietly, raise_concerns
+from .._inference.fitting import fit_each
+from .._inference.request import Request, read_request
+from .._inference.statistic import Statistic, Target
 from .._utils.parallel import RandomState
 from .._utils.warn import gathering, warns_once
+from .robustness_result import RobustnessResult, is_inflated, is_thin, reach_verdict
+
+_NO_LINK = (
+    "There is no entry-adjusted variant, as that takes events among people who entered at "
+    "different times."
+)
 
 
 @warns_once
@@ -102,7 +110,7 @@ def robustness(
     (array([0.3, 0.4]), 0.36)
     """
     require_ours(estimator, "robustness")
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -113,61 +121,62 @@ def robustness(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    by_table = for_each_table(request, functools.partial(_analyse, estimator, estimand))
-    failed = list(dict.fromkeys(name for found in by_table for name in found.failed))
-    names = [name for name in by_table[0].series if all(name in one.series for one in by_table)]
-    series = {name: pool([found.series[name] for found in by_table]) for name in names}
-    judged = {name: pool([found.judged[name] for found in by_table]) for name in names}
-
-    assessments = {
-        group: pool_assessments([found.assessments[group] for found in by_table])
-        for group in by_table[0].assessments
-    }
+    request = read_estimand(request, estimand)
+    series, judged, assessments, notes, failed = pool_tables(
+        request, functools.partial(_analyse, estimator, estimand)
+    )
     rows = [
         check.row() | {"group": group}
         for group, assessment in assessments.items()
         for check in assessment.checks
     ]
-    verdict = judge(judged, rows, failed)
+    verdict = reach_verdict(judged, rows, failed)
 
-    notes = list(dict.fromkeys(note for found in by_table for note in found.notes))
     doubt = _doubt(list(assessments.values()), judged["fitted"])
     enveloped = [name for name in series if name != "product_limit" or doubt]
     if "product_limit" in enveloped:
         notes.append(f"The envelope takes in product-limit's interval, as {doubt}.")
     notes += _unsteady_notes(series) + stand_in_notes(next(iter(assessments.values())).checks)
-    return RobustnessResult(series, request.random_weights, enveloped, rows, notes, verdict)
+    return RobustnessResult(series, enveloped, rows, notes, verdict)
 
 
 class _Found(NamedTuple):
-    """What one table shows."""
+    """The variants' estimates, and what the checks found."""
 
     series: dict[str, Estimates]
     judged: dict[str, Estimates]  # the same variants, with the intervals that decide the verdict
     assessments: dict[str | None, Assessment]
     notes: list[str]
-    failed: list[str]
+    failed: list[str]  # the variants that the data did not allow
+
+    @staticmethod
+    def pool(by_table: Sequence["_Found"]) -> "_Found":
+        """Pool the checks, and the variants that every table allows."""
+        names = [name for name in by_table[0].series if all(name in one.series for one in by_table)]
+        return _Found(
+            series={name: pool([one.series[name] for one in by_table]) for name in names},
+            judged={name: pool([one.judged[name] for one in by_table]) for name in names},
+            assessments=pool([one.assessments for one in by_table]),
+            notes=list(dict.fromkeys(note for one in by_table for note in one.notes)),
+            failed=list(dict.fromkeys(name for one in by_table for name in one.failed)),
+        )
 
 
 def _analyse(estimator: Any, estimand: AnyEstimand, request: Request) -> _Found:
-    read_estimand(request, estimand)
-    (target,) = pose_targets(request, estimator, estimand)
-    if not target.parts[0].labelled.sample.truncated:
+    (target,) = pose_targets(request, fit_each(request, estimator), estimand)
+    if not target.fits[0].sample.truncated:
         raise TypeError(
             "KMEstimator and NaiveEstimator ignore delayed entry, so they make no correction whose "
             "robustness could be judged. Use PLEstimator, or an estimator with a bridge."
         )
-    variants = pose_variants(request, target)
+    variants = _pose_variants(request, target)
     by_part = _estimate(request, variants)
     series = _combine(target, by_part)
 
     checks = [check for assessment in variants.assessments.values() for check in assessment.checks]
     reported = {concern for check in checks for concern in check.concerns}
-    unreported = [
-        [concern for concern in concerns_of(part) if concern not in reported]
-        for part in by_part["fitted"]
-    ]
-    raise_concerns(request, [part.labelled for part in target.parts], unreported)
+    for fitted, part in zip(target.fits, by_part["fitted"], strict=True):
+        raise_concerns(fitted, [one for one in concerns_of(part) if one not in reported])
 
     # The verdict must not hang on `refit`, so it comes from one fit wherever that is possible.
     judged = series
@@ -178,7 +187,71 @@ def _analyse(estimator: Any, estimand: AnyEstimand, request: Request) -> _Found:
     return _Found(series, judged, variants.assessments, variants.notes, variants.failed)
 
 
-def _estimate(request: Request, variants: Variants) -> dict[str, list[Estimates]]:
+class _Variants(NamedTuple):
+    """Each variant's statistics, which the target combines, and what the checks found."""
+
+    statistics: dict[str, list[Statistic]]
+    assessments: dict[str | None, Assessment]  # by group
+    notes: list[str]
+    failed: list[str]  # the variants that the data did not allow
+
+
+def _pose_variants(request: Request, target: Target) -> _Variants:
+    """Fit the variants that apply, and say why the others do not."""
+    plain = target.solve(request)
+    problem = target.fits[0].problem
+    checked = [require_checks(statistic.fit_to_check()) for statistic in plain]
+    variants = _Variants({"fitted": plain}, {}, [], [])
+
+    def attempt(name: str, pose: Callable[[Problem], Problem]) -> None:
+        def refit(fitted: Fitted) -> Fitted:
+            return replace(fitted.with_problem(pose(fitted.problem)), is_reported=False)
+
+        try:
+            variants.statistics[name] = target.with_fits(refit).solve(request)
+        except ValueError as error:
+            variants.failed.append(name)
+            variants.notes.append(f"The variant {name!r} could not be fitted. {error}")
+
+    if not problem.columns.width:
+        variants.notes.append("There is no flexible variant, as no column has a role.")
+    else:
+        if holds_default_sieve(problem.learner):
+            variants.notes.append(
+                "There is no flexible variant, as the fitted bridge holds the sieve already."
+            )
+        else:
+            attempt("flexible", lambda own: own.with_learner(SieveBridgeRegressor()))
+        attempt("deeper", lambda own: own.with_learner(with_deeper_bend(own.learner)))
+
+    adjusted = [one.entry_adjusted(request, fit) for one, fit in zip(plain, checked, strict=True)]
+    if None in adjusted:
+        variants.notes.append(_NO_LINK)
+    else:
+        variants.statistics["entry_adjusted"] = [one for one in adjusted if one is not None]
+    if problem.is_product_limit:
+        variants.notes.append("Product-limit is the fitted estimator itself.")
+    else:
+        attempt("product_limit", lambda own: ProductLimitProblem(own.sample))
+
+    for fitted, statistic, fit in zip(target.fits, plain, checked, strict=True):
+        clusters = fitted.clusters(request.design)
+        if fit is statistic.fitted.fit:
+            # The checks are of the group as it was fitted, before any standardising.
+            assessment = require_checks(fitted.fit).assess(clusters)
+        else:
+            assessment = _for_usual_model(fit.assess(clusters))
+        variants.assessments[fitted.labels.get("group")] = assessment
+    return variants
+
+
+def _for_usual_model(assessment: Assessment) -> Assessment:
+    """Keep the checks that bear on the usual Cox model, which has no bridge and no weights."""
+    kept = [check for check in assessment.checks if check.name in ("entry", "onset")]
+    return assessment._replace(checks=kept)
+
+
+def _estimate(request: Request, variants: _Variants) -> dict[str, list[Estimates]]:
     """Estimate all the variants' statistics under the same random weights."""
     statistics = [statistic for own in variants.statistics.values() for statistic in own]
     remaining = iter(estimate_quietly(request, statistics))

@@ -1,26 +1,28 @@
 """How an estimate moves if people fare differently before they enter."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._engine.estimates import Estimates
-from .._engine.pooling import for_each_table, pool_each
-from .._engine.request import Request
-from .._engine.unwrap import require_ours
-from .._estimands.column_estimands import AnyEstimand
+from .._estimators.fitted import Fitted
+from .._estimators.unwrap import require_ours
+from .._inference.analysis import (
+    AnyEstimand,
+    estimate_targets,
+    pool_tables,
+    pose_targets,
+    read_estimand,
+)
+from .._inference.estimates import Estimates
+from .._inference.fitting import fit_each
+from .._inference.request import Request, read_request
+from .._inference.statistic import Target
 from .._input.outcome import read_numbers
-from .._population.cox_model import CoxModel
-from .._results.sensitivity import SensitivityResult
-from .._targets.posing import pose_targets, read_estimand
-from .._targets.target import Part, Target, estimate_targets
-from .._targets.tipping import MAX_FACTOR
 from .._utils.parallel import RandomState
 from .._utils.warn import warns_once
+from .sensitivity_result import MAX_FACTOR, SensitivityResult
 
 
 @warns_once
@@ -115,7 +117,7 @@ def sensitivity(
             "the weights grow too large to compute, and the estimate means nothing."
         )
     require_ours(estimator, "sensitivity")
-    request = Request(
+    request = read_request(
         X,
         y,
         sample_weight,
@@ -128,34 +130,32 @@ def sensitivity(
         random_state=random_state,
     )
     given = list(dict.fromkeys(given))
+    request = read_estimand(request, estimand)
+    # Each table's targets are kept, so that a tipping point can be found at any factor.
+    kept: dict[str | None, list[Target]] = {}
 
-    def analyse(request: Request) -> tuple[dict[str | None, Target], list[Estimates]]:
-        read_estimand(request, estimand)
+    def analyse(table: Request) -> dict[str | None, list[Estimates]]:
         plain = {}
-        for target in pose_targets(request, estimator, estimand):
-            _require_correction(target.parts[0])
-            group = None if by is None else target.parts[0].labelled.labels["group"]
+        for target in pose_targets(table, fit_each(table, estimator), estimand):
+            _require_correction(target.fits[0])
+            group = None if by is None else target.fits[0].labels["group"]
             plain[group] = target
-        scaled = [replace(target, factor=factor) for target in plain.values() for factor in given]
-        return plain, estimate_targets(request, scaled)
+            kept.setdefault(group, []).append(target)
+        varied = [target.with_factor(factor) for target in plain.values() for factor in given]
+        series = iter(estimate_targets(table, varied))
+        return {group: [next(series) for _ in given] for group in plain}
 
-    by_table, series = zip(*for_each_table(request, analyse), strict=True)
-    by_key = dict(zip(product(by_table[0], given), pool_each(series), strict=True))
-    targets = {group: [plain[group] for plain in by_table] for group in by_table[0]}
-    return SensitivityResult(by_key, request.random_weights, targets)
+    by_key = {}
+    for group, by_factor in pool_tables(request, analyse).items():
+        for factor, series in zip(given, by_factor, strict=True):
+            by_key[group, factor] = series
+    return SensitivityResult(by_key, kept)
 
 
-def _require_correction(part: Part) -> None:
-    """Refuse an estimate that makes no assumption about the time before entry."""
-    if not part.labelled.sample.truncated:
+def _require_correction(fitted: Fitted) -> None:
+    """Refuse an estimator that makes no assumption about the time before entry."""
+    if not fitted.sample.truncated:
         raise TypeError(
             "KMEstimator and NaiveEstimator ignore delayed entry, so they make no correction for "
             "truncation that a factor could vary. Use PLEstimator, or an estimator with a bridge."
-        )
-    if isinstance(part.asked, CoxModel) and part.labelled.problem.is_product_limit:
-        predictors = list(part.asked.terms.coding.columns)
-        raise TypeError(
-            "The usual Cox model describes people only after they have entered, so a factor has "
-            f"nothing to vary. PEBEstimator(covariates={predictors}) also takes entry to be "
-            "independent given the predictors, and it does take a factor."
         )

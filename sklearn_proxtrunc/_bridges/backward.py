@@ -1,6 +1,8 @@
 """Runs the compiled backward pass over a finished sweep."""
 
 import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,3 +72,53 @@ class BackwardPass:
             for start, stop in bursts(end, begin, burst, "Influence"):
                 carry_back(*inputs, start, stop, scratch, work, kept, sweeper.path, gradients)
         return self._view(gradients.rows)
+
+
+class CoefficientPath(NamedTuple):
+    """The coefficients B(t), which at ``times[k]`` are the sweep's path at ``positions[k]``."""
+
+    sweeper: Sweeper
+    times: Floats
+    positions: Positions
+    right_continuous: bool  # whether each value holds from its time on, or else up to it
+    slope_names: tuple[str, ...] | None  # None if the slopes are those of a basis
+    # This runs a stretch of a backward pass, and returns the enrolled rows' influence.
+    run_backward: Callable[[BackwardPass, tuple[int, int]], Floats]
+
+    @property
+    def terms(self) -> Floats:
+        """The matrix that turns B into the log bridge at the columns' means, and each slope."""
+        columns = self.sweeper.columns
+        means = columns.values[:, : columns.n_regressors].mean(axis=0)
+        slopes = np.vstack([means, columns.loadings])
+        holds_intercept = np.arange(len(slopes)) == 0
+        return np.column_stack([holds_intercept, slopes])
+
+    def in_order_solved(self, shown: Positions) -> Positions:
+        """Order some rising places among the times as the sweep reached them."""
+        return shown if self.right_continuous else shown[::-1]
+
+    def values(self, shown: Positions) -> Floats:
+        """List all the terms at each of some times in turn, with one column for each lane."""
+        path = self.sweeper.path[self.positions[shown]]
+        path = path.reshape(*path.shape[:2], -1)[:, :, : len(self.sweeper.anchors)]
+        return np.einsum("ta,kal->ktl", self.terms, path).reshape(-1, path.shape[2])
+
+    def influences(self, shown: Positions) -> Iterator[Floats]:
+        """Differentiate the terms at some times, which are in the order solved.
+
+        B at one time depends on the rows through the steps since the time before, and through B as
+        it was then. So one backward pass, taken a stretch at a time, serves all the times.
+        """
+        size = self.sweeper.path.shape[1]
+        previous = int(self.sweeper.anchors[0])
+        so_far = None
+        for position in self.positions[shown].tolist():
+            backward = BackwardPass(self.sweeper, size)
+            backward.path[position] = np.eye(size)
+            influence = self.run_backward(backward, (previous, position))
+            if so_far is not None:
+                influence = influence + so_far @ backward.path[previous]
+            so_far = influence
+            previous = position
+            yield influence @ self.terms.T

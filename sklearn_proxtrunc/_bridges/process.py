@@ -19,7 +19,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     """A learner that one sweep fits, and that can therefore take a batch of weights."""
 
     max_steps: MaxSteps
-    _fine = True  # as for the fits that releases up to 0.2.0 stored, which keep their numbers
+    _fine: bool  # whether it has the finer grid, with which some stored fits were made
 
     @abstractmethod
     def _rule(self) -> StepRule:

@@ -4,7 +4,7 @@ import decimal
 
 import numpy as np
 
-from .._fits.sample import Sample
+from .._core.sample import Sample
 
 NARROWER_ENTRY = (
     "A narrower entry range changes the population to those who would have entered in it, who "

@@ -1,18 +1,23 @@
 """Running the four checks, each of which may explain what another finds."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._bridges.dispatch import has_known_form
-from .._fits.entry_adjusted import EntryLink
+from .._core.fit import Fit
+from .._utils.rubin import Variances
 from .._utils.typing import Positions
 from .._utils.validation import join_words
 from .check import MAX_PVALUE, NO_BRIDGE_USED, Check, Finding
+from .entry_adjusted import EntryLink
 from .entry_check import check_entry, entry_before_adjustment, weigh_power
 from .form_check import check_form
-from .judge import Judge
 from .learner_check import check_learner
 from .onset_check import check_onset
-from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings
+from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
 
@@ -31,18 +36,32 @@ class Assessment(NamedTuple):
     entry_stages: dict[str, Finding]
     link_remains: bool  # whether entry is linked to the event, and the columns do not shrink that
 
+    @staticmethod
+    def pool(by_table: Sequence["Assessment"]) -> "Assessment":
+        """Pool each check over the tables that allow it, by its log hazard ratio."""
+        checks: dict[str, list[Check]] = {}
+        stages: dict[str, list[Finding]] = {}
+        for assessment in by_table:
+            for check in assessment.checks:
+                checks.setdefault(check.name, []).append(check)
+            for name, finding in assessment.entry_stages.items():
+                stages.setdefault(name, []).append(finding)
+        return Assessment(
+            [_pool_check(own, len(by_table)) for own in checks.values()],
+            {name: _pool_findings(own) for name, own in stages.items()},
+            link_remains=2 * sum(one.link_remains for one in by_table) >= len(by_table),
+        )
 
-def run_checks(judge: Judge, clusters: Positions | None) -> Checks:
-    """Run every check that applies to a fit; `clusters` labels the enrolled rows."""
-    fit = judge.fit
-    tester = judge.tester(clusters)
+
+def run_checks(tester: Tester, censoring: Check | None, clusters: Positions | None) -> Checks:
+    """Add a fit's other checks to its own of `censoring`; `clusters` labels the enrolled rows."""
+    fit = tester.fit
     found = tester.test_bridges()
-    censoring = judge.censoring_check(tester)
     if censoring is not None:
         censoring = censoring._replace(ran_on=NO_BRIDGE_USED)
     explained_by = None
 
-    form = _check_form(judge, found, censoring, clusters)
+    form = _check_form(fit, found, censoring, clusters)
     if form is not None and form.flagged:
         explained_by = "A bridge of the wrong form"
 
@@ -62,26 +81,26 @@ def run_checks(judge: Judge, clusters: Positions | None) -> Checks:
 
 
 def _check_form(
-    judge: Judge, found: BridgeFindings, censoring: Check | None, clusters: Positions | None
+    fit: Fit, found: BridgeFindings, censoring: Check | None, clusters: Positions | None
 ) -> Check | None:
     """Test the bends, set any unknown form against the sieve, and keep the worse verdict."""
-    problem = judge.fit.problem
+    problem = fit.problem
     checks = []
     beats_sieve = False
     if problem.has_bridge and not has_known_form(problem.learner):
-        compared = check_learner(judge, clusters)
+        compared = check_learner(fit, clusters)
         beats_sieve = compared.verdict == "passed" and compared.finding.pvalue < MAX_PVALUE
         checks.append(compared)
     if found.form is not None:
         miscensored = censoring is not None and censoring.flagged
         name = found.bends[found.form.column]
-        checks.append(check_form(judge, found.form, name, miscensored, beats_sieve))
+        checks.append(check_form(fit, found.form, name, miscensored, beats_sieve))
     return max(checks, key=lambda check: _VERDICTS.index(check.verdict), default=None)
 
 
-def assess(judge: Judge, checks: list[Check], clusters: Positions | None) -> Assessment:
+def assess(tester: Tester, checks: list[Check]) -> Assessment:
     """Add what raises no warning, and so is not worth its cost in a plain estimate."""
-    stages = entry_before_adjustment(judge.tester(clusters))
+    stages = entry_before_adjustment(tester)
     unadjusted = stages.get("Unadjusted")
     if not checks or checks[0].name != "entry":
         return Assessment(
@@ -92,7 +111,7 @@ def assess(judge: Judge, checks: list[Check], clusters: Positions | None) -> Ass
     if unadjusted is None:
         return Assessment(checks, {"Unadjusted": entry.finding}, link_remains=False)
 
-    last = "With the proxies" if judge.fit.problem.columns.has_proxies else "With the covariates"
+    last = "With the proxies" if tester.columns.has_proxies else "With the covariates"
     stages[last] = entry.finding
     linked = unadjusted.material or entry.flagged
     link_remains = linked and not entry.finding.shrinks(unadjusted)
@@ -110,3 +129,43 @@ def stand_in_notes(checks: list[Check]) -> list[str]:
         f"The {names} {noun} ran on {stood_in[0].ran_on}, as the fitted learner's steps cannot be "
         "seen. The form check ran on the fitted learner itself."
     ]
+
+
+def _pool_findings(findings: Sequence[Finding]) -> Finding:
+    values = np.array([[finding.log_hazard_ratio] for finding in findings])
+    # These errors already allow for any choice among columns, as each table's interval does.
+    errors = np.array([[finding.effective_std_error] for finding in findings])
+    variances = Variances.of(values, errors**2)
+    estimate = float(values.mean())
+    std_error = float(np.sqrt(variances.total[0]))
+    df = min(float(variances.df(np.inf)[0]), 1e9)
+    return Finding.from_t(estimate, std_error, df)
+
+
+def _pool_check(checks: Sequence[Check], n_tables: int) -> Check:
+    """Judge the pooled finding, and take the words of a typical table with that verdict."""
+    finding = _pool_findings([check.finding for check in checks])
+    verdict = _pooled_verdict(checks, finding)
+    alike = [check for check in checks if check.verdict == verdict] or checks
+    by_size = sorted(alike, key=lambda check: check.finding.log_hazard_ratio)
+    typical = by_size[len(by_size) // 2]
+
+    n_flagged = sum(check.flagged for check in checks)
+    figures = "" if np.isnan(finding.pvalue) else f" ({finding.describe('')})"
+    found = (
+        f"{typical.found} That is from a typical imputation. The verdict pools all "
+        f"{n_tables}{figures}; taken singly, {n_flagged or 'none'} would be flagged."
+    )
+    return typical._replace(finding=finding, found=found, verdict=verdict)
+
+
+def _pooled_verdict(checks: Sequence[Check], finding: Finding) -> str:
+    verdicts = Counter(check.verdict for check in checks)
+    commonest = verdicts.most_common(1)[0][0]
+    if np.isnan(finding.pvalue):
+        return commonest
+    if not finding.material:
+        return "inconclusive" if commonest == "flagged" else commonest
+    # A sizeable finding is harmless in some checks, and each table has judged whether it is.
+    sizeable = Counter(check.verdict for check in checks if check.finding.material)
+    return sizeable.most_common(1)[0][0] if sizeable else "inconclusive"

@@ -1,9 +1,9 @@
 """The entry check: whether entering later still predicts the event, after adjustment."""
 
 from .._bridges.learned import LearnedBridgeRegressor
-from .._fits.base import Fit
-from .._fits.entry_adjusted import EntryAdjustedProblem, EntryLink
+from .._core.fit import Fit
 from .check import Check, Finding
+from .entry_adjusted import EntryAdjustedProblem, EntryLink
 from .moves import move_between
 from .statistics import Tester
 

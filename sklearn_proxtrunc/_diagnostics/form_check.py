@@ -8,10 +8,9 @@ from .._bridges.dispatch import holds_default_sieve
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.sieve import SieveBridgeRegressor
 from .._bridges.steps import MaxSteps
-from .._estimands.distribution import Average
-from .._fits.base import Fit, Problem
+from .._core.estimands import Average
+from .._core.fit import Fit, Problem
 from .check import Check, Finding
-from .judge import Judge
 from .moves import move_between
 from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
 
@@ -20,14 +19,13 @@ _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
 
 
 def check_form(
-    judge: Judge, finding: Finding, name: str, miscensored: bool, beats_sieve: bool
+    fit: Fit, finding: Finding, name: str, miscensored: bool, beats_sieve: bool
 ) -> Check:
     """Judge a misfit in the effect of `name` by how far the sieve would move survival."""
     if not finding.material:
         found = f"The bridge shows no clear, sizeable misfit ({finding.describe()})."
         return Check("form", finding, found)
 
-    fit = judge.fit
     found = f"The effect of {name} is more curved than the bridge allows ({finding.describe()})."
     sieved = None if beats_sieve else with_sieve(fit.problem, _SIEVE_STEPS)
     if sieved is None:
@@ -52,7 +50,7 @@ def check_form(
             f"The sieve would add more noise than that (an SD of {noise:.3f}), so keep this bridge "
             "and report the envelope that `robustness` gives."
         )
-    return Check("form", finding, found, "flagged", judge.form_advice(advice, miscensored))
+    return Check("form", finding, found, "flagged", fit.form_advice(advice, miscensored))
 
 
 def with_sieve(problem: Problem, max_steps: MaxSteps = "auto") -> Problem | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._fits.sample import Sample
+from .._core.sample import Sample
 from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
 

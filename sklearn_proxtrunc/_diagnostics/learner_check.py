@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._bridges.probes import ignored_inputs
-from .._fits.base import Fit
+from .._core.fit import Fit
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_pvalue, join_words
 from .._utils.warn import gathering
 from .check import MAX_PVALUE, Check, Finding
 from .form_check import MIN_MOVE, pose_reference
-from .judge import Judge
 from .moves import Move, largest_move, probe_times
 
 _N_FOLDS = 10
@@ -35,19 +34,18 @@ class _Comparison(NamedTuple):
     reference_score: float
 
 
-def check_learner(judge: Judge, clusters: Positions | None) -> Check:
+def check_learner(fit: Fit, clusters: Positions | None) -> Check:
     """Judge the fit's own learner; `clusters` labels the enrolled rows."""
     try:
         with gathering():
-            return _check(judge, clusters)
+            return _check(fit, clusters)
     except Exception as error:  # a user's learner may raise anything
         found = f"The bridge could not be tested, as a refit failed with {error!r}."
         advice = "Run `check_bridge_learner`, and compare with bridge=SieveBridgeRegressor()."
         return Check("form", _UNTESTED, found, "inconclusive", advice)
 
 
-def _check(judge: Judge, clusters: Positions | None) -> Check:
-    fit = judge.fit
+def _check(fit: Fit, clusters: Positions | None) -> Check:
     name, problem = pose_reference(fit.problem)
     reference = problem.solve_as_sampled()
     times = probe_times(fit.sample)
@@ -57,7 +55,7 @@ def _check(judge: Judge, clusters: Positions | None) -> Check:
     finding = _UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
     is_clear = is_worse = is_wild = False
     if move.size > MIN_MOVE:
-        finding, own_score, reference_score = _compare(judge, reference, move, clusters)
+        finding, own_score, reference_score = _compare(fit, reference, move, clusters)
         is_clear = finding.pvalue < MAX_PVALUE
         is_worse = own_score < reference_score
         is_wild = own_score < _FAR_WORSE * reference_score
@@ -69,7 +67,7 @@ def _check(judge: Judge, clusters: Positions | None) -> Check:
 
     ignored = []
     if fit.problem.sweep is None:
-        ignored = ignored_inputs(fit.learner, judge.learner_call())
+        ignored = ignored_inputs(fit.learner, fit.learner_call())
     if ignored:
         found += f" It ignores {join_words(ignored)}: changing them leaves its predictions alone."
 
@@ -101,9 +99,8 @@ def _draw_folds(n_rows: int, clusters: Positions | None) -> Positions:
     return np.random.default_rng(0).permutation(units.max() + 1)[units] % _N_FOLDS
 
 
-def _compare(judge: Judge, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
+def _compare(fit: Fit, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
     """Leave out each fold, which gives both a jackknife of the gap and held-out predictions."""
-    fit = judge.fit
     weights = fit.enrolled_weights
     fold_of = _draw_folds(len(weights), clusters)
     folds = []
@@ -123,8 +120,8 @@ def _compare(judge: Judge, reference: Fit, move: Move, clusters: Positions | Non
             advance(1)
     return _Comparison(
         _jackknife(_log_ratio(fit, reference, move), np.array(gaps)),
-        judge.cross_score(own_learners, folds),
-        judge.cross_score(reference_learners, folds),
+        fit.cross_score(own_learners, folds),
+        fit.cross_score(reference_learners, folds),
     )
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._estimands.question import CurveQuestion
-from .._fits.base import Fit
+from .._core.estimands import Estimand, question_of
+from .._core.fit import Fit
 from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Floats
 
@@ -34,16 +34,17 @@ def _is_nonlinear(fit: Fit) -> bool:
 
 
 def linearity_concerns(
-    fit: Fit, known: list[Concern], question: CurveQuestion, influence: Floats
+    fit: Fit, known: list[Concern], estimand: Estimand, influence: Floats
 ) -> list[list[Concern]]:
     """Object, for each point, if a linear approximation is poor; `known` is the fit's concerns."""
+    question = question_of(estimand)
     thin = thin_data_concerns(fit, known)
     concerns = [list(thin) for _ in question.points]
     if thin or not _is_nonlinear(fit):
         return concerns
     moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
     times = fit.sample.risk_sets.times
-    for j, average in enumerate(question.averages(fit)):
+    for j, average in enumerate(fit.averages(estimand)):
         span = 1.0
         if not question.is_probability:
             span = np.ptp(np.append(average.func(times[times <= average.horizon]), average.beyond))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fits.base import Fit, Problem
-from .._fits.sample import Sample
+from .._core.fit import Fit, Problem
+from .._core.sample import Sample
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
 from .._utils.warn import gathering

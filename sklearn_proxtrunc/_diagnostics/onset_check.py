@@ -1,6 +1,6 @@
 """The onset check: whether the hazard just after entry differs from the hazard later on."""
 
-from .._fits.base import Fit
+from .._core.fit import Fit
 from .._utils.validation import count_of
 from .check import Check, Finding
 from .moves import say_move

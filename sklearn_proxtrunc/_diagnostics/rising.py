@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._estimands.estimands import SurvivalProbability
-from .._estimands.question import CurveQuestion
-from .._fits.base import Fit
+from .._core.fit import Fit
+from .._core.question import Question
 from .._models.curves import Curve, never_rising
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
@@ -26,11 +25,11 @@ def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Conc
     return [Concern(PositivityWarning, message, "rising")]
 
 
-def rising_by_point(fit: Fit, question: CurveQuestion, values: Floats) -> list[list[Concern]]:
+def rising_by_point(fit: Fit, question: Question, values: Floats) -> list[list[Concern]]:
     """Judge each estimate against as much of the curve as is known without further solving."""
     horizons = question.horizons(values)
     cohort = fit.sample.cohort
-    if isinstance(question.estimand, SurvivalProbability):
+    if question.is_probability and question.cause is None:
         if fit.curve_is_cheap:
             monotone = fit.whole_curve().at(horizons)[:, 0]
         else:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fits.sample import Sample
+from .._core.sample import Sample
 from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.validation import describe_rows
 from .advice import later_start

@@ -10,16 +10,14 @@ import numpy as np
 from .._bridges.bend import bend, risk_direction
 from .._bridges.columns import SweepColumns
 from .._bridges.dispatch import plan_sweep
-from .._bridges.equations import ROUGH_TOLERANCE, EventSweep, SweepPlan, TruncationSweep
+from .._bridges.equations import ROUGH_TOLERANCE, EventSweep, SweepPlan
 from .._bridges.process import BridgeProcessRegressor
-from .._bridges.score_test import Scores, event_scores, truncation_scores
+from .._bridges.score_test import Scores, event_scores
 from .._bridges.sieve import SieveBridgeRegressor
 from .._bridges.sweeper import Sweeper
 from .._censoring.fitting import CensoringSetup
 from .._censoring.marginal import MarginalCensoring
-from .._fits.base import Fit
-from .._fits.entry_adjusted import EntryLink
-from .._fits.weighting import WeightingFit
+from .._core.fit import Fit
 from .._input.cohort import Cohort
 from .._kernels.step import StepRule
 from .._models.cox import PartialLikelihood
@@ -29,6 +27,7 @@ from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import round_up
 from .._utils.wald import pvalue_of_larger, wald_test
 from .check import NO_BRIDGE_USED, OWN_BRIDGE, Finding
+from .entry_adjusted import EntryLink
 from .moves import Move, largest_move, probe_times
 
 _N_STEPS = 32  # the tests need no finer a grid than this
@@ -330,33 +329,6 @@ class Tester:
         plain = self.weights[:, 0] @ values
         weighted = entry_weights[:, 0] @ values
         return largest_move(times, plain[1:] / plain[0], weighted[1:] / weighted[0])
-
-
-class WeightingTester(Tester):
-    """The score tests of a fit whose own bridge is the truncation bridge."""
-
-    fit: WeightingFit
-    _own_bridge = "an event bridge with the same features"
-
-    def _event_plan(self, own: SweepPlan) -> SweepPlan:
-        """Swap the two sides, as the event bridge does."""
-        return own.swapped()
-
-    def _with_own_features(self, own: SweepPlan) -> EventSweep:
-        return EventSweep(self.cohort, self._event_plan(own))
-
-    def test_bridges(self) -> BridgeFindings:
-        """Test entry and onset on the event bridge, and the bends on the truncation bridge."""
-        names, bends = self._bends(self.columns.event_side)
-        findings = self.cohort.shared.get(self._event_key())
-        if findings is None:
-            findings, _ = self._test_event_bridge(bends[:, :0])
-        if self.plan is None or not names:
-            return findings
-        sweep = TruncationSweep(self.cohort, self.plan, self._own_columns)
-        follow_up = self.fit.follow_up.take(self.rows)
-        scores = truncation_scores(sweep, self.weights, follow_up, bends)
-        return findings._replace(form=summarise(scores, self.clusters), bends=names)
 
 
 def _entry_column(cohort: Cohort) -> Floats:

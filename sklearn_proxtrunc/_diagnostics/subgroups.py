@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fits.base import Fit
-from .._fits.sample import Sample
+from .._core.fit import Fit
+from .._core.sample import Sample
 from .._input.coding import indicators
 from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning

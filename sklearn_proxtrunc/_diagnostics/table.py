@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._fits.sample import Sample
+from .._core.sample import Sample
 
 _FIELDS = {
     "n_subjects": ("{:,}", "subjects analysed"),

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._estimands.question import Question
-from .._fits.base import Fit
+from .._core.estimands import Estimand, question_of
+from .._core.fit import Fit
+from .._core.question import Question
 from .._input.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions
@@ -107,3 +108,9 @@ def _measurements(columns: RoleColumns) -> Iterator[tuple[str, Floats]]:
         for name, values in zip(coding.names, block.T, strict=True):
             if ((values > values.min()) & (values < values.max())).any():
                 yield name, values
+
+
+def curve_tail_concerns(fit: Fit, estimand: Estimand, influence: Floats) -> list[list[Concern]]:
+    """Do as `tail_concerns` does, for an estimand of the curve."""
+    horizons = np.array([average.horizon for average in fit.averages(estimand)])
+    return tail_concerns(fit, question_of(estimand), horizons, influence)

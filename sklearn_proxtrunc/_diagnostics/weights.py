@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._fits.base import Fit
-from .._fits.sample import Sample
+from .._core.fit import Fit
+from .._core.sample import Sample
 from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.typing import Floats
 from .advice import FEWER_COLUMNS

@@ -1,1 +1,1 @@
-"""The public estimators, and the interface through which inference reaches them."""
+"""The public estimators. Each lives in one module or folder, with all that is peculiar to it."""

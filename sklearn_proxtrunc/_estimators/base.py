@@ -11,10 +11,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
+from .._core.estimands import Estimand, RestrictedMean, question_of
+from .._core.fit import Problem
+from .._diagnostics.rising import rising_until
 from .._diagnostics.table import Diagnostics
-from .._estimands.estimands import Estimand, RestrictedMean
-from .._estimands.question import CurveQuestion
-from .._fits.base import Problem
 from .._input.alignment import alignment_concerns
 from .._input.cohort import Cohort, read_cohort
 from .._input.columns import RoleColumns, read_table
@@ -24,9 +24,7 @@ from .._storage.stored import Stored
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import check_table_size
 from .._utils.warn import warn, warns_once
-from .influence import differentiate, influence_concerns
-from .judged_fit import JudgedFit, furthest_first
-from .survival_function import SurvivalFunction
+from .fitted import Fitted, furthest_first
 
 
 class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
@@ -34,9 +32,8 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
     start_time: float | None
     estimand: Estimand | None
-    # This default serves the estimators that have no such setting, or were stored without it.
+    # This default serves the estimators that have no such setting.
     entry_lag: float = 0
-    _problem_class: type[Problem]  # it declares what must be known before any fitting
     _uses_columns = True
     _solved_on_demand: tuple[str, ...] = (
         "survival_function_",
@@ -66,11 +63,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         """
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        self._judged, self.diagnostics_ = JudgedFit.solve(self._pose(table, cohort), table)
+        self._fitted, self.diagnostics_ = Fitted.solve(self._pose(table, cohort), table)
         record_features(self, None if X is None else table)
-        self._publish(self._judged.fit, table)
+        self._publish(self._fitted.fit, table)
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
-        warn([*cohort.concerns, *self._judged.fit_concerns])
+        warn([*cohort.concerns, *self._fitted.concerns])
         return self
 
     @warns_once
@@ -88,11 +85,11 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             A float if the estimand's argument is a scalar, and otherwise an array.
         """
         check_is_fitted(self)
-        question = CurveQuestion(estimand)
-        values = self._judged.estimate(question)
-        by_point = self._judged.concerns_by_point(question, values)
+        question = question_of(estimand)
+        values = self._fitted.estimate(estimand)
+        by_point = self._fitted.concerns_by_point(question, values)
         own = furthest_first(by_point, question.horizons(values))
-        warn(self._judged.assumption_concerns() + own)
+        warn(self._fitted.fit.assumption_concerns() + own)
         return question.shaped(values)
 
     @warns_once
@@ -115,20 +112,20 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             order of the rows given to `fit`. It is 0 for rows that were dropped.
         """
         check_is_fitted(self)
-        question = CurveQuestion(estimand)
-        judged = self._judged
-        influence, inversion = differentiate(judged.fit, question)
-        values = judged.estimate(question)
-        unreliable = influence_concerns(judged, question, influence)
-        by_point = list(map(operator.add, judged.concerns_by_point(question, values), unreliable))
-        warn(judged.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
+        question = question_of(estimand)
+        fitted = self._fitted
+        influence, inversion = fitted.fit.differentiate(estimand)
+        values = fitted.estimate(estimand)
+        unreliable = fitted.influence_concerns(estimand, influence)
+        by_point = list(map(operator.add, fitted.concerns_by_point(question, values), unreliable))
+        warn(fitted.fit.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
         if inversion is not None:
             if np.isinf(values).any():
                 raise ValueError(
                     "The curve never reaches the quantile, so it has no influence. Use a lower `q`."
                 )
             influence *= inversion.slopes()
-        return question.shaped(judged.sample.enrolled.to_input_order(influence))
+        return question.shaped(fitted.sample.enrolled.to_input_order(influence))
 
     def predict(self, X: Any) -> Floats:
         """Repeat the estimate of the constructor's `estimand` for each row.
@@ -178,19 +175,19 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
     def survival_function_(self) -> StepFunction:
         """The survival curve, which starts at 1 and never rises; computed on first use."""
         check_is_fitted(self)
-        return SurvivalFunction(self._judged)
+        return SurvivalFunction(self._fitted)
 
     @property
     def unique_times_(self) -> Floats:
         """The distinct exit times."""
         check_is_fitted(self)
-        return np.unique(self._judged.sample.cohort.time)
+        return np.unique(self._fitted.sample.cohort.time)
 
     @property
     def supported_horizon_(self) -> float:
         """The largest horizon that the data support."""
         check_is_fitted(self)
-        return self._judged.judge.supported_horizon()
+        return self._fitted.fit.supported_horizon()
 
     @abstractmethod
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
@@ -201,19 +198,19 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
 
     def _pose(self, table: Table, cohort: Cohort) -> Problem:
         if self.estimand is not None:
-            CurveQuestion(self.estimand)
+            question_of(self.estimand)
         return self._prepare(table, cohort)
 
     def _pack(self) -> State:
         state = super()._pack()
-        if "_judged" in state:
-            state |= {"_judged": self._judged.pack(), "diagnostics_": dict(self.diagnostics_)}
+        if "_fitted" in state:
+            state |= {"_fitted": self._fitted.pack(), "diagnostics_": dict(self.diagnostics_)}
         return state
 
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
-        if "_judged" in state:
-            self._judged = JudgedFit.unpack(state["_judged"])
+        if "_fitted" in state:
+            self._fitted = Fitted.unpack(state["_fitted"])
             self.diagnostics_ = Diagnostics(**state["diagnostics_"])
 
     def _count_rows(self, X: Any) -> int:
@@ -265,7 +262,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
             check_features(self, X)
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        fit = self._judged.fit
+        fit = self._fitted.fit
         cohort = cohort.lagged(fit.sample.entry_lag)
         cohort = cohort.take(cohort.reaching(fit.sample.start_time))
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
@@ -275,3 +272,42 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
     @abstractmethod
     def _score(self, fit: Any, table: Table, columns: RoleColumns, cohort: Cohort) -> float:
         """Score validated rows."""
+
+
+class SurvivalFunction(Stored, StepFunction):
+    """A step function that warns, as `estimate` does, past the horizon the data support."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        fit = fitted.fit
+        self._fitted = fitted
+        curve = fit.whole_curve()
+        times = np.append(0.0, curve.times)
+        levels = curve.levels[:, 0].copy()
+        if times[-1] < fit.last_time:
+            times = np.append(times, fit.last_time)
+            levels = np.append(levels, levels[-1])
+        warn(fitted.fit.assumption_concerns())
+        super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """Evaluate the curve at one time or several."""
+        times = np.asarray(x, dtype=np.float64)
+        fit = self._fitted.fit
+        fit.check_horizon(times.max())
+        # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
+        values = super().__call__(np.minimum(times + fit.sample.cohort.tolerance, self.x[-1]))
+        rising = rising_until(fit, fit.pointwise_curve(), times.max(keepdims=True).ravel())[0]
+        warn(self._fitted.fit.concerns_at(times.max()) + rising)
+        return values
+
+    def _pack(self) -> State:
+        return super()._pack() | {"_fitted": self._fitted.pack()}
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state | {"_fitted": Fitted.unpack(state["_fitted"])})
+
+
+def fitted_of(estimator: BaseSurvivalEstimator) -> Fitted:
+    """Return what a fitted estimator knows."""
+    check_is_fitted(estimator)
+    return estimator._fitted

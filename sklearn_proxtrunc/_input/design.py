@@ -81,6 +81,19 @@ class SamplingDesign:
             df = min(df, n_occupied - 1)
         return float(max(df, 1))
 
+    def in_one_cluster(self, rows: Positions | None = None) -> bool:
+        """Say whether some of the cohort's rows, or all of them, share a cluster."""
+        occupied = self.occupied(rows)
+        return occupied is not None and len(occupied) == 1
+
+    def few_clusters_concerns(self, rows: Positions) -> list[Concern]:
+        """Object if a group is in very few clusters."""
+        # A group that is in every cluster has nothing to add to the design's own concern.
+        fewer = self.degrees_of_freedom(rows) < self.degrees_of_freedom()
+        if fewer or self.in_one_cluster(rows):
+            return self.concerns(rows)
+        return []
+
     def describe(self) -> str:
         """Say what the intervals allow for, as the end of a sentence."""
         parts = []

@@ -1,4 +1,4 @@
-"""Opening pickles of format 1, which release 0.1.0 wrote. No other module knows its names.
+"""Opening pickles of format 1, which release 0.1.0 wrote, and finding all the old names.
 
 Those files name private classes in modules that have since moved or gone. Each such name
 resolves to an inert record, and the upgrade copies from the records what format 2 holds.
@@ -46,6 +46,29 @@ _OLD_NAMES = {
     "_roles": "Coding",
     "_testing": "check_bridge_learner",
 }
+# Pickles also named public classes by their modules in 0.1.0, and public functions up to 0.4.0.
+_MOVED = {
+    "_analyses.check_assumptions": "check_assumptions",
+    "_analyses.compare_groups": "compare_groups",
+    "_analyses.plot_bridge": "plot_bridge",
+    "_analyses.plot_weights": "plot_weights",
+    "_bridges.testing": "check_bridge_learner",
+    "_censoring.weighter": "CensoringWeighter",
+    "_displays.bridge": "BridgeDisplay",
+    "_displays.comparison": "ComparisonDisplay",
+    "_displays.weights": "WeightsDisplay",
+    "_estimators.event_bridge": "PEBEstimator",
+    "_estimators.weighting": "IPQWEstimator PQBEstimator",
+    "_figures.plot_bridge": "plot_bridge",
+    "_figures.plot_survival": "plot_survival",
+    "_figures.plot_weights": "plot_weights",
+    "_inference.assumptions": "check_assumptions",
+    "_inference.bootstrap": "compare_groups",
+    "_inference.figures": "plot_bridge plot_survival plot_weights",
+    "_inference.sensitivity": "sensitivity",
+    "_input.cohort": "numbers_at_risk",
+    "_input.outcome": "make_outcome",
+}
 _NAMED_TUPLES = {"Concern", "FittedBridge", "Gaps", "Rule", "Steps"}
 
 
@@ -62,7 +85,7 @@ class _TupleRecord(tuple[Any, ...]):
 
 def register_old_names(published: Mapping[str, Any]) -> None:
     """Let pickle find each old name: as today's class of that name, or else as a record."""
-    for path, names in _OLD_NAMES.items():
+    for path, names in [*_OLD_NAMES.items(), *_MOVED.items()]:
         full = f"{_PACKAGE}.{path}"
         module = sys.modules.setdefault(full, types.ModuleType(full))
         for name in names.split():
@@ -151,6 +174,7 @@ def _analysis(fit: Any, concerns: Any) -> State:
     if hasattr(problem, "schedule"):
         # The limit on the steps was not kept, but the grid that it produced was.
         learner = package.BridgeProcessRegressor(shrinkage=problem.shrinkage)
+        learner._fine = True
         state |= {"kind": "event_bridge", "learner": learner, "cuts": problem.schedule.cuts}
         return {
             "fit": state | {"censoring": None, "base": None, "solved": {}},

@@ -1,5 +1,6 @@
 """Pickling as versioned plain data, so that private classes stay free to change."""
 
+import types
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,9 +8,10 @@ from .._utils.typing import State
 from .format_1 import upgrade_format_1
 from .format_2 import upgrade_format_2
 from .format_3 import upgrade_format_3
+from .format_4 import upgrade_format_4
 
 # Raise this whenever a class's stored state changes, and add a module with the step.
-FORMAT = 4
+FORMAT = 5
 
 
 class Stored:
@@ -43,12 +45,14 @@ class Stored:
             state = upgrade_format_2(type(self), state)
         if version <= 3:
             state = upgrade_format_3(type(self), state)
+        if version <= 4:
+            state = upgrade_format_4(type(self), state)
         self._unpack(state)
 
 
 def publish(namespace: Mapping[str, Any]) -> None:
-    """Make pickles name a package's classes as the package does, not by their private modules."""
+    """Make pickles name classes and functions as the package does, not by their modules."""
     for name, value in namespace.items():
-        if isinstance(value, type):
+        if isinstance(value, type | types.FunctionType):
             value.__module__ = namespace["__name__"]
             value.__qualname__ = name

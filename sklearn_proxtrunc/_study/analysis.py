@@ -1,7 +1,8 @@
 """One estimator's records for one simulated cohort."""
 
+import functools
 import time
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,16 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from .._engine.estimates import Estimates
-from .._engine.fitting import LabelledFit, fit_each
-from .._engine.request import Request
-from .._engine.unwrap import holds_search
-from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
-from .._estimands.question import CurveQuestion
-from .._population.cox_model import CoxModel
-from .._targets.posing import pose_for_fits, read_estimand
-from .._targets.target import Target, estimate_targets
+from .._core.estimands import question_of
+from .._core.question import Question
+from .._estimators.fitted import Fitted
+from .._estimators.unwrap import holds_search
+from .._inference.analysis import (
+    AnyEstimand,
+    estimate_solved,
+    pose_targets,
+    read_estimand,
+)
+from .._inference.difference import Difference
+from .._inference.estimates import Estimates
+from .._inference.fitting import fit_each
+from .._inference.request import Request, read_request
+from .._inference.statistic import Statistic, Target
+from .._regression.hazard_ratio import HazardRatio
+from .._regression.statistic import LifeTableCox
 from .._utils.concerns import Concern, category_names
+from .._utils.lazy import lazy
 from .._utils.typing import Floats
 from .._utils.validation import preview
 from .._utils.warn import gathering
@@ -49,11 +59,11 @@ class Truth(NamedTuple):
     terms: tuple[str, ...] = ()
 
 
-def curve_question(estimand: AnyEstimand) -> CurveQuestion | None:
+def curve_question(estimand: AnyEstimand) -> Question | None:
     """Return the question whose points an estimand has; those of a hazard ratio are its terms."""
     if isinstance(estimand, HazardRatio):
         return None
-    return CurveQuestion(estimand.estimand if isinstance(estimand, Difference) else estimand)
+    return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)
 
 
 def find_truth(cohort: SimulatedCohort, estimand: AnyEstimand) -> Truth:
@@ -80,7 +90,6 @@ class Analysis:
         self._cohort = cohort
         self._inference = inference
         self._seed = seed
-        self._read: Request | None = None
 
     def run(self, estimator: Any, truths: Mapping[Hashable, Truth]) -> dict[Hashable, Records]:
         """Estimate some estimands, from one fit for all those that have the same groups."""
@@ -102,18 +111,17 @@ class Analysis:
                 records[key] = [record | {"seconds": seconds} for record in own]
         return records
 
-    def _new_request(self) -> Request:
-        if self._read is None:
-            self._read = Request(
-                self._cohort.X,
-                self._cohort.y,
-                n_replicates=self._inference.n_replicates or 2,
-                refit=self._inference.refit,
-                n_jobs=1,
-                random_state=self._seed,
-                shows_replicates=False,
-            )
-        return self._read.fresh_copy()
+    @lazy
+    def _request(self) -> Request:
+        return read_request(
+            self._cohort.X,
+            self._cohort.y,
+            n_replicates=self._inference.n_replicates or 2,
+            refit=self._inference.refit,
+            n_jobs=1,
+            random_state=self._seed,
+            shows_replicates=False,
+        )
 
     def _run_family(
         self, estimator: Any, truths: Mapping[Hashable, Truth]
@@ -122,8 +130,7 @@ class Analysis:
             return failure(error, truths[key].estimand, truths[key].terms)
 
         try:
-            request = self._new_request()
-            read_estimand(request, next(iter(truths.values())).estimand)
+            request = read_estimand(self._request, next(iter(truths.values())).estimand)
             fits = fit_each(request, estimator)
         except Exception as error:
             return {key: failed(error, key) for key in truths}
@@ -142,26 +149,31 @@ class Analysis:
         return records
 
     def _estimate(
-        self, request: Request, fits: list[LabelledFit], truths: Mapping[Hashable, Truth]
+        self, request: Request, fits: list[Fitted], truths: Mapping[Hashable, Truth]
     ) -> dict[Hashable, Records]:
-        requests = [request.fresh_copy() for _ in truths]
-        targets = [
-            pose_for_fits(own, fits, truth.estimand)[0]
-            for own, truth in zip(requests, truths.values(), strict=True)
-        ]
+        targets = []
+        statistics = []
+        of_posing = []
+        for truth in truths.values():
+            with gathering() as concerns:
+                (target,) = pose_targets(request, fits, truth.estimand)
+                statistics.append(target.solve(request))
+            targets.append(target)
+            of_posing.append(
+                request.input_concerns() + concerns + self._late_start_concerns(target)
+            )
         if self._inference.n_replicates:
-            found = list(map(self._with_intervals, estimate_targets(request, targets)))
+            found = list(map(self._with_intervals, estimate_solved(request, targets, statistics)))
         else:
-            found = [_without_intervals(request, target) for target in targets]
+            found = list(map(functools.partial(_without_intervals, request), targets, statistics))
 
-        chosen = "; ".join(dict.fromkeys(labelled.chosen for labelled in fits))
+        chosen = "; ".join(dict.fromkeys(fitted.chosen for fitted in fits))
         records = {}
-        for key, own, target, (columns, concerns) in zip(
-            truths, requests, targets, found, strict=True
+        for key, shared, target, (columns, by_point) in zip(
+            truths, of_posing, targets, found, strict=True
         ):
             columns |= self._truth_columns(truths[key], target)
-            own.concerns += self._late_start_concerns(target)
-            columns["warning"] = [category_names(own.concerns + at_point) for at_point in concerns]
+            columns["warning"] = [category_names(shared + own) for own in by_point]
             lists = [np.asarray(column).tolist() for column in columns.values()]
             rows = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
             records[key] = [_BLANK | row | {"chosen": chosen} for row in rows]
@@ -184,8 +196,12 @@ class Analysis:
 
     def _late_start_concerns(self, target: Target) -> list[Concern]:
         """Object to a curve that starts after the true one has begun to fall."""
-        start = target.parts[0].labelled.sample.start_time
-        if not start or target.is_ratio or self._cohort.survival(np.array([start]))[0] > _INTACT:
+        start = target.fits[0].sample.start_time
+        if (
+            not start
+            or target.is_logarithm
+            or self._cohort.survival(np.array([start]))[0] > _INTACT
+        ):
             return []
         message = f"The estimate is conditional on time {start:g}, and the truth is not."
         return [Concern(UserWarning, message)]
@@ -194,21 +210,27 @@ class Analysis:
         estimand = truth.estimand
         if not isinstance(estimand, HazardRatio):
             return {"truth": truth.values}
-        model = target.parts[0].asked
-        assert not isinstance(model, CurveQuestion)
-        if model.question.names != truth.terms:
+        question = target.question
+        if question.names != truth.terms:
             raise ValueError(
-                f"The model has the terms {preview(model.question.names)}, but the truth has "
+                f"The model has the terms {preview(question.names)}, but the truth has "
                 f"{preview(truth.terms)}. A pipeline must keep the predictors as they are."
             )
         # A bridge that is given no horizon chooses its own, and is judged by the truth up to that.
-        if estimand.horizon is None and isinstance(model, CoxModel) and model.route is not None:
-            truth = find_truth(self._cohort, replace(estimand, horizon=model.horizon))
+        if estimand.horizon is None and isinstance(target, LifeTableCox):
+            truth = find_truth(self._cohort, replace(estimand, horizon=question.horizon))
         return {"truth": truth.values, "term": truth.terms}
 
 
 def _without_intervals(
-    request: Request, target: Target
+    request: Request, target: Target, statistics: Sequence[Statistic]
 ) -> tuple[dict[str, Any], list[list[Concern]]]:
-    values, concerns = target.values_with_concerns(request)
-    return {"estimate": np.log(values) if target.is_ratio else values}, concerns
+    by_statistic = []
+    by_point: list[list[Concern]] = [[] for _ in target.question.points]
+    for statistic in statistics:
+        values = statistic.values()
+        by_statistic.append(values)
+        shared = statistic.shared_concerns(request)
+        for so_far, own in zip(by_point, statistic.concerns_by_point(request, values), strict=True):
+            so_far += shared + own
+    return {"estimate": target.combine_values(by_statistic)}, by_point

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import get_config
 
-from .._estimands.column_estimands import AnyEstimand
+from .._inference.analysis import AnyEstimand
 from .._input.outcome import read_outcome
 from .._input.table import Table
 from ..datasets import SimulatedCohort

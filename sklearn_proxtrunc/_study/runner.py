@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.fitting import check_named
-from .._engine.limits import check_level
-from .._engine.resampling import check_replicates
-from .._engine.unwrap import holds_search
-from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
+from .._estimators.unwrap import holds_search
+from .._inference.analysis import AnyEstimand
+from .._inference.difference import Difference
+from .._inference.fitting import check_named
+from .._inference.limits import check_level
+from .._inference.resampling import check_replicates
+from .._regression.hazard_ratio import HazardRatio
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.validation import check_count, check_option

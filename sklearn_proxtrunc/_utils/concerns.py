@@ -1,10 +1,14 @@
 """The package's kinds of warning, and the concerns from which they are raised."""
 
+import re
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
+
+NUMBER = re.compile(r"\d[\d,.]*")
+_QUOTED = re.compile(r"'[^' ]+'")
 
 
 class PositivityWarning(UserWarning):
@@ -71,6 +75,12 @@ class Concern(NamedTuple):
         if not self.cause:
             return None
         return self.cause, self.subject
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        """What tells it from other troubles, whatever figures each imputation gives it."""
+        wording = NUMBER.sub("#", self.message), tuple(_QUOTED.findall(self.message))
+        return self.category, self.about, self.trouble or wording
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:

@@ -70,7 +70,7 @@ class JointEstimates(NamedTuple):
         return cls(values[None], covariance, design_df)
 
     @classmethod
-    def join(cls, parts: Sequence["JointEstimates"]) -> "JointEstimates":
+    def pool(cls, parts: Sequence["JointEstimates"]) -> "JointEstimates":
         """Put together the results for several tables."""
         values = np.vstack([part.by_imputation for part in parts])
         within = np.mean([part.within for part in parts], axis=0)

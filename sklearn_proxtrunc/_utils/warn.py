@@ -9,13 +9,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
-from .concerns import Concern
+from .concerns import NUMBER, Concern
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
 _LIBRARIES = ("sklearn", "joblib")  # the first also matches this package
-_NUMBER = re.compile(r"\d[\d,.]*")
 _BETWEEN_CLAUSES = re.compile(r"[;:()]|[,.](?:\s|$)")
 
 _thread = threading.local()
@@ -74,7 +73,7 @@ def _write(concerns: list[Concern]) -> str:
     troubles: dict[tuple[bool, Hashable], list[Concern]] = {}
     for concern in concerns:
         is_named = concern.about is not None
-        key = is_named, concern.trouble or _NUMBER.sub("#", concern.message)
+        key = is_named, concern.trouble or NUMBER.sub("#", concern.message)
         if any(other.about == concern.about for other in troubles.get(key, [])):
             key = is_named, concern.message  # one fit has two such troubles, as for two columns
         troubles.setdefault(key, []).append(concern)

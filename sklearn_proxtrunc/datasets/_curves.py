@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .._estimands.distribution import Distribution
-from .._estimands.estimands import Expectation, Quantile
-from .._estimands.question import CurveQuestion
+from .._core.estimands import Distribution, Estimand, Expectation, Quantile, question_of
 from .._models.curves import Curve
 from .._utils.typing import Floats
 
@@ -47,12 +45,12 @@ class _Population(Distribution):
         return self.distribution(np.inf)
 
 
-def curve_truth(survival: Callable[[Floats], Floats], question: CurveQuestion) -> Floats:
+def curve_truth(survival: Callable[[Floats], Floats], estimand: Estimand) -> Floats:
     """Integrate or invert a survival function."""
     population = _Population(survival)
-    if isinstance(question.estimand, Quantile):
-        return np.array([population.time_at(1 - q) for q in question.points])
-    return question.evaluate(population)[:, 0]
+    if isinstance(estimand, Quantile):
+        return np.array([population.time_at(1 - q) for q in question_of(estimand).points])
+    return population.estimate(estimand)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +67,16 @@ class Mixture:
         return np.concatenate([np.exp(-np.outer(c, self.rates)) @ self.masses for c in chunks])
 
 
-def mixture_truth(mixture: Mixture, question: CurveQuestion) -> Floats:
+def mixture_truth(mixture: Mixture, estimand: Estimand) -> Floats:
     """Do as `curve_truth` does, but remember it, as a study asks the same of every cohort."""
-    if isinstance(question.estimand, Expectation):  # its function may have changed since
-        return curve_truth(mixture, question)
+    if isinstance(estimand, Expectation):  # its function may have changed since
+        return curve_truth(mixture, estimand)
     parts = mixture.rates.tobytes(), mixture.masses.tobytes(), mixture.baseline
-    return _remembered_truth(*parts, question).copy()
+    return _remembered_truth(*parts, estimand).copy()
 
 
 @functools.lru_cache(maxsize=64)
 def _remembered_truth(
-    rates: bytes, masses: bytes, baseline: Callable[[Floats], Floats], question: CurveQuestion
+    rates: bytes, masses: bytes, baseline: Callable[[Floats], Floats], estimand: Estimand
 ) -> Floats:
-    return curve_truth(Mixture(np.frombuffer(rates), np.frombuffer(masses), baseline), question)
+    return curve_truth(Mixture(np.frombuffer(rates), np.frombuffer(masses), baseline), estimand)

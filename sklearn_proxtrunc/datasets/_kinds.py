@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.optimize import root
 from scipy.special import softmax
 
-from .._estimands.column_estimands import Difference
-from .._estimands.question import CurveQuestion
+from .._core.estimands import Estimand, question_of
+from .._inference.difference import Difference
 from .._input.labels import find_label, label_text
 from .._input.roles import select_columns
 from .._input.table import Table
@@ -55,12 +55,13 @@ def _rates_of_cause(kinds: pd.DataFrame, cause: Hashable) -> Floats:
     return kinds[column].to_numpy(dtype=np.float64)
 
 
-def subgroup_truth(kinds: pd.DataFrame, question: CurveQuestion) -> Floats:
-    """Answer a question for some kinds of people, whose shares need not add up to 1."""
+def subgroup_truth(kinds: pd.DataFrame, estimand: Estimand) -> Floats:
+    """Compute an estimand for some kinds of people, whose shares need not add up to 1."""
     rates = _rates_of_cause(kinds, None)
     shares = kinds["share"].to_numpy(dtype=np.float64) / kinds["share"].sum()
+    question = question_of(estimand)
     if question.cause is None:
-        return mixture_truth(Mixture(rates, shares), question)
+        return mixture_truth(Mixture(rates, shares), estimand)
     destined = shares * _rates_of_cause(kinds, question.cause) / rates
     return destined.sum() - Mixture(rates, destined)(question.points)
 
@@ -83,7 +84,7 @@ def true_difference(population: pd.DataFrame | None, estimand: Difference, X: An
         members = groups[find_label(label, groups, "group")]
         if adjust:
             members = _tilted(members, target, adjust)
-        values.append(subgroup_truth(members, CurveQuestion(estimand.estimand)))
+        values.append(subgroup_truth(members, estimand.estimand))
     return values[0] - values[1]
 
 

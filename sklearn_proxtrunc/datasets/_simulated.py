@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimands.column_estimands import AnyEstimand, Difference, HazardRatio
-from .._estimands.estimands import CumulativeIncidence
-from .._estimands.question import CurveQuestion
+from .._core.estimands import CumulativeIncidence, question_of
+from .._inference.analysis import AnyEstimand
+from .._inference.difference import Difference
 from .._input.coding import column_name
 from .._input.outcome import make_outcome
 from .._input.strata import read_strata
 from .._input.table import Table
+from .._regression.hazard_ratio import HazardRatio
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
 from .._utils.validation import check_count, check_number
@@ -91,15 +92,14 @@ class SimulatedCohort:
     def _own_truth(self, estimand: AnyEstimand, *, is_subgroup: bool) -> Any:
         if isinstance(estimand, HazardRatio):
             return np.exp(true_terms(self, estimand).to_numpy())
-        question = CurveQuestion(
-            estimand.estimand if isinstance(estimand, Difference) else estimand
-        )
+        of_curve: Any = estimand.estimand if isinstance(estimand, Difference) else estimand
+        question = question_of(of_curve)
         if self.source is not None:
             return question.shaped(whole_cohort_values(*self.source, estimand))
         if isinstance(estimand, Difference):
             return question.shaped(true_difference(self.population, estimand, self.X))
         if is_subgroup:
-            return question.shaped(subgroup_truth(require_kinds(self.population, []), question))
+            return question.shaped(subgroup_truth(require_kinds(self.population, []), of_curve))
         if isinstance(estimand, CumulativeIncidence):
             known = self.incidence or {}
             if estimand.cause not in known:
@@ -110,8 +110,8 @@ class SimulatedCohort:
                 )
             return question.shaped(np.asarray(known[estimand.cause](question.points)))
         if isinstance(self.survival, Mixture):
-            return question.shaped(mixture_truth(self.survival, question))
-        return question.shaped(curve_truth(self.survival, question))
+            return question.shaped(mixture_truth(self.survival, of_curve))
+        return question.shaped(curve_truth(self.survival, of_curve))
 
     def true_log_hazard_ratios(self, predictors: Sequence[str], horizon: float) -> Floats:
         """Fit Cox's model to the whole population, with no truncation or censoring.

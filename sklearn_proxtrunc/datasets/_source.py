@@ -2,38 +2,39 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._engine.fitting import LabelledFit, fit_everyone
-from .._engine.request import Request
-from .._estimands.column_estimands import AnyEstimand, HazardRatio
+from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
+from .._inference.analysis import AnyEstimand, pose_targets, read_estimand
+from .._inference.fitting import fit_each, fit_everyone
+from .._inference.request import read_request
 from .._input.terms import Terms
-from .._population.cox_model import CoxModel, read_model
-from .._population.cox_statistic import CoxStatistic
-from .._targets.posing import pose_targets, read_estimand
+from .._regression.hazard_ratio import HazardRatio, read_model
+from .._regression.model import CoxModel
+from .._regression.statistic import cox_statistic
 from .._utils.typing import Array, Floats
+from .._utils.warn import gathering
 
 
-def usual_model(X: Any, y: Array, estimand: HazardRatio) -> tuple[LabelledFit, CoxModel]:
+def usual_model(X: Any, y: Array, estimand: HazardRatio) -> tuple[Fitted, CoxModel]:
     """Read the usual Cox model for a cohort."""
-    request = Request(X, y)
-    labelled = fit_everyone(request, PLEstimator())
-    return labelled, read_model(request, labelled, estimand)
+    request = read_request(X, y)
+    fitted = fit_everyone(request, PLEstimator())
+    return fitted, read_model(request, fitted, estimand)
 
 
 def whole_cohort_values(X: Any, y: Array, estimand: AnyEstimand) -> Floats:
     """Estimate by Kaplan-Meier, which is product-limit when all enter together."""
-    request = Request(X, y)
-    read_estimand(request, estimand)
-    (target,) = pose_targets(request, PLEstimator(), estimand)
-    return target.values(request)
+    request = read_estimand(read_request(X, y), estimand)
+    # The truth is whatever the cohort shows, so there is nothing to warn of.
+    with gathering():
+        (target,) = pose_targets(request, fit_each(request, PLEstimator()), estimand)
+        return target.point_estimates(request)
 
 
 def whole_cohort_coefficients(X: Any, y: Array, estimand: HazardRatio, terms: Terms) -> Floats:
     """Fit the usual Cox model, with the knots and levels of some `terms`."""
-    labelled, model = usual_model(X, y, estimand)
-    assert labelled.table is not None
-    rows = labelled.sample.cohort.rows
-    values = terms.expand(terms.coding.apply(labelled.table, rows), rows)
-    return np.asarray(CoxStatistic(labelled, model._replace(terms=terms, values=values)).values())
+    fitted, model = usual_model(X, y, estimand)
+    assert fitted.table is not None
+    rows = fitted.sample.cohort.rows
+    values = terms.expand(terms.coding.apply(fitted.table, rows), rows)
+    return cox_statistic(fitted, model._replace(terms=terms, values=values)).values()

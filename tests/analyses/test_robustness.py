@@ -11,10 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimands.question import CurveQuestion
-from sklearn_proxtrunc._estimators.influence import differentiate
-from sklearn_proxtrunc._estimators.interface import judged_fit_of
-from sklearn_proxtrunc._estimators.variants import entry_adjusted
+from sklearn_proxtrunc._diagnostics.entry_check import adjust_for_entry
+from sklearn_proxtrunc._estimators.base import fitted_of
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -152,12 +150,12 @@ def test_the_entry_adjusted_influence_is_the_derivative_of_its_refits(name, esti
     # The influence holds Fuller's mixture fixed, so it is exact only without one.
     estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor(shrinkage=0))
     with recorded():
-        adjusted = entry_adjusted(judged_fit_of(estimator.fit(cohort.X, cohort.y)), None)
-    question = CurveQuestion(estimand)
+        fit = fitted_of(estimator.fit(cohort.X, cohort.y)).fit
+    adjusted = adjust_for_entry(fit, fit.checks(None).link)
     directions = np.random.default_rng(0).normal(size=(600, 4))
     weights = np.exp(1e-5 * np.hstack([directions, -directions]))
-    up, down = np.hsplit(question.evaluate(adjusted.problem.solve(weights)), 2)
-    slopes = differentiate(adjusted.fit, question)[0].T @ directions
+    up, down = np.hsplit(adjusted.problem.solve(weights).estimate(estimand), 2)
+    slopes = adjusted.differentiate(estimand)[0].T @ directions
     assert np.linalg.norm(slopes - (up - down) / 2e-5) < 1e-3 * np.linalg.norm(slopes)
 
 

@@ -177,7 +177,7 @@ def test_the_check_covers_whichever_sides_a_learner_offers():
 
 def test_the_grid_does_not_straddle_the_times_at_which_many_enter():
     cohort = pt.datasets.make_cohort(6000, scenario="entry_grid", random_state=0)
-    fit = pt.PEBEstimator(covariates="z", max_steps=40).fit(cohort.X, cohort.y)._judged.fit
+    fit = pt.PEBEstimator(covariates="z", max_steps=40).fit(cohort.X, cohort.y)._fitted.fit
     schedule = fit.solver.schedule
     assert len(schedule.cuts) <= 41
     assert np.isin(schedule.cuts_at(np.arange(0.25, 2, 0.25)), schedule.cuts).all()

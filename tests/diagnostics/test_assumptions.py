@@ -13,7 +13,7 @@ from sksurv.ensemble import RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimators import judged_fit
+from sklearn_proxtrunc._estimators import checked_fit
 from sklearn_proxtrunc.datasets import make_cohort
 
 from .. import oracle
@@ -216,8 +216,8 @@ def test_baselines_are_checked_but_never_warn(name):
 def test_checks_run_once_for_a_fit_and_mark_the_rows(monkeypatch):
     cohort = make_cohort(3000, scenario="nonlinear", random_state=0)
     runs = []
-    run = judged_fit.run_checks
-    monkeypatch.setattr(judged_fit, "run_checks", lambda *given: runs.append(1) or run(*given))
+    run = checked_fit.run_checks
+    monkeypatch.setattr(checked_fit, "run_checks", lambda *given: runs.append(1) or run(*given))
     estimators = {"PEB": make_estimator("PEB"), "PL": pt.PLEstimator()}
     with recorded() as caught:
         result = pt.compare(estimators, cohort.X, cohort.y, AT_ONE, n_replicates=16)

@@ -60,11 +60,11 @@ def test_joint_tests_and_degrees_of_freedom_are_those_of_mice():
         JointEstimates.of(own, (1.05 + 0.05 * i) * base)
         for i, own in enumerate(np.transpose(values))
     ]
-    joint = JointEstimates.join(parts)
+    joint = JointEstimates.pool(parts)
     for estimates, f_ratio, df, denominator_df in [
         (joint, 3.608973126989, 3, 226.193408120836),
         (joint._replace(design_df=30), 3.608973126989, 3, 23.439838705678),
-        (JointEstimates.join(parts[:3]).take([0, 1]), 4.31000424809, 2, 43.03798261414),
+        (JointEstimates.pool(parts[:3]).take([0, 1]), 4.31000424809, 2, 43.03798261414),
     ]:
         expected = [f_ratio * df, df, stats.f.sf(f_ratio, df, denominator_df)]
         assert_close(estimates.test(), expected, 1e-9)

@@ -1,15 +1,19 @@
-"""A new kind of fit gives its own answer or is refused. It never gets product-limit's."""
+"""A new kind of fit gives its own answer or is refused. It never gets product-limit's.
+
+This module is all that such an estimator takes. It registers nothing, and patches nothing.
+"""
 
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._core.fit import Fit, Problem
+from sklearn_proxtrunc._core.sample import Sample
 from sklearn_proxtrunc._estimators.base import BaseSurvivalEstimator
-from sklearn_proxtrunc._fits.base import Fit, Problem
-from sklearn_proxtrunc._fits.population import Population, population_of
-from sklearn_proxtrunc._fits.sample import Sample
+from sklearn_proxtrunc._estimators.checked_fit import CheckedFit
 from sklearn_proxtrunc._input.columns import read_roles
 from sklearn_proxtrunc._models.curves import Curve
 
@@ -52,16 +56,34 @@ class ExponentialFit(Fit):
 class DescribingFit(ExponentialFit):
     """The same, once it has declared whom its rows stand for."""
 
+    def described_roles(self):
+        return ("covariates",)
 
-@population_of.register(DescribingFit)
-class ExponentialPopulation(Population):
-    described_roles = ("covariates",)
+    def population_weights(self):
+        return self.standing_for
 
-    def weights(self):
-        return self.fit.standing_for
 
-    def survivors(self, times):
-        return self.fit.survivors(times)
+class CompleteFit(DescribingFit, CheckedFit):
+    """The same, once it also has checks, a derivative of survival and a stored form."""
+
+    kind = "exponential"
+
+    def influence(self, averages):
+        cohort = self.sample.cohort
+        times = np.array([average.horizon for average in averages])
+        shares = self.predicted_shares()[:, None]
+        survivors = self.survivors(times)
+        own = survivors - shares * survivors.sum(axis=0)
+        # A row also moves its level's rate, and through that everyone who has that level.
+        same_level = self.rate[:, None] == self.rate
+        exposure = self.weight * (cohort.time - cohort.entry)
+        on_rate = (self.weight * cohort.event - self.rate * exposure) / (same_level @ exposure)
+        slopes = same_level @ (cohort.entry[:, None] * own - times * survivors)
+        return self.sample.for_enrolled(own + on_rate[:, None] * slopes)
+
+    @classmethod
+    def restore(cls, sample, columns, state):
+        return ExponentialProblem(sample, columns, cls).solve_as_sampled()
 
 
 class ExponentialProblem(Problem):
@@ -73,13 +95,14 @@ class ExponentialProblem(Problem):
     def solve(self, weights):
         return self.fit_class(self, weights)
 
+    def why_no_influence(self):
+        return None if self.fit_class is CompleteFit else super().why_no_influence()
+
     def rebuilt(self, sample, columns, learner):
         return ExponentialProblem(sample, columns, self.fit_class)
 
 
 class ExponentialEstimator(BaseSurvivalEstimator):
-    _problem_class = ExponentialProblem
-
     def __init__(self, fit_class=ExponentialFit, start_time=None, estimand=None):
         self.fit_class = fit_class
         self.start_time = start_time
@@ -169,3 +192,33 @@ def test_once_it_declares_its_population_those_analyses_give_its_answers():
     groups = pt.compare_groups(estimator, X, Y, AT_ONE, by="site", adjust="x", target=0, **REFITS)
     expected = survival_by_hand(np.s_[1::2], share=by_hand(np.s_[::2])[1])
     assert_close(groups[1].estimate, expected, 1e-8)
+
+
+def test_once_it_has_an_influence_its_interval_comes_from_one_fit():
+    estimator = ExponentialEstimator(CompleteFit)
+    direction = np.random.default_rng(0).normal(size=600)
+    up, down = (
+        estimator.fit(X, Y, np.exp(step * direction)).estimate(AT_ONE) for step in (1e-5, -1e-5)
+    )
+    influence = estimator.fit(X, Y).influence(AT_ONE)
+    assert_close(influence @ direction, (up - down) / 2e-5, 1e-8)
+    result = pt.bootstrap(estimator, X, Y, AT_ONE, refit=False)
+    assert_close(result.std_error, np.linalg.norm(influence), 1e-12)
+    groups = pt.compare_groups(estimator, X, Y, AT_ONE, by="site", clusters=np.arange(600) // 3)
+    assert not groups.refit
+
+
+def test_once_it_is_a_checked_fit_the_data_can_contradict_it():
+    cohort = pt.datasets.make_cohort(4000, scenario="healthy_volunteers", random_state=0)
+    data = ExponentialEstimator(CompleteFit), pd.DataFrame({"x": np.arange(4000) % 2}), cohort.y
+    checks = pt.check_assumptions(*data).summary().set_index("check")
+    assert checks.loc["onset", "verdict"] == "flagged"
+    assert pt.robustness(*data, AT_ONE).verdict == "contradicted"
+    with pytest.warns(pt.AssumptionWarning, match="entry_lag"):
+        pt.bootstrap(*data, AT_ONE, refit=False)
+
+
+def test_once_it_has_a_kind_it_is_stored_as_plain_data():
+    stored = pickle.dumps(ExponentialEstimator(CompleteFit).fit(X, Y))
+    assert b"sklearn_proxtrunc._" not in stored
+    assert_close(pickle.loads(stored).estimate(AT_ONE), survival_by_hand(), 1e-12)

@@ -9,9 +9,7 @@ from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimands.question import CurveQuestion
-from sklearn_proxtrunc._fits.coefficient_path import coefficient_path_of
-from sklearn_proxtrunc._fits.event_bridge import EventBridgeFit
+from sklearn_proxtrunc._estimators.peb.fit import EventBridgeFit
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -67,11 +65,11 @@ def relative_error(estimator, cohort, estimand):
     """Compare the influence with central differences along random directions."""
     n = len(cohort.y)
     fit = estimator.fit(cohort.X, cohort.y, random_weights(n))
-    problem, directions = fit._judged.fit.problem, np.random.default_rng(1).normal(size=(n, 16))
+    problem, directions = fit._fitted.fit.problem, np.random.default_rng(1).normal(size=(n, 16))
     enrolled = problem.sample.enrolled
     up, down = (
-        CurveQuestion(estimand).evaluate(
-            problem.solve(enrolled.weight[:, None] * np.exp(step * directions[enrolled.rows]))
+        problem.solve(enrolled.weight[:, None] * np.exp(step * directions[enrolled.rows])).estimate(
+            estimand
         )
         for step in (1e-5, -1e-5)
     )
@@ -216,9 +214,9 @@ def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(name, ti
     X, y = tied.X[:600], tied.y[:600]
     table = pt.plot_bridge(make_estimator(name), X, y).table.sort_values("time", kind="stable")
     plt.close("all")
-    fit = make_estimator(name).fit(X, y)._judged.fit
-    shown = np.arange(len(coefficient_path_of(fit).times))
-    moved = coefficient_path_of(fit.problem.solve(np.exp(1e-6 * np.eye(600)))).values(shown)
+    fit = make_estimator(name).fit(X, y)._fitted.fit
+    shown = np.arange(len(fit.coefficient_path().times))
+    moved = fit.problem.solve(np.exp(1e-6 * np.eye(600))).coefficient_path().values(shown)
     errors = np.linalg.norm(moved - table[["estimate"]].to_numpy(), axis=1) / 1e-6
     assert_close((table["ci_upper"] - table["estimate"]) / (1.96 * errors), 1, 0.05)
 

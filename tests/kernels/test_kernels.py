@@ -188,6 +188,6 @@ def test_disabling_the_compiler_is_explained(monkeypatch, start_afresh):
 def test_read_only_arrays_cause_no_second_compile(cohort, tmp_path):
     fit = pt.IPQWEstimator().fit(cohort.X, cohort.y)
     compiled = list(sweep.compiled.signatures)
-    joblib.dump(fit._judged.fit.problem, tmp_path / "problem")
+    joblib.dump(fit._fitted.fit.problem, tmp_path / "problem")
     joblib.load(tmp_path / "problem", mmap_mode="r").solve(np.ones((len(cohort.y), 1)))
     assert sweep.compiled.signatures == compiled

@@ -273,7 +273,7 @@ class TestFaults:
             self.fit(bridged, arm=np.where(spared, level, "b"))
 
     def test_a_fit_that_stops_short_of_its_solution(self, bridged, monkeypatch):
-        monkeypatch.setattr("sklearn_proxtrunc._population.cox_solver._MAX_ITERATIONS", 2)
+        monkeypatch.setattr("sklearn_proxtrunc._regression.solver._MAX_ITERATIONS", 2)
         with self.objection(bridged, "did not converge.*'z'"):
             self.fit(bridged)
 

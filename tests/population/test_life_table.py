@@ -8,9 +8,8 @@ from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._estimators.interface import judged_fit_of
-from sklearn_proxtrunc._population import cox_statistic
-from sklearn_proxtrunc._population.life_table import life_table
+from sklearn_proxtrunc._estimators.base import fitted_of
+from sklearn_proxtrunc._regression.life_table import life_table
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -174,7 +173,7 @@ def test_peb_with_a_model_of_censoring_before_entry_describes_those_it_lost():
 @pytest.mark.usefixtures("unchecked")
 def test_predictions_tell_the_causes_apart(estimator, monkeypatch):
     # The cross-check changes no number, has tests of its own, and is slow in so large a cohort.
-    monkeypatch.setattr(cox_statistic, "second_opinion", lambda *_: None)
+    monkeypatch.setattr("sklearn_proxtrunc._regression.statistic.second_opinion", lambda *_: None)
     # The first cause has nothing to do with z, and the second has the hazard 0.3 + 0.2 z.
     cohort = make_cohort(20_000, scenario="competing_risks", random_state=0)
     for cause, truth in {1: 0.0, 2: 0.46}.items():
@@ -269,7 +268,7 @@ def test_a_cox_bridge_gives_one_causes_ratio_though_all_events_together_are_not_
 
 def test_with_proxies_each_rows_predicted_events_of_the_causes_add_up_to_all_of_its_events():
     cohort = make_cohort(1000, scenario="competing_risks", random_state=0)
-    fit = judged_fit_of(make_estimator("PEB").fit(cohort.X, cohort.y)).fit
+    fit = fitted_of(make_estimator("PEB").fit(cohort.X, cohort.y)).fit
     first, second, both = (
         life_table(fit, np.array([0.5, 1, 2]), cause, "predictions").events
         for cause in (1, 2, None)

@@ -5,7 +5,7 @@ import pytest
 from sksurv.nonparametric import kaplan_meier_estimator
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._engine.limits import bounded_log_log_limits, wald_limits
+from sklearn_proxtrunc._inference.limits import bounded_log_log_limits, wald_limits
 
 from ..helpers import (
     assert_close,

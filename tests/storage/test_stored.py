@@ -104,3 +104,11 @@ def test_an_older_regressor_gains_the_new_settings_and_can_be_fitted_again(name,
     stored = pickle.loads(KINDS["0.3.0-fb279d1-kinds.pickle.gz"]["pickles"][name])
     assert (stored.life_table_, stored.n_refits_) == (life_table, 0)
     assert_close(clone(stored).fit(COHORT.X, COHORT.y).coef_, stored.coef_, 1e-7)
+
+
+def test_every_name_that_a_release_wrote_in_a_pickle_leads_to_todays_object():
+    for line in (STORED / "names.txt").read_text().splitlines():
+        module, name = line.split()
+        found = pickle.loads(f"c{module}\n{name}\n.".encode())
+        assert found is getattr(pt.datasets if "datasets" in module else pt, name)
+    assert b"sklearn_proxtrunc._" not in pickle.dumps(pt.bootstrap)

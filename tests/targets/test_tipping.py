@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from sklearn_proxtrunc._targets.tipping import tipping_points
+from sklearn_proxtrunc._analyses.sensitivity_result import tipping_points
 
 
 @pytest.mark.parametrize(

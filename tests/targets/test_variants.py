@@ -7,9 +7,10 @@ import pytest
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._engine.noise import _curve_inflation
-from sklearn_proxtrunc._engine.request import Request
-from sklearn_proxtrunc._targets.posing import pose_targets
+from sklearn_proxtrunc._inference.analysis import pose_targets
+from sklearn_proxtrunc._inference.fitting import fit_each
+from sklearn_proxtrunc._inference.noise import _curve_inflation
+from sklearn_proxtrunc._inference.request import read_request
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -119,7 +120,7 @@ def test_refits_agree_with_one_fit_and_give_the_same_verdict(sound):
                 pt.robustness(peb, tiny.X, tiny.y, AT_ONE, refit=refit, n_replicates=8)
                 for refit in (False, True)
             )
-        assert first._judgement() == second._judgement()
+        assert first._verdict == second._verdict
 
 
 def test_the_deeper_variant_is_the_sieve_with_the_other_bend(cohort):
@@ -199,7 +200,7 @@ def test_the_survey_whose_correction_is_noise_is_not_supported(refit):
 
 
 def test_the_start_of_a_curve_is_judged_for_noise_only_if_nothing_later_is(monkeypatch, sound):
-    monkeypatch.setattr("sklearn_proxtrunc._engine.noise.MAX_INFLATION", 1.0)
+    monkeypatch.setattr("sklearn_proxtrunc._inference.noise.MAX_INFLATION", 1.0)
 
     def marked(times):
         with recorded():
@@ -226,10 +227,10 @@ def test_a_doubt_that_only_one_fit_shows_is_in_the_verdict_under_refits_too():
 @pytest.mark.parametrize(("horizon", "is_a_cells_end"), [(2, True), (0.3, False)])
 def test_a_hazard_ratios_curve_is_judged_by_its_own_standard_errors(horizon, is_a_cells_end, sound):
     estimators = {"ours": make_estimator("PEB"), "usual": pt.PLEstimator()}
-    request = Request(sound.X, sound.y)
+    request = read_request(sound.X, sound.y)
     ratio = pt.HazardRatio("z", horizon=horizon)
-    (target,) = pose_targets(request, estimators["ours"], ratio)
-    (statistic,) = target.statistics(request)
+    (target,) = pose_targets(request, fit_each(request, estimators["ours"]), ratio)
+    (statistic,) = target.solve(request)
     time, inflation = _curve_inflation(request, statistic)
     assert (time in statistic.solver.ends) == is_a_cells_end
     assert 0.25 < np.mean(sound.y["time"][sound.y["event"]] < time) < 0.75

@@ -1,0 +1,111 @@
+"""The censoring check: whether censoring depends on entry, in a way that a fit does not allow."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._censoring.fitting import CensoringSetup
+from .._censoring.marginal import MarginalCensoring
+from .._core.fit import Problem
+from .._utils.typing import Floats
+from .check import Check, Finding
+from .moves import say_move
+from .statistics import Tester
+
+# Censoring before entry is worth a warning only if weighting for it moves survival this much.
+_MIN_MOVE = 0.005
+_CLOCK_NAMES = {"entry": "from entry", "origin": "from the origin"}
+
+
+def check_censoring_weights(
+    tester: Tester,
+    setup: CensoringSetup,
+    on_clock: Callable[[str], Problem],
+    without_weights: Callable[[], Problem],
+) -> Check | None:
+    """Judge the clock of the weights for censoring. The last two arguments pose the ways out."""
+    fit = tester.fit
+    clock = setup.marginal.template.clock
+    covariates = tester.censoring_covariates(setup)
+    if (finding := tester.censoring(clock, covariates)) is None:
+        return None
+    measured = f"Censoring, measured {_CLOCK_NAMES[clock]},"
+    if not finding.material:
+        found = (
+            f"{measured} shows no clear, sizeable link to the entry time ({finding.describe()})."
+        )
+        return Check("censoring", finding, found)
+    found = (
+        f"{measured} depends on the entry time ({finding.describe()}), so the censoring weights "
+        "are wrong."
+    )
+    other = "origin" if clock == "entry" else "entry"
+    if _fits_better(tester.censoring(other, covariates), finding):
+        advice = (
+            f"Measured {_CLOCK_NAMES[other]} it does not: use "
+            f"censoring=CensoringWeighter(clock={other!r})."
+        )
+        advice += say_move("That", fit, lambda: on_clock(other))
+    else:
+        advice = (
+            f"Measuring it {_CLOCK_NAMES[other]} does not help. Use PEBEstimator, which needs no "
+            "censoring weights."
+        )
+        advice += say_move("That", fit, without_weights)
+    return Check("censoring", finding, found, "flagged", advice)
+
+
+def check_weights_at_entry(
+    tester: Tester, setup: CensoringSetup, entry_weights: Floats
+) -> Check | None:
+    """Judge the weights for censoring before entry that PEB was given."""
+    if (finding := tester.censoring("origin", tester.censoring_covariates(setup))) is None:
+        return None
+    move = tester.move(entry_weights[tester.rows]) if finding.material else None
+    if move is None or move.size <= _MIN_MOVE:
+        found = (
+            f"Nothing speaks against the weights for censoring before entry ({finding.describe()})."
+        )
+        return Check("censoring", finding, found)
+    found = (
+        f"Censoring, measured from the origin, depends on the entry time ({finding.describe()}), "
+        f"so the weights for censoring before entry, which {move.describe()}, are wrong."
+    )
+    advice = "Unless people can be lost before they enter, use censoring=None."
+    return Check("censoring", finding, found, "flagged", advice)
+
+
+def check_censoring_before_entry(tester: Tester) -> Check | None:
+    """Look for censoring that prevents entry, which is the only kind that PEB must allow for."""
+    # PEB lets censoring depend on the covariates, so their share in it is set aside.
+    covariates = tester.columns.covariates.values
+    if (finding := tester.censoring("entry", covariates)) is None:
+        return None
+    move = None
+    if finding.material and _fits_better(tester.censoring("origin", covariates), finding):
+        cohort = tester.cohort
+        curve = MarginalCensoring(cohort, clock="origin").solve(tester.weights)
+        move = tester.move(tester.weights * curve.weights(np.arange(len(cohort)), cohort.entry))
+    if move is None or move.size <= _MIN_MOVE:
+        size = finding.describe()
+        if finding.material:
+            found = (
+                f"The length of follow-up depends on the entry time ({size}), but PEB allows that."
+            )
+        else:
+            found = f"The length of follow-up shows no clear link to entry ({size})."
+        return Check("censoring", finding, f"{found} Nothing points to censoring before entry.")
+    found = (
+        "Censoring follows the origin's clock rather than the time since entry "
+        f"({finding.describe()}), so some people may be censored before they can enter. Allowing "
+        f"for that would {move.describe()}."
+    )
+    advice = "If that can happen in this cohort, use censoring=CensoringWeighter(clock='origin')."
+    return Check("censoring", finding, found, "flagged", advice)
+
+
+def _fits_better(other: Finding | None, own: Finding) -> bool:
+    """Say whether the other clock fits, and by a wider margin than chance would give."""
+    if other is None:
+        return True
+    return not other.material and other.z < own.z / 2

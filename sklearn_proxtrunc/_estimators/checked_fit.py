@@ -1,0 +1,99 @@
+"""The fit from which every estimator's own derives, if it is to have warnings and checks."""
+
+from typing import Any
+
+from .._core.fit import Fit
+from .._core.question import Question
+from .._diagnostics.assumptions import Assessment, Checks, assess, run_checks
+from .._diagnostics.check import Check
+from .._diagnostics.rising import rising_by_point
+from .._diagnostics.risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
+from .._diagnostics.statistics import Tester
+from .._diagnostics.subgroups import Gaps, find_gaps
+from .._diagnostics.weights import describe_weights, entrant_weights
+from .._utils.concerns import Concern
+from .._utils.lazy import lazy
+from .._utils.typing import Floats, Positions
+
+
+class CheckedFit(Fit):
+    """A fit that is judged by its risk sets, and whose assumptions the data can contradict."""
+
+    def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
+        """Describe the entrants' weights, and check the first risk sets."""
+        measured = describe_weights(entrant_weights(self), self.weight.sum())
+        if self.sample.truncated:
+            return measured, risk_set_concerns(self.sample, self.breaks)
+        return measured | {"truncated_share": None}, []
+
+    def concerns_at(self, horizon: float) -> list[Concern]:
+        """Object if the estimate reaches past a time at which nobody is at risk."""
+        # Product-limit looks only backwards, so late entrants leave its earlier values alone.
+        beyond = horizon > self.supported_horizon() + self.sample.cohort.tolerance
+        if beyond and self.sample.truncated:
+            return late_entrant_concerns(self.sample, self.breaks)
+        return []
+
+    def curve_concerns(self, question: Question, values: Floats) -> list[list[Concern]]:
+        """Return each point's concerns about the curve as a whole, such as that it rises."""
+        return rising_by_point(self, question, values)
+
+    def supported_horizon(self) -> float:
+        """Stop where the risk set runs empty before some have entered."""
+        if self.sample.truncated and self.breaks.after is not None:
+            return self.breaks.after
+        return self.sample.last_time
+
+    def overlap_concerns(self, n_columns: int) -> list[Concern]:
+        """Object to risk sets that are too thin for a bridge, which looks both ways in time."""
+        early = risk_set_concerns(self.sample, self.breaks, n_columns)
+        return early + late_entrant_concerns(self.sample, self.breaks)
+
+    @lazy
+    def breaks(self) -> Breaks:
+        """The times at which nobody is at risk."""
+        return find_breaks(self.sample)
+
+    @lazy
+    def gaps(self) -> Gaps:
+        """The absences of subgroups."""
+        return find_gaps(self, self.problem.columns)
+
+    def tester(self, clusters: Positions | None) -> Tester:
+        """Return the score tests of the event bridge, which with no columns is product-limit."""
+        return Tester(self, clusters)
+
+    def censoring_check(self, tester: Tester) -> Check | None:
+        """Check censoring, if the fit assumes anything of it that the data can contradict."""
+        return None
+
+    @lazy
+    def _checks_by_clusters(self) -> dict[bytes, Checks]:
+        return {}
+
+    def checks(self, clusters: Positions | None) -> Checks:
+        """Run the assumption checks, once; `clusters` labels the enrolled rows."""
+        key = b"" if clusters is None else clusters.tobytes()
+        if key not in self._checks_by_clusters:
+            tester = self.tester(clusters)
+            censoring = self.censoring_check(tester)
+            self._checks_by_clusters[key] = run_checks(tester, censoring, clusters)
+        return self._checks_by_clusters[key]
+
+    def assess(self, clusters: Positions | None) -> Assessment:
+        """Return the checks, with all that can be said of them."""
+        return assess(self.tester(clusters), self.checks(clusters).checks)
+
+    def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
+        """Return the concerns of the flagged checks."""
+        return [concern for check in self.checks(clusters).checks for concern in check.concerns]
+
+
+def require_checks(fit: Fit) -> CheckedFit:
+    """Refuse a fit whose assumptions cannot be checked."""
+    if not isinstance(fit, CheckedFit):
+        raise TypeError(
+            "There are no checks of this estimator's assumptions. PEBEstimator, PQBEstimator, "
+            "IPQWEstimator and PLEstimator have them."
+        )
+    return fit

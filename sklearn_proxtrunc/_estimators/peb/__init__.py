@@ -1,0 +1,1 @@
+"""The event-bridge estimator, PEB."""

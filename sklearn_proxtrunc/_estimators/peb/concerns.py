@@ -1,0 +1,106 @@
+"""The ways in which the event bridge fails: very late entry, and horizons that few reach."""
+
+import numpy as np
+
+from ..._censoring.follow_up import MAX_FLOORED_SHARE
+from ..._diagnostics.advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
+from ..._diagnostics.weights import dominates
+from ..._utils.concerns import Concern, PositivityWarning
+from ..._utils.typing import Floats
+from .totals import EventTotals, SolvedHorizon
+
+_MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
+# The weights are too uneven if they leave less than this share of the effective sample size.
+_MIN_EFFICIENCY = 0.1
+# Entry counts as late where fewer than this share of the population is still event-free.
+_FEW_SURVIVORS = 0.25
+_HORIZON_STRIDE = 8  # among the curve's knots, in the first round of a search
+
+
+def steady_until(fit: EventTotals, horizon: float) -> float:
+    """Find how far, up to `horizon`, no estimate rests on one subject."""
+    times = fit.times_of(fit.knots())
+    times = np.append(times[times < horizon], horizon)
+    times = times[fit.product_limit.at(times)[:, 0] > 0]
+
+    # Once one subject takes over, that seldom passes, so a few times can bracket the first.
+    stride = _HORIZON_STRIDE if fit.solves_sparingly else 1
+    places = np.unique(np.append(np.arange(0, len(times), stride), len(times) - 1))
+    first = first_dominated(fit, times[places])
+    if first is None:
+        return horizon
+    between = times[places[first - 1] : places[first] + 1]
+    first = first_dominated(fit, between)
+    assert first is not None
+    return max(float(between[first - 1]), fit.sample.origin)
+
+
+def first_dominated(fit: EventTotals, times: Floats) -> int | None:
+    """Find the first of some times at which one subject decides the estimate."""
+    flags = [_dominated(fit, solved) for solved in fit.solve_at(times)]
+    return flags.index(True) if any(flags) else None
+
+
+def _dominated(fit: EventTotals, solved: SolvedHorizon) -> bool:
+    return dominates(solved.heaviest_row, solved.heaviest_share, fit.weight)
+
+
+def instability_at(fit: EventTotals, time: float) -> list[Concern]:
+    """Object if the estimate rests on one subject, or exceeds 1."""
+    if fit.product_limit.at(np.array([time]))[0, 0] == 0:
+        return []
+    (solved,) = fit.solve_at(np.array([time]))
+    ratio = solved.ratio[0]
+    share = solved.heaviest_share
+    if _dominated(fit, solved):
+        steady = min(steady_until(fit, time), fit.gaps.horizon)
+        way_out = f"Ask for {earlier_horizon(steady)}"
+        if steady <= fit.sample.origin:
+            way_out = (
+                "No earlier horizon is steady either. Leave out the latest entrants, transform "
+                f"skewed columns, or {FEWER_COLUMNS}"
+            )
+        message = (
+            f"One subject (row {fit.sample.cohort.rows[solved.heaviest_row]}) supplies "
+            f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
+            f"still at risk then. {way_out}."
+        )
+        return [Concern(PositivityWarning, message, "one survivor")]
+    if ratio > _MAX_RATIO:
+        message = (
+            f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
+            "those at risk by then are too unlike those who enter later. Set a later "
+            f"`start_time`, which gives up earlier times, or {FEWER_COLUMNS}."
+        )
+        return [Concern(PositivityWarning, message, "above 1")]
+    return []
+
+
+def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern]:
+    """Object if entrants at ages that few survive to carry the weight."""
+    weight = fit.weight
+    squares = np.square(fit.final[:, 0] / fit.population_size)
+    survival = fit.product_limit.levels[fit.sample.risk_sets.enter, 0]
+    late = survival < _FEW_SURVIVORS
+    efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)
+    if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
+        return []
+    message = (
+        f"Some subjects enter at times that few survive to ({survival[-1]:.1%} "
+        f"reach the last entry, at {fit.sample.last_entry:g}). Each stands for so many others "
+        f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
+        f"is not reliable. Keep the {np.count_nonzero(~late):,} who enter before time "
+        f"{fit.sample.cohort.entry[late][0]:g}. {NARROWER_ENTRY}."
+    )
+    return [Concern(PositivityWarning, message, "very late entry")]
+
+
+def floor_concerns(share: float) -> list[Concern]:
+    """Object if many entrants had almost no chance of being uncensored until their entry."""
+    if share <= MAX_FLOORED_SHARE:
+        return []
+    message = (
+        f"{share:.0%} of the entrants' censoring weights are capped by `min_probability`, so late "
+        "entrants count for too little. Lower `min_probability`, which makes the estimate noisier."
+    )
+    return [Concern(PositivityWarning, message, "floor")]

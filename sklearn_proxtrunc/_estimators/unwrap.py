@@ -1,0 +1,253 @@
+"""Finding the estimator inside pipelines and searches."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.base import clone
+from sklearn.model_selection import PredefinedSplit
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
+from sklearn.utils.metadata_routing import get_routing_for_object
+
+from .._core.fit import Problem
+from .._estimators.base import BaseSurvivalEstimator
+from .._estimators.outside import is_outside, overridden_methods
+from .._input.cohort import Cohort
+from .._input.table import Table
+from .._utils.concerns import Concern
+from .._utils.typing import Array, Positions
+from .._utils.validation import join_words
+from .._utils.warn import warn
+from .base import fitted_of
+from .fitted import Fitted
+from .outside import OUTSIDE_CONTRACT, pose_outside
+
+_TARGET_ENCODER = (
+    "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "
+    "or merge rare ones with OneHotEncoder(min_frequency=...)."
+)
+
+
+class ModelOnEstimator(ABC):
+    """A model that joins an estimator to an estimand, which the analyses take separately."""
+
+    estimator: Any
+
+    @abstractmethod
+    def _estimand(self) -> Any:
+        """Return the estimand that its parameters stand for."""
+
+
+def _is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "refit", "cv"))
+
+
+def _final_step(estimator: Any) -> Any:
+    if isinstance(estimator, Pipeline):
+        return _final_step(estimator.steps[-1][1])
+    if _is_search(estimator):
+        return _final_step(estimator.estimator)
+    return estimator
+
+
+def check_estimator_type(estimator: Any) -> Any:
+    """Require an estimator of survival, or pipelines and searches around one, and return it."""
+    final = _final_step(estimator)
+    if isinstance(final, ModelOnEstimator):
+        raise TypeError(_regressor_advice(final, "the analysis"))
+    can_be_fitted = hasattr(final, "get_params") and callable(getattr(final, "fit", None))
+    # Whether it has a `survival_function_` shows only once it is fitted. These libraries' own
+    # estimators have none.
+    library = type(final).__module__.partition(".")[0]
+    is_other_kind = library in ("sklearn", "sksurv", __name__.partition(".")[0])
+    is_ours = isinstance(final, BaseSurvivalEstimator)
+    if isinstance(final, type) or not can_be_fitted or (is_other_kind and not is_ours):
+        raise TypeError(
+            "Expected an instance of one of this package's estimators, such as PLEstimator(), an "
+            f"outside estimator, or a Pipeline or search around one; got {final!r}. "
+            f"{OUTSIDE_CONTRACT}"
+        )
+    return final
+
+
+def require_ours(estimator: Any, analysis: str) -> BaseSurvivalEstimator:
+    """Refuse an outside estimator for an analysis that works on a fit's insides."""
+    if isinstance(_final_step(estimator), ModelOnEstimator):
+        raise TypeError(_regressor_advice(_final_step(estimator), analysis))
+    final = check_estimator_type(estimator)
+    if not is_outside(final):
+        return final
+    name = type(final).__name__
+    reason = f"{name} is an outside estimator"
+    if isinstance(final, BaseSurvivalEstimator):
+        methods = join_words([f"`{method}`" for method in overridden_methods(final)])
+        reason = f"{name} overrides {methods}, so it counts as an outside estimator"
+    raise TypeError(
+        f"{reason}, and {analysis} needs the bridge or the risk sets inside one of this package's "
+        "own. Use PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator, with any preprocessing "
+        "in a Pipeline. An outside estimator works in bootstrap, compare, compare_groups, "
+        "plot_survival and run_study."
+    )
+
+
+def _regressor_advice(regressor: ModelOnEstimator, analysis: str) -> str:
+    inner = "PLEstimator()" if regressor.estimator is None else "the regressor's `estimator`"
+    return (
+        f"{type(regressor).__name__} is a model on top of an estimator, and {analysis} takes the "
+        f"estimator itself. Pass {inner}, and wherever an estimand is wanted, pass "
+        f"{regressor._estimand()!r}."
+    )
+
+
+class Unwrapped(NamedTuple):
+    """What is left of a pipeline or search once its other steps have run."""
+
+    final: Any  # an unfitted copy
+    X: Any  # the columns that reach it
+    chosen: str = ""  # the parameters that any search chose
+
+
+def unwrap(
+    estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None, rows: Positions | None = None
+) -> Unwrapped:
+    """Find the final estimator, and the columns that reach it.
+
+    Copies of the transformers are fitted here, once. A fitted search gives its choice,
+    and one that is not yet fitted is run first. If the data are a group's, `rows` finds them in
+    the user's.
+    """
+    if isinstance(estimator, Pipeline):
+        if len(estimator) > 1:
+            head = clone(estimator[:-1])
+            options = _weights_for(head, "fit_transform", sample_weight)
+            warn(imputer_concerns(head, X))
+            try:
+                X = head.fit_transform(X, y, **options)
+            except Exception as error:
+                if any(isinstance(part, TargetEncoder) for part in head.get_params().values()):
+                    error.add_note(_TARGET_ENCODER)
+                raise
+        return unwrap(estimator.steps[-1][1], X, y, sample_weight, rows)
+    if _is_search(estimator):
+        if not hasattr(estimator, "cv_results_"):
+            options = _weights_for(estimator, "fit", sample_weight)
+            estimator = clone(estimator)
+            if rows is not None:
+                estimator.set_params(cv=_folds_within(estimator.cv, rows))
+            estimator.fit(X, y, **options)
+        if not hasattr(estimator, "best_params_"):
+            raise ValueError(
+                "The search chose no candidate. Set its `refit` to one of its scorers."
+            )
+        best = estimator.best_params_
+        candidate = clone(estimator.estimator).set_params(**clone(best, safe=False))
+        inner = unwrap(candidate, X, y, sample_weight, rows)
+        choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
+        return inner._replace(chosen=", ".join(filter(None, [*choices, inner.chosen])))
+    return Unwrapped(clone(estimator), X)
+
+
+def holds_search(estimator: Any) -> bool:
+    """Say whether an estimator is a search, or a pipeline that ends in one."""
+    if isinstance(estimator, Pipeline):
+        return holds_search(estimator.steps[-1][1])
+    return _is_search(estimator)
+
+
+def _folds_within(cv: Any, rows: Positions) -> Any:
+    """Cut down folds that list the user's rows, so that they list a group's own."""
+    if isinstance(cv, PredefinedSplit):
+        cv = list(cv.split())
+    if hasattr(cv, "split") or not np.iterable(cv):
+        return cv
+    folds = []
+    for fold in cv:
+        parts = [np.asarray(part) for part in fold]
+        train, test = (part[rows] if part.dtype == bool else np.isin(rows, part) for part in parts)
+        if not (train.any() and test.any()):
+            raise ValueError(
+                "One of the folds in the search's `cv` leaves this group no rows to fit or to "
+                "test. Use a splitter such as KFold, or fit the search to everyone first."
+            )
+        folds.append((np.flatnonzero(train), np.flatnonzero(test)))
+    return folds
+
+
+def _weights_for(consumer: Any, method: str, sample_weight: ArrayLike | None) -> dict[str, Any]:
+    """Pass the weights on only where metadata routing asks for them."""
+    if sample_weight is None or not get_config()["enable_metadata_routing"]:
+        return {}
+    wanted = get_routing_for_object(consumer).consumes(method, ["sample_weight"])
+    return dict.fromkeys(wanted, sample_weight)
+
+
+def fitted_final(estimator: Any) -> Any:
+    """Return the last step of a fitted pipeline, or the choice of a fitted search."""
+    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
+        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
+    return estimator
+
+
+def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
+    """Object if estimators come fitted to different rows, as one fit for each group would."""
+    finals = {name: fitted_final(estimator) for name, estimator in estimators.items()}
+    cohorts = {
+        name: fitted_of(final).sample.enrolled
+        for name, final in finals.items()
+        if hasattr(final, "diagnostics_") and not is_outside(final)
+    }
+    for (first, a), (second, b) in pairwise(cohorts.items()):
+        if not (np.array_equal(a.entry, b.entry) and np.array_equal(a.time, b.time)):
+            message = (
+                f"{first!r} and {second!r} were fitted to different rows, but those fits are not "
+                "used: each estimator is refitted to all the rows given here. To compare groups "
+                "of people, use compare_groups(estimator, X, y, estimand, by=...)."
+            )
+            return [Concern(UserWarning, message)]
+    return []
+
+
+def fit_final(
+    estimator: Any, table: Table, cohort: Cohort, start_time: float | None = None
+) -> Fitted:
+    """Fit an unwrapped estimator's method to validated rows, without warning.
+
+    A `start_time` takes the place of the estimator's own, so the estimator must be a copy.
+    """
+    if start_time is not None and isinstance(estimator, BaseSurvivalEstimator):
+        estimator.start_time = start_time
+    if is_outside(estimator):
+        problem: Problem = pose_outside(estimator, table, cohort, start_time)
+    else:
+        problem = estimator._pose(table, cohort)
+    fitted, _ = Fitted.solve(problem, table)
+    return fitted
+
+
+def imputer_concerns(transformers: Any, X: Any) -> list[Concern]:
+    """Object if some transformers hold one of scikit-learn's imputers, and `X` has gaps for it."""
+    kinds = {type(part) for part in transformers.get_params().values()}
+    names = sorted(
+        kind.__name__
+        for kind in kinds
+        if kind.__module__.startswith("sklearn.impute") and kind.__name__.endswith("Imputer")
+    )
+    if not names or not _has_gaps(X):
+        return []
+    message = (
+        f"{names[0]} cannot see the entry or the event, so the values that it fills in bias the "
+        "estimates, and the intervals take them as known. Pass impute(X, y) in place of X, which "
+        "sees the outcome and pools several imputations."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def _has_gaps(X: Any) -> bool:
+    table = Table(X)
+    return any(pd.isna(table.column(position)[0]).any() for position in range(table.n_columns))

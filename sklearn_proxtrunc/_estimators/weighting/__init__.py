@@ -1,0 +1,1 @@
+"""The estimators that weight by a truncation bridge, PQB and IPQW."""

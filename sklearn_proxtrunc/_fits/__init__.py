@@ -1,1 +1,0 @@
-"""The arithmetic of each estimator, for a batch of weight vectors. Nothing here warns."""

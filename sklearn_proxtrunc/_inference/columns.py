@@ -1,0 +1,171 @@
+"""Choosing and reading the columns that a fit can describe in the population."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from .._estimators.fitted import Fitted
+from .._input.coding import CodedColumns, code_columns, column_name, join_columns
+from .._input.columns import RoleColumns
+from .._input.roles import Role, find_column, select_columns
+from .._input.table import Table
+from .._utils.typing import Positions
+from .._utils.validation import preview
+from .request import Request
+
+
+def refuse_naive(fitted: Fitted, purpose: str) -> None:
+    """Refuse the one estimator that counts censored exits as events."""
+    if not fitted.sample.censored:
+        raise TypeError(
+            f"NaiveEstimator ignores censoring, so it is no basis for {purpose}. Use PLEstimator."
+        )
+
+
+def read_columns(
+    request: Request,
+    fitted: Fitted,
+    argument: str,
+    selection: Role,
+    rows: Positions,
+    *,
+    covariates_only: bool,
+    not_by_default: Sequence[str] = (),
+) -> CodedColumns:
+    """Code some of the columns that reach an estimator, in the user's own units where possible."""
+    reached = fitted.table
+    assert reached is not None
+    positions = choose_columns(
+        request, fitted, reached, argument, selection, covariates_only=covariates_only
+    )
+    if selection is None:
+        positions = [place for place in positions if reached.label(place) not in not_by_default]
+    return code_reached(request, reached, positions, rows)
+
+
+def code_reached(
+    request: Request, reached: Table, positions: Sequence[int], rows: Positions
+) -> CodedColumns:
+    """Code columns that have come through any pipeline, as they were before it if they can be."""
+    if reached is request.table or not positions:
+        return code_columns(reached, positions, rows, declared_order=True)
+    parts = []
+    for position in positions:
+        table, place = _before_pipeline(request.table, reached, position, rows)
+        parts.append(code_columns(table, [place], rows, declared_order=True))
+    return join_columns(parts)
+
+
+def read_formula_columns(
+    request: Request, fitted: Fitted, formula: str, rows: Positions
+) -> CodedColumns:
+    """Code the columns that a formula reads. They need no role, as its terms become covariates."""
+    from .._input.formula import columns_used
+
+    reached = fitted.table
+    assert reached is not None
+    available = [reached.label(position) for position in range(reached.n_columns)]
+    names = columns_used(formula, available)
+    refuse_proxies("formula", names, fitted)
+    if reached.names is None:
+        positions = list(map(available.index, names))
+    else:
+        positions = [find_column("formula", name, reached) for name in names]
+    return code_reached(request, reached, positions, rows)
+
+
+def refuse_proxies(argument: str, names: Sequence[str], fitted: Fitted) -> None:
+    """Refuse columns that would become covariates, if they are proxies already."""
+    columns = fitted.problem.columns
+    proxies = set(map(column_name, _with_roles(columns, ["event_proxies", "truncation_proxies"])))
+    for name in names:
+        if name in proxies:
+            reason = _why_not(name, columns, covariates_only=True)
+            raise ValueError(f"`{argument}` names {name!r}, {reason}")
+
+
+def _before_pipeline(
+    given: Table, reached: Table, position: int, rows: Positions
+) -> tuple[Table, int]:
+    """Find a column in the user's table, if it kept its name and has no missing value there."""
+    name = reached.label(position)
+    if reached.names is None or name not in (given.names or []):
+        return reached, position
+    original = find_column("columns", name, given)
+    values, _ = given.column(original, rows)
+    if pd.isna(values).any():
+        return reached, position
+    return given, original
+
+
+def choose_columns(
+    request: Request,
+    fitted: Fitted,
+    table: Table,
+    argument: str,
+    selection: Role,
+    *,
+    covariates_only: bool,
+) -> list[int]:
+    """Resolve an argument to positions in `table`, and refuse any that the fit cannot describe.
+
+    None selects all that are allowed.
+    """
+    described = fitted.fit.described_roles()
+    if described is None:
+        if selection is not None:
+            return select_columns(argument, selection, table)
+        everything = select_columns(argument, slice(None), table)
+        return [place for place in everything if table.label(place) not in request.design_columns]
+
+    columns = fitted.problem.columns
+    if table is not fitted.table:
+        _require_names(argument, columns)
+    allowed = _with_roles(columns, ["covariates"] if covariates_only else described)
+    if selection is None:
+        return [find_column(argument, column, table) for column in allowed]
+    positions = select_columns(argument, selection, table)
+    for position in positions:
+        name = table.label(position)
+        if position not in allowed and name not in allowed:
+            reason = _why_not(name, columns, covariates_only)
+            usable = preview(list(map(column_name, allowed)), 12) or "none"
+            raise ValueError(f"`{argument}` names {name!r}, {reason} These can be used: {usable}.")
+    return positions
+
+
+def _require_names(argument: str, columns: RoleColumns) -> None:
+    """Refuse to match columns across a pipeline by position, as it may have moved them."""
+    if all(isinstance(column, str) for column in _with_roles(columns, RoleColumns._fields)):
+        return
+    raise ValueError(
+        f"`{argument}` names columns of X, but the pipeline passes on columns with no names, so "
+        "their roles cannot be found. Call set_output(transform='pandas') on the pipeline, and "
+        "give any ColumnTransformer verbose_feature_names_out=False."
+    )
+
+
+def _with_roles(columns: RoleColumns, roles: Sequence[str]) -> list[str | int]:
+    """List the columns that have one of some roles, as their codings name them."""
+    return [column for role in roles for column in getattr(columns, role).coding.columns]
+
+
+def _why_not(name: str, columns: RoleColumns, covariates_only: bool) -> str:
+    """Say why a column is refused, and what to do about it."""
+    for role in ("event_proxies", "truncation_proxies"):
+        if name not in map(column_name, _with_roles(columns, [role])):
+            continue
+        if covariates_only:
+            return (
+                f"which is among the `{role}`, and only `covariates` can be used here. Make it a "
+                "covariate, or leave it out."
+            )
+        other = "PQBEstimator" if role == "event_proxies" else "PEBEstimator"
+        return (
+            f"which is among the `{role}`. This estimator cannot estimate the population's mean of "
+            f"such a proxy. {other} can describe it, or you can make it a covariate."
+        )
+    return (
+        "which has no role, so the estimator cannot tell how the people who were missed differ in "
+        "it. Add it to the estimator's `covariates`."
+    )

@@ -1,0 +1,215 @@
+"""Fitting what a result will hold: each estimator, to everyone or to each group."""
+
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from .._estimators.fitted import Fitted, noting_errors
+from .._estimators.outside import start_and_lag
+from .._estimators.unwrap import check_estimator_type, fit_final, unwrap
+from .._input.causes import list_causes
+from .._input.cohort import Cohort
+from .._input.columns import read_table
+from .._input.table import Table
+from .._utils.progress import progress
+from .._utils.typing import Positions
+from .._utils.validation import check_number, count_of
+from .request import Request
+
+# A group needs this many subjects, and two more for each column, for a fit to mean anything.
+_MIN_GROUP_SIZE = 5
+
+GroupRows = Mapping[str, Positions]
+
+
+def check_named(estimators: Any) -> None:
+    """Require a dictionary of estimators."""
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise TypeError(
+            "`estimators` must be a dict of at least one name and estimator, such as "
+            f"{{'PL': PLEstimator()}}; got {estimators!r}."
+        )
+    for estimator in estimators.values():
+        check_estimator_type(estimator)
+
+
+def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Fitted]:
+    """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
+    if request.groups is None:
+        return [fit_everyone(request, estimator, name)]
+    return fit_groups(request, lambda table: table.group_rows, estimator, name)
+
+
+def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
+    """Fit a copy of the final estimator to the whole cohort, without warning."""
+    with noting_errors(name):
+        check_estimator_type(estimator)
+        final, columns, chosen = unwrap(
+            estimator, request.X, request.outcome, request.sample_weight
+        )
+        if columns is request.X:
+            table = request.table
+        else:
+            table = read_table(columns, request.cohort)
+        fitted = fit_final(final, table, request.cohort)
+    called = None if name is None else str(name)
+    labels = {"estimator": _label(final, name)}
+    return replace(fitted, name=called, labels=labels, table=table, chosen=chosen)
+
+
+class _Group(NamedTuple):
+    """A group that is ready to be fitted."""
+
+    cohort: Cohort
+    final: Any
+    table: Table
+    chosen: str
+
+
+def fit_groups(
+    request: Request,
+    find_rows: Callable[[Request], GroupRows],
+    estimator: Any,
+    name: Any = None,
+    stratum: str | None = None,
+) -> list[Fitted]:
+    """Fit a copy to each group alone, all conditional on the same time.
+
+    `find_rows` gives the groups of any one table, which may be those within a `stratum`.
+    """
+    check_estimator_type(estimator)
+    rows_by_group = find_rows(request)
+    if not rows_by_group:
+        return []
+    # A cause that one group lacks has an incidence of 0 there, and is not a mistake.
+    causes = list_causes(request.cohort)
+    groups = {}
+    for label, rows in rows_by_group.items():
+        cohort = request.cohort.take(rows)
+        cohort = replace(cohort, weight=cohort.weight / cohort.weight.mean(), other_causes=causes)
+        _check_size(label, len(cohort))
+        with noting_errors(group=label):
+            groups[label] = _unwrap_group(request, estimator, cohort)
+
+    start = _shared_start(request, find_rows, groups, (name, stratum))
+    fits = []
+    with progress(len(groups), "Groups") as advance:
+        for label, group in groups.items():
+            fits.append(_fit_group(group, start, label, rows_by_group[label], name))
+            advance(1)
+    return fits
+
+
+def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: Any) -> Fitted:
+    with noting_errors(group=label):
+        fitted = fit_final(group.final, group.table, group.cohort, start)
+    _check_size(label, len(fitted.sample.cohort), fitted.problem.columns.width)
+    return replace(
+        fitted,
+        name=f"Group {label!r}" if name is None else f"{name} in group {label!r}",
+        labels={"estimator": _label(group.final, name), "group": label},
+        rows=rows,
+        table=group.table,
+        chosen=group.chosen,
+    )
+
+
+def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
+    """Fit any transformers and searches to a group's own rows."""
+    if check_estimator_type(estimator) is estimator or request.X is None:
+        final, _, chosen = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        return _Group(cohort, final, request.table, chosen)
+    request.cohort.check_length(request.table.n_rows)
+    rows = np.sort(cohort.rows)
+    weight = None if request.sample_weight is None else request.sample_weight[rows]
+    own_X = _safe_indexing(request.X, rows)
+    final, columns, chosen = unwrap(estimator, own_X, request.outcome[rows], weight, rows)
+    table = Table(columns, rows)
+    if table.n_rows != len(rows):
+        raise ValueError(
+            f"The pipeline turned {len(rows)} rows into {table.n_rows}. Its steps must keep every "
+            "row."
+        )
+    return _Group(cohort, final, table, chosen)
+
+
+def _shared_start(
+    request: Request,
+    find_rows: Callable[[Request], GroupRows],
+    groups: Mapping[str, _Group],
+    whose: Hashable,
+) -> float:
+    """Choose one start, as survival given one age cannot be compared with that given another."""
+    asked = 0.0
+    lags = {}
+    cohorts = {}
+    for label, group in groups.items():
+        start_time, lag = start_and_lag(group.final)
+        asked = max(asked, check_number("start_time", start_time or 0))
+        with noting_errors(group=label):
+            lags[label] = check_number("entry_lag", lag)
+            cohorts[label] = group.cohort.lagged(lags[label])
+    own = _common_start(cohorts, asked)
+    if request.imputations is None:
+        return own
+
+    def latest_of_all_tables() -> float:
+        # Imputed labels can give each table a different start, and all must take the latest.
+        starts = [own]
+        # A table with a group that is too small is refused when its own turn comes.
+        with suppress(ValueError):
+            for table in request.tables():
+                its_cohorts = {
+                    label: table.cohort.take(rows).lagged(lags.get(label, max(lags.values())))
+                    for label, rows in find_rows(table).items()
+                }
+                starts.append(_common_start(its_cohorts, asked))
+        return max(starts)
+
+    start = request.choose("start", whose, latest_of_all_tables)
+    if own > start:
+        raise ValueError(
+            "The search chose a different `start_time` or `entry_lag` in some imputations, so they "
+            "describe different populations. Set those yourself, as no score can compare them."
+        )
+    return start
+
+
+def _common_start(cohorts: Mapping[str, Cohort], start: float) -> float:
+    """Find the first time from `start` on by which every group has someone under follow-up.
+
+    Waiting for one group can outlast another's early entrants, so it may take several rounds.
+    """
+    while True:
+        first_entries = []
+        for label, cohort in cohorts.items():
+            entries = cohort.entry[cohort.time >= start - cohort.tolerance]
+            _check_size(label, len(entries), start=start)
+            first_entries.append(float(entries[0]))
+        if max(first_entries, default=start) <= start:
+            return start
+        start = max(first_entries)
+
+
+def _check_size(label: str, size: int, n_columns: int = 0, start: float = 0.0) -> None:
+    needed = _MIN_GROUP_SIZE + 2 * n_columns
+    if size >= needed:
+        return
+    subjects = count_of(size, "subject")
+    if start > 0:
+        subjects += f" still followed at time {start:g}, from which the groups are compared"
+    raise ValueError(
+        f"The group {label!r} is too small to fit: it has {subjects}, and needs at least "
+        f"{needed}. Merge it with another group, or leave its rows out."
+    )
+
+
+def _label(final: Any, name: Any) -> str:
+    """Return the user's name for an estimator, or else its class's."""
+    if name is None:
+        return type(final).__name__.removesuffix("Estimator")
+    return str(name)

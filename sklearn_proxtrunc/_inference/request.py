@@ -1,0 +1,220 @@
+"""The arguments of an analysis, which are read and validated here, once."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.estimands import Estimand, question_of
+from .._imputation.imputations import Imputations, count_imputed
+from .._input.alignment import alignment_concerns
+from .._input.cohort import Cohort, make_sorted_cohort
+from .._input.columns import read_table
+from .._input.design import SamplingDesign, read_design
+from .._input.groups import Groups, read_groups
+from .._input.outcome import read_outcome
+from .._input.roles import find_column
+from .._input.table import Table, to_array
+from .._utils.concerns import Concern
+from .._utils.parallel import RandomState, to_seed
+from .._utils.typing import Array, Positions
+from .._utils.validation import check_count
+from .estimates import Estimates
+from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
+
+_Choice = TypeVar("_Choice")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One table, the design behind it, and how intervals are to be made.
+
+    Given `Imputations`, it is for the first completed table, and `tables` yields each in turn.
+    """
+
+    X: Any
+    read_X: Callable[[], Table]  # on demand, as a pipeline may take other input
+    imputations: Imputations | None
+    outcome: Array
+    sample_weight: Array | None
+    cohort: Cohort
+    design: SamplingDesign
+    design_columns: list[str]  # the columns of X that hold the clusters or the strata
+    inputs: Mapping[str, Any]  # as they were given, to see that their rows are in one order
+    concerns: tuple[Concern, ...]  # about the outcome and the design
+    n_replicates: int
+    refit: bool | None  # None takes intervals from one fit wherever that is possible
+    n_jobs: int | None
+    draw_seed: Callable[[], int]  # it draws once, and only if it is called
+    shows_replicates: bool  # if not, only refits touch the user's random state
+    by: Any = None
+    groups: Groups | None = None
+    choices: dict[Hashable, Any] | None = None  # those that all the tables share
+
+    @property
+    def table(self) -> Table:
+        """The columns of X."""
+        return self.read_X()
+
+    @property
+    def group_rows(self) -> dict[str, Positions]:
+        """Each group's rows in the cohort, for a request that has groups."""
+        assert self.groups is not None
+        return self.groups.rows
+
+    def tables(self) -> Iterator["Request"]:
+        """Yield the same request for each completed table, with that table's own groups."""
+        if self.imputations is None:
+            yield self
+            return
+        choices: dict[Hashable, Any] = {}
+        for frame in self.imputations:
+            read_X = _read_once(frame, self.cohort)
+            yield replace(self, X=frame, read_X=read_X, choices=choices).grouped_by(self.by)
+
+    def choose(self, name: str, whose: Hashable, choose: Callable[[], _Choice]) -> _Choice:
+        """Make a choice, such as a horizon, for the first table, and keep it for the others."""
+        if self.choices is None:
+            return choose()
+        if (name, whose) not in self.choices:
+            self.choices[name, whose] = choose()
+        choice: _Choice = self.choices[name, whose]
+        return choice
+
+    def grouped_by(self, by: Any) -> "Request":
+        """Split the cohort into the groups that will each be fitted alone."""
+        if by is None:
+            return self
+        columns = [_find_labels("by", name, self.read_X) for name in self.named_columns(by)]
+        groups = read_groups(columns or [by], self.cohort)
+        concerns = groups.concerns + alignment_concerns({**self.inputs, "by": by})
+        return replace(self, by=by, groups=groups._replace(concerns=concerns))
+
+    def named_columns(self, by: Any) -> list[str]:
+        """List the columns that `by` names; it names none if it has a label for each row."""
+        if isinstance(by, str):
+            return [by]
+        is_texts = isinstance(by, list | tuple) and all(isinstance(item, str) for item in by)
+        if is_texts and 0 < len(by) < self.cohort.n_input and len(set(by)) == len(by):
+            return list(by)
+        return []
+
+    def input_concerns(self) -> list[Concern]:
+        """Return all that was found amiss in reading the arguments."""
+        of_groups = [] if self.groups is None else self.groups.concerns
+        return [*self.concerns, *of_groups]
+
+    def with_refit(self, refit: bool | None) -> "Request":
+        """Return the same request for a side calculation, which hands out no replicates."""
+        return replace(self, refit=refit, shows_replicates=False)
+
+    def random_weights(self, *, refit: bool, counts: bool = False) -> RandomWeights:
+        """Return the weights that all replicates share; `counts` makes them whole numbers."""
+        if counts and self.design.strata is not None:
+            raise TypeError(
+                "The replicates of a stratified sample are weights, and this estimator's `fit` "
+                "takes no `sample_weight`. Add that parameter, or leave out `strata`."
+            )
+        seed = self.draw_seed() if refit or self.shows_replicates else 0
+        return RandomWeights(self.cohort, seed, self.design, counts)
+
+    def check_size(self, estimand: Estimand) -> None:
+        """Validate an estimand, and refuse before any fitting if it asks for too much."""
+        check_replicates(self.n_replicates, len(question_of(estimand).points))
+
+
+def read_request(
+    X: Any,
+    y: Any,
+    sample_weight: ArrayLike | None = None,
+    clusters: Any = None,
+    strata: Any = None,
+    *,
+    by: Any = None,
+    n_replicates: int = 200,
+    refit: bool | None = None,
+    n_jobs: int | None = None,
+    random_state: RandomState = None,
+    shows_replicates: bool = True,
+) -> Request:
+    """Validate the arguments that the analyses share."""
+    if refit is not None and not isinstance(refit, bool | np.bool_):
+        raise TypeError(f"`refit` must be True or False; got {refit!r}.")
+    n_replicates = check_count("n_replicates", n_replicates, 2, MAX_REPLICATES)
+    imputations = None
+    if isinstance(X, Imputations):
+        imputations = X
+        X = imputations[0]
+
+    outcome = read_outcome(y)
+    cohort = make_sorted_cohort(outcome, sample_weight)
+    read_X = _read_once(X, cohort)
+    design, of_labels = read_design(
+        _find_labels("clusters", clusters, read_X), _find_labels("strata", strata, read_X), cohort
+    )
+    design_columns = [name for name in (clusters, strata) if isinstance(name, str)]
+    if imputations is not None:
+        _refuse_imputed_design(design_columns, imputations)
+
+    inputs = {
+        "X": X,
+        "y": y,
+        "sample_weight": sample_weight,
+        "clusters": clusters,
+        "strata": strata,
+    }
+    request = Request(
+        X=X,
+        read_X=read_X,
+        imputations=imputations,
+        outcome=outcome,
+        sample_weight=None if sample_weight is None else to_array(sample_weight),
+        cohort=cohort,
+        design=design,
+        design_columns=design_columns,
+        inputs=inputs,
+        concerns=(*of_labels, *cohort.concerns, *design.concerns(), *alignment_concerns(inputs)),
+        n_replicates=n_replicates,
+        refit=refit,
+        n_jobs=n_jobs,
+        draw_seed=functools.cache(lambda: to_seed(random_state)),
+        shows_replicates=shows_replicates,
+    )
+    return request.grouped_by(by)
+
+
+def request_behind(series: Estimates) -> Request:
+    """Rebuild the request that made a series, as far as estimating from its fits needs it."""
+    weights = series.weights
+    uncertainty = series.uncertainty
+    request = read_request(
+        None,
+        weights.cohort.to_outcome(),
+        n_replicates=uncertainty.n_replicates // uncertainty.n_imputations,
+        refit=uncertainty.n_drawn_refits > 0,
+    )
+    return replace(
+        request, cohort=weights.cohort, design=weights.design, draw_seed=lambda: weights.seed
+    )
+
+
+def _read_once(X: Any, cohort: Cohort) -> Callable[[], Table]:
+    return functools.cache(lambda: read_table(X, cohort))
+
+
+def _find_labels(name: str, labels: Any, read_X: Callable[[], Table]) -> Any:
+    """Look up labels that were given as the name of a column."""
+    if isinstance(labels, str):
+        return read_X().native(find_column(name, labels, read_X()))
+    return labels
+
+
+def _refuse_imputed_design(design_columns: list[str], imputations: Imputations) -> None:
+    for name in set(design_columns) & set(count_imputed(imputations)):
+        raise ValueError(
+            f"The column {name!r} is part of the sampling design, and was imputed. Give every "
+            "row its true cluster and stratum, or drop the rows that lack one."
+        )

@@ -1,0 +1,204 @@
+"""Standardising groups: refitting each so that some of its columns have a target's means."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.fit import Fit
+from .._estimators.fitted import Fitted, Standardisation
+from .._input.coding import code_columns, indicators
+from .._input.columns import refuse_outcome
+from .._input.labels import find_label
+from .._input.roles import Role
+from .._utils.concerns import AssumptionWarning, Concern
+from .._utils.linalg import standardise
+from .._utils.typing import Floats, State
+from .._utils.validation import join_words
+from .._utils.warn import warn
+from .columns import choose_columns, refuse_naive
+from .estimation import raise_concerns
+from .request import Request
+from .tilt import Group, Retilting, TargetPopulation, Tilt, find_tilt, merge
+
+# Groups overlap too little if tilting leaves less than this share of a group's effective size,
+# or if more than this share of the target lies beyond all of a group's values.
+_MIN_EFFICIENCY = 0.1
+_MAX_BEYOND = 0.2
+_MAX_IMBALANCE = 0.03  # in SDs, between a standardised group's mean and the target's
+
+
+class Standard(NamedTuple):
+    """What the groups are to agree on, and whose means they are to take."""
+
+    names: list[str]  # of the numeric columns, and of each level of the others
+    columns: Floats  # for all the cohort's rows
+    target: str | None  # a group, or None for the whole population
+    description: str
+
+
+class Balance(NamedTuple):
+    """Each group's means of the columns, before and after standardising."""
+
+    rows: list[State]
+
+    @staticmethod
+    def pool(by_table: Sequence["Balance"]) -> "Balance":
+        """Average each figure over the tables."""
+        rows = pd.DataFrame([row for balance in by_table for row in balance.rows])
+        means = rows.groupby(["group", "term"], sort=False).mean().reset_index()
+        return Balance(means.to_dict("records"))
+
+
+def read_standard(
+    request: Request, fits: Sequence[Fitted], adjust: Role, target: Any
+) -> Standard | None:
+    """Validate `adjust` and `target`. Every group's fit must be able to describe the columns."""
+    if adjust is None:
+        if target is not None:
+            raise ValueError("`target` says whom to standardise to, so it needs `adjust` too.")
+        return None
+    if request.groups is None:
+        raise ValueError("`adjust` makes groups comparable, so it needs `by` too.")
+    table = request.table
+    for fitted in fits:
+        refuse_naive(fitted, "standardising")
+        positions = choose_columns(request, fitted, table, "adjust", adjust, covariates_only=True)
+    if not positions:
+        raise ValueError("`adjust` is empty. Name the columns to balance, or leave it out.")
+    coded = code_columns(table, positions, request.cohort.rows, declared_order=True)
+    refuse_outcome("adjust", coded, request.cohort, ["time", "event"])
+    warn(coded.concerns)
+
+    whom = "the whole population"
+    if target is not None:
+        target = find_label(target, request.group_rows, "group")
+        whom = f"the group {target!r}"
+    terms = list(indicators(coded))
+    listed = join_words(list(dict.fromkeys(term.column for term in terms)))
+    return Standard(
+        names=[term.name for term in terms],
+        columns=np.column_stack([term.values for term in terms]),
+        target=target,
+        description=f"standardised for {listed} to {whom}",
+    )
+
+
+def standardise_groups(
+    request: Request,
+    fits: Sequence[Fitted],
+    standard: Standard | None,
+    wanted: Collection[str] | None = None,
+) -> tuple[list[Fitted], Balance | None]:
+    """Refit one estimator's groups, or the `wanted` ones, to a standard; also give the balance."""
+    if standard is None:
+        return list(fits), None
+    by_label = {fitted.labels["group"]: fitted for fitted in fits}
+    groups = {label: _group_of(fitted) for label, fitted in by_label.items()}
+    in_target = list(groups) if standard.target is None else [standard.target]
+    shown = list(groups if wanted is None else wanted)
+    # The target keeps its own estimates, which owe nothing to any tilt.
+    to_tilt = [label for label in shown if label != standard.target]
+
+    target = merge([groups[label] for label in in_target], request.cohort.weight)
+    means = target.shares @ standard.columns
+    target_influence = target.shares[:, None] * (standard.columns - means)
+    problems = {label: (by_label[label].problem, groups[label].rows) for label in groups}
+    retilting = Retilting(problems, standard.columns, in_target, to_tilt)
+
+    standardised = []
+    balance = []
+    for label in shown:
+        fitted = by_label[label]
+        group = groups[label]
+        centred = standard.columns[group.rows] - means
+        precision = np.zeros((len(means), len(means)))
+        if label in to_tilt:
+            _require_overlap(label, group, standard, target)
+            tilt = find_tilt(group.fit, centred)
+            _require_match(label, group.fit, standard, centred, tilt)
+            precision = tilt.precision()
+            fitted = fitted.reweighted(tilt.multipliers)
+
+        fit = fitted.fit
+        shares = fitted.sample.for_enrolled(fit.population_shares()[:, None])[:, 0]
+        parts = Standardisation(
+            standard.description, centred, shares, precision, target_influence, retilting
+        )
+        standardised.append(replace(fitted, standardised=parts))
+
+        own = standard.columns[group.analysed]
+        before = group.fit.predicted_shares() @ own
+        after = fit.predicted_shares() @ own
+        if label in to_tilt:
+            left = _imbalance_concerns(standard, after - means, fit)
+            raise_concerns(fitted, left)
+        efficiency = _effective_size(fit) / _effective_size(group.fit)
+        for place, name in enumerate(standard.names):
+            figures = {"target": means[place], "before": before[place], "after": after[place]}
+            balance.append({"group": label, "term": name, **figures, "efficiency": efficiency})
+    return standardised, Balance(balance)
+
+
+def _group_of(fitted: Fitted) -> Group:
+    assert fitted.rows is not None
+    return Group(fitted.rows, fitted.fit)
+
+
+def _effective_size(fit: Fit) -> float:
+    shares = fit.predicted_shares()
+    return float(1 / (shares @ shares))
+
+
+def _imbalance_concerns(standard: Standard, gaps: Floats, fit: Fit) -> list[Concern]:
+    """Object if refitting under the tilt has moved a group's means clearly off the target's.
+
+    A bridge of the right form predicts the same for a person however the sample is tilted.
+    """
+    in_sds = np.abs(gaps) * standardise(standard.columns)[2]
+    by_chance = 2 / np.sqrt(_effective_size(fit))
+    if in_sds.max() <= max(_MAX_IMBALANCE, by_chance):
+        return []
+    worst = int(in_sds.argmax())
+    message = (
+        f"After standardising, its mean of {standard.names[worst]!r} is still {in_sds[worst]:.2f} "
+        "SD from the target's, so some confounding remains. That happens when the bridge has the "
+        "wrong form. Use bridge=SieveBridgeRegressor(). If the gap stays, report the table that "
+        "`balance()` gives."
+    )
+    return [Concern(AssumptionWarning, message, "imbalance")]
+
+
+def _require_overlap(
+    label: str, group: Group, standard: Standard, target: TargetPopulation
+) -> None:
+    """Refuse a target that has kinds of people whom a group lacks."""
+    for name, values in zip(standard.names, standard.columns.T, strict=True):
+        own = values[group.analysed]
+        beyond = float(target.weights @ ((values < own.min()) | (values > own.max())))
+        # By chance alone, about two in every n values lie beyond the range of n others.
+        allowed = 0.0 if np.ptp(own) == 0 else _MAX_BEYOND + 2 / len(own)
+        if beyond > allowed:
+            fault = f"{beyond:.0%} of the target have values of {name!r} that it lacks"
+            raise ValueError(_no_overlap(label, fault))
+
+
+def _require_match(label: str, fit: Fit, standard: Standard, centred: Floats, tilt: Tilt) -> None:
+    """Refuse a tilt that misses the target, or reaches it through a few subjects."""
+    if tilt.matched and tilt.effective_size >= _MIN_EFFICIENCY * _effective_size(fit):
+        return
+    own = centred[fit.sample.kept]
+    gaps_in_sds = np.abs(fit.predicted_shares() @ own) * standardise(own)[2]
+    furthest = standard.names[gaps_in_sds.argmax()]
+    fault = f"its mean of {furthest!r} could be matched only by a few of its subjects, if at all"
+    raise ValueError(_no_overlap(label, fault))
+
+
+def _no_overlap(label: str, fault: str) -> str:
+    return (
+        f"The group {label!r} does not overlap the target: {fault}. Keep only the rows in the "
+        "range that the groups share, merge rare categories, choose another `target`, or leave "
+        "that column out of `adjust`."
+    )

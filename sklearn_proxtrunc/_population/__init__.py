@@ -1,1 +1,0 @@
-"""Analyses of the whole population, which all follow from a fit's life table."""

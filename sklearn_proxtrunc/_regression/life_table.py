@@ -1,0 +1,104 @@
+"""The population's life table, row by row.
+
+Each row has a share of the population, and a share of those who outlive each time. Their sums with
+a function of the columns estimate the population's. There are two ways to find them, which
+docs/methods.md sets out under "The life table":
+
+- The bridge's **predictions** need no derivative, so any learner has them. They show only the
+  effects that the bridge's form allows.
+- The **influence** adds what each row does to the bridge, and so makes up for part of a wrong form.
+  Some of these shares are negative, so they are not sampling weights.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.estimands import CumulativeIncidence, SurvivalProbability, question_of
+from .._core.fit import Fit
+from .._core.sample import Sample
+from .._estimators.fitted import Fitted, furthest_first
+from .._utils.concerns import Concern
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Floats
+
+_N_CELLS = 8
+
+
+class LifeTable(NamedTuple):
+    """Each of the sample's rows' part in the population, with one column for each cell."""
+
+    at_risk: Floats
+    events: Floats
+    survival: Floats  # of the whole population, at the origin and at each cell's end
+    on_survival: Floats | None  # the enrolled rows' influence on that, if the table is made of it
+
+
+def life_table(fit: Fit, ends: Floats, cause: Hashable, route: str | None) -> LifeTable:
+    """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
+    on_survival = None
+    if route == "influence":
+        on_survival, _ = fit.differentiate(SurvivalProbability(ends))
+        surviving, events_of_cause = _from_influence(fit, ends, cause, on_survival)
+    else:
+        surviving, events_of_cause = _from_predictions(fit, ends, cause)
+    return LifeTable(
+        at_risk=(surviving[:, :-1] + surviving[:, 1:]) / 2,
+        events=-np.diff(surviving, axis=1) if events_of_cause is None else events_of_cause,
+        survival=np.append(1.0, fit.survival(ends)[:, 0]),
+        on_survival=on_survival,
+    )
+
+
+def _from_predictions(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
+    surviving = np.column_stack([fit.predicted_shares(), fit.survivors(ends)])
+    if cause is None:
+        return surviving, None
+    return surviving, fit.events_of_cause(cause, ends, surviving)
+
+
+def _from_influence(
+    fit: Fit, ends: Floats, cause: Hashable, on_survival: Floats
+) -> tuple[Floats, Floats | None]:
+    shares = fit.population_shares()
+
+    def by_row(values: Floats, influence: Floats) -> Floats:
+        return influence[fit.sample.kept] + np.outer(shares, values)
+
+    surviving = np.column_stack([shares, by_row(fit.survival(ends), on_survival)])
+    if cause is None:
+        return surviving, None
+    incidence = CumulativeIncidence(ends, cause)
+    on_incidence, _ = fit.differentiate(incidence)
+    so_far = by_row(fit.estimate(incidence), on_incidence)
+    return surviving, np.diff(so_far, axis=1, prepend=0.0)
+
+
+def cell_concerns(fitted: Fitted, ends: Floats) -> list[Concern]:
+    """Return the concerns about survival to the cells' ends, on which all that follows rests."""
+    estimand = SurvivalProbability(ends)
+    by_point = fitted.concerns_by_point(question_of(estimand), fitted.estimate(estimand))
+    return furthest_first(by_point, ends)
+
+
+def cell_edges(event_times: Floats, origin: float, horizon: float) -> Floats:
+    """Cut time at the octiles of the events up to a horizon, and return where each cell ends."""
+    counted = event_times[event_times <= horizon]
+    if not len(counted):
+        raise ValueError(
+            f"There is no event between time {origin:g} and time {horizon:g}, which is as far as "
+            "the analysis reaches. It needs more events, or a later horizon."
+        )
+    octiles = np.quantile(counted, np.arange(1, _N_CELLS) / _N_CELLS, method="lower")
+    # The last cell must hold an event too, so none may end at the last of them.
+    inner = octiles[(octiles > origin) & (octiles < counted.max())]
+    return np.unique(np.append(inner, horizon))
+
+
+def mean_at_risk(sample: Sample, weight: Floats, ends: Floats) -> Floats:
+    """Average, over each cell, the weight of the subjects who are observed at risk."""
+    cohort = sample.cohort
+    edges = np.append(sample.origin, ends)
+    so_far = [weight @ (cohort.time.clip(max=edge) - cohort.entry).clip(0) for edge in edges]
+    return divide_or_zero(np.diff(so_far), np.diff(edges))

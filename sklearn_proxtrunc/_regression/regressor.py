@@ -1,0 +1,481 @@
+"""Hazard ratios for the population, as a scikit-learn estimator."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.sample import Sample
+from .._estimators.fitted import Fitted
+from .._estimators.product_limit import PLEstimator
+from .._estimators.unwrap import ModelOnEstimator, require_ours
+from .._imputation.imputations import Imputations
+from .._inference.analysis import pool_tables
+from .._inference.estimation import estimate_each
+from .._inference.fitting import fit_everyone
+from .._inference.request import Request, read_request
+from .._inference.uncertainty import describe_imputations
+from .._input.alignment import alignment_concerns
+from .._input.coding import column_name
+from .._input.cohort import read_cohort
+from .._input.features import check_features, record_features
+from .._input.outcome import read_numbers, round_off
+from .._input.roles import Role
+from .._input.strata import Strata
+from .._input.terms import Terms
+from .._models.concordance import concordance
+from .._models.relative_risks import MAX_LOG_RISK
+from .._storage.stored import Stored
+from .._utils.concerns import category_names, pack_concerns, unpack_concerns
+from .._utils.parallel import RandomState
+from .._utils.rubin import JointEstimates
+from .._utils.typing import Array, Floats, Positions, State
+from .._utils.validation import check_table_size
+from .._utils.warn import warn, warns_once
+from .baseline import Baseline, proportional_curves
+from .effect import describe_typical
+from .fitted_cox import FittedCox
+from .hazard_ratio import HazardRatio, settle_models
+from .model import counted_events
+from .reports import CoxReports
+from .statistic import cox_statistic
+
+
+class PopulationCoxRegressor(
+    Stored, CoxReports, ModelOnEstimator, MetaEstimatorMixin, BaseEstimator
+):
+    """Cox's proportional hazards model, for the population before truncation.
+
+    With PEB, PQB or IPQW, it solves Cox's equation on the life table that the estimator gives for
+    the whole population. That removes the bias which the usual model has when a hidden factor
+    drives both entry and the event. It is this package's extension, not the paper's.
+
+    With no estimator it is the usual model with delayed entry: R's ``coxph`` with Efron's ties and
+    robust standard errors, or with a survey's design, ``svycoxph``.
+
+    Parameters
+    ----------
+    estimator : estimator or search, default=None
+        What corrects for truncation; a copy is fitted. None is ``PLEstimator()``. Put any
+        transformers in a pipeline in front of this regressor.
+    predictors : str, list or callable, default=None
+        The columns whose hazard ratios are wanted. With a bridge they must be among the
+        estimator's `covariates`, and None is all of those. With PL, None is all of ``X``. The
+        reference level of a categorical column is its first, and of text the first in order.
+    formula : str, default=None
+        In place of `predictors`, the right-hand side of a formula, which formulaic reads:
+        interactions as ``x * sex``, a natural spline as ``cr(age, df=3, constraints='center')``,
+        and a reference level as ``C(sex, contr.treatment('male'))``. With a bridge, its terms join
+        the covariates. A formula is code, so use only one that you trust.
+    stratify : str or list of str, default=None
+        Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
+        With a bridge, the levels join the covariates.
+    horizon : float, default=None
+        Model the hazard up to this time. None is all follow-up for PL, and with a bridge the last
+        time that is well supported.
+    cause : str or number, default=None
+        Model the hazard of this cause, among competing ones. None is that of any event.
+    life_table : {"influence", "predictions"}, default=None
+        How a bridge gives the population's life table, as for :class:`HazardRatio`. None is the
+        influence where the fit has one.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and `n_refits_` says which.
+    n_replicates : int, default=200
+        The number of replicates, if there are refits.
+    n_jobs : int, default=None
+        The number of joblib workers. The result does not depend on it.
+    random_state : int, RandomState or Generator, default=None
+        The source of the random weights.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_terms,)
+        The log hazard ratios, in the order of :meth:`summary`. That need not be the order of the
+        columns of ``X``, so give a selector of features
+        ``importance_getter="feature_importances_"``.
+    covariance_ : ndarray of shape (n_terms, n_terms)
+        Their robust covariance, which allows for the bridge and for the design.
+    feature_importances_ : ndarray of shape (n_features,)
+        The largest absolute coefficient of each column of ``X``, for selectors of features.
+    horizon_ : float
+        The time up to which the hazard was modelled.
+    life_table_ : str or None
+        The way to the life table that was taken. It is None for the usual model.
+    n_refits_ : int
+        The number of refitted replicates behind `covariance_`, or 0 if it comes from one fit.
+    unique_times_ : ndarray
+        The times at which predicted curves are tabulated.
+    n_iter_ : int
+        The number of Newton iterations.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names, if they had any.
+
+    See Also
+    --------
+    HazardRatio : The same model, to compare between estimators or to vary.
+    logrank_test : A test between groups, with no model.
+    robustness : How far the estimator's correction can be trusted.
+
+    Notes
+    -----
+    Curves are conditional on the estimator's `start_time`. With PL, as in R, earlier events still
+    inform the coefficients; to leave them out, raise the entry times. With a bridge they do not.
+
+    Examples
+    --------
+    In this simulated cohort the true hazard ratio of `x` is 1.35, and the usual model understates
+    it.
+
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(20_000, scenario="exposure", random_state=0)
+    >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates=["x", "z"])
+    >>> for estimator in (None, peb):
+    ...     cox = pt.PopulationCoxRegressor(estimator, predictors=["x", "z"], horizon=2)
+    ...     print(round(cox.fit(cohort.X, cohort.y).summary()["hazard_ratio"][0], 1))
+    1.2
+    1.4
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        predictors: Role = None,
+        formula: str | None = None,
+        stratify: Role = None,
+        horizon: float | None = None,
+        cause: Hashable = None,
+        life_table: str | None = None,
+        refit: bool | None = None,
+        n_replicates: int = 200,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+    ) -> None:
+        self.estimator = estimator
+        self.predictors = predictors
+        self.formula = formula
+        self.stratify = stratify
+        self.horizon = horizon
+        self.cause = cause
+        self.life_table = life_table
+        self.refit = refit
+        self.n_replicates = n_replicates
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    @warns_once
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: ArrayLike | None = None,
+        clusters: Any = None,
+        strata: Any = None,
+    ) -> Self:
+        """Fit the estimator, and then the model.
+
+        Parameters
+        ----------
+        X : frame, Imputations or array-like of shape (n_samples, n_features)
+            The predictors, and the estimator's other columns. Fill any gaps with :func:`impute`.
+            An imputer in a pipeline biases the model, and this method cannot see that one ran.
+        y : structured array or frame
+            The outcome; see :func:`make_outcome`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+        clusters, strata : str or array-like of shape (n_samples,), default=None
+            The sampling design, as for :func:`bootstrap`. These strata do not get baseline
+            hazards of their own; `stratify` does that.
+
+        Returns
+        -------
+        self : object
+            The fitted model.
+        """
+        estimand = self._estimand()
+        request = read_request(
+            X,
+            y,
+            sample_weight,
+            clusters,
+            strata,
+            n_replicates=self.n_replicates,
+            refit=self.refit,
+            n_jobs=self.n_jobs,
+            random_state=self.random_state,
+            shows_replicates=False,
+        )
+        self.__dict__.pop("coef_", None)  # so that a fit which fails halfway leaves no model
+        record_features(self, request.table)
+        pooled = pool_tables(request, functools.partial(self._fit_table, estimand))
+        self._keep(pooled)
+        self._title += describe_imputations(len(pooled.coefficients.by_imputation))
+        return self
+
+    def _fit_table(self, estimand: HazardRatio, request: Request) -> FittedCox:
+        """Fit the model to one table, and note what is the same for all of them."""
+        ((fitted, model),) = settle_models(request, [self._fit_estimator(request)], estimand)
+        statistic = cox_statistic(fitted, model, with_drift=True)
+        (series,) = estimate_each(request, statistic.solve(request))
+
+        self.horizon_ = model.horizon
+        self.life_table_ = model.route
+        self.n_refits_ = series.n_refits
+        self.n_iter_ = statistic.solution.n_iter
+        self._terms = model.terms
+        self._typical = describe_typical(model.coded)
+        self._cause = model.cause
+        self._curve_concerns = statistic.curve_concerns(request)
+        self._can_drift = not fitted.fit.assumes_proportional_hazards
+        self._title = (
+            f"By {fitted.labels['estimator']} up to time {model.horizon:.4g}: "
+            f"{len(statistic.sample.cohort):,} subjects, "
+            f"{statistic.solver.risk_sets.marked.sum():,} events{request.design.describe()}"
+        )
+        if model.stratified is not None:
+            self._title += f"; {len(model.stratified.strata.labels):,} baseline hazards"
+        if self.n_refits_:
+            self._title += f"; intervals from {self.n_refits_} refits"
+        return FittedCox.of(statistic, series)
+
+    def _keep(self, fitted: FittedCox) -> None:
+        self._coefficients = fitted.coefficients
+        self._drift = fitted.drift
+        self._to_terms = fitted.to_terms
+        self._warnings = list(map(category_names, fitted.concerns))
+        self._baseline = fitted.baseline
+        self._centre = fitted.centre
+        self._strata = fitted.strata
+        self.unique_times_ = np.unique([0.0, *fitted.baseline.times, self.horizon_])
+        self.covariance_ = fitted.coefficients.covariance
+        self.coef_ = fitted.coefficients.values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _estimand(self) -> HazardRatio:
+        return HazardRatio(
+            self.predictors,
+            formula=self.formula,
+            stratify=self.stratify,
+            horizon=self.horizon,
+            cause=self.cause,
+            life_table=self.life_table,
+        )
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """The largest absolute coefficient of each column of ``X``, or 0 if it is no predictor."""
+        check_is_fitted(self)
+        importances = np.zeros(self.n_features_in_)
+        for size, positions in zip(np.abs(self.coef_), self._positions(), strict=True):
+            importances[positions] = np.maximum(importances[positions], size)
+        return importances
+
+    def _positions(self) -> list[list[int]]:
+        """Find each coefficient's columns in ``X``."""
+        names = list(getattr(self, "feature_names_in_", []))
+        places = {
+            column_name(column): names.index(column) if isinstance(column, str) else column
+            for column in self._terms.coding.columns
+        }
+        return [[places[name] for name in one.sources] for one in self._terms.coefficients]
+
+    def _fit_estimator(self, request: Request) -> Fitted:
+        estimator = PLEstimator() if self.estimator is None else self.estimator
+        require_ours(estimator, "PopulationCoxRegressor")
+        fitted = fit_everyone(request, estimator)
+        if fitted.table is not request.table:
+            raise TypeError(
+                "`estimator` holds transformers, so the predictors' units would be unclear. Put "
+                "them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
+            )
+        return fitted
+
+    def _code(self, X: Any) -> tuple[Floats, Positions | None]:
+        """Return some rows' terms, and their strata if the model has any."""
+        check_is_fitted(self)
+        table = check_features(self, X[0] if isinstance(X, Imputations) else X)
+        strata = None if self._strata is None else self._strata.locate(table)
+        return self._terms_of(X), strata
+
+    def _terms_of(self, X: Any) -> Floats:
+        """Code some rows. Imputations are averaged, which pools their log hazards."""
+        check_is_fitted(self)
+        frames = X if isinstance(X, Imputations) else [X]
+        total = sum(self._terms.apply(check_features(self, frame)) for frame in frames)
+        return np.divide(total, len(frames))
+
+    def predict(self, X: Any) -> Floats:
+        """Compute risk scores, which are the log hazard ratios against columns of 0.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`; only the predictors are read.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The scores. Higher means an earlier event.
+        """
+        # A matrix product could give equal rows different last digits, which would break ties.
+        return (self._terms_of(X) * self.coef_).sum(axis=1)
+
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
+        """Predict each row's survival curve, from the estimator's `start_time` to `horizon_`.
+
+        With `cause`, it is exp(-H) for that cause's hazard H. One less it is then not the risk of
+        that cause, which :class:`CumulativeIncidence` estimates.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`; only the predictors are read.
+        return_array : bool, default=False
+            Whether to return the probabilities at `times` instead of functions.
+        times : array-like of shape (n_times,), default=None
+            Where to tabulate the curves. None is `unique_times_`, which in a large cohort makes a
+            very large array.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_times)
+            scikit-survival ``StepFunction`` objects, or the probabilities.
+        """
+        return self._predict_curves(X, return_array, times, as_survival=True)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
+        """Predict each row's cumulative hazard, from the estimator's `start_time` to `horizon_`.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`; only the model's own are read.
+        return_array : bool, default=False
+            Whether to return the values at `times` instead of functions.
+        times : array-like of shape (n_times,), default=None
+            As in :meth:`predict_survival_function`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_times)
+            scikit-survival ``StepFunction`` objects, or the values.
+        """
+        return self._predict_curves(X, return_array, times, as_survival=False)
+
+    def _predict_curves(
+        self, X: Any, return_array: bool, times: ArrayLike | None, *, as_survival: bool
+    ) -> Array:
+        values, strata = self._code(X)
+        log_risk = (values - self._centre) @ self.coef_
+        risks = np.exp(log_risk.clip(max=MAX_LOG_RISK))
+        warn(self._curve_concerns)
+        times = self._read_times(times)
+        if return_array:
+            way_out = (
+                "Pass fewer `times`, or return_array=False for curves that share one baseline."
+            )
+            check_table_size(len(risks), len(times), way_out)
+            curves: Array = np.empty((len(risks), len(times)))
+        else:
+            times = np.unique(times)
+            curves = np.empty(len(risks), dtype=object)
+
+        strata = np.zeros(len(risks), np.intp) if strata is None else strata
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            baseline = self._baseline.cumulative(stratum, times + round_off(self.unique_times_))
+            if return_array:
+                np.multiply(risks[:, None], baseline, out=curves, where=rows[:, None])
+            else:
+                curves[rows] = proportional_curves(
+                    times, baseline, risks[rows], len(risks), as_survival=as_survival
+                )
+        if return_array and as_survival:
+            np.exp(np.negative(curves, out=curves), out=curves)
+        return curves
+
+    def _read_times(self, times: ArrayLike | None) -> Floats:
+        if times is None:
+            return self.unique_times_
+        wanted = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
+        tolerance = round_off(self.unique_times_)
+        if not len(wanted) or wanted.max() > self.horizon_ + tolerance:
+            raise ValueError(
+                f"`times` must hold at least one time, and none past {self.horizon_:.15g}, which "
+                "is as far as the hazard was modelled."
+            )
+        return wanted
+
+    @warns_once
+    def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Compute Harrell's concordance, over the pairs who were at risk together in a stratum.
+
+        It judges the ranking of those who were observed. So it can choose predictors, but it
+        cannot tell which estimator corrects best for truncation.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : structured array or frame
+            The outcome.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        float
+            0.5 for chance, and 1 for a perfect ranking.
+        """
+        risk = self.predict(X)
+        cohort = read_cohort(y, sample_weight)
+        cohort.check_length(len(risk))
+        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        warn(cohort.concerns)
+        marked = counted_events(Sample(cohort, None), self._cause, np.inf)
+        _, strata = self._code(X)
+        strata = None if strata is None else strata[cohort.rows]
+        return concordance(cohort, marked, risk[cohort.rows], strata)
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        if "_terms" in state:
+            state["_terms"] = self._terms.pack()
+            state["_curve_concerns"] = pack_concerns(self._curve_concerns)
+        if "_baseline" in state:
+            state["_coefficients"] = tuple(self._coefficients)
+            state["_drift"] = tuple(self._drift)
+            state["_strata"] = None if self._strata is None else tuple(self._strata)
+            state["_baseline"] = tuple(self._baseline)
+        return state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_terms" in state:
+            self._terms = Terms.unpack(state["_terms"])
+            self._curve_concerns = unpack_concerns(state["_curve_concerns"])
+        if "_baseline" in state:
+            self._coefficients = JointEstimates(*state["_coefficients"])
+            self._drift = JointEstimates(*state["_drift"])
+            self._strata = None if state["_strata"] is None else Strata(*state["_strata"])
+            self._baseline = Baseline(*state["_baseline"])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.sparse = True
+        tags.input_tags.string = True
+        return tags

@@ -1,1 +1,0 @@
-"""What the analyses return: objects that tabulate, print, draw and pickle."""

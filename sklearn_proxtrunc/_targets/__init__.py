@@ -1,1 +1,0 @@
-"""Any estimand, posed for an estimator's fits: the statistics that it takes, and their sum."""
