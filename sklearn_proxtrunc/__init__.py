@@ -9,9 +9,8 @@ from ._analyses.conditional_kendall_tau import KendallResult, conditional_kendal
 from ._analyses.describe_population import describe_population
 from ._analyses.format_table import format_table
 from ._analyses.logrank_test import logrank_test
-from ._analyses.plot_bridge import plot_bridge
+from ._analyses.plot_bridge import plot_bridge, plot_weights
 from ._analyses.plot_survival import plot_survival
-from ._analyses.plot_weights import plot_weights
 from ._analyses.robustness import robustness
 from ._analyses.robustness_result import RobustnessResult
 from ._analyses.sensitivity import sensitivity
@@ -20,8 +19,6 @@ from ._bridges.cox import CoxBridgeRegressor
 from ._bridges.learned import LearnedBridgeRegressor
 from ._bridges.process import BridgeProcessRegressor
 from ._bridges.sieve import SieveBridgeRegressor
-from ._censoring import follow_up as _follow_up
-from ._censoring.weighter import CensoringWeighter
 from ._core.estimands import (
     CumulativeIncidence,
     Expectation,
@@ -29,17 +26,15 @@ from ._core.estimands import (
     RestrictedMean,
     SurvivalProbability,
 )
+from ._data.cohort import numbers_at_risk
+from ._data.outcome import make_outcome
 from ._diagnostics import table as _diagnostics_table
-from ._displays.assumptions import AssumptionDisplay
-from ._displays.bridge import BridgeDisplay
-from ._displays.comparison import ComparisonDisplay
-from ._displays.effect import EffectDisplay
-from ._displays.forest import ForestDisplay
+from ._displays.bridge import BridgeDisplay, WeightsDisplay
+from ._displays.comparison import ComparisonDisplay, SensitivityDisplay
+from ._displays.forest import AssumptionDisplay, EffectDisplay, ForestDisplay
 from ._displays.imputation import ImputationDisplay
-from ._displays.sensitivity import SensitivityDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
-from ._displays.weights import WeightsDisplay
 from ._estimators import base as _base
 from ._estimators.peb.estimator import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
@@ -48,14 +43,14 @@ from ._estimators.weighting.estimators import IPQWEstimator, PQBEstimator
 from ._imputation.imputations import Imputations
 from ._imputation.impute import impute
 from ._inference.difference import Difference
-from ._input.cohort import numbers_at_risk
-from ._input.outcome import make_outcome
 from ._regression.hazard_ratio import HazardRatio
 from ._regression.regressor import PopulationCoxRegressor
 from ._storage import format_1 as _format_1
 from ._storage import stored as _stored
 from ._study.result import StudyResult
 from ._study.runner import run_study
+from ._survival import follow_up as _follow_up
+from ._survival.censoring_weighter import CensoringWeighter
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 from ._utils.wald import WaldResult
 

@@ -10,9 +10,9 @@ from .._inference.analysis import (
     estimate,
 )
 from .._inference.request import read_request
+from .._utils.concerns import warns_once
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
-from .._utils.warn import warns_once
 from .results import PlottedResult
 
 

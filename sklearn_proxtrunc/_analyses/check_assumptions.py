@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._diagnostics.check import Check
-from .._diagnostics.statistics import MAX_TESTED_ROWS
-from .._displays.assumptions import AssumptionDisplay
-from .._displays.journal import JournalTable, label_columns, write_intervals, write_pvalue
-from .._displays.report import wrap
+from .._diagnostics.score_tests import MAX_TESTED_ROWS
+from .._displays.forest import AssumptionDisplay
+from .._displays.tables import JournalTable, label_columns, wrap, write_intervals, write_pvalue
 from .._estimators.checked_fit import require_checks
 from .._estimators.fitted import Fitted
 from .._estimators.unwrap import require_ours
@@ -22,9 +21,8 @@ from .._inference.fitting import fit_everyone
 from .._inference.request import Request, read_request
 from .._inference.uncertainty import describe_imputations
 from .._storage.stored import Stored
-from .._utils.concerns import AssumptionWarning
+from .._utils.concerns import AssumptionWarning, warns_once
 from .._utils.typing import State
-from .._utils.warn import warns_once
 
 _CAVEAT = (
     "Passing proves nothing: these checks see only some failures, and miss most in a small "

@@ -4,19 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from .._bridges.contract import LearnerCall, check_signatures, offered_equations
-from .._bridges.probes import ignored_inputs
+from .._bridges.contract import (
+    LearnerCall,
+    check_contract,
+    check_signatures,
+    ignored_inputs,
+    offered_equations,
+)
 from .._bridges.process import BridgeProcessRegressor
-from .._bridges.testing import check_contract
-from .._censoring.weighter import CensoringWeighter
 from .._core.estimands import SurvivalProbability
+from .._data.outcome import read_outcome
 from .._estimators.base import fitted_of
 from .._estimators.peb.estimator import PEBEstimator
 from .._estimators.weighting.estimators import PQBEstimator
-from .._input.outcome import read_outcome
-from .._utils.concerns import AssumptionWarning, Concern
+from .._survival.censoring_weighter import CensoringWeighter
+from .._utils.concerns import AssumptionWarning, Concern, gathering, warn, warns_once
 from .._utils.typing import Array, Floats
-from .._utils.warn import gathering, warn, warns_once
 from ..datasets import make_cohort
 
 # In a cohort of this size a sound learner's SD is about 0.02, and product-limit is off by 0.07.

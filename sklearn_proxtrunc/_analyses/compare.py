@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.estimands import Estimand
+from .._data.labels import find_label
+from .._data.roles import Role
 from .._estimators.unwrap import different_rows_concerns
 from .._inference.analysis import (
     AnyEstimand,
@@ -22,13 +24,11 @@ from .._inference.estimates import Estimates
 from .._inference.fitting import check_named, fit_each
 from .._inference.request import Request, read_request
 from .._inference.standardise import Balance, read_standard, standardise_groups
-from .._input.labels import find_label
-from .._input.roles import Role
 from .._regression.hazard_ratio import HazardRatio
+from .._utils.concerns import warn, warns_once
 from .._utils.parallel import RandomState
 from .._utils.typing import State
 from .._utils.wald import WaldResult
-from .._utils.warn import warn, warns_once
 from .bootstrap import BootstrapResult
 from .results import PlottedResult
 

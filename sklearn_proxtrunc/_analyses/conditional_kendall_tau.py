@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.cohort import read_cohort
-from .._models.concordance import weigh_below
-from .._utils.concerns import Concern
+from .._data.cohort import read_cohort
+from .._survival.concordance import weigh_below
+from .._utils.concerns import Concern, warn
 from .._utils.typing import Flags, Floats, Positions
-from .._utils.warn import warn
 
 
 class KendallResult(NamedTuple):

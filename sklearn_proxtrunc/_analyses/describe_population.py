@@ -1,20 +1,38 @@
 """A paper's Table 1: who was seen, and whom they stand for."""
 
-from typing import Any
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._core.fit import Fit
+from .._core.question import Question
+from .._data.coding import Indicator, code_columns, column_name, indicators
+from .._data.roles import Role, find_column, select_columns
+from .._data.table import Table
+from .._estimators.fitted import Fitted
 from .._estimators.unwrap import require_ours
-from .._imputation.imputations import count_imputed
-from .._inference.analysis import pool_tables
+from .._imputation.imputations import count_imputed, find_missing
+from .._inference.analysis import pool, pool_tables
+from .._inference.columns import choose_columns, code_reached, refuse_naive
+from .._inference.estimates import Estimates
+from .._inference.estimation import estimate_each
 from .._inference.fitting import fit_each
 from .._inference.limits import check_level
 from .._inference.request import Request, read_request
-from .._input.roles import Role
+from .._inference.resampling import Recipe
+from .._inference.statistic import Derivative, Statistic
+from .._regression.cross_check import second_opinion
+from .._utils.concerns import Concern, PositivityWarning, warn, warns_once
+from .._utils.linalg import divide_or_zero, standardise
 from .._utils.parallel import RandomState
-from .._utils.warn import warns_once
-from .baseline_table import GroupTable, describe_groups, tabulate
+from .._utils.typing import Floats, Positions, State
+from .._utils.validation import preview
+
+_KEYS = ["column", "level"]
 
 
 @warns_once
@@ -124,3 +142,258 @@ def describe_population(
         return describe_groups(table, fits, columns, table.named_columns(by), imputed)
 
     return tabulate(pool_tables(request, analyse), level)
+
+
+class GroupTable(NamedTuple):
+    """One group's figures."""
+
+    rows: pd.DataFrame  # the sample's figures for every term, and the population's SDs
+    identified: list[tuple[str, str]]  # the terms that have a population's mean
+    means: Estimates | None
+
+    @staticmethod
+    def pool(by_table: Sequence["GroupTable"]) -> "GroupTable":
+        """Average the figures over the tables, and pool the population's means."""
+        rows = pd.concat([group.rows for group in by_table]).groupby(_KEYS, sort=False).mean()
+        return GroupTable(rows, by_table[0].identified, pool([group.means for group in by_table]))
+
+
+def describe_groups(
+    request: Request,
+    fits: Sequence[Fitted],
+    selection: Role,
+    not_by_default: Sequence[str],
+    imputed: Mapping[str, Positions],
+) -> dict[str | None, GroupTable]:
+    """Describe the columns for each of one estimator's fits."""
+    described = [_read_terms(request, fitted, selection, not_by_default) for fitted in fits]
+    if not described[0]:
+        raise ValueError("There is no column to describe. Give the estimator some `covariates`.")
+    # Every group lists every level, even one that it lacks.
+    levels: dict[str, dict[str | None, None]] = {}
+    for terms in sorted(described, key=len, reverse=True):
+        for term, _ in terms:
+            levels.setdefault(term.column, {})[term.level] = None
+    described = [_with_all_levels(terms, levels) for terms in described]
+
+    identified = [[term for term, is_identified in terms if is_identified] for terms in described]
+    statistics = [Means(fitted, own) for fitted, own in zip(fits, identified, strict=True) if own]
+    series = iter(estimate_each(request, statistics))
+    tables = {}
+    for fitted, terms, own in zip(fits, described, identified, strict=True):
+        rows = [_figures(fitted, term, is_identified, imputed) for term, is_identified in terms]
+        keys = [(term.column, term.level or "") for term in own]
+        means = next(series) if own else None
+        figures = pd.DataFrame(rows).set_index(_KEYS).astype(float)
+        tables[fitted.labels.get("group")] = GroupTable(figures, keys, means)
+    return tables
+
+
+def _read_terms(
+    request: Request, fitted: Fitted, selection: Role, not_by_default: Sequence[str]
+) -> list[tuple[Indicator, bool]]:
+    """Read each term, with NaN where it is missing, and say if its population's mean is known."""
+    refuse_naive(fitted, "describing the population")
+    reached = fitted.table
+    assert reached is not None
+    rows = fitted.sample.cohort.rows
+    allowed = choose_columns(request, fitted, reached, "columns", None, covariates_only=False)
+    if selection is None:
+        wanted = [
+            (reached, place) for place in allowed if reached.label(place) not in not_by_default
+        ]
+    else:
+        wanted = _find_columns(selection, reached, request.table)
+
+    terms = []
+    for table, position in wanted:
+        missing = find_missing(table.column(position, rows)[0])
+        if table is reached and position in allowed and not missing.any():
+            coded = code_reached(request, reached, [position], rows)
+            terms += [(term, True) for term in indicators(coded)]
+        elif missing.all():
+            terms.append(
+                (Indicator(table.label(position), None, np.full(len(rows), np.nan)), False)
+            )
+            continue
+        else:
+            coded = code_columns(table, [position], rows[~missing], declared_order=True)
+            for term in indicators(coded):
+                values = np.full(len(rows), np.nan)
+                values[~missing] = term.values
+                terms.append((term._replace(values=values), False))
+        warn(coded.concerns)
+    return terms
+
+
+def _find_columns(selection: Role, reached: Table, given: Table) -> list[tuple[Table, int]]:
+    """Look for columns among those that reach the estimator, or else in the user's own table."""
+    names = [selection] if isinstance(selection, str) else selection
+    is_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    if reached is given or not is_names:
+        return [(reached, place) for place in select_columns("columns", selection, reached)]
+    assert isinstance(names, list | tuple)
+    tables = [reached if name in (reached.names or []) else given for name in names]
+    return [
+        (table, find_column("columns", name, table))
+        for table, name in zip(tables, names, strict=True)
+    ]
+
+
+def _with_all_levels(
+    terms: list[tuple[Indicator, bool]], levels: Mapping[str, Mapping[str | None, None]]
+) -> list[tuple[Indicator, bool]]:
+    found = {(term.column, term.level): (term, is_identified) for term, is_identified in terms}
+    any_of_column = {term.column: (term, is_identified) for term, is_identified in terms}
+    complete = []
+    for column, (sibling, is_identified) in any_of_column.items():
+        for level in levels[column]:
+            nobody = Indicator(column, level, 0 * sibling.values)
+            complete.append(found.get((column, level), (nobody, is_identified)))
+    return complete
+
+
+def _figures(
+    fitted: Fitted, term: Indicator, is_identified: bool, imputed: Mapping[str, Positions]
+) -> State:
+    cohort = fitted.sample.cohort
+    seen = ~np.isnan(term.values)
+    n_imputed = np.isin(cohort.rows, imputed.get(term.column, [])).sum()
+    is_binary = term.level is None and seen.any() and np.isin(term.values[seen], [0, 1]).all()
+    row = {
+        "column": term.column,
+        "level": term.level or "",
+        "n": seen.sum() - n_imputed if term.level is None else np.nansum(term.values),
+        "n_missing": (~seen).sum() + n_imputed,
+        "n_subjects": len(cohort),
+        "n_ones": np.nansum(term.values) if is_binary else np.nan,
+        "is_share": np.isin(term.values, [0, 1]).all(),
+        "sample": np.nan,
+        "sd": np.nan,
+        "population_sd": np.nan,
+    }
+    if seen.any():
+        weight = cohort.weight[seen]
+        row["sample"] = np.average(term.values[seen], weights=weight)
+        row["sd"] = _sd(term.values[seen], weight / weight.sum())
+    if is_identified:
+        row["population_sd"] = _sd(term.values, fitted.fit.population_shares())
+    return row
+
+
+def _sd(values: Floats, shares: Floats) -> float:
+    """Return the SD under some shares. With equal ones it is the usual one, over n - 1."""
+    count = len(values)
+    variance = shares @ (values - shares @ values) ** 2
+    return float(np.sqrt(variance * count / (count - 1))) if count > 1 and variance >= 0 else np.nan
+
+
+def tabulate(groups: Mapping[str | None, GroupTable], level: float) -> pd.DataFrame:
+    """Put the groups under one another."""
+    frames = [_tabulate_group(label, group, level) for label, group in groups.items()]
+    if len(frames) == 2:
+        for name, mean, sd in [
+            ("std_difference", "sample", "sd"),
+            ("population_std_difference", "population", "population_sd"),
+        ]:
+            first, second = frames
+            spread = np.sqrt((first[sd] ** 2 + second[sd] ** 2) / 2).to_numpy()
+            gap = (first[mean] - second[mean]).to_numpy()
+            differences = np.where(np.isnan(gap), np.nan, divide_or_zero(gap, spread))
+            frames = [frame.assign(**{name: differences}) for frame in frames]
+    return pd.concat(frames, ignore_index=True)
+
+
+def _tabulate_group(label: str | None, group: GroupTable, level: float) -> pd.DataFrame:
+    rows = group.rows
+    counts = rows[["n", "n_missing", "n_subjects"]].round().astype(int)
+
+    population = pd.DataFrame(
+        np.nan, rows.index, ["population", "std_error", "ci_lower", "ci_upper"]
+    )
+    extras: State = {"warning": ""}
+    means = group.means
+    if means is not None:
+        columns = means.columns(level, "wald", simultaneous=False) | {"population": means.values}
+        found = pd.DataFrame(columns, pd.MultiIndex.from_tuples(group.identified, names=_KEYS))
+        limits = ["ci_lower", "ci_upper"]
+        is_share = rows.loc[found.index, "is_share"] == 1
+        found.loc[is_share, limits] = found.loc[is_share, limits].clip(0, 1)
+        found = found.reindex(rows.index)
+        population = found[population.columns]
+        extras["warning"] = found["warning"].fillna("")
+        if means.n_refits:
+            extras["n_refits"] = means.n_refits
+        if "missing_information" in found:
+            extras["missing_information"] = found["missing_information"]
+
+    table = pd.concat([rows[["sample"]], population, counts, rows[["sd", "population_sd"]]], axis=1)
+    if rows["n_ones"].notna().any():
+        table["n_ones"] = rows["n_ones"].round()
+    table = table.assign(**extras).reset_index()
+    if label is not None:
+        table.insert(0, "group", label)
+    return table
+
+
+class Means(Statistic):
+    """The mean of each term, among all who were event-free at the start."""
+
+    usual_name = "the sample's own figures"
+
+    def __init__(self, fitted: Fitted, terms: Sequence[Indicator]) -> None:
+        names = tuple(term.name for term in terms)
+        super().__init__(fitted, Question.of_terms("Mean", names, fitted.sample.origin))
+        self._terms = terms
+        self.columns = np.column_stack([term.values for term in terms])
+        self._shares = fitted.fit.population_shares()
+
+    def values(self) -> Floats:
+        """Weight the rows by their shares of the population."""
+        return self._shares @ self.columns
+
+    def recipe(self) -> Recipe:
+        """Find each replicate's own shares."""
+        return functools.partial(_means, self.columns)
+
+    def derivative(self) -> Derivative:
+        """Give each row its share times its distance from the mean."""
+        by_row = self._shares[:, None] * (self.columns - self.values())
+        return Derivative(self.sample.for_enrolled(by_row), self._usual_doubts())
+
+    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
+        """Object to a mean that negative shares have carried past all of a column's values."""
+        low = self.columns.min(axis=0)
+        high = self.columns.max(axis=0)
+        impossible = (high > low) & ((values < low) | (values > high))
+        message = (
+            f"The population's mean of {preview(self.question.points[impossible].tolist())} is "
+            "outside the range of its values, so too few subjects show it. Merge rare categories."
+        )
+        return [[Concern(PositivityWarning, message)] if flag else [] for flag in impossible]
+
+    def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
+        """Set means from predictions against those from the influence."""
+        concerns = super().cross_check(request, std_error)
+        if self.fitted.problem.why_no_influence() is None:
+            return concerns
+        means = self.values()
+        pose = functools.partial(Means, terms=self._terms)
+        units = standardise(self.columns)[2]
+        opinion = second_opinion(request, self.fitted, pose, means, std_error, units)
+        if opinion is None:
+            return concerns
+        # The other fit is an event bridge, which cannot describe the event proxies.
+        coding = self.fitted.problem.columns.event_proxies.coding
+        event_proxies = set(map(column_name, coding.columns))
+        for place, term in enumerate(self._terms):
+            if opinion.differs[place] and term.column not in event_proxies:
+                quantity = f"population's mean of {term.name!r}"
+                concerns[place].append(
+                    opinion.concern(quantity, means[place], opinion.values[place])
+                )
+        return concerns
+
+
+def _means(columns: Floats, fit: Fit) -> Floats:
+    return (fit.population_shares() @ columns)[:, None]

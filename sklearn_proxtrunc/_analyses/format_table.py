@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._displays.journal import (
+from .._displays.tables import (
     MARK,
     JournalTable,
     journal_table,

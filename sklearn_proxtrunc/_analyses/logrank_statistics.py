@@ -16,9 +16,9 @@ from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
 from .._inference.uncertainty import Refits, joint_covariance
-from .._models.cox import PartialLikelihood
-from .._models.risk_sets import RiskSets
 from .._regression.life_table import cell_concerns
+from .._survival.cox import PartialLikelihood
+from .._survival.risk_sets import RiskSets
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import divide_or_zero
 from .._utils.rubin import JointEstimates

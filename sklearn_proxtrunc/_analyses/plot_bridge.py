@@ -1,4 +1,4 @@
-"""A bridge's coefficients over time."""
+"""A bridge's coefficients over time, and its weights."""
 
 import functools
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._bridges.backward import CoefficientPath
+from .._bridges.sweeper import CoefficientPath
 from .._core.fit import NO_BRIDGE, Fit
-from .._displays.bridge import BridgeDisplay
+from .._displays.bridge import BridgeDisplay, WeightsDisplay
 from .._displays.canvas import require_matplotlib
-from .._estimators.unwrap import require_ours
+from .._estimators.base import BaseSurvivalEstimator, fitted_of
+from .._estimators.unwrap import fitted_final, require_ours
 from .._inference.analysis import pool_tables
 from .._inference.estimation import spread_of
 from .._inference.fitting import fit_everyone
@@ -20,10 +21,10 @@ from .._inference.limits import check_level, critical_value, wald_limits
 from .._inference.request import Request, read_request
 from .._inference.resampling import Job
 from .._inference.uncertainty import describe_imputations
+from .._utils.concerns import warns_once
 from .._utils.parallel import RandomState
 from .._utils.rubin import Variances
 from .._utils.typing import Floats, Positions
-from .._utils.warn import warns_once
 
 _N_TIMES = 60
 
@@ -195,3 +196,52 @@ def _term_names(path: CoefficientPath) -> list[str]:
     if "intercept" in slopes:
         return ["(intercept)", *slopes]
     return ["intercept", *slopes]
+
+
+def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
+    """Draw a fitted estimator's weights, and how well each horizon is supported.
+
+    For PQB and IPQW the second panel is the share of subjects that follow-up covers. For
+    PEB it is the share of the estimate that the heaviest subject supplies.
+
+    Parameters
+    ----------
+    estimator : PQBEstimator, IPQWEstimator or PEBEstimator
+        Fitted, alone or in a fitted pipeline or search.
+    ax : pair of matplotlib Axes, default=None
+        Where to draw; None makes a new figure.
+
+    Returns
+    -------
+    WeightsDisplay
+        With the figure as ``figure_``.
+
+    See Also
+    --------
+    plot_bridge : The coefficients behind the weights.
+
+    Examples
+    --------
+    >>> import sklearn_proxtrunc as pt
+    >>> cohort = pt.datasets.make_cohort(1000, random_state=0)
+    >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
+    >>> display = pt.plot_weights(pqb.fit(cohort.X, cohort.y))
+
+    Follow-up covers everyone up to this horizon:
+
+    >>> round(float(display.coverage.query("coverage == 1")["horizon"].max()), 1)
+    3.8
+    >>> display.figure_.savefig("weights.png")
+    """
+    final = fitted_final(estimator)
+    if not isinstance(final, BaseSurvivalEstimator):
+        require_ours(final, "plot_weights")
+    fit = fitted_of(final).fit
+    support = fit.support()
+    display = WeightsDisplay(
+        weights=pd.DataFrame(support.weights).query("weight > 0"),
+        coverage=pd.DataFrame(support.by_horizon),
+        last_entry=fit.sample.last_entry,
+        min_coverage=support.warning_level,
+    )
+    return display.plot(ax)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.estimands import CumulativeIncidence, SurvivalProbability
+from .._data.roles import Role
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
 from .._estimators.fitted import Fitted
@@ -19,12 +20,11 @@ from .._inference.limits import check_level
 from .._inference.request import Request, read_request
 from .._inference.standardise import read_standard, standardise_groups
 from .._inference.statistic import CurveStatistic
-from .._input.roles import Role
+from .._utils.concerns import warn, warns_once
 from .._utils.parallel import RandomState
 from .._utils.typing import Floats
 from .._utils.validation import describe_pvalue
-from .._utils.warn import warn, warns_once
-from .logrank import LogRank, LogRankOptions, run_logrank
+from .logrank_test import LogRank, LogRankOptions, run_logrank
 from .results import Curves
 
 _MAX_EVENT_TIMES = 50

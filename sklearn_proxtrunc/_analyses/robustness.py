@@ -21,8 +21,8 @@ from .._inference.estimation import concerns_of, estimate_quietly, raise_concern
 from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
 from .._inference.statistic import Statistic, Target
+from .._utils.concerns import gathering, warns_once
 from .._utils.parallel import RandomState
-from .._utils.warn import gathering, warns_once
 from .robustness_result import RobustnessResult, is_inflated, is_thin, reach_verdict
 
 _NO_LINK = (

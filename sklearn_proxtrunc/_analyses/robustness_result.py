@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._diagnostics.inflation import MAX_INFLATION
 from .._displays.forest import ForestDisplay
 from .._displays.survival import SurvivalDisplay
 from .._inference.estimates import Estimates
-from .._utils.concerns import Cause, Concern, PositivityWarning, WeakProxyWarning
+from .._inference.noise import MAX_INFLATION
+from .._utils.concerns import Cause, Concern, PositivityWarning, WeakProxyWarning, gathering
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import decimals_for, distinct_texts, join_words, upper_first
-from .._utils.warn import gathering
 from .check_assumptions import describe_checks
-from .series import SeriesResult
+from .results import SeriesResult
 
 _VARIANT_NAMES = {
     "fitted": "Fitted",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._data.outcome import read_numbers
 from .._estimators.fitted import Fitted
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import (
@@ -19,9 +20,8 @@ from .._inference.estimates import Estimates
 from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
 from .._inference.statistic import Target
-from .._input.outcome import read_numbers
+from .._utils.concerns import warns_once
 from .._utils.parallel import RandomState
-from .._utils.warn import warns_once
 from .sensitivity_result import MAX_FACTOR, SensitivityResult
 
 

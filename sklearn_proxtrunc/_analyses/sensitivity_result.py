@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from .._displays.sensitivity import SensitivityDisplay
+from .._data.labels import find_label
+from .._displays.comparison import SensitivityDisplay
 from .._estimators.fitted import Fitted
 from .._inference.analysis import estimate_targets, pool
 from .._inference.contrasts import contrast
@@ -21,14 +22,12 @@ from .._inference.limits import check_level
 from .._inference.request import Request, request_behind
 from .._inference.standardise import Standard
 from .._inference.statistic import CurveStatistic, Statistic, Target
-from .._input.labels import find_label
 from .._regression.model import CoxModel
 from .._regression.statistic import cox_statistic
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, gathering, warn, warns_once
 from .._utils.progress import progress
 from .._utils.typing import Floats, State
 from .._utils.validation import check_number, check_option
-from .._utils.warn import gathering, warn, warns_once
 from .results import Result
 
 _LIMITS = ("lower", "upper")

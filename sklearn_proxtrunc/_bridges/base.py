@@ -10,16 +10,13 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from .._censoring.follow_up import FollowUp
-from .._censoring.marginal import read_follow_up
-from .._input.alignment import alignment_concerns
-from .._input.cohort import Cohort, read_cohort
-from .._input.features import check_features, record_features
-from .._input.table import Table
+from .._data.cohort import Cohort, read_cohort
+from .._data.table import Table, alignment_concerns, check_features, record_features
 from .._storage.stored import Stored
+from .._survival.follow_up import FollowUp, read_follow_up
+from .._utils.concerns import warn
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import check_number
-from .._utils.warn import warn
 from .columns import LOG_LIMIT, LogLinearProcess
 from .score import HeldOut, event_score, truncation_score
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._input.coding import check_width
+from .._data.coding import check_width
 from .._kernels.arrays import TILE, Subjects, to_lanes
 from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Floats, Positions

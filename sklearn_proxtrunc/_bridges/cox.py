@@ -1,19 +1,19 @@
 """Either bridge from a Cox model: for entry on reversed time, or for the event."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._censoring.follow_up import FollowUp
-from .._input.cohort import Cohort
-from .._models.cox import PartialLikelihood, efron_terms, hazard_jumps, maximise
-from .._models.risk_sets import event_risk_sets
-from .._utils.concerns import Concern
+from .._data.cohort import Cohort
+from .._survival.cox import PartialLikelihood, efron_terms, hazard_jumps, maximise
+from .._survival.follow_up import FollowUp
+from .._survival.risk_sets import event_risk_sets
+from .._utils.concerns import Concern, warn
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import check_count
-from .._utils.warn import warn
 from .base import BaseBridgeRegressor
 from .columns import LOG_LIMIT, LogLinearProcess, SweepColumns
 from .steps import MaxSteps, entry_steps, step_limit
@@ -173,3 +173,9 @@ def _derivatives(
         )
         jumps[part] = hazard_jumps(earlier[:, 0, 0], entering[:, 0, 0], totals[part])
     return gradient, information
+
+
+def hazard_between(learner: CoxBridgeRegressor, X: Floats, start: Any, end: Any) -> Floats:
+    """Return each row's fitted hazard between two times, which may be each row's own."""
+    until_end = learner._hazard(X, np.full(len(X), end))
+    return until_end - learner._hazard(X, np.full(len(X), start))

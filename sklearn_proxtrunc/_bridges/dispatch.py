@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
 from .._utils.typing import Floats, Positions
 from .contract import check_signatures, predict_bridge
 from .equations import EventSweep, SweepPlan, TruncationSweep

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._censoring.follow_up import FollowUp
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
 from .._kernels.arrays import Steps
 from .._kernels.step import StepRule
+from .._survival.follow_up import FollowUp
 from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
 from .steps import VAST_COHORT, EventSchedule, MaxSteps, entry_steps, step_limit

@@ -6,9 +6,8 @@ import joblib
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from .._input.cohort import Cohort
-from .._models.residuals import entry_residuals, event_residuals
-from .._models.risk_sets import RiskSets
+from .._data.cohort import Cohort
+from .._survival.risk_sets import RiskSets, entry_residuals, event_residuals
 from .._utils.parallel import RandomState, to_seed
 from .._utils.progress import progress
 from .._utils.typing import Floats

@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._censoring.follow_up import FollowUp
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
 from .._kernels.step import StepRule
+from .._survival.follow_up import FollowUp
 from .._utils.typing import Floats
 from .._utils.validation import check_number, check_option
 from .base import BaseBridgeRegressor

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from .._censoring.follow_up import FollowUp
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
+from .._survival.follow_up import FollowUp
 from .._utils.linalg import divide_or_zero, project
 from .._utils.typing import Flags, Floats
 from .columns import match_columns

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._censoring.follow_up import FollowUp
 from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.residuals import Spells, StepLanes, add_scores, tally_steps
 from .._kernels.step import RANK_TOLERANCE, StepRule
-from .._models.risk_sets import RiskSets
+from .._survival.follow_up import FollowUp
+from .._survival.risk_sets import RiskSets
 from .._utils.linalg import sum_by
 from .._utils.typing import Flags, Floats, Positions
 from .columns import SweepColumns

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.preprocessing import FunctionTransformer
 
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
 from .._kernels.step import StepRule
-from .._models.risk_sets import RiskSets, event_risk_sets
+from .._survival.risk_sets import RiskSets, event_risk_sets
 from .._utils.typing import Floats, State
 from .._utils.validation import check_number
 from .basis import DefaultBasis, apply_basis

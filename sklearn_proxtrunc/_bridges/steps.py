@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
 from .._kernels.arrays import Steps
-from .._models.curves import spread_knots
+from .._survival.curves import spread_knots
 from .._utils.typing import Array, Flags, Floats, Positions
 from .._utils.validation import check_count
 

@@ -1,16 +1,19 @@
-"""Runs the compiled sweeps in short bursts, between which Ctrl-C and progress get a turn."""
+"""Running the compiled sweeps, forwards and backwards, with turns for Ctrl-C and progress."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._censoring.follow_up import FollowUp
-from .._kernels.arrays import Steps, allocate, to_lanes
+from .._kernels.adjoint import Gradients, carry_back, seed_path
+from .._kernels.arrays import BLOCK, Steps, allocate, to_lanes
 from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.step import StepRule
+from .._kernels.step_derivative import allocate_derivative
 from .._kernels.sweep import read_path, step_moments, sweep
+from .._survival.follow_up import FollowUp
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
@@ -102,3 +105,113 @@ class Sweeper:
             out = np.empty((end - begin, 2, size, size))
             step_moments(self.steps, self.subjects, self.censoring, begin, self.scratch, out)
             yield begin, out[:, 0], out[:, 1]
+
+
+class BackwardPass:
+    """Carries derivatives in B back to the weights of a sweep for one weight vector.
+
+    Each of the `n_estimates` has a lane. If the sweep had several lanes, they correspond.
+    """
+
+    def __init__(self, sweeper: Sweeper, n_estimates: int) -> None:
+        self._sweeper = sweeper
+        self._n = n_estimates
+        n_groups = math.ceil(n_estimates / WIDTH)
+        lanes = n_groups, WIDTH if n_estimates > 1 else 1
+        self._gradients = Gradients(
+            aligned_zeros(*sweeper.path.shape[:2], n_groups, WIDTH),
+            aligned_zeros(len(sweeper.weights), *lanes),
+            aligned_zeros(len(sweeper.censoring.knots), *lanes),
+        )
+
+    def _view(self, lanes: Floats) -> Floats:
+        return lanes.reshape(*lanes.shape[:-2], -1)[..., : self._n]
+
+    @property
+    def path(self) -> Floats:
+        """The derivatives in B at each position, which the caller may add to before `run`."""
+        return self._view(self._gradients.path)
+
+    @property
+    def by_knot(self) -> Floats:
+        """After `run`, the derivatives in the cumulative hazard of censoring at each knot."""
+        return self._view(self._gradients.censoring)
+
+    def add_terms(self, positions: Positions, terms: Floats) -> None:
+        """Add terms that are proportional to each row's weight and to its bridge at a position."""
+        rows = self._gradients.rows
+        columns = self._sweeper.columns.values
+        self._view(rows)[:] = terms
+        seed_path(columns, positions.astype(np.uint32), rows, self._gradients.path)
+
+    def run(self, stretch: tuple[int, int] | None = None) -> Floats:
+        """Return the derivatives in each row's log weight, with shape ``(n_rows, n_estimates)``.
+
+        Given a `stretch` of the last run, as two positions in the order solved, undo only that.
+        """
+        sweeper = self._sweeper
+        gradients = self._gradients
+        if self._n == 1:
+            gradients.path[..., 1:] = gradients.path[..., :1]
+        n_vectors = len(sweeper.weights) // (WIDTH if len(sweeper.anchors) == 1 else 1)
+        kept = aligned_zeros(3, n_vectors + BLOCK + 1, WIDTH)
+        # The pass has its own scratch space, so that threads can share a fit.
+        scratch = allocate(sweeper.subjects)
+        work = allocate_derivative(sweeper.columns.values.shape[1])
+        burst = max(1, sweeper.burst * sweeper.path.shape[2] // (3 * gradients.path.shape[2]))
+        runs = sweeper.runs if stretch is None else [(sweeper.runs[-1][0], *stretch)]
+        for rule, begin, end in runs:
+            inputs = sweeper.inputs(rule)
+            for start, stop in bursts(end, begin, burst, "Influence"):
+                carry_back(*inputs, start, stop, scratch, work, kept, sweeper.path, gradients)
+        return self._view(gradients.rows)
+
+
+class CoefficientPath(NamedTuple):
+    """The coefficients B(t), which at ``times[k]`` are the sweep's path at ``positions[k]``."""
+
+    sweeper: Sweeper
+    times: Floats
+    positions: Positions
+    right_continuous: bool  # whether each value holds from its time on, or else up to it
+    slope_names: tuple[str, ...] | None  # None if the slopes are those of a basis
+    # This runs a stretch of a backward pass, and returns the enrolled rows' influence.
+    run_backward: Callable[[BackwardPass, tuple[int, int]], Floats]
+
+    @property
+    def terms(self) -> Floats:
+        """The matrix that turns B into the log bridge at the columns' means, and each slope."""
+        columns = self.sweeper.columns
+        means = columns.values[:, : columns.n_regressors].mean(axis=0)
+        slopes = np.vstack([means, columns.loadings])
+        holds_intercept = np.arange(len(slopes)) == 0
+        return np.column_stack([holds_intercept, slopes])
+
+    def in_order_solved(self, shown: Positions) -> Positions:
+        """Order some rising places among the times as the sweep reached them."""
+        return shown if self.right_continuous else shown[::-1]
+
+    def values(self, shown: Positions) -> Floats:
+        """List all the terms at each of some times in turn, with one column for each lane."""
+        path = self.sweeper.path[self.positions[shown]]
+        path = path.reshape(*path.shape[:2], -1)[:, :, : len(self.sweeper.anchors)]
+        return np.einsum("ta,kal->ktl", self.terms, path).reshape(-1, path.shape[2])
+
+    def influences(self, shown: Positions) -> Iterator[Floats]:
+        """Differentiate the terms at some times, which are in the order solved.
+
+        B at one time depends on the rows through the steps since the time before, and through B as
+        it was then. So one backward pass, taken a stretch at a time, serves all the times.
+        """
+        size = self.sweeper.path.shape[1]
+        previous = int(self.sweeper.anchors[0])
+        so_far = None
+        for position in self.positions[shown].tolist():
+            backward = BackwardPass(self.sweeper, size)
+            backward.path[position] = np.eye(size)
+            influence = self.run_backward(backward, (previous, position))
+            if so_far is not None:
+                influence = influence + so_far @ backward.path[previous]
+            so_far = influence
+            previous = position
+            yield influence @ self.terms.T

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._input.outcome import read_numbers, round_off
-from .._models.curves import Curve
+from .._data.outcome import read_numbers, round_off
+from .._survival.curves import Curve
 from .._utils.typing import Floats
 from .._utils.validation import check_number
 from .question import Question

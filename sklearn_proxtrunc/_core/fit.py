@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._bridges.backward import CoefficientPath
 from .._bridges.contract import LearnerCall
 from .._bridges.equations import EventSweep, TruncationSweep
-from .._censoring.fitting import CensoringSetup
-from .._input.cohort import Cohort
-from .._input.columns import RoleColumns
-from .._models.curves import Curve, Inversion
+from .._bridges.sweeper import CoefficientPath
+from .._data.cohort import Cohort
+from .._data.columns import RoleColumns
+from .._survival.censoring import CensoringSetup
+from .._survival.curves import Curve, Inversion
 from .._utils.concerns import Concern
 from .._utils.lazy import lazy
 from .._utils.progress import progress

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._input.causes import Causes
-from .._input.cohort import Cohort
+from .._data.cohort import Cohort
+from .._data.labels import Causes
 from .._kernels.lanes import WIDTH
-from .._models.risk_sets import RiskSets, stratified_risk_sets
+from .._survival.risk_sets import RiskSets, stratified_risk_sets
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_number
 from .estimands import Average

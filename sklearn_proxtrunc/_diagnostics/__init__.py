@@ -1,1 +1,1 @@
-"""The rules and the wording of every warning about a fit."""
+"""The rule and the wording of each warning about a fit, and the checks of its assumptions."""

@@ -13,11 +13,9 @@ from .._utils.typing import Positions
 from .._utils.validation import join_words
 from .check import MAX_PVALUE, NO_BRIDGE_USED, Check, Finding
 from .entry_adjusted import EntryLink
-from .entry_check import check_entry, entry_before_adjustment, weigh_power
-from .form_check import check_form
-from .learner_check import check_learner
-from .onset_check import check_onset
-from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
+from .entry_checks import check_entry, check_onset, entry_before_adjustment, weigh_power
+from .form_check import check_form, check_learner
+from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
 

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._censoring.fitting import CensoringSetup
-from .._censoring.marginal import MarginalCensoring
 from .._core.fit import Problem
+from .._survival.censoring import CensoringSetup
+from .._survival.follow_up import MarginalCensoring
 from .._utils.typing import Floats
+from .advice import say_move
 from .check import Check, Finding
-from .moves import say_move
-from .statistics import Tester
+from .score_tests import Tester
 
 # Censoring before entry is worth a warning only if weighting for it moves survival this much.
 _MIN_MOVE = 0.005

@@ -15,7 +15,7 @@ from scipy.special import xlogy
 from .._core.estimands import Average
 from .._core.fit import Fit, Problem
 from .._core.question import Question
-from .._models.curves import Curve
+from .._survival.curves import Curve
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats

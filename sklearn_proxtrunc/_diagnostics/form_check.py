@@ -1,18 +1,28 @@
-"""The form check: whether the bridge leaves a curved effect that matters to the estimate."""
+"""The form check: whether the bridge has a wrong form that matters to the estimate.
+
+A bridge whose form the package did not choose is set against the default sieve. docs/methods.md has
+the rule, under "The assumption checks".
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._bridges.contract import ignored_inputs
 from .._bridges.dispatch import holds_default_sieve
 from .._bridges.process import BridgeProcessRegressor
 from .._bridges.sieve import SieveBridgeRegressor
 from .._bridges.steps import MaxSteps
 from .._core.estimands import Average
 from .._core.fit import Fit, Problem
-from .check import Check, Finding
-from .moves import move_between
-from .statistics import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
+from .._utils.concerns import gathering
+from .._utils.progress import progress
+from .._utils.typing import Floats, Positions
+from .._utils.validation import describe_pvalue, join_words
+from .advice import Move, largest_move, move_between, probe_times
+from .check import MAX_PVALUE, Check, Finding
+from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
 
 MIN_MOVE = 0.01
 _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
@@ -77,3 +87,116 @@ def _added_noise(fit: Fit, flexible: Fit, time: float) -> float:
     survival = [Average(time, np.zeros_like, 1.0)]
     own, sieve = (np.square(one.influence(survival)).sum() for one in (fit, flexible))
     return math.sqrt(max(sieve - own, 0.0))
+
+
+_N_FOLDS = 10
+_LARGE_MOVE = 0.05  # a gap of this size is no pass, even if the cohort is too small to confirm it
+# An unstable bridge defeats the test of the gap by its own noise, but its score is this many times
+# the reference's.
+_FAR_WORSE = 10
+_UNTESTED = Finding(np.nan, np.nan, np.nan)
+
+
+class _Comparison(NamedTuple):
+    """How a bridge compares with the reference, when each fold is left out in turn."""
+
+    finding: Finding  # for the log ratio of their cumulative hazards
+    own_score: float
+    reference_score: float
+
+
+def check_learner(fit: Fit, clusters: Positions | None) -> Check:
+    """Judge the fit's own learner; `clusters` labels the enrolled rows."""
+    try:
+        with gathering():
+            return _check(fit, clusters)
+    except Exception as error:  # a user's learner may raise anything
+        found = f"The bridge could not be tested, as a refit failed with {error!r}."
+        advice = "Run `check_bridge_learner`, and compare with bridge=SieveBridgeRegressor()."
+        return Check("form", _UNTESTED, found, "inconclusive", advice)
+
+
+def _check(fit: Fit, clusters: Positions | None) -> Check:
+    name, problem = pose_reference(fit.problem)
+    reference = problem.solve_as_sampled()
+    times = probe_times(fit.sample)
+    move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
+    found = f"In place of this bridge, {name} would {move.describe()}"
+
+    finding = _UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
+    is_clear = is_worse = is_wild = False
+    if move.size > MIN_MOVE:
+        finding, own_score, reference_score = _compare(fit, reference, move, clusters)
+        is_clear = finding.pvalue < MAX_PVALUE
+        is_worse = own_score < reference_score
+        is_wild = own_score < _FAR_WORSE * reference_score
+        found += (
+            f" ({describe_pvalue(finding.pvalue)}). On held-out rows this bridge scores "
+            f"{'worse' if is_worse else 'no worse'} ({own_score:.2g} against {reference_score:.2g})"
+        )
+    found += "."
+
+    ignored = []
+    if fit.problem.sweep is None:
+        ignored = ignored_inputs(fit.learner, fit.learner_call())
+    if ignored:
+        found += f" It ignores {join_words(ignored)}: changing them leaves its predictions alone."
+
+    instead = "bridge=SieveBridgeRegressor(), or LearnedBridgeRegressor with your own regressor"
+    is_large = move.size > _LARGE_MOVE
+    if (is_clear and (is_worse or ignored)) or (is_large and is_wild):
+        found = f"The bridge has the wrong form. {found}"
+        return Check("form", finding, found, "flagged", f"Use {instead}.")
+    if ignored:
+        advice = f"So it cannot have learned the bridge from these data. Prefer {instead}."
+        return Check("form", finding, found, "inconclusive", advice)
+    if is_wild or (is_large and is_worse):
+        advice = "The data cannot tell which is right. Report the envelope that `robustness` gives."
+        return Check("form", finding, found, "inconclusive", advice)
+    return Check("form", finding, found)
+
+
+def _log_ratio(fit: Fit, reference: Fit, move: Move) -> float:
+    """Return the log of the reference's cumulative hazard over the fit's, at the move's time."""
+    time = np.array([move.time])
+    survival = np.array([fit.survival(time)[0, 0], reference.survival(time)[0, 0]])
+    own, other = np.log(-np.log(survival.clip(1e-6, 1 - 1e-6)))
+    return float(other - own)
+
+
+def _draw_folds(n_rows: int, clusters: Positions | None) -> Positions:
+    """Deal the rows, or whole clusters, into folds, in the same way each time."""
+    units = np.arange(n_rows) if clusters is None else np.unique(clusters, return_inverse=True)[1]
+    return np.random.default_rng(0).permutation(units.max() + 1)[units] % _N_FOLDS
+
+
+def _compare(fit: Fit, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
+    """Leave out each fold, which gives both a jackknife of the gap and held-out predictions."""
+    weights = fit.enrolled_weights
+    fold_of = _draw_folds(len(weights), clusters)
+    folds = []
+    gaps = []
+    own_learners: list[Any] = []
+    reference_learners: list[Any] = []
+    labels = np.unique(fold_of[fit.sample.kept])
+    with progress(len(labels), "Checking the learner") as advance:
+        for label in labels:
+            without = weights * (fold_of != label)[:, None]
+            own = fit.problem.solve(without)
+            other = reference.problem.solve(without)
+            folds.append(np.flatnonzero(fold_of[fit.sample.kept] == label))
+            gaps.append(_log_ratio(own, other, move))
+            own_learners.append(own.learner)
+            reference_learners.append(other.learner)
+            advance(1)
+    return _Comparison(
+        _jackknife(_log_ratio(fit, reference, move), np.array(gaps)),
+        fit.cross_score(own_learners, folds),
+        fit.cross_score(reference_learners, folds),
+    )
+
+
+def _jackknife(gap: float, without_each: Floats) -> Finding:
+    df = len(without_each) - 1
+    std_error = max(float(np.sqrt(df * without_each.var())), 1e-12)
+    return Finding.from_t(gap, std_error, df)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._input.cohort import Cohort
-from .._input.columns import RoleColumns
-from .._input.roles import find_column
-from .._input.table import Table
+from .._data.cohort import Cohort
+from .._data.columns import RoleColumns
+from .._data.roles import find_column
+from .._data.table import Table
 from .._utils.concerns import AssumptionWarning, Cause, Concern, WeakProxyWarning
 from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Floats

@@ -13,12 +13,12 @@ import numpy as np
 
 from .._core.fit import Fit
 from .._core.sample import Sample
-from .._input.coding import indicators
-from .._input.columns import RoleColumns
+from .._data.coding import indicators
+from .._data.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
 from .advice import earlier_horizon, later_start
-from .weights import entrant_weights
+from .positivity import entrant_weights
 
 # A few stray members do not make a subgroup present. Up to this many are ignored, but never
 # more than one in twenty.

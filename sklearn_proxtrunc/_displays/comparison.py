@@ -1,4 +1,4 @@
-"""Estimators side by side, as in the paper's application."""
+"""Estimates side by side: by estimator or group, or against the sensitivity factor."""
 
 from typing import Any, Self
 
@@ -54,3 +54,64 @@ class ComparisonDisplay(TitledDisplay):
         ax.set_xticks(range(len(points)), points.map(distinct_texts(points)))
         ax.set_xlim(-0.5, len(points) - 0.5)
         return self._finish(ax, column.capitalize())
+
+
+class SensitivityDisplay(TitledDisplay):
+    """Estimates with bands against the factor; a sensitivity result's ``plot`` makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result's ``summary()``. Rows with a warning get hollow markers.
+    label : str, default="Estimate"
+        The text on the vertical axis.
+    title : str, default=""
+        The text above the axes.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        (ax,) = make_axes(ax)
+        column = point_column(self.table)
+        names = self.table["group" if "group" in self.table else "estimator"]
+        points = self.table[column]
+        if column != "term":
+            points = f"{column} " + points.map(distinct_texts(points))
+        table = self.table.assign(estimator=names + ", " + points)
+        ax.axvline(1, color="grey", linewidth=0.8)
+        for name, unordered, colour, marker in by_series(
+            table.drop(columns="group", errors="ignore"), count_series(ax)
+        ):
+            rows = unordered.sort_values("factor")
+            warned = rows[rows["warning"] != ""]
+            ax.plot(
+                rows["factor"],
+                rows["estimate"],
+                marker=marker,
+                color=colour,
+                label=name,
+                gid=SERIES,
+            )
+            ax.plot(warned["factor"], warned["estimate"], marker, color=colour, mfc="white")
+            ax.fill_between(
+                rows["factor"], rows["ci_lower"], rows["ci_upper"], color=colour, alpha=0.15, lw=0
+            )
+        return self._finish(ax, "Sensitivity factor (the estimate assumes 1)")

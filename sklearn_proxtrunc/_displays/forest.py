@@ -1,4 +1,4 @@
-"""Estimates with their intervals, one to a row."""
+"""Estimates with their intervals: one to a row, or along a column."""
 
 from typing import Any, Self
 
@@ -123,3 +123,107 @@ def use_ratio_scale(ax: Any, direction: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter("{x:g}")
+
+
+class AssumptionDisplay:
+    """Hazard ratios for later entry, before and after adjustment; the checks' ``plot`` makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The columns ``stage``, ``hazard_ratio``, ``ci_lower`` and ``ci_upper``. The last row
+        is the estimator's own, and should be near 1.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(self, *, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        rows = self.table.rename(columns={"stage": "label", "hazard_ratio": "estimate"})
+        rows["muted"] = np.arange(len(rows)) < len(rows) - 1
+        forest = ForestDisplay(
+            table=rows,
+            label="Hazard ratio for entering one SD later, with 95% interval",
+            title="Does entry still predict the event?",
+            ratios=True,
+        ).plot(ax)
+        self.ax_ = forest.ax_
+        self.figure_ = forest.figure_
+        return self
+
+
+class EffectDisplay:
+    """A hazard ratio with its band; the Cox regressor's ``plot_effect`` makes it.
+
+    Parameters
+    ----------
+    table : DataFrame
+        ``hazard_ratio``, ``ci_lower``, ``ci_upper`` and ``warning`` at each ``value``.
+    column : str
+        The name of the horizontal axis.
+    title : str, default=""
+        The title.
+
+    Attributes
+    ----------
+    ax_ : matplotlib Axes
+        The axes.
+    figure_ : matplotlib Figure
+        The figure.
+    """
+
+    def __init__(self, *, table: pd.DataFrame, column: str, title: str = "") -> None:
+        self.table = table
+        self.column = column
+        self.title = title
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the figure.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw; None makes a new figure.
+
+        Returns
+        -------
+        self : object
+            The display.
+        """
+        (ax,) = make_axes(ax)
+        table = self.table
+        colour = COLOURS[0]
+        ax.axhline(1, color="grey", linewidth=0.8)
+        ax.fill_between(
+            table["value"], table["ci_lower"], table["ci_upper"], color=colour, alpha=0.2, lw=0
+        )
+        (line,) = ax.plot(table["value"], table["hazard_ratio"], color=colour)
+        if table["warning"].any():
+            line.set(linestyle="--", label=WARNED)
+            draw_legend(ax)
+        use_ratio_scale(ax, "y")
+        ax.set_xlabel(self.column, parse_math=False)
+        ax.set_ylabel("Hazard ratio")
+        draw_title(ax, self.title)
+        self.ax_ = ax
+        self.figure_ = ax.figure
+        return self

@@ -13,17 +13,15 @@ from sksurv.functions import StepFunction
 
 from .._core.estimands import Estimand, RestrictedMean, question_of
 from .._core.fit import Problem
-from .._diagnostics.rising import rising_until
+from .._data.cohort import Cohort, read_cohort
+from .._data.columns import RoleColumns, read_table
+from .._data.table import Table, alignment_concerns, check_features, record_features
+from .._diagnostics.positivity import rising_until
 from .._diagnostics.table import Diagnostics
-from .._input.alignment import alignment_concerns
-from .._input.cohort import Cohort, read_cohort
-from .._input.columns import RoleColumns, read_table
-from .._input.features import check_features, record_features
-from .._input.table import Table
 from .._storage.stored import Stored
+from .._utils.concerns import warn, warns_once
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import check_table_size
-from .._utils.warn import warn, warns_once
 from .fitted import Fitted, furthest_first
 
 

@@ -6,11 +6,17 @@ from .._core.fit import Fit
 from .._core.question import Question
 from .._diagnostics.assumptions import Assessment, Checks, assess, run_checks
 from .._diagnostics.check import Check
-from .._diagnostics.rising import rising_by_point
-from .._diagnostics.risk_sets import Breaks, find_breaks, late_entrant_concerns, risk_set_concerns
-from .._diagnostics.statistics import Tester
+from .._diagnostics.positivity import (
+    Breaks,
+    describe_weights,
+    entrant_weights,
+    find_breaks,
+    late_entrant_concerns,
+    rising_by_point,
+    risk_set_concerns,
+)
+from .._diagnostics.score_tests import Tester
 from .._diagnostics.subgroups import Gaps, find_gaps
-from .._diagnostics.weights import describe_weights, entrant_weights
 from .._utils.concerns import Concern
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions

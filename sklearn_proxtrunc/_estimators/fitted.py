@@ -13,15 +13,14 @@ from .._core.estimands import Estimand
 from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
-from .._diagnostics.linearity import linearity_concerns
+from .._data.coding import add_columns
+from .._data.design import SamplingDesign
+from .._data.faults import split_row_concerns
+from .._data.table import Table
+from .._diagnostics.influence import curve_tail_concerns, linearity_concerns
+from .._diagnostics.positivity import start_time_concerns
 from .._diagnostics.proxies import residual_concerns
-from .._diagnostics.risk_sets import start_time_concerns
 from .._diagnostics.table import Diagnostics, collect
-from .._diagnostics.tails import curve_tail_concerns
-from .._input.coding import add_columns
-from .._input.design import SamplingDesign
-from .._input.faults import split_row_concerns
-from .._input.table import Table
 from .._utils.concerns import Concern, pack_concerns, unpack_concerns
 from .._utils.typing import Floats, Positions, State
 

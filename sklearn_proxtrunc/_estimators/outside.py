@@ -13,15 +13,14 @@ from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
-from .._input.cohort import Cohort
-from .._input.columns import no_columns
-from .._input.outcome import make_outcome
-from .._input.table import Table
-from .._models.curves import Curve
-from .._utils.concerns import Concern, PositivityWarning
+from .._data.cohort import Cohort
+from .._data.columns import no_columns
+from .._data.outcome import make_outcome
+from .._data.table import Table
+from .._survival.curves import Curve
+from .._utils.concerns import Concern, PositivityWarning, gathering
 from .._utils.typing import Floats
 from .._utils.validation import preview
-from .._utils.warn import gathering
 from .base import BaseSurvivalEstimator
 
 _N_GRID_TIMES = 1000

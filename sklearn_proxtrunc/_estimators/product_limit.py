@@ -8,10 +8,10 @@ import numpy as np
 from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.sample import Sample
-from .._input.cohort import Cohort
-from .._input.columns import RoleColumns, no_columns
-from .._input.table import Table
-from .._models.curves import Curve
+from .._data.cohort import Cohort
+from .._data.columns import RoleColumns, no_columns
+from .._data.table import Table
+from .._survival.curves import Curve
 from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions, State
 from .base import BaseSurvivalEstimator

@@ -11,10 +11,9 @@ from sklearn.linear_model import LinearRegression
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._input.cohort import read_weights
-from .._input.features import check_features, record_features
-from .._input.roles import Role, select_columns
-from .._input.table import Table
+from .._data.cohort import read_weights
+from .._data.roles import Role, select_columns
+from .._data.table import Table, check_features, record_features
 from .._storage.stored import Stored
 from .._utils.typing import Floats
 

@@ -16,17 +16,14 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._core.fit import Problem
-from .._estimators.base import BaseSurvivalEstimator
-from .._estimators.outside import is_outside, overridden_methods
-from .._input.cohort import Cohort
-from .._input.table import Table
-from .._utils.concerns import Concern
+from .._data.cohort import Cohort
+from .._data.table import Table
+from .._utils.concerns import Concern, warn
 from .._utils.typing import Array, Positions
 from .._utils.validation import join_words
-from .._utils.warn import warn
-from .base import fitted_of
+from .base import BaseSurvivalEstimator, fitted_of
 from .fitted import Fitted
-from .outside import OUTSIDE_CONTRACT, pose_outside
+from .outside import OUTSIDE_CONTRACT, is_outside, overridden_methods, pose_outside
 
 _TARGET_ENCODER = (
     "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "

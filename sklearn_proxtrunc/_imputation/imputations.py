@@ -7,15 +7,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from .._data.table import SeveralTables, Table, clean_text
 from .._displays.imputation import ImputationDisplay
-from .._displays.journal import JournalTable, write_share
-from .._displays.report import Report
-from .._input.table import SeveralTables, Table, clean_text
+from .._displays.tables import JournalTable, Report, write_share
 from .._storage.stored import Stored
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, warn
 from .._utils.typing import Array, Flags, Positions
 from .._utils.validation import preview
-from .._utils.warn import warn
 
 # Tables that disagree in this share of the rows of one column, and somewhere in every other, are
 # not of the same people.

@@ -7,19 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._input.alignment import alignment_concerns
-from .._input.causes import Causes
-from .._input.coding import MAX_COLUMNS, CodedColumns, code_columns
-from .._input.cohort import Cohort, read_cohort
-from .._input.roles import Role, select_columns
-from .._input.table import Table
-from .._models.residuals import entry_residuals, event_residuals
-from .._utils.concerns import Concern
+from .._data.coding import MAX_COLUMNS, CodedColumns, code_columns
+from .._data.cohort import Cohort, read_cohort
+from .._data.labels import Causes
+from .._data.roles import Role, select_columns
+from .._data.table import Table, alignment_concerns
+from .._survival.risk_sets import entry_residuals, event_residuals
+from .._utils.concerns import Concern, warn, warns_once
 from .._utils.linalg import standardise
 from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.typing import Floats, Positions
 from .._utils.validation import check_count, preview
-from .._utils.warn import warn, warns_once
 from .chain import Chain, Gappy
 from .imputations import Imputations, find_missing, mostly_missing_concerns
 

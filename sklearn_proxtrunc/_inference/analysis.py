@@ -7,10 +7,9 @@ from typing import Any, TypeVar, cast
 
 from .._core.estimands import Estimand
 from .._estimators.fitted import Fitted
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, gathering, warn
 from .._utils.progress import progress
 from .._utils.validation import preview
-from .._utils.warn import gathering, warn
 from .estimates import Estimates
 from .estimation import estimate_each
 from .fitting import fit_each

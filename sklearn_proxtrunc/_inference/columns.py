@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from .._data.coding import CodedColumns, code_columns, column_name, join_columns
+from .._data.columns import RoleColumns
+from .._data.roles import Role, find_column, select_columns
+from .._data.table import Table
 from .._estimators.fitted import Fitted
-from .._input.coding import CodedColumns, code_columns, column_name, join_columns
-from .._input.columns import RoleColumns
-from .._input.roles import Role, find_column, select_columns
-from .._input.table import Table
 from .._utils.typing import Positions
 from .._utils.validation import preview
 from .request import Request
@@ -60,7 +60,7 @@ def read_formula_columns(
     request: Request, fitted: Fitted, formula: str, rows: Positions
 ) -> CodedColumns:
     """Code the columns that a formula reads. They need no role, as its terms become covariates."""
-    from .._input.formula import columns_used
+    from .._data.formula import columns_used
 
     reached = fitted.table
     assert reached is not None

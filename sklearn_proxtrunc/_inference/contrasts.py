@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, warn
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Flags, Floats
 from .._utils.validation import count_of, distinct_texts, join_words, preview
 from .._utils.wald import WaldResult, no_test
-from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import Evidence
 from .uncertainty import joint_covariance

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.estimands import Estimand
+from .._data.labels import find_label
+from .._data.roles import Role
 from .._estimators.fitted import Fitted
-from .._input.labels import find_label
-from .._input.roles import Role
 from .._utils.typing import Floats, State
 from .analysis import ColumnEstimand
 from .contrasts import contrast

@@ -8,11 +8,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.question import Question
-from .._models.curves import Inversion
-from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns
+from .._survival.curves import Inversion
+from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_option
-from .._utils.warn import warn
 from .evidence import Evidence, lacks_std_error
 from .limits import (
     METHODS,

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._estimators.fitted import Fitted, furthest_first
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, warn
 from .._utils.progress import progress
 from .._utils.typing import Floats
-from .._utils.warn import warn
 from .estimates import Estimates
 from .evidence import lacks_std_error
 from .noise import inflation_concerns

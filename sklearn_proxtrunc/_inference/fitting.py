@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing
 
+from .._data.cohort import Cohort
+from .._data.columns import read_table
+from .._data.labels import list_causes
+from .._data.table import Table
 from .._estimators.fitted import Fitted, noting_errors
 from .._estimators.outside import start_and_lag
 from .._estimators.unwrap import check_estimator_type, fit_final, unwrap
-from .._input.causes import list_causes
-from .._input.cohort import Cohort
-from .._input.columns import read_table
-from .._input.table import Table
 from .._utils.progress import progress
 from .._utils.typing import Positions
 from .._utils.validation import check_number, count_of

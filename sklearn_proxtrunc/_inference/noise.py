@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.estimands import SurvivalProbability
-from .._diagnostics.inflation import MAX_INFLATION, inflation_concern, too_early
-from .._diagnostics.moves import probe_times
+from .._core.sample import Sample
+from .._diagnostics.advice import probe_times
 from .._estimators.peb.fit import as_default_event_bridge
-from .._utils.concerns import Concern
-from .._utils.typing import Floats
+from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.typing import Flags, Floats
 from .._utils.validation import MAX_CELLS
 from .estimates import Estimates
 from .one_fit import from_one_fit, linearise
@@ -18,6 +18,8 @@ from .statistic import CurveStatistic, Statistic
 
 _MIN_REFITS_TO_COMPARE = 20  # fewer give too rough a standard error
 _NO_SPREAD = 1e-12
+MAX_INFLATION = 4.0
+_EARLY_SHARE_OF_EVENTS = 0.25
 
 
 def inflation_concerns(
@@ -106,3 +108,25 @@ def _std_error(request: Request, statistic: Statistic) -> Floats:
 def _divide(own: Floats, usual: Floats) -> Floats:
     known = np.isfinite(own) & np.isfinite(usual) & (usual > _NO_SPREAD)
     return np.divide(own, usual, out=np.zeros(len(own)), where=known)
+
+
+def too_early(sample: Sample, times: Floats) -> Flags:
+    """Mark the times at the start of a curve, which are not judged if a later time is.
+
+    A few events make both standard errors there, so their ratio is itself mostly noise.
+    """
+    events = sample.cohort.time[sample.risk_sets.marked]
+    if not len(events):
+        return np.zeros(len(times), dtype=bool)
+    early = times < np.quantile(events, _EARLY_SHARE_OF_EVENTS)
+    return early & ~early.all()
+
+
+def inflation_concern(finding: str, ratio: float, usual: str) -> Concern:
+    """Say what to report; `finding` names the quantity, and `usual` its uncorrected form."""
+    message = (
+        f"{finding} is {ratio:.1f} times as large as with no correction. So the data say little "
+        f"about the hidden factor, and the corrected result is mostly noise. Report {usual} as the "
+        "main result, and the envelope from `robustness` to show what dependent entry could do."
+    )
+    return Concern(PositivityWarning, message, Cause.INFLATED)

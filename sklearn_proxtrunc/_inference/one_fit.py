@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._estimators.fitted import Fitted
-from .._models.curves import Inversion
+from .._survival.curves import Inversion
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
 from .request import Request

@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.estimands import Estimand, question_of
+from .._data.cohort import Cohort, make_sorted_cohort
+from .._data.columns import read_table
+from .._data.design import SamplingDesign, read_design
+from .._data.groups import Groups, read_groups
+from .._data.outcome import read_outcome
+from .._data.roles import find_column
+from .._data.table import Table, alignment_concerns, to_array
 from .._imputation.imputations import Imputations, count_imputed
-from .._input.alignment import alignment_concerns
-from .._input.cohort import Cohort, make_sorted_cohort
-from .._input.columns import read_table
-from .._input.design import SamplingDesign, read_design
-from .._input.groups import Groups, read_groups
-from .._input.outcome import read_outcome
-from .._input.roles import find_column
-from .._input.table import Table, to_array
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Positions

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.fit import Fit, Problem
+from .._data.cohort import Cohort
+from .._data.design import SamplingDesign
 from .._estimators.fitted import Fitted, Reweighting
-from .._input.cohort import Cohort
-from .._input.design import SamplingDesign
 from .._kernels.lanes import WIDTH
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, gathering, warn
 from .._utils.parallel import run_tasks
 from .._utils.progress import check_cancelled
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import MAX_CELLS, check_count
-from .._utils.warn import gathering, warn
 
 Recipe = Callable[[Fit], Floats]  # returns shape (n_points, n_lanes)
 

@@ -16,13 +16,12 @@ from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
-from .._diagnostics.entry_check import adjust_for_entry
-from .._diagnostics.linearity import thin_data_concerns
-from .._diagnostics.tails import curve_tail_concerns
+from .._diagnostics.entry_checks import adjust_for_entry
+from .._diagnostics.influence import curve_tail_concerns, thin_data_concerns
 from .._estimators.checked_fit import CheckedFit
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import uncorrected
-from .._models.curves import Inversion
+from .._survival.curves import Inversion
 from .._utils.concerns import Concern
 from .._utils.typing import Floats, State
 from .._utils.validation import MAX_CELLS

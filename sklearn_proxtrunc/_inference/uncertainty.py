@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._input.design import SamplingDesign
+from .._data.design import SamplingDesign
 from .._kernels.lanes import WIDTH
 from .._utils.concerns import Concern
 from .._utils.rubin import Variances

@@ -13,12 +13,12 @@ import numpy as np
 
 from .._core.fit import Fit
 from .._core.sample import Sample
-from .._diagnostics.statistics import EntrySlopes
+from .._diagnostics.score_tests import EntrySlopes
 from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
-from .._models.cox import PartialLikelihood
+from .._survival.cox import PartialLikelihood
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero, standardise, sum_by
 from .._utils.typing import Floats, Positions

@@ -8,6 +8,11 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from .._core.question import Question
+from .._data.coding import column_name
+from .._data.columns import refuse_outcome
+from .._data.groups import read_strata
+from .._data.roles import Role
+from .._data.terms import Terms
 from .._estimators.fitted import Fitted
 from .._estimators.outside import OutsideFit
 from .._inference.analysis import ColumnEstimand
@@ -16,15 +21,9 @@ from .._inference.evidence import NO_SPREAD, Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Statistic
-from .._input.coding import column_name
-from .._input.columns import refuse_outcome
-from .._input.roles import Role
-from .._input.strata import read_strata
-from .._input.terms import Terms
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, warn
 from .._utils.typing import Floats
 from .._utils.validation import check_number, check_option
-from .._utils.warn import warn
 from .model import CoxModel, modelled_sample
 from .predictors import check_predictors, check_terms
 from .statistic import LogRatios, cox_statistic

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.question import Question
 from .._core.sample import Sample
+from .._data.coding import CodedColumns
+from .._data.groups import Strata, Stratified
+from .._data.terms import Terms
 from .._estimators.fitted import Fitted
-from .._input.coding import CodedColumns
-from .._input.strata import Strata, Stratified
-from .._input.terms import Terms
 from .._utils.typing import Flags, Floats, Positions, State
 
 _MAX_BRIDGED_STRATA = 60

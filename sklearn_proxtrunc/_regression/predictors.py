@@ -6,8 +6,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._input.coding import MAX_COLUMNS, CodedColumns, indicators
-from .._input.terms import Terms
+from .._data.coding import MAX_COLUMNS, CodedColumns, indicators
+from .._data.terms import Terms
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import orthonormalise, standardise
 from .._utils.typing import Flags, Floats

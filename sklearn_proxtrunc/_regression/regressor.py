@@ -1,8 +1,8 @@
 """Hazard ratios for the population, as a scikit-learn estimator."""
 
 import functools
-from collections.abc import Hashable
-from typing import Any, Self
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,39 +11,105 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.sample import Sample
+from .._data.coding import column_name
+from .._data.cohort import read_cohort
+from .._data.groups import Strata
+from .._data.outcome import read_numbers, round_off
+from .._data.roles import Role
+from .._data.table import alignment_concerns, check_features, record_features
+from .._data.terms import Terms
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
 from .._estimators.unwrap import ModelOnEstimator, require_ours
 from .._imputation.imputations import Imputations
 from .._inference.analysis import pool_tables
+from .._inference.estimates import Estimates
 from .._inference.estimation import estimate_each
 from .._inference.fitting import fit_everyone
 from .._inference.request import Request, read_request
 from .._inference.uncertainty import describe_imputations
-from .._input.alignment import alignment_concerns
-from .._input.coding import column_name
-from .._input.cohort import read_cohort
-from .._input.features import check_features, record_features
-from .._input.outcome import read_numbers, round_off
-from .._input.roles import Role
-from .._input.strata import Strata
-from .._input.terms import Terms
-from .._models.concordance import concordance
-from .._models.relative_risks import MAX_LOG_RISK
 from .._storage.stored import Stored
-from .._utils.concerns import category_names, pack_concerns, unpack_concerns
+from .._survival.concordance import concordance
+from .._survival.cox import MAX_LOG_RISK
+from .._utils.concerns import (
+    Concern,
+    category_names,
+    pack_concerns,
+    unpack_concerns,
+    warn,
+    warns_once,
+)
+from .._utils.linalg import sum_by
 from .._utils.parallel import RandomState
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Array, Floats, Positions, State
 from .._utils.validation import check_table_size
-from .._utils.warn import warn, warns_once
 from .baseline import Baseline, proportional_curves
-from .effect import describe_typical
-from .fitted_cox import FittedCox
 from .hazard_ratio import HazardRatio, settle_models
 from .model import counted_events
-from .reports import CoxReports
-from .statistic import cox_statistic
+from .reports import CoxReports, describe_typical
+from .statistic import CoxStatistic, cox_statistic
+
+
+class FittedCox(NamedTuple):
+    """A model's estimates and curves, which no longer hold its rows."""
+
+    coefficients: JointEstimates
+    drift: JointEstimates  # the whitened columns' scores for a change over time
+    to_terms: Floats  # this turns those scores into the terms' own
+    concerns: list[list[Concern]]  # for each coefficient
+    baseline: Baseline  # from the origin on, for terms that are at the `centre`
+    centre: Floats
+    strata: Strata | None
+
+    @classmethod
+    def of(cls, statistic: CoxStatistic, series: Estimates) -> "FittedCox":
+        """Split a series into the coefficients and the scores for their drift."""
+        solver = statistic.solver
+        sample = statistic.fitted.sample
+        stratified = statistic.model.stratified
+        joint = JointEstimates.of(series.values, series.covariance(), series.df)
+        of_terms, of_drift = np.split(np.arange(statistic.n_points), 2)
+        return cls(
+            joint.take(of_terms),
+            joint.take(of_drift),
+            np.linalg.inv(solver.whitened.loadings).astype(np.float64),
+            series.concerns[: len(of_terms)],
+            solver.baseline(statistic.solution).since(sample.origin - sample.cohort.tolerance),
+            solver.whitened.centre,
+            None if stratified is None else stratified.strata,
+        )
+
+    @staticmethod
+    def pool(models: Sequence["FittedCox"]) -> "FittedCox":
+        """Pool the tables' models, in the units of the first."""
+        first = models[0]
+        from_terms = np.linalg.inv(first.to_terms)
+        drifts = [model.drift.times(model.to_terms @ from_terms) for model in models]
+        by_term = zip(*(model.concerns for model in models), strict=True)
+        return first._replace(
+            coefficients=JointEstimates.pool([model.coefficients for model in models]),
+            drift=JointEstimates.pool(drifts),
+            concerns=[[concern for own in by_table for concern in own] for by_table in by_term],
+            baseline=_mean_baseline(models),
+        )
+
+
+def _mean_baseline(models: Sequence[FittedCox]) -> Baseline:
+    """Average the hazards of a person at the first table's centre."""
+    first = models[0]
+    steps = []
+    jumps = []
+    for model in models:
+        strata = model.baseline.strata
+        if model.strata is not None and first.strata is not None:
+            strata = first.strata.find(model.strata.labels)[strata]
+        steps.append(np.column_stack([strata, model.baseline.times]))
+        risk = np.exp((first.centre - model.centre) @ model.coefficients.values)
+        jumps.append(model.baseline.jumps * risk / len(models))
+    merged, places = np.unique(np.vstack(steps), axis=0, return_inverse=True)
+    totals = sum_by(np.concatenate(jumps), places.ravel())
+    return Baseline(merged[:, 0].astype(np.intp), merged[:, 1], totals)
 
 
 class PopulationCoxRegressor(

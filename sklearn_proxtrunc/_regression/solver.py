@@ -6,9 +6,8 @@ import numpy as np
 
 from .._core.fit import Fit
 from .._core.sample import Sample
-from .._models.cell_cox import CellEquation, StratifiedCellEquation
-from .._models.cox import PartialLikelihood
-from .._models.newton import find_root
+from .._survival.cell_cox import CellEquation, StratifiedCellEquation
+from .._survival.cox import PartialLikelihood, find_root
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .._utils.validation import preview

@@ -10,8 +10,10 @@ from sklearn.exceptions import ConvergenceWarning
 from .._bridges.sieve import SieveBridgeRegressor
 from .._core.fit import Fit
 from .._core.sample import Sample
-from .._diagnostics.statistics import MAX_SIEVE_COLUMNS
-from .._diagnostics.tails import tail_concerns
+from .._data.coding import add_columns
+from .._data.columns import no_columns
+from .._diagnostics.influence import tail_concerns
+from .._diagnostics.score_tests import MAX_SIEVE_COLUMNS
 from .._estimators.checked_fit import CheckedFit
 from .._estimators.fitted import Fitted
 from .._estimators.peb.fit import pose_event_bridge
@@ -21,8 +23,6 @@ from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
-from .._input.coding import add_columns
-from .._input.columns import no_columns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions, State

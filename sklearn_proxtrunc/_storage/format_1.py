@@ -48,14 +48,11 @@ _OLD_NAMES = {
 }
 # Pickles also named public classes by their modules in 0.1.0, and public functions up to 0.4.0.
 _MOVED = {
-    "_analyses.check_assumptions": "check_assumptions",
     "_analyses.compare_groups": "compare_groups",
-    "_analyses.plot_bridge": "plot_bridge",
     "_analyses.plot_weights": "plot_weights",
     "_bridges.testing": "check_bridge_learner",
+    "_censoring.follow_up": "FollowUp",
     "_censoring.weighter": "CensoringWeighter",
-    "_displays.bridge": "BridgeDisplay",
-    "_displays.comparison": "ComparisonDisplay",
     "_displays.weights": "WeightsDisplay",
     "_estimators.event_bridge": "PEBEstimator",
     "_estimators.weighting": "IPQWEstimator PQBEstimator",

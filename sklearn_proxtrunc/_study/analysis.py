@@ -27,11 +27,10 @@ from .._inference.request import Request, read_request
 from .._inference.statistic import Statistic, Target
 from .._regression.hazard_ratio import HazardRatio
 from .._regression.statistic import LifeTableCox
-from .._utils.concerns import Concern, category_names
+from .._utils.concerns import Concern, category_names, gathering
 from .._utils.lazy import lazy
 from .._utils.typing import Floats
 from .._utils.validation import preview
-from .._utils.warn import gathering
 from ..datasets import SimulatedCohort
 from ..datasets._simulated import true_terms
 from .cache import Records

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import get_config
 
+from .._data.outcome import read_outcome
+from .._data.table import Table
 from .._inference.analysis import AnyEstimand
-from .._input.outcome import read_outcome
-from .._input.table import Table
 from ..datasets import SimulatedCohort
 from .analysis import Analysis, Inference, Truth, failure, find_truth
 from .cache import RESULTS_REVISION, Records

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._displays.journal import JournalTable, label_columns, write_number, write_share
-from .._displays.report import Report
+from .._data.labels import find_label
 from .._displays.study import METRICS, StudyDisplay, describe_points
-from .._input.labels import find_label
+from .._displays.tables import JournalTable, Report, label_columns, write_number, write_share
 from .._storage.stored import Stored
 from .._utils.validation import check_option
 

@@ -17,10 +17,9 @@ from .._inference.fitting import check_named
 from .._inference.limits import check_level
 from .._inference.resampling import check_replicates
 from .._regression.hazard_ratio import HazardRatio
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, to_seed
 from .._utils.validation import check_count, check_option
-from .._utils.warn import warn
 from ..datasets import SCENARIOS, make_cohort
 from ..datasets._simulated import require_named_terms
 from .analysis import Inference, curve_question

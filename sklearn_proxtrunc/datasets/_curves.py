@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from .._core.estimands import Distribution, Estimand, Expectation, Quantile, question_of
-from .._models.curves import Curve
+from .._survival.curves import Curve
 from .._utils.typing import Floats
 
 _N_CELLS = 20_000

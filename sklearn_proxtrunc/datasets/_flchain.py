@@ -3,7 +3,7 @@
 import pandas as pd
 import sksurv.datasets
 
-from .._input.outcome import make_outcome
+from .._data.outcome import make_outcome
 from .._utils.typing import Array
 
 

@@ -9,12 +9,12 @@ from scipy.optimize import root
 from scipy.special import softmax
 
 from .._core.estimands import Estimand, question_of
+from .._data.labels import find_label, label_text
+from .._data.roles import select_columns
+from .._data.table import Table
 from .._inference.difference import Difference
-from .._input.labels import find_label, label_text
-from .._input.roles import select_columns
-from .._input.table import Table
-from .._models.cell_cox import StratifiedCellEquation
-from .._models.newton import find_root
+from .._survival.cell_cox import StratifiedCellEquation
+from .._survival.cox import find_root
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview

@@ -8,17 +8,16 @@ from scipy.stats import rankdata
 from sksurv.functions import StepFunction
 from sksurv.util import check_y_survival
 
-from .._input.coding import code_columns
-from .._input.cohort import Cohort, make_sorted_cohort
-from .._input.outcome import make_outcome, read_outcome
-from .._input.roles import find_column
-from .._input.table import Table
-from .._models.risk_sets import event_risk_sets
-from .._utils.concerns import Concern
+from .._data.coding import code_columns
+from .._data.cohort import Cohort, make_sorted_cohort
+from .._data.outcome import make_outcome, read_outcome
+from .._data.roles import find_column
+from .._data.table import Table
+from .._survival.risk_sets import event_risk_sets
+from .._utils.concerns import Concern, warn, warns_once
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import check_count, check_number
-from .._utils.warn import warn, warns_once
 from ._simulated import SimulatedCohort
 
 # On reversed time, in units of the range of entry, these are the healthiest person's rate of entry

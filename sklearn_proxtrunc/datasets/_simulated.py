@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._core.estimands import CumulativeIncidence, question_of
+from .._data.coding import column_name
+from .._data.groups import read_strata
+from .._data.outcome import make_outcome
+from .._data.table import Table
 from .._inference.analysis import AnyEstimand
 from .._inference.difference import Difference
-from .._input.coding import column_name
-from .._input.outcome import make_outcome
-from .._input.strata import read_strata
-from .._input.table import Table
 from .._regression.hazard_ratio import HazardRatio
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats

@@ -2,17 +2,17 @@
 
 from typing import Any
 
+from .._data.terms import Terms
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
 from .._inference.analysis import AnyEstimand, pose_targets, read_estimand
 from .._inference.fitting import fit_each, fit_everyone
 from .._inference.request import read_request
-from .._input.terms import Terms
 from .._regression.hazard_ratio import HazardRatio, read_model
 from .._regression.model import CoxModel
 from .._regression.statistic import cox_statistic
+from .._utils.concerns import gathering
 from .._utils.typing import Array, Floats
-from .._utils.warn import gathering
 
 
 def usual_model(X: Any, y: Array, estimand: HazardRatio) -> tuple[Fitted, CoxModel]:

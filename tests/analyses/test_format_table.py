@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._displays.journal import write_intervals, write_pvalue
+from sklearn_proxtrunc._displays.tables import write_intervals, write_pvalue
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (

@@ -11,7 +11,7 @@ import weakref
 
 import numpy as np
 
-from ..._models.risk_sets import event_risk_sets
+from ..._survival.risk_sets import event_risk_sets
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Floats, Positions
 from .solver import CoxEventSolver, SweptEventSolver

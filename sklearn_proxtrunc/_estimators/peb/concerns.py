@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._censoring.follow_up import MAX_FLOORED_SHARE
 from ..._diagnostics.advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
-from ..._diagnostics.weights import dominates
+from ..._diagnostics.positivity import dominates
+from ..._survival.follow_up import MAX_FLOORED_SHARE
 from ..._utils.concerns import Concern, PositivityWarning
 from ..._utils.typing import Floats
 from .totals import EventTotals, SolvedHorizon

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..._bridges.backward import CoefficientPath
 from ..._bridges.contract import LearnerCall
 from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import event_score
-from ..._censoring.fitting import CensoringSetup, unpack_censoring
+from ..._bridges.sweeper import CoefficientPath
 from ..._core.estimands import Average
 from ..._core.fit import BridgeProblem, Fit, Problem, Support
 from ..._core.sample import Sample
+from ..._data.columns import RoleColumns
 from ..._diagnostics.censoring_check import check_censoring_before_entry, check_weights_at_entry
 from ..._diagnostics.check import Check
+from ..._diagnostics.positivity import MAX_WEIGHT_SHARE, describe_weights, weight_concerns
 from ..._diagnostics.proxies import judge_proxies
-from ..._diagnostics.statistics import Tester
-from ..._diagnostics.weights import MAX_WEIGHT_SHARE, describe_weights, weight_concerns
-from ..._input.columns import RoleColumns
+from ..._diagnostics.score_tests import Tester
+from ..._survival.censoring import CensoringSetup, unpack_censoring
 from ..._utils.concerns import Concern
 from ..._utils.lazy import lazy
 from ..._utils.linalg import divide_or_zero

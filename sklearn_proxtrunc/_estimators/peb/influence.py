@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._bridges.backward import BackwardPass
+from ..._bridges.sweeper import BackwardPass
 from ..._core.estimands import Average
 from ..._utils.linalg import divide_or_zero, sum_by
 from ..._utils.typing import Flags, Floats, Positions

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._bridges.columns import LOG_LIMIT
 from ..._bridges.contract import LearnerCall, predict_by_contract
-from ..._bridges.cox import CoxBridgeRegressor
+from ..._bridges.cox import CoxBridgeRegressor, hazard_between
 from ..._bridges.dispatch import adopt, plan_sweep
 from ..._bridges.equations import EventSweep
 from ..._bridges.steps import EventSchedule
 from ..._bridges.sweeper import Sweeper
-from ..._input.cohort import Cohort
-from ..._input.columns import RoleColumns
+from ..._data.cohort import Cohort
+from ..._data.columns import RoleColumns
 from ..._kernels.arrays import Steps
 from ..._utils.typing import Flags, Floats, Positions
 
@@ -161,7 +161,7 @@ class CoxEventSolver(ContractEventSolver):
         """Divide the survival to one horizon by the survival to entry."""
         X = self.columns.event_side
         entry = self.cohort.entry
-        hazard = fits.base._hazard(X, entry) - fits.base._hazard(X, np.full(len(X), horizon))
+        hazard = hazard_between(fits.base, X, horizon, entry)
         hazard = np.where(hazard > 0, factor * hazard, hazard)
         return np.exp(hazard.clip(-LOG_LIMIT, LOG_LIMIT))[:, None]
 
@@ -175,7 +175,7 @@ class CoxEventSolver(ContractEventSolver):
         own = LearnerCall.of(alone, X, X, weights[:, 0], horizon=0.0).fit(self.learner)
         values = np.empty((len(X), len(cells)))
         for j, (first, last) in enumerate(times):
-            hazard = own._hazard(X, np.full(len(X), last)) - own._hazard(X, np.full(len(X), first))
+            hazard = hazard_between(own, X, first, last)
             values[:, j] = self.at_entry(weights, first, factor, fits)[:, 0] * np.exp(-hazard)
         return values
 

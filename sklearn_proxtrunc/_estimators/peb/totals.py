@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._bridges.sweeper import Sweeper
-from ..._censoring.fitting import CensoringFit
 from ..._core.fit import Problem
-from ..._models.curves import Curve
+from ..._survival.censoring import CensoringFit
+from ..._survival.curves import Curve
 from ..._utils.progress import progress
 from ..._utils.typing import Floats, Positions
 from ..checked_fit import CheckedFit

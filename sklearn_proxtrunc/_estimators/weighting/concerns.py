@@ -6,12 +6,12 @@ import numpy as np
 
 from ..._bridges.equations import EventSweep, SweepPlan, TruncationSweep
 from ..._bridges.score_test import truncation_scores
-from ..._censoring.follow_up import MAX_FLOORED_SHARE, FollowUp
 from ..._core.fit import Fit
-from ..._diagnostics.statistics import BridgeFindings, Tester, summarise
-from ..._diagnostics.weights import entrant_weights
-from ..._input.cohort import Cohort
+from ..._data.cohort import Cohort
+from ..._diagnostics.positivity import entrant_weights
+from ..._diagnostics.score_tests import BridgeFindings, Tester, summarise
 from ..._kernels.arrays import Steps
+from ..._survival.follow_up import MAX_FLOORED_SHARE, FollowUp
 from ..._utils.concerns import Concern, PositivityWarning
 from ..._utils.typing import Floats, Positions
 

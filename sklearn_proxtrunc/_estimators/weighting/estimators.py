@@ -8,14 +8,14 @@ import numpy as np
 from ..._bridges.dispatch import hold_out, read_learner
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
-from ..._censoring.weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from ..._core.estimands import Estimand
 from ..._core.fit import Problem
 from ..._core.sample import Sample
-from ..._input.cohort import Cohort
-from ..._input.columns import RoleColumns, read_roles
-from ..._input.roles import Role
-from ..._input.table import Table
+from ..._data.cohort import Cohort
+from ..._data.columns import RoleColumns, read_roles
+from ..._data.roles import Role
+from ..._data.table import Table
+from ..._survival.censoring_weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from ..._utils.validation import check_option
 from ..base import BaseBridgeEstimator
 from .fit import WeightingFit, WeightingProblem

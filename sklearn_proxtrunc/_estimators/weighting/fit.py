@@ -8,25 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from ..._bridges.backward import BackwardPass, CoefficientPath
 from ..._bridges.contract import LearnerCall
 from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
-from ..._bridges.sweeper import Sweeper
-from ..._censoring.fitting import CensoringFit, CensoringSetup, unpack_censoring
-from ..._censoring.follow_up import FollowUp
+from ..._bridges.sweeper import BackwardPass, CoefficientPath, Sweeper
 from ..._core.estimands import Average
 from ..._core.fit import BridgeProblem, Fit, Problem, Support
 from ..._core.sample import Sample
+from ..._data.columns import RoleColumns
 from ..._diagnostics.advice import NARROWER_ENTRY, earlier_horizon
 from ..._diagnostics.censoring_check import check_censoring_weights
 from ..._diagnostics.check import Check
+from ..._diagnostics.positivity import describe_weights, weight_concerns
 from ..._diagnostics.proxies import judge_proxies
-from ..._diagnostics.statistics import Tester
-from ..._diagnostics.weights import describe_weights, weight_concerns
-from ..._input.columns import RoleColumns
-from ..._models.curves import Curve
+from ..._diagnostics.score_tests import Tester
+from ..._survival.censoring import CensoringFit, CensoringSetup, unpack_censoring
+from ..._survival.curves import Curve
+from ..._survival.follow_up import FollowUp
 from ..._utils.concerns import Concern
 from ..._utils.lazy import lazy
 from ..._utils.linalg import divide_or_zero, sum_by

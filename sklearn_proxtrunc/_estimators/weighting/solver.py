@@ -8,9 +8,9 @@ from ..._bridges.contract import LearnerCall, predict_by_contract
 from ..._bridges.dispatch import adopt, plan_sweep
 from ..._bridges.equations import TruncationSweep
 from ..._bridges.sweeper import Sweeper
-from ..._censoring.follow_up import FollowUp
-from ..._input.cohort import Cohort
-from ..._input.columns import RoleColumns
+from ..._data.cohort import Cohort
+from ..._data.columns import RoleColumns
+from ..._survival.follow_up import FollowUp
 from ..._utils.typing import Floats
 
 

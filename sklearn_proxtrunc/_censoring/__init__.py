@@ -1,1 +1,0 @@
-"""The distribution of the time from entry to censoring, and the weights it gives."""

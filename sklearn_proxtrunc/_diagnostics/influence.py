@@ -1,0 +1,169 @@
+"""Whether an interval from the influence can be trusted, and which rows unsettle it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core.estimands import Estimand, question_of
+from .._core.fit import Fit
+from .._core.question import Question
+from .._data.columns import RoleColumns
+from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.typing import Floats, Positions
+from .._utils.validation import describe_rows, round_up
+from .advice import FEWER_COLUMNS, later_start
+
+# The influence is a straight-line guess at what reweighting does. If by that guess one subject
+# moves a bridge's estimate by this much of the estimand's range, the line is no longer a guide.
+_MAX_MOVE = 0.1
+# The same goes for a standard error this large, whose interval spans half of that range.
+_MAX_STD_ERROR = 0.125
+# Nor is it a guide where one of these troubles leaves a few subjects in charge.
+_THIN = {Cause.EARLY_RISK_SETS, Cause.LATE_ENTRANTS, Cause.ONE_SUBJECT}
+_ADVICE = (
+    "the standard error from one fit is not reliable. Use refit=True, which fits the estimator "
+    "anew in each replicate."
+)
+_N_ROWS = 5
+_MAX_SHARE = 0.5
+# Chance alone often passes that in a small cohort, so with no cause to name it takes more.
+_MAX_UNEXPLAINED_SHARE = 0.75
+# Where there are few events or few survivors, a handful of rows rightly hold the variance.
+_MIN_COUNT = 50
+# A value is extreme if it is this many SDs from the median, the SD being taken from the quartiles.
+_EXTREME = 4.0
+_QUARTILES_PER_SD = 1.349
+
+
+def thin_data_concerns(fit: Fit, known: list[Concern]) -> list[Concern]:
+    """Object to any use of the influence if the fit's `known` concerns show thin data."""
+    if not _is_nonlinear(fit) or not any(concern.cause in _THIN for concern in known):
+        return []
+    message = f"With so much resting on so few subjects, {_ADVICE}"
+    return [Concern(PositivityWarning, message, "influence")]
+
+
+def _is_nonlinear(fit: Fit) -> bool:
+    """Say whether the fit has a bridge with slopes, without which it is product-limit."""
+    return fit.problem.sweep is not None and fit.problem.sweep.columns.n_regressors > 0
+
+
+def linearity_concerns(
+    fit: Fit, known: list[Concern], estimand: Estimand, influence: Floats
+) -> list[list[Concern]]:
+    """Object, for each point, if a linear approximation is poor; `known` is the fit's concerns."""
+    question = question_of(estimand)
+    thin = thin_data_concerns(fit, known)
+    concerns = [list(thin) for _ in question.points]
+    if thin or not _is_nonlinear(fit):
+        return concerns
+    moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
+    times = fit.sample.risk_sets.times
+    for j, average in enumerate(fit.averages(estimand)):
+        span = 1.0
+        if not question.is_probability:
+            span = np.ptp(np.append(average.func(times[times <= average.horizon]), average.beyond))
+        if moves[j] > _MAX_MOVE * span + 1e-12:
+            row = fit.sample.enrolled.rows[np.abs(influence[:, j]).argmax()]
+            message = (
+                f"{question.locate(j)}, one subject (row {row}) has so "
+                f"much influence, as happens in tiny risk sets, that {_ADVICE}"
+            )
+        elif np.linalg.norm(influence[:, j]) > _MAX_STD_ERROR * span + 1e-12:
+            message = f"{question.locate(j)}, the estimate is so uncertain that {_ADVICE}"
+        else:
+            continue
+        concerns[j].append(Concern(PositivityWarning, message, "influence"))
+    return concerns
+
+
+def tail_concerns(
+    fit: Fit, question: Question, horizons: Floats, influence: Floats
+) -> list[list[Concern]]:
+    """Object, for each point, if the standard error rests on a few rows.
+
+    Only the first points are judged if `horizons` has fewer.
+    """
+    concerns: list[list[Concern]] = [[] for _ in question.points]
+    if not fit.problem.columns.width:
+        return concerns
+    sample = fit.sample
+    events_so_far = np.append(0, sample.risk_sets.n_marked.cumsum())
+    n_events = events_so_far[fit.product_limit.count_steps(horizons)]
+
+    for j in np.flatnonzero(n_events >= _MIN_COUNT).tolist():
+        squares = np.square(influence[:, j])
+        # Only a row with a fair share can be one of the few, which saves sorting the rest.
+        total = squares.sum()
+        rows = np.flatnonzero(squares > 0.01 * total)
+        rows = rows[np.argsort(-squares[rows])[:_N_ROWS]]
+        if squares[rows].sum() <= _MAX_SHARE * total:
+            continue
+        share = squares[rows].sum() / total
+        found = (
+            f"{question.locate(j)}, {share:.0%} of the variance comes from "
+            f"{describe_rows(np.bincount(sample.enrolled.rows[rows]) > 0)}, so neither the "
+            "estimate nor its interval is steady."
+        )
+        if remedy := _remedy(fit, rows, squares[rows] / total, horizons[j]):
+            concerns[j].append(Concern(PositivityWarning, f"{found} {remedy}", "heavy tails"))
+    return concerns
+
+
+def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str | None:
+    """Say what sets some enrolled rows apart, and what to do, unless it is chance.
+
+    `squares` are those rows' shares of the variance.
+    """
+    sample = fit.sample
+    analysed = np.isin(rows, sample.kept)
+    places = np.searchsorted(sample.kept, rows[analysed])
+    shares = squares[analysed] / squares.sum()
+
+    blame = {}
+    for name, values in _measurements(fit.problem.columns):
+        low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+        spread = (high - low) / _QUARTILES_PER_SD or values.std()
+        distances = np.abs(values[places] - middle) / spread
+        blame[name] = float(shares @ (distances > _EXTREME)), float(distances.max(initial=0.0))
+    name = max(blame, key=blame.__getitem__, default="")
+    if name and blame[name][0] > 1 / 3:
+        if name in fit.problem.columns.covariates.coding.curves:
+            return (
+                f"They lie at the far end of {name.rpartition('[')[0]}, where few people are. "
+                "Lower its `df`, or put the spline on the column's logarithm or ranks."
+            )
+        return (
+            f"The column {name!r} is extreme there. Replace it by its normal scores, with "
+            "QuantileTransformer(output_distribution='normal')."
+        )
+
+    cohort = sample.cohort
+    if np.count_nonzero(cohort.time > horizon) < _MIN_COUNT:
+        return None
+    exits = cohort.time[places]
+    early = cohort.event[places] & (cohort.at_risk(exits) < sample.risk_sets.n_at_risk.max() / 5)
+    early &= exits < np.median(cohort.time)
+    if shares @ early > 1 / 2:
+        start = round_up(exits[early].max() + 2 * cohort.tolerance, n_digits=6)
+        return f"They are events in the first, small risk sets. {later_start(sample, start)}."
+    if squares.sum() <= _MAX_UNEXPLAINED_SHARE:
+        return None
+    return (
+        "No column is extreme there, but the bridge makes each stand for very many people. Ask "
+        f"for an earlier horizon, or {FEWER_COLUMNS}."
+    )
+
+
+def _measurements(columns: RoleColumns) -> Iterator[tuple[str, Floats]]:
+    """Yield the columns that have more than two values."""
+    for coding, block, _ in columns:
+        for name, values in zip(coding.names, block.T, strict=True):
+            if ((values > values.min()) & (values < values.max())).any():
+                yield name, values
+
+
+def curve_tail_concerns(fit: Fit, estimand: Estimand, influence: Floats) -> list[list[Concern]]:
+    """Do as `tail_concerns` does, for an estimand of the curve."""
+    horizons = np.array([average.horizon for average in fit.averages(estimand)])
+    return tail_concerns(fit, question_of(estimand), horizons, influence)

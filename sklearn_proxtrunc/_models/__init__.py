@@ -1,1 +1,0 @@
-"""The classical survival models: risk sets, their curves, and the Cox model."""

@@ -1,0 +1,1 @@
+"""The classical models: risk sets and their curves, Cox's model, and censoring."""

@@ -1,0 +1,195 @@
+"""Censoring that depends on covariates, through a scikit-survival model."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
+
+from .._data.cohort import Cohort
+from .._utils.linalg import independent_columns, whiten
+from .._utils.progress import progress
+from .._utils.typing import Floats, Positions
+from .cox import PartialLikelihood
+from .follow_up import FollowUp, MarginalCensoring, table_knots, to_hazard, with_table
+
+_N_PROBES = 16
+_CHUNK = 256  # rows predicted at once, as models return a full curve for each
+# Where systematic resampling starts. It is irrational, so that sums of whole-number weights
+# never land exactly between two draws.
+_OFFSET = (3 - 5**0.5) / 2
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A fitted censoring model, which can serve any rows."""
+
+    model: Any
+    template: FollowUp
+    columns: Positions
+    centre: Floats
+    # Set where this package fitted the model: the template then holds the baseline hazard of a
+    # row with this log risk.
+    baseline_risk: float | None = None
+
+    def follow_up(self, entry: Floats, covariates: Floats) -> FollowUp:
+        """Predict the curves of these rows."""
+        template = self.template.for_entries(entry)
+        features = covariates[:, self.columns] - self.centre
+        if self.baseline_risk is not None:
+            risk = self.model.predict(features) - self.baseline_risk
+            factors = np.exp(risk.clip(-50, 50))[:, None]
+            if len(factors) == 1:
+                return replace(template, hazard=template.hazard * factors)
+            return replace(template, scale=factors)
+        if proportional := self._proportional(features):
+            return replace(template, hazard=proportional[0], scale=proportional[1])
+        knots, ends = table_knots(template.knots, len(features))
+        return with_table(
+            template, knots, np.vstack([self._curves(c, ends) for c in _chunks(features)])
+        )
+
+    def _curves(self, features: Floats, times: Floats) -> Floats:
+        curves = []
+        for function in self.model.predict_survival_function(features):
+            # Calling a StepFunction gives its first level, not 1, before its first knot.
+            levels = np.append(1.0, function.a * function.y + function.b)
+            curves.append(levels[np.searchsorted(function.x, times, side="right")])
+        return np.array(curves)
+
+    def _proportional(self, features: Floats) -> tuple[Floats, Floats] | None:
+        """Return one baseline and a factor for each row, if the model's curves have that form."""
+        if len(features) <= _N_PROBES or not hasattr(self.model, "predict"):
+            return None
+        risk = np.concatenate([self.model.predict(chunk) for chunk in _chunks(features)])
+        probes = np.argsort(risk)[np.linspace(0, len(risk) - 1, _N_PROBES).astype(int)]
+        if np.ptp(risk) > 100:
+            return None
+        curves = self._curves(features[probes], self.template.knots)
+        baseline = to_hazard(curves[_N_PROBES // 2])
+        factors = np.exp(risk - risk[probes[_N_PROBES // 2]])[:, None]
+        if not np.allclose(curves, np.exp(-factors[probes] * baseline), rtol=0, atol=1e-9):
+            return None
+        return np.append(0.0, baseline)[:, None], factors
+
+
+class ModelCensoring:
+    """Fits a survival model to the censoring times, on the clock of `marginal`."""
+
+    def __init__(
+        self, model: Any, marginal: MarginalCensoring, cohort: Cohort, covariates: Floats
+    ) -> None:
+        self.model = model
+        self.covariates = covariates
+        self.template = marginal.template
+        self._risk_sets = marginal.risk_sets
+        self.outcome = np.empty(len(cohort), dtype=[("censored", bool), ("duration", float)])
+        self.outcome["censored"] = ~cohort.event
+        # An event tied with a censoring comes first.
+        self.outcome["duration"] = marginal.durations - cohort.event * cohort.tolerance / 2
+        self.order = np.lexsort([*covariates.T, marginal.durations, cohort.event])
+        if isinstance(model, Pipeline):  # its own steps expect the columns as they are
+            self.columns = np.arange(covariates.shape[1])
+            self.centre = np.zeros(covariates.shape[1])
+        else:  # a Cox model overflows on large means and fails on redundant columns
+            self.columns = independent_columns(covariates)
+            self.centre = covariates[:, self.columns].mean(axis=0)
+
+    def fit(self, weight: Floats) -> FittedModel:
+        """Fit the model for one weight vector."""
+        delayed = self.template.clock == "origin"
+        try:
+            if len(self.template.knots) == 1 and delayed:
+                raise ValueError("nothing tells those who are censored from those who are not")
+            with progress(1, "Censoring model"):
+                if delayed:
+                    return self._fit_with_delayed_entry(weight)
+                return self._fit_since_entry(weight)
+        except (ValueError, ArithmeticError) as error:
+            raise ValueError(
+                f"The censoring model cannot be fitted: {str(error).rstrip('.')}. {self._cause()}"
+            ) from error
+
+    def _cause(self) -> str:
+        knots = self.template.knots
+        if len(knots) == 1:
+            since = " after entry" if self.template.clock == "entry" else ""
+            return (
+                f"All censoring happens at one fixed time, {knots[0]:g}{since}, so it "
+                "cannot depend on covariates. Use model=None."
+            )
+        return (
+            f"There are {self._risk_sets.marked.sum():,} censored rows for {len(self.columns)} "
+            "columns, and a covariate may decide who is censored first. Use fewer covariates, a "
+            "penalty such as CoxPHSurvivalAnalysis(alpha=1), or model=None."
+        )
+
+    def _fit_with_delayed_entry(self, weight: Floats) -> FittedModel:
+        """Fit a Cox model with this package's own routine, as scikit-survival's ignores entry."""
+        model = cox = clone(self.model)
+        features = self.covariates[:, self.columns] - self.centre
+        if isinstance(model, Pipeline):
+            cox = model[-1]
+            if len(model) > 1:
+                head = model[:-1]
+                features = np.asarray(head.fit_transform(features, self.outcome), dtype=np.float64)
+                model = Pipeline([*head.steps, model.steps[-1]])
+        scores, centre, loadings = whiten(features)
+        likelihood = PartialLikelihood(
+            self._risk_sets, scores, weight / weight.mean(), efron=cox.ties == "efron"
+        )
+        slopes, _, converged = likelihood.maximise((loadings.T * cox.alpha) @ loadings, cox.n_iter)
+        if not converged:
+            raise ValueError("its coefficients do not converge")
+        cox.coef_ = loadings @ slopes
+        cox.n_features_in_ = features.shape[1]
+        template = replace(self.template, hazard=likelihood.baseline(slopes)[:, None])
+        return FittedModel(model, template, self.columns, self.centre, float(centre @ cox.coef_))
+
+    def _fit_since_entry(self, weight: Floats) -> FittedModel:
+        rows = self.order
+        weight = weight[self.order] / weight.mean()
+        options = {}
+        if np.ptp(weight) > 1e-12:
+            if _honours_weights(self.model):
+                options["sample_weight"] = weight
+            else:
+                # Each row is repeated in proportion to its weight. The rows are sorted, so what
+                # one loses to rounding goes to a neighbour much like it.
+                copies = np.diff(np.floor(np.cumsum(weight) + _OFFSET), prepend=0)
+                rows = np.repeat(rows, copies.astype(np.intp))
+        features = self.covariates[rows][:, self.columns] - self.centre
+        model = clone(self.model).fit(features, self.outcome[rows], **options)
+        return FittedModel(model, self.template, self.columns, self.centre)
+
+
+def _chunks(features: Floats) -> list[Floats]:
+    return np.array_split(features, math.ceil(len(features) / _CHUNK))
+
+
+def _honours_weights(model: Any) -> bool:
+    """Say whether a model's curves follow the `sample_weight` that it is given."""
+    from sksurv import ensemble  # slow to import, and needed only with a censoring model
+
+    # scikit-survival's boosting weights its trees, but fits its baseline curve unweighted.
+    boosting = (
+        ensemble.GradientBoostingSurvivalAnalysis,
+        ensemble.ComponentwiseGradientBoostingSurvivalAnalysis,
+    )
+    return has_fit_parameter(model, "sample_weight") and not isinstance(model, boosting)
+
+
+def check_takes_delayed_entry(model: Any) -> None:
+    """Refuse a model that cannot be fitted on the origin's clock."""
+    from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
+
+    if not isinstance(model[-1] if isinstance(model, Pipeline) else model, CoxPHSurvivalAnalysis):
+        raise TypeError(
+            "On the origin's clock, censoring has delayed entry, which scikit-survival's models "
+            "cannot take. This package makes up for that only for CoxPHSurvivalAnalysis; got "
+            f"{model!r}. For flexibility, put transformers such as SplineTransformer before it "
+            "in a Pipeline."
+        )

@@ -1,0 +1,262 @@
+"""The public face of censoring: a transformer that an estimator can also use."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._data.coding import CodedColumns, code_columns
+from .._data.cohort import Cohort, read_cohort
+from .._data.outcome import FIELDS, read_outcome
+from .._data.roles import Role, select_columns
+from .._data.table import Table, alignment_concerns, input_names, record_features
+from .._storage.stored import Stored
+from .._utils.concerns import Concern, PositivityWarning, warn
+from .._utils.typing import Array, Floats, State
+from .._utils.validation import check_number, check_option
+from .censoring import CensoringFit, CensoringSetup
+from .censoring_model import check_takes_delayed_entry
+from .follow_up import CLOCKS, MAX_FLOORED_SHARE, FollowUp
+
+
+class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
+    """Inverse-probability-of-censoring weights.
+
+    Its input is the outcome table: ``y`` itself, or a frame that holds ``entry``,
+    ``time`` and ``event`` beside other columns. It works alone, in a pipeline, and as
+    the `censoring` of :class:`PQBEstimator` and :class:`IPQWEstimator`, or on the origin's
+    clock of :class:`PEBEstimator`.
+
+    Parameters
+    ----------
+    model : estimator, default=None
+        A scikit-survival estimator with ``predict_survival_function``, for censoring
+        that depends on covariates. None is Kaplan-Meier. A model that takes no
+        weights is fitted to a systematic resample drawn in proportion to them.
+    covariates : str, list or callable, default=None
+        The columns that `model` uses; by default all but the outcome's. As an
+        estimator's `censoring`, they are columns of that estimator's ``X``.
+    horizon : float, default=None
+        Anyone followed past it counts as observed, with the weight at that time.
+        None weights events alone, or in an estimator follows the estimand. In an
+        estimator, ``inf`` gives the paper's unadjusted weights.
+    min_probability : float, default=0.05
+        The floor on the probability of being followed, which caps the weights.
+    clock : {"entry", "origin"}, default="entry"
+        What is independent of entry and the event. ``"entry"`` is the time from entry to
+        censoring. ``"origin"`` is the censoring time itself, which may even precede entry;
+        its `model` must be ``CoxPHSurvivalAnalysis``, alone or at the end of a pipeline.
+        :func:`check_assumptions` says which clock fits.
+
+    Attributes
+    ----------
+    model_ : estimator or None
+        The fitted `model`. Unless it is a ``Pipeline``, it sees the dummy-coded
+        covariates centred, and without redundant columns. On the origin's clock it has
+        ``coef_`` and ``predict`` only; `follow_up` gives its curves.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of str
+        Their names.
+
+    See Also
+    --------
+    check_assumptions : Its censoring check says which clock fits.
+
+    Examples
+    --------
+    >>> from sklearn_proxtrunc import CensoringWeighter, make_outcome
+    >>> y = make_outcome(entry=0, time=[2, 2, 3, 4], event=[1, 0, 1, 1])
+    >>> CensoringWeighter().fit_transform(y).ravel()
+    array([1. , 0. , 1.5, 1.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        model: Any = None,
+        covariates: Role = None,
+        horizon: float | None = None,
+        min_probability: float = 0.05,
+        clock: str = "entry",
+    ) -> None:
+        self.model = model
+        self.covariates = covariates
+        self.horizon = horizon
+        self.min_probability = min_probability
+        self.clock = clock
+
+    def fit(self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate the distribution of censoring.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        warn(alignment_concerns({"X": X, "sample_weight": sample_weight}))
+        cohort = read_cohort(X, sample_weight, "X")
+        table = Table(X)
+        setup = self._pose(table, cohort)
+        fitted = setup.solve(cohort.weight[:, None])
+        warn([*cohort.concerns, *setup.concerns])
+        return self._adopt(fitted, table)
+
+    def _pose(
+        self, table: Table, cohort: Cohort, start_time: float | None = None
+    ) -> CensoringSetup:
+        check_option("clock", self.clock, CLOCKS)
+        floor = check_number("min_probability", self.min_probability, below=1.0)
+        horizon = self.horizon
+        if horizon not in (None, np.inf):
+            horizon = check_number("horizon", horizon)
+        return CensoringSetup(
+            cohort,
+            floor,
+            horizon,
+            self.clock,
+            start_time,
+            self.model,
+            self._covariates(table, cohort),
+        )
+
+    def _covariates(self, table: Table, cohort: Cohort) -> CodedColumns | None:
+        if self.model is None:
+            if select_columns("covariates", self.covariates, table):
+                raise ValueError(
+                    "CensoringWeighter has `covariates` but no `model`, and Kaplan-Meier cannot "
+                    "use them. Pass model=CoxPHSurvivalAnalysis(), or leave them out."
+                )
+            return None
+        if not hasattr(self.model, "predict_survival_function"):
+            raise TypeError(
+                "`model` must be a scikit-survival estimator with predict_survival_function, "
+                f"such as CoxPHSurvivalAnalysis(); got {self.model!r}."
+            )
+        if self.clock == "origin":
+            check_takes_delayed_entry(self.model)
+        if self.covariates is None:
+            positions = [
+                p for p in range(table.n_columns) if table.label(p) not in (*FIELDS, "cause")
+            ]
+        else:
+            positions = select_columns("covariates", self.covariates, table)
+        if not positions:
+            raise ValueError(
+                "CensoringWeighter has a `model` but no covariates. Pass a frame that holds "
+                "them and name them in `covariates`, or use model=None."
+            )
+        return code_columns(table, positions, cohort.rows)
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        if "_fitted" in state:
+            state["_fitted"] = self._fitted.pack()
+        return state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_fitted" in state:
+            self._fitted = CensoringFit.unpack(state["_fitted"])
+
+    def _adopt(self, fitted: CensoringFit, table: Table) -> Self:
+        record_features(self, table)
+        self._fitted = fitted
+        self.model_ = None if fitted.model is None else fitted.model.model
+        return self
+
+    def follow_up(self, X: Any) -> FollowUp:
+        """Return the function behind time-varying weights, which learners take as `censoring`.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+
+        Returns
+        -------
+        callable
+            ``f(times)`` is each row's probability of being followed past a time, given
+            one time or one for each row. ``f(times, before=True)`` is its left limit.
+        """
+        check_is_fitted(self)
+        entry = read_outcome(X, "X")["entry"].copy()
+        table = Table(X)
+        return self._fitted.for_rows(table, entry, np.arange(len(entry)))
+
+    def transform(self, X: Any) -> Floats:
+        """Compute the case weights.
+
+        Parameters
+        ----------
+        X : structured array or frame
+            The outcome table, with any covariates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+            The inverse probability of being followed until the event, or past
+            `horizon`, and 0 for those censored earlier.
+        """
+        follow_up = self.follow_up(X)
+        outcome = read_outcome(X, "X")
+        horizon = np.inf if self.horizon is None else self.horizon
+        weights = follow_up.case_weights(outcome["time"], outcome["event"], horizon)
+        if (share := follow_up.floored_share(weights[:, 0])) > MAX_FLOORED_SHARE:
+            message = (
+                f"{share:.0%} of the censoring weights are capped by min_probability="
+                f"{follow_up.floor:g}, so late events count for too little. Set an earlier "
+                "`horizon`; the weights then say nothing of later times."
+            )
+            warn([Concern(PositivityWarning, message)])
+        return weights
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """Name the one output column.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Checked against the names seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            ``["censoring_weight"]``.
+        """
+        input_names(self, input_features)
+        return np.array(["censoring_weight"], dtype=object)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True  # in columns that the model does not use
+        return tags
+
+
+def pose_censoring(
+    weighter: Any, table: Table, cohort: Cohort, start_time: float | None
+) -> CensoringSetup:
+    """Set up an estimator's `censoring` for these rows; None is the default weighter."""
+    if weighter is not None and not isinstance(weighter, CensoringWeighter):
+        raise TypeError(
+            f"`censoring` must be a CensoringWeighter; got {weighter!r}. Wrap a survival "
+            "model as CensoringWeighter(model=..., covariates=[...])."
+        )
+    return (weighter or CensoringWeighter())._pose(table, cohort, start_time)
+
+
+def fitted_weighter(weighter: Any, fitted: CensoringFit, table: Table) -> CensoringWeighter:
+    """Return a copy of an estimator's `censoring` that holds what the estimator fitted."""
+    return (CensoringWeighter() if weighter is None else clone(weighter))._adopt(fitted, table)

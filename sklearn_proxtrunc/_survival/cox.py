@@ -1,0 +1,288 @@
+"""Cox's proportional hazards model with delayed entry and weights.
+
+scikit-survival's takes neither. Each iteration here costs one pass over the rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+
+from .._utils.linalg import divide_or_zero, sum_by
+from .._utils.typing import Floats, Positions
+from .risk_sets import RiskSets
+
+# The search ends when a full step would add less than this to the log likelihood.
+_NO_GAIN = 1e-9
+# At a root, such a step hardly moves any risk. A runaway's steps keep moving some by about 1.
+_STILL_MOVING = 0.1
+_ROUND_OFF = 1e-12  # of the log likelihood or of its curvature, in relation to its size
+MAX_LOG_RISK = 300.0  # beyond this, the product of two risks overflows
+_BAND_WIDTH = 15.0  # in log risk; within a band, round-off costs at most 7 of the 16 digits
+
+
+class Evaluation(NamedTuple):
+    """A log likelihood, its gradient and its information, at some coefficients."""
+
+    objective: float
+    gradient: Floats
+    information: Floats
+
+
+class Search(NamedTuple):
+    """Where Newton's method ended, and why."""
+
+    coef: Floats
+    n_iter: int
+    outcome: str  # "root", "runaway" or "failure"
+    last_step: Floats  # for a runaway, the line along which the likelihood rises for ever
+
+
+def find_root(evaluate: Callable[[Floats], Evaluation], columns: Floats, max_iter: int) -> Search:
+    """Climb a likelihood from 0, for orthonormal columns.
+
+    The size of a risk says nothing about convergence, as a skewed column rightly gives huge ones.
+    So a runaway is known by its steps, which stay long when there is nothing left to gain.
+    """
+    coef = np.zeros(columns.shape[1])
+    step: Floats = coef
+    here = evaluate(coef)
+    flat = _ROUND_OFF * np.abs(here.information).max()
+    longest = 1.0
+    for n_iter in range(1, max_iter + 1):
+        step = np.linalg.lstsq(here.information, here.gradient, rcond=1e-15)[0].astype(np.float64)
+        gain = float(step @ here.gradient)
+        if abs(gain) < _NO_GAIN:
+            if np.ptp(columns @ step) > _STILL_MOVING:
+                return Search(coef, n_iter, "runaway", step)
+            curvatures, directions = np.linalg.eigh(here.information)
+            # Far enough along a runaway the curvature is lost in round-off, and no step is taken.
+            if abs(curvatures[0]) < flat:
+                return Search(coef, n_iter, "runaway", directions[:, 0])
+            return Search(coef + step, n_iter, "root" if curvatures[0] > 0 else "failure", step)
+
+        # A long step can overshoot. The limit shrinks when one does, and otherwise grows.
+        length = min(float(np.linalg.norm(step)), longest)
+        trial = coef + step * length / np.linalg.norm(step)
+        there = evaluate(trial)
+        if there.objective >= here.objective - _ROUND_OFF * abs(here.objective):
+            coef = trial
+            here = there
+            longest = max(longest, 2 * length)
+        else:
+            longest = length / 4
+    return Search(coef, max_iter, "failure", step)
+
+
+class RelativeRisks:
+    """The rows' weights times their relative risks, on some risk sets."""
+
+    def __init__(self, risk_sets: RiskSets, weight: Floats, log_risk: Floats) -> None:
+        self.log_risk = log_risk.clip(-MAX_LOG_RISK, MAX_LOG_RISK)
+        self.values = weight * np.exp(self.log_risk)
+        self._risk_sets = risk_sets
+        self._bands: list[tuple[Positions, RiskSets]] = []
+        if np.ptp(self.log_risk) > _BAND_WIDTH:
+            band = (self.log_risk - self.log_risk.min()) // _BAND_WIDTH
+            for value in np.unique(band):
+                rows = np.flatnonzero(band == value)
+                self._bands.append((rows, risk_sets.take(rows)))
+
+    def tally(self, terms: Floats) -> tuple[Floats, Floats]:
+        """Sum multiples of the risks over those who survive each step, and those marked at it."""
+        if not self._bands:
+            return self._risk_sets.tally(terms)
+        survivors, marked = np.zeros((2, len(self._risk_sets.times), terms.shape[1]))
+        for rows, risk_sets in self._bands:
+            own_survivors, own_marked = risk_sets.tally(terms[rows])
+            survivors += own_survivors
+            marked += own_marked
+        return survivors, marked
+
+    def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
+        """Sum, for each row, some rates over the steps at which it is at risk."""
+        if not self._bands:
+            return self._risk_sets.sum_while_at_risk(survived, at_exit)
+        totals = np.empty((len(self.values), survived.shape[1]))
+        for rows, risk_sets in self._bands:
+            # Rates are tiny while a huge risk is present, and would be lost beside the others.
+            present = risk_sets.n_survivors[:, None] > 0
+            totals[rows] = risk_sets.sum_while_at_risk(survived * present, at_exit)
+        return totals
+
+
+_MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
+_MIN_SURVIVING_SHARE = 1e-20
+
+Derivatives = Callable[[Floats], tuple[Floats, Floats]]
+
+
+def maximise(
+    derivatives: Derivatives, size: int, max_iter: int, tolerance: float = 1e-9
+) -> tuple[Floats, int, bool]:
+    """Run Newton's method, given a gradient and an information matrix at any coefficients.
+
+    Returns the coefficients that were last tried, the number tried, and whether they converged.
+    """
+    coef = np.zeros(size)
+    for n_iter in range(1, max_iter + 1):
+        gradient, information = derivatives(coef)
+        update = np.linalg.lstsq(information, gradient, rcond=1e-10)[0] if size else gradient
+        move = float(np.linalg.norm(update))
+        if move < tolerance or n_iter == max_iter:
+            break
+        coef = coef + update * min(1.0, _MAX_MOVE / move)
+    return coef, n_iter, move < tolerance
+
+
+def efron_terms(counts: Positions) -> tuple[Positions, Floats]:
+    """List each marked row's step, and the share of those tied with it that it still faces."""
+    step = np.repeat(np.arange(len(counts)), counts)
+    return step, (np.cumsum(counts)[step] - np.arange(len(step))) / counts[step]
+
+
+def hazard_jumps(surviving: Floats, marked: Floats, marked_weight: Floats) -> Floats:
+    """Return the baseline's jumps, from sums of weight times relative risk.
+
+    This is Kalbfleisch and Prentice's jump. It is exact without ties, and without covariates.
+    """
+    share = np.maximum(divide_or_zero(surviving, surviving + marked), _MIN_SURVIVING_SHARE)
+    return -np.log(share) * divide_or_zero(marked_weight, marked)
+
+
+class PartialLikelihood:
+    """The partial likelihood of the marked exits, for columns of about unit spread."""
+
+    def __init__(
+        self, risk_sets: RiskSets, columns: Floats, weight: Floats, *, efron: bool = True
+    ) -> None:
+        self.risk_sets = risk_sets
+        self.columns = columns
+        self.weight = weight
+        self._latest: tuple[bytes, tuple[RelativeRisks, Floats, Floats]] | None = None
+        marked = risk_sets.marked
+        counts = risk_sets.n_marked
+        self._observed = (weight * marked) @ columns
+        totals = np.bincount(risk_sets.leave[marked], weight[marked], len(counts))
+        self._totals = totals.astype(np.float64)
+        # Breslow's method has one term for each step. Efron's has one for each tied exit, with
+        # the step's mean weight, and a share of the tied rows still in its risk set.
+        self._step = np.arange(len(counts))
+        self._faced = np.ones(len(counts))
+        self._shares = self._totals
+        if efron and counts.max(initial=0) > 1:
+            self._step, self._faced = efron_terms(counts)
+            self._shares = (self._totals / counts)[self._step]
+
+    def _risk(self, coef: Floats) -> RelativeRisks:
+        return RelativeRisks(self.risk_sets, self.weight, self.columns @ coef)
+
+    def _at(self, coef: Floats) -> tuple[RelativeRisks, Floats, Floats]:
+        """Return the risks and `_means`. The scores usually follow a fit, at its coefficients."""
+        latest = self._latest
+        if latest is None or latest[0] != coef.tobytes():
+            risk = self._risk(coef)
+            latest = self._latest = coef.tobytes(), (risk, *self._means(risk))
+        return latest[1]
+
+    def _means(self, risk: RelativeRisks) -> tuple[Floats, Floats]:
+        """Return the risk set's mean columns at each marked exit, and the hazard that it adds."""
+        terms = np.empty((len(self.weight), 1 + self.columns.shape[1]))
+        terms[:, 0] = risk.values
+        terms[:, 1:] = risk.values[:, None] * self.columns
+        surviving, marked = risk.tally(terms)
+        if len(self._step) == len(surviving):  # no term shares its step
+            sums = surviving + marked
+        else:
+            sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
+        return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
+
+    def _information(
+        self, risk: RelativeRisks, means: Floats, rate: Floats, shares: Floats
+    ) -> Floats:
+        expected = risk.values * self._sum_while_at_risk(risk, rate[:, None])[:, 0]
+        return (self.columns.T * expected) @ self.columns - (means.T * shares) @ means
+
+    def _sum_while_at_risk(self, risk: RelativeRisks, by_term: Floats) -> Floats:
+        """Sum, for each row, the values of the terms in whose risk sets it is."""
+        n_steps = len(self._totals)
+        if len(by_term) == n_steps:  # no term shares its step
+            return risk.sum_while_at_risk(by_term, by_term)
+        survived = sum_by(by_term, self._step, n_steps)
+        at_exit = sum_by(by_term * self._faced[:, None], self._step, n_steps)
+        return risk.sum_while_at_risk(survived, at_exit)
+
+    def evaluate(self, coef: Floats) -> Evaluation:
+        """Return the log likelihood, up to a constant, with its gradient and the information."""
+        risk, means, rate = self._at(coef)
+        of_events = (self.weight * self.risk_sets.marked) @ risk.log_risk
+        return Evaluation(
+            objective=float(of_events + xlogy(self._shares, rate).sum()),
+            gradient=self._observed - self._shares @ means,
+            information=self._information(risk, means, rate, self._shares),
+        )
+
+    def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient and the information."""
+        risk, means, rate = self._at(coef)
+        gradient = self._observed - self._shares @ means
+        return gradient, self._information(risk, means, rate, self._shares)
+
+    def information(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Return the information, with each step's part multiplied by its `emphasis`."""
+        risk, means, rate = self._at(coef)
+        by_term = emphasis[self._step]
+        return self._information(risk, means, rate * by_term, self._shares * by_term)
+
+    @property
+    def events_by_step(self) -> Floats:
+        """The weight of each step's events."""
+        return self._totals
+
+    def is_defined_at(self, coef: Floats) -> bool:
+        """Say whether all the relative risks are within the range that can be computed."""
+        return bool(np.abs(self.columns @ coef).max() < MAX_LOG_RISK)
+
+    def hazard_by_step(self, coef: Floats) -> Floats:
+        """Return each step's hazard where the columns are 0, as R's `survfit` has it."""
+        _, _, rate = self._at(coef)
+        return np.bincount(self._step, rate, len(self._totals)).astype(float)
+
+    def maximise(
+        self, penalty: Floats | float = 0.0, max_iter: int = 50, tolerance: float = 1e-9
+    ) -> tuple[Floats, int, bool]:
+        """Fit the coefficients under a ridge `penalty`, which is a number or a matrix."""
+        size = self.columns.shape[1]
+        ridge = np.dot(penalty, np.eye(size))
+
+        def penalised(coef: Floats) -> tuple[Floats, Floats]:
+            gradient, information = self.derivatives(coef)
+            return gradient - ridge @ coef, information + ridge
+
+        return maximise(penalised, size, max_iter, tolerance)
+
+    def baseline(self, coef: Floats) -> Floats:
+        """Return the cumulative hazard where the columns are 0, from 0 and after each step."""
+        risk = self._risk(coef)
+        surviving, marked = risk.tally(risk.values[:, None])
+        return np.append(0.0, hazard_jumps(surviving[:, 0], marked[:, 0], self._totals).cumsum())
+
+    def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
+        """Return each row's share of the gradient; `emphasis` multiplies each step's part."""
+        risk, means, rate = self._at(coef)
+        risk_sets = self.risk_sets
+        if emphasis is not None:
+            rate = rate * emphasis[self._step]
+        exposure = self._sum_while_at_risk(risk, np.column_stack([rate, rate[:, None] * means]))
+        exposure *= risk.values[:, None]
+        scores = exposure[:, 1:] - exposure[:, :1] * self.columns
+
+        # Tied rows are each set against the mean of their step's terms.
+        if len(means) > len(self._totals):
+            means = sum_by(means, self._step) / risk_sets.n_marked[:, None]
+        rows = np.flatnonzero(risk_sets.marked)
+        steps = risk_sets.leave[rows]
+        weight = self.weight[rows] if emphasis is None else self.weight[rows] * emphasis[steps]
+        scores[rows] += weight[:, None] * (self.columns.take(rows, 0) - means.take(steps, 0))
+        return scores
