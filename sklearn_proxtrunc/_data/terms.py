@@ -103,12 +103,9 @@ class Terms:
 
     @classmethod
     def unpack(cls, state: State) -> "Terms":
-        """Undo `pack`. Models from before formulas stored their coding alone."""
-        coding = Coding(**state["coding"])
-        if "coefficients" not in state:
-            return cls.of_columns(coding)
+        """Undo `pack`."""
         coefficients = tuple(Coefficient(*one) for one in state["coefficients"])
-        return cls(coding, coefficients, state["formula"], state["state"])
+        return cls(Coding(**state["coding"]), coefficients, state["formula"], state["state"])
 
 
 def _decode(coding: Coding, coded: Floats) -> pd.DataFrame:

@@ -47,12 +47,23 @@ def _regressor(state: State) -> State:
         state["_can_drift"] = True
 
         # It had plain columns, and one baseline, which was stored as a running sum.
-        state["_terms"] = {"coding": state.pop("_coding")}
+        state["_terms"] = _plain_terms(state.pop("_coding"))
         state["_strata"] = None
         state["_typical"] = None
         jumps = np.diff(state.pop("_hazard"), prepend=0.0)
         state["_baseline"] = np.zeros(len(jumps), np.intp), state["unique_times_"], jumps
     return state
+
+
+def _plain_terms(coding: State) -> State:
+    """Give each coded column a coefficient: its name, term, reference level and sources."""
+    names = iter(coding["names"])
+    coefficients = []
+    for column, levels in zip(coding["columns"], coding["levels"], strict=True):
+        term = column if isinstance(column, str) else f"x{column}"
+        references = [""] if levels is None else [levels[0]] * (len(levels) - 1)
+        coefficients += [(next(names), term, reference, (term,)) for reference in references]
+    return {"coding": coding, "coefficients": coefficients, "formula": None, "state": {}}
 
 
 def _target(terms: list[tuple[Any, ...]], estimand: Any) -> State:

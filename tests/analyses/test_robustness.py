@@ -291,3 +291,12 @@ def test_a_curve_at_very_many_times_is_refused_at_once_with_the_way_out():
     at = pt.SurvivalProbability(np.linspace(0, 2, 200_000))
     with pytest.raises(ValueError, match="limit is.*np.linspace"):
         pt.robustness(make_estimator("PEB"), cohort.X, cohort.y, at)
+
+
+def test_an_event_proxy_that_has_lost_its_link_to_entry_contradicts_the_fit(cohort):
+    X = cohort.X.assign(entry=cohort.y["entry"])
+    X = pt.Residualizer(columns="w2", on="entry").fit_transform(X)
+    with recorded():
+        result = pt.robustness(make_estimator("PEB"), X, cohort.y, AT_ONE)
+    assert result.verdict == "contradicted"
+    assert "an event proxy has lost its link to entry" in " ".join(repr(result).split())

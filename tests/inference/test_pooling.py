@@ -233,3 +233,39 @@ def test_pooled_checks_flag_what_the_tables_show_together():
     assert tables[0]["verdict"].tolist() == ["flagged", "passed", "passed", "passed"]
     by_table = np.log([table["hazard_ratio"] for table in tables[1:]])
     assert_close(np.log(tables[0]["hazard_ratio"]), by_table.mean(axis=0), 1e-12)
+
+
+def test_the_tables_share_the_first_ones_knots_and_horizon(data):
+    filled, y = data
+    pooled = pt.PopulationCoxRegressor(formula="center(z)").fit(filled, y)
+    # Only under the first table's centre is its average person's score 0.
+    assert_close(pooled.predict(filled[0]).mean(), 0, 1e-12)
+
+    # The later tables have other groups, and so would choose other horizons.
+    ratio = pt.HazardRatio("z")
+    by_table = [pt.compare_groups(PEB, frame, y, ratio, by="x").summary() for frame in filled]
+    horizon = by_table[0]["horizon"][0]
+    assert by_table[1]["horizon"][0] != horizon
+    chosen, given = (
+        pt.compare_groups(PEB, filled, y, one, by="x").summary()
+        for one in (ratio, pt.HazardRatio("z", horizon=horizon))
+    )
+    pd.testing.assert_frame_equal(chosen, given)
+
+
+def test_a_stratified_log_rank_test_is_the_same_if_the_first_rows_stratum_is_imputed():
+    cohort = make_cohort(3000, scenario="exposure", random_state=0)
+    y = cohort.y.copy()
+    site = np.where(np.arange(3000) % 2, "fast", "slow")
+    for field in ("entry", "time"):
+        y[field] *= np.where(site == "slow", 5, 1)
+    first_to_enter = np.lexsort([y["time"], y["entry"]])[0]
+    other = site.copy()
+    other[first_to_enter] = "fast" if site[first_to_enter] == "slow" else "slow"
+    frames = [cohort.X.assign(site=labels) for labels in (site, other)]
+    peb = make_estimator("PEB", max_steps=40)
+    forwards, backwards = (
+        pt.logrank_test(peb, pt.Imputations(order), y, by="x", stratify="site")
+        for order in (frames, frames[::-1])
+    )
+    assert forwards.statistic == pytest.approx(backwards.statistic, rel=0.02)
