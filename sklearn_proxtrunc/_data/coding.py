@@ -15,7 +15,7 @@ from .._utils.validation import describe_rows, preview
 from .faults import code_concerns, level_concerns
 from .outcome import describe_text
 from .roles import find_column
-from .table import Table, category_order, clean_text, to_array
+from .table import Table, category_order, clean_text, is_boolean, is_ordered, to_array
 
 MAX_COLUMNS = 256
 _MAX_LEVELS = 60  # more than the states of a large country, and far fewer than identifiers
@@ -29,6 +29,10 @@ class Coding:
     levels: tuple[tuple[str, ...] | None, ...]
     names: tuple[str, ...]
     curves: tuple[str, ...] = ()  # the names of any that are pieces of a formula's spline
+    # A formula sees the user's own types, so these name the columns that were true or false, and
+    # list all the levels of those that were ordered.
+    booleans: tuple[str, ...] = ()
+    orders: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def sources(self) -> list[tuple[str, str]]:
         """Give each coded column's own column, and its reference level or else nothing."""
@@ -84,6 +88,19 @@ class Indicator(NamedTuple):
         return self.column if self.level is None else f"{self.column}={self.level}"
 
 
+def by_column(coded: CodedColumns) -> Iterator[tuple[str, tuple[str, ...] | None, Array]]:
+    """Yield each column's name, its levels if it has any, and its numbers or its levels' places."""
+    position = 0
+    for column, levels in zip(coded.coding.columns, coded.coding.levels, strict=True):
+        if levels is None:
+            yield column_name(column), None, coded.values[:, position]
+            position += 1
+            continue
+        dummies = coded.values[:, position : position + len(levels) - 1]
+        yield column_name(column), levels, (dummies @ np.arange(1, len(levels))).astype(np.intp)
+        position += len(levels) - 1
+
+
 def indicators(coded: CodedColumns) -> Iterator[Indicator]:
     """Yield each numeric column, and every level of the others, the first included."""
     position = 0
@@ -116,12 +133,18 @@ def code_columns(
     names = []
     blocks = [np.empty((len(rows), 0))]
     concerns = []
+    booleans = []
+    orders = []
     for position in positions:
         label = table.label(position)
+        if is_boolean(table.native(position)):
+            booleans.append(label)
         values, declared = _read(table, position, rows)
         levels = _find_levels(label, values, declared) if values.dtype == object else None
         if levels is not None and declared and declared_order:
             levels = _in_declared_order(levels, table.native(position))
+        if levels is not None and is_ordered(table.native(position)):
+            orders.append((label, _all_declared(levels, table.native(position))))
         if levels is None:
             concerns += code_concerns(label, values)
             names.append(label)
@@ -132,7 +155,7 @@ def code_columns(
         blocks.append(_code(label, values, levels))
     unique = table.names is not None and len(set(table.names)) == table.n_columns
     columns = tuple(table.label(position) if unique else position for position in positions)
-    coding = Coding(columns, tuple(all_levels), tuple(names))
+    coding = Coding(columns, tuple(all_levels), tuple(names), (), tuple(booleans), tuple(orders))
     return CodedColumns(coding, np.column_stack(blocks), tuple(concerns))
 
 
@@ -143,6 +166,8 @@ def join_columns(parts: Sequence[CodedColumns]) -> CodedColumns:
         levels=tuple(levels for part in parts for levels in part.coding.levels),
         names=tuple(name for part in parts for name in part.coding.names),
         curves=tuple(name for part in parts for name in part.coding.curves),
+        booleans=tuple(name for part in parts for name in part.coding.booleans),
+        orders=tuple(order for part in parts for order in part.coding.orders),
     )
     concerns = tuple(concern for part in parts for concern in part.concerns)
     return CodedColumns(coding, np.column_stack([part.values for part in parts]), concerns)
@@ -244,6 +269,16 @@ def _in_declared_order(levels: tuple[str, ...], column: object) -> tuple[str, ..
     spellings = zip(categories, to_array(np.array(categories, dtype=object)), strict=True)
     places = {clean_text(text): place for place, pair in enumerate(spellings) for text in pair}
     return tuple(sorted(levels, key=lambda level: places.get(level, 0)))
+
+
+def _all_declared(levels: tuple[str, ...], column: object) -> tuple[str, ...]:
+    """List every declared level in order, spelling those that occur as `levels` does."""
+    categories = category_order(column)
+    as_read = map(clean_text, to_array(np.array(categories, dtype=object)))
+    return tuple(
+        read if read in levels else clean_text(category)
+        for category, read in zip(categories, as_read, strict=True)
+    )
 
 
 def _numbers_as_text(counts: "pd.Series[int]", declared: bool) -> bool:

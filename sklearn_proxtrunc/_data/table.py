@@ -125,13 +125,25 @@ def category_order(values: Any) -> list[Any]:
     return []
 
 
+def is_ordered(values: Any) -> bool:
+    """Say whether a column's dtype declares that its categories have an order."""
+    dtype: Any = getattr(values, "dtype", getattr(values, "type", None))
+    dtype = getattr(dtype, "pyarrow_dtype", dtype)
+    return bool(getattr(dtype, "ordered", False)) or type(dtype).__name__ == "Enum"
+
+
+def is_boolean(values: Any) -> bool:
+    """Say whether a column holds true and false, and not the numbers 0 and 1."""
+    dtype = getattr(values, "dtype", getattr(values, "type", None))
+    if str(dtype) == "object":
+        return bool(pd.api.types.infer_dtype(values) == "boolean")
+    return str(dtype).lower().startswith("bool")
+
+
 def has_chosen_order(values: Any) -> bool:
     """Say whether someone put a column's categories in order, and did not just sort them."""
-    dtype: Any = getattr(values, "dtype", None)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
-        return True
     texts = list(map(str, category_order(values)))
-    return texts != sorted(texts)
+    return is_ordered(values) or texts != sorted(texts)
 
 
 _NOT_ONE_TABLE = (

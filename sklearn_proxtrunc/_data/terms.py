@@ -1,15 +1,14 @@
 """A model's terms: the user's columns as they are, or what a formula makes of them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import describe_rows
-from .coding import CodedColumns, Coding, Coefficient, column_name
+from .coding import CodedColumns, Coding, Coefficient
 from .table import Table
 
 
@@ -32,24 +31,21 @@ class Terms:
         return cls(coding, tuple(coefficients))
 
     @classmethod
-    def learn(cls, coded: CodedColumns, formula: str | None) -> "Terms":
-        """Learn any formula's knots and levels from some rows."""
+    def learn(cls, coded: CodedColumns, formula: str | None, stratifiers: Sequence[str]) -> "Terms":
+        """Learn any formula's knots and levels from some rows, which may have strata."""
         if formula is None:
             return cls.of_columns(coded.coding)
-        from .formula import expand, refuse_summaries
+        from .formula.matrix import learn
 
-        frame = _decode(coded.coding, coded.values)
-        learned = expand(formula, frame)
-        refuse_summaries(formula, frame, learned)
-        values, coefficients, state = learned
-        names = [coefficient.name for coefficient in coefficients]
-        if len(set(names)) < len(names):
+        coefficients, state = learn(formula, coded, stratifiers)
+        counts = Counter(coefficient.name for coefficient in coefficients)
+        name, count = counts.most_common(1)[0]
+        if count > 1:
             raise ValueError(
-                f"The formula {formula!r} codes one column twice in the same way. Keep one of them."
+                f"The formula {formula!r} has two terms that are both called {name!r}. Keep one of "
+                "them, or rename a column."
             )
-        redundant = _redundant_splines(values, coefficients)
-        kept = tuple(one for one in coefficients if one.name not in redundant)
-        return cls(coded.coding, kept, formula, state)
+        return cls(coded.coding, tuple(coefficients), formula, state)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -76,11 +72,15 @@ class Terms:
         """Turn coded columns into the model's matrix; `rows` finds them in the user's table."""
         if self.formula is None:
             return coded
-        from .formula import expand
+        from .formula.matrix import expand
+        from .formula.release_0_4 import expand_as_stored
 
-        values, coefficients, _ = expand(self.formula, _decode(self.coding, coded), self.state)
-        places = {coefficient.name: place for place, coefficient in enumerate(coefficients)}
-        values = values[:, [places[name] for name in self.names]]
+        columns = CodedColumns(self.coding, coded)
+        if "formulaic" in self.state:
+            state = self.state["formulaic"]
+            values = expand_as_stored(self.formula, columns, state, self.coefficients)
+        else:
+            values = expand(self.formula, columns, self.state)
         for coefficient, column in zip(self.coefficients, values.T, strict=True):
             faulty = ~np.isfinite(column)
             if faulty.any():
@@ -106,32 +106,3 @@ class Terms:
         """Undo `pack`."""
         coefficients = tuple(Coefficient(*one) for one in state["coefficients"])
         return cls(Coding(**state["coding"]), coefficients, state["formula"], state["state"])
-
-
-def _decode(coding: Coding, coded: Floats) -> pd.DataFrame:
-    """Turn validated, coded columns back into numbers and categories."""
-    columns: dict[str, Any] = {}
-    position = 0
-    for column, levels in zip(coding.columns, coding.levels, strict=True):
-        if levels is None:
-            columns[column_name(column)] = coded[:, position]
-            position += 1
-            continue
-        dummies = coded[:, position : position + len(levels) - 1]
-        codes = (dummies @ np.arange(1, len(levels))).astype(np.intp)
-        columns[column_name(column)] = pd.Categorical.from_codes(codes, pd.Index(levels))
-        position += len(levels) - 1
-    return pd.DataFrame(columns, index=range(len(coded)))
-
-
-def _redundant_splines(values: Floats, coefficients: Sequence[Coefficient]) -> set[str]:
-    """Name the first column of each spline whose columns add up to 1, and its interactions.
-
-    The baseline hazard holds any constant, so the model is the same without those columns.
-    """
-    firsts = set()
-    for term in {one.term for one in coefficients if one.is_curve}:
-        places = [place for place, one in enumerate(coefficients) if one.term == term]
-        if np.allclose(values[:, places].sum(axis=1), 1):
-            firsts.add(coefficients[places[0]].name)
-    return {one.name for one in coefficients if firsts & {one.name, *one.name.split(":")}}

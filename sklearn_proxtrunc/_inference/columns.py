@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from .._data.coding import CodedColumns, code_columns, column_name, join_columns
@@ -9,9 +10,12 @@ from .._data.columns import RoleColumns
 from .._data.roles import Role, find_column, select_columns
 from .._data.table import Table
 from .._estimators.fitted import Fitted
-from .._utils.typing import Positions
+from .._utils.linalg import standardise
+from .._utils.typing import Array, Positions
 from .._utils.validation import preview
 from .request import Request
+
+_SAME_SCORES = 1e-4  # in SDs, which allows for a step that works in single precision
 
 
 def refuse_naive(fitted: Fitted, purpose: str) -> None:
@@ -40,18 +44,31 @@ def read_columns(
     )
     if selection is None:
         positions = [place for place in positions if reached.label(place) not in not_by_default]
-    return code_reached(request, reached, positions, rows)
+    return code_reached(request, reached, positions, rows, same_meaning=True)
 
 
 def code_reached(
-    request: Request, reached: Table, positions: Sequence[int], rows: Positions
+    request: Request,
+    reached: Table,
+    positions: Sequence[int],
+    rows: Positions,
+    *,
+    same_meaning: bool = False,
 ) -> CodedColumns:
-    """Code columns that have come through any pipeline, as they were before it if they can be."""
+    """Code columns that have come through any pipeline, as they were before it if they can be.
+
+    With `same_meaning`, that is only if the pipeline changed no more than their units.
+    """
     if reached is request.table or not positions:
         return code_columns(reached, positions, rows, declared_order=True)
     parts = []
     for position in positions:
         table, place = _before_pipeline(request.table, reached, position, rows)
+        if same_meaning and not _only_units_differ(
+            table.column(place, rows), reached.column(position, rows)
+        ):
+            table = reached
+            place = position
         parts.append(code_columns(table, [place], rows, declared_order=True))
     return join_columns(parts)
 
@@ -60,7 +77,7 @@ def read_formula_columns(
     request: Request, fitted: Fitted, formula: str, rows: Positions
 ) -> CodedColumns:
     """Code the columns that a formula reads. They need no role, as its terms become covariates."""
-    from .._data.formula import columns_used
+    from .._data.formula.parsing import columns_used
 
     reached = fitted.table
     assert reached is not None
@@ -71,7 +88,7 @@ def read_formula_columns(
         positions = list(map(available.index, names))
     else:
         positions = [find_column("formula", name, reached) for name in names]
-    return code_reached(request, reached, positions, rows)
+    return code_reached(request, reached, positions, rows, same_meaning=True)
 
 
 def refuse_proxies(argument: str, names: Sequence[str], fitted: Fitted) -> None:
@@ -96,6 +113,19 @@ def _before_pipeline(
     if pd.isna(values).any():
         return reached, position
     return given, original
+
+
+def _only_units_differ(before: tuple[Array, bool], after: tuple[Array, bool]) -> bool:
+    """Say whether a step only shifted and stretched a column, or only numbered its categories."""
+    old, was_declared = before
+    new, is_declared = after
+    if is_declared or new.dtype.kind not in "biuf":
+        return np.array_equal(old, new)
+    if was_declared or old.dtype.kind not in "biuf":
+        n_pairs = len(pd.DataFrame({"old": old, "new": new}).drop_duplicates())
+        return n_pairs == len(pd.unique(old)) == len(pd.unique(new))
+    scores = standardise(np.column_stack([old, new]).astype(np.float64))[0]
+    return bool(np.abs(scores[:, 0] - scores[:, 1]).max() < _SAME_SCORES)
 
 
 def choose_columns(

@@ -45,7 +45,7 @@ class HazardRatio(ColumnEstimand):
         estimator's `covariates`, and None is all of those. With PL, None is all of ``X``.
     formula : str, default=None
         In place of `predictors`, the right-hand side of a formula, such as ``"x * sex"``. With a
-        bridge, its terms join the covariates. A formula is code, so use only one that you trust.
+        bridge, its terms join the covariates.
     stratify : str or list of str, default=None
         Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
     horizon : float, default=None
@@ -167,7 +167,9 @@ def read_model(request: Request, fitted: Fitted, estimand: HazardRatio) -> CoxMo
     refuse_outcome(argument, coded, sample.cohort, ["time", "event"])
     check_predictors(coded)
 
-    terms = request.choose("terms", fitted.name, lambda: Terms.learn(coded, estimand.formula))
+    terms = request.choose(
+        "terms", fitted.name, lambda: Terms.learn(coded, estimand.formula, stratifiers)
+    )
     if terms.coding != coded.coding:
         raise ValueError(
             "The imputations do not all have the same levels among the analysed rows, so their "

@@ -134,10 +134,10 @@ class PopulationCoxRegressor(
         estimator's `covariates`, and None is all of those. With PL, None is all of ``X``. The
         reference level of a categorical column is its first, and of text the first in order.
     formula : str, default=None
-        In place of `predictors`, the right-hand side of a formula, which formulaic reads:
+        In place of `predictors`, the right-hand side of a formula, as in R:
         interactions as ``x * sex``, a natural spline as ``cr(age, df=3, constraints='center')``,
         and a reference level as ``C(sex, contr.treatment('male'))``. With a bridge, its terms join
-        the covariates. A formula is code, so use only one that you trust.
+        the covariates.
     stratify : str or list of str, default=None
         Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
         With a bridge, the levels join the covariates.

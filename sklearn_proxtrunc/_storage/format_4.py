@@ -49,6 +49,8 @@ def upgrade_format_4(kind: type, old: State) -> State:
         state.setdefault("entry_lag", 0)
     elif "BaseProcessRegressor" in bases:
         state.setdefault("_fine", True)  # the grid of releases up to 0.2.0
+    elif "PopulationCoxRegressor" in bases and "_terms" in state:
+        state["_terms"] = _terms(state["_terms"])
     elif "ComparisonResult" in bases:
         state.setdefault("_balance", None)
     elif "SensitivityResult" in bases:
@@ -66,6 +68,11 @@ def _fitted(old: State) -> State:
     state = {name: old[name] for name in ("name", "labels", "rows")}
     judged = old["judged"]
     return state | {"fit": _OLD_FIT | judged["fit"], "concerns": judged["concerns"]}
+
+
+def _terms(old: State) -> State:
+    """Mark a formula's state as formulaic's, which then evaluates it as it did."""
+    return old | {"state": {"formulaic": old["state"]}}
 
 
 def _series(old: State) -> State:
@@ -112,8 +119,12 @@ def _target(old: State) -> State:
     """Turn a target of one part into a statistic, and one of two into a difference."""
     statistics = []
     for part in old["parts"]:
-        asked = "model" if isinstance(part["asked"], dict) else "estimand"
-        statistics.append({"fitted": _fitted(part["fit"]), asked: part["asked"]})
+        asked = part["asked"]
+        statistic = {"fitted": _fitted(part["fit"])}
+        if isinstance(asked, dict):
+            statistics.append(statistic | {"model": asked | {"terms": _terms(asked["terms"])}})
+        else:
+            statistics.append(statistic | {"estimand": asked})
     if len(statistics) == 1:
         return statistics[0]
     return {
