@@ -45,4 +45,4 @@ def close_figures():
 @pytest.fixture
 def unchecked(monkeypatch):
     """Skip the checks of assumptions, which change no number and are slow in a large cohort."""
-    monkeypatch.setattr(CheckedFit, "assumption_concerns", lambda *_, **__: [])
+    monkeypatch.setattr(CheckedFit, "warned_checks", lambda *_, **__: [])

@@ -106,8 +106,8 @@ def bootstrap(
         True fits the estimator anew in each replicate. False takes the standard error
         from each row's influence on one fit, which is far faster and has no Monte Carlo
         noise, but is not available with a censoring model, a Cox bridge or your own learner.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters : str or array-like of shape (n_samples,), default=None
         Labels, or the name of a column of `X`, for rows that were sampled together, such
         as families, centres or a survey's primary sampling units.

@@ -60,8 +60,8 @@ def check_assumptions(
         The columns, or None if the estimator uses none.
     y : structured array or frame
         The outcome; see :func:`make_outcome`.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     strata : str or array-like of shape (n_samples,), default=None

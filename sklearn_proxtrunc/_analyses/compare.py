@@ -67,8 +67,8 @@ def compare(
         True fits the estimator anew in each replicate. False takes the standard error
         from each row's influence on one fit, which is far faster and has no Monte Carlo
         noise, but is not available with a censoring model, a Cox bridge or your own learner.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters : str or array-like of shape (n_samples,), default=None
         Labels, or the name of a column of `X`, for rows that were sampled together, such
         as families, centres or a survey's primary sampling units.
@@ -168,8 +168,8 @@ def compare_groups(
         The number of replicates.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`. A cluster may span several groups.
     n_jobs : int, default=None
@@ -240,6 +240,10 @@ class ComparisonResult(PlottedResult, Mapping[str, BootstrapResult]):
     def __init__(self, series: Mapping[Any, Estimates], balance: list[State] | None = None) -> None:
         super().__init__(series)
         self._balance = balance
+
+    # A mapping would compare its entries, which are made anew each time that they are read.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
 
     def __getitem__(self, name: Any) -> BootstrapResult:
         name = self._find(name)

@@ -78,8 +78,8 @@ def describe_population(
         The number of replicates, if there are refits.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the table counts any refits.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     n_jobs : int, default=None
@@ -203,7 +203,7 @@ def _read_terms(
             (reached, place) for place in allowed if reached.label(place) not in not_by_default
         ]
     else:
-        wanted = _find_columns(selection, reached, request.table)
+        wanted = _find_columns(selection, reached, request.own_columns)
 
     terms = []
     for table, position in wanted:
@@ -284,6 +284,8 @@ def _figures(
 def _sd(values: Floats, shares: Floats) -> float:
     """Return the SD under some shares. With equal ones it is the usual one, over n - 1."""
     count = len(values)
+    if count > 1 and np.ptp(values) == 0:
+        return 0.0
     variance = shares @ (values - shares @ values) ** 2
     return float(np.sqrt(variance * count / (count - 1))) if count > 1 and variance >= 0 else np.nan
 
@@ -299,7 +301,9 @@ def tabulate(groups: Mapping[str | None, GroupTable], level: float) -> pd.DataFr
             first, second = frames
             spread = np.sqrt((first[sd] ** 2 + second[sd] ** 2) / 2).to_numpy()
             gap = (first[mean] - second[mean]).to_numpy()
-            differences = np.where(np.isnan(gap), np.nan, divide_or_zero(gap, spread))
+            # Where neither group varies, there is no scale on which to measure a gap.
+            is_same = np.isclose(first[mean], second[mean], rtol=1e-12, atol=0)
+            differences = np.where((spread > 0) | is_same, divide_or_zero(gap, spread), np.nan)
             frames = [frame.assign(**{name: differences}) for frame in frames]
     return pd.concat(frames, ignore_index=True)
 

@@ -16,6 +16,7 @@ from .._data.roles import Role
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import BaseProductLimit
 from .._estimators.unwrap import require_ours
+from .._imputation.imputations import grouping_concerns
 from .._inference.analysis import pool, pool_tables, require_same_groups
 from .._inference.columns import refuse_naive
 from .._inference.estimation import concerns_of, estimate_quietly, raise_concerns
@@ -89,8 +90,8 @@ def logrank_test(
         The number of replicates, if there are refits.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the result names refits.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     n_jobs : int, default=None
@@ -183,6 +184,8 @@ def run_logrank(
         warn(request.design.baseline_concerns())
     else:
         stratified = read_strata(options.stratify, request.table, request.cohort.rows)
+    if stratified is not None:
+        warn(grouping_concerns(request.imputations, map(column_name, stratified.strata.columns)))
     hypothesis = _hypothesis(request, options, stratified)
     if isinstance(final, BaseProductLimit):
         everyone = fit_everyone(request, estimator)

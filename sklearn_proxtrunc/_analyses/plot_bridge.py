@@ -65,8 +65,8 @@ def plot_bridge(
         The number of bootstrap replicates.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the title names refits.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     n_jobs : int, default=None

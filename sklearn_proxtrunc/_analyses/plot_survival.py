@@ -94,7 +94,7 @@ def plot_survival(
         The number of bootstrap replicates.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the title names refits.
-    sample_weight : array-like of shape (n_samples,), default=None
+    sample_weight : str or array-like of shape (n_samples,), default=None
         Sampling weights. The numbers at risk are not weighted.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.

@@ -65,7 +65,9 @@ class SeriesResult(Stored, Report, JournalTable):
         table = label_columns(summary)
         if "n_subjects" in summary:
             counts = zip(summary["n_events"], summary["n_subjects"], strict=True)
-            table["Events / subjects"] = [f"{events:,} / {size:,}" for events, size in counts]
+            table["Events in all follow-up / subjects"] = [
+                f"{events:,} / {size:,}" for events, size in counts
+            ]
         cells = write_intervals(summary, "estimate", digits, ratios=self._first.is_ratio)
         if self._first.question.is_quantile and not self._first.contrast:
             cells = [cell.replace("infinity", "not reached") for cell in cells]

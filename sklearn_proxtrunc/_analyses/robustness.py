@@ -21,7 +21,7 @@ from .._inference.estimation import concerns_of, estimate_quietly, raise_concern
 from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
 from .._inference.statistic import Statistic, Target
-from .._utils.concerns import gathering, warns_once
+from .._utils.concerns import Cause, gathering, warns_once
 from .._utils.parallel import RandomState
 from .robustness_result import RobustnessResult, is_inflated, is_thin, reach_verdict
 
@@ -74,8 +74,8 @@ def robustness(
         The number of replicates, if there are refits.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     n_jobs : int, default=None
@@ -173,10 +173,9 @@ def _analyse(estimator: Any, estimand: AnyEstimand, request: Request) -> _Found:
     by_part = _estimate(request, variants)
     series = _combine(target, by_part)
 
-    checks = [check for assessment in variants.assessments.values() for check in assessment.checks]
-    reported = {concern for check in checks for concern in check.concerns}
+    # The result reports the checks itself.
     for fitted, part in zip(target.fits, by_part["fitted"], strict=True):
-        raise_concerns(fitted, [one for one in concerns_of(part) if one not in reported])
+        raise_concerns(fitted, [one for one in concerns_of(part) if one.cause != Cause.CHECK])
 
     # The verdict must not hang on `refit`, so it comes from one fit wherever that is possible.
     judged = series
@@ -205,7 +204,9 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
 
     def attempt(name: str, pose: Callable[[Problem], Problem]) -> None:
         def refit(fitted: Fitted) -> Fitted:
-            return replace(fitted.with_problem(pose(fitted.problem)), is_reported=False)
+            variant = replace(fitted.with_problem(pose(fitted.problem)), is_reported=False)
+            # The bridge's checks say nothing of a variant that has no bridge.
+            return variant if variant.problem.has_bridge else replace(variant, checked=None)
 
         try:
             variants.statistics[name] = target.with_fits(refit).solve(request)

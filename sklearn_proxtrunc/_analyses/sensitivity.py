@@ -71,8 +71,8 @@ def sensitivity(
         The number of replicates.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
-    sample_weight : array-like of shape (n_samples,), default=None
-        Sampling weights.
+    sample_weight : str or array-like of shape (n_samples,), default=None
+        Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
         As for :func:`bootstrap`.
     n_jobs : int, default=None

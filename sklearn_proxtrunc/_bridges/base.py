@@ -16,7 +16,7 @@ from .._storage.stored import Stored
 from .._survival.follow_up import FollowUp, read_follow_up
 from .._utils.concerns import warn
 from .._utils.typing import Floats, Positions, State
-from .._utils.validation import check_number
+from .._utils.validation import FillsDefaults, check_number
 from .columns import LOG_LIMIT, LogLinearProcess
 from .score import HeldOut, event_score, truncation_score
 
@@ -35,7 +35,7 @@ def _read_sides(X: Any, instruments: Any, cohort: Cohort) -> tuple[Floats, Float
     return regressors[cohort.rows], tests[cohort.rows]
 
 
-class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
+class BaseBridgeRegressor(Stored, FillsDefaults, BaseEstimator, ABC):
     """A learner of either bridge, as a step process.
 
     The truncation bridge b is left-continuous, and is 1 after the last entry. The event
@@ -80,6 +80,7 @@ class BaseBridgeRegressor(Stored, BaseEstimator, ABC):
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         cohort = read_cohort(y, sample_weight)
         sides = _read_sides(X, instruments, cohort)
+        self._names = Table(X).names
         if horizon is None:
             self._fit_truncation(cohort, *sides, read_follow_up(censoring, cohort))
         elif censoring is None:

@@ -30,6 +30,11 @@ def offered_equations(learner: Any) -> list[str]:
     return [name for name, (keyword, _) in _EQUATIONS.items() if keyword in parameters]
 
 
+def has_method(model: Any, name: str) -> bool:
+    """Look for a method, which one such as StackingRegressor may hide until it is fitted."""
+    return hasattr(model, name) or hasattr(type(model), name)
+
+
 def kind_of_model(model: Any) -> str | None:
     """Say whether something is a "survival" model, "regressor", "classifier" or "transformer"."""
     if isinstance(model, Pipeline):
@@ -40,7 +45,7 @@ def kind_of_model(model: Any) -> str | None:
         return kind_of_model(model.estimator)
     if not isinstance(model, BaseEstimator):
         return None
-    if hasattr(model, "transform") and not hasattr(model, "predict"):
+    if hasattr(model, "transform") and not has_method(model, "predict"):
         return "transformer"
     return get_tags(model).estimator_type
 

@@ -1,15 +1,14 @@
 """Predicting each row with a copy of a regressor that has not seen that row."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
-from sklearn.model_selection import KFold
 
 from .._utils.typing import Floats, Positions
-from .._utils.validation import check_count
+from .folds import takes_groups
 
 # Residuals and scores are about 1 in size. Rounding them hides round-off, which would otherwise
 # tip a tree's choice between two splits, or turn a constant score into a column of noise.
@@ -25,25 +24,6 @@ class CrossFit(NamedTuple):
     r2: float  # the share of the target's variance that the predictions explain
 
 
-def split_rows(cv: Any, covariates: Floats, order: Positions, seed: int) -> list[Positions]:
-    """List the rows that each fold holds out; `order` puts them in the user's order."""
-    if isinstance(cv, Integral):
-        n_folds = check_count("cv", cv, 2)
-        if n_folds > len(order):
-            raise ValueError(f"cv={cv} needs at least {cv} rows, and there are {len(order)}.")
-        # The rows are sorted by their times, so these folds do not depend on the user's order.
-        return [test for _, test in KFold(n_folds, shuffle=True, random_state=seed).split(order)]
-    if not hasattr(cv, "split") or isinstance(cv, str):
-        raise TypeError(f"`cv` must be a number of folds, or a splitter such as KFold; got {cv!r}.")
-    folds = [order[test] for _, test in cv.split(covariates[order])]
-    if len(folds) < 2 or not np.array_equal(np.sort(np.concatenate(folds)), np.sort(order)):
-        raise ValueError(
-            f"`cv` must hold out each of the {len(order):,} analysed rows exactly once, as KFold "
-            f"does; {type(cv).__name__} does not. Pass a number of folds."
-        )
-    return folds
-
-
 def seeded(regressor: Any, seed: int) -> Any:
     """Copy a regressor, and fix each `random_state` in it that is unset, so that refits agree."""
     unset = [
@@ -54,31 +34,45 @@ def seeded(regressor: Any, seed: int) -> Any:
     return clone(regressor).set_params(**dict.fromkeys(unset, seed))
 
 
+class Rows(NamedTuple):
+    """What a regressor learns from."""
+
+    covariates: Floats
+    names: list[str] | None  # with these, it is given a frame
+    people: Positions  # copies of one person share a code
+    units: Positions  # as do the rows of one cluster
+
+
 def cross_fit(
     regressor: Any,
-    covariates: Floats,
+    rows: Rows,
     target: Floats,
     folds: list[Positions],
     advance: Callable[[int], None],
 ) -> CrossFit:
     """Fit a copy of the regressor for each fold, to all the other rows."""
     target = target.round(_N_DECIMALS)
+    # An exact copy tells the regressor nothing new, and would only weaken its penalties.
+    is_new = ~pd.DataFrame({"person": rows.people, "target": target}).duplicated().to_numpy()
     models = []
     predicted = np.empty(len(target))
     means = np.empty(len(target))
     for held_out in folds:
-        seen = np.delete(np.arange(len(target)), held_out)
+        seen = is_new.copy()
+        seen[held_out] = False
         model = clone(regressor)
+        options = {"groups": rows.units[seen]} if takes_groups(getattr(model, "cv", None)) else {}
         try:
-            model.fit(covariates[seen], target[seen])
+            model.fit(_as_given(rows.covariates[seen], rows.names), target[seen], **options)
         except Exception as error:
             error.add_note(
-                "This came from the bridge's `regressor`. It is given the covariates as an array "
-                "of numbers, with categories as indicators, and a target that can be negative."
+                "This came from the bridge's `regressor`. It is given the covariates as numbers, "
+                "with categories as indicators such as 'sex=male', and a target that can be "
+                "negative."
             )
             raise
         models.append(model)
-        predicted[held_out] = predict_score(model, covariates[held_out])
+        predicted[held_out] = predict_score(model, rows.covariates[held_out], rows.names)
         means[held_out] = predicted[held_out].mean()
         advance(1)
 
@@ -89,9 +83,13 @@ def cross_fit(
     return CrossFit(models, scores, float(means.mean()), float(r2))
 
 
-def predict_score(model: Any, covariates: Floats) -> Floats:
+def _as_given(covariates: Floats, names: list[str] | None) -> Any:
+    return covariates if names is None else pd.DataFrame(covariates, columns=names)
+
+
+def predict_score(model: Any, covariates: Floats, names: list[str] | None) -> Floats:
     """Call a fitted regressor, and refuse anything but one finite number for each row."""
-    values = np.asarray(model.predict(covariates), dtype=np.float64)
+    values = np.asarray(model.predict(_as_given(covariates, names)), dtype=np.float64)
     if values.size != len(covariates) or not np.isfinite(values).all():
         raise ValueError(
             f"The bridge's `regressor`, {type(model).__name__}, must predict one finite number for "

@@ -36,16 +36,19 @@ def plan_sweep(
     instruments: Floats,
     restored: bool = False,
     curves: Sequence[int] = (),
+    names: Sequence[str] | None = None,
 ) -> SweepPlan | None:
     """Return the sweep that a learner stands for, if it stands for one.
 
     `curves` has the places among the covariates of those that are pieces of a spline already.
+    `names` are those of the columns of `X`.
     """
     if type(learner) not in _SWEPT:
         return None
     if not restored:
         if curves:
             learner._curves = list(curves)
+        learner._names = None if names is None else list(names)
         learner._start(cohort, X, instruments)
     return learner._plan(X, instruments)
 

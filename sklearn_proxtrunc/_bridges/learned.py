@@ -1,6 +1,6 @@
 """A bridge on scores that any scikit-learn regressor learns from the covariates."""
 
-from typing import Any, Self
+from typing import Any
 
 import joblib
 import numpy as np
@@ -11,11 +11,13 @@ from .._survival.risk_sets import RiskSets, entry_residuals, event_residuals
 from .._utils.parallel import RandomState, to_seed
 from .._utils.progress import progress
 from .._utils.typing import Floats
+from .._utils.validation import preview
 from .basis import apply_basis
 from .columns import match_columns
-from .contract import kind_of_model
-from .cross_fitting import cross_fit, predict_score, seeded, split_rows
+from .contract import has_method, kind_of_model
+from .cross_fitting import CrossFit, Rows, cross_fit, predict_score, seeded
 from .equations import SweepPlan
+from .folds import find_people, find_units, split_rows
 from .score import HeldOut
 from .sieve import BaseSieveRegressor
 from .steps import MaxSteps
@@ -45,12 +47,15 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
     Parameters
     ----------
     regressor : regressor, Pipeline or search, default=None
-        It is given the covariates as an array, with categories as indicators, and needs no
+        It is given the covariates as an array, or as a frame if it needs their names.
+        Categories are indicators, with names such as ``"sex=male"``. It needs no
         ``sample_weight``. Put a scaler before one that depends on units. None is gradient
-        boosting with small, heavily penalised trees.
-    cv : int or splitter, default=5
+        boosting with small, heavily penalised trees, which ``regressor__...`` can tune.
+    cv : int, splitter or list of (train, test) pairs, default=5
         The folds. Each row's scores come from copies of the regressor that did not see it, so the
-        regressor is fitted ``2 * cv`` times, whatever the horizons and the replicates.
+        regressor is fitted ``2 * cv`` times, whatever the horizons and the replicates. Each of an
+        analysis's `clusters` stays in one fold, and so do copies of one person: rows with the same
+        covariates, exit and event, where chance does not explain that.
     shrinkage : float, default=4.0
         As in :class:`BridgeProcessRegressor`.
     alpha : float, default=5.0
@@ -58,7 +63,7 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
     max_steps : int, "auto" or None, default="auto"
         As in :class:`BridgeProcessRegressor`.
     random_state : int, RandomState or Generator, default=0
-        It shuffles the folds, and sets any ``random_state`` of the regressor that is None.
+        It shuffles the folds, and sets any ``random_state`` of `cv` or the regressor that is None.
 
     Attributes
     ----------
@@ -125,24 +130,8 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
         self.max_steps = max_steps
         self.random_state = random_state
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. With no `regressor`, any of its parameters go to the default boosting.
-
-        Parameters
-        ----------
-        **params : dict
-            The parameters, such as ``cv`` or ``regressor__max_depth``.
-
-        Returns
-        -------
-        self : object
-            The learner.
-        """
-        is_tuned = any(name.startswith("regressor__") for name in params)
-        if is_tuned and params.get("regressor", self.regressor) is None:
-            params["regressor"] = HistGradientBoostingRegressor(**_BOOSTING)
-        super().set_params(**params)
-        return self
+    def _default_for(self, name: str) -> Any:
+        return HistGradientBoostingRegressor(**_BOOSTING)
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._learned_from = None
@@ -172,13 +161,32 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
     def _learn_scores(self, cohort: Cohort, covariates: Floats) -> None:
         seed = to_seed(self.random_state)
         regressor = seeded(self._read_regressor(), seed)
-        folds = split_rows(self.cv, covariates, np.argsort(cohort.rows), seed)
+        people = find_people(cohort, covariates)
+        units = find_units(cohort, people)
+        folds = split_rows(self.cv, cohort, covariates, units, seed)
         residuals = {"event": event_residuals(cohort), "entry": entry_residuals(cohort)}
-        with progress(len(residuals) * len(folds), "Fits of the regressor") as advance:
-            fits = {
-                name: cross_fit(regressor, covariates, target, folds, advance)
-                for name, target in residuals.items()
-            }
+
+        def fit_both(names: list[str] | None) -> dict[str, CrossFit]:
+            self._given_names = names
+            rows = Rows(covariates, names, people, units)
+            with progress(len(residuals) * len(folds), "Fits of the regressor") as advance:
+                return {
+                    score: cross_fit(regressor, rows, target, folds, advance)
+                    for score, target in residuals.items()
+                }
+
+        try:
+            fits = fit_both(None)
+        except Exception as error:
+            # A regressor that selects its columns by name fails on an array.
+            if self._names is None:
+                raise
+            names = [self._names[place] for place in self._covariates]
+            try:
+                fits = fit_both(names)
+            except Exception as on_frame:
+                error.add_note(f"Given a frame of {preview(names)}, it failed with {on_frame!r}.")
+                raise error from None
         self.regressors_ = {name: fit.models for name, fit in fits.items()}
         self.r2_ = {name: fit.r2 for name, fit in fits.items()}
         self._offsets = np.array([fit.offset for fit in fits.values()])
@@ -190,8 +198,13 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
             return HistGradientBoostingRegressor(**_BOOSTING)
         if isinstance(regressor, type):
             raise TypeError(f"`regressor` is a class. Pass an instance: {regressor.__name__}().")
-        is_estimator = all(hasattr(regressor, name) for name in ("fit", "predict", "get_params"))
-        if not is_estimator or kind_of_model(regressor) in ("classifier", "survival"):
+        methods = "fit", "predict", "get_params"
+        is_estimator = all(has_method(regressor, name) for name in methods)
+        if not is_estimator or kind_of_model(regressor) in (
+            "classifier",
+            "survival",
+            "transformer",
+        ):
             raise TypeError(
                 "`regressor` predicts a number, so it must be an ordinary scikit-learn regressor, "
                 f"such as HistGradientBoostingRegressor(); got {regressor!r}."
@@ -221,7 +234,9 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
     def _predict_scores(self, X: Floats) -> Floats:
         covariates = X[:, self._covariates]
         means = [
-            np.mean([predict_score(model, covariates) for model in models], axis=0)
+            np.mean(
+                [predict_score(model, covariates, self._given_names) for model in models], axis=0
+            )
             for models in self.regressors_.values()
         ]
         return np.column_stack(means) - self._offsets

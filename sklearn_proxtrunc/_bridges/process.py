@@ -19,6 +19,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     """A learner that one sweep fits, and that can therefore take a batch of weights."""
 
     max_steps: MaxSteps
+    _names: list[str] | None = None  # of the columns of X
     _fine: bool  # whether it has the finer grid, with which some stored fits were made
 
     @abstractmethod

@@ -32,6 +32,7 @@ class Cohort:
     causes: Array | None = None  # as the user gave them; see `read_causes`
     other_causes: tuple[Any, ...] = ()  # those of the wider cohort, if this is one of its groups
     input_entry: Floats | None = None  # the entry times of all the user's rows; never stored
+    clusters: Positions | None = None  # so that a learner's folds keep each whole; never stored
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -47,7 +48,9 @@ class Cohort:
             return self
         fields = ("entry", "time", "event", "weight", "rows", "entry_rank", "time_rank")
         causes = None if self.causes is None else self.causes[index]
-        return replace(self, causes=causes, **{name: getattr(self, name)[index] for name in fields})
+        clusters = None if self.clusters is None else self.clusters[index]
+        taken = {name: getattr(self, name)[index] for name in fields}
+        return replace(self, causes=causes, clusters=clusters, **taken)
 
     def reaching(self, start_time: float | None) -> Positions:
         """Find the rows still followed at `start_time`."""
@@ -118,7 +121,7 @@ class Cohort:
 
     def pack(self) -> State:
         """Return plain data, less the ranks, which `unpack` can work out again."""
-        derived = ("clock", "entry_rank", "time_rank", "input_entry", "shared")
+        derived = ("clock", "entry_rank", "time_rank", "input_entry", "clusters", "shared")
         state = {name: value for name, value in vars(self).items() if name not in derived}
         return state | {"concerns": pack_concerns(self.concerns)}
 

@@ -34,6 +34,16 @@ class RoleColumns(NamedTuple):
         return np.concatenate([self.event_proxies.values, self.covariates.values], axis=1)
 
     @property
+    def truncation_side_names(self) -> tuple[str, ...]:
+        """The names of (W1, Z)."""
+        return self.truncation_proxies.coding.names + self.covariates.coding.names
+
+    @property
+    def event_side_names(self) -> tuple[str, ...]:
+        """The names of (W2, Z)."""
+        return self.event_proxies.coding.names + self.covariates.coding.names
+
+    @property
     def width(self) -> int:
         """The number of columns in all three roles, after dummy coding."""
         return sum(role.values.shape[1] for role in self)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._utils.concerns import Concern
+from .._utils.concerns import Cause, Concern
 from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import count_of, preview
 from .cohort import Cohort
@@ -127,9 +127,10 @@ def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
         f"At least {n_links:,} rows are censored just when a matching row enters, as happens when "
         "one person's follow-up is split over several rows. Rows must be people, or each split "
         "counts as a new entrant and biases the estimate. Merge each person's rows: the first "
-        "`entry`, the last `time` and `event`, and the columns as they were at entry."
+        "`entry`, the last `time` and `event`, and the columns as they were at entry. Only the "
+        "usual Cox model takes such rows, with each person's identifier as `clusters`."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, Cause.SPLIT_ROWS)]
 
 
 def _candidate_identities(table: Table, cohort: Cohort) -> Iterator[Positions]:
@@ -170,3 +171,13 @@ def _count_links(codes: Positions, cohort: Cohort, ending: Positions) -> int:
     links, by_chance = matched.reshape(2, -1).sum(axis=1)
     convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
     return int(links) if convincing and _could_be_people(codes, cohort) else 0
+
+
+def clusters_hold_split_rows(cohort: Cohort) -> bool:
+    """Say whether most rows that could carry on as another row do so within their own cluster."""
+    if cohort.clusters is None:
+        return False
+    ending = ~cohort.event & np.isin(cohort.time_rank, cohort.entry_rank)
+    starts = cohort.clusters * len(cohort.clock) + cohort.entry_rank
+    ends = cohort.clusters * len(cohort.clock) + cohort.time_rank
+    return bool(np.isin(ends[ending], starts).sum() > ending.sum() / 2)

@@ -183,7 +183,7 @@ def _cross(
     by_column = []
     concerns = []
     for position in positions:
-        labels = code_labels(table.column(position, rows)[0])
+        labels = code_labels(label_values("stratify", table.native(position))[table.locate(rows)])
         require_labels("stratify", labels, rows)
         concerns += lookalike_concerns("stratify", labels)
         by_column.append(labels)

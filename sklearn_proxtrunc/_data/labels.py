@@ -31,7 +31,7 @@ class Labels(NamedTuple):
     names: list[Any]  # the commonest spelling of each label
 
 
-def label_values(name: str, column: Any, cohort: Cohort) -> Array:
+def label_values(name: str, column: Any, cohort: Cohort | None = None) -> Array:
     """Convert a column of labels without changing any of them."""
     values = to_array(column)
     if values.ndim != 1:
@@ -39,7 +39,8 @@ def label_values(name: str, column: Any, cohort: Cohort) -> Array:
             f"`{name}` must be a column's name, or one label for each row; got shape "
             f"{values.shape}."
         )
-    cohort.check_length(len(values), f"`{name}`")
+    if cohort is not None:
+        cohort.check_length(len(values), f"`{name}`")
     holds_floats = getattr(getattr(column, "dtype", None), "kind", None) == "f"
     if values.dtype.kind not in "fmM" or holds_floats:
         return values

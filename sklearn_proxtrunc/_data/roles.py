@@ -82,3 +82,13 @@ def find_column(role: str, item: object, table: Table) -> int:
             "count from 0."
         )
     return int(item) % table.n_columns
+
+
+def find_weights(sample_weight: Any, X: Any) -> Any:
+    """Look up sampling weights that were given as the name of a column."""
+    if not isinstance(sample_weight, str):
+        return sample_weight
+    if X is None:
+        raise ValueError(f"`sample_weight` names the column {sample_weight!r}, but X is None.")
+    table = Table(X)
+    return table.native(find_column("sample_weight", sample_weight, table))

@@ -33,7 +33,10 @@ def to_array(values: Any) -> Array:
     elif isinstance(values, np.ndarray):
         array = np.asarray(values)
     elif nw.dependencies.is_into_series(values):
-        array = nw.from_native(values, series_only=True).to_numpy()
+        series = nw.from_native(values, series_only=True)
+        if series.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such integers
+            series = series.cast(nw.Float64)
+        array = series.to_numpy()
     else:
         array = np.asarray(values)
         if array.dtype.kind in "US":  # one string turns every number into text
@@ -147,8 +150,10 @@ def has_chosen_order(values: Any) -> bool:
 
 
 _NOT_ONE_TABLE = (
-    "Imputations are several tables, and this takes one. Pass them straight to bootstrap, another "
-    "analysis or PopulationCoxRegressor, which pool their results, or pick one by its position."
+    "Imputations are several tables, and this takes one. Pass them straight to bootstrap or "
+    "another analysis, which takes a pipeline as its estimator and pools the results. To transform "
+    "them for PopulationCoxRegressor, pass Imputations(map(transformer.transform, imputations)), "
+    "with a transformer that is fitted to imputations[0] and returns frames."
 )
 
 

@@ -68,6 +68,10 @@ class Terms:
         """List the places of the coefficients that are made of a column."""
         return [place for place, one in enumerate(self.coefficients) if column in one.sources]
 
+    def taken_as_categories(self) -> list[str]:
+        """List the columns whose levels have a coefficient each."""
+        return list(dict.fromkeys(one.term for one in self.coefficients if one.reference))
+
     def expand(self, coded: Floats, rows: Positions) -> Floats:
         """Turn coded columns into the model's matrix; `rows` finds them in the user's table."""
         if self.formula is None:

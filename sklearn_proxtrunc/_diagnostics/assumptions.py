@@ -1,13 +1,14 @@
 """Running the four checks, each of which may explain what another finds."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._bridges.dispatch import has_known_form
 from .._core.fit import Fit
+from .._utils.concerns import Concern
 from .._utils.rubin import Variances
 from .._utils.typing import Positions
 from .._utils.validation import join_words
@@ -167,3 +168,26 @@ def _pooled_verdict(checks: Sequence[Check], finding: Finding) -> str:
     # A sizeable finding is harmless in some checks, and each table has judged whether it is.
     sizeable = Counter(check.verdict for check in checks if check.finding.material)
     return sizeable.most_common(1)[0][0] if sizeable else "inconclusive"
+
+
+def pool_check_concerns(by_table: Sequence[Iterable[Concern]]) -> list[Concern]:
+    """Pool the checks among each table's concerns, and return the concerns of those flagged."""
+    same: dict[Hashable, dict[int, Concern]] = {}
+    for index, concerns in enumerate(by_table):
+        for concern in concerns:
+            if concern.to_pool is not None:
+                whose = concern.about, concern.to_pool[0], concern.subject
+                same.setdefault(whose, {})[index] = concern
+    flagged = []
+    for own in same.values():
+        checks = [concern.to_pool[1] for concern in own.values() if concern.to_pool]
+        first = next(iter(own.values()))
+        for concern in _pool_check(checks, len(by_table)).concerns:
+            flagged.append(concern._replace(about=first.about, group=first.group))
+    return flagged
+
+
+def pool_concerns(by_table: Sequence[Sequence[Concern]]) -> list[Concern]:
+    """Return one concern for each trouble in any table, and one verdict for each check."""
+    kinds = {one.kind: one for concerns in by_table for one in concerns if one.to_pool is None}
+    return [*kinds.values(), *pool_check_concerns(by_table)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtr, stdtrit
 
-from .._utils.concerns import AssumptionWarning, Concern
+from .._utils.concerns import AssumptionWarning, Cause, Concern
 from .._utils.typing import State
 from .._utils.validation import describe_pvalue
 
@@ -109,6 +109,8 @@ class Check(NamedTuple):
     @property
     def concerns(self) -> list[Concern]:
         """The warning that a flagged check raises."""
-        if not self.flagged:
-            return []
-        return [Concern(AssumptionWarning, f"{self.found} {self.advice}", f"{self.name} check")]
+        return [self.as_concern()] if self.flagged else []
+
+    def as_concern(self) -> Concern:
+        """Return the warning that it would raise if it were flagged."""
+        return Concern(AssumptionWarning, f"{self.found} {self.advice}", Cause.CHECK, self.name)

@@ -15,17 +15,18 @@ from .._core.estimands import Estimand, RestrictedMean, question_of
 from .._core.fit import Problem
 from .._data.cohort import Cohort, read_cohort
 from .._data.columns import RoleColumns, read_table
+from .._data.roles import find_weights
 from .._data.table import Table, alignment_concerns, check_features, record_features
 from .._diagnostics.positivity import rising_until
 from .._diagnostics.table import Diagnostics
 from .._storage.stored import Stored
 from .._utils.concerns import warn, warns_once
 from .._utils.typing import Array, Floats, State
-from .._utils.validation import check_table_size
+from .._utils.validation import FillsDefaults, check_table_size
 from .fitted import Fitted, furthest_first
 
 
-class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
+class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
     """An estimator of the event time's distribution in the population before truncation."""
 
     start_time: float | None
@@ -51,7 +52,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
             method cannot see that one ran. Pass :func:`impute`'s result to an analysis instead.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
-        sample_weight : array-like of shape (n_samples,), default=None
+        sample_weight : str or array-like of shape (n_samples,), default=None
             Sampling weights. Their scale does not matter, and a zero drops the row.
 
         Returns
@@ -59,6 +60,7 @@ class BaseSurvivalEstimator(Stored, BaseEstimator, ABC):
         self : object
             The fitted estimator.
         """
+        sample_weight = find_weights(sample_weight, X)
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
         self._fitted, self.diagnostics_ = Fitted.solve(self._pose(table, cohort), table)
@@ -247,8 +249,8 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
             The same columns as in `fit`.
         y : structured array or frame
             The outcome.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Sampling weights.
+        sample_weight : str or array-like of shape (n_samples,), default=None
+            Sampling weights, or the name of their column in `X`.
 
         Returns
         -------
@@ -258,6 +260,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
         check_is_fitted(self)
         if X is not None and hasattr(self, "n_features_in_"):
             check_features(self, X)
+        sample_weight = find_weights(sample_weight, X)
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
         fit = self._fitted.fit

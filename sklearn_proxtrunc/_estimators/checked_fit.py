@@ -90,9 +90,9 @@ class CheckedFit(Fit):
         """Return the checks, with all that can be said of them."""
         return assess(self.tester(clusters), self.checks(clusters).checks)
 
-    def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
-        """Return the concerns of the flagged checks."""
-        return [concern for check in self.checks(clusters).checks for concern in check.concerns]
+    def warned_checks(self, clusters: Positions | None = None) -> list[Check]:
+        """Return all the checks."""
+        return self.checks(clusters).checks
 
 
 def require_checks(fit: Fit) -> CheckedFit:

@@ -63,6 +63,7 @@ class Fitted:
     rows: Positions | None = None  # a group's rows in the whole cohort
     table: Table | None = None  # the columns that reached the estimator, through any pipeline
     chosen: str = ""  # the parameters that a search chose for it
+    is_imputed: bool = False  # whether its table is one of several, whose checks are pooled
     checked: Fit | None = None  # whose assumption checks apply, if not its own
     standardised: Standardisation | None = None
     is_reported: bool = True  # false for a fit that only serves to judge another
@@ -114,7 +115,12 @@ class Fitted:
     def shared_concerns(self, design: SamplingDesign) -> list[Concern]:
         """Return the concerns that touch all of its estimates."""
         checked = self.checked or self.fit
-        concerns = self.concerns + checked.assumption_concerns(self.clusters(design))
+        concerns = list(self.concerns)
+        for check in checked.warned_checks(self.clusters(design)):
+            if self.is_imputed:
+                concerns.append(check.as_concern()._replace(to_pool=(self.name, check)))
+            else:
+                concerns += check.concerns
         if self.rows is not None:
             concerns += design.few_clusters_concerns(self.rows)
         return concerns

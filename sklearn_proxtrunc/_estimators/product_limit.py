@@ -11,8 +11,8 @@ from .._core.sample import Sample
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns, no_columns
 from .._data.table import Table
+from .._diagnostics.check import Check
 from .._survival.curves import Curve
-from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions, State
 from .base import BaseSurvivalEstimator
 from .checked_fit import CheckedFit
@@ -109,8 +109,8 @@ class ProductLimitFit(CheckedFit):
         """Return the curve."""
         return self.product_limit
 
-    def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
-        """Raise none, as these estimators are the baselines with which others are compared."""
+    def warned_checks(self, clusters: Positions | None = None) -> list[Check]:
+        """Warn of none, as these estimators are the baselines with which others are compared."""
         return []
 
     def described_roles(self) -> None:

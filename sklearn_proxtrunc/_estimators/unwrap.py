@@ -10,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import clone
+from sklearn.compose import make_column_selector
 from sklearn.model_selection import PredefinedSplit
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from .._bridges.folds import takes_groups
 from .._core.fit import Problem
 from .._data.cohort import Cohort
 from .._data.table import Table
@@ -25,6 +27,14 @@ from .base import BaseSurvivalEstimator, fitted_of
 from .fitted import Fitted
 from .outside import OUTSIDE_CONTRACT, is_outside, overridden_methods, pose_outside
 
+_SETTINGS_OF_THE_SCORE = (
+    "truncation_proxies",
+    "event_proxies",
+    "covariates",
+    "censoring",
+    "start_time",
+    "entry_lag",
+)
 _TARGET_ENCODER = (
     "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "
     "or merge rare ones with OneHotEncoder(min_frequency=...)."
@@ -110,44 +120,111 @@ class Unwrapped(NamedTuple):
     chosen: str = ""  # the parameters that any search chose
 
 
-def unwrap(
-    estimator: Any, X: Any, y: Array, sample_weight: ArrayLike | None, rows: Positions | None = None
-) -> Unwrapped:
+class Design(NamedTuple):
+    """What a pipeline or a search may need of the rows besides `X` and `y`."""
+
+    sample_weight: ArrayLike | None
+    clusters: Positions | None
+    rows: Positions | None = None  # if the data are a group's, where they stand in the user's
+
+
+def unwrap(estimator: Any, X: Any, y: Array, design: Design) -> Unwrapped:
     """Find the final estimator, and the columns that reach it.
 
     Copies of the transformers are fitted here, once. A fitted search gives its choice,
-    and one that is not yet fitted is run first. If the data are a group's, `rows` finds them in
-    the user's.
+    and one that is not yet fitted is run first.
     """
     if isinstance(estimator, Pipeline):
         if len(estimator) > 1:
-            head = clone(estimator[:-1])
-            options = _weights_for(head, "fit_transform", sample_weight)
-            warn(imputer_concerns(head, X))
-            try:
-                X = head.fit_transform(X, y, **options)
-            except Exception as error:
-                if any(isinstance(part, TargetEncoder) for part in head.get_params().values()):
-                    error.add_note(_TARGET_ENCODER)
-                raise
-        return unwrap(estimator.steps[-1][1], X, y, sample_weight, rows)
-    if _is_search(estimator):
-        if not hasattr(estimator, "cv_results_"):
-            options = _weights_for(estimator, "fit", sample_weight)
-            estimator = clone(estimator)
-            if rows is not None:
-                estimator.set_params(cv=_folds_within(estimator.cv, rows))
-            estimator.fit(X, y, **options)
-        if not hasattr(estimator, "best_params_"):
+            X = _transform(clone(estimator[:-1]), X, y, design)
+        return unwrap(estimator.steps[-1][1], X, y, design)
+    if not _is_search(estimator):
+        return Unwrapped(clone(estimator), X)
+
+    search = estimator
+    if not hasattr(search, "cv_results_"):
+        search = _run_search(clone(search), X, y, design)
+    if not hasattr(search, "best_params_"):
+        raise ValueError("The search chose no candidate. Set its `refit` to one of its scorers.")
+    warn(_incomparable_concerns(search))
+    best = search.best_params_
+    inner = unwrap(_candidate(search, best), X, y, design)
+    choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
+    return inner._replace(chosen=", ".join(filter(None, [*choices, inner.chosen])))
+
+
+def _transform(head: Pipeline, X: Any, y: Array, design: Design) -> Any:
+    try:
+        transformed = head.fit_transform(
+            X, y, **_weights_for(head, "fit_transform", design.sample_weight)
+        )
+    except Exception as error:
+        if any(isinstance(part, TargetEncoder) for part in head.get_params().values()):
+            error.add_note(_TARGET_ENCODER)
+        raise
+    warn(_imputer_concerns(head, X))
+    return transformed
+
+
+def _run_search(search: Any, X: Any, y: Array, design: Design) -> Any:
+    options = _weights_for(search, "fit", design.sample_weight)
+    if not options and design.sample_weight is not None and np.ptp(design.sample_weight) > 0:
+        message = (
+            "The search chose without the sampling weights, as its estimator has not requested "
+            "them. Call sklearn.set_config(enable_metadata_routing=True), and give the estimator "
+            "set_fit_request(sample_weight=True) and set_score_request(sample_weight=True)."
+        )
+        warn([Concern(UserWarning, message)])
+    if takes_groups(search.cv):
+        if design.clusters is None:
             raise ValueError(
-                "The search chose no candidate. Set its `refit` to one of its scorers."
+                f"The search's `cv`, {type(search.cv).__name__}, needs groups. Pass them to the "
+                "analysis as `clusters`, or use a splitter such as KFold."
             )
-        best = estimator.best_params_
-        candidate = clone(estimator.estimator).set_params(**clone(best, safe=False))
-        inner = unwrap(candidate, X, y, sample_weight, rows)
-        choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
-        return inner._replace(chosen=", ".join(filter(None, [*choices, inner.chosen])))
-    return Unwrapped(clone(estimator), X)
+        options["groups"] = design.clusters
+    if design.rows is not None:
+        search.set_params(cv=_folds_within(search.cv, design.rows))
+    return search.fit(X, y, **options)
+
+
+def _candidate(search: Any, params: Mapping[str, Any]) -> Any:
+    return clone(search.estimator).set_params(**clone(params, safe=False))
+
+
+def _incomparable_concerns(search: Any) -> list[Concern]:
+    """Object to a search whose candidates' scores measure different equations."""
+    if getattr(search, "scoring", None) is not None:
+        return []
+    finals = [_final_step(_candidate(search, params)) for params in search.cv_results_["params"]]
+    if not all(isinstance(final, BaseSurvivalEstimator) for final in finals):
+        return []
+    differing = [
+        f"`{name}`"
+        for name in _SETTINGS_OF_THE_SCORE
+        if len({_spell(getattr(final, name, None)) for final in finals}) > 1
+    ]
+    if len(set(map(type, finals))) > 1:
+        differing = ["class"]
+    if not differing:
+        return []
+    message = (
+        f"The search's candidates differ in their {join_words(differing)}, so their scores cannot "
+        "be compared, and its choice may be the most biased one. Search only over the bridge and "
+        "its settings. Choose the rest from knowledge of the cohort, and use `compare` to set "
+        "estimators side by side."
+    )
+    return [Concern(UserWarning, message)]
+
+
+def _spell(setting: Any) -> str:
+    """Write a setting so that one column, alone or in a list, is the same role."""
+    if isinstance(setting, str):
+        setting = [setting]
+    if isinstance(setting, list | tuple):
+        return repr(sorted(map(repr, setting)))
+    if isinstance(setting, make_column_selector):
+        return repr(vars(setting))
+    return repr(setting)
 
 
 def holds_search(estimator: Any) -> bool:
@@ -227,22 +304,30 @@ def fit_final(
     return fitted
 
 
-def imputer_concerns(transformers: Any, X: Any) -> list[Concern]:
-    """Object if some transformers hold one of scikit-learn's imputers, and `X` has gaps for it."""
-    kinds = {type(part) for part in transformers.get_params().values()}
-    names = sorted(
-        kind.__name__
-        for kind in kinds
-        if kind.__module__.startswith("sklearn.impute") and kind.__name__.endswith("Imputer")
-    )
-    if not names or not _has_gaps(X):
-        return []
-    message = (
-        f"{names[0]} cannot see the entry or the event, so the values that it fills in bias the "
-        "estimates, and the intervals take them as known. Pass impute(X, y) in place of X, which "
-        "sees the outcome and pools several imputations."
-    )
-    return [Concern(UserWarning, message)]
+def _imputer_concerns(head: Pipeline, X: Any) -> list[Concern]:
+    """Object if one of scikit-learn's imputers, in some fitted steps, was given gaps to fill."""
+    for place, (_, step) in enumerate(head.steps):
+        parts = [step, *step.get_params().values()] if hasattr(step, "get_params") else []
+        names = sorted(type(part).__name__ for part in parts if _is_imputer(part))
+        if not names:
+            continue
+        given = head[:place].transform(X) if place else X
+        if isinstance(step, Pipeline):
+            if concerns := _imputer_concerns(step, given):
+                return concerns
+        elif _has_gaps(given):
+            message = (
+                f"{names[0]} cannot see the entry or the event, so the values that it fills in "
+                "bias the estimates, and the intervals take them as known. Pass impute(X, y) in "
+                "place of X, which sees the outcome and pools several imputations."
+            )
+            return [Concern(UserWarning, message)]
+    return []
+
+
+def _is_imputer(part: Any) -> bool:
+    kind = type(part)
+    return kind.__module__.startswith("sklearn.impute") and kind.__name__.endswith("Imputer")
 
 
 def _has_gaps(X: Any) -> bool:

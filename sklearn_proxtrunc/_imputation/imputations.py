@@ -1,5 +1,6 @@
 """Several completed copies of one table."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from typing import Any, overload
 
@@ -7,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from .._data.labels import canonical
 from .._data.table import SeveralTables, Table, clean_text
 from .._displays.imputation import ImputationDisplay
 from .._displays.tables import JournalTable, Report, write_share
@@ -18,6 +20,7 @@ from .._utils.validation import preview
 # Tables that disagree in this share of the rows of one column, and somewhere in every other, are
 # not of the same people.
 _NOT_THE_SAME_ROWS = 0.9
+_MIN_SHUFFLED_VALUES = 10
 _MOSTLY_MISSING = 0.5
 
 
@@ -25,7 +28,7 @@ class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
     """Completed copies of a table. Any analysis takes them as ``X``, and pools its results.
 
     :func:`impute` makes them. Construct them yourself to use another tool's. Indexing or iterating
-    gives each completed frame.
+    gives each completed frame, and a slice gives fewer imputations.
 
     Parameters
     ----------
@@ -66,16 +69,23 @@ class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
         )
         # Those made by `impute` hold one frame, and for each gap the row that fills it.
         self._donors: dict[int, Positions] = {}
+        self._not_as_groups: dict[str, str] = {}  # how `impute` read a column, if not as categories
 
     @classmethod
     def _from_donors(
-        cls, frame: Any, count: int, rows: dict[int, Positions], donors: dict[int, Positions]
+        cls,
+        frame: Any,
+        count: int,
+        rows: dict[int, Positions],
+        donors: dict[int, Positions],
+        not_as_groups: dict[str, str],
     ) -> "Imputations":
         imputations = cls.__new__(cls)
         imputations._frames = [frame]
         imputations._count = count
         imputations._rows = rows
         imputations._donors = donors
+        imputations._not_as_groups = not_as_groups
         return imputations
 
     def __len__(self) -> int:
@@ -85,11 +95,11 @@ class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
     def __getitem__(self, index: int) -> Any: ...
 
     @overload
-    def __getitem__(self, index: slice) -> list[Any]: ...
+    def __getitem__(self, index: slice) -> Sequence[Any]: ...
 
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
-            return [self[place] for place in range(self._count)[index]]
+            return self._take(index)
         index = range(self._count)[index]
         if len(self._frames) > 1:
             return self._frames[index]
@@ -99,6 +109,17 @@ class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
             taken[position] = np.arange(len(frame))
             taken[position][self._rows[position]] = donors[index]
         return _take_by_column(frame, taken)
+
+    def _take(self, places: slice) -> Sequence[Any]:
+        count = len(range(self._count)[places])
+        if count < 2:  # too few to pool
+            return [self[place] for place in range(self._count)[places]]
+        taken = copy.copy(self)
+        taken._count = count
+        taken._donors = {position: rows[places] for position, rows in self._donors.items()}
+        if len(self._frames) > 1:
+            taken._frames = self._frames[places]
+        return taken
 
     def _cells(self) -> Iterable[tuple[str, Array, Array]]:
         """Yield each imputed column's name, its observed values and all its imputed ones."""
@@ -177,6 +198,26 @@ def count_imputed(imputations: Imputations) -> dict[str, Positions]:
     return {table.label(position): rows for position, rows in imputations._rows.items()}
 
 
+def grouping_concerns(imputations: Imputations | None, columns: Iterable[str]) -> list[Concern]:
+    """Object to an analysis by groups that the imputation did not tell apart."""
+    if imputations is None:
+        return []
+    imputed = set(count_imputed(imputations))
+    concerns = []
+    for name in columns:
+        how = imputations._not_as_groups.get(name)
+        if how is None or imputed <= {name}:
+            continue
+        message = (
+            f"The analysis takes {name!r} as groups, but `impute` {how}. The imputed values then "
+            "blur the differences between those groups, which can bias any comparison within or "
+            "between them. Make it a categorical column, with at most 300 levels and 5 rows or "
+            "more to a level, and impute again."
+        )
+        concerns.append(Concern(UserWarning, message, "imputed without groups", name))
+    return concerns
+
+
 def find_missing(values: Array) -> Flags:
     """Flag what the analyses take to be missing, which for text includes the empty label."""
     missing = pd.isna(values)
@@ -202,18 +243,16 @@ def _comparable(table: Table, position: int) -> Array:
     values, declared = table.column(position)
     if values.dtype != object and not declared:
         return values.astype(np.float64)
-    return np.array(
-        [f"{one:g}" if isinstance(one, float) else clean_text(one) for one in values], object
-    )
+    return np.array([clean_text(canonical(one)) for one in values], object)
 
 
 def _take_by_column(frame: Any, taken: dict[int, Positions]) -> Any:
     """Copy a frame, with some columns read from other rows. That keeps their types exactly."""
     if isinstance(frame, pd.DataFrame):
-        copy = frame.copy()
+        filled = frame.copy()
         for position, rows in taken.items():
-            copy.isetitem(position, frame.iloc[rows, position].set_axis(frame.index))
-        return copy
+            filled.isetitem(position, frame.iloc[rows, position].set_axis(frame.index))
+        return filled
     wrapped = nw.from_native(frame, eager_only=True)
     columns = [wrapped.get_column(wrapped.columns[place])[rows] for place, rows in taken.items()]
     return wrapped.with_columns(columns).to_native()
@@ -225,24 +264,43 @@ def _differing_rows(tables: list[Table]) -> dict[int, Positions]:
     for index, table in enumerate(others, start=1):
         _require_same_layout(first, table, index)
     found = {}
-    rows_match = False  # a column that varies, and is the same in all the tables, shows this
+    reordered = []
+    rows_match = False  # a column that varies, and is the same in all the tables, suggests this
     for position in range(first.n_columns):
         values = pd.Series(first.column(position)[0], dtype=object)
         differs = np.zeros(first.n_rows, dtype=bool)
         for table in others:
             other = pd.Series(table.column(position)[0], dtype=object)
-            differs |= ((values != other) & ~(values.isna() & other.isna())).to_numpy()
+            here = ((values != other) & ~(values.isna() & other.isna())).to_numpy()
+            differs |= here
+            if _is_shuffled(values[here], other[here]):
+                reordered.append(first.label(position))
         if differs.any():
             found[position] = np.flatnonzero(differs)
         elif values.astype(str).nunique() > 1:
             rows_match = True
+
     most = max(map(len, found.values()), default=0)
+    fault = None
     if not rows_match and len(found) > 1 and most > _NOT_THE_SAME_ROWS * first.n_rows:
+        fault = "disagree in every column that varies, and in nearly all their rows"
+    elif reordered:
+        fault = f"have the same values of {preview(list(dict.fromkeys(reordered)))} in other rows"
+    if fault is not None:
         raise ValueError(
-            "The frames disagree in every column that varies, and in nearly all their rows, so "
-            "they do not seem to hold the same people in the same order. Sort them alike."
+            f"The frames {fault}, so they do not seem to hold the same people in the same order. "
+            "Sort them alike, by an identifier."
         )
     return found
+
+
+def _is_shuffled(first: "pd.Series[Any]", second: "pd.Series[Any]") -> bool:
+    """Say whether some cells hold the same values in another order, as no imputation would."""
+    counts = first.astype(str).value_counts()
+    # Imputing a few distinct values can give each the same count by chance.
+    if len(counts) < _MIN_SHUFFLED_VALUES:
+        return False
+    return bool(counts.sort_index().equals(second.astype(str).value_counts().sort_index()))
 
 
 def _require_same_layout(first: Table, table: Table, index: int) -> None:

@@ -1,6 +1,8 @@
 """Multiple imputation that sees the entry and the event."""
 
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -9,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from .._data.coding import MAX_COLUMNS, CodedColumns, code_columns
 from .._data.cohort import Cohort, read_cohort
-from .._data.labels import Causes
-from .._data.roles import Role, select_columns
+from .._data.labels import Causes, code_labels, label_values
+from .._data.roles import Role, find_weights, select_columns
 from .._data.table import Table, alignment_concerns
 from .._survival.risk_sets import entry_residuals, event_residuals
 from .._utils.concerns import Concern, warn, warns_once
@@ -22,6 +24,8 @@ from .chain import Chain, Gappy
 from .imputations import Imputations, find_missing, mostly_missing_concerns
 
 _MAX_IMPUTATIONS = 1000
+_MAX_CENTRES = 300
+_MIN_ROWS_PER_CENTRE = 5  # on average; with fewer, the labels are nearly identifiers
 
 
 @warns_once
@@ -45,14 +49,15 @@ def impute(
     ----------
     X : data frame
         A pandas or polars frame of numbers, booleans, categories and text. Columns of dates,
-        identifiers or free text are carried along unused.
+        identifiers or free text are carried along unused. Make a column of codes, such as centres,
+        categorical: up to 300 levels then each get their own mean.
     y : structured array or frame
         The outcome; see :func:`make_outcome`. It must be complete.
     columns : str, list or callable, default=None
         The columns to impute. None is all that have gaps. The complete columns help either way.
     n_imputations : int, default=20
         The number of completed tables.
-    sample_weight : array-like of shape (n_samples,), default=None
+    sample_weight : str or array-like of shape (n_samples,), default=None
         The sampling weights that the analysis will use.
     n_jobs : int, default=None
         The number of joblib workers. The result does not depend on it.
@@ -71,7 +76,8 @@ def impute(
     Notes
     -----
     The method is chained equations, with predictive mean matching for numbers and logistic
-    regression for categories. Where there are rows enough, its models let a column's effect on the
+    regression for categories. Closely related columns, such as BMI and weight, are drawn together
+    where both are missing. Where there are rows enough, its models let a column's effect on the
     event or on entry depend on each other column. That keeps most of an interaction, but not all.
 
     Examples
@@ -88,6 +94,7 @@ def impute(
     count = check_count("n_imputations", n_imputations, 2, _MAX_IMPUTATIONS)
     if not nw.dependencies.is_into_dataframe(X):
         raise TypeError(f"X must be a pandas or polars data frame; got a {type(X).__name__}.")
+    sample_weight = find_weights(sample_weight, X)
     cohort = read_cohort(y, sample_weight)
     table = Table(X)
     cohort.check_length(table.n_rows)
@@ -95,9 +102,12 @@ def impute(
 
     residuals = np.column_stack([event_residuals(cohort), entry_residuals(cohort)])
     of_outcome = _outcome_columns(cohort, residuals)
-    gappy, known = _sort_columns(table, columns, cohort, of_outcome)
+    gappy, centres, complete, not_as_groups = _sort_columns(table, columns, cohort)
+    known = np.ascontiguousarray(standardise(np.hstack([of_outcome, *centres, *complete]))[0])
+    n_plain = sum(block.shape[1] for block in [of_outcome, *centres])
+    _check_width([of_outcome, *complete, *(one.features for one in gappy.values())])
     scaled = standardise(cohort.to_input_order(residuals))[0]
-    chain = Chain(list(gappy.values()), known, scaled, of_outcome.shape[1], to_seed(random_state))
+    chain = Chain(list(gappy.values()), known, scaled, n_plain, to_seed(random_state))
     donors = {
         position: np.empty((count, len(one.gaps)), np.intp) for position, one in gappy.items()
     }
@@ -108,20 +118,30 @@ def impute(
 
     if gappy:
         tasks = range(count)
-        run_tasks(chain.run, tasks, collect, sizes=[1] * count, label="Imputations", n_jobs=n_jobs)
+        run = functools.partial(chain.run, chain.plan())
+        run_tasks(run, tasks, collect, sizes=[1] * count, label="Imputations", n_jobs=n_jobs)
     frame = X.copy() if isinstance(X, pd.DataFrame) else nw.from_native(X).clone().to_native()
     gaps = {position: one.gaps for position, one in gappy.items()}
-    return Imputations._from_donors(frame, count, gaps, donors)
+    return Imputations._from_donors(frame, count, gaps, donors, not_as_groups)
 
 
-def _sort_columns(
-    table: Table, columns: Role, cohort: Cohort, of_outcome: Floats
-) -> tuple[dict[int, Gappy], Floats]:
-    """Read the columns to impute, and join the complete ones to the outcome's."""
+class _Sorted(NamedTuple):
+    """A table's columns, by their part in the imputation."""
+
+    gappy: dict[int, Gappy]
+    centres: list[Floats]  # the indicators of each complete column that has very many levels
+    complete: list[Floats]
+    not_as_groups: dict[str, str]  # how each column was read, if not as categories
+
+
+def _sort_columns(table: Table, columns: Role, cohort: Cohort) -> _Sorted:
+    """Read the columns to impute, and the complete ones that help."""
     everything = range(table.n_columns)
     wanted = everything if columns is None else select_columns("columns", columns, table)
     gappy = {}
-    known = [of_outcome]
+    centres = []
+    complete = []
+    not_as_groups = {}
     unusable = []
     for position in everything:
         missing = find_missing(table.column(position)[0])
@@ -137,17 +157,23 @@ def _sort_columns(
         try:
             coded = code_columns(table, [position], observed)
         except (TypeError, ValueError):
-            if columns is not None and position in wanted:
+            if missing.any() and columns is not None:
                 raise
             if missing.any():
                 unusable.append(table.label(position))
+            elif (indicators := _read_centres(table, position, cohort)) is not None:
+                centres.append(indicators)
+            else:
+                not_as_groups[table.label(position)] = "skipped it"
             continue
+        if coded.coding.levels[0] is None and len(np.unique(coded.values)) > 2:
+            not_as_groups[table.label(position)] = "read it as a number"
         if missing.any():
             gappy[position] = _read_gappy(coded, observed, donors, np.flatnonzero(missing))
             warn(coded.concerns)
             warn(mostly_missing_concerns(table.label(position), missing.mean()))
         else:
-            known.append(coded.values)
+            complete.append(coded.values)
 
     if unusable:
         message = (
@@ -155,15 +181,24 @@ def _sort_columns(
             "free text, numbers as text or infinite values. Name one in `columns` to see which."
         )
         warn([Concern(UserWarning, message)])
-    width = sum(block.shape[1] for block in known) + sum(
-        one.features.shape[1] for one in gappy.values()
-    )
+    return _Sorted(gappy, centres, complete, not_as_groups)
+
+
+def _read_centres(table: Table, position: int, cohort: Cohort) -> Floats | None:
+    """Give each level an indicator, in a column with more of them than a role could have."""
+    codes, levels = code_labels(label_values("X", table.native(position), cohort))
+    if (codes < 0).any() or len(levels) > min(_MAX_CENTRES, len(codes) / _MIN_ROWS_PER_CENTRE):
+        return None
+    return (codes[:, None] == np.arange(1, len(levels))).astype(np.float64)
+
+
+def _check_width(blocks: Sequence[Floats]) -> None:
+    width = sum(block.shape[1] for block in blocks)
     if width > MAX_COLUMNS:
         raise ValueError(
             f"The imputation models would have {width} columns, and the limit is {MAX_COLUMNS}. "
             "Keep in X only the columns of the analysis, and those that predict the missing ones."
         )
-    return gappy, np.ascontiguousarray(standardise(np.hstack(known))[0])
 
 
 def _read_gappy(

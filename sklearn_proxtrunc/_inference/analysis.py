@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from .._core.estimands import Estimand
+from .._diagnostics.assumptions import pool_check_concerns
 from .._estimators.fitted import Fitted
 from .._utils.concerns import Concern, gathering, warn
 from .._utils.progress import progress
@@ -102,7 +103,8 @@ def pool_tables(request: Request, analyse: Callable[[Request], _Found]) -> _Foun
             if found:
                 error.add_note(f"This came from the imputation at position {len(found)}.")
             raise
-    warn(_counted(raised))
+    warn(_counted([[one for one in own if one.to_pool is None] for own in raised]))
+    warn(pool_check_concerns(raised))
     return pool(found)
 
 

@@ -59,11 +59,11 @@ def code_reached(
 
     With `same_meaning`, that is only if the pipeline changed no more than their units.
     """
-    if reached is request.table or not positions:
+    if reached is request.own_columns or not positions:
         return code_columns(reached, positions, rows, declared_order=True)
     parts = []
     for position in positions:
-        table, place = _before_pipeline(request.table, reached, position, rows)
+        table, place = _before_pipeline(request.own_columns, reached, position, rows)
         if same_meaning and not _only_units_differ(
             table.column(place, rows), reached.column(position, rows)
         ):

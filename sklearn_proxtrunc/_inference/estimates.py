@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._core.question import Question
+from .._diagnostics.assumptions import pool_concerns
 from .._survival.curves import Inversion
 from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
 from .._utils.typing import Flags, Floats, Positions, State
@@ -152,10 +153,8 @@ class Estimates:
         )
         values = by_imputation.mean(axis=0)
 
-        concerns = []
-        for by_table in zip(*(one.concerns for one in series), strict=True):
-            kinds = {concern.kind: concern for own in by_table for concern in own}
-            concerns.append(list(kinds.values()))
+        by_point = zip(*(one.concerns for one in series), strict=True)
+        concerns = list(map(pool_concerns, by_point))
         evidence = [one.evidence for one in series if one.evidence is not None]
         return replace(
             first,

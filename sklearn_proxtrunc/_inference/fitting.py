@@ -14,7 +14,7 @@ from .._data.labels import list_causes
 from .._data.table import Table
 from .._estimators.fitted import Fitted, noting_errors
 from .._estimators.outside import start_and_lag
-from .._estimators.unwrap import check_estimator_type, fit_final, unwrap
+from .._estimators.unwrap import Design, check_estimator_type, fit_final, unwrap
 from .._utils.progress import progress
 from .._utils.typing import Positions
 from .._utils.validation import check_number, count_of
@@ -48,9 +48,7 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
     """Fit a copy of the final estimator to the whole cohort, without warning."""
     with noting_errors(name):
         check_estimator_type(estimator)
-        final, columns, chosen = unwrap(
-            estimator, request.X, request.outcome, request.sample_weight
-        )
+        final, columns, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
         if columns is request.X:
             table = request.table
         else:
@@ -58,7 +56,10 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
         fitted = fit_final(final, table, request.cohort)
     called = None if name is None else str(name)
     labels = {"estimator": _label(final, name)}
-    return replace(fitted, name=called, labels=labels, table=table, chosen=chosen)
+    is_imputed = request.imputations is not None
+    return replace(
+        fitted, name=called, labels=labels, table=table, chosen=chosen, is_imputed=is_imputed
+    )
 
 
 class _Group(NamedTuple):
@@ -99,7 +100,8 @@ def fit_groups(
     fits = []
     with progress(len(groups), "Groups") as advance:
         for label, group in groups.items():
-            fits.append(_fit_group(group, start, label, rows_by_group[label], name))
+            fitted = _fit_group(group, start, label, rows_by_group[label], name)
+            fits.append(replace(fitted, is_imputed=request.imputations is not None))
             advance(1)
     return fits
 
@@ -121,13 +123,14 @@ def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: A
 def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
     """Fit any transformers and searches to a group's own rows."""
     if check_estimator_type(estimator) is estimator or request.X is None:
-        final, _, chosen = unwrap(estimator, request.X, request.outcome, request.sample_weight)
+        final, _, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
         return _Group(cohort, final, request.table, chosen)
-    request.cohort.check_length(request.table.n_rows)
+    request.cohort.check_length(request.own_columns.n_rows)
     rows = np.sort(cohort.rows)
-    weight = None if request.sample_weight is None else request.sample_weight[rows]
     own_X = _safe_indexing(request.X, rows)
-    final, columns, chosen = unwrap(estimator, own_X, request.outcome[rows], weight, rows)
+    final, columns, chosen = unwrap(
+        estimator, own_X, request.outcome[rows], _design_of(request, rows)
+    )
     table = Table(columns, rows)
     if table.n_rows != len(rows):
         raise ValueError(
@@ -135,6 +138,20 @@ def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
             "row."
         )
     return _Group(cohort, final, table, chosen)
+
+
+def _design_of(request: Request, rows: Positions | None = None) -> Design:
+    """Give the weights and the clusters of all the user's rows, or of a group's."""
+    weight = request.sample_weight
+    clusters = None
+    if request.design.clusters is not None:
+        clusters = np.full(request.cohort.n_input, -1)  # for the rows that were dropped
+        clusters[request.cohort.rows] = request.design.clusters
+    if rows is None:
+        return Design(weight, clusters)
+    return Design(
+        None if weight is None else weight[rows], None if clusters is None else clusters[rows], rows
+    )
 
 
 def _shared_start(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.estimands import Estimand, question_of
@@ -14,9 +15,9 @@ from .._data.columns import read_table
 from .._data.design import SamplingDesign, read_design
 from .._data.groups import Groups, read_groups
 from .._data.outcome import read_outcome
-from .._data.roles import find_column
+from .._data.roles import find_column, find_weights
 from .._data.table import Table, alignment_concerns, to_array
-from .._imputation.imputations import Imputations, count_imputed
+from .._imputation.imputations import Imputations, count_imputed, grouping_concerns
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Positions
@@ -41,7 +42,7 @@ class Request:
     sample_weight: Array | None
     cohort: Cohort
     design: SamplingDesign
-    design_columns: list[str]  # the columns of X that hold the clusters or the strata
+    design_columns: list[str]  # the columns of X that hold the weights, clusters or strata
     inputs: Mapping[str, Any]  # as they were given, to see that their rows are in one order
     concerns: tuple[Concern, ...]  # about the outcome and the design
     n_replicates: int
@@ -57,6 +58,15 @@ class Request:
     def table(self) -> Table:
         """The columns of X."""
         return self.read_X()
+
+    @property
+    def own_columns(self) -> Table:
+        """The same, or no columns if X is records or texts, which only a pipeline can read."""
+        if isinstance(self.X, list | pd.Series) and not isinstance(
+            next(iter(self.X), ()), list | tuple | np.ndarray
+        ):
+            return Table(np.empty((len(self.X), 0)))
+        return self.table
 
     @property
     def group_rows(self) -> dict[str, Positions]:
@@ -90,6 +100,7 @@ class Request:
         columns = [_find_labels("by", name, self.read_X) for name in self.named_columns(by)]
         groups = read_groups(columns or [by], self.cohort)
         concerns = groups.concerns + alignment_concerns({**self.inputs, "by": by})
+        concerns += grouping_concerns(self.imputations, self.named_columns(by))
         return replace(self, by=by, groups=groups._replace(concerns=concerns))
 
     def named_columns(self, by: Any) -> list[str]:
@@ -148,15 +159,17 @@ def read_request(
         imputations = X
         X = imputations[0]
 
+    design_columns = [name for name in (sample_weight, clusters, strata) if isinstance(name, str)]
+    if imputations is not None:
+        _refuse_imputed_design(design_columns, imputations)
+    sample_weight = find_weights(sample_weight, X)
     outcome = read_outcome(y)
     cohort = make_sorted_cohort(outcome, sample_weight)
     read_X = _read_once(X, cohort)
     design, of_labels = read_design(
         _find_labels("clusters", clusters, read_X), _find_labels("strata", strata, read_X), cohort
     )
-    design_columns = [name for name in (clusters, strata) if isinstance(name, str)]
-    if imputations is not None:
-        _refuse_imputed_design(design_columns, imputations)
+    cohort = replace(cohort, clusters=design.clusters)
 
     inputs = {
         "X": X,
@@ -215,5 +228,5 @@ def _refuse_imputed_design(design_columns: list[str], imputations: Imputations) 
     for name in set(design_columns) & set(count_imputed(imputations)):
         raise ValueError(
             f"The column {name!r} is part of the sampling design, and was imputed. Give every "
-            "row its true cluster and stratum, or drop the rows that lack one."
+            "row its true weight, cluster and stratum, or drop the rows that lack one."
         )

@@ -12,12 +12,13 @@ from .._data.coding import code_columns, indicators
 from .._data.columns import refuse_outcome
 from .._data.labels import find_label
 from .._data.roles import Role
+from .._diagnostics.advice import FEWER_COLUMNS
 from .._estimators.fitted import Fitted, Standardisation
 from .._survival.cox import maximise
 from .._utils.concerns import AssumptionWarning, Concern, warn
 from .._utils.linalg import standardise, whiten
 from .._utils.typing import Floats, Positions, State
-from .._utils.validation import join_words
+from .._utils.validation import describe_rows, join_words
 from .columns import choose_columns, refuse_naive
 from .estimation import raise_concerns
 from .request import Request
@@ -27,6 +28,9 @@ _MAX_ITERATIONS = 50
 # or if more than this share of the target lies beyond all of a group's values.
 _MIN_EFFICIENCY = 0.1
 _MAX_BEYOND = 0.2
+# A few rows are named as the cause if each stands for this share of the target.
+_FEW_ROWS = 5
+_HEAVY_SHARE = 0.05
 _MAX_IMBALANCE = 0.03  # in SDs, between a standardised group's mean and the target's
 
 
@@ -228,9 +232,9 @@ def standardise_groups(
         centred = standard.columns[group.rows] - means
         precision = np.zeros((len(means), len(means)))
         if label in to_tilt:
-            _require_overlap(label, group, standard, target)
+            _require_overlap(label, group, standard, target, request.cohort.rows)
             tilt = find_tilt(group.fit, centred)
-            _require_match(label, group.fit, standard, centred, tilt)
+            _require_match(label, group.fit, standard, centred, tilt, target, request.cohort.rows)
             precision = tilt.precision()
             fitted = fitted.reweighted(tilt.multipliers)
 
@@ -284,20 +288,29 @@ def _imbalance_concerns(standard: Standard, gaps: Floats, fit: Fit) -> list[Conc
 
 
 def _require_overlap(
-    label: str, group: Group, standard: Standard, target: TargetPopulation
+    label: str, group: Group, standard: Standard, target: TargetPopulation, rows: Positions
 ) -> None:
     """Refuse a target that has kinds of people whom a group lacks."""
     for name, values in zip(standard.names, standard.columns.T, strict=True):
         own = values[group.analysed]
-        beyond = float(target.weights @ ((values < own.min()) | (values > own.max())))
+        is_beyond = (values < own.min()) | (values > own.max())
+        beyond = float(target.weights @ is_beyond)
         # By chance alone, about two in every n values lie beyond the range of n others.
         allowed = 0.0 if np.ptp(own) == 0 else _MAX_BEYOND + 2 / len(own)
         if beyond > allowed:
             fault = f"{beyond:.0%} of the target have values of {name!r} that it lacks"
-            raise ValueError(_no_overlap(label, fault))
+            raise ValueError(_no_overlap(label, fault, rows, target.weights * is_beyond))
 
 
-def _require_match(label: str, fit: Fit, standard: Standard, centred: Floats, tilt: Tilt) -> None:
+def _require_match(
+    label: str,
+    fit: Fit,
+    standard: Standard,
+    centred: Floats,
+    tilt: Tilt,
+    target: TargetPopulation,
+    rows: Positions,
+) -> None:
     """Refuse a tilt that misses the target, or reaches it through a few subjects."""
     if tilt.matched and tilt.effective_size >= _MIN_EFFICIENCY * _effective_size(fit):
         return
@@ -305,10 +318,20 @@ def _require_match(label: str, fit: Fit, standard: Standard, centred: Floats, ti
     gaps_in_sds = np.abs(fit.predicted_shares() @ own) * standardise(own)[2]
     furthest = standard.names[gaps_in_sds.argmax()]
     fault = f"its mean of {furthest!r} could be matched only by a few of its subjects, if at all"
-    raise ValueError(_no_overlap(label, fault))
+    raise ValueError(_no_overlap(label, fault, rows, target.weights))
 
 
-def _no_overlap(label: str, fault: str) -> str:
+def _no_overlap(label: str, fault: str, rows: Positions, shares: Floats) -> str:
+    """Say what to do. `shares` are the parts of the target at fault, by the user's `rows`."""
+    heaviest = np.argsort(-shares)[:_FEW_ROWS]
+    heaviest = heaviest[shares[heaviest] > _HEAVY_SHARE]
+    if shares[heaviest].sum() > min(shares.sum() / 2, _MAX_BEYOND):
+        return (
+            f"The group {label!r} does not overlap the target: {fault}. That is because the bridge "
+            f"makes {describe_rows(np.bincount(rows[heaviest]) > 0)} stand for "
+            f"{shares[heaviest].sum():.0%} of the target. Look for extreme values or very late "
+            f"entry there, and transform skewed columns, or {FEWER_COLUMNS}."
+        )
     return (
         f"The group {label!r} does not overlap the target: {fault}. Keep only the rows in the "
         "range that the groups share, merge rare categories, choose another `target`, or leave "

@@ -1,6 +1,7 @@
 """A Cox model's baseline hazards, and many people's curves that share them."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +32,18 @@ class Baseline(NamedTuple):
 
 
 def proportional_curves(
-    times: Floats, baseline: Floats, risks: Floats, n_curves: int, *, as_survival: bool
+    times: Floats,
+    baseline: Callable[[], Floats],
+    risks: Floats,
+    n_curves: int,
+    *,
+    as_survival: bool,
 ) -> Array:
-    """Return each person's survival or cumulative hazard; `n_curves` are being made in all."""
+    """Return each person's survival or cumulative hazard; `n_curves` are being made in all.
+
+    `baseline` gives the cumulative hazard at the times. Tabulating that for each of many small
+    strata would take the square of their number, so it is called only when a curve is read.
+    """
     curves = np.empty(len(risks), dtype=object)
     for place, risk in enumerate(risks.tolist()):
         curve: StepFunction = _SharedCurve(times, baseline, risk, as_survival)
@@ -48,7 +58,7 @@ class _SharedCurve(StepFunction):
 
     # The parent's constructor would check and keep a copy of every value for every person.
     def __init__(
-        self, times: Floats, baseline: Floats, relative_risk: float, as_survival: bool
+        self, times: Floats, baseline: Callable[[], Floats], relative_risk: float, as_survival: bool
     ) -> None:
         self.x = times
         self.a = 1.0
@@ -61,7 +71,7 @@ class _SharedCurve(StepFunction):
     @property
     def y(self) -> Floats:
         """The survival probabilities, or the cumulative hazards, at `x`."""
-        hazard = self._relative_risk * self._baseline
+        hazard = self._relative_risk * self._baseline()
         return np.exp(-hazard) if self._as_survival else hazard
 
     def __reduce__(self) -> tuple[Any, ...]:

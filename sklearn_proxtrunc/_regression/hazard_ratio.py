@@ -15,6 +15,7 @@ from .._data.roles import Role
 from .._data.terms import Terms
 from .._estimators.fitted import Fitted
 from .._estimators.outside import OutsideFit
+from .._imputation.imputations import grouping_concerns
 from .._inference.analysis import ColumnEstimand
 from .._inference.columns import read_columns, read_formula_columns, refuse_naive, refuse_proxies
 from .._inference.evidence import NO_SPREAD, Evidence
@@ -148,7 +149,7 @@ def read_model(request: Request, fitted: Fitted, estimand: HazardRatio) -> CoxMo
     sample = modelled_sample(fitted, keeps_early_events)
     rows = sample.cohort.rows
 
-    stratified = read_strata(estimand.stratify, request.table, rows)
+    stratified = read_strata(estimand.stratify, request.own_columns, rows)
     stratifiers = [] if stratified is None else list(map(column_name, stratified.strata.columns))
     refuse_proxies("stratify", stratifiers, fitted)
     if estimand.formula is None:
@@ -175,6 +176,7 @@ def read_model(request: Request, fitted: Fitted, estimand: HazardRatio) -> CoxMo
             "The imputations do not all have the same levels among the analysed rows, so their "
             "models cannot be pooled. Merge rare categories."
         )
+    warn(grouping_concerns(request.imputations, [*stratifiers, *terms.taken_as_categories()]))
     values = terms.expand(coded.values, rows)
     check_terms(terms, values)
     horizon = min(sample.last_time, np.inf if estimand.horizon is None else estimand.horizon)

@@ -15,9 +15,10 @@ from .._data.coding import column_name
 from .._data.cohort import read_cohort
 from .._data.groups import Strata
 from .._data.outcome import read_numbers, round_off
-from .._data.roles import Role
+from .._data.roles import Role, find_weights
 from .._data.table import alignment_concerns, check_features, record_features
 from .._data.terms import Terms
+from .._diagnostics.assumptions import pool_concerns
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
 from .._estimators.unwrap import ModelOnEstimator, require_ours
@@ -43,7 +44,7 @@ from .._utils.linalg import sum_by
 from .._utils.parallel import RandomState
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Array, Floats, Positions, State
-from .._utils.validation import check_table_size
+from .._utils.validation import FillsDefaults, check_table_size
 from .baseline import Baseline, proportional_curves
 from .hazard_ratio import HazardRatio, settle_models
 from .model import counted_events
@@ -90,7 +91,7 @@ class FittedCox(NamedTuple):
         return first._replace(
             coefficients=JointEstimates.pool([model.coefficients for model in models]),
             drift=JointEstimates.pool(drifts),
-            concerns=[[concern for own in by_table for concern in own] for by_table in by_term],
+            concerns=list(map(pool_concerns, by_term)),
             baseline=_mean_baseline(models),
         )
 
@@ -113,7 +114,7 @@ def _mean_baseline(models: Sequence[FittedCox]) -> Baseline:
 
 
 class PopulationCoxRegressor(
-    Stored, CoxReports, ModelOnEstimator, MetaEstimatorMixin, BaseEstimator
+    Stored, FillsDefaults, CoxReports, ModelOnEstimator, MetaEstimatorMixin, BaseEstimator
 ):
     """Cox's proportional hazards model, for the population before truncation.
 
@@ -254,8 +255,8 @@ class PopulationCoxRegressor(
             An imputer in a pipeline biases the model, and this method cannot see that one ran.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Sampling weights.
+        sample_weight : str or array-like of shape (n_samples,), default=None
+            Sampling weights, or the name of their column in `X`.
         clusters, strata : str or array-like of shape (n_samples,), default=None
             The sampling design, as for :func:`bootstrap`. These strata do not get baseline
             hazards of their own; `stratify` does that.
@@ -326,6 +327,9 @@ class PopulationCoxRegressor(
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
+    def _default_for(self, name: str) -> Any:
+        return PLEstimator() if name == "estimator" else None
+
     def _estimand(self) -> HazardRatio:
         return HazardRatio(
             self.predictors,
@@ -358,12 +362,17 @@ class PopulationCoxRegressor(
         estimator = PLEstimator() if self.estimator is None else self.estimator
         require_ours(estimator, "PopulationCoxRegressor")
         fitted = fit_everyone(request, estimator)
-        if fitted.table is not request.table:
-            raise TypeError(
-                "`estimator` holds transformers, so the predictors' units would be unclear. Put "
-                "them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
+        if fitted.table is request.table:
+            return fitted
+        advice = "Put them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
+        if request.imputations is not None:
+            advice = (
+                "Fit the transformer to imputations[0], and pass "
+                "Imputations(map(transformer.transform, imputations)) with the estimator alone."
             )
-        return fitted
+        raise TypeError(
+            f"`estimator` holds transformers, so the predictors' units would be unclear. {advice}"
+        )
 
     def _code(self, X: Any) -> tuple[Floats, Positions | None]:
         """Return some rows' terms, and their strata if the model has any."""
@@ -460,15 +469,19 @@ class PopulationCoxRegressor(
             curves = np.empty(len(risks), dtype=object)
 
         strata = np.zeros(len(risks), np.intp) if strata is None else strata
-        for stratum in np.unique(strata):
-            rows = strata == stratum
-            baseline = self._baseline.cumulative(stratum, times + round_off(self.unique_times_))
-            if return_array:
-                np.multiply(risks[:, None], baseline, out=curves, where=rows[:, None])
-            else:
+        read_at = times + round_off(self.unique_times_)
+        by_stratum = np.argsort(strata, kind="stable")
+        present, starts = np.unique(strata[by_stratum], return_index=True)
+        for stratum, rows in zip(present, np.split(by_stratum, starts[1:]), strict=True):
+            hazard = functools.partial(self._baseline.cumulative, stratum, read_at)
+            if not return_array:
                 curves[rows] = proportional_curves(
-                    times, baseline, risks[rows], len(risks), as_survival=as_survival
+                    times, hazard, risks[rows], len(risks), as_survival=as_survival
                 )
+            elif len(present) == 1:  # this needs no second copy of a large array
+                np.multiply(risks[:, None], hazard(), out=curves)
+            else:
+                curves[rows] = np.outer(risks[rows], hazard())
         if return_array and as_survival:
             np.exp(np.negative(curves, out=curves), out=curves)
         return curves
@@ -498,8 +511,8 @@ class PopulationCoxRegressor(
             The same columns as in `fit`.
         y : structured array or frame
             The outcome.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Sampling weights.
+        sample_weight : str or array-like of shape (n_samples,), default=None
+            Sampling weights, or the name of their column in `X`.
 
         Returns
         -------
@@ -507,6 +520,7 @@ class PopulationCoxRegressor(
             0.5 for chance, and 1 for a perfect ranking.
         """
         risk = self.predict(X)
+        sample_weight = find_weights(sample_weight, X[0] if isinstance(X, Imputations) else X)
         cohort = read_cohort(y, sample_weight)
         cohort.check_length(len(risk))
         warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))

@@ -12,6 +12,7 @@ from .._core.fit import Fit
 from .._core.sample import Sample
 from .._data.coding import add_columns
 from .._data.columns import no_columns
+from .._data.faults import clusters_hold_split_rows
 from .._diagnostics.influence import tail_concerns
 from .._diagnostics.score_tests import MAX_SIEVE_COLUMNS
 from .._estimators.checked_fit import CheckedFit
@@ -23,7 +24,7 @@ from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
-from .._utils.concerns import Concern, PositivityWarning
+from .._utils.concerns import Cause, Concern, PositivityWarning
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import preview
@@ -250,6 +251,14 @@ class UsualCox(CoxStatistic):
         """Set aside thin risk sets, which set a curve's level but do the likelihood no harm."""
         of_fit = self.fitted.shared_concerns(request.design)
         return [concern for concern in of_fit if concern.category is PositivityWarning]
+
+    def shared_concerns(self, request: Request) -> list[Concern]:
+        """Allow one person's follow-up in several rows, if the clusters say whose they are."""
+        concerns = super().shared_concerns(request)
+        others = [concern for concern in concerns if concern.cause != Cause.SPLIT_ROWS]
+        if len(others) < len(concerns) and clusters_hold_split_rows(self.sample.cohort):
+            return others
+        return concerns
 
     def with_factor(self, factor: float) -> Statistic:
         """Refuse, as it assumes nothing of the time before entry."""

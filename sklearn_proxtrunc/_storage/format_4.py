@@ -49,8 +49,12 @@ def upgrade_format_4(kind: type, old: State) -> State:
         state.setdefault("entry_lag", 0)
     elif "BaseProcessRegressor" in bases:
         state.setdefault("_fine", True)  # the grid of releases up to 0.2.0
+        if "regressors_" in state:
+            state["_given_names"] = None  # they were fitted to arrays
     elif "PopulationCoxRegressor" in bases and "_terms" in state:
         state["_terms"] = _terms(state["_terms"])
+    elif "Imputations" in bases:
+        state["_not_as_groups"] = {}
     elif "ComparisonResult" in bases:
         state.setdefault("_balance", None)
     elif "SensitivityResult" in bases:

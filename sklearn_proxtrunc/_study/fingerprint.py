@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.frozen import FrozenEstimator
+from sklearn.base import BaseEstimator
 
 _OURS = __name__.partition(".")[0]
+# The version of each of these says what its code is.
+_VERSIONED = {_OURS, "joblib", "numba", "numpy", "pandas", "scipy", "sklearn", "sksurv"}
 _INSTALLED = {"site-packages", "dist-packages"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
@@ -24,29 +26,69 @@ _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
 
 def fingerprint(settings: Any) -> str:
     """Digest any nest of estimators, functions and data."""
-    return hashlib.sha256(repr(_describe(settings, (), {})).encode()).hexdigest()
+    return hashlib.sha256(repr(_Reader().describe(settings)).encode()).hexdigest()
 
 
 def holds_users_code(settings: Any) -> bool:
-    """Say whether settings hold a function or class from outside the installed packages."""
-    seen: dict[int, Any] = {}
-    _describe(settings, (), seen)
-    return bool(seen)
+    """Say whether settings hold a function or class that its package's version does not pin."""
+    reader = _Reader()
+    reader.describe(settings)
+    return bool(reader.code or reader.sources)
 
 
-def _describe(value: Any, parents: tuple[int, ...], seen: dict[int, Any]) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, _PLAIN):
-        return value
-    if id(value) in parents:
-        return ("cycle", parents[::-1].index(id(value)))
-    if isinstance(value, type | types.FunctionType) and not _library_name(value):
-        if id(value) in seen:  # or code that shares helpers would take exponential time
-            return ("again", list(seen).index(id(value)))
-        seen[id(value)] = value
-    parts = [_describe(part, (*parents, id(value)), seen) for part in _parts(value)]
-    return sorted(parts, key=repr) if isinstance(value, set | frozenset) else parts
+class _Reader:
+    """Turns settings into plain values."""
+
+    def __init__(self) -> None:
+        self.code: dict[int, Any] = {}  # the user's own functions and classes
+        self.sources: dict[str, str] = {}  # the digest of each other installed package
+
+    def describe(self, value: Any, parents: tuple[int, ...] = (), is_cloned: bool = True) -> Any:
+        """Describe a value. One that `is_cloned` before each run loses whatever it has learned."""
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, _PLAIN):
+            return value
+        if id(value) in parents:
+            return ("cycle", parents[::-1].index(id(value)))
+        if isinstance(value, type | types.FunctionType):
+            if name := _library_name(value):
+                return [*name, *self._source_of(value)]
+            if id(value) in self.code:  # or code that shares helpers would take exponential time
+                return ("again", list(self.code).index(id(value)))
+            self.code[id(value)] = value
+
+        # scikit-learn's `clone` goes only through estimators' parameters and plain containers.
+        if is_cloned and _is_reset_by_clone(value):
+            found = _estimator_parts(value)
+        else:
+            found = _parts(value)
+            is_cloned = is_cloned and type(value) in (list, tuple, dict, set, frozenset)
+        parts = [self.describe(part, (*parents, id(value)), is_cloned) for part in found]
+        return sorted(parts, key=repr) if isinstance(value, set | frozenset) else parts
+
+    def _source_of(self, value: Any) -> list[str]:
+        """Digest an installed package's source, as a user's own may change under one version."""
+        package = _package_of(value)
+        assert package is not None
+        if package.__name__ in _VERSIONED or package.__name__ in sys.stdlib_module_names:
+            return []
+        if package.__name__ not in self.sources:
+            folders = list(map(Path, getattr(package, "__path__", [])))
+            files = [file for folder in folders for file in sorted(folder.rglob("*.py"))]
+            digest = hashlib.sha256()
+            for file in files or [Path(str(package.__file__))]:
+                digest.update(file.read_bytes())
+            self.sources[package.__name__] = digest.hexdigest()
+        return [self.sources[package.__name__]]
+
+
+def _is_reset_by_clone(value: Any) -> bool:
+    """Say whether something is an estimator, and not one that stays fitted as a frozen one does."""
+    if isinstance(value, type) or not hasattr(value, "get_params"):
+        return False
+    own_way = getattr(type(value), "__sklearn_clone__", BaseEstimator.__sklearn_clone__)
+    return own_way is BaseEstimator.__sklearn_clone__
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -65,12 +107,14 @@ def _parts(value: Any) -> Iterator[Any]:
             pd.DataFrame(value).columns.tolist(),
             pd.util.hash_pandas_object(value).to_numpy(),
         )
+    elif isinstance(value, np.ufunc) and any(value is one for one in vars(np).values()):
+        yield from ("numpy", value.__name__, np.__version__)
     elif isinstance(value, types.ModuleType):
         yield value.__name__
     elif isinstance(value, types.CodeType):
         yield from (value.co_code, value.co_consts, value.co_names)
     elif isinstance(value, type | types.FunctionType):
-        yield from _library_name(value) or _code(value)
+        yield from _code(value)
     elif isinstance(value, staticmethod | classmethod):
         yield value.__func__
     elif isinstance(value, property):
@@ -79,8 +123,6 @@ def _parts(value: Any) -> Iterator[Any]:
         yield value.py_func
     elif hasattr(value, "rvs") and hasattr(value, "random_state"):
         yield from _distribution_parts(value)
-    elif hasattr(value, "get_params"):
-        yield from _estimator_parts(value)
     else:
         yield from _pickled_parts(value)
 
@@ -99,8 +141,6 @@ def _distribution_parts(distribution: Any) -> Iterator[Any]:
 def _estimator_parts(estimator: Any) -> Iterator[Any]:
     yield from (type(estimator), estimator.get_params(deep=False))
     yield getattr(estimator, "_sklearn_output_config", None)
-    if isinstance(estimator, FrozenEstimator):  # its fitted state is a setting
-        yield from _pickled_parts(estimator.estimator)
 
 
 def _pickled_parts(value: Any) -> Iterator[Any]:
@@ -126,11 +166,15 @@ def _is_installed(module: types.ModuleType) -> bool:
     return package != "__main__" and not _INSTALLED.isdisjoint(folders)
 
 
-def _library_name(value: Any) -> tuple[Any, ...]:
-    """Name a function or class of an installed package; return () for the user's own."""
+def _package_of(value: Any) -> types.ModuleType | None:
     # `functools.wraps` copies another function's module, but not its globals.
     home = getattr(value, "__globals__", {}).get("__name__", value.__module__)
-    package = sys.modules.get((home or "").partition(".")[0])
+    return sys.modules.get((home or "").partition(".")[0])
+
+
+def _library_name(value: Any) -> tuple[Any, ...]:
+    """Name a function or class of an installed package; return () for the user's own."""
+    package = _package_of(value)
     if "<" in value.__qualname__ or package is None or not _is_installed(package):
         return ()
     if package.__name__ == _OURS:  # the cache's own revision stands for our version

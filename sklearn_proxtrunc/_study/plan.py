@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     records: dict[Pair, Records]
     digests: dict[Hashable, str]  # of the cohort with each estimand's truth, if there is a cache
     seconds: float  # of this thread's own time
+    cohort: str | None = None  # a digest of the data, for the first two runs of each cell
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Plan:
             cohort = self.scenarios[task.scenario](task.size, random_state=seeds[0])
             if not isinstance(cohort, SimulatedCohort):
                 raise TypeError(f"A scenario must return a SimulatedCohort; got {type(cohort)}.")
-            content = _content(cohort) if self.is_cached else None
+            content = _content(cohort) if self.is_cached or task.run < 2 else ()
         except Exception as error:
             records = {pair: failure(error, self.estimands[pair[1]]) for pair in task.cached}
             return Outcome(records, {}, 0.0)
@@ -70,7 +71,7 @@ class Plan:
                 failed = failure(error, self.estimands[key])
                 records |= {pair: failed for pair in task.cached if pair[1] == key}
         digests = {}
-        if content is not None:
+        if self.is_cached:
             digests = {key: fingerprint((*content, truths[key].values))[:32] for key in truths}
 
         missing: dict[str, dict[Hashable, Truth]] = {}
@@ -83,7 +84,8 @@ class Plan:
         for name, wanted in missing.items():
             for key, found in analysis.run(self.estimators[name], wanted).items():
                 records[name, key] = found
-        return Outcome(records, digests, time.thread_time() - started)
+        of_cohort = fingerprint(content) if task.run < 2 else None
+        return Outcome(records, digests, time.thread_time() - started, of_cohort)
 
     def settings(self, pair: Pair) -> tuple[Any, ...]:
         """Return all that decides a pair's numbers, other than the cohort itself."""

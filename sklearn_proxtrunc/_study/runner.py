@@ -19,7 +19,7 @@ from .._inference.resampling import check_replicates
 from .._regression.hazard_ratio import HazardRatio
 from .._utils.concerns import Concern, warn
 from .._utils.parallel import RandomState, to_seed
-from .._utils.validation import check_count, check_option
+from .._utils.validation import check_count, check_option, preview
 from ..datasets import SCENARIOS, make_cohort
 from ..datasets._simulated import require_named_terms
 from .analysis import Inference, curve_question
@@ -194,6 +194,7 @@ def _run_missing(
 ) -> dict[tuple[Cell, Pair], Records]:
     """Return every run's records, computing those that the cache lacks."""
     finished: dict[tuple[Cell, Pair], Records] = {}
+    first_cohorts: dict[Cell, str] = {}
     pairs = list(product(plan.estimators, plan.estimands))
     settings = {pair: plan.settings(pair) for pair in pairs if plan.is_cached}
     digests = {pair: fingerprint(values) for pair, values in settings.items()}
@@ -210,6 +211,8 @@ def _run_missing(
 
     def collect(task: Task, outcome: Outcome) -> None:
         cohort = task[:3]
+        if outcome.cohort is not None:
+            first_cohorts[cohort] = outcome.cohort
         to_keep = {}
         for pair, records in outcome.records.items():
             finished[cohort, pair] = records
@@ -234,4 +237,22 @@ def _run_missing(
         first_runs = [(scenario, size, 0) for scenario, size, number in cohorts if number == 0]
         run([Task(*cohort, {pair: {} for pair in probed}) for cohort in first_runs])
         run([Task(*cohort, cached(cohort)) for cohort in cohorts])
+    warn(_repeat_concerns(first_cohorts))
     return finished
+
+
+def _repeat_concerns(digests: Mapping[Cell, str]) -> list[Concern]:
+    """Object to scenarios whose first two cohorts are the same."""
+    repeated = [
+        scenario
+        for (scenario, size, run), digest in digests.items()
+        if run == 1 and digests.get((scenario, size, 0)) == digest
+    ]
+    if not repeated:
+        return []
+    message = (
+        f"The scenario {preview(list(dict.fromkeys(repeated)))} gave the same cohort for different "
+        "seeds, so its runs repeat one another, and their SD, coverage and Monte Carlo errors mean "
+        "nothing. Let it draw from the `random_state` that it is passed."
+    )
+    return [Concern(UserWarning, message)]

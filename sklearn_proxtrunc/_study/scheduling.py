@@ -5,11 +5,8 @@ seconds to start and can only run what can be pickled. So a few cohorts are trie
 """
 
 import pickle
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
-from functools import partial
-from typing import Any
 
 import joblib
 
@@ -30,7 +27,7 @@ class _WorkersDiffer(Exception):
 def run_cohorts(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int | None) -> None:
     """Run every task, on the user's own backend if one has been chosen."""
     if not may_choose_processes(n_jobs):
-        _run(plan.run, tasks, collect, n_jobs)
+        _run(plan, tasks, collect, n_jobs)
         return
 
     outcomes: dict[tuple[str, int, int], Outcome] = {}
@@ -45,7 +42,7 @@ def run_cohorts(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int
     for task in unfinished:
         if len(trials.setdefault(task[:2], [])) < _N_TRIALS:
             trials[task[:2]].append(task)
-    _run(plan.run, [task for cell in trials.values() for task in cell], keep, n_jobs)
+    _run(plan, [task for cell in trials.values() for task in cell], keep, n_jobs)
 
     seconds = {
         cell: min(outcomes[task[:3]].seconds for task in own) for cell, own in trials.items()
@@ -56,14 +53,12 @@ def run_cohorts(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int
         repeated = {scenario: trials[scenario, size][0] for scenario, size in by_time}
         rest = [task for task in tasks if task[:3] not in outcomes]
         _try_processes(plan, [*repeated.values(), *rest], outcomes, keep, n_jobs)
-    _run(plan.run, [task for task in tasks if task[:3] not in outcomes], collect, n_jobs)
+    _run(plan, [task for task in tasks if task[:3] not in outcomes], collect, n_jobs)
 
 
-def _run(
-    function: Callable[[Task], Outcome], tasks: Sequence[Task], collect: Collect, n_jobs: int | None
-) -> None:
+def _run(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int | None) -> None:
     if tasks:
-        run_tasks(function, tasks, collect, sizes=[1] * len(tasks), label="Cohorts", n_jobs=n_jobs)
+        run_tasks(plan.run, tasks, collect, sizes=[1] * len(tasks), label="Cohorts", n_jobs=n_jobs)
 
 
 def _try_processes(
@@ -83,19 +78,11 @@ def _try_processes(
             if rounded(outcome.records[pair]) != rounded(records):
                 raise _WorkersDiffer
 
-    function = partial(_run_under_filters, plan, list(warnings.filters))
     try:
         with joblib.parallel_config(backend="loky"):
-            _run(function, tasks, verify_or_keep, n_jobs)
+            _run(plan, tasks, verify_or_keep, n_jobs)
     except (pickle.PicklingError, BrokenProcessPool, _WorkersDiffer):
         return
-
-
-def _run_under_filters(plan: Plan, filters: list[Any], task: Task) -> Outcome:
-    """Treat warnings in a worker as the user's own process does."""
-    with warnings.catch_warnings():
-        warnings.filters[:] = filters  # type: ignore[index]
-        return plan.run(task)
 
 
 def rounded(records: Records) -> list[str]:

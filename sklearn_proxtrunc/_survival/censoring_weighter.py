@@ -10,19 +10,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.coding import CodedColumns, code_columns
 from .._data.cohort import Cohort, read_cohort
+from .._data.columns import read_table
 from .._data.outcome import FIELDS, read_outcome
 from .._data.roles import Role, select_columns
 from .._data.table import Table, alignment_concerns, input_names, record_features
 from .._storage.stored import Stored
 from .._utils.concerns import Concern, PositivityWarning, warn
 from .._utils.typing import Array, Floats, State
-from .._utils.validation import check_number, check_option
+from .._utils.validation import FillsDefaults, check_number, check_option
 from .censoring import CensoringFit, CensoringSetup
 from .censoring_model import check_takes_delayed_entry
 from .follow_up import CLOCKS, MAX_FLOORED_SHARE, FollowUp
 
 
-class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
+class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
     """Inverse-probability-of-censoring weights.
 
     Its input is the outcome table: ``y`` itself, or a frame that holds ``entry``,
@@ -95,9 +96,9 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : structured array or frame
-            The outcome table, with any covariates.
-        y : None
-            Ignored.
+            Any covariates. It may hold the outcome too, and may be None if `y` does.
+        y : structured array or frame, default=None
+            The outcome, unless `X` holds it.
         sample_weight : array-like of shape (n_samples,), default=None
             Sampling weights.
 
@@ -106,9 +107,11 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         self : object
             The fitted transformer.
         """
-        warn(alignment_concerns({"X": X, "sample_weight": sample_weight}))
-        cohort = read_cohort(X, sample_weight, "X")
-        table = Table(X)
+        outcome, name = _find_outcome(X, y)
+        warn(alignment_concerns({"X": X, name: outcome, "sample_weight": sample_weight}))
+        cohort = read_cohort(outcome, sample_weight, name)
+        table = read_table(X, cohort)
+        self._outcome_was_y = name == "y"
         setup = self._pose(table, cohort)
         fitted = setup.solve(cohort.weight[:, None])
         warn([*cohort.concerns, *setup.concerns])
@@ -177,13 +180,15 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         self.model_ = None if fitted.model is None else fitted.model.model
         return self
 
-    def follow_up(self, X: Any) -> FollowUp:
+    def follow_up(self, X: Any, y: Any = None) -> FollowUp:
         """Return the function behind time-varying weights, which learners take as `censoring`.
 
         Parameters
         ----------
         X : structured array or frame
-            The outcome table, with any covariates.
+            As in :meth:`fit`.
+        y : structured array or frame, default=None
+            The outcome, unless `X` holds it.
 
         Returns
         -------
@@ -192,17 +197,23 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             one time or one for each row. ``f(times, before=True)`` is its left limit.
         """
         check_is_fitted(self)
-        entry = read_outcome(X, "X")["entry"].copy()
-        table = Table(X)
+        entry = read_outcome(*_find_outcome(X, y))["entry"].copy()
+        table = Table(np.empty((len(entry), 0)) if X is None else X)
+        if table.n_rows != len(entry):
+            raise ValueError(
+                f"X has {table.n_rows} rows but y has {len(entry)}. Filter them together."
+            )
         return self._fitted.for_rows(table, entry, np.arange(len(entry)))
 
-    def transform(self, X: Any) -> Floats:
+    def transform(self, X: Any, y: Any = None) -> Floats:
         """Compute the case weights.
 
         Parameters
         ----------
         X : structured array or frame
-            The outcome table, with any covariates.
+            As in :meth:`fit`.
+        y : structured array or frame, default=None
+            The outcome, unless `X` holds it.
 
         Returns
         -------
@@ -210,8 +221,8 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             The inverse probability of being followed until the event, or past
             `horizon`, and 0 for those censored earlier.
         """
-        follow_up = self.follow_up(X)
-        outcome = read_outcome(X, "X")
+        follow_up = self.follow_up(X, y)
+        outcome = read_outcome(*_find_outcome(X, y))
         horizon = np.inf if self.horizon is None else self.horizon
         weights = follow_up.case_weights(outcome["time"], outcome["event"], horizon)
         if (share := follow_up.floored_share(weights[:, 0])) > MAX_FLOORED_SHARE:
@@ -222,6 +233,28 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
             )
             warn([Concern(PositivityWarning, message)])
         return weights
+
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: ArrayLike | None = None
+    ) -> Floats:
+        """Fit, and compute the same rows' case weights.
+
+        Parameters
+        ----------
+        X : frame or structured array
+            As in :meth:`fit`.
+        y : structured array or frame, default=None
+            As in :meth:`fit`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Sampling weights.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 1)
+            As from :meth:`transform`.
+        """
+        self.fit(X, y, sample_weight)
+        return self.transform(X, y) if self._outcome_was_y else self.transform(X)
 
     def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
         """Name the one output column.
@@ -243,6 +276,13 @@ class CensoringWeighter(Stored, TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True  # in columns that the model does not use
         return tags
+
+
+def _find_outcome(X: Any, y: Any) -> tuple[Any, str]:
+    """Return the argument that holds the outcome, and its name. `X` comes first if it has one."""
+    if y is None or (X is not None and set(FIELDS) <= set(Table(X).names or [])):
+        return X, "X"
+    return y, "y"
 
 
 def pose_censoring(

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning
 
@@ -57,6 +57,8 @@ class Cause(StrEnum):
     EARLY_RISK_SETS = "early risk sets"
     LATE_ENTRANTS = "late entrants"
     ONE_SUBJECT = "one subject"
+    CHECK = "check"
+    SPLIT_ROWS = "split rows"
     INFLATED = "inflated"
     PREDICTIONS_DIFFER = "predictions differ"
     RESIDUAL_PROXY = "residual proxy"
@@ -73,6 +75,9 @@ class Concern(NamedTuple):
     subject: str = ""  # the column or the quantity, if one cause can trouble several
     about: str | None = None  # what messages call the fit that it touches, unless that is alone
     group: str | None = None  # that fit's group
+    # With imputations, this holds a fit's name and one of its checks, flagged or not. Whether
+    # there is anything to warn of is decided when the tables' checks are pooled.
+    to_pool: tuple[Any, Any] | None = None
 
     @property
     def trouble(self) -> tuple[str, str] | None:
@@ -95,7 +100,10 @@ def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
 
 def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:
     """Undo `pack_concerns`."""
-    return [Concern(_CATEGORIES[name], *rest) for name, *rest in packed]
+    concerns = []
+    for category, *texts in packed:
+        concerns.append(Concern(_CATEGORIES[category], *cast(list[Any], texts)))
+    return concerns
 
 
 def category_names(concerns: Iterable[Concern]) -> str:

@@ -1,13 +1,15 @@
 """Spreading work over joblib's workers, with no lasting change to the process."""
 
 import functools
+import os
+import platform
 import threading
 import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
@@ -69,34 +71,68 @@ class _SharedSettings:
 _settings = _SharedSettings()
 
 
-def _run_task(job: str, config: dict[str, Any], function: Callable[[Any], Any], task: Any) -> Any:
-    worker.job = job
+class _Caller(NamedTuple):
+    """The settings of the thread that started a job, which each of its tasks takes on."""
+
+    job: str
+    process: tuple[str, int]
+    config: dict[str, Any]  # scikit-learn's
+    filters: list[Any]  # of warnings
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _portable_filters() -> list[Any]:
+    """List the warning filters, less any for a class that another process could not import."""
+    return [one for one in warnings.filters if "<locals>" not in repr(one[2])]
+
+
+def _run_task(caller: _Caller, function: Callable[[Any], Any], task: Any) -> Any:
+    worker.job = caller.job
     try:
         check_cancelled()
-        with _settings.held_by(job), config_context(**config):
+        with _settings.held_by(caller.job), config_context(**caller.config):
+            if caller.process != _this_process():
+                warnings.filters[:] = caller.filters  # type: ignore[index]
             return function(task)
     finally:
         worker.job = None
+
+
+def _users_hints() -> tuple[str | None, int | None]:
+    """Return the kind of worker that `parallel_config` asks for, if any, and their number."""
+    with joblib.parallel_config() as config:
+        kind = config["prefer"] if isinstance(config["prefer"], str) else None
+        if config["require"] == "sharedmem":
+            kind = "threads"
+        n_jobs = config["n_jobs"]
+    return kind, n_jobs if isinstance(n_jobs, int) else get_active_backend()[1]
 
 
 def may_choose_processes(n_jobs: int | None) -> bool:
     """Say whether there are several workers, and the user has left their kind to us."""
     if getattr(worker, "job", None) is not None:
         return False
+    kind, configured = _users_hints()
+    if kind is not None:
+        return False
     threads, _ = get_active_backend(prefer="threads")
-    processes, configured = get_active_backend(prefer="processes")
+    processes, _ = get_active_backend(prefer="processes")
     is_open = type(threads) is not type(processes)
     return is_open and joblib.effective_n_jobs(configured if n_jobs is None else n_jobs) > 1
 
 
 def _results(calls: list[Any], n_jobs: int | None) -> Any:
     """Yield the results of joblib's calls in order, on the backend that the user has chosen."""
-    backend, configured = get_active_backend()
+    backend, _ = get_active_backend()
+    kind, configured = _users_hints()
     # Preferring threads would make joblib forget an `n_jobs` set in `parallel_config`. Copy-on-
     # write maps are writable, so the kernels need not be compiled again for read-only arrays.
     options = {
         "n_jobs": configured if n_jobs is None else n_jobs,
-        "prefer": "threads",
+        "prefer": kind or "threads",
         "mmap_mode": "c",
     }
     if backend.supports_return_generator:
@@ -124,8 +160,10 @@ def run_tasks(
             collect(task, function(task))
         return
     job = uuid.uuid4().hex
-    config = get_config()
-    results = _results([joblib.delayed(_run_task)(job, config, function, t) for t in tasks], n_jobs)
+    caller = _Caller(job, _this_process(), get_config(), _portable_filters())
+    results = _results(
+        [joblib.delayed(_run_task)(caller, function, task) for task in tasks], n_jobs
+    )
     with _settings.held_by(job), progress(sum(sizes), label) as advance:
         try:
             for task, size, result in zip(tasks, sizes, results, strict=True):

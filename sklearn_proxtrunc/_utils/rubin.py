@@ -8,7 +8,7 @@ import numpy as np
 
 from .linalg import divide_or_zero
 from .typing import Floats
-from .wald import WaldResult, f_test, no_test, wald_test
+from .wald import WaldResult, no_test, pooled_f_test, wald_test
 
 
 class Variances(NamedTuple):
@@ -130,21 +130,27 @@ class JointEstimates(NamedTuple):
         increase = (1 + 1 / count) * spread / ((count - 1) * plain.df)
         if increase < 1e-12:
             return wald_test(self.values, self.within, self.design_df, name)
-        denominator_df = _pooled_test_df(plain.df, count, increase, self.design_df)
-        return f_test(plain.statistic / (1 + increase), plain.df, denominator_df, name)
+        complete_df = self.design_df - plain.df + 1  # as in the test of one table
+        if complete_df < 1:
+            return plain
+        denominator_df = _pooled_test_df(plain.df, count, increase, complete_df)
+        statistic = plain.statistic / (1 + increase)
+        return pooled_f_test(statistic, plain.df, self.design_df, denominator_df, name)
 
 
-def _pooled_test_df(df: int, n_imputations: int, increase: float, design_df: float) -> float:
-    """Return the denominator's degrees of freedom; under a survey's design, Reiter's."""
+def _pooled_test_df(df: int, n_imputations: int, increase: float, complete: float) -> float:
+    """Return the denominator's degrees of freedom; under a survey's design, Reiter's.
+
+    They tend to `complete`, which the test has when nothing is missing.
+    """
     total = df * (n_imputations - 1)
     if total <= 4:
-        return min(total * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2, design_df)
+        return min(total * (1 + 1 / df) * (1 + 1 / increase) ** 2 / 2, complete)
     large_sample = 4 + (total - 4) * (1 + (1 - 2 / total) / increase) ** 2
-    if math.isinf(design_df):
+    if math.isinf(complete):
         return large_sample
 
     a = increase * total / (total - 2)
-    complete = design_df * (design_df + 1) / (design_df + 3)
     first = complete - 2 * (1 + a)
     second = complete - 4 * (1 + a)
     if second <= 0:  # Reiter's expansion needs more degrees of freedom than this

@@ -5,7 +5,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import check_scalar
@@ -135,3 +135,41 @@ def check_table_size(n_rows: int, n_times: int, way_out: str) -> None:
     if n_cells > MAX_CELLS:
         size = f"{8 * n_cells / 1e9:,.0f} GB"
         raise ValueError(f"{n_rows:,} rows at {n_times:,} times would take {size}. {way_out}")
+
+
+class FillsDefaults:
+    """An estimator whose nested parameters can be set even where their owner is left as None."""
+
+    def _default_for(self, name: str) -> Any:
+        """Return the object that None stands for, or None if it stands for no object."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. One such as ``bridge__shrinkage`` goes to the default where that is None.
+
+        Parameters
+        ----------
+        **params : dict
+            The parameters.
+
+        Returns
+        -------
+        self : object
+            The estimator.
+        """
+        parent: Any = super()
+        own = parent.get_params(deep=False)
+        nested = {name: value for name, value in params.items() if "__" in name}
+        parent.set_params(**{name: params[name] for name in params if name not in nested})
+        for key in nested:
+            name = key.partition("__")[0]
+            if name not in own or getattr(self, name) is not None:
+                continue
+            default = self._default_for(name)
+            if default is None:
+                raise ValueError(
+                    f"{key!r} cannot be set, as this {type(self).__name__} has {name}=None, which "
+                    f"means none. Pass the `{name}` whose parameter it is."
+                )
+            setattr(self, name, default)
+        parent.set_params(**nested)
+        return self

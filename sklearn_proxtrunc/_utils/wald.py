@@ -22,7 +22,7 @@ class WaldResult(NamedTuple("WaldResult", [("statistic", float), ("df", int), ("
         Its degrees of freedom.
     pvalue : float
         The p-value. With clusters or strata it comes from F, on the design's degrees of freedom.
-        With imputations it comes from F too, whose ratio is `statistic` over `df`.
+        With imputations it comes from F too.
     """
 
     # These defaults also serve results that were stored as the three figures alone.
@@ -36,7 +36,7 @@ class WaldResult(NamedTuple("WaldResult", [("statistic", float), ("df", int), ("
         freedom = count_of(self.df, "degree")
         figures = f"chi-squared = {self.statistic:.2f} on {freedom} of freedom"
         if not math.isnan(self._pooled_df):
-            f_ratio = self.statistic / self.df
+            f_ratio, _ = _as_f_ratio(self.statistic, self.df, self._design_df)
             figures = f"F = {f_ratio:.2f} on {self.df} and {self._pooled_df:.0f} degrees of freedom"
         elif math.isfinite(self._design_df) and self.df:
             f_ratio, denominator_df = _as_f_ratio(self.statistic, self.df, self._design_df)
@@ -63,10 +63,14 @@ def wald_test(
     return result
 
 
-def f_test(statistic: float, df: int, denominator_df: float, name: str) -> WaldResult:
-    """Refer a statistic on the chi-squared scale to F."""
-    result = WaldResult(statistic, df, float(fdtrc(df, denominator_df, statistic / df)))
+def pooled_f_test(
+    statistic: float, df: int, design_df: float, denominator_df: float, name: str
+) -> WaldResult:
+    """Refer a statistic to F as one table's is, but on the imputations' degrees of freedom."""
+    f_ratio, _ = _as_f_ratio(statistic, df, design_df)
+    result = WaldResult(statistic, df, float(fdtrc(df, denominator_df, f_ratio)))
     result._name = name
+    result._design_df = design_df
     result._pooled_df = denominator_df
     return result
 
@@ -91,6 +95,8 @@ def _pvalue(statistic: float, df: int, design_df: float) -> float:
 
 def _as_f_ratio(statistic: float, df: int, design_df: float) -> tuple[float, float]:
     """Turn a chi-squared statistic into F, and give that its denominator's degrees of freedom."""
+    if math.isinf(design_df):
+        return statistic / df, math.inf
     # As in Hotelling's test, each further value uses up one of the design's degrees of freedom.
     denominator_df = design_df - df + 1
     return statistic * denominator_df / (df * design_df), denominator_df

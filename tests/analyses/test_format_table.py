@@ -137,7 +137,10 @@ RATIO = pt.HazardRatio("z", horizon=2)
     [
         (lambda X, y: pt.bootstrap(PEB, X, y, pt.Quantile(0.5), refit=False), "Quantile (95% CI)"),
         (lambda X, y: pt.compare({"a": PEB}, X, y, RATIO, refit=False), "Hazard ratio (95% CI)"),
-        (lambda X, y: pt.compare_groups(PEB, X, y, AT_ONE, by="x"), "Events / subjects"),
+        (
+            lambda X, y: pt.compare_groups(PEB, X, y, AT_ONE, by="x"),
+            "Events in all follow-up / subjects",
+        ),
         (lambda X, y: pt.compare_groups(PEB, X, y, AT_ONE, by="x").ratio(1, 0), "Group"),
         (lambda X, y: pt.sensitivity(PEB, X, y, AT_ONE), "Factor"),
         (lambda X, y: pt.robustness(PEB, X, y, RATIO), "Variant"),

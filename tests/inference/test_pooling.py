@@ -63,11 +63,17 @@ def test_joint_tests_and_degrees_of_freedom_are_those_of_mice():
     joint = JointEstimates.pool(parts)
     for estimates, f_ratio, df, denominator_df in [
         (joint, 3.608973126989, 3, 226.193408120836),
-        (joint._replace(design_df=30), 3.608973126989, 3, 23.439838705678),
         (JointEstimates.pool(parts[:3]).take([0, 1]), 4.31000424809, 2, 43.03798261414),
     ]:
         expected = [f_ratio * df, df, stats.f.sf(f_ratio, df, denominator_df)]
         assert_close(estimates.test(), expected, 1e-9)
+    # Under a design, mice gives the complete data 30 * 31 / 33 degrees of freedom where it is told
+    # of 30. Ours have that many in a design with two more, and the F ratio has Hotelling's factor.
+    complete = 30 * 31 / 33
+    f_ratio = 3.608973126989 * complete / (complete + 2)
+    under_design = joint._replace(design_df=complete + 2).test()
+    assert_close(under_design.pvalue, stats.f.sf(f_ratio, 3, 23.439838705678), 1e-9)
+    assert f"F = {f_ratio:.2f} on 3 and 23 degrees" in repr(under_design)
     variances = joint.variances()
     found = [variances.total[0], variances.df(30)[0], variances.missing_information(30)[0]]
     assert_close(found, [0.05362, 21.546733908541, 0.212009563532], 1e-9)

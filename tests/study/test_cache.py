@@ -141,9 +141,15 @@ def fresh(tmp_path_factory):
 
 
 EARLIER = ["cache_format_1.sql", "0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"]
+EARLIER += [
+    "0.3.0-cache.sql",
+    "0.3.0-fb279d1-cache.sql",
+    "0.4.0-cache.sql",
+    "0.4.0-d19380a-cache.sql",
+]
 
 
-@pytest.mark.parametrize("name", [*EARLIER, "0.3.0-cache.sql", "0.3.0-fb279d1-cache.sql"])
+@pytest.mark.parametrize("name", EARLIER)
 def test_a_cache_of_an_earlier_release_keeps_its_rows_and_gives_todays_numbers(
     tmp_path, name, fresh
 ):
@@ -163,10 +169,9 @@ def cached_runs(folder):
     return pd.DataFrame(rows)
 
 
-@pytest.mark.parametrize("name", ["0.4.0-cache.sql", "0.4.0-d19380a-cache.sql"])
-def test_this_releases_cache_has_todays_keys_and_numbers(name, tmp_path, fresh):
+def test_this_revisions_cache_has_todays_keys_and_numbers(tmp_path, fresh):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, name)
+    restore(tmp_path, "revision-5-cache.sql")
     old, new = (
         cached_runs(folder)
         .drop(columns="seconds")
@@ -176,8 +181,9 @@ def test_this_releases_cache_has_todays_keys_and_numbers(name, tmp_path, fresh):
     pd.testing.assert_frame_equal(new, old, atol=1e-7)
 
 
-def test_todays_estimates_are_those_that_release_0_3_0_cached(tmp_path, fresh):
-    restore(tmp_path, "0.3.0-fb279d1-cache.sql")
+@pytest.mark.parametrize("name", ["0.3.0-fb279d1-cache.sql", "0.4.0-d19380a-cache.sql"])
+def test_todays_estimates_are_those_that_earlier_releases_cached(name, tmp_path, fresh):
+    restore(tmp_path, name)
     for column in ("truth", "estimate", "std_error"):
         old, new = (np.sort(cached_runs(folder)[column]) for folder in (tmp_path, fresh[1]))
         np.testing.assert_allclose(new, old, atol=1e-7)

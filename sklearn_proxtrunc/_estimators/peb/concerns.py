@@ -10,8 +10,12 @@ from ..._utils.typing import Floats
 from .totals import EventTotals, SolvedHorizon
 
 _MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
-# The weights are too uneven if they leave less than this share of the effective sample size.
+# The weights are too uneven if they leave less than this share of the effective sample size. A
+# sound cohort with heavy truncation often falls below it, so unless the share is very low, they
+# must also leave few subjects.
 _MIN_EFFICIENCY = 0.1
+_VERY_LOW_EFFICIENCY = 0.04
+_FEW_EFFECTIVE_SUBJECTS = 200
 # Entry counts as late where fewer than this share of the population is still event-free.
 _FEW_SURVIVORS = 0.25
 _HORIZON_STRIDE = 8  # among the curve's knots, in the first round of a search
@@ -82,7 +86,9 @@ def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern
     squares = np.square(fit.final[:, 0] / fit.population_size)
     survival = fit.product_limit.levels[fit.sample.risk_sets.enter, 0]
     late = survival < _FEW_SURVIVORS
-    efficient = effective_size >= _MIN_EFFICIENCY * weight.sum() ** 2 / (weight @ weight)
+    efficiency = effective_size * (weight @ weight) / weight.sum() ** 2
+    has_many_left = effective_size >= _FEW_EFFECTIVE_SUBJECTS
+    efficient = efficiency >= (_VERY_LOW_EFFICIENCY if has_many_left else _MIN_EFFICIENCY)
     if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
         return []
     message = (

@@ -67,8 +67,10 @@ class PEBEstimator(BaseBridgeEstimator):
     censoring_ : CensoringWeighter or None
         The fitted `censoring`.
     weights_ : ndarray of shape (n_samples,)
-        Each entrant's weight, which is 0 for dropped rows. Weighted means of the event proxies
-        are not the population's; :func:`describe_population` gives the means that can be known.
+        Each entrant's share of the population, which is 0 for dropped rows. It may weight the
+        covariates and the truncation proxies, as :func:`describe_population` does. Never weight
+        an outcome with it, as in a model's ``sample_weight``: an entrant also stands for people
+        who had the event before entry, so survival would come out far too high.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int
@@ -140,9 +142,14 @@ class PEBEstimator(BaseBridgeEstimator):
         assert isinstance(fit, EventBridgeFit)
         return fit.learner
 
+    def _default_for(self, name: str) -> Any:
+        if name != "bridge":
+            return None
+        return BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
+
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         if self.bridge is None:
-            learner = BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
+            learner = self._default_for("bridge")
         else:
             learner = read_learner(self.bridge, "event")
         sample = Sample(cohort, self.start_time, self.entry_lag)

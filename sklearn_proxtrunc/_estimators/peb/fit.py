@@ -63,7 +63,7 @@ class EventBridgeProblem(BridgeProblem):
     @property
     def regressor_names(self) -> tuple[str, ...]:
         """The names of the event proxies and the covariates."""
-        return self.columns.event_proxies.coding.names + self.columns.covariates.coding.names
+        return self.columns.event_side_names
 
     def solve(self, weights: Floats) -> "EventBridgeFit":
         """Solve the bridge that every horizon divides by."""

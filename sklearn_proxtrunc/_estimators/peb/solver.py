@@ -185,9 +185,8 @@ def event_solver(
 ) -> EventSolver:
     """Choose the solver for a learner. Given the `cuts` of a stored fit, keep its basis."""
     restored = cuts is not None
-    plan = plan_sweep(
-        learner, cohort, columns.event_side, columns.truncation_side, restored, columns.curves
-    )
+    sides = columns.event_side, columns.truncation_side
+    plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, columns.event_side_names)
     if plan is not None:
         return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
     if type(learner) is CoxBridgeRegressor:

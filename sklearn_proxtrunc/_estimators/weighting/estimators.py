@@ -33,6 +33,9 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
     def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
         """Code the columns that have a role."""
 
+    def _default_for(self, name: str) -> Any:
+        return {"bridge": BridgeProcessRegressor(), "censoring": CensoringWeighter()}.get(name)
+
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("ipcw", self.ipcw, ["time-varying", "case"])
         if self.bridge is None:
@@ -110,8 +113,9 @@ class PQBEstimator(BaseWeightingEstimator):
         The fitted model of censoring.
     weights_ : ndarray of shape (n_samples,)
         Each row's weight, for horizons up to the last entry. It is 0 for rows that were dropped
-        or censored before then. Weighted means of the truncation proxies are not the
-        population's; :func:`describe_population` gives the means that can be known.
+        or censored before then. It may weight the outcome up to then, the covariates and the event
+        proxies, but not the truncation proxies or entry. :func:`describe_population` gives means
+        with their intervals.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int
@@ -209,8 +213,8 @@ class IPQWEstimator(BaseWeightingEstimator):
     censoring_ : CensoringWeighter
         The fitted model of censoring.
     weights_ : ndarray of shape (n_samples,)
-        Each row's weight, for horizons up to the last entry. For the population's means, with
-        their intervals, use :func:`describe_population`.
+        Each row's weight, for horizons up to the last entry. It may weight the outcome up to then,
+        and the covariates. :func:`describe_population` gives means with their intervals.
     diagnostics_ : Bunch
         Figures that say how far to trust the fit; it prints as a table.
     n_features_in_ : int

@@ -81,7 +81,7 @@ class WeightingProblem(BridgeProblem):
     @property
     def regressor_names(self) -> tuple[str, ...]:
         """The names of the truncation proxies and the covariates."""
-        return self.columns.truncation_proxies.coding.names + self.columns.covariates.coding.names
+        return self.columns.truncation_side_names
 
     def solve(self, weights: Floats) -> "WeightingFit":
         """Fit the censoring distribution, then the bridge."""

@@ -34,9 +34,9 @@ class TruncationSolver:
         self.learner = learner
         self._cohort = cohort
         self._columns = columns
-        plan = plan_sweep(
-            learner, cohort, columns.truncation_side, columns.event_side, restored, columns.curves
-        )
+        sides = columns.truncation_side, columns.event_side
+        names = columns.truncation_side_names
+        plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, names)
         self.sweep = None if plan is None else TruncationSweep(cohort, plan)
         # b is left-continuous, and someone censored at t has the event after t.
         self._exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
