@@ -26,16 +26,17 @@ DESIGNS = [(name, proxies) for name in SOURCES for proxies in PROXIES]
 
 
 @functools.cache
-def scenario(name):
+def scenario(name, tamed=True):
     columns, last_entry, _ = SOURCES[name]
     X, y = getattr(sksurv.datasets, f"load_{name}")()
     event, days = (y[field] for field in y.dtype.names)
     X = X[columns].set_axis(["u", "t", "e1", "e2", "z"], axis=1)[days > 0]
     real = ["t", "e1", "e2"]
-    # Normal scores tame the skewed columns; one that is missing takes the median's.
-    scores = quantile_transform(X[real], n_quantiles=400, output_distribution="normal")
-    X[real] = scores.clip(-3, 3)
-    X = X.fillna(dict.fromkeys(real, 0.0))
+    if tamed:
+        # Normal scores tame the skewed columns; one that is missing takes the median's.
+        scores = quantile_transform(X[real], n_quantiles=400, output_distribution="normal")
+        X[real] = scores.clip(-3, 3)
+    X = X.fillna(dict.fromkeys(real, 0.0) if tamed else X[real].median())
     y = pt.make_outcome(entry=0, time=days / 365.25, event=event)[days > 0]
     return functools.partial(make_plasmode, X=X, y=y, hidden="u", last_entry=last_entry)
 

@@ -36,6 +36,7 @@ from ._displays.imputation import ImputationDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
 from ._estimators import base as _base
+from ._estimators.entry_cox import EntryCoxEstimator
 from ._estimators.peb.estimator import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
 from ._estimators.residualizer import Residualizer
@@ -70,6 +71,7 @@ __all__ = [
     "CumulativeIncidence",
     "Difference",
     "EffectDisplay",
+    "EntryCoxEstimator",
     "Expectation",
     "ForestDisplay",
     "HazardRatio",

@@ -22,7 +22,7 @@ FLCHAIN_ROLES = {
     "event_proxies": ["kappa", "lambda"],
     "covariates": ["sex"],
 }
-ESTIMATORS = ["PQB", "IPQW", "PEB", "PL", "KM", "Naive"]
+ESTIMATORS = ["PQB", "IPQW", "PEB", "EntryCox", "PL", "KM", "Naive"]
 AT_ONE = pt.SurvivalProbability(1)
 TIMES = pt.SurvivalProbability([0.5, 1, 2.25])
 
@@ -34,7 +34,7 @@ ignore_diagnostics = pytest.mark.filterwarnings(
 
 
 def make_estimator(name, roles=ROLES, **options):
-    if name == "IPQW":
+    if name in ("IPQW", "EntryCox"):
         options["covariates"] = [column for role in roles.values() for column in role]
     elif name in ("PQB", "PEB"):
         options |= roles

@@ -47,8 +47,10 @@ def check_assumptions(
     - **Form:** the bridge must leave no curved effect that matters to the estimate. Your own
       learner or basis, or a Cox bridge, must not differ clearly from the sieve and fit worse.
     - **Censoring:** on the clock that the weights use, censoring must not depend on entry.
+    - **Proportionality:** the entry model has this in place of the entry and form checks. The
+      hazard ratio of entry must not change over time.
 
-    PQB, IPQW and PEB run the same checks before their first estimate, and raise
+    PQB, IPQW, PEB and the entry model run the same checks before their first estimate, and raise
     :class:`AssumptionWarning`. This function reports them instead. The checks are this
     package's extension, not the paper's.
 
@@ -141,7 +143,7 @@ def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
         concern.message for concern in fitted.concerns if concern.category is AssumptionWarning
     ]
     form_was_tested = any(check.name == "form" for check in checks)
-    if fitted.problem.columns.width and not form_was_tested:
+    if fitted.problem.has_bridge and fitted.problem.columns.width and not form_was_tested:
         notes.append(
             "Form: not tested, as the bridge already holds every bend that the check would try. "
             "`score` compares bridges."

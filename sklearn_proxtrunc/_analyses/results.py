@@ -83,7 +83,10 @@ class SeriesResult(Stored, Report, JournalTable):
         return f"{condition},\n{self._first.standardised}"
 
     def _source(self, *, always: bool) -> str:
-        source = describe_source(self._first.uncertainty, always=always)
+        ours = [one for one in self._series.values() if not one.uncertainty.is_stated]
+        source = describe_source((ours or [self._first])[0].uncertainty, always=always)
+        if 0 < len(ours) < len(self._series):
+            source += " (an outside estimator's are from its own standard errors)"
         dfs = [series.df for series in self._series.values()]
         return source + describe_design(self._weights.design, dfs)
 
@@ -176,7 +179,7 @@ class Result(SeriesResult):
     @property
     def refit(self) -> bool:
         """Whether the intervals come from refitted replicates, rather than from one fit."""
-        return self._first.uncertainty.n_drawn_refits > 0
+        return any(one.uncertainty.n_drawn_refits for one in self._series.values())
 
     def replicate_weights(self, index: int) -> Floats:
         """Return the weights of one replicate, with which a plain ``fit`` reproduces it.

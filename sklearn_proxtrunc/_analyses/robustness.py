@@ -25,11 +25,6 @@ from .._utils.concerns import Cause, gathering, warns_once
 from .._utils.parallel import RandomState
 from .robustness_result import RobustnessResult, is_inflated, is_thin, reach_verdict
 
-_NO_LINK = (
-    "There is no entry-adjusted variant, as that takes events among people who entered at "
-    "different times."
-)
-
 
 @warns_once
 def robustness(
@@ -63,7 +58,7 @@ def robustness(
     Parameters
     ----------
     estimator : estimator, Pipeline or search
-        PQB, PEB, IPQW or PL, as for :func:`bootstrap`.
+        PQB, PEB, IPQW, PL or the entry model, as for :func:`bootstrap`.
     X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame
@@ -216,6 +211,8 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
 
     if not problem.columns.width:
         variants.notes.append("There is no flexible variant, as no column has a role.")
+    elif not problem.has_bridge:
+        variants.notes.append("There is no flexible variant, as the estimator has no bridge.")
     else:
         if holds_default_sieve(problem.learner):
             variants.notes.append(
@@ -227,7 +224,7 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
 
     adjusted = [one.entry_adjusted(request, fit) for one, fit in zip(plain, checked, strict=True)]
     if None in adjusted:
-        variants.notes.append(_NO_LINK)
+        variants.notes.append(f"There is no entry-adjusted variant, as {checked[0].why_no_link}.")
     else:
         variants.statistics["entry_adjusted"] = [one for one in adjusted if one is not None]
     if problem.is_product_limit:
@@ -271,8 +268,9 @@ def _combine(target: Target, by_part: Mapping[str, list[Estimates]]) -> dict[str
 def _doubt(assessments: list[Assessment], fitted: Estimates) -> str | None:
     """Say why nothing shows that the correction is better than none, if that is so."""
     concerns = concerns_of(fitted)
-    if any(assessment.link_remains for assessment in assessments):
-        return "the columns do not clearly shrink the link between entry and the event"
+    for assessment in assessments:
+        if assessment.doubt:
+            return assessment.doubt
     if is_thin(concerns):
         return "the correction rests on too few subjects"
     if is_inflated(concerns):

@@ -47,15 +47,15 @@ def sensitivity(
     One factor g expresses it. At g = 1 the result is the plain estimate, and at g = 0 it
     describes the cohort as observed, with no correction for truncation.
 
-    - For PEB and PL, those who have not yet entered have g times the hazard of like people
-      in the study.
+    - For PEB, PL and the entry model, those who have not yet entered have g times the hazard of
+      like people in the study.
     - For PQB and IPQW, those who have already had the event have g times the reverse-time
       entry hazard of like survivors; that is, with g above 1 they would have entered later.
 
     Parameters
     ----------
     estimator : estimator, Pipeline or search
-        PQB, PEB, IPQW or PL, as for :func:`bootstrap`.
+        PQB, PEB, IPQW, PL or the entry model, as for :func:`bootstrap`.
     X : frame, Imputations or array-like of shape (n_samples, n_features)
         The columns, or None if the estimator uses none.
     y : structured array or frame

@@ -52,6 +52,8 @@ class Problem(ABC):
     sample: Sample
     columns: RoleColumns
     has_bridge = False
+    # A method that allows for dependent entry has its noise set against product-limit's.
+    allows_for_dependence = False
     # For product-limit, Cox's model and the log-rank test are the classical ones.
     is_product_limit = False
     resamples_rows = False  # whether its weights must count copies of the rows
@@ -66,6 +68,11 @@ class Problem(ABC):
     censoring: CensoringSetup | None = None
     # A variant may follow from another problem's solution. Analyses then solve that one only once.
     builds_on: "Problem | None" = None
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it has slopes, which a few subjects can move further than the influence says."""
+        return self.sweep is not None and self.sweep.columns.n_regressors > 0
 
     @abstractmethod
     def solve(self, weights: Floats) -> "Fit":
@@ -127,6 +134,7 @@ class BridgeProblem(Problem):
     """A problem whose estimates come from a bridge."""
 
     has_bridge = True
+    allows_for_dependence = True
 
     @property
     @abstractmethod
@@ -226,6 +234,10 @@ class Fit(Distribution):
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate averages in the enrolled rows' log weights, for a batch of one."""
         raise NotImplementedError("Its problem's `why_no_influence` must give a reason.")
+
+    def stated_std_error(self, estimand: Estimand) -> Floats | None:
+        """Return the standard errors that an outside estimator gives by itself, if it does."""
+        return None
 
     def differentiate(self, estimand: Estimand) -> tuple[Floats, Inversion | None]:
         """Differentiate each estimate in the enrolled rows' log weights.

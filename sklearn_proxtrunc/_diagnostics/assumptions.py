@@ -19,6 +19,7 @@ from .form_check import check_form, check_learner
 from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
+_LINK_REMAINS = "the columns do not clearly shrink the link between entry and the event"
 
 
 class Checks(NamedTuple):
@@ -33,7 +34,7 @@ class Assessment(NamedTuple):
 
     checks: list[Check]
     entry_stages: dict[str, Finding]
-    link_remains: bool  # whether entry is linked to the event, and the columns do not shrink that
+    doubt: str | None  # why nothing shows that the correction is better than none, if that is so
 
     @staticmethod
     def pool(by_table: Sequence["Assessment"]) -> "Assessment":
@@ -45,10 +46,11 @@ class Assessment(NamedTuple):
                 checks.setdefault(check.name, []).append(check)
             for name, finding in assessment.entry_stages.items():
                 stages.setdefault(name, []).append(finding)
+        doubts = [assessment.doubt for assessment in by_table if assessment.doubt]
         return Assessment(
             [_pool_check(own, len(by_table)) for own in checks.values()],
             {name: _pool_findings(own) for name, own in stages.items()},
-            link_remains=2 * sum(one.link_remains for one in by_table) >= len(by_table),
+            doubt=doubts[0] if 2 * len(doubts) >= len(by_table) else None,
         )
 
 
@@ -102,19 +104,18 @@ def assess(tester: Tester, checks: list[Check]) -> Assessment:
     stages = entry_before_adjustment(tester)
     unadjusted = stages.get("Unadjusted")
     if not checks or checks[0].name != "entry":
-        return Assessment(
-            checks, stages, link_remains=unadjusted is not None and unadjusted.material
-        )
+        linked = unadjusted is not None and unadjusted.material
+        return Assessment(checks, stages, _LINK_REMAINS if linked else None)
 
     entry, *others = checks
     if unadjusted is None:
-        return Assessment(checks, {"Unadjusted": entry.finding}, link_remains=False)
+        return Assessment(checks, {"Unadjusted": entry.finding}, doubt=None)
 
     last = "With the proxies" if tester.columns.has_proxies else "With the covariates"
     stages[last] = entry.finding
     linked = unadjusted.material or entry.flagged
-    link_remains = linked and not entry.finding.shrinks(unadjusted)
-    return Assessment([weigh_power(entry, unadjusted), *others], stages, link_remains)
+    doubt = _LINK_REMAINS if linked and not entry.finding.shrinks(unadjusted) else None
+    return Assessment([weigh_power(entry, unadjusted), *others], stages, doubt)
 
 
 def stand_in_notes(checks: list[Check]) -> list[str]:

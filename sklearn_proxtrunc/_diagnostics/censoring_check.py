@@ -75,9 +75,9 @@ def check_weights_at_entry(
     return Check("censoring", finding, found, "flagged", advice)
 
 
-def check_censoring_before_entry(tester: Tester) -> Check | None:
-    """Look for censoring that prevents entry, which is the only kind that PEB must allow for."""
-    # PEB lets censoring depend on the covariates, so their share in it is set aside.
+def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -> Check | None:
+    """Look for censoring that prevents entry, the only kind that troubles a model of the event."""
+    # Censoring may depend on the covariates, so their share in it is set aside.
     covariates = tester.columns.covariates.values
     if (finding := tester.censoring("entry", covariates)) is None:
         return None
@@ -90,7 +90,8 @@ def check_censoring_before_entry(tester: Tester) -> Check | None:
         size = finding.describe()
         if finding.material:
             found = (
-                f"The length of follow-up depends on the entry time ({size}), but PEB allows that."
+                f"The length of follow-up depends on the entry time ({size}), but {estimator} "
+                "allows that."
             )
         else:
             found = f"The length of follow-up shows no clear link to entry ({size})."
@@ -100,7 +101,7 @@ def check_censoring_before_entry(tester: Tester) -> Check | None:
         f"({finding.describe()}), so some people may be censored before they can enter. Allowing "
         f"for that would {move.describe()}."
     )
-    advice = "If that can happen in this cohort, use censoring=CensoringWeighter(clock='origin')."
+    advice = f"If that can happen in this cohort, use {way_out}."
     return Check("censoring", finding, found, "flagged", advice)
 
 

@@ -4,7 +4,7 @@ from .._bridges.learned import LearnedBridgeRegressor
 from .._core.fit import Fit
 from .._utils.validation import count_of
 from .advice import move_between, say_move
-from .check import Check, Finding
+from .check import NO_BRIDGE_USED, Check, Finding
 from .entry_adjusted import EntryAdjustedProblem, EntryLink
 from .score_tests import Tester
 
@@ -111,3 +111,23 @@ def check_onset(fit: Fit, tester: Tester, finding: Finding, window: float) -> Ch
         f"{count_of(n_gone, 'subject')}, and check again."
     )
     return Check("onset", finding, found, "flagged", advice)
+
+
+def check_proportionality(finding: Finding, onset_flagged: bool) -> Check:
+    """Judge how the hazard ratio of entry changes over time, in the model that holds it fixed."""
+    size = finding.describe(" per SD of entry and of time")
+    if not finding.material:
+        found = f"The link between entry and the event shows no clear change over time ({size})."
+        return Check("proportionality", finding, found, ran_on=NO_BRIDGE_USED)
+    direction = "rises" if finding.log_hazard_ratio > 0 else "falls"
+    found = (
+        f"The hazard ratio for entering later {direction} over time ({size}), but the entry model "
+        "carries one ratio back to the time before entry."
+    )
+    advice = (
+        "If you have proxies, use PEBEstimator, which allows such a change. Otherwise show how "
+        "far the estimate could move with `sensitivity`."
+    )
+    if onset_flagged:
+        advice = "An unusual hazard just after entry can cause this, so mend that first."
+    return Check("proportionality", finding, found, "flagged", advice, NO_BRIDGE_USED)

@@ -37,15 +37,10 @@ _QUARTILES_PER_SD = 1.349
 
 def thin_data_concerns(fit: Fit, known: list[Concern]) -> list[Concern]:
     """Object to any use of the influence if the fit's `known` concerns show thin data."""
-    if not _is_nonlinear(fit) or not any(concern.cause in _THIN for concern in known):
+    if not fit.problem.is_nonlinear or not any(concern.cause in _THIN for concern in known):
         return []
     message = f"With so much resting on so few subjects, {_ADVICE}"
     return [Concern(PositivityWarning, message, "influence")]
-
-
-def _is_nonlinear(fit: Fit) -> bool:
-    """Say whether the fit has a bridge with slopes, without which it is product-limit."""
-    return fit.problem.sweep is not None and fit.problem.sweep.columns.n_regressors > 0
 
 
 def linearity_concerns(
@@ -55,7 +50,7 @@ def linearity_concerns(
     question = question_of(estimand)
     thin = thin_data_concerns(fit, known)
     concerns = [list(thin) for _ in question.points]
-    if thin or not _is_nonlinear(fit):
+    if thin or not fit.problem.is_nonlinear:
         return concerns
     moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
     times = fit.sample.risk_sets.times
@@ -150,7 +145,7 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
     if squares.sum() <= _MAX_UNEXPLAINED_SHARE:
         return None
     return (
-        "No column is extreme there, but the bridge makes each stand for very many people. Ask "
+        "No column is extreme there, but the fit makes each stand for very many people. Ask "
         f"for an earlier horizon, or {FEWER_COLUMNS}."
     )
 

@@ -41,7 +41,7 @@ _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is a
 
 # The onset check's windows hold these shares of the events. A short window is nearly blind to a
 # long effect, since it compares those in it with others who are still affected.
-_ONSET_SHARES = (0.1, 0.3)
+ONSET_SHARES = (0.1, 0.3)
 _MIN_ONSET_EVENTS = 50
 
 
@@ -208,22 +208,24 @@ class Tester:
     def sharpest_window(self, shares: Sequence[float]) -> float:
         """Find the window in which the hazard stands out most, which is where an effect ends."""
         windows = self._windows(shares)
-        found = self._by_window(self._event_scores(_entry_column(self.cohort), windows), windows)
+        found = self._by_window(self._window_scores(windows), windows)
         return max(found, key=lambda length: found[length][0].z)
 
+    def _window_scores(self, windows: list[float]) -> list[Scores]:
+        """Score each of some first parts of the rows' follow-up."""
+        return _given_entry(self._event_scores(_entry_column(self.cohort), windows), len(windows))
+
     def _by_window(
-        self, scores: Scores, windows: list[float]
+        self, scores: list[Scores], windows: list[float]
     ) -> dict[float, tuple[Finding, Floats]]:
         """Test each window that holds information, and give its sampled units' scores too."""
         found = {}
-        for column, window in enumerate(windows, start=-len(windows)):
-            # Those who have just entered have also entered late, so that link is set aside.
-            own = scores.given(column, other=0)
+        for own, window in zip(scores, windows, strict=True):
             if (finding := summarise(own, self.clusters)) is not None:
                 found[window] = finding, sum_by(own.by_row, self.clusters)[:, 0]
         return found
 
-    def _onset(self, scores: Scores, windows: list[float]) -> tuple[Finding | None, float]:
+    def _onset(self, scores: list[Scores], windows: list[float]) -> tuple[Finding | None, float]:
         """Return the one of two windows that stands out more, with a p-value for the choice."""
         found = self._by_window(scores, windows)
         if not found:
@@ -269,7 +271,7 @@ class Tester:
 
     def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, Scores]:
         """Score entry, any `bends` and the onset in one pass."""
-        windows = self._windows(_ONSET_SHARES)
+        windows = self._windows(ONSET_SHARES)
         scores = self._event_scores(np.hstack([_entry_column(self.cohort), bends]), windows)
         entry = summarise(scores.select(slice(1)), self.clusters)
         link = None
@@ -280,7 +282,8 @@ class Tester:
             influence[self.rows] = scores.by_row[:, 0] / scores.information[0, 0]
             influence[self.rows] -= shares * entry.log_hazard_ratio
             link = EntryLink(entry.log_hazard_ratio, influence, self._mean_entry())
-        return BridgeFindings(entry, link, *self._onset(scores, windows), None, []), scores
+        onset, window = self._onset(_given_entry(scores, len(windows)), windows)
+        return BridgeFindings(entry, link, onset, window, None, []), scores
 
     def _bends(self, side: Floats) -> tuple[list[str], Floats]:
         """Return the bends of the instruments' risk score and of each continuous covariate.
@@ -329,6 +332,12 @@ class Tester:
         plain = self.weights[:, 0] @ values
         weighted = entry_weights[:, 0] @ values
         return largest_move(times, plain[1:] / plain[0], weighted[1:] / weighted[0])
+
+
+def _given_entry(scores: Scores, n_windows: int) -> list[Scores]:
+    """Take the last columns, which are the windows', given the first, which is the entry time."""
+    # Those who have just entered have also entered late, so that link is set aside.
+    return [scores.given(column, other=0) for column in range(-n_windows, 0)]
 
 
 def _entry_column(cohort: Cohort) -> Floats:

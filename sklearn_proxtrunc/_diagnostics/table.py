@@ -15,6 +15,8 @@ _FIELDS = {
     "conditional_on": ("{:g}", "estimates are for those event-free until this time"),
     "effective_sample_size": ("{:,.0f}", "equally weighted subjects worth as much"),
     "max_weight_share": ("{:.1%}", "share of all weight that one subject holds"),
+    "n_capped": ("{:,}", "subjects whose weight is at the cap"),
+    "entry_overlap": ("{:.0%}", "of the variance of entry is among those at risk together"),
     "floored_share": ("{:.1%}", "censoring weights at the floor"),
     "follow_up_coverage": ("{:.1%}", "subjects who could be followed long enough"),
     "min_risk_set": ("{:,}", "fewest at risk at an event, up to the last entry"),

@@ -25,6 +25,9 @@ from .._utils.typing import Floats, Positions
 class CheckedFit(Fit):
     """A fit that is judged by its risk sets, and whose assumptions the data can contradict."""
 
+    # This says why the checks may leave no link between entry and the event to allow for.
+    why_no_link = "that takes events among people who entered at different times"
+
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Describe the entrants' weights, and check the first risk sets."""
         measured = describe_weights(entrant_weights(self), self.weight.sum())
@@ -77,13 +80,16 @@ class CheckedFit(Fit):
     def _checks_by_clusters(self) -> dict[bytes, Checks]:
         return {}
 
+    def _find_checks(self, clusters: Positions | None) -> Checks:
+        """Run the assumption checks; `clusters` labels the enrolled rows."""
+        tester = self.tester(clusters)
+        return run_checks(tester, self.censoring_check(tester), clusters)
+
     def checks(self, clusters: Positions | None) -> Checks:
-        """Run the assumption checks, once; `clusters` labels the enrolled rows."""
+        """Return the assumption checks, which are run only once."""
         key = b"" if clusters is None else clusters.tobytes()
         if key not in self._checks_by_clusters:
-            tester = self.tester(clusters)
-            censoring = self.censoring_check(tester)
-            self._checks_by_clusters[key] = run_checks(tester, censoring, clusters)
+            self._checks_by_clusters[key] = self._find_checks(clusters)
         return self._checks_by_clusters[key]
 
     def assess(self, clusters: Positions | None) -> Assessment:
@@ -100,6 +106,6 @@ def require_checks(fit: Fit) -> CheckedFit:
     if not isinstance(fit, CheckedFit):
         raise TypeError(
             "There are no checks of this estimator's assumptions. PEBEstimator, PQBEstimator, "
-            "IPQWEstimator and PLEstimator have them."
+            "IPQWEstimator, EntryCoxEstimator and PLEstimator have them."
         )
     return fit

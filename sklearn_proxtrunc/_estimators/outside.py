@@ -95,6 +95,11 @@ class OutsideProblem(Problem):
 
     def why_no_influence(self) -> str | None:
         """Say that its insides cannot be seen."""
+        if callable(getattr(self.estimator, "std_error", None)):
+            return (
+                f"an outside estimator. {self.name}.std_error cannot stand in, as it does not know "
+                "of clusters or strata, or has no answer for this estimate"
+            )
         return f"an outside estimator, as {self.name} is"
 
     def life_table_route(self, wanted: str | None) -> None:
@@ -115,18 +120,19 @@ class OutsideFit(Fit):
         self._last_seen = float(self.sample.cohort.time[self.weights[:, 0] > 0].max())
         # Its curve need not end where product-limit's does, so no mass is taken to be gone.
         self.complete = False
+        self._before_start = max(self.sample.origin - 2 * self.sample.cohort.tolerance, 0.0)
 
-    def _ask(self, estimand: Any, n_points: int) -> Any:
-        """Return what the estimator's own `estimate` says, or None if it has no answer."""
-        if not callable(getattr(self.fitted, "estimate", None)):
+    def _ask(self, estimand: Any, n_points: int, method: str = "estimate") -> Any:
+        """Return what one of the estimator's own methods says, or None if it has no answer."""
+        if not callable(getattr(self.fitted, method, None)):
             return None
         try:
             with gathering() as concerns:
-                answer = self.fitted.estimate(estimand)
+                answer = getattr(self.fitted, method)(estimand)
         except NotImplementedError:
             return None
         self.concerns += concerns
-        values = self._read("estimate", answer, n_points)
+        values = self._read(method, answer, n_points)
         if isinstance(answer, pd.Series):
             return pd.Series(values, answer.index)
         return values
@@ -151,22 +157,52 @@ class OutsideFit(Fit):
                 f"For a HazardRatio, {estimator} counts as an outside estimator, and needs its own "
                 f"method estimate(estimand). That must return the ratios of {preview(names)}."
             )
-        if isinstance(ratios, pd.Series) and not isinstance(ratios.index, pd.RangeIndex):
-            # Reading other labels by position could give one term the ratio of another.
-            if set(ratios.index) != set(names):
-                raise ValueError(
-                    f"{estimator}.estimate labels its ratios {preview(ratios.index.tolist())}, but "
-                    f"the terms are {preview(names)}. Use those labels, or return an array in that "
-                    "order."
-                )
-            ratios = ratios[names]
-        values = np.asarray(ratios)
+        values = self._by_term("estimate", ratios, names)
         if not ((values > 0) & (values < np.inf)).all():
             raise ValueError(
                 f"{estimator}.estimate returned {preview(values.tolist())}. It must return hazard "
                 "ratios, which are positive and finite, and not their logarithms."
             )
         return np.log(values)[:, None]
+
+    def _by_term(self, method: str, answer: Any, names: list[str]) -> Floats:
+        if isinstance(answer, pd.Series) and not isinstance(answer.index, pd.RangeIndex):
+            # Reading other labels by position could give one term the ratio of another.
+            if set(answer.index) != set(names):
+                raise ValueError(
+                    f"{self.problem.name}.{method} labels its ratios "
+                    f"{preview(answer.index.tolist())}, but the terms are {preview(names)}. Use "
+                    "those labels, or return an array in that order."
+                )
+            answer = answer[names]
+        return np.asarray(answer)
+
+    def stated_std_error(self, estimand: Estimand) -> Floats | None:
+        """Ask the estimator, unless its estimates are rescaled here to a later start."""
+        n_points = len(question_of(estimand).points)
+        errors = self._ask(estimand, n_points, "std_error")
+        if errors is None:
+            return None
+        reads_curve = self.problem.is_cut and self._ask(estimand, n_points) is None
+        if reads_curve and self._call_curve(np.array([self._before_start]))[0] < 1 - _ROUND_OFF:
+            return None
+        return self._as_errors(np.asarray(errors))
+
+    def log_ratio_errors(self, estimand: Any, names: list[str]) -> Floats | None:
+        """Ask for the hazard ratios' standard errors, and carry them to the log scale."""
+        errors = self._ask(estimand, len(names), "std_error")
+        if errors is None:
+            return None
+        ratios = np.exp(self.log_ratios(estimand, names)[:, 0])
+        return self._as_errors(self._by_term("std_error", errors, names)) / ratios
+
+    def _as_errors(self, values: Floats) -> Floats:
+        if not ((values >= 0) & (values < np.inf)).all():
+            raise ValueError(
+                f"{self.problem.name}.std_error returned {preview(values.tolist())}. It must "
+                "return finite numbers that are not negative, or raise NotImplementedError."
+            )
+        return values
 
     def _read(self, member: str, answer: Any, n_points: int) -> Floats:
         name = f"{self.problem.name}.{member}"
@@ -211,10 +247,9 @@ class OutsideFit(Fit):
 
     def survival(self, times: Floats) -> Floats:
         """Read the estimator's curve."""
-        sample = self.sample
         if not self.problem.is_cut:
             return self._call_curve(times)[:, None]
-        just_before = max(sample.origin - 2 * sample.cohort.tolerance, 0.0)
+        just_before = self._before_start
         at_start, *values = self._call_curve(np.append(just_before, times.clip(just_before)))
         return np.array(values)[:, None] / at_start
 

@@ -14,7 +14,7 @@ from .._utils.validation import count_of, distinct_texts, join_words, preview
 from .._utils.wald import WaldResult, no_test
 from .estimates import Estimates
 from .evidence import Evidence
-from .uncertainty import joint_covariance
+from .uncertainty import ONLY_STATED, joint_covariance
 
 _FEW_EVENTS = 5  # with this many or fewer, a normal approximation is poor
 # A test needs about this many replicates, or sampled units, for each degree of freedom.
@@ -61,6 +61,10 @@ def _reach(series: Estimates) -> Floats:
 
 def _require_comparable(first: Estimates, second: Estimates, names: tuple[Any, Any]) -> None:
     """Refuse two series that are not about the same thing."""
+    stated = {first.uncertainty.is_stated, second.uncertainty.is_stated}
+    # Two groups hold different people, so their standard errors alone do give a contrast's.
+    if True in stated and (False in stated or varying_label([first, second]) != "group"):
+        raise ValueError(ONLY_STATED)
     if first.question.column == "term":
         same_names = first.question.names == second.question.names
         if not same_names or first.question.references != second.question.references:

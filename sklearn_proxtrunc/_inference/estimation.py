@@ -1,6 +1,6 @@
 """From statistics to estimates, with intervals from one fit or from refits, and with concerns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from .one_fit import from_one_fit, linearise
 from .request import Request
 from .resampling import Job, RandomWeights, check_replicates, run_replicates
 from .statistic import Statistic
-from .uncertainty import Refits, Uncertainty, describe_design, describe_source
+from .uncertainty import Refits, Stated, Uncertainty, describe_design, describe_source
 
 
 def estimate_each(request: Request, statistics: Sequence[Statistic]) -> list[Estimates]:
@@ -31,30 +31,46 @@ def estimate_each(request: Request, statistics: Sequence[Statistic]) -> list[Est
 def estimate_quietly(request: Request, statistics: Sequence[Statistic]) -> list[Estimates]:
     """Do as `estimate_each` does, but leave the warnings to the caller."""
     # If one statistic takes refits then all do, with the same weights, so that they can still be
-    # subtracted.
+    # subtracted. An estimator that states its own standard errors takes no part in that.
     refit = False
+    stated = []
     for statistic in statistics:
         check_replicates(request.n_replicates, statistic.n_points)
         with statistic.fitted.noting_errors():
-            refit |= _must_refit(request, statistic.why_no_influence())
+            stated.append(_stated_uncertainty(request, statistic))
+            if stated[-1] is None:
+                refit |= _must_refit(request, statistic.why_no_influence())
     counts = any(statistic.fitted.problem.resamples_rows for statistic in statistics)
     weights = request.random_weights(refit=refit, counts=counts)
 
     series = []
     with progress(len(statistics), "Estimates") as advance:
-        for statistic in statistics:
+        for statistic, own in zip(statistics, stated, strict=True):
             with statistic.fitted.noting_errors():
-                series.append(_estimate(request, statistic, weights, one_fit=not refit))
+                one_fit = not refit and own is None
+                series.append(_estimate(request, statistic, weights, one_fit=one_fit))
             advance(1)
+    drawn: Iterator[Refits] = iter([])
     if refit:
-        drawn = _refit_each(request, list(map(_job_of, statistics)), weights)
-        series = [replace(one, uncertainty=own) for one, own in zip(series, drawn, strict=True)]
+        jobs = [_job_of(one) for one, own in zip(statistics, stated, strict=True) if own is None]
+        drawn = iter(_refit_each(request, jobs, weights))
+    for place, own in enumerate(stated):
+        if own is not None or refit:
+            series[place] = replace(series[place], uncertainty=own or next(drawn))
 
     for place, statistic in enumerate(statistics):
         with statistic.fitted.noting_errors():
             series[place].uncertainty.require_interval()
         series[place] = _weigh_evidence(request, statistic, series[place])
     return series
+
+
+def _stated_uncertainty(request: Request, statistic: Statistic) -> Stated | None:
+    """Take an estimator's own standard errors, unless they would ignore clusters or strata."""
+    if request.refit or not request.design.is_simple:
+        return None
+    errors = statistic.stated_std_error()
+    return None if errors is None else Stated(errors)
 
 
 def _must_refit(request: Request, obstacle: str | None) -> bool:

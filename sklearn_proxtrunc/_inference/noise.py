@@ -29,7 +29,7 @@ def inflation_concerns(
     concerns: list[list[Concern]] = [[] for _ in range(statistic.n_points)]
     problem = statistic.fitted.problem
     # A variant of the estimate is allowed to be noisier than the estimate itself.
-    if not problem.has_bridge or problem.factor != 1 or not statistic.fitted.is_reported:
+    if not problem.allows_for_dependence or problem.factor != 1 or not statistic.fitted.is_reported:
         return concerns
 
     ratios = _inflation(request, statistic, series)

@@ -115,6 +115,10 @@ class Statistic(Target):
         """Say why its intervals take refits, if they do."""
         return self.fitted.problem.why_no_influence()
 
+    def stated_std_error(self) -> Floats | None:
+        """Return the standard errors that an outside estimator gives by itself, if it does."""
+        return None
+
     # What there is to warn of.
 
     def shared_concerns(self, request: Request) -> list[Concern]:
@@ -218,6 +222,10 @@ class CurveStatistic(Statistic):
         influence, inversion = self.fitted.fit.differentiate(self.estimand)
         doubts = self.fitted.influence_concerns(self.estimand, influence)
         return Derivative(influence, doubts, inversion)
+
+    def stated_std_error(self) -> Floats | None:
+        """Ask the fit."""
+        return self.fitted.fit.stated_std_error(self.estimand)
 
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Judge each horizon."""

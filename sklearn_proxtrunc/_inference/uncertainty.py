@@ -1,4 +1,4 @@
-"""The two sources of uncertainty: replicates that were refitted, and the influence."""
+"""The sources of uncertainty: refitted replicates, the influence, or an estimator's own word."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -19,6 +19,11 @@ from .resampling import draw_multipliers
 # A band from the influence takes its width from this many normal draws, with a fixed seed.
 _N_BAND_DRAWS = 20_000
 _MAX_BAND_POINTS = 1000
+ONLY_STATED = (
+    "An outside estimator's own `std_error` gives a pointwise Wald interval, and does not say how "
+    "estimates vary together. Bands, tests, percentiles and contrasts between estimators need "
+    "refit=True."
+)
 
 
 class Uncertainty(ABC):
@@ -27,6 +32,7 @@ class Uncertainty(ABC):
     n_replicates: int
     n_failed = 0
     n_imputations = 1
+    is_stated = False  # whether it is only the standard errors that an outside estimator gave
 
     @property
     def n_drawn_refits(self) -> int:
@@ -222,6 +228,42 @@ class Linearised(Uncertainty):
         return normal_band_critical(self.influence.T @ self.influence, varying, level)
 
 
+@dataclass(frozen=True)
+class Stated(Uncertainty):
+    """An outside estimator's own standard errors, which say nothing of how estimates covary."""
+
+    stated: Floats
+    n_replicates = 0
+    is_stated = True
+
+    @cached_property
+    def std_error(self) -> Floats:
+        """The standard errors, as they were given."""
+        return self.stated
+
+    def replicates(self, values: Floats) -> Floats:
+        """Refuse, as there are none."""
+        raise ValueError(ONLY_STATED)
+
+    def deviations(self) -> Floats:
+        """Refuse, as the covariances are not known."""
+        raise ValueError(ONLY_STATED)
+
+    def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Stated":
+        """Apply the delta method to two groups, which are independent."""
+        if ratio:
+            return Stated(np.hypot(self.stated, other.stated * values / others) / others)
+        return Stated(np.hypot(self.stated, other.stated))
+
+    def logarithm(self, values: Floats) -> "Stated":
+        """Apply the delta method."""
+        return Stated(self.stated / values)
+
+    def exponential(self, values: Floats) -> "Stated":
+        """Apply the delta method."""
+        return Stated(self.stated * np.exp(values))
+
+
 def normal_band_critical(covariance: Floats, varying: Flags, level: float) -> float:
     """Find how many standard errors hold all of some correlated normal errors at once."""
     covariance = covariance[np.ix_(varying, varying)]
@@ -258,6 +300,11 @@ class Pooled(Uncertainty):
     def n_failed(self) -> int:  # type: ignore[override]
         """The number of those that failed."""
         return sum(part.n_failed for part in self.parts)
+
+    @property
+    def is_stated(self) -> bool:  # type: ignore[override]
+        """Whether the tables' own uncertainty is."""
+        return self.parts[0].is_stated
 
     @property
     def n_drawn_refits(self) -> int:
@@ -328,6 +375,8 @@ def unpack_uncertainty(state: State) -> Uncertainty:
     if "parts" in state:
         parts = tuple(map(unpack_uncertainty, state["parts"]))
         return Pooled(parts, state["by_imputation"], state["exponentiated"])
+    if "stated" in state:
+        return Stated(**state)
     return Linearised(**state) if "influence" in state else Refits(**state)
 
 
@@ -364,6 +413,8 @@ def describe_source(uncertainty: Uncertainty | None, *, always: bool) -> str:
     source = " from one fit's influence" if always else ""
     if uncertainty is None:
         return source
+    if uncertainty.is_stated:
+        source = " from the estimator's own standard errors"
     if uncertainty.n_drawn_refits:
         source = f" from {uncertainty.n_drawn_refits} replicates, each refitted"
     return source + describe_imputations(uncertainty.n_imputations)

@@ -200,6 +200,12 @@ class OwnRatios(LogRatios):
         """Ask each replicate's copy."""
         return operator.methodcaller("log_ratios", self._estimand, list(self.question.names))
 
+    def stated_std_error(self) -> Floats | None:
+        """Ask the estimator."""
+        fit = self.fitted.fit
+        assert isinstance(fit, OutsideFit)
+        return fit.log_ratio_errors(self._estimand, list(self.question.names))
+
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Pass on what the estimator has raised."""
         return self.fitted.fit.curve_concerns(self.question, values)

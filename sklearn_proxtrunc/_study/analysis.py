@@ -32,12 +32,12 @@ from .._utils.lazy import lazy
 from .._utils.typing import Floats
 from .._utils.validation import preview
 from ..datasets import SimulatedCohort
-from ..datasets._simulated import true_terms
+from ..datasets._simulated import read_truth, true_terms
 from .cache import Records
 
 _INTACT = 0.99  # a true survival above this changes too little by being conditioned on
 
-_BLANK: dict[str, Any] = dict.fromkeys(
+BLANK_RECORD: dict[str, Any] = dict.fromkeys(
     ["truth", "estimate", "std_error", "ci_lower", "ci_upper"], np.nan
 ) | {"n_failed_replicates": 0, "warning": "", "error": "", "seconds": np.nan, "chosen": ""}
 
@@ -68,14 +68,14 @@ def curve_question(estimand: AnyEstimand) -> Question | None:
 def find_truth(cohort: SimulatedCohort, estimand: AnyEstimand) -> Truth:
     """Ask a cohort for an estimand's true values."""
     if not isinstance(estimand, HazardRatio):
-        return Truth(estimand, np.atleast_1d(cohort.truth(estimand)))
+        return Truth(estimand, read_truth(estimand, cohort.truth(estimand)))
     terms = true_terms(cohort, estimand)
     return Truth(estimand, terms.to_numpy(), tuple(terms.index))
 
 
 def failure(error: Exception, estimand: AnyEstimand, terms: tuple[str, ...] = ()) -> Records:
     """Record an error at each point."""
-    record = _BLANK | {"error": f"{type(error).__name__}: {error}"}
+    record = BLANK_RECORD | {"error": f"{type(error).__name__}: {error}"}
     question = curve_question(estimand)
     if question is None:
         return [record | {"term": term} for term in terms or [""]]
@@ -175,7 +175,7 @@ class Analysis:
             columns["warning"] = [category_names(shared + own) for own in by_point]
             lists = [np.asarray(column).tolist() for column in columns.values()]
             rows = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]
-            records[key] = [_BLANK | row | {"chosen": chosen} for row in rows]
+            records[key] = [BLANK_RECORD | row | {"chosen": chosen} for row in rows]
         return records
 
     def _with_intervals(self, series: Estimates) -> tuple[dict[str, Any], list[list[Concern]]]:
@@ -196,11 +196,11 @@ class Analysis:
     def _late_start_concerns(self, target: Target) -> list[Concern]:
         """Object to a curve that starts after the true one has begun to fall."""
         start = target.fits[0].sample.start_time
-        if (
-            not start
-            or target.is_logarithm
-            or self._cohort.survival(np.array([start]))[0] > _INTACT
-        ):
+        survival = self._cohort.survival
+        # A truth that is stated without a curve is taken to be for the estimator's own start.
+        if not start or target.is_logarithm or survival is None:
+            return []
+        if survival(np.array([start]))[0] > _INTACT:
             return []
         message = f"The estimate is conditional on time {start:g}, and the truth is not."
         return [Concern(UserWarning, message)]

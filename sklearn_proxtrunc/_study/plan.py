@@ -20,13 +20,23 @@ Simulator = Callable[..., SimulatedCohort]
 Pair = tuple[str, Hashable]  # the names of an estimator and of an estimand
 
 
+class Scenario(NamedTuple):
+    """A scenario's name, and the keywords that a sweep passes to it."""
+
+    name: str
+    swept: tuple[tuple[str, Hashable], ...] = ()
+
+
 class Task(NamedTuple):
     """One cohort, with each pair's cached records by the digest of the cohort that they saw."""
 
-    scenario: str
+    scenario: Scenario
     size: int
     run: int
     cached: dict[Pair, dict[str, Records]]
+
+
+Cell = tuple[Scenario, int, int]  # a scenario, a size and a run, which make one cohort
 
 
 class Outcome(NamedTuple):
@@ -43,7 +53,7 @@ class Plan:
     """All of a study's settings."""
 
     estimators: Mapping[str, Any]
-    scenarios: Mapping[str, Simulator]
+    scenarios: Mapping[Scenario, Simulator]
     estimands: Mapping[Hashable, AnyEstimand]  # a lone one has the name None
     inference: Inference
     seed: int

@@ -5,14 +5,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from .._data.labels import find_label
-from .._displays.study import METRICS, StudyDisplay, describe_points
+from .._displays.study import (
+    METRICS,
+    POINTS,
+    StudyDisplay,
+    describe_points,
+    describe_scenarios,
+    swept_columns,
+)
 from .._displays.tables import JournalTable, Report, label_columns, write_number, write_share
 from .._storage.stored import Stored
 from .._utils.validation import check_option
+from .analysis import BLANK_RECORD
 
 _MAX_NOTES = 5
+# The runs and the summary have these columns, so a sweep cannot add one of the same name.
+RESERVED_COLUMNS = {
+    *("scenario", "n_samples", "estimator", "estimand", "point", "run", *POINTS),
+    *BLANK_RECORD,
+    *METRICS,
+    *("n_runs", "n_failed", "n_warned", "rmse_ratio"),
+}
 
 
 class StudyResult(Stored, Report, JournalTable):
@@ -21,7 +37,8 @@ class StudyResult(Stored, Report, JournalTable):
     Attributes
     ----------
     runs : DataFrame
-        One row for each scenario, sample size, estimator, estimand, point and run. A failed run has
+        One row for each scenario, swept value, sample size, estimator, estimand, point and run.
+        A failed run has
         NaN as its estimate, and the reason in ``error``. ``seconds`` is the time that the fit and
         its intervals took, for all the estimands that shared that fit. If there is a search,
         ``chosen`` has its choice. Hazard ratios are given as their logarithms.
@@ -83,13 +100,20 @@ class StudyResult(Stored, Report, JournalTable):
         """
         if "chosen" not in self.runs:
             raise ValueError("None of the study's estimators is a search, so nothing was chosen.")
-        cell = ["scenario", "n_samples", "estimator"]
+        cell = ["scenario", *swept_columns(self.runs), "n_samples", "estimator"]
         searches = self.runs[self.runs["chosen"] != ""].drop_duplicates([*cell, "run"])
         shares = searches.groupby(cell, sort=False)["chosen"].value_counts(normalize=True)
         return shares.rename("share").reset_index()
 
     def plot(
-        self, ax: Any = None, *, metrics: Sequence[str] | None = None, against: str | None = None
+        self,
+        ax: Any = None,
+        *,
+        metrics: Sequence[str] | None = None,
+        against: str | None = None,
+        estimators: Any = None,
+        estimands: Any = None,
+        scenarios: Any = None,
     ) -> StudyDisplay:
         """Draw the summary.
 
@@ -102,8 +126,10 @@ class StudyResult(Stored, Report, JournalTable):
             replicates, coverage; against ``"seconds"`` it is RMSE alone.
         against : str, default=None
             None lists the scenarios and sizes down the side, with a row of panels for each
-            estimand. ``"n_samples"``, ``"seconds"`` or the estimand's ``"time"`` or ``"horizon"``
-            draws lines along that, with a row for each scenario.
+            estimand. ``"n_samples"``, ``"seconds"``, a keyword of the `sweep`, or the estimand's
+            ``"time"`` or ``"horizon"`` draws lines along that, with a row for each scenario.
+        estimators, estimands, scenarios : name or list of names, default=None
+            Those to draw, in this order. None is all of them.
 
         Returns
         -------
@@ -112,8 +138,13 @@ class StudyResult(Stored, Report, JournalTable):
         """
         if against is not None:
             along = [key for key in self._keys if key in ("n_samples", "time", "horizon", "q")]
-            check_option("against", against, [*along, "seconds"])
+            numeric = self.runs[swept_columns(self.runs)].select_dtypes("number")
+            check_option("against", against, [*numeric.columns, *along, "seconds"])
         table = self.summary(seconds=against == "seconds")
+        chosen = {"estimator": estimators, "estimand": estimands, "scenario": scenarios}
+        for column, names in chosen.items():
+            if names is not None:
+                table = _narrow(table, column, names)
         if metrics is None and against == "seconds":
             metrics = ["rmse"]
         if metrics is None:
@@ -129,6 +160,8 @@ class StudyResult(Stored, Report, JournalTable):
     def _journal_table(self, digits: int | None) -> pd.DataFrame:
         summary = self.summary()
         table = label_columns(summary)
+        for place, column in enumerate(swept_columns(summary), start=1):
+            table.insert(place, column, summary[column].astype(str))
         decimals = 3 if digits is None else digits
         for metric, name in METRICS.items():
             if summary[metric].isna().all():
@@ -147,7 +180,7 @@ class StudyResult(Stored, Report, JournalTable):
     def _failures(self) -> list[str]:
         """Describe the cells with failed runs or replicates."""
         failed = self.runs[self.runs["error"] != ""]
-        cells = failed.groupby(["scenario", "n_samples", "estimator"], sort=False)
+        cells = failed.groupby([describe_scenarios(failed), "n_samples", "estimator"], sort=False)
         notes = [
             f"{name} failed in {runs['run'].nunique()} runs of {scenario} at n = {size}, first "
             f"with {runs['error'].iloc[0]}"
@@ -169,14 +202,26 @@ class StudyResult(Stored, Report, JournalTable):
             notes = [f"{name} is the {text[0].lower()}{text[1:]}." for name, text in label.items()]
             label = "Estimates"
             # The estimands' points have different columns, which would be mostly empty.
-            points = self._keys[4:]
-            table.insert(4, "point", describe_points(table[points]))
+            points = [key for key in self._keys if key in POINTS]
+            table.insert(len(self._keys) - len(points), "point", describe_points(self.summary()))
             hidden += points
         heading = (
             f"{label} in {table['n_runs'].max()} simulated cohorts for each cell; summary() "
             "has the Monte Carlo errors."
         )
         return heading, table.drop(columns=hidden), notes + self._failures()
+
+
+def _narrow(table: pd.DataFrame, column: str, names: Any) -> pd.DataFrame:
+    """Keep the rows of some estimators, estimands or scenarios, in the order given."""
+    if column not in table:
+        raise ValueError("The study has one estimand, with no name. Leave out `estimands`.")
+    names = list(names) if is_list_like(names) else [names]
+    if not names:
+        raise ValueError(f"`{column}s` is empty. Name at least one, or pass None for all.")
+    known = table[column].unique().tolist()
+    found = dict.fromkeys(find_label(name, known, column) for name in names)
+    return pd.concat([table[table[column] == name] for name in found], ignore_index=True)
 
 
 def _with_baseline(runs: pd.DataFrame, keys: list[str], baseline: str) -> pd.DataFrame:

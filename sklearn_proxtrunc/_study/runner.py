@@ -1,6 +1,7 @@
 """Running estimators over a grid of scenarios and sample sizes."""
 
 import functools
+import inspect
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import closing
@@ -25,13 +26,11 @@ from ..datasets._simulated import require_named_terms
 from .analysis import Inference, curve_question
 from .cache import Records, RunCache
 from .fingerprint import fingerprint, holds_users_code
-from .plan import Outcome, Pair, Plan, Simulator, Task
-from .result import StudyResult
+from .plan import Cell, Outcome, Pair, Plan, Scenario, Simulator, Task
+from .result import RESERVED_COLUMNS, StudyResult
 from .scheduling import rounded, run_cohorts
 
 _MAX_RUNS = 1_000_000
-
-Cell = tuple[str, int, int]  # a scenario, a size and a run, which make one cohort
 
 
 def run_study(
@@ -40,6 +39,7 @@ def run_study(
     *,
     scenarios: str | Sequence[str] | Mapping[str, str | Simulator] = "paper",
     sample_sizes: int | Sequence[int] = 1000,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
     n_runs: int = 100,
     n_replicates: int = 200,
     refit: bool | None = True,
@@ -67,6 +67,10 @@ def run_study(
         return a :class:`~sklearn_proxtrunc.datasets.SimulatedCohort`.
     sample_sizes : int or list of int, default=1000
         The cohorts' sizes.
+    sweep : dict, default=None
+        Values to pass to every scenario as a keyword, such as ``{"proxy_noise": [0.25, 0.5, 1]}``.
+        Several keywords are crossed. Each becomes a column of the result, against which it can be
+        plotted. All the values share their seeds.
     n_runs : int, default=100
         The number of cohorts for each scenario and size.
     n_replicates : int, default=200
@@ -110,7 +114,7 @@ def run_study(
     estimands = _read_estimands(estimand, n_replicates)
     sizes = [check_count("sample_sizes", n, 1) for n in dict.fromkeys(np.ravel(sample_sizes))]
     runs = range(check_count("n_runs", n_runs, 1, _MAX_RUNS))
-    simulators = _read_scenarios(scenarios)
+    simulators = _cross(_read_scenarios(scenarios), _read_sweep(sweep))
     if not sizes or not simulators:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
     inference = Inference(n_replicates, None if refit is None else bool(refit), level)
@@ -158,7 +162,8 @@ def _tabulate(
     for scenario, size, name, key, run in product(
         plan.scenarios, sizes, plan.estimators, questions, runs
     ):
-        cell = {"scenario": scenario, "n_samples": size, "estimator": name, "estimand": key}
+        cell = {"scenario": scenario.name, **dict(scenario.swept)}
+        cell |= {"n_samples": size, "estimator": name, "estimand": key}
         records = finished[(scenario, size, run), (name, key)]
         question = questions[key]
         if question is not None:
@@ -168,7 +173,7 @@ def _tabulate(
     table = pd.DataFrame(rows)
 
     of_points = ["term" if one is None else one.column for one in questions.values()]
-    first = ["scenario", "n_samples", "estimator", "estimand", *dict.fromkeys(of_points)]
+    first = [*cell, *dict.fromkeys(of_points)]
     table = table[first + [column for column in table if column not in first]]
     if None in questions:
         table = table.drop(columns="estimand")
@@ -187,6 +192,51 @@ def _read_scenarios(scenarios: Any) -> dict[str, Simulator]:
             simulator = functools.partial(make_cohort, scenario=simulator)
         simulators[name] = simulator
     return simulators
+
+
+def _read_sweep(sweep: Any) -> dict[str, list[Hashable]]:
+    if sweep is None:
+        return {}
+    if not isinstance(sweep, Mapping):
+        raise TypeError(
+            f"`sweep` must be a dict, such as {{'proxy_noise': [0.25, 1]}}; got {sweep!r}."
+        )
+    values_of = {}
+    for keyword, given in sweep.items():
+        if keyword in RESERVED_COLUMNS or keyword == "random_state":
+            raise ValueError(
+                f"`sweep` cannot vary {keyword!r}, as the study itself uses that name. Sizes "
+                "belong in `sample_sizes`; give any other setting a new name."
+            )
+        values = np.asarray(given, dtype=object)
+        if values.ndim != 1 or not len(values) or not all(map(np.isscalar, values)):
+            raise ValueError(
+                f"`sweep` needs a list of numbers or strings for {keyword!r}; got {given!r}. To "
+                "vary anything else, give `scenarios` a dict of functions."
+            )
+        values_of[keyword] = list(dict.fromkeys(values.tolist()))
+    return values_of
+
+
+def _cross(
+    simulators: Mapping[str, Simulator], sweep: Mapping[str, list[Hashable]]
+) -> dict[Scenario, Simulator]:
+    """Make a scenario of each simulator with each combination of the swept values."""
+    crossed: dict[Scenario, Simulator] = {}
+    for name, simulator in simulators.items():
+        try:
+            inspect.signature(simulator).bind_partial(**sweep)
+        except TypeError as error:
+            raise TypeError(
+                f"The scenario {name!r} cannot be swept, as it {error}. Give its function that "
+                "parameter, or leave it out of `sweep`."
+            ) from None
+        for values in product(*sweep.values()):
+            keywords = dict(zip(sweep, values, strict=True))
+            crossed[Scenario(name, tuple(keywords.items()))] = functools.partial(
+                simulator, **keywords
+            )
+    return crossed
 
 
 def _run_missing(
@@ -244,7 +294,7 @@ def _run_missing(
 def _repeat_concerns(digests: Mapping[Cell, str]) -> list[Concern]:
     """Object to scenarios whose first two cohorts are the same."""
     repeated = [
-        scenario
+        scenario.name
         for (scenario, size, run), digest in digests.items()
         if run == 1 and digests.get((scenario, size, 0)) == digest
     ]

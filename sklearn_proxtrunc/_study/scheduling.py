@@ -12,7 +12,7 @@ import joblib
 
 from .._utils.parallel import may_choose_processes, run_tasks
 from .cache import Records
-from .plan import Outcome, Plan, Task
+from .plan import Cell, Outcome, Plan, Scenario, Task
 
 _MIN_SECONDS = 5.0  # with less work than this left, processes do not repay their start
 _N_TRIALS = 2  # in each cell; the first may also load the compiled code
@@ -30,13 +30,13 @@ def run_cohorts(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int
         _run(plan, tasks, collect, n_jobs)
         return
 
-    outcomes: dict[tuple[str, int, int], Outcome] = {}
+    outcomes: dict[Cell, Outcome] = {}
 
     def keep(task: Task, outcome: Outcome) -> None:
         outcomes[task[:3]] = outcome
         collect(task, outcome)
 
-    trials: dict[tuple[str, int], list[Task]] = {}
+    trials: dict[tuple[Scenario, int], list[Task]] = {}
     # Runs that may be in the cache would say nothing of the work that is left.
     unfinished = [task for task in tasks if not all(task.cached.values())]
     for task in unfinished:
@@ -64,7 +64,7 @@ def _run(plan: Plan, tasks: Sequence[Task], collect: Collect, n_jobs: int | None
 def _try_processes(
     plan: Plan,
     tasks: Sequence[Task],
-    known: dict[tuple[str, int, int], Outcome],
+    known: dict[Cell, Outcome],
     keep: Collect,
     n_jobs: int | None,
 ) -> None:

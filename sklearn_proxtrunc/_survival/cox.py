@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
+from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, sum_by
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Flags, Floats, Positions
 from .risk_sets import RiskSets
 
 # The search ends when a full step would add less than this to the log likelihood.
@@ -19,6 +20,7 @@ _NO_GAIN = 1e-9
 _STILL_MOVING = 0.1
 _ROUND_OFF = 1e-12  # of the log likelihood or of its curvature, in relation to its size
 MAX_LOG_RISK = 300.0  # beyond this, the product of two risks overflows
+_MAX_ITER = 100
 _BAND_WIDTH = 15.0  # in log risk; within a band, round-off costs at most 7 of the 16 digits
 
 
@@ -286,3 +288,133 @@ class PartialLikelihood:
         weight = self.weight[rows] if emphasis is None else self.weight[rows] * emphasis[steps]
         scores[rows] += weight[:, None] * (self.columns.take(rows, 0) - means.take(steps, 0))
         return scores
+
+    def hazard_influence(self, coef: Floats, on_hazards: Floats) -> tuple[Floats, Floats]:
+        """Carry derivatives in `hazard_by_step` to the log weights, and to the coefficients."""
+        risk, means, rate = self._at(coef)
+        on_log_rate = on_hazards[self._step] * rate
+        per_risk = divide_or_zero(on_log_rate * rate, self._shares)
+        influence = -risk.values * self._sum_while_at_risk(risk, per_risk[:, None])[:, 0]
+
+        rows = np.flatnonzero(self.risk_sets.marked)
+        by_step = sum_by(on_log_rate, self._step, len(self._totals))
+        per_event = divide_or_zero(by_step, self._totals)
+        influence[rows] += self.weight[rows] * per_event[self.risk_sets.leave[rows]]
+        return influence, -on_log_rate @ means
+
+    def score_of_part(self, coef: Floats, part: RiskSets) -> tuple[Floats, float, Floats]:
+        """Score a further column, which is 1 while a row is in `part` of the risk sets.
+
+        Returns each row's score, the column's information, and that between it and the others.
+        """
+        risk, means, rate = self._at(coef)
+        inside = RelativeRisks(part, self.weight, risk.log_risk)
+        surviving, marked = inside.tally(risk.values[:, None])
+        sums = surviving[self._step, 0] + self._faced * marked[self._step, 0]
+        mean = divide_or_zero(sums * rate, self._shares)
+        expected = risk.values * self._sum_while_at_risk(inside, rate[:, None])[:, 0]
+        centring = risk.values * self._sum_while_at_risk(risk, (rate * mean)[:, None])[:, 0]
+        scores = centring - expected
+
+        rows = np.flatnonzero(self.risk_sets.marked)
+        mean_by_step = np.bincount(self._step, mean) / self.risk_sets.n_marked
+        observed = part.marked[rows] - mean_by_step[self.risk_sets.leave[rows]]
+        scores[rows] += self.weight[rows] * observed
+        information = float(self._shares @ (mean * (1 - mean)))
+        return scores, information, expected @ self.columns - (self._shares * mean) @ means
+
+
+class CoxCurves:
+    """A fitted Cox model that gives each row its own curve, for orthonormal columns.
+
+    It models the marked exits, or those of them that are `counted`. Either way its baseline has a
+    level before the first of the risk sets' steps, and one after each.
+    """
+
+    def __init__(
+        self, risk_sets: RiskSets, columns: Floats, weight: Floats, counted: Flags | bool = True
+    ) -> None:
+        # An exit without weight must not count among the ties that Efron's method splits.
+        own, self._steps = risk_sets.marking(counted & (weight > 0))
+        self.has_events = len(self._steps) > 0
+        self.likelihood = PartialLikelihood(own, columns, weight)
+        self.coef = np.zeros(columns.shape[1])
+        self.runaway: Floats | None = None  # the line along which no root was found
+        if self.has_events and columns.shape[1]:
+            search = find_root(self.likelihood.evaluate, columns, _MAX_ITER)
+            self.coef = search.coef
+            if search.outcome != "root":
+                self.runaway = search.last_step
+        self.risk = np.exp((columns @ self.coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
+        jumps = np.zeros(len(risk_sets.times) + 1)
+        jumps[self._steps + 1] = self.likelihood.hazard_by_step(self.coef)
+        self.baseline = jumps.cumsum()
+
+    def hazards(self, cuts: Positions) -> Floats:
+        """Return the rows' cumulative hazards, at one row of cuts or at a row for each."""
+        return self.risk[:, None] * self.baseline[cuts]
+
+    @lazy
+    def _scores(self) -> Floats:
+        return self.likelihood.scores(self.coef)
+
+    @lazy
+    def _covariance(self) -> Floats:
+        """The inverse of the information, less any direction in which a coefficient ran away."""
+        _, information = self.likelihood.derivatives(self.coef)
+        return np.linalg.pinv(information, rcond=1e-8, hermitian=True).astype(np.float64)
+
+    def influence(self, on_log_risk: Floats, on_baseline: Floats) -> Floats:
+        """Carry derivatives in the rows' log risks and in the baseline to the rows' log weights."""
+        if not self.has_events:
+            return np.zeros(len(self.risk))
+        # A step's hazard is part of every later level, so it collects all their derivatives.
+        on_jumps = np.cumsum(on_baseline[::-1])[::-1][self._steps + 1]
+        direct, on_coef = self.likelihood.hazard_influence(self.coef, on_jumps)
+        on_coef += on_log_risk @ self.likelihood.columns
+        return direct + self._scores @ (self._covariance @ on_coef)
+
+    def score_until(self, times: Floats) -> tuple[Floats, Floats]:
+        """Score a further column, which is 1 for each row until its own time."""
+        early = self.likelihood.risk_sets.until(times)
+        return self._given_the_model(*self.likelihood.score_of_part(self.coef, early))
+
+    def score_drift(self, by_step: Floats, column: int) -> tuple[Floats, Floats]:
+        """Score the product of one of the columns and a function of time."""
+        emphasis = by_step[self._steps]
+        scores = self.likelihood.scores(self.coef, emphasis)[:, column]
+        own = self.likelihood.information(self.coef, emphasis**2)[column, column]
+        between = self.likelihood.information(self.coef, emphasis)[column]
+        return self._given_the_model(scores, own, between)
+
+    def _given_the_model(
+        self, scores: Floats, own: float, between: Floats
+    ) -> tuple[Floats, Floats]:
+        """Allow for the fitted coefficients in a further column's scores and its information."""
+        slopes = self._covariance @ between
+        return (scores - self._scores @ slopes)[:, None], np.array([[own - between @ slopes]])
+
+
+class Slopes:
+    """The derivatives of one estimate in a model's log risks and baseline, as they are gathered."""
+
+    def __init__(self, model: CoxCurves) -> None:
+        self.model = model
+        self.on_log_risk = np.zeros(len(model.risk))
+        self.on_baseline = np.zeros(len(model.baseline))
+
+    def add(self, cuts: Positions, on_hazards: Floats) -> None:
+        """Add the derivatives in ``model.hazards(cuts)``."""
+        risk = self.model.risk
+        baseline = self.model.baseline
+        if len(cuts) == 1:
+            self.on_log_risk += risk * (on_hazards @ baseline[cuts[0]])
+            np.add.at(self.on_baseline, cuts[0], risk @ on_hazards)
+        else:
+            on_levels = risk[:, None] * on_hazards
+            self.on_log_risk += (on_levels * baseline[cuts]).sum(axis=1)
+            self.on_baseline += np.bincount(cuts.ravel(), on_levels.ravel(), len(baseline))
+
+    def influence(self) -> Floats:
+        """Return the derivatives in the rows' log weights."""
+        return self.model.influence(self.on_log_risk, self.on_baseline)

@@ -32,12 +32,15 @@ SCENARIOS = (
     "healthy_volunteers",
     "exposure",
     "interactions",
+    "fading",
 )
 
 _LAST_ENTRY = 2.0
 _MEAN = 0.6
 _SD = 0.45
-_PROXY_NOISE = {"weak_proxies": 0.5, "proportional_hazards": 0.6}
+_PROXY_NOISE = {"weak_proxies": 0.5, "proportional_hazards": 0.6, "fading": 0.6}
+_FADES_AT = 0.7
+_FADED_RATE = 0.5
 _N_RATES = 2000  # a mixture over three variables is merged into this many event rates
 
 
@@ -74,6 +77,7 @@ def make_cohort(
         - ``"healthy_volunteers"``: 70% of those within 0.2 of their event stay away.
         - ``"exposure"``: a binary covariate ``x``, which raises the event rate and delays entry.
         - ``"interactions"``: six covariates, of which two pairs act only together.
+        - ``"fading"``: a factor that stops acting on the event before most people enter.
     proxy_noise : float, default=None
         The SD of the noise in both proxies. None is the scenario's own, which is 0.25 in most.
     dependence : float, default=1
@@ -110,6 +114,9 @@ def make_cohort(
     dependence = check_number("dependence", dependence)
     draw = functools.partial(_draw, scenario, proxy_noise=proxy_noise, dependence=dependence)
 
+    if scenario == "fading":  # its hazards are not constant, so it has no table of kinds
+        return enrol(draw, _fading_survival, n_samples, random_state)
+
     # The true event times owe nothing to entry, except in the one scenario where it acts on them.
     acting = dependence if scenario == "entry_affects_event" else 1.0
     incidence = _true_incidence() if scenario == "competing_risks" else None
@@ -140,6 +147,8 @@ def _rates(
         return 0.1 + 1.5 * z**2 + 0.4 * u, 0.05 + 1.5 * z**2 + 0.6 * on_entry
     if scenario == "proportional_hazards":
         return 0.5 * np.exp(0.3 * z + 0.6 * u), 0.6 * np.exp(0.3 * z + 0.6 * on_entry)
+    if scenario == "fading":
+        return _FADED_RATE * np.exp(0.3 * z + 0.8 * u), 0.6 * np.exp(0.6 * on_entry)
     event = 0.25 + 0.3 * z + 0.6 * u
     entry = 0.1 + 0.25 * z + on_entry
     if scenario == "two_factors":
@@ -168,11 +177,12 @@ def _draw(
         return np.maximum(rng.normal(_MEAN, _SD, n), 0)
 
     covariates = None
-    if scenario == "proportional_hazards":
+    if scenario in ("proportional_hazards", "fading"):
         z, u = rng.normal(size=(2, n))
+        in_proxies = 0.0 if scenario == "fading" else z
         noise = rng.normal(0, proxy_noise, (2, n))
-        w1 = 0.3 * z - u + noise[0]
-        w2 = -0.2 * z + u + noise[1]
+        w1 = 0.3 * in_proxies - u + noise[0]
+        w2 = -0.2 * in_proxies + u + noise[1]
     else:
         if scenario == "interactions":
             covariates = rng.uniform(-1, 1, (6, n))
@@ -217,6 +227,10 @@ def _draw(
         case "healthy_volunteers":
             stays_away = (event_time - entry < 0.2) & (rng.random(n) < 0.7)
             people["follow_up"][stays_away] = 0.0
+        case "fading":
+            # The hazard that is left at the change passes at everyone's common rate.
+            later = _FADES_AT + (event_time - _FADES_AT) * event_rate / _FADED_RATE
+            people["event_time"] = np.where(event_time < _FADES_AT, event_time, later)
         case "competing_risks":
             people["cause"] = np.where(rng.random(n) < _first_cause_rate(u) / event_rate, 1, 2)
     return people
@@ -281,6 +295,14 @@ def _true_survival(scenario: str, dependence: float) -> Mixture:
         rates = np.bincount(bins, masses * rates) / merged
         masses = merged
     return Mixture(rates, masses)
+
+
+def _fading_survival(times: Floats) -> Floats:
+    """Mix the early rates, whose logarithm is normal, and go on at the common one."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(40)
+    early = Mixture(_FADED_RATE * np.exp(np.hypot(0.3, 0.8) * nodes), masses / masses.sum())
+    since = np.maximum(times - _FADES_AT, 0)
+    return early(np.minimum(times, _FADES_AT)) * np.exp(-_FADED_RATE * since)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.estimands import CumulativeIncidence, question_of
+from .._core.question import Question
 from .._data.coding import column_name
 from .._data.groups import read_strata
 from .._data.outcome import make_outcome
@@ -17,7 +18,7 @@ from .._inference.difference import Difference
 from .._regression.hazard_ratio import HazardRatio
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
-from .._utils.validation import check_count, check_number
+from .._utils.validation import check_count, check_number, count_of, preview
 from ._curves import Mixture, curve_truth, mixture_truth
 from ._kinds import require_kinds, rows_where, subgroup_truth, true_coefficients, true_difference
 from ._source import usual_model, whole_cohort_coefficients, whole_cohort_values
@@ -35,8 +36,9 @@ class SimulatedCohort:
         The measured proxies and covariates.
     y : structured array
         The outcome; see :func:`~sklearn_proxtrunc.make_outcome`.
-    survival : callable
-        Maps an array of times to the true P(T > t) in the population before truncation.
+    survival : callable, default=None
+        Maps an array of times to the true P(T > t) in the population before truncation. It is
+        needed unless `truths` gives every value that is asked for.
     latent : ndarray of shape (n_samples,), default=None
         The unmeasured factor U.
     event_time : ndarray of shape (n_samples,), default=None
@@ -50,16 +52,21 @@ class SimulatedCohort:
     source : tuple of DataFrame and structured array, default=None
         The columns and the outcome of a whole cohort with no delayed entry, from which this one was
         drawn. All true values are then that cohort's own.
+    truths : callable, default=None
+        Maps an estimand to its true value, with one number for each point. Hazard ratios are given
+        as ratios, in the order of the terms or as a Series with their names. Where it returns None,
+        the value is computed from the other parameters.
     """
 
     X: pd.DataFrame
     y: Array
-    survival: Callable[[Floats], Floats]
+    survival: Callable[[Floats], Floats] | None = None
     latent: Floats | None = None
     event_time: Floats | None = None
     incidence: Mapping[Any, Callable[[Floats], Floats]] | None = None
     population: pd.DataFrame | None = None
     source: tuple[pd.DataFrame, Array] | None = None
+    truths: Callable[[Any], Any] | None = None
 
     def truth(self, estimand: AnyEstimand, *, where: Mapping[str, Any] | None = None) -> Any:
         """Compute an estimand's true value.
@@ -79,7 +86,12 @@ class SimulatedCohort:
         """
         if where is not None:
             return self._subgroup(where)._own_truth(estimand, is_subgroup=True)
-        return self._own_truth(estimand, is_subgroup=False)
+        stated = None if self.truths is None else self.truths(estimand)
+        if stated is None:
+            return self._own_truth(estimand, is_subgroup=False)
+        if isinstance(estimand, HazardRatio):
+            return _read_ratios(self, estimand, stated).to_numpy()
+        return _curve_question(estimand).shaped(read_truth(estimand, stated))
 
     def _subgroup(self, where: Mapping[str, Any]) -> "SimulatedCohort":
         if self.source is not None:
@@ -91,7 +103,7 @@ class SimulatedCohort:
 
     def _own_truth(self, estimand: AnyEstimand, *, is_subgroup: bool) -> Any:
         if isinstance(estimand, HazardRatio):
-            return np.exp(true_terms(self, estimand).to_numpy())
+            return np.exp(_computed_terms(self, estimand).to_numpy())
         of_curve: Any = estimand.estimand if isinstance(estimand, Difference) else estimand
         question = question_of(of_curve)
         if self.source is not None:
@@ -109,6 +121,11 @@ class SimulatedCohort:
                     "`incidence`, or use the scenario 'competing_risks'."
                 )
             return question.shaped(np.asarray(known[estimand.cause](question.points)))
+        if self.survival is None:
+            raise ValueError(
+                f"The true value of {estimand!r} is not known. Give SimulatedCohort a `survival` "
+                "function, or `truths` that returns this value."
+            )
         if isinstance(self.survival, Mixture):
             return question.shaped(mixture_truth(self.survival, of_curve))
         return question.shaped(curve_truth(self.survival, of_curve))
@@ -130,7 +147,7 @@ class SimulatedCohort:
         """
         names = [predictors] if isinstance(predictors, str) else list(predictors)
         estimand = HazardRatio(names, horizon=check_number("horizon", horizon))
-        if self.source is not None:
+        if self.source is not None or _states_truths(self):
             return true_terms(self, estimand).to_numpy()
         kinds = require_kinds(self.population, names)
         return true_coefficients(kinds, kinds[names].to_numpy(dtype=np.float64), horizon)
@@ -148,8 +165,59 @@ def require_named_terms(estimand: HazardRatio) -> None:
         )
 
 
+def _curve_question(estimand: AnyEstimand) -> Question:
+    return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)
+
+
+def _states_truths(cohort: SimulatedCohort) -> bool:
+    """Say whether a user has given the true values, by `truths` or in a subclass."""
+    return cohort.truths is not None or type(cohort).truth is not SimulatedCohort.truth
+
+
+def _read_values(estimand: AnyEstimand, stated: Any, n_points: int) -> Floats:
+    values = np.ravel(np.asarray(stated, dtype=np.float64))
+    if len(values) != n_points or np.isnan(values).any():
+        raise ValueError(
+            f"The truth of {estimand!r} must be {count_of(n_points, 'number')}; got "
+            f"{preview(values.tolist())}."
+        )
+    return values
+
+
+def read_truth(estimand: AnyEstimand, stated: Any) -> Floats:
+    """Require one true value for each point of an estimand of the curve, or of a difference."""
+    return _read_values(estimand, stated, len(_curve_question(estimand).points))
+
+
+def _read_ratios(cohort: SimulatedCohort, estimand: HazardRatio, stated: Any) -> "pd.Series[float]":
+    """Match true hazard ratios that a user has stated to the model's terms."""
+    require_named_terms(estimand)
+    names = list(usual_model(cohort.X, cohort.y, estimand)[1].terms.names)
+    if isinstance(stated, pd.Series) and not isinstance(stated.index, pd.RangeIndex):
+        if set(stated.index) != set(names):
+            raise ValueError(
+                f"The true ratios are labelled {preview(stated.index.tolist())}, but the terms are "
+                f"{preview(names)}. Use those labels, or give an array in that order."
+            )
+        stated = stated[names]
+    ratios = _read_values(estimand, stated, len(names))
+    if (ratios <= 0).any():
+        raise ValueError(
+            f"The true hazard ratios are {preview(ratios.tolist())}. Give the ratios themselves, "
+            "which are positive, and not their logarithms."
+        )
+    return pd.Series(ratios, names)
+
+
 def true_terms(cohort: SimulatedCohort, estimand: HazardRatio) -> "pd.Series[float]":
-    """Return the true log hazard ratios by name, with the knots and levels of the cohort's rows."""
+    """Return the true log hazard ratios by name."""
+    if _states_truths(cohort):
+        return _read_ratios(cohort, estimand, cohort.truth(estimand)).map(np.log)
+    return _computed_terms(cohort, estimand)
+
+
+def _computed_terms(cohort: SimulatedCohort, estimand: HazardRatio) -> "pd.Series[float]":
+    """Fit the model to the population, with the knots and levels of the cohort's rows."""
     require_named_terms(estimand)
     _, model = usual_model(cohort.X, cohort.y, estimand)
     terms = model.terms

@@ -49,6 +49,9 @@ class IPQW(Scores, pt.IPQWEstimator): ...
 class PEB(Scores, pt.PEBEstimator): ...
 
 
+class Entry(Fits, pt.EntryCoxEstimator): ...
+
+
 class PL(Fits, pt.PLEstimator): ...
 
 
@@ -85,6 +88,7 @@ CHECKED = [
     PQB(covariates=ALL),
     IPQW(),
     PEB(covariates=ALL),
+    Entry(covariates=ALL),
     PL(),
     KM(),
     Naive(),
@@ -111,6 +115,8 @@ EXPECTED_FAILURES = {
     PQB: NOT_REPEATS | PREDICT_COUNTS_ROWS,
     IPQW: NOT_REPEATS | PREDICT_COUNTS_ROWS,
     PEB: NOT_REPEATS | PREDICT_COUNTS_ROWS,
+    Entry: PREDICT_COUNTS_ROWS
+    | dict.fromkeys(NOT_REPEATS, "Repeats would move the ranks of entry, and be ties."),
     Process: NO_COLUMNS | NOT_REPEATS,
     Sieve: NO_COLUMNS | NOT_REPEATS,
     Cox: NO_COLUMNS

@@ -184,7 +184,7 @@ def stored_study(cache, scenarios=None):
     options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
     at = pt.SurvivalProbability(1)
     # These are the scenarios that the oldest stored cache of today's numbers holds.
-    stored = [name for name in pt.datasets.SCENARIOS if name != "interactions"]
+    stored = [name for name in pt.datasets.SCENARIOS if name not in ("interactions", "fading")]
     return pt.run_study(estimators, at, scenarios=scenarios or stored, **options)
 
 

@@ -210,7 +210,8 @@ class EventBridgeFit(EventTotals):
         """Check the weights for censoring before entry, or else whether any are needed."""
         setup = self.problem.censoring
         if setup is None:
-            return check_censoring_before_entry(tester)
+            way_out = "censoring=CensoringWeighter(clock='origin')"
+            return check_censoring_before_entry(tester, "PEB", way_out)
         return check_weights_at_entry(tester, setup, self.entry_weights)
 
     def learner_call(self) -> LearnerCall:
