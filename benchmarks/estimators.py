@@ -87,6 +87,19 @@ def real():
             report("    its mean coverage", own["coverage"].mean(), 0.88, 1)
 
 
+def closely():
+    """The entry model's RMSE on whas500 is at its target, which takes more cohorts to show."""
+    estimators = {ENTRY_MODEL: rivals(real_people.roles("real"))[ENTRY_MODEL]}
+    scenarios = {
+        "real": real_people.scenario("whas500"),
+        "skewed": real_people.scenario("whas500", False),
+    }
+    study = run(estimators, real_people.estimand("whas500"), scenarios=scenarios, n_runs=1000)
+    for _, row in study.summary().iterrows():
+        note = f"MC error {row['rmse_mcse']:.4f}"
+        report(f"whas500, {row['scenario']} columns: RMSE", row["rmse"], 0, 0.025, note)
+
+
 def noise():
     study = run(rivals(), sweep={"proxy_noise": [0.1, 0.25, 0.5, 0.75, 1]})
     show(study, rows="proxy_noise")
@@ -179,4 +192,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(speed, simulated, large, real, noise, hostile)
+    run_parts(speed, simulated, large, real, closely, noise, hostile)

@@ -22,7 +22,7 @@ FLCHAIN_ROLES = {
     "event_proxies": ["kappa", "lambda"],
     "covariates": ["sex"],
 }
-ESTIMATORS = ["PQB", "IPQW", "PEB", "EntryCox", "PL", "KM", "Naive"]
+ESTIMATORS = ["PQB", "IPQW", "PEB", "PL", "KM", "Naive", "EntryCox"]
 AT_ONE = pt.SurvivalProbability(1)
 TIMES = pt.SurvivalProbability([0.5, 1, 2.25])
 

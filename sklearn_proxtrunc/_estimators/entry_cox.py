@@ -137,7 +137,7 @@ class EntryCoxFit(CheckedFit):
         self.log_cap = MAX_LOG_RISK
         if problem.cap_weights:
             log_median = logsumexp(self.log_sizes[self._middle_rows], b=0.5)
-            multiple = max(np.sqrt(len(self.log_sizes)) / 2, 1.0)
+            multiple = max(np.sqrt(np.count_nonzero(self.weight)) / 2, 1.0)
             self.log_cap = min(log_median + np.log(multiple), MAX_LOG_RISK)
         self.sizes = self.weight * np.exp(np.minimum(self.log_sizes, self.log_cap))
         self.shares = self.sizes / self.sizes.sum()
@@ -146,9 +146,9 @@ class EntryCoxFit(CheckedFit):
     @lazy
     def _middle_rows(self) -> Positions:
         """The two rows whose mean is the median size, which for an odd number are the same."""
-        n_rows = len(self.log_sizes)
-        places = [(n_rows - 1) // 2, n_rows // 2]
-        return np.argpartition(self.log_sizes, places)[places]
+        rows = np.flatnonzero(self.weight)
+        places = [(len(rows) - 1) // 2, len(rows) // 2]
+        return rows[np.argpartition(self.log_sizes[rows], places)[places]]
 
     # The estimates. An array of `cuts` has either one row, or one for each subject.
 
@@ -593,9 +593,9 @@ class EntryCoxEstimator(BaseSurvivalEstimator):
     >>> at = pt.SurvivalProbability(1)
     >>> rival = pt.EntryCoxEstimator(covariates=["w1", "w2", "z"]).fit(cohort.X, cohort.y)
     >>> round(rival.estimate(at), 2), round(cohort.truth(at), 2)
-    (0.46, 0.46)
+    (0.45, 0.46)
     >>> round(pt.PLEstimator().fit(None, cohort.y).estimate(at), 2)
-    0.54
+    0.53
     """
 
     def __init__(

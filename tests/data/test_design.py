@@ -76,6 +76,8 @@ def test_rows_with_no_weight_need_no_label(cohort):
 
 @ignore_diagnostics
 def test_stratified_refits_are_plain_fits_that_keep_each_stratums_size(estimator, cohort):
+    if isinstance(estimator, pt.EntryCoxEstimator):
+        estimator.set_params(link="linear")  # a plain fit would rank the rows that are left anew
     rows = np.arange(800)
     design = {"clusters": rows // 5, "strata": rows // 20, "random_state": 0}
     result = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, **design)

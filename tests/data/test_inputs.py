@@ -27,7 +27,7 @@ from ..helpers import (
 )
 
 D = outcome([0, 0, 1, 1], [2, 3, 4, 5], [1, 1, 1, 0])
-WITH_COLUMNS = ESTIMATORS[:3]
+WITH_COLUMNS = [*ESTIMATORS[:3], "EntryCox"]
 
 
 def survival(estimator, y, times, weight=None):
@@ -40,7 +40,8 @@ def limit(request):
     return make_estimator(request.param, {"covariates": []})
 
 
-@pytest.fixture(params=ESTIMATORS)
+# The entry model's curve is exp(-H), so it has other values than product-limit's in tiny cohorts.
+@pytest.fixture(params=ESTIMATORS[:-1])
 def unadjusted(request):
     return make_estimator(request.param, {"covariates": []})
 
@@ -119,7 +120,7 @@ class TestValues:
         assert pt.numbers_at_risk(y, [0, 2, 3.5, 4]).tolist() == [0, 2, 5, 5]
 
     @ignore_diagnostics
-    @pytest.mark.parametrize("name", ESTIMATORS[:5])
+    @pytest.mark.parametrize("name", [*ESTIMATORS[:5], "EntryCox"])
     def test_nobody_has_the_event(self, name, cohort):
         y = outcome(cohort.y["entry"], cohort.y["time"], np.zeros(len(cohort.y)))
         fit = make_estimator(name).fit(cohort.X, y)
@@ -241,8 +242,10 @@ class TestSameAsClean:
 
     def test_nobody_truncated_or_censored_is_the_sample_mean(self, estimator, cohort):
         y = uncensored(outcome(0, cohort.y["time"], cohort.y["event"]))
-        # The event bridge averages a model's predictions, so it agrees only closely.
-        tolerance = 0.005 if isinstance(estimator, pt.PEBEstimator) else 1e-12
+        # These two average a model's predictions, so they agree only closely.
+        tolerance = (
+            0.005 if isinstance(estimator, pt.PEBEstimator | pt.EntryCoxEstimator) else 1e-12
+        )
         assert_close(estimator.fit(cohort.X, y).estimate(AT_ONE), np.mean(y["time"] > 1), tolerance)
 
     def test_zero_weight_drops_the_row_whatever_it_holds(self, estimator, cohort):

@@ -120,5 +120,6 @@ def test_figures_match_their_definitions(cohort):
     assert found.min_risk_set == min(((y["entry"] < t) & (t <= y["time"])).sum() for t in early)
     assert (found.floored_share, found.follow_up_coverage) == (0, 1)
     assert found.n_gone_in_lag is None
-    shown = set(found) - {"n_gone_in_lag", "event_score_r2", "entry_score_r2"}
+    of_others = {"event_score_r2", "entry_score_r2", "n_capped", "entry_overlap"}
+    shown = set(found) - {"n_gone_in_lag", *of_others}
     assert all(name in repr(found) and name in found._repr_html_() for name in shown)

@@ -185,7 +185,7 @@ class TestInfluence:
         assert once.std_error == pytest.approx(refitted.std_error, rel=0.15)
 
     def test_a_row_without_weight_is_not_among_the_ties(self, tied):
-        estimator = entry_model(link="linear", cap_weights=False)
+        estimator = entry_model(link="linear")
         problem = fitted_of(estimator.fit(tied.X, tied.y)).problem
         weight = (np.arange(1500) % 3 > 0).astype(float)
         replicate = problem.solve(weight[problem.sample.enrolled.rows, None]).estimate(AT_ONE)

@@ -67,12 +67,13 @@ def relative_error(estimator, cohort, estimand):
     fit = estimator.fit(cohort.X, cohort.y, random_weights(n))
     problem, directions = fit._fitted.fit.problem, np.random.default_rng(1).normal(size=(n, 16))
     enrolled = problem.sample.enrolled
-    up, down = (
-        problem.solve(enrolled.weight[:, None] * np.exp(step * directions[enrolled.rows])).estimate(
-            estimand
-        )
-        for step in (1e-5, -1e-5)
-    )
+
+    def estimates(step):
+        weights = enrolled.weight[:, None] * np.exp(step * directions[enrolled.rows])
+        batches = [weights] if problem.batched else np.hsplit(weights, 16)
+        return np.hstack([problem.solve(batch).estimate(estimand) for batch in batches])
+
+    up, down = estimates(1e-5), estimates(-1e-5)
     numerical = (up - down) / 2e-5
     linear = fit.influence(estimand).reshape(n, -1).T @ directions
     return (np.linalg.norm(linear - numerical, axis=1) / np.linalg.norm(numerical, axis=1)).max()
@@ -270,6 +271,8 @@ class TestDesigns:
 
     @pytest.mark.parametrize("refit", [False, True])
     def test_rows_present_twice_count_once_as_clusters(self, estimator, refit, cohort):
+        if isinstance(estimator, pt.EntryCoxEstimator):
+            estimator.set_params(cap_weights=False)  # the cap rises with the number of rows
         twice, options = np.tile(np.arange(len(cohort.y)), 2), {"refit": refit, "random_state": 0}
         single = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, **options)
         doubled = pt.bootstrap(
