@@ -16,7 +16,7 @@ from sklearn_proxtrunc._diagnostics import score_tests
 from sklearn_proxtrunc._estimators import entry_cox
 from sklearn_proxtrunc._estimators.base import fitted_of
 from sklearn_proxtrunc._survival.cox import PartialLikelihood
-from sklearn_proxtrunc._survival.risk_sets import RiskSets
+from sklearn_proxtrunc._survival.risk_sets import RiskSets, event_risk_sets
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -131,6 +131,16 @@ class TestNumbers:
         assert_close(first, 0.45 * -np.expm1([-0.5, -1]), 0.02)
         assert_close(first + second, 1 - fit.estimate(pt.SurvivalProbability([0.5, 1])), 1e-12)
         assert pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence(1, 1)) < 0.15
+
+    def test_a_causes_risk_sets_keep_those_who_leave_by_another_at_the_same_time(self, tied):
+        cohort = fitted_of(pt.PLEstimator().fit(None, tied.y)).sample.cohort
+        counted = np.arange(1500) % 7 == 0
+        of_all = event_risk_sets(cohort)
+        narrowed, steps = of_all.marking(counted)
+        expected = event_risk_sets(cohort, cohort.event & counted)
+        assert_close(of_all.times[steps], expected.times, 0)
+        for name in ("enter", "leave", "n_marked", "n_at_risk"):
+            assert_close(getattr(narrowed, name), getattr(expected, name), 0)
 
     def test_where_the_link_fades_it_keeps_the_bias_and_peb_does_not(self, unchecked):
         cohort = make_cohort(30_000, scenario="fading", random_state=0)
