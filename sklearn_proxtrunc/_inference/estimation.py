@@ -1,6 +1,6 @@
 """From statistics to estimates, with intervals from one fit or from refits, and with concerns."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,30 +33,31 @@ def estimate_quietly(request: Request, statistics: Sequence[Statistic]) -> list[
     # If one statistic takes refits then all do, with the same weights, so that they can still be
     # subtracted. An estimator that states its own standard errors takes no part in that.
     refit = False
-    stated = []
-    for statistic in statistics:
+    stated = {}
+    for place, statistic in enumerate(statistics):
         check_replicates(request.n_replicates, statistic.n_points)
         with statistic.fitted.noting_errors():
-            stated.append(_stated_uncertainty(request, statistic))
-            if stated[-1] is None:
+            if (own := _stated_uncertainty(request, statistic)) is not None:
+                stated[place] = own
+            else:
                 refit |= _must_refit(request, statistic.why_no_influence())
     counts = any(statistic.fitted.problem.resamples_rows for statistic in statistics)
     weights = request.random_weights(refit=refit, counts=counts)
 
     series = []
     with progress(len(statistics), "Estimates") as advance:
-        for statistic, own in zip(statistics, stated, strict=True):
+        for place, statistic in enumerate(statistics):
             with statistic.fitted.noting_errors():
-                one_fit = not refit and own is None
+                one_fit = not refit and place not in stated
                 series.append(_estimate(request, statistic, weights, one_fit=one_fit))
             advance(1)
-    drawn: Iterator[Refits] = iter([])
+    uncertainties: dict[int, Uncertainty] = dict(stated)
     if refit:
-        jobs = [_job_of(one) for one, own in zip(statistics, stated, strict=True) if own is None]
-        drawn = iter(_refit_each(request, jobs, weights))
-    for place, own in enumerate(stated):
-        if own is not None or refit:
-            series[place] = replace(series[place], uncertainty=own or next(drawn))
+        places = [place for place in range(len(statistics)) if place not in stated]
+        jobs = [_job_of(statistics[place]) for place in places]
+        uncertainties.update(zip(places, _refit_each(request, jobs, weights), strict=True))
+    for place, uncertainty in uncertainties.items():
+        series[place] = replace(series[place], uncertainty=uncertainty)
 
     for place, statistic in enumerate(statistics):
         with statistic.fitted.noting_errors():

@@ -173,7 +173,8 @@ def _tabulate(
     table = pd.DataFrame(rows)
 
     of_points = ["term" if one is None else one.column for one in questions.values()]
-    first = [*cell, *dict.fromkeys(of_points)]
+    swept = [keyword for keyword, _ in next(iter(plan.scenarios)).swept]
+    first = ["scenario", *swept, "n_samples", "estimator", "estimand", *dict.fromkeys(of_points)]
     table = table[first + [column for column in table if column not in first]]
     if None in questions:
         table = table.drop(columns="estimand")

@@ -147,8 +147,12 @@ class SimulatedCohort:
         """
         names = [predictors] if isinstance(predictors, str) else list(predictors)
         estimand = HazardRatio(names, horizon=check_number("horizon", horizon))
-        if self.source is not None or _states_truths(self):
-            return true_terms(self, estimand).to_numpy()
+        # A subclass's `truth` may call this method, and so is not called by it.
+        stated = None if self.truths is None else self.truths(estimand)
+        if stated is not None:
+            return np.log(_read_ratios(self, estimand, stated).to_numpy())
+        if self.source is not None:
+            return _computed_terms(self, estimand).to_numpy()
         kinds = require_kinds(self.population, names)
         return true_coefficients(kinds, kinds[names].to_numpy(dtype=np.float64), horizon)
 
@@ -167,11 +171,6 @@ def require_named_terms(estimand: HazardRatio) -> None:
 
 def _curve_question(estimand: AnyEstimand) -> Question:
     return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)
-
-
-def _states_truths(cohort: SimulatedCohort) -> bool:
-    """Say whether a user has given the true values, by `truths` or in a subclass."""
-    return cohort.truths is not None or type(cohort).truth is not SimulatedCohort.truth
 
 
 def _read_values(estimand: AnyEstimand, stated: Any, n_points: int) -> Floats:
@@ -211,7 +210,7 @@ def _read_ratios(cohort: SimulatedCohort, estimand: HazardRatio, stated: Any) ->
 
 def true_terms(cohort: SimulatedCohort, estimand: HazardRatio) -> "pd.Series[float]":
     """Return the true log hazard ratios by name."""
-    if _states_truths(cohort):
+    if cohort.truths is not None or type(cohort).truth is not SimulatedCohort.truth:
         return _read_ratios(cohort, estimand, cohort.truth(estimand)).map(np.log)
     return _computed_terms(cohort, estimand)
 

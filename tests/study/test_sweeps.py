@@ -119,8 +119,15 @@ def test_stated_truths_serve_every_estimand(scenarios):
     estimators = {"PL": pt.PLEstimator(start_time=0.1)}
     summary = pt.run_study(estimators, estimands, scenarios=scenarios, **QUICK).summary()
     assert_close(summary["truth"], [0.25, 0.25, np.log(2), np.log(3)], 1e-12)
-    cohort = scenarios["mine"](100, 0)
-    assert_close(cohort.true_log_hazard_ratios(["x", "z"], 2), np.log([2, 3]), 1e-12)
+
+
+def test_a_subclasss_truth_can_build_on_the_true_log_ratios():
+    class Squared(SimulatedCohort):
+        def truth(self, estimand, *, where=None):
+            return np.exp(2 * self.true_log_hazard_ratios(["x", "z"], 2))
+
+    runs = pt.run_study(PL, RATIOS, scenarios=stating(stated, Squared), **QUICK).summary()
+    assert_close(runs["truth"], np.log([4, 9]), 1e-12)
 
 
 def test_what_is_not_stated_is_computed():
