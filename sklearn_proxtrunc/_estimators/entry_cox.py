@@ -33,7 +33,7 @@ from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, standardise, sum_by, whiten
-from .._utils.typing import Floats, Positions, State
+from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_option, count_of
 from .base import BaseSurvivalEstimator
 from .checked_fit import CheckedFit
@@ -130,7 +130,7 @@ class EntryCoxFit(CheckedFit):
         # A Cox model's curve never reaches 0, even where product-limit's does.
         self.complete = False
         risk_sets = self.sample.risk_sets
-        self.model = model or CoxCurves(risk_sets, problem.whitened, self.weight)
+        self.model = model or self._fit_model(risk_sets.marked)
         self._entry_cuts = risk_sets.enter[:, None]
         # One over a row's survival to its entry is the number of people that it stands for.
         self.log_sizes = self._hazards(self.model, self._entry_cuts)[:, 0]
@@ -142,6 +142,13 @@ class EntryCoxFit(CheckedFit):
         self.sizes = self.weight * np.exp(np.minimum(self.log_sizes, self.log_cap))
         self.shares = self.sizes / self.sizes.sum()
         self._events_by_cell: dict[tuple[int, int, int], float] = {}
+
+    def _fit_model(self, counted: Flags) -> CoxCurves:
+        """Fit Cox's model to the events of the `counted` rows."""
+        # An exit without weight must not count among the ties that Efron's method splits.
+        risk_sets = self.sample.risk_sets_for(counted & (self.weight > 0))
+        times = self.sample.risk_sets.times
+        return CoxCurves(risk_sets, self.problem.whitened, self.weight, times)
 
     @lazy
     def _middle_rows(self) -> Positions:
@@ -200,10 +207,7 @@ class EntryCoxFit(CheckedFit):
         """A Cox model for each cause, in the order of their codes."""
         sample = self.sample
         codes = sample.causes.codes[sample.kept]
-        return [
-            CoxCurves(sample.risk_sets, self.problem.whitened, self.weight, counted=codes == code)
-            for code in range(len(sample.causes.labels))
-        ]
+        return [self._fit_model(codes == code) for code in range(len(sample.causes.labels))]
 
     @lazy
     def _cell_edges(self) -> Positions:

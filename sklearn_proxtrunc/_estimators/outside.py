@@ -20,7 +20,7 @@ from .._data.table import Table
 from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning, gathering
 from .._utils.typing import Floats
-from .._utils.validation import preview
+from .._utils.validation import in_order_of_terms, preview
 from .base import BaseSurvivalEstimator
 
 _N_GRID_TIMES = 1000
@@ -166,16 +166,8 @@ class OutsideFit(Fit):
         return np.log(values)[:, None]
 
     def _by_term(self, method: str, answer: Any, names: list[str]) -> Floats:
-        if isinstance(answer, pd.Series) and not isinstance(answer.index, pd.RangeIndex):
-            # Reading other labels by position could give one term the ratio of another.
-            if set(answer.index) != set(names):
-                raise ValueError(
-                    f"{self.problem.name}.{method} labels its ratios "
-                    f"{preview(answer.index.tolist())}, but the terms are {preview(names)}. Use "
-                    "those labels, or return an array in that order."
-                )
-            answer = answer[names]
-        return np.asarray(answer)
+        whose = f"{self.problem.name}.{method} labels its ratios"
+        return np.asarray(in_order_of_terms(answer, names, whose))
 
     def stated_std_error(self, estimand: Estimand) -> Floats | None:
         """Ask the estimator, unless its estimates are rescaled here to a later start."""

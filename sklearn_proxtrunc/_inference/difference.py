@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.estimands import Estimand
+from .._core.estimands import Estimand, question_of
+from .._core.question import Question
 from .._data.labels import find_label
 from .._data.roles import Role
 from .._estimators.fitted import Fitted
@@ -199,3 +200,8 @@ class GroupDifference(Target):
             "other_groups": [fitted.pack() for fitted in self.other_groups],
             "varied": self.varied,
         }
+
+
+def question_within(estimand: Any) -> Question:
+    """Describe an estimand of the curve, or the one that a difference is of."""
+    return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)

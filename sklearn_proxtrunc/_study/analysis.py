@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from .._core.estimands import question_of
 from .._core.question import Question
 from .._estimators.fitted import Fitted
 from .._estimators.unwrap import holds_search
@@ -20,7 +19,7 @@ from .._inference.analysis import (
     pose_targets,
     read_estimand,
 )
-from .._inference.difference import Difference
+from .._inference.difference import Difference, question_within
 from .._inference.estimates import Estimates
 from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
@@ -62,7 +61,7 @@ def curve_question(estimand: AnyEstimand) -> Question | None:
     """Return the question whose points an estimand has; those of a hazard ratio are its terms."""
     if isinstance(estimand, HazardRatio):
         return None
-    return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)
+    return question_within(estimand)
 
 
 def find_truth(cohort: SimulatedCohort, estimand: AnyEstimand) -> Truth:

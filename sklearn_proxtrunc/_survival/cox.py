@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, sum_by
-from .._utils.typing import Flags, Floats, Positions
+from .._utils.typing import Floats, Positions
 from .risk_sets import RiskSets
 
 # The search ends when a full step would add less than this to the log likelihood.
@@ -327,17 +327,14 @@ class PartialLikelihood:
 class CoxCurves:
     """A fitted Cox model that gives each row its own curve, for orthonormal columns.
 
-    It models the marked exits, or those of them that are `counted`. Either way its baseline has a
-    level before the first of the risk sets' steps, and one after each.
+    Its baseline has a level before the first of some `times`, and one after each. Those include the
+    risk sets' own, so that the models of several causes can share them.
     """
 
-    def __init__(
-        self, risk_sets: RiskSets, columns: Floats, weight: Floats, counted: Flags | bool = True
-    ) -> None:
-        # An exit without weight must not count among the ties that Efron's method splits.
-        own, self._steps = risk_sets.marking(counted & (weight > 0))
+    def __init__(self, risk_sets: RiskSets, columns: Floats, weight: Floats, times: Floats) -> None:
+        self._steps = times.searchsorted(risk_sets.times)
         self.has_events = len(self._steps) > 0
-        self.likelihood = PartialLikelihood(own, columns, weight)
+        self.likelihood = PartialLikelihood(risk_sets, columns, weight)
         self.coef = np.zeros(columns.shape[1])
         self.runaway: Floats | None = None  # the line along which no root was found
         if self.has_events and columns.shape[1]:
@@ -346,7 +343,7 @@ class CoxCurves:
             if search.outcome != "root":
                 self.runaway = search.last_step
         self.risk = np.exp((columns @ self.coef).clip(-MAX_LOG_RISK, MAX_LOG_RISK))
-        jumps = np.zeros(len(risk_sets.times) + 1)
+        jumps = np.zeros(len(times) + 1)
         jumps[self._steps + 1] = self.likelihood.hazard_by_step(self.coef)
         self.baseline = jumps.cumsum()
 

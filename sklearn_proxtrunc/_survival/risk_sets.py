@@ -62,24 +62,6 @@ class RiskSets:
         part._count()
         return part
 
-    def marking(self, rows: Flags) -> tuple["RiskSets", Positions]:
-        """Mark the exits of some rows only. Also return the steps that are left."""
-        marked = self.marked & rows
-        if np.array_equal(marked, self.marked):
-            return self, np.arange(len(self.times))
-        counts = np.bincount(self.leave[marked], minlength=len(self.times))
-        steps = np.flatnonzero(counts)
-        passed = np.append(0, np.minimum(counts, 1).cumsum())
-        part = copy.copy(self)
-        part.marked = marked
-        part.times = self.times[steps]
-        part.n_marked = counts[steps]
-        part.enter = passed[self.enter]
-        # A row whose exit is no longer marked survives the step at which it leaves.
-        part.leave = passed[self.leave + self.marked] - marked
-        part._count()
-        return part, steps
-
     def until(self, times: Floats) -> "RiskSets":
         """Follow each row only until a time of its own, and keep all of the steps."""
         last = np.searchsorted(self.times, times + self.tolerance, side="right")

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import check_scalar
 
 from .typing import Flags
@@ -173,3 +174,16 @@ class FillsDefaults:
             setattr(self, name, default)
         parent.set_params(**nested)
         return self
+
+
+def in_order_of_terms(given: Any, names: list[str], whose: str) -> Any:
+    """Order a labelled Series as the terms are; `whose` comes before its labels in the error."""
+    if not isinstance(given, pd.Series) or isinstance(given.index, pd.RangeIndex):
+        return given
+    # Reading other labels by position could give one term the ratio of another.
+    if set(given.index) != set(names):
+        raise ValueError(
+            f"{whose} {preview(given.index.tolist())}, but the terms are {preview(names)}. Use "
+            "those labels, or return an array in that order."
+        )
+    return given[names]

@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from .._core.estimands import CumulativeIncidence, question_of
-from .._core.question import Question
 from .._data.coding import column_name
 from .._data.groups import read_strata
 from .._data.outcome import make_outcome
 from .._data.table import Table
 from .._inference.analysis import AnyEstimand
-from .._inference.difference import Difference
+from .._inference.difference import Difference, question_within
 from .._regression.hazard_ratio import HazardRatio
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
-from .._utils.validation import check_count, check_number, count_of, preview
+from .._utils.validation import check_count, check_number, count_of, in_order_of_terms, preview
 from ._curves import Mixture, curve_truth, mixture_truth
 from ._kinds import require_kinds, rows_where, subgroup_truth, true_coefficients, true_difference
 from ._source import usual_model, whole_cohort_coefficients, whole_cohort_values
@@ -91,7 +90,7 @@ class SimulatedCohort:
             return self._own_truth(estimand, is_subgroup=False)
         if isinstance(estimand, HazardRatio):
             return _read_ratios(self, estimand, stated).to_numpy()
-        return _curve_question(estimand).shaped(read_truth(estimand, stated))
+        return question_within(estimand).shaped(read_truth(estimand, stated))
 
     def _subgroup(self, where: Mapping[str, Any]) -> "SimulatedCohort":
         if self.source is not None:
@@ -169,10 +168,6 @@ def require_named_terms(estimand: HazardRatio) -> None:
         )
 
 
-def _curve_question(estimand: AnyEstimand) -> Question:
-    return question_of(estimand.estimand if isinstance(estimand, Difference) else estimand)
-
-
 def _read_values(estimand: AnyEstimand, stated: Any, n_points: int) -> Floats:
     values = np.ravel(np.asarray(stated, dtype=np.float64))
     if len(values) != n_points or np.isnan(values).any():
@@ -185,20 +180,14 @@ def _read_values(estimand: AnyEstimand, stated: Any, n_points: int) -> Floats:
 
 def read_truth(estimand: AnyEstimand, stated: Any) -> Floats:
     """Require one true value for each point of an estimand of the curve, or of a difference."""
-    return _read_values(estimand, stated, len(_curve_question(estimand).points))
+    return _read_values(estimand, stated, len(question_within(estimand).points))
 
 
 def _read_ratios(cohort: SimulatedCohort, estimand: HazardRatio, stated: Any) -> "pd.Series[float]":
     """Match true hazard ratios that a user has stated to the model's terms."""
     require_named_terms(estimand)
     names = list(usual_model(cohort.X, cohort.y, estimand)[1].terms.names)
-    if isinstance(stated, pd.Series) and not isinstance(stated.index, pd.RangeIndex):
-        if set(stated.index) != set(names):
-            raise ValueError(
-                f"The true ratios are labelled {preview(stated.index.tolist())}, but the terms are "
-                f"{preview(names)}. Use those labels, or give an array in that order."
-            )
-        stated = stated[names]
+    stated = in_order_of_terms(stated, names, "The true ratios are labelled")
     ratios = _read_values(estimand, stated, len(names))
     if (ratios <= 0).any():
         raise ValueError(

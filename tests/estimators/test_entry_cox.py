@@ -133,10 +133,12 @@ class TestNumbers:
         assert pt.PLEstimator().fit(None, y).estimate(pt.CumulativeIncidence(1, 1)) < 0.15
 
     def test_a_causes_risk_sets_keep_those_who_leave_by_another_at_the_same_time(self, tied):
-        cohort = fitted_of(pt.PLEstimator().fit(None, tied.y)).sample.cohort
+        fit = fitted_of(pt.EntryCoxEstimator().fit(None, tied.y)).fit
+        cohort = fit.sample.cohort
         counted = np.arange(1500) % 7 == 0
         of_all = event_risk_sets(cohort)
-        narrowed, steps = of_all.marking(counted)
+        model = fit._fit_model(cohort.event & counted)
+        narrowed, steps = model.likelihood.risk_sets, np.flatnonzero(np.diff(model.baseline))
         expected = event_risk_sets(cohort, cohort.event & counted)
         assert_close(of_all.times[steps], expected.times, 0)
         for name in ("enter", "leave", "n_marked", "n_at_risk"):
