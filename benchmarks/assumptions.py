@@ -1,6 +1,7 @@
 """How often the checks warn, rightly and wrongly, and whether the true factor removes the bias."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -8,10 +9,10 @@ import pandas as pd
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
-from tests.helpers import with_factor
+from tests.helpers import linked_to_one_cause, with_factor
 
 from . import real_people
-from .common import ANY, AT_ONE, proximal, repeat, report, report_mean
+from .common import ANY, AT_ONE, SIEVE, proximal, repeat, report, report_mean, run_parts
 from .robustness import draw
 
 BOTH = ("PQB", "PEB")
@@ -92,7 +93,36 @@ def measured_at_entry(seed):
     return *np.exp(ratios), error, pt.describe_population(peb, X, y)["population"][0]
 
 
-def main():
+def cause_is_flagged(size, seed):
+    X, y = linked_to_one_cause(size, seed)
+    at = pt.CumulativeIncidence(1, cause=1)
+    estimators = pt.PLEstimator(), pt.PEBEstimator(covariates="z", bridge=SIEVE)
+    return [pt.robustness(one, X, y, at).verdict == "contradicted" for one in estimators]
+
+
+def false_alarms_with_causes(size, seed):
+    cohort = make_cohort(size, scenario="competing_risks", random_state=seed)
+    found = []
+    for estimator in (proximal()["PEB"], proximal(bridge=SIEVE)["PEB"], proximal()["PQB"]):
+        checks = pt.check_assumptions(estimator, cohort.X, cohort.y).summary()
+        flagged = checks["check"][checks["flagged"]]
+        found += [len(flagged) > 0, (~flagged.str.contains("cause 2")).any()]
+    return found
+
+
+def causes():
+    flagged = repeat(functools.partial(cause_is_flagged, 10_000), 50)
+    for name, own in zip(("PL", "PEB"), flagged.T, strict=True):
+        report_mean(f"A link with one cause, n = 10000: {name} is contradicted", own, 0.9, 1)
+    labels = itertools.product(("PEB", "sieve", "PQB"), ("every check", "those for cause 1"))
+    labels = list(map(", ".join, labels))
+    for size, count in {2000: 500, 10_000: 300}.items():
+        alarms = repeat(functools.partial(false_alarms_with_causes, size), count)
+        for label, own in zip(labels, alarms.T, strict=True):
+            report_mean(f"competing_risks, n = {size}, {label}: false alarms", own, 0, 0.06)
+
+
+def others():
     labels = ["usual hazard ratio", "PEB's", "bias of survival at 80", "population's share"]
     for label, found in zip(labels, repeat(measured_at_entry, 40).T, strict=True):
         report_mean(f"An illness recorded at entry: {label}", found)
@@ -116,4 +146,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(causes, others)

@@ -10,7 +10,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 
 from . import real_people
-from .common import ANY, AT_ONE, ROLES, SIEVE, proximal, repeat, report, report_mean
+from .common import ANY, AT_ONE, ROLES, SIEVE, proximal, repeat, report, report_mean, run_parts
 
 VERDICTS = ["supported", "inconclusive", "contradicted"]
 SIZES = {2000: 150, 20_000: 40}  # and the number of cohorts of each
@@ -62,9 +62,12 @@ def run(design, name, size):
         target = 0.95, 1
     elif design in BROKEN and size == 2000:
         target = 0.9, 1
+    elif design in real_people.DESIGNS and name == "sieve":
+        target = 0.8, 1
     report_mean(f"{label}, n = {size}, {name}: the envelope covers", envelope, *target)
     note = f"fitted covers {fitted.mean():.2f}; verdicts {shares}; bias of PL and fitted {biases}"
-    report("    its median width", np.median(width), note=note)
+    widest = (0, 2.3) if design == "paper" else ANY
+    report("    its median width", np.median(width), *widest, note)
     if design in SOUND or design == "ageing":
         report_mean("    contradicted", verdict == 2, 0, 0.06)
         report_mean("    called mostly noise", noisy, 0, 0.03)
@@ -96,7 +99,7 @@ def volunteers(seed):
     return found
 
 
-def main():
+def onset():
     found = repeat(volunteers, 100)
     for name, (flagged, *errors) in zip(proximal(), found.transpose(1, 2, 0), strict=True):
         report_mean(f"healthy_volunteers, n = 5000: {name}'s onset check", flagged, 0.9, 1)
@@ -104,20 +107,25 @@ def main():
         report_mean("    bias with a lag of 0.2", errors[1], -0.01, 0.01)
         report_mean("    bias with the advised lag", errors[2], -0.01, 0.01)
 
-    simulated = [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]
-    multiplying = ["proportional_hazards", *((name, "made-up") for name in real_people.SOURCES)]
-    for size, name in itertools.product(SIZES, BRIDGES):
-        designs = simulated + real_people.DESIGNS
-        if name == "default":  # it is shown only where the choice of bridge matters
-            designs = ["paper", "nonlinear", *multiplying]
-        found = {design: run(design, name, size) for design in designs}
-        covered = np.vstack([found[design] for design in multiplying])[:, -3]
-        target = (0.9, 1) if name == "sieve" else ANY
-        report_mean(f"Multiplying hazards, n = {size}, {name}: envelope covers", covered, *target)
-        if name == "sieve":
-            by_verdict(f"simulated, n = {size}", [found[design] for design in simulated])
-            by_verdict(f"real people, n = {size}", [found[one] for one in real_people.DESIGNS])
+
+def real():
+    for size in SIZES:
+        found = [run(design, "sieve", size) for design in real_people.DESIGNS]
+        covered = np.vstack(found)[:, -3]
+        report_mean(f"real people, n = {size}: the envelope covers", covered, 0.92, 1)
+        by_verdict(f"real people, n = {size}", found)
+
+
+def simulated():
+    for size in SIZES:
+        found = [run(one, "sieve", size) for one in [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]]
+        by_verdict(f"simulated, n = {size}", found)
+
+
+def default_bridge():
+    for size, design in itertools.product(SIZES, ["paper", "nonlinear", "proportional_hazards"]):
+        run(design, "default", size)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(real, simulated, default_bridge, onset)

@@ -282,3 +282,19 @@ def with_gaps(cohort, columns, seed=0):
     return cohort.X.assign(
         **{name: cohort.X[name].mask(rng.random(len(chance)) < chance) for name in columns}
     )
+
+
+def linked_to_one_cause(n, seed):
+    """Simulate late entrants with the same hazard as the others, but far more of cause 1.
+
+    The incidence of that cause by time 1 is 0.45 (1 - exp(-1)) among all who would enter.
+    """
+    rng = np.random.default_rng(seed)
+    late = rng.random(4 * n) < 0.5
+    # Rounding lets some enter at 0, so that the first risk sets are not thin.
+    entry = rng.uniform(0, np.where(late, 2, 0.5)).round(1)
+    time = rng.exponential(size=4 * n)
+    cause = np.where(rng.random(4 * n) < np.where(late, 0.8, 0.1), 1, 2)
+    seen = np.flatnonzero(entry < time)[:n]
+    y = pt.make_outcome(entry=entry[seen], time=time[seen], event=np.ones(n), cause=cause[seen])
+    return pd.DataFrame({"z": rng.normal(size=n)}), y

@@ -12,7 +12,7 @@ from .._diagnostics.check import Check
 from .._diagnostics.score_tests import MAX_TESTED_ROWS
 from .._displays.forest import AssumptionDisplay
 from .._displays.tables import JournalTable, label_columns, wrap, write_intervals, write_pvalue
-from .._estimators.checked_fit import require_checks
+from .._estimators.checked_fit import CheckedFit, require_checks
 from .._estimators.fitted import Fitted
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import pool, pool_tables
@@ -22,12 +22,11 @@ from .._inference.request import Request, read_request
 from .._inference.uncertainty import describe_imputations
 from .._storage.stored import Stored
 from .._utils.concerns import AssumptionWarning, warns_once
-from .._utils.typing import State
+from .._utils.typing import Positions, State
+from .._utils.validation import upper_first
 
-_CAVEAT = (
-    "Passing proves nothing: these checks see only some failures, and miss most in a small "
-    "cohort. None can show how people fare before entry; `sensitivity` explores that."
-)
+_CAVEAT = "Passing proves nothing, and no check sees the time before entry: use `sensitivity` too."
+_MIN_EVENTS_OF_CAUSE = 50  # a cause with fewer would only add checks that cannot decide
 
 
 @warns_once
@@ -49,6 +48,9 @@ def check_assumptions(
     - **Censoring:** on the clock that the weights use, censoring must not depend on entry.
     - **Proportionality:** the entry model has this in place of the entry and form checks. The
       hazard ratio of entry must not change over time.
+
+    With competing events, the hazard of each cause that has 50 events gets its own onset and entry
+    checks. A check that could not have found trouble is inconclusive.
 
     PQB, IPQW, PEB and the entry model run the same checks before their first estimate, and raise
     :class:`AssumptionWarning`. This function reports them instead. The checks are this
@@ -100,14 +102,17 @@ def check_assumptions(
 
     def analyse(table: Request) -> _Checked:
         fitted = fit_everyone(table, estimator)
-        assessment = require_checks(fitted.fit).assess(table.design.clusters)
+        fit = require_checks(fitted.fit)
+        assessment = fit.assess(table.design.clusters)
+        of_causes, untested = _check_causes(fit, table.design.clusters)
+        assessment = assessment._replace(checks=assessment.checks + of_causes)
         raise_concerns(fitted, fitted.concerns)
         cohort = fitted.sample.cohort
         subject = (
             f"{fitted.labels['estimator']} on {len(cohort):,} subjects with "
             f"{cohort.event.sum():,} events{table.design.describe()}"
         )
-        return _Checked(assessment, subject, _notes(fitted, assessment.checks))
+        return _Checked(assessment, subject, untested + _notes(fitted, assessment.checks))
 
     assessment, subject, notes = pool_tables(request, analyse)
     checks = assessment.checks
@@ -115,7 +120,7 @@ def check_assumptions(
     tally = f"{verdicts.count('flagged')} of {len(checks)} checks flagged"
     if "inconclusive" in verdicts:
         tally += f", and {verdicts.count('inconclusive')} inconclusive"
-    heading = f"{subject}: {tally}."
+    heading = f"{tally}: {subject}."
     stages = [{"stage": name, **found.figures()} for name, found in assessment.entry_stages.items()]
     rows = [check.row() for check in checks]
     return AssumptionResult(heading, rows, stages, notes)
@@ -136,6 +141,22 @@ class _Checked(NamedTuple):
         return _Checked(assessment, subject + describe_imputations(len(by_table)), notes)
 
 
+def _check_causes(fit: CheckedFit, clusters: Positions | None) -> tuple[list[Check], list[str]]:
+    """Check the hazard of each common cause, or else say why the causes cannot be read."""
+    sample = fit.sample
+    if sample.enrolled.causes is None:
+        return [], []
+    try:
+        counts = {cause: sample.has_cause(cause).sum() for cause in sample.causes.labels}
+    except ValueError as error:
+        return [], [f"The causes were not checked. {error}"]
+    checks = []
+    for cause in sorted(counts, key=str):
+        if counts[cause] >= _MIN_EVENTS_OF_CAUSE:
+            checks += fit.cause_checks(clusters, cause)
+    return checks, []
+
+
 def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
     """Say what else bears on the assumptions, and what the checks left out."""
     sample = fitted.sample
@@ -144,10 +165,7 @@ def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
     ]
     form_was_tested = any(check.name == "form" for check in checks)
     if fitted.problem.has_bridge and fitted.problem.columns.width and not form_was_tested:
-        notes.append(
-            "Form: not tested, as the bridge already holds every bend that the check would try. "
-            "`score` compares bridges."
-        )
+        notes.append("Form: not tested, as the bridge holds every bend that the check tries.")
     notes += stand_in_notes(checks)
     if not sample.truncated:
         notes.append(
@@ -163,10 +181,10 @@ def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
 def describe_checks(rows: list[State]) -> list[str]:
     """Write a paragraph for each check. The onset comes first, as it can fool the others."""
     paragraphs = []
-    for row in sorted(rows, key=lambda row: row["check"] != "onset"):
+    for row in sorted(rows, key=lambda row: not row["check"].startswith("onset")):
         verdict = "FLAGGED" if row["flagged"] else row["verdict"]
         where = f" in group {row['group']!r}" if row.get("group") is not None else ""
-        text = f"{row['check'].capitalize()}{where}: {verdict}. {row['finding']} {row['advice']}"
+        text = f"{upper_first(row['check'])}{where}: {verdict}. {row['finding']} {row['advice']}"
         paragraphs.append(text.strip())
     return paragraphs
 
@@ -243,7 +261,7 @@ class AssumptionResult(Stored, JournalTable):
         return [self._heading, *describe_checks(self._checks), *self._notes]
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(wrap, self._paragraphs()))
+        return "\n".join(wrap(paragraph, hanging=True) for paragraph in self._paragraphs())
 
     def _repr_html_(self) -> str:
         return "".join(f"<p>{html.escape(paragraph)}</p>" for paragraph in self._paragraphs())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.cohort import Cohort
+from .._displays.canvas import shown_groups
 from .._displays.comparison import ComparisonDisplay
 from .._displays.forest import ForestDisplay, term_labels
 from .._displays.survival import SurvivalDisplay
@@ -280,17 +281,25 @@ class PlottedResult(Result):
             return ForestDisplay(
                 table=forest, label=label, title=title, ratios=first.is_ratio
             ).plot(ax)
-        return ComparisonDisplay(table=table, label=self._label(), title=title).plot(ax)
+        return ComparisonDisplay(
+            table=table, label=self._label(), title=title, legend_title=first.grouped_by
+        ).plot(ax)
 
     def _forest_table(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Label each row, and put the series' rows for one term next to each other."""
-        labels = term_labels(table)
-        for axis in ("group", "estimator"):
-            if axis in table and table[axis].nunique() > 1:
-                labels = labels + ", " + table[axis]
+        """Label each row. Several series' rows for one term stand together, under that term."""
+        series_names = []
+        if "group" in table and table["group"].nunique() > 1:
+            name = self._first.grouped_by
+            series_names.append((f"{name} " if name else "") + shown_groups(table["group"]))
+        if table["estimator"].nunique() > 1:
+            series_names.append(table["estimator"])
+        if not series_names:
+            return table.assign(label=term_labels(table))
+        labels = [", ".join(map(str, names)) for names in zip(*series_names, strict=True)]
         places, _ = pd.factorize(table["term"])
         order = np.argsort(places, kind="stable")
-        return table.assign(label=labels).iloc[order].reset_index(drop=True)
+        table = table.assign(label=labels, heading=term_labels(table))
+        return table.iloc[order].reset_index(drop=True)
 
     def _curve_display(self, level: float, method: str, simultaneous: bool) -> SurvivalDisplay:
         curves = [self._as_curve(one, level, method, simultaneous) for one in self._series.values()]
@@ -299,6 +308,7 @@ class PlottedResult(Result):
             y=self._at_risk(),
             title=self._title(level, simultaneous),
             label=self._label(),
+            legend_title=self._first.grouped_by,
         )
 
 

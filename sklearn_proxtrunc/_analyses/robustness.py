@@ -12,8 +12,9 @@ from .._bridges.sieve import SieveBridgeRegressor
 from .._core.fit import Problem
 from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._estimators.checked_fit import require_checks
+from .._estimators.entry_cox import EntryCoxProblem, with_entry_model
 from .._estimators.fitted import Fitted
-from .._estimators.product_limit import ProductLimitProblem
+from .._estimators.product_limit import ProductLimitProblem, uncorrected
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import AnyEstimand, pool, pool_tables, pose_targets, read_estimand
 from .._inference.estimates import Estimates
@@ -47,13 +48,15 @@ def robustness(
     - **flexible** has the default :class:`SieveBridgeRegressor` as its bridge.
     - **deeper** has that sieve with a deeper bend, which has less bias and more noise.
     - **entry_adjusted** allows for the link between entry and the event that is left.
+    - **entry_cox** is :class:`EntryCoxEstimator`, with all the columns that have a role as its
+      covariates. It gives no hazard ratios and no standardised groups.
     - **product_limit** corrects for independent entry only. For a hazard ratio it is the usual Cox
       model.
 
-    The **envelope** takes in the intervals of the first four. It takes in product-limit's too if
-    nothing shows that the correction is better than none: if the columns do not shrink a link
-    between entry and the event, or the fit is thin or very noisy. It is cautious, but no
-    guarantee. This analysis is the package's extension, not the paper's.
+    The **envelope** takes in the intervals of the first five. It takes in product-limit's too,
+    unless the columns clearly shrink a link between entry and the event, in a fit that is neither
+    thin nor very noisy. It is cautious, but no guarantee. This analysis is the package's
+    extension, not the paper's.
 
     Parameters
     ----------
@@ -191,7 +194,7 @@ class _Variants(NamedTuple):
 
 
 def _pose_variants(request: Request, target: Target) -> _Variants:
-    """Fit the variants that apply, and say why the others do not."""
+    """Fit the variants that apply, and run the checks."""
     plain = target.solve(request)
     problem = target.fits[0].problem
     checked = [require_checks(statistic.fit_to_check()) for statistic in plain]
@@ -200,8 +203,11 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
     def attempt(name: str, pose: Callable[[Problem], Problem]) -> None:
         def refit(fitted: Fitted) -> Fitted:
             variant = replace(fitted.with_problem(pose(fitted.problem)), is_reported=False)
-            # The bridge's checks say nothing of a variant that has no bridge.
-            return variant if variant.problem.has_bridge else replace(variant, checked=None)
+            if variant.problem.has_bridge:
+                return variant
+            # The bridge's checks say nothing of this variant, and its own would decide nothing. So
+            # it takes product-limit's, which are never run.
+            return replace(variant, checked=uncorrected(fitted).fit)
 
         try:
             variants.statistics[name] = target.with_fits(refit).solve(request)
@@ -209,36 +215,28 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
             variants.failed.append(name)
             variants.notes.append(f"The variant {name!r} could not be fitted. {error}")
 
-    if not problem.columns.width:
-        variants.notes.append("There is no flexible variant, as no column has a role.")
-    elif not problem.has_bridge:
-        variants.notes.append("There is no flexible variant, as the estimator has no bridge.")
-    else:
-        if holds_default_sieve(problem.learner):
-            variants.notes.append(
-                "There is no flexible variant, as the fitted bridge holds the sieve already."
-            )
-        else:
+    if problem.has_bridge and problem.columns.width:
+        if not holds_default_sieve(problem.learner):
             attempt("flexible", lambda own: own.with_learner(SieveBridgeRegressor()))
         attempt("deeper", lambda own: own.with_learner(with_deeper_bend(own.learner)))
 
     adjusted = [one.entry_adjusted(request, fit) for one, fit in zip(plain, checked, strict=True)]
-    if None in adjusted:
-        variants.notes.append(f"There is no entry-adjusted variant, as {checked[0].why_no_link}.")
-    else:
+    if None not in adjusted:
         variants.statistics["entry_adjusted"] = [one for one in adjusted if one is not None]
-    if problem.is_product_limit:
-        variants.notes.append("Product-limit is the fitted estimator itself.")
-    else:
+    is_answered = all(one.is_within_the_curve() for one in plain)
+    if is_answered and not isinstance(problem, EntryCoxProblem):
+        attempt("entry_cox", with_entry_model)
+    if not problem.is_product_limit:
         attempt("product_limit", lambda own: ProductLimitProblem(own.sample))
 
     for fitted, statistic, fit in zip(target.fits, plain, checked, strict=True):
         clusters = fitted.clusters(request.design)
+        cause = statistic.question.cause
         if fit is statistic.fitted.fit:
             # The checks are of the group as it was fitted, before any standardising.
-            assessment = require_checks(fitted.fit).assess(clusters)
+            assessment = require_checks(fitted.fit).assess(clusters, cause)
         else:
-            assessment = _for_usual_model(fit.assess(clusters))
+            assessment = _for_usual_model(fit.assess(clusters, cause))
         variants.assessments[fitted.labels.get("group")] = assessment
     return variants
 
@@ -268,23 +266,20 @@ def _combine(target: Target, by_part: Mapping[str, list[Estimates]]) -> dict[str
 def _doubt(assessments: list[Assessment], fitted: Estimates) -> str | None:
     """Say why nothing shows that the correction is better than none, if that is so."""
     concerns = concerns_of(fitted)
-    for assessment in assessments:
-        if assessment.doubt:
-            return assessment.doubt
     if is_thin(concerns):
         return "the correction rests on too few subjects"
     if is_inflated(concerns):
         return "the correction is mostly noise"
-    return None
+    return next((assessment.doubt for assessment in assessments if assessment.doubt), None)
 
 
 def _unsteady_notes(series: Mapping[str, Estimates]) -> list[str]:
     """Tell of the variants' own troubles."""
     notes = []
     thin = [name for name, one in series.items() if is_thin(concerns_of(one))]
-    for name in ("flexible", "deeper"):
+    for name in ("flexible", "deeper", "entry_cox"):
         if name in thin and "fitted" not in thin:
-            notes.append(f"The {name} variant rests on a few subjects, which widens the envelope.")
+            notes.append(f"The variant {name!r} is unsteady here, which widens the envelope.")
     for name, one in series.items():
         if name != "fitted" and one.uncertainty.n_failed:
             notes.append(f"For the variant {name!r}, {one.uncertainty.n_failed} replicates failed.")

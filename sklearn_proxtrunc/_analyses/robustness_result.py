@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._displays.forest import ForestDisplay
 from .._displays.survival import SurvivalDisplay
+from .._displays.tables import wrap
 from .._inference.estimates import Estimates
 from .._inference.noise import MAX_INFLATION
 from .._utils.concerns import Cause, Concern, PositivityWarning, WeakProxyWarning, gathering
@@ -22,14 +23,14 @@ _VARIANT_NAMES = {
     "flexible": "Flexible",
     "deeper": "More curved",
     "entry_adjusted": "Entry-adjusted",
+    "entry_cox": "Entry model",
     "product_limit": "Product-limit",
     "envelope": "Envelope",
 }
-_ALLOWANCES = {
-    "flexible": "a more flexible bridge",
-    "deeper": "a more flexible bridge",
-    "entry_adjusted": "any link that is left between entry and the event",
-    "product_limit": "the chance that the correction is no better than none",
+_CONSEQUENCES = {
+    "supported": "That is no proof, so report the envelope too.",
+    "inconclusive": "Report the envelope as the main result.",
+    "contradicted": "The estimate is probably biased, and even the envelope may miss.",
 }
 _MAX_REPORTED_POINTS = 6  # of more, the sentences give the first and the last
 
@@ -66,6 +67,8 @@ def reach_verdict(
         doubts.append("the proxies are too weak")
     if Cause.PREDICTIONS_DIFFER in causes:
         doubts.append("the bridge's predictions and its influence disagree")
+    if _entry_model_disagrees(series):
+        doubts.append("the entry model gives another answer")
     if not checks:
         doubts.append("the data allow no check")
 
@@ -86,6 +89,23 @@ def is_thin(concerns: Sequence[Concern]) -> bool:
     return any(
         one.category is PositivityWarning and one.cause != Cause.INFLATED for one in concerns
     )
+
+
+def _entry_model_disagrees(series: Mapping[str, Estimates]) -> bool:
+    """Say whether it and the fitted estimator each lie outside the other's 99% interval."""
+    if "entry_cox" not in series:
+        return False
+    fitted = series["fitted"]
+    rival = series["entry_cox"]
+    usual = series.get("product_limit", fitted)
+    # Quantiles that are never reached have no gap, and their own reason for doubt.
+    with np.errstate(invalid="ignore"), gathering():
+        # A very large cohort tells any two methods apart, so the gap must be sizeable too.
+        is_apart = np.abs(rival.values - fitted.values) > np.abs(usual.values - fitted.values) / 2
+        for one, other in ((fitted, rival), (rival, fitted)):
+            lower, upper = one.limits(0.99, "wald", simultaneous=False).T
+            is_apart &= (other.values < lower) | (other.values > upper)
+    return bool(is_apart.any())
 
 
 def _unbounded(series: Mapping[str, Estimates], failed: Sequence[str]) -> list[str]:
@@ -116,7 +136,7 @@ def _checks_that_are(verdict: str, checks: Sequence[State]) -> str:
 class RobustnessResult(SeriesResult):
     """An estimate beside its variants, with a verdict; :func:`robustness` makes it.
 
-    It prints the table, the reasons for the verdict, and sentences for a paper.
+    It prints a sentence for a paper, and the verdict with its reasons.
     """
 
     def __init__(
@@ -139,8 +159,9 @@ class RobustnessResult(SeriesResult):
 
         The data contradict a fit if a check is flagged. They leave it open if a check is
         inconclusive, if they are too thin or the proxies too weak for it, if an estimate or a limit
-        is not finite, or if the standard error is over four times product-limit's. "Supported"
-        means only that nothing was found, so report the envelope under every verdict.
+        is not finite, if the standard error is over four times product-limit's, or if the entry
+        model clearly disagrees. "Supported" means only that nothing was found, so report the
+        envelope under every verdict.
         """
         return self._verdict.word
 
@@ -245,7 +266,10 @@ class RobustnessResult(SeriesResult):
         table["muted"] = ~table["variant"].isin(["fitted", "envelope"])
         label = self._label()
         if len(places) > 1:
-            table["label"] += [f" {place}" for place in places] * (len(table) // len(places))
+            headings = [upper_first(place) for place in places]
+            if self._first.question.is_ratio:
+                headings = [place.removeprefix("for ") for place in places]
+            table["heading"] = headings * (len(table) // len(places))
         else:
             label += f" {places[0]}"
         rank = np.argsort(self._in_order())
@@ -276,35 +300,33 @@ class RobustnessResult(SeriesResult):
             curves.append(curve.assign(warning=""))
         return pd.concat(curves, ignore_index=True)
 
-    def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
-        verdict, reason = self._verdict
-        until = ""
-        if self._first.is_ratio:
-            until = f" up to time {self._first.question.notes()['horizon']:.4g}"
-        heading = (
-            f"{self._label()}{until} by {self._first.labels['estimator']}, {self._condition()}.\n"
-            f"95% Wald intervals{self._source(always=True)}."
-        )
+    def _report(self) -> tuple[str, None, list[str]]:
         doubtful = describe_checks([row for row in self._checks if row["verdict"] != "passed"])
-        paragraphs = [f"Verdict: {verdict}, as {reason}. {self._advice()}", *doubtful]
-        if notes := self._notes + self._lag_notes():
-            paragraphs.append(" ".join(notes))
-        paragraphs.append(f"To report: {self._sentences()}")
-        return heading, self.summary().drop(columns="warning"), [f"\n{text}" for text in paragraphs]
+        method = (
+            f"Estimates are {self._condition()}, with Wald intervals{self._source(always=True)}. "
+            "`summary()` has each variant."
+        )
+        notes = " ".join([*self._notes, *self._lag_notes(), method])
+        paragraphs = [f"\n{text}" for text in [*doubtful, notes]]
+        return wrap(self._sentence()), None, [self._verdict_in_words(), *paragraphs]
 
     def _journal_table(self, digits: int | None) -> pd.DataFrame:
         table = super()._journal_table(digits)
         return table.assign(Variant=table["Variant"].map(_VARIANT_NAMES))
 
-    def _advice(self) -> str:
+    def _verdict_in_words(self) -> str:
+        verdict, reason = self._verdict
+        consequence = _CONSEQUENCES[verdict]
         if is_inflated([concern for at_point in self._first.concerns for concern in at_point]):
-            return f"Report {self._usual_name()} as the main result, with the envelope beside it."
-        return "Whatever the verdict, report the envelope beside the estimate."
+            consequence = f"Report {self._usual_name()} as the main result, with the envelope."
+        elif not np.isfinite(self._envelope(0.95)[:, 0]).any():
+            consequence = "There is no range to report."
+        return f"Verdict: {verdict}, as {reason}. {consequence}"
 
     def _usual_name(self) -> str:
         return "the usual Cox model" if self._first.is_ratio else "product-limit"
 
-    def _sentences(self) -> str:
+    def _sentence(self) -> str:
         """Say what a paper should say."""
         fitted = self._first
         points = self._in_order()
@@ -321,40 +343,25 @@ class RobustnessResult(SeriesResult):
         places = self._places()
 
         estimates = []
-        ranges = []
         for j in points:
             notes = []
             if np.isfinite(limits[j, 0]):
                 notes.append(f"95% interval {write(limits[j, 0])} to {write(limits[j, 1])}")
+            if np.isfinite(envelope[j, 0]) and len(self._enveloped) > 1:
+                notes.append(f"envelope {write(envelope[j, 0])} to {write(envelope[j, 1])}")
             if "product_limit" in self._series:
                 usual = write(self._series["product_limit"].values[j])
                 notes.append(f"{self._usual_name().removeprefix('the ')} {usual}")
             bracket = f" ({'; '.join(notes)})" if notes else ""
             estimates.append(f"{write(fitted.values[j])} {places[j]}{bracket}")
-            if np.isfinite(envelope[j, 0]):
-                ranges.append(f"{write(envelope[j, 0])} to {write(envelope[j, 1])} {places[j]}")
 
         label = self._label()
+        if fitted.is_ratio:
+            label += f" up to time {fitted.question.notes()['horizon']:.4g}"
         course = (
             f"went from {' to '.join(estimates)}" if is_curve else f"was {join_words(estimates)}"
         )
-        sentences = [
-            f"By {fitted.labels['estimator']}, the {label[0].lower()}{label[1:]} {course}."
-        ]
-        allowances = list(dict.fromkeys(_ALLOWANCES[name] for name in self._enveloped[1:]))
-        if allowances and ranges:
-            sentences.append(
-                f"Allowing for {join_words(allowances)} gave a range of {join_words(ranges)}."
-            )
-        verdict, reason = self._verdict
-        consequence = {
-            "supported": ", which does not prove the method's assumptions",
-            "inconclusive": ", so the range is the safer summary",
-            "contradicted": ", so the estimate is probably biased, and even the range may miss",
-        }
-        if not ranges:
-            consequence["inconclusive"] = ", so there is no range to report"
-        return " ".join([*sentences, f"{upper_first(reason)}{consequence[verdict]}."])
+        return f"By {fitted.labels['estimator']}, the {label[0].lower()}{label[1:]} {course}."
 
     def _pack(self) -> State:
         return super()._pack() | {"_verdict": tuple(self._verdict)}

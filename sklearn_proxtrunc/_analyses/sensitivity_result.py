@@ -157,7 +157,9 @@ class SensitivityResult(Result):
         """
         table = self.summary(level, method)
         title = self._title(level)
-        return SensitivityDisplay(table=table, label=self._label(), title=title).plot(ax)
+        return SensitivityDisplay(
+            table=table, label=self._label(), title=title, legend_title=self._first.grouped_by
+        ).plot(ax)
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading, table, notes = super()._report()

@@ -303,13 +303,13 @@ class Fit(Distribution):
         """Return each point's concerns about the curve as a whole, such as that it rises."""
         return [[] for _ in values]
 
-    def warned_checks(self, clusters: Positions | None = None) -> list[Any]:
+    def warned_checks(self, clusters: Positions | None, cause: Hashable) -> list[Any]:
         """Return the checks that warn if flagged; `clusters` labels the enrolled rows."""
         return []
 
-    def assumption_concerns(self, clusters: Positions | None = None) -> list[Concern]:
-        """Return the concerns of those that are."""
-        return [concern for check in self.warned_checks(clusters) for concern in check.concerns]
+    def assumption_concerns(self, cause: Hashable = None) -> list[Concern]:
+        """Return the concerns of those that are, for independent rows."""
+        return [concern for check in self.warned_checks(None, cause) for concern in check.concerns]
 
     def unmoved_concern(self) -> Concern | None:
         """Explain replicates that do not vary although the data do, if this kind of fit can."""

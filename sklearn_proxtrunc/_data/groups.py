@@ -37,6 +37,7 @@ class Groups(NamedTuple):
     rows: dict[str, Positions]
     have_chosen_order: bool  # false if they were only sorted, or cross several columns
     concerns: list[Concern]
+    name: str = ""  # of their column or columns
 
 
 def read_groups(columns: Sequence[Any], cohort: Cohort) -> Groups:

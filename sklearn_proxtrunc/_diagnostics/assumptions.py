@@ -14,12 +14,18 @@ from .._utils.typing import Positions
 from .._utils.validation import join_words
 from .check import MAX_PVALUE, NO_BRIDGE_USED, Check, Finding
 from .entry_adjusted import EntryLink
-from .entry_checks import check_entry, check_onset, entry_before_adjustment, weigh_power
+from .entry_checks import (
+    check_entry,
+    check_onset,
+    check_proportionality,
+    entry_before_adjustment,
+    weigh_power,
+)
 from .form_check import check_form, check_learner
 from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
-_LINK_REMAINS = "the columns do not clearly shrink the link between entry and the event"
+_NO_LINK_IS_SHRUNK = "the columns do not clearly shrink a link with entry"
 
 
 class Checks(NamedTuple):
@@ -43,12 +49,12 @@ class Assessment(NamedTuple):
         stages: dict[str, list[Finding]] = {}
         for assessment in by_table:
             for check in assessment.checks:
-                checks.setdefault(check.name, []).append(check)
+                checks.setdefault(check.title, []).append(check)
             for name, finding in assessment.entry_stages.items():
                 stages.setdefault(name, []).append(finding)
         doubts = [assessment.doubt for assessment in by_table if assessment.doubt]
         return Assessment(
-            [_pool_check(own, len(by_table)) for own in checks.values()],
+            [_pool_check(own) for own in checks.values()],
             {name: _pool_findings(own) for name, own in stages.items()},
             doubt=doubts[0] if 2 * len(doubts) >= len(by_table) else None,
         )
@@ -60,25 +66,52 @@ def run_checks(tester: Tester, censoring: Check | None, clusters: Positions | No
     found = tester.test_bridges()
     if censoring is not None:
         censoring = censoring._replace(ran_on=NO_BRIDGE_USED)
-    explained_by = None
-
     form = _check_form(fit, found, censoring, clusters)
-    if form is not None and form.flagged:
-        explained_by = "A bridge of the wrong form"
+    explained_by = "A bridge of the wrong form" if form is not None and form.flagged else None
+    entry, onset = _check_hazard(tester, found, explained_by, says_moves=True)
+    checks = [check for check in (entry, form, censoring, onset) if check is not None]
+    return Checks(checks, found.link)
 
+
+def run_cause_checks(tester: Tester, cause: str, n_causes: int) -> list[Check]:
+    """Check entry and onset in a fit whose only events are those of one `cause`."""
+
+    def among_causes(finding: Finding | None) -> Finding | None:
+        # Each cause is another chance of a false alarm.
+        if finding is None:
+            return None
+        return finding._replace(pvalue=min(finding.pvalue * n_causes, 1.0))
+
+    found = tester.test_hazard()
+    found = found._replace(
+        entry=among_causes(found.entry),
+        onset=among_causes(found.onset),
+        drift=among_causes(found.drift),
+    )
+    # Survival from one cause alone is not what the user estimates, so its moves would mislead.
+    checks = _check_hazard(tester, found, None, says_moves=False)
+    return [check._replace(cause=cause) for check in checks if check is not None]
+
+
+def _check_hazard(
+    tester: Tester, found: BridgeFindings, explained_by: str | None, *, says_moves: bool
+) -> tuple[Check | None, Check | None]:
+    """Judge the link with entry, or else its change over time, and the onset."""
     onset = None
     if found.onset is not None:
-        onset = check_onset(fit, tester, found.onset, found.window)
+        onset = check_onset(tester, found.onset, found.window, says_move=says_moves)
         onset = onset._replace(ran_on=tester.tested_bridge)
         if onset.flagged:
             explained_by = "An unusual hazard just after entry"
 
-    entry = None
-    if found.entry is not None and found.link is not None:
-        entry = check_entry(fit, found.entry, found.link, explained_by)
-        entry = entry._replace(ran_on=tester.tested_bridge)
-    checks = [check for check in (entry, form, censoring, onset) if check is not None]
-    return Checks(checks, found.link)
+    if found.entry is not None:
+        link = found.link if says_moves else None
+        entry = check_entry(tester.fit, found.entry, link, explained_by)
+    elif found.drift is not None:
+        entry = check_proportionality(found.drift, explained_by)
+    else:
+        return None, onset
+    return entry._replace(ran_on=tester.tested_bridge), onset
 
 
 def _check_form(
@@ -103,18 +136,18 @@ def assess(tester: Tester, checks: list[Check]) -> Assessment:
     """Add what raises no warning, and so is not worth its cost in a plain estimate."""
     stages = entry_before_adjustment(tester)
     unadjusted = stages.get("Unadjusted")
-    if not checks or checks[0].name != "entry":
-        linked = unadjusted is not None and unadjusted.material
-        return Assessment(checks, stages, _LINK_REMAINS if linked else None)
+    if not checks or checks[0].name != "entry" or not checks[0].finding.is_known:
+        return Assessment(checks, stages, _NO_LINK_IS_SHRUNK)
 
     entry, *others = checks
     if unadjusted is None:
-        return Assessment(checks, {"Unadjusted": entry.finding}, doubt=None)
+        return Assessment(checks, {"Unadjusted": entry.finding}, _NO_LINK_IS_SHRUNK)
 
     last = "With the proxies" if tester.columns.has_proxies else "With the covariates"
     stages[last] = entry.finding
-    linked = unadjusted.material or entry.flagged
-    doubt = _LINK_REMAINS if linked and not entry.finding.shrinks(unadjusted) else None
+    is_shrunk = unadjusted.material and entry.finding.shrinks(unadjusted)
+    cause_is_linked = any(check.name == "entry" and check.flagged for check in others)
+    doubt = None if is_shrunk and not cause_is_linked else _NO_LINK_IS_SHRUNK
     return Assessment([weigh_power(entry, unadjusted), *others], stages, doubt)
 
 
@@ -123,12 +156,9 @@ def stand_in_notes(checks: list[Check]) -> list[str]:
     stood_in = [check for check in checks if check.ran_on in (DEFAULT_SIEVE, DEFAULT_BRIDGE)]
     if not stood_in:
         return []
-    names = join_words([check.name for check in stood_in])
+    names = join_words(list(dict.fromkeys(check.name for check in stood_in)))
     noun = "checks" if len(stood_in) > 1 else "check"
-    return [
-        f"The {names} {noun} ran on {stood_in[0].ran_on}, as the fitted learner's steps cannot be "
-        "seen. The form check ran on the fitted learner itself."
-    ]
+    return [f"The {names} {noun} ran on {stood_in[0].ran_on}, in place of the fitted learner."]
 
 
 def _pool_findings(findings: Sequence[Finding]) -> Finding:
@@ -142,21 +172,16 @@ def _pool_findings(findings: Sequence[Finding]) -> Finding:
     return Finding.from_t(estimate, std_error, df)
 
 
-def _pool_check(checks: Sequence[Check], n_tables: int) -> Check:
+def _pool_check(checks: Sequence[Check]) -> Check:
     """Judge the pooled finding, and take the words of a typical table with that verdict."""
     finding = _pool_findings([check.finding for check in checks])
     verdict = _pooled_verdict(checks, finding)
     alike = [check for check in checks if check.verdict == verdict] or checks
     by_size = sorted(alike, key=lambda check: check.finding.log_hazard_ratio)
     typical = by_size[len(by_size) // 2]
-
-    n_flagged = sum(check.flagged for check in checks)
-    figures = "" if np.isnan(finding.pvalue) else f" ({finding.describe('')})"
-    found = (
-        f"{typical.found} That is from a typical imputation. The verdict pools all "
-        f"{n_tables}{figures}; taken singly, {n_flagged or 'none'} would be flagged."
-    )
-    return typical._replace(finding=finding, found=found, verdict=verdict)
+    if not finding.is_known:
+        finding = typical.finding
+    return typical._replace(finding=finding, verdict=verdict)
 
 
 def _pooled_verdict(checks: Sequence[Check], finding: Finding) -> str:
@@ -165,7 +190,7 @@ def _pooled_verdict(checks: Sequence[Check], finding: Finding) -> str:
     if np.isnan(finding.pvalue):
         return commonest
     if not finding.material:
-        return "inconclusive" if commonest == "flagged" else commonest
+        return "inconclusive" if commonest == "flagged" or finding.is_vague else commonest
     # A sizeable finding is harmless in some checks, and each table has judged whether it is.
     sizeable = Counter(check.verdict for check in checks if check.finding.material)
     return sizeable.most_common(1)[0][0] if sizeable else "inconclusive"
@@ -183,7 +208,7 @@ def pool_check_concerns(by_table: Sequence[Iterable[Concern]]) -> list[Concern]:
     for own in same.values():
         checks = [concern.to_pool[1] for concern in own.values() if concern.to_pool]
         first = next(iter(own.values()))
-        for concern in _pool_check(checks, len(by_table)).concerns:
+        for concern in _pool_check(checks).concerns:
             flagged.append(concern._replace(about=first.about, group=first.group))
     return flagged
 

@@ -8,12 +8,15 @@ from .._core.fit import Problem
 from .._survival.censoring import CensoringSetup
 from .._survival.follow_up import MarginalCensoring
 from .._utils.typing import Floats
+from .._utils.validation import upper_first
 from .advice import say_move
-from .check import Check, Finding
+from .check import RATIO, Check, Finding
 from .score_tests import Tester
 
 # Censoring before entry is worth a warning only if weighting for it moves survival this much.
 _MIN_MOVE = 0.005
+_SIZE = f"ratio {RATIO} for one SD of entry"
+_NOTHING_FOUND = f"Hazard ratio {RATIO} for entering one SD later."
 _CLOCK_NAMES = {"entry": "from entry", "origin": "from the origin"}
 
 
@@ -29,15 +32,11 @@ def check_censoring_weights(
     covariates = tester.censoring_covariates(setup)
     if (finding := tester.censoring(clock, covariates)) is None:
         return None
-    measured = f"Censoring, measured {_CLOCK_NAMES[clock]},"
     if not finding.material:
-        found = (
-            f"{measured} shows no clear, sizeable link to the entry time ({finding.describe()})."
-        )
-        return Check("censoring", finding, found)
+        return Check.of_nothing_found("censoring", finding, _NOTHING_FOUND)
     found = (
-        f"{measured} depends on the entry time ({finding.describe()}), so the censoring weights "
-        "are wrong."
+        f"Censoring, measured {_CLOCK_NAMES[clock]}, depends on the entry time, so the censoring "
+        f"weights are wrong: hazard {_SIZE}."
     )
     other = "origin" if clock == "entry" else "entry"
     if _fits_better(tester.censoring(other, covariates), finding):
@@ -61,15 +60,14 @@ def check_weights_at_entry(
     """Judge the weights for censoring before entry that PEB was given."""
     if (finding := tester.censoring("origin", tester.censoring_covariates(setup))) is None:
         return None
-    move = tester.move(entry_weights[tester.rows]) if finding.material else None
-    if move is None or move.size <= _MIN_MOVE:
-        found = (
-            f"Nothing speaks against the weights for censoring before entry ({finding.describe()})."
-        )
-        return Check("censoring", finding, found)
+    if not finding.material:
+        return Check.of_nothing_found("censoring", finding, _NOTHING_FOUND)
+    move = tester.move(entry_weights[tester.rows])
+    if move.size <= _MIN_MOVE:
+        return Check("censoring", finding, f"{_NOTHING_FOUND} Its weights matter little.")
     found = (
-        f"Censoring, measured from the origin, depends on the entry time ({finding.describe()}), "
-        f"so the weights for censoring before entry, which {move.describe()}, are wrong."
+        f"Censoring, measured from the origin, depends on the entry time: hazard {_SIZE}. So the "
+        f"weights for censoring before entry, which {move.describe()}, are wrong."
     )
     advice = "Unless people can be lost before they enter, use censoring=None."
     return Check("censoring", finding, found, "flagged", advice)
@@ -81,25 +79,20 @@ def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -
     covariates = tester.columns.covariates.values
     if (finding := tester.censoring("entry", covariates)) is None:
         return None
+    if not finding.material:
+        return Check.of_nothing_found("censoring", finding, _NOTHING_FOUND)
     move = None
-    if finding.material and _fits_better(tester.censoring("origin", covariates), finding):
+    if _fits_better(tester.censoring("origin", covariates), finding):
         cohort = tester.cohort
         curve = MarginalCensoring(cohort, clock="origin").solve(tester.weights)
         move = tester.move(tester.weights * curve.weights(np.arange(len(cohort)), cohort.entry))
     if move is None or move.size <= _MIN_MOVE:
-        size = finding.describe()
-        if finding.material:
-            found = (
-                f"The length of follow-up depends on the entry time ({size}), but {estimator} "
-                "allows that."
-            )
-        else:
-            found = f"The length of follow-up shows no clear link to entry ({size})."
-        return Check("censoring", finding, f"{found} Nothing points to censoring before entry.")
+        return Check(
+            "censoring", finding, f"{_NOTHING_FOUND} {upper_first(estimator)} allows that."
+        )
     found = (
-        "Censoring follows the origin's clock rather than the time since entry "
-        f"({finding.describe()}), so some people may be censored before they can enter. Allowing "
-        f"for that would {move.describe()}."
+        "Censoring follows the origin's clock, so some people may be censored before they can "
+        f"enter: hazard {_SIZE}. Allowing for that would {move.describe()}."
     )
     advice = f"If that can happen in this cohort, use {way_out}."
     return Check("censoring", finding, found, "flagged", advice)

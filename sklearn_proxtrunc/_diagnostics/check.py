@@ -7,16 +7,19 @@ from scipy.special import chdtri, ndtri, stdtr, stdtrit
 
 from .._utils.concerns import AssumptionWarning, Cause, Concern
 from .._utils.typing import State
-from .._utils.validation import describe_pvalue
 
 # A very large cohort rejects any model, so a finding must be sizeable as well as significant.
 MAX_PVALUE = 0.01
 _MIN_LOG_HAZARD_RATIO = 0.03
+# A check whose interval reaches a threefold change could not have found trouble.
+_VAGUE_LOG_HAZARD_RATIO = float(np.log(3))
 
 _Z = float(ndtri(0.975))  # half a 95% interval, in standard errors
 
 OWN_BRIDGE = "the fitted bridge"
 NO_BRIDGE_USED = "no bridge"
+# This stands for the hazard ratio in a check's words, which then serve a pooled finding too.
+RATIO = "<ratio>"
 
 
 class Finding(NamedTuple):
@@ -56,11 +59,23 @@ class Finding(NamedTuple):
         ratio, lower, upper = np.exp((self.log_hazard_ratio + margins).clip(-20, 20)).tolist()
         return {"hazard_ratio": ratio, "ci_lower": lower, "ci_upper": upper, "pvalue": self.pvalue}
 
-    def describe(self, unit: str = " per SD") -> str:
-        """Give the size of the effect in words."""
-        ratio, lower, upper, pvalue = self.figures().values()
-        interval = f"95% interval {lower:.2f} to {upper:.2f}"
-        return f"hazard ratio {ratio:.2f}{unit}, {interval}, {describe_pvalue(pvalue)}"
+    def describe(self) -> str:
+        """Write the hazard ratio with its interval."""
+        ratio, lower, upper, _ = self.figures().values()
+        return f"{ratio:,.2f} ({lower:,.2f} to {upper:,.2f})"
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the test could be computed."""
+        return bool(np.isfinite([self.log_hazard_ratio, self.std_error, self.pvalue]).all())
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether it is too uncertain to show that there is no trouble."""
+        if not self.is_known:
+            return True
+        reach = abs(self.log_hazard_ratio) + self._critical_value() * self.std_error
+        return reach >= _VAGUE_LOG_HAZARD_RATIO
 
     @property
     def z(self) -> float:
@@ -79,15 +94,39 @@ class Finding(NamedTuple):
         return abs(self.log_hazard_ratio - before.log_hazard_ratio) > _Z * self.std_error
 
 
+UNTESTED = Finding(np.nan, np.nan, np.nan)
+
+
 class Check(NamedTuple):
     """One check's verdict, in figures and in words."""
 
     name: str
     finding: Finding
-    found: str
+    words: str  # what was found, with `RATIO` in place of the finding's figures
     verdict: str = "passed"  # or "inconclusive", or "flagged"
     advice: str = ""
     ran_on: str = OWN_BRIDGE
+    cause: str | None = None  # whose hazard it tests, if not that of any event
+
+    @classmethod
+    def of_nothing_found(cls, name: str, finding: Finding, words: str) -> "Check":
+        """Pass a check that found nothing, unless it could not have found anything."""
+        if not finding.is_known:
+            return cls(name, finding, "The data are too thin to test it.", "inconclusive")
+        return cls(name, finding, words, "inconclusive" if finding.is_vague else "passed")
+
+    @property
+    def title(self) -> str:
+        """Its name, with any cause."""
+        return self.name if self.cause is None else f"{self.name} (cause {self.cause})"
+
+    @property
+    def found(self) -> str:
+        """What was found, with the figures."""
+        found = self.words.replace(RATIO, self.finding.describe())
+        if self.verdict == "inconclusive" and self.finding.is_known and self.finding.is_vague:
+            return f"{found} The test is too imprecise to rule out trouble."
+        return found
 
     @property
     def flagged(self) -> bool:
@@ -97,7 +136,7 @@ class Check(NamedTuple):
     def row(self) -> State:
         """Return its row of the checks' table."""
         return {
-            "check": self.name,
+            "check": self.title,
             **self.finding.figures(),
             "flagged": self.flagged,
             "finding": self.found,
@@ -113,4 +152,7 @@ class Check(NamedTuple):
 
     def as_concern(self) -> Concern:
         """Return the warning that it would raise if it were flagged."""
-        return Concern(AssumptionWarning, f"{self.found} {self.advice}", Cause.CHECK, self.name)
+        message = f"{self.found} {self.advice}"
+        if self.cause is not None:
+            message = f"For the cause {self.cause}: {message}"
+        return Concern(AssumptionWarning, message, Cause.CHECK, self.title)

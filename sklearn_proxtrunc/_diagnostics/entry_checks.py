@@ -1,10 +1,12 @@
 """Whether the time of entry, or the time since entry, still predicts the event."""
 
+import numpy as np
+
 from .._bridges.learned import LearnedBridgeRegressor
 from .._core.fit import Fit
 from .._utils.validation import count_of
 from .advice import move_between, say_move
-from .check import NO_BRIDGE_USED, Check, Finding
+from .check import RATIO, Check, Finding
 from .entry_adjusted import EntryAdjustedProblem, EntryLink
 from .score_tests import Tester
 
@@ -21,35 +23,34 @@ def adjust_for_entry(fit: Fit, link: EntryLink) -> Fit:
     return EntryAdjustedProblem(fit, link).solve_from(fit)
 
 
-def check_entry(fit: Fit, finding: Finding, link: EntryLink, explained_by: str | None) -> Check:
-    """Judge the link. `explained_by` names a trouble, found by another check, that can cause it."""
+def check_entry(
+    fit: Fit, finding: Finding, link: EntryLink | None, explained_by: str | None
+) -> Check:
+    """Judge the link. `explained_by` names a trouble, found by another check, that can cause it.
+
+    Given the `link`, a flagged check also says how far it would move survival.
+    """
     columns = fit.problem.columns
-    after = " after adjustment" if columns.width else ""
     spread = float(f"{fit.sample.cohort.entry.std():.2g}")
-    size = f"{finding.describe()}; the SD of entry is {spread:g}"
+    size = f"ratio {RATIO} for entering one SD ({spread:g}) later."
     if not finding.material:
-        found = f"The entry time shows no clear, sizeable link to the event{after} ({size})."
-        return Check("entry", finding, found)
+        return Check.of_nothing_found("entry", finding, f"Hazard {size}")
 
     direction = "higher" if finding.log_hazard_ratio > 0 else "lower"
-    found = f"Those who enter later have a {direction} hazard of the event{after} ({size})."
-    if fit.sample.truncated:
+    after = " after adjustment" if columns.width else ""
+    found = f"Those who enter later have a {direction} hazard{after}: {size}"
+    if fit.sample.truncated and link is not None:
         move = move_between(fit, adjust_for_entry(fit, link))
         found += f" Allowing for that would {move.describe()}."
 
     if explained_by is not None:
         advice = f"{explained_by} can cause this, so mend that first."
-    elif columns.has_proxies:
-        advice = (
-            "The proxies miss something or are in the wrong roles, or risk changes over calendar "
-            "time. Add covariates, or try other roles that knowledge of the field allows."
-        )
+        return Check("entry", finding, found, "flagged", advice)
+    if columns.has_proxies:
+        advice = "Add covariates, or reconsider the proxies' roles."
     else:
-        advice = (
-            "Adjust for more covariates. If you have strong proxies for what links the two, give "
-            "them to PEBEstimator or PQBEstimator."
-        )
-    if explained_by is None and _may_miss_interactions(fit):
+        advice = "Adjust for more covariates, give PEBEstimator proxies, or use EntryCoxEstimator."
+    if _may_miss_interactions(fit):
         advice += " If the covariates may interact, use bridge=LearnedBridgeRegressor()."
     return Check("entry", finding, found, "flagged", f"{advice} {_LAST_RESORT}")
 
@@ -75,59 +76,55 @@ def weigh_power(check: Check, unadjusted: Finding) -> Check:
     """Withhold a pass that may have come only from the power that adjustment cost."""
     if check.flagged or not unadjusted.material:
         return check
-    before = f"Before adjustment there is one ({unadjusted.describe()})"
+    before = f"{np.exp(unadjusted.log_hazard_ratio):.2f}"
     if check.finding.shrinks(unadjusted):
-        return check._replace(found=f"{check.found} {before}, so the columns explain it.")
+        return check._replace(words=f"{check.words} Before adjustment it was {before}.")
     return check._replace(
         verdict="inconclusive",
-        found=f"{check.found} {before}, and the columns do not clearly shrink it.",
-        advice=(
-            "So nothing shows that the correction is better than none. Report the envelope that "
-            "`robustness` gives."
-        ),
+        words=f"{check.words} The columns do not clearly shrink it from {before}.",
     )
 
 
-def check_onset(fit: Fit, tester: Tester, finding: Finding, window: float) -> Check:
+def check_onset(tester: Tester, finding: Finding, window: float, *, says_move: bool) -> Check:
     """Judge the hazard in the first `window` of each subject's own follow-up."""
+    fit = tester.fit
     when = f"the first {window:g} after entry"
     if not (finding.material and abs(finding.log_hazard_ratio) > _MIN_LOG_HAZARD_RATIO):
-        found = f"The hazard in {when} is not clearly unusual ({finding.describe('')})."
-        return Check("onset", finding, found)
+        check = Check.of_nothing_found("onset", finding, f"Hazard ratio {RATIO} in {when}.")
+        if check.verdict == "inconclusive" and fit.problem.columns.width and window:
+            return check._replace(advice="The check of PLEstimator is steadier, so run that too.")
+        return check
 
     if finding.log_hazard_ratio < 0:
         contrast = "lower than later, as when the very ill do not enrol"
     else:
         contrast = "higher than later, as when people enrol because they have got worse"
-    found = f"The hazard in {when} is {contrast} ({finding.describe('')})."
+    found = f"The hazard in {when} is {contrast}: ratio {RATIO}."
     if not fit.sample.truncated:
         return Check("onset", finding, found, "flagged", "Use PLEstimator, with an `entry_lag`.")
 
     lag = float(f"{fit.sample.entry_lag + tester.sharpest_window(_SHARES):.10g}")
-    found += say_move("Leaving that time out", fit, lambda: fit.problem.with_lag(lag))
+    if says_move:
+        found += say_move("Leaving that time out", fit, lambda: fit.problem.with_lag(lag))
     n_gone = len(fit.sample.cohort) - len(fit.sample.cohort.outlasting(lag - fit.sample.entry_lag))
     advice = (
-        f"No proxy mends this. Set entry_lag={lag:g}, which leaves out "
-        f"{count_of(n_gone, 'subject')}, and check again."
+        f"Set entry_lag={lag:g}, which leaves out {count_of(n_gone, 'subject')}, and check again."
     )
     return Check("onset", finding, found, "flagged", advice)
 
 
-def check_proportionality(finding: Finding, onset_flagged: bool) -> Check:
+def check_proportionality(finding: Finding, explained_by: str | None) -> Check:
     """Judge how the hazard ratio of entry changes over time, in the model that holds it fixed."""
-    size = finding.describe(" per SD of entry and of time")
+    size = f"by a factor of {RATIO} for one SD of entry and of time"
     if not finding.material:
-        found = f"The link between entry and the event shows no clear change over time ({size})."
-        return Check("proportionality", finding, found, ran_on=NO_BRIDGE_USED)
+        found = f"The hazard ratio of entry changes {size}."
+        return Check.of_nothing_found("proportionality", finding, found)
     direction = "rises" if finding.log_hazard_ratio > 0 else "falls"
     found = (
-        f"The hazard ratio for entering later {direction} over time ({size}), but the entry model "
-        "carries one ratio back to the time before entry."
+        f"The hazard ratio for entering later {direction} over time, {size}, but the entry model "
+        "holds it fixed."
     )
-    advice = (
-        "If you have proxies, use PEBEstimator, which allows such a change. Otherwise show how "
-        "far the estimate could move with `sensitivity`."
-    )
-    if onset_flagged:
-        advice = "An unusual hazard just after entry can cause this, so mend that first."
-    return Check("proportionality", finding, found, "flagged", advice, NO_BRIDGE_USED)
+    advice = "If you have proxies, use PEBEstimator. Otherwise run `sensitivity`."
+    if explained_by is not None:
+        advice = f"{explained_by} can cause this, so mend that first."
+    return Check("proportionality", finding, found, "flagged", advice)

@@ -21,7 +21,7 @@ from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_pvalue, join_words
 from .advice import Move, largest_move, move_between, probe_times
-from .check import MAX_PVALUE, Check, Finding
+from .check import MAX_PVALUE, RATIO, UNTESTED, Check, Finding
 from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
 
 MIN_MOVE = 0.01
@@ -33,15 +33,15 @@ def check_form(
 ) -> Check:
     """Judge a misfit in the effect of `name` by how far the sieve would move survival."""
     if not finding.material:
-        found = f"The bridge shows no clear, sizeable misfit ({finding.describe()})."
-        return Check("form", finding, found)
+        found = f"Hazard ratio {RATIO} for one SD of the worst misfit."
+        return Check.of_nothing_found("form", finding, found)
 
-    found = f"The effect of {name} is more curved than the bridge allows ({finding.describe()})."
+    found = f"The effect of {name} is more curved than the bridge allows: hazard ratio {RATIO}."
     sieved = None if beats_sieve else with_sieve(fit.problem, _SIEVE_STEPS)
     if sieved is None:
         advice = (
-            "No more flexible bridge is at hand to show whether that matters. Transform skewed "
-            "columns, or give the sieve a richer `basis`, and see whether the estimate moves."
+            "Transform skewed columns, or give the sieve a richer `basis`, and see whether the "
+            "estimate moves."
         )
         return Check("form", finding, found, "inconclusive", advice)
 
@@ -94,7 +94,6 @@ _LARGE_MOVE = 0.05  # a gap of this size is no pass, even if the cohort is too s
 # An unstable bridge defeats the test of the gap by its own noise, but its score is this many times
 # the reference's.
 _FAR_WORSE = 10
-_UNTESTED = Finding(np.nan, np.nan, np.nan)
 
 
 class _Comparison(NamedTuple):
@@ -113,7 +112,7 @@ def check_learner(fit: Fit, clusters: Positions | None) -> Check:
     except Exception as error:  # a user's learner may raise anything
         found = f"The bridge could not be tested, as a refit failed with {error!r}."
         advice = "Run `check_bridge_learner`, and compare with bridge=SieveBridgeRegressor()."
-        return Check("form", _UNTESTED, found, "inconclusive", advice)
+        return Check("form", UNTESTED, found, "inconclusive", advice)
 
 
 def _check(fit: Fit, clusters: Positions | None) -> Check:
@@ -123,7 +122,7 @@ def _check(fit: Fit, clusters: Positions | None) -> Check:
     move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
     found = f"In place of this bridge, {name} would {move.describe()}"
 
-    finding = _UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
+    finding = UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
     is_clear = is_worse = is_wild = False
     if move.size > MIN_MOVE:
         finding, own_score, reference_score = _compare(fit, reference, move, clusters)
@@ -153,6 +152,8 @@ def _check(fit: Fit, clusters: Positions | None) -> Check:
     if is_wild or (is_large and is_worse):
         advice = "The data cannot tell which is right. Report the envelope that `robustness` gives."
         return Check("form", finding, found, "inconclusive", advice)
+    if move.size > MIN_MOVE:
+        return Check.of_nothing_found("form", finding, found)
     return Check("form", finding, found)
 
 

@@ -27,7 +27,7 @@ from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import round_up
 from .._utils.wald import pvalue_of_larger, wald_test
 from .advice import Move, largest_move, probe_times
-from .check import NO_BRIDGE_USED, OWN_BRIDGE, Finding
+from .check import NO_BRIDGE_USED, OWN_BRIDGE, UNTESTED, Finding
 from .entry_adjusted import EntryLink
 
 _N_STEPS = 32  # the tests need no finer a grid than this
@@ -54,6 +54,7 @@ class BridgeFindings(NamedTuple):
     window: float  # the time after entry that the onset check looks at
     form: Finding | None
     bends: list[str]  # what the form check's columns are called
+    drift: Finding | None = None  # over time in the effect of entry, if a model holds that fixed
 
 
 class EntrySlopes(NamedTuple):
@@ -229,7 +230,7 @@ class Tester:
         """Return the one of two windows that stands out more, with a p-value for the choice."""
         found = self._by_window(scores, windows)
         if not found:
-            return None, 0.0
+            return self._untested(), 0.0
         window = max(found, key=lambda length: found[length][0].z)
         finding = found[window][0]
         if len(found) == 1:
@@ -245,6 +246,15 @@ class Tester:
         sweeper = sweep.solve_whole(self.weights)
         scores = event_scores(sweep, sweeper, self.risk_sets, _entry_column(self.cohort))
         return summarise(scores, self.clusters)
+
+    def _untested(self) -> Finding | None:
+        """Stand in for a test of entry that gave nothing, unless there is nothing to test."""
+        entry_varies = self.cohort.entry[0] < self.cohort.entry[-1]
+        return UNTESTED if entry_varies and self.risk_sets.marked.any() else None
+
+    def test_hazard(self) -> BridgeFindings:
+        """Test entry and onset alone."""
+        return self._test_event_bridge(np.empty((len(self.rows), 0)))[0]
 
     def test_bridges(self) -> BridgeFindings:
         """Test entry and onset on the event bridge, and the bends on the fit's own."""
@@ -283,7 +293,7 @@ class Tester:
             influence[self.rows] -= shares * entry.log_hazard_ratio
             link = EntryLink(entry.log_hazard_ratio, influence, self._mean_entry())
         onset, window = self._onset(_given_entry(scores, len(windows)), windows)
-        return BridgeFindings(entry, link, onset, window, None, []), scores
+        return BridgeFindings(entry or self._untested(), link, onset, window, None, []), scores
 
     def _bends(self, side: Floats) -> tuple[list[str], Floats]:
         """Return the bends of the instruments' risk score and of each continuous covariate.

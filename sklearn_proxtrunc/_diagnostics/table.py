@@ -21,6 +21,8 @@ _FIELDS = {
     "follow_up_coverage": ("{:.1%}", "subjects who could be followed long enough"),
     "min_risk_set": ("{:,}", "fewest at risk at an event, up to the last entry"),
     "proxy_strength": ("{:,.1f}", "F statistic linking the proxies; below 10 is weak"),
+    "proxy_correlation": ("{:.2f}", "between the two kinds of proxy, given the covariates"),
+    "bias_kept": ("{:.0%}", "of the bias stays in the estimate; above 25% is warned"),
     "event_score_r2": ("{:.3f}", "held-out R2 of the regressor's score for the event"),
     "entry_score_r2": ("{:.3f}", "held-out R2 of its score for entry; 0 has found nothing"),
     "truncated_share": ("{:.1%}", "of the population had the event before entry"),

@@ -14,6 +14,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MARKERS = "os^Dv<>pPX"
 WARNED = "with a warning"
 SERIES = "sklearn_proxtrunc.series"  # the gid of the one line that stands for each series
+_WHOLE_FLOAT = re.compile(r"(?<![\w.])(\d+)\.0(?![\w.])")
 _UNLABELLED = re.compile(r"_(child|container)\d+|_nolegend_")
 
 
@@ -52,11 +53,17 @@ def by_series(table: pd.DataFrame, skip: int = 0) -> Iterator[tuple[str, pd.Data
     """Yield each series' name, rows, colour and marker, leaving `skip` styles to earlier ones."""
     names = table["estimator"].astype(str)
     if "group" in table and names.nunique() > 1:
-        names = names + ", " + table["group"]
+        names = names + ", " + shown_groups(table["group"])
     elif "group" in table:
-        names = table["group"]
+        names = shown_groups(table["group"])
     for position, (name, rows) in enumerate(table.groupby(names, sort=False), skip):
         yield str(name), rows, COLOURS[position % len(COLOURS)], _MARKERS[position % len(_MARKERS)]
+
+
+def shown_groups(groups: "pd.Series[str]") -> "pd.Series[str]":
+    """Write groups such as 1.0 as 1, unless two would then look alike."""
+    shown = groups.astype(str).str.replace(_WHOLE_FLOAT, r"\1", regex=True)
+    return shown if shown.nunique() == groups.nunique() else groups
 
 
 def point_column(table: pd.DataFrame) -> str:
@@ -88,6 +95,7 @@ def draw_legend(ax: Any, **options: Any) -> None:
             handles[label if label == WARNED else id(artist)] = artist
     artists = sorted(handles.values(), key=lambda artist: artist.get_label() == WARNED)
     legend = ax.legend(artists, ["-"] * len(artists), frameon=False, **options)
+    legend.get_title().set(parse_math=False)
     for text, artist in zip(legend.get_texts(), artists, strict=True):
         text.set(text=artist.get_label(), parse_math=False)
 
@@ -100,10 +108,20 @@ def dodge(position: int, count: int, width: float = 0.6) -> float:
 class TitledDisplay:
     """A display of a result's table on one pair of axes, with hollow markers for warnings."""
 
-    def __init__(self, *, table: pd.DataFrame, label: str = "Estimate", title: str = "") -> None:
+    legend_title = ""  # for displays that were stored before they had one
+
+    def __init__(
+        self,
+        *,
+        table: pd.DataFrame,
+        label: str = "Estimate",
+        title: str = "",
+        legend_title: str = "",
+    ) -> None:
         self.table = table
         self.label = label
         self.title = title
+        self.legend_title = legend_title
 
     def _finish(self, ax: Any, xlabel: str) -> Self:
         if self.table["warning"].any():
@@ -111,7 +129,7 @@ class TitledDisplay:
         ax.set_xlabel(xlabel)
         ax.set_ylabel(self.label, parse_math=False)
         draw_title(ax, self.title)
-        draw_legend(ax)
+        draw_legend(ax, title=self.legend_title or None)
         self.ax_ = ax
         self.figure_ = ax.figure
         return self

@@ -5,7 +5,16 @@ from typing import Any, Self
 import pandas as pd
 
 from .._utils.validation import distinct_texts
-from .canvas import SERIES, TitledDisplay, by_series, count_series, dodge, make_axes, point_column
+from .canvas import (
+    SERIES,
+    TitledDisplay,
+    by_series,
+    count_series,
+    dodge,
+    make_axes,
+    point_column,
+    shown_groups,
+)
 
 
 class ComparisonDisplay(TitledDisplay):
@@ -19,6 +28,8 @@ class ComparisonDisplay(TitledDisplay):
         The text on the vertical axis.
     title : str, default=""
         The text above the axes.
+    legend_title : str, default=""
+        The text above the legend, such as the name of the groups' column.
 
     Attributes
     ----------
@@ -67,6 +78,8 @@ class SensitivityDisplay(TitledDisplay):
         The text on the vertical axis.
     title : str, default=""
         The text above the axes.
+    legend_title : str, default=""
+        The text above the legend, such as the name of the groups' column.
 
     Attributes
     ----------
@@ -91,7 +104,9 @@ class SensitivityDisplay(TitledDisplay):
         """
         (ax,) = make_axes(ax)
         column = point_column(self.table)
-        names = self.table["group" if "group" in self.table else "estimator"]
+        names = self.table["estimator"]
+        if "group" in self.table:
+            names = shown_groups(self.table["group"])
         points = self.table[column]
         if column != "term":
             points = f"{column} " + points.map(distinct_texts(points))

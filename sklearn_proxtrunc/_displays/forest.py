@@ -19,6 +19,7 @@ class ForestDisplay:
     table : DataFrame
         The columns ``label``, ``estimate``, ``ci_lower`` and ``ci_upper``. If it has the column
         ``muted``, those rows are grey. Rows with text in a column ``warning`` get hollow markers.
+        Neighbouring rows with the same text in a column ``heading`` stand under that text.
     label : str, default="Estimate"
         The text on the horizontal axis.
     title : str, default=""
@@ -56,10 +57,14 @@ class ForestDisplay:
             The display.
         """
         table = self.table
-        (ax,) = make_axes(ax, size=(7.0, 1.5 + 0.32 * len(table)))
+        headings = table["heading"] if "heading" in table else pd.Series("", table.index)
+        starts_section = ((headings != headings.shift()) & (headings != "")).to_numpy()
+        places = np.arange(len(table)) + starts_section.cumsum()
+        n_rows = len(table) + starts_section.sum()
+        (ax,) = make_axes(ax, size=(7.0, 1.5 + 0.32 * n_rows))
         figures = []
         n_decimals = 2 if self.ratios else decimals_for(table["ci_upper"] - table["ci_lower"])
-        for place, row in enumerate(table.itertuples()):
+        for place, row in zip(places, table.itertuples(), strict=True):
             colour = "grey" if getattr(row, "muted", False) else COLOURS[0]
             face = "white" if getattr(row, "warning", "") else colour
             has_interval = not np.isnan([row.ci_lower, row.ci_upper]).any()
@@ -74,18 +79,24 @@ class ForestDisplay:
             figures.append(
                 f"{row.estimate:{style}} ({interval if has_interval else 'no interval'})"
             )
-        n_rows = len(table)
         if "warning" in table and table["warning"].any():
             ax.plot([], [], "s", color="grey", mfc="white", label=WARNED)
             # The legend gets an empty row, so that it covers no interval.
             draw_legend(ax, loc="lower right", fontsize="small", handletextpad=0, borderaxespad=0)
             n_rows += 1
 
-        ax.set_yticks(range(len(table)), table["label"], parse_math=False)
+        ax.set_yticks(places, table["label"], parse_math=False)
+        ax.set_yticks(
+            places[starts_section] - 1,
+            headings[starts_section],
+            minor=True,
+            weight="bold",
+            parse_math=False,
+        )
         ax.set_ylim(n_rows - 0.5, -0.5)
-        ax.tick_params(axis="y", length=0)
+        ax.tick_params(axis="y", which="both", length=0)
         margin = ax.secondary_yaxis("right")
-        margin.set_yticks(range(len(table)), figures)
+        margin.set_yticks(places, figures)
         margin.tick_params(length=0)
         margin.spines["right"].set_visible(False)
         if self.ratios:

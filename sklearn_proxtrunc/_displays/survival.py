@@ -7,7 +7,16 @@ import numpy as np
 import pandas as pd
 
 from .._data.cohort import Cohort, read_cohort
-from .canvas import SERIES, WARNED, by_series, count_series, draw_legend, draw_title, make_axes
+from .canvas import (
+    SERIES,
+    WARNED,
+    by_series,
+    count_series,
+    draw_legend,
+    draw_title,
+    make_axes,
+    shown_groups,
+)
 
 # These distances below the axis are in points.
 _HEADING_DEPTH = 36
@@ -66,6 +75,8 @@ class SurvivalDisplay:
         The text on the vertical axis.
     note : str, default=""
         The text in the lower left corner, such as a p-value.
+    legend_title : str, default=""
+        The text above the legend, such as the name of the groups' column.
 
     Attributes
     ----------
@@ -80,6 +91,7 @@ class SurvivalDisplay:
     # These defaults also serve displays that were stored before they had these settings.
     label = "Survival probability"
     note = ""
+    legend_title = ""
 
     def __init__(
         self,
@@ -89,12 +101,14 @@ class SurvivalDisplay:
         title: str = "",
         label: str = "Survival probability",
         note: str = "",
+        legend_title: str = "",
     ) -> None:
         self.table = table
         self.y = y
         self.title = title
         self.label = label
         self.note = note
+        self.legend_title = legend_title
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -142,14 +156,14 @@ class SurvivalDisplay:
         draw_title(ax, self.title)
         if self.note:
             ax.text(0.03, 0.04, self.note, transform=ax.transAxes, parse_math=False)
-        draw_legend(ax)
+        draw_legend(ax, title=self.legend_title or None)
 
         self.ax_ = ax
         self.figure_ = ax.figure
         self.at_risk_ax_ = None
         everyone = next(iter(colours)) if len(colours) == 1 else "All"
-        for group, cohort in cohorts.items():
-            name = everyone if group is None else group
+        names = shown_groups(pd.Series([everyone if one is None else one for one in cohorts]))
+        for name, cohort in zip(names, cohorts.values(), strict=True):
             self.at_risk_ax_ = add_at_risk_row(ax, cohort, name, colours.get(name, "black"))
         return self
 

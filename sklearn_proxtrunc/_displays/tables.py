@@ -36,10 +36,10 @@ _TEXT_LABELS = (
 _NUMBER_LABELS = ("factor", "time", "horizon", "q")
 
 
-def wrap(paragraph: str) -> str:
+def wrap(paragraph: str, *, hanging: bool = False) -> str:
     """Break a paragraph into lines that fit a terminal; a leading newline sets it apart."""
     gap = "\n" if paragraph.startswith("\n") else ""
-    return gap + textwrap.fill(paragraph.strip(), _WIDTH)
+    return gap + textwrap.fill(paragraph.strip(), _WIDTH, subsequent_indent="  " * hanging)
 
 
 def _style(table: pd.DataFrame) -> dict[str, Any]:
@@ -51,8 +51,8 @@ class Report(ABC):
     """A result with a readable text and HTML form."""
 
     @abstractmethod
-    def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
-        """Return the heading, the table and the notes below it."""
+    def _report(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+        """Return the heading, any table and the notes below it."""
 
     def _appendix(self) -> tuple[str, pd.DataFrame] | None:
         """Return the heading and the table of anything that follows the notes."""
@@ -60,8 +60,8 @@ class Report(ABC):
 
     def __repr__(self) -> str:
         heading, table, notes = self._report()
-        body = table.to_string(**_style(table))
-        lines = [heading, body, *map(wrap, notes)]
+        body = [] if table is None else [table.to_string(**_style(table))]
+        lines = [heading, *body, *map(wrap, notes)]
         if (appendix := self._appendix()) is not None:
             lines += ["", appendix[0], appendix[1].to_string(**_STYLE)]
         return "\n".join(lines)
@@ -69,7 +69,7 @@ class Report(ABC):
     def _repr_html_(self) -> str:
         heading, table, notes = self._report()
         first, *rest = (f"<p>{html.escape(text)}</p>" for text in [heading, *notes])
-        body = table.to_html(**_style(table))
+        body = "" if table is None else table.to_html(**_style(table))
         if (appendix := self._appendix()) is not None:
             rest += [f"<p>{html.escape(appendix[0])}</p>", appendix[1].to_html(**_STYLE)]
         return "".join([first, body, *rest])

@@ -89,7 +89,7 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         values = self._fitted.estimate(estimand)
         by_point = self._fitted.concerns_by_point(question, values)
         own = furthest_first(by_point, question.horizons(values))
-        warn(self._fitted.fit.assumption_concerns() + own)
+        warn(self._fitted.fit.assumption_concerns(question.cause) + own)
         return question.shaped(values)
 
     @warns_once
@@ -118,7 +118,8 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         values = fitted.estimate(estimand)
         unreliable = fitted.influence_concerns(estimand, influence)
         by_point = list(map(operator.add, fitted.concerns_by_point(question, values), unreliable))
-        warn(fitted.fit.assumption_concerns() + furthest_first(by_point, question.horizons(values)))
+        own = furthest_first(by_point, question.horizons(values))
+        warn(fitted.fit.assumption_concerns(question.cause) + own)
         if inversion is not None:
             if np.isinf(values).any():
                 raise ValueError(

@@ -1,10 +1,13 @@
 """The fit from which every estimator's own derives, if it is to have warnings and checks."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 from .._core.fit import Fit
 from .._core.question import Question
-from .._diagnostics.assumptions import Assessment, Checks, assess, run_checks
+from .._data.labels import label_text
+from .._diagnostics.assumptions import Assessment, Checks, assess, run_cause_checks, run_checks
 from .._diagnostics.check import Check
 from .._diagnostics.positivity import (
     Breaks,
@@ -24,9 +27,6 @@ from .._utils.typing import Floats, Positions
 
 class CheckedFit(Fit):
     """A fit that is judged by its risk sets, and whose assumptions the data can contradict."""
-
-    # This says why the checks may leave no link between entry and the event to allow for.
-    why_no_link = "that takes events among people who entered at different times"
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Describe the entrants' weights, and check the first risk sets."""
@@ -77,28 +77,45 @@ class CheckedFit(Fit):
         return None
 
     @lazy
-    def _checks_by_clusters(self) -> dict[bytes, Checks]:
+    def _known_checks(self) -> dict[Hashable, Checks]:
         return {}
 
-    def _find_checks(self, clusters: Positions | None) -> Checks:
-        """Run the assumption checks; `clusters` labels the enrolled rows."""
-        tester = self.tester(clusters)
-        return run_checks(tester, self.censoring_check(tester), clusters)
+    def checks(self, clusters: Positions | None, cause: Hashable = None) -> Checks:
+        """Run the assumption checks, only once; `clusters` labels the enrolled rows.
 
-    def checks(self, clusters: Positions | None) -> Checks:
-        """Return the assumption checks, which are run only once."""
-        key = b"" if clusters is None else clusters.tobytes()
-        if key not in self._checks_by_clusters:
-            self._checks_by_clusters[key] = self._find_checks(clusters)
-        return self._checks_by_clusters[key]
+        A link with one cause can hide in the hazard of all, so a `cause` adds checks of its own.
+        """
+        key = None if clusters is None else clusters.tobytes(), cause
+        if key in self._known_checks:
+            return self._known_checks[key]
+        if cause is None:
+            tester = self.tester(clusters)
+            found = run_checks(tester, self.censoring_check(tester), clusters)
+        else:
+            of_all, link = self.checks(clusters)
+            found = Checks(of_all + self.cause_checks(clusters, cause), link)
+        self._known_checks[key] = found
+        return found
 
-    def assess(self, clusters: Positions | None) -> Assessment:
+    def cause_checks(self, clusters: Positions | None, cause: Hashable) -> list[Check]:
+        """Check one cause's hazard, unless it has all the events or none."""
+        sample = self.sample
+        if sample.has_cause(cause).sum() in (0, sample.cohort.event.sum()):
+            return []
+        causes = sample.causes
+        code = causes.find(cause)
+        cohort = replace(sample.enrolled, event=causes.codes == code)
+        fit = require_checks(self.problem.with_cohort(cohort).solve_as_sampled())
+        name = label_text(causes.labels[code])
+        return run_cause_checks(fit.tester(clusters), name, len(causes.labels))
+
+    def assess(self, clusters: Positions | None, cause: Hashable = None) -> Assessment:
         """Return the checks, with all that can be said of them."""
-        return assess(self.tester(clusters), self.checks(clusters).checks)
+        return assess(self.tester(clusters), self.checks(clusters, cause).checks)
 
-    def warned_checks(self, clusters: Positions | None = None) -> list[Check]:
+    def warned_checks(self, clusters: Positions | None, cause: Hashable) -> list[Check]:
         """Return all the checks."""
-        return self.checks(clusters).checks
+        return self.checks(clusters, cause).checks
 
 
 def require_checks(fit: Fit) -> CheckedFit:

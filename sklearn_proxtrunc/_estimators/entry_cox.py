@@ -17,15 +17,15 @@ from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
+from .._data.coding import join_columns
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns, no_columns, read_roles
 from .._data.roles import Role
 from .._data.table import Table
 from .._diagnostics.advice import FEWER_COLUMNS, largest_move, probe_times
-from .._diagnostics.assumptions import Assessment, Checks, run_checks
+from .._diagnostics.assumptions import Assessment
 from .._diagnostics.censoring_check import check_censoring_before_entry
-from .._diagnostics.check import Finding
-from .._diagnostics.entry_checks import check_proportionality
+from .._diagnostics.check import Check, Finding
 from .._diagnostics.positivity import describe_weights, weight_concerns
 from .._diagnostics.score_tests import ONSET_SHARES, BridgeFindings, Tester, summarise
 from .._survival.cox import MAX_LOG_RISK, CoxCurves, Slopes
@@ -103,6 +103,13 @@ class EntryCoxProblem(Problem):
         return EntryCoxFit(self, plain.enrolled_weights, plain.model)
 
 
+def with_entry_model(problem: Problem) -> EntryCoxProblem:
+    """Pose the default entry model for a problem's rows, with all its columns as covariates."""
+    none, _, _ = no_columns(len(problem.sample.cohort))
+    columns = RoleColumns(none, none, join_columns(problem.columns))
+    return EntryCoxProblem(problem.sample, columns, "ranks", cap_weights=True)
+
+
 class _Cell(NamedTuple):
     """What happens to each row between two cuts."""
 
@@ -120,7 +127,6 @@ class EntryCoxFit(CheckedFit):
     """The mean of the rows' curves, each weighted by the number of people that it stands for."""
 
     kind = "entry_cox"
-    why_no_link = "the model holds the entry time already"
     problem: EntryCoxProblem
 
     def __init__(
@@ -423,21 +429,15 @@ class EntryCoxFit(CheckedFit):
         """Return the score tests of its own Cox model."""
         return _CoxTester(self, clusters)
 
-    def _find_checks(self, clusters: Positions | None) -> Checks:
-        """Check proportionality in place of the link with entry, which the model has fitted."""
-        tester = self.tester(clusters)
+    def censoring_check(self, tester: Tester) -> Check | None:
+        """Look for censoring before entry, for which it has no weights."""
         way_out = "PEBEstimator with censoring=CensoringWeighter(clock='origin')"
-        censoring = check_censoring_before_entry(tester, "the entry model", way_out)
-        checks, _ = run_checks(tester, censoring, clusters)
-        if (finding := tester.proportionality()) is not None:
-            onset_flagged = any(check.name == "onset" and check.flagged for check in checks)
-            checks.insert(0, check_proportionality(finding, onset_flagged))
-        return Checks(checks, None)
+        return check_censoring_before_entry(tester, "the entry model", way_out)
 
-    def assess(self, clusters: Positions | None) -> Assessment:
+    def assess(self, clusters: Positions | None, cause: Hashable = None) -> Assessment:
         """Add the doubt that no check can lift."""
         doubt = "nothing can show that the link with entry also held before people entered"
-        return super().assess(clusters)._replace(doubt=doubt)
+        return super().assess(clusters, cause)._replace(doubt=doubt)
 
     def described_roles(self) -> tuple[str, ...]:
         """Refuse the analyses of the life table."""
@@ -507,16 +507,20 @@ class _CoxTester(Tester):
             self._tested = problem.solve(self.weights)
 
     def test_bridges(self) -> BridgeFindings:
-        """Test the onset alone."""
+        """Test the hazard alone, as there is no bridge."""
+        return self.test_hazard()
+
+    def test_hazard(self) -> BridgeFindings:
+        """Test the onset, and proportionality in place of the link that the model has fitted."""
         windows = self._windows(ONSET_SHARES)
         onset, window = self._onset(self._window_scores(windows), windows)
-        return BridgeFindings(None, None, onset, window, None, [])
+        return BridgeFindings(None, None, onset, window, None, [], self._drift())
 
     def _window_scores(self, windows: list[float]) -> list[Scores]:
         entry = self.cohort.entry
         return [Scores(*self._tested.model.score_until(entry + window)) for window in windows]
 
-    def proportionality(self) -> Finding | None:
+    def _drift(self) -> Finding | None:
         """Score the product of entry and the rank of time, both in SDs."""
         if not self._tested.problem.entry_varies or not self._tested.model.has_events:
             return None
@@ -524,7 +528,7 @@ class _CoxTester(Tester):
         ranks = counts.cumsum() - counts / 2
         _, mean, inverse_sd = standardise(np.repeat(ranks, counts)[:, None])
         scores = self._tested.model.score_drift((ranks - mean) * inverse_sd, column=0)
-        return summarise(Scores(*scores), self.clusters)
+        return summarise(Scores(*scores), self.clusters) or self._untested()
 
     def _surviving(self, times: Floats) -> Floats:
         fit = self._tested

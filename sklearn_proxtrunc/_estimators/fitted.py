@@ -2,7 +2,7 @@
 
 import copy
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -112,11 +112,11 @@ class Fitted:
             return design.clusters
         return design.clusters[self.rows]
 
-    def shared_concerns(self, design: SamplingDesign) -> list[Concern]:
-        """Return the concerns that touch all of its estimates."""
+    def shared_concerns(self, design: SamplingDesign, cause: Hashable = None) -> list[Concern]:
+        """Return the concerns that touch all of its estimates, or all of those about a `cause`."""
         checked = self.checked or self.fit
         concerns = list(self.concerns)
-        for check in checked.warned_checks(self.clusters(design)):
+        for check in checked.warned_checks(self.clusters(design), cause):
             if self.is_imputed:
                 concerns.append(check.as_concern()._replace(to_pool=(self.name, check)))
             else:

@@ -109,7 +109,7 @@ class ProductLimitFit(CheckedFit):
         """Return the curve."""
         return self.product_limit
 
-    def warned_checks(self, clusters: Positions | None = None) -> list[Check]:
+    def warned_checks(self, clusters: Positions | None, cause: Hashable) -> list[Check]:
         """Warn of none, as these estimators are the baselines with which others are compared."""
         return []
 

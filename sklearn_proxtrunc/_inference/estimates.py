@@ -51,6 +51,7 @@ class Estimates:
     contrast: str | None = None  # "difference" or "ratio", if it compares two other series
     evidence: Evidence | None = None  # without it, no point is known to lack a standard error
     standardised: str | None = None  # to whom and for what, in words
+    grouped_by: str = ""  # the name of the groups' column, if it has one
 
     @property
     def is_probability(self) -> bool:

@@ -118,6 +118,7 @@ def _estimate(
         df=request.design.degrees_of_freedom(fitted.rows),
         entry_lag=sample.entry_lag,
         standardised=None if fitted.standardised is None else fitted.standardised.description,
+        grouped_by="" if request.groups is None else request.groups.name,
     )
 
 

@@ -101,7 +101,8 @@ class Request:
         groups = read_groups(columns or [by], self.cohort)
         concerns = groups.concerns + alignment_concerns({**self.inputs, "by": by})
         concerns += grouping_concerns(self.imputations, self.named_columns(by))
-        return replace(self, by=by, groups=groups._replace(concerns=concerns))
+        name = ", ".join(self.named_columns(by)) or str(getattr(by, "name", None) or "")
+        return replace(self, by=by, groups=groups._replace(concerns=concerns, name=name))
 
     def named_columns(self, by: Any) -> list[str]:
         """List the columns that `by` names; it names none if it has a label for each row."""

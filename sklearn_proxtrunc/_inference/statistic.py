@@ -123,7 +123,7 @@ class Statistic(Target):
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Return the concerns that touch all of its points."""
-        return self.fitted.shared_concerns(request.design)
+        return self.fitted.shared_concerns(request.design, self.question.cause)
 
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Return each point's own concerns."""
@@ -189,6 +189,10 @@ class Statistic(Target):
     def fit_to_check(self) -> Fit:
         """Return the fit whose checks bear on what it assumes."""
         return self.fitted.fit
+
+    def is_within_the_curve(self) -> bool:
+        """Say whether it reads only the plain curve, and no further than the last follow-up."""
+        return False
 
     def entry_adjusted(self, request: Request, checked: CheckedFit) -> "Statistic | None":
         """Allow for any link with entry that is left in the `checked` fit."""
@@ -260,6 +264,15 @@ class CurveStatistic(Statistic):
     def with_fits(self, change: Callable[[Fitted], Fitted]) -> "CurveStatistic":
         """Ask the same of another fit."""
         return CurveStatistic(change(self.fitted), self.estimand)
+
+    def is_within_the_curve(self) -> bool:
+        """Look at the horizons; a quantile that is never reached is an answer too."""
+        if self.fitted.standardised is not None:
+            return False
+        if self.question.is_quantile:
+            return True
+        end = self.sample.last_time + self.sample.cohort.tolerance
+        return bool(self.question.points.max() <= end)
 
     def entry_adjusted(self, request: Request, checked: CheckedFit) -> Statistic | None:
         """Allow for the link that the entry check finds, if that check applies."""

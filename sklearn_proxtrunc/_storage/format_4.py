@@ -21,6 +21,7 @@ _OLD_FIT = {
     "columns": _NO_COLUMNS,
     "solves_sparingly": False,  # such a fit solves all its knots, and so keeps its numbers
 }
+_NEW_DIAGNOSTICS = dict.fromkeys(["n_capped", "entry_overlap", "proxy_correlation", "bias_kept"])
 _OLD_SERIES = {"df": math.inf, "evidence": None, "entry_lag": 0.0}
 # Each estimand's argument, its column in a table, and its label.
 _ESTIMANDS = {
@@ -47,6 +48,8 @@ def upgrade_format_4(kind: type, old: State) -> State:
 
     if "BaseSurvivalEstimator" in bases:
         state.setdefault("entry_lag", 0)
+        if "diagnostics_" in state:
+            state["diagnostics_"] = _NEW_DIAGNOSTICS | state["diagnostics_"]
     elif "BaseProcessRegressor" in bases:
         state.setdefault("_fine", True)  # the grid of releases up to 0.2.0
         if "regressors_" in state:

@@ -54,6 +54,7 @@ def test_each_group_is_a_plain_fit_under_one_draw_of_weights(estimator):
         )
 
 
+@ignore_diagnostics
 @pytest.mark.filterwarnings("ignore:SimpleImputer cannot see")
 def test_pipelines_and_searches_are_fitted_to_each_group():
     gappy = X[["w1", "w2", "z"]].mask(np.arange(7200).reshape(-1, 3) % 41 == 0)
@@ -206,3 +207,13 @@ def test_a_causes_table_counts_its_own_events_beside_all_of_them():
     assert_close(
         groups.difference(0, 1).summary().loc[0, columns].astype(int), expected.sum(axis=0), 0
     )
+
+
+@pytest.mark.parametrize("kind", ["curve", "points"])
+def test_a_legend_has_the_columns_name_and_whole_numbers(kind):
+    table = X.assign(treated=np.resize([0.0, 1.0], len(X)))
+    result = pt.compare_groups(pt.PLEstimator(), table, Y, AT, by="treated", refit=False)
+    shown = result.plot(kind=kind).ax_.get_legend()
+    assert shown.get_title().get_text() == "treated"
+    assert [text.get_text() for text in shown.get_texts()] == ["0", "1"]
+    assert list(result) == ["0.0", "1.0"]

@@ -21,14 +21,25 @@ from ..helpers import (
     categories,
     ignore_diagnostics,
     legend,
+    linked_to_one_cause,
     make_estimator,
+    needs_real_cohorts,
+    nhanes,
     outcome,
     random_weights,
     recorded,
 )
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
-VARIANTS = ["fitted", "flexible", "deeper", "entry_adjusted", "product_limit", "envelope"]
+VARIANTS = [
+    "fitted",
+    "flexible",
+    "deeper",
+    "entry_adjusted",
+    "entry_cox",
+    "product_limit",
+    "envelope",
+]
 LIMITS = ["ci_lower", "ci_upper"]
 ESTIMANDS = [
     pt.SurvivalProbability([0.5, 1]),
@@ -75,7 +86,7 @@ def test_a_sound_fit_is_supported_and_leaves_product_limit_out_of_the_envelope()
     table = by_variant(result)
     assert result.verdict == "supported"
     assert table.index.tolist() == VARIANTS
-    assert_close(result.envelope(), [table["ci_lower"][:4].min(), table["ci_upper"][:4].max()], 0)
+    assert_close(result.envelope(), [table["ci_lower"][:5].min(), table["ci_upper"][:5].max()], 0)
     assert result.envelope()[1] < table.loc["product_limit", "ci_upper"]
     assert f"was {table.loc['fitted', 'estimate']:.3f} at time 1" in text(result)
 
@@ -111,6 +122,7 @@ def test_the_other_variants_are_what_bootstrap_gives(name, cohort):
     estimators = {
         "fitted": make_estimator(name, **settings),
         "flexible": make_estimator(name, bridge=pt.SieveBridgeRegressor(), **settings),
+        "entry_cox": make_estimator("EntryCox", **settings),
         "product_limit": pt.PLEstimator(**settings),
     }
     with recorded():
@@ -140,7 +152,7 @@ def test_without_columns_the_adjustment_is_the_slope_of_mackenzies_estimator():
     result = pt.robustness(pt.PLEstimator(), None, cohort.y, AT_ONE)
     fitted, adjusted = np.log(-np.log(by_variant(result)["estimate"][["fitted", "entry_adjusted"]]))
     assert adjusted - fitted == pytest.approx(slope * link, rel=0.02)
-    assert "no flexible variant" in text(result)
+    assert "flexible" not in by_variant(result).index
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
@@ -191,13 +203,12 @@ def test_thin_data_bring_product_limit_into_the_envelope():
 
 
 @ignore_diagnostics
-def test_a_variant_that_does_not_apply_is_left_out_with_the_reason(cohort):
+def test_a_variant_that_does_not_apply_is_left_out(cohort):
     sieve = make_estimator("PEB", bridge=pt.SieveBridgeRegressor())
     together = outcome(0, cohort.y["time"], cohort.y["event"])
     result = pt.robustness(sieve, cohort.X, together, AT_ONE)
-    assert by_variant(result).index.tolist() == ["fitted", "deeper", "product_limit", "envelope"]
-    assert "the sieve already" in text(result)
-    assert "entered at different times" in text(result)
+    kept = ["fitted", "deeper", "entry_cox", "product_limit", "envelope"]
+    assert by_variant(result).index.tolist() == kept
     with pytest.raises(TypeError, match="ignore delayed entry"):
         pt.robustness(pt.KMEstimator(), None, cohort.y, AT_ONE)
 
@@ -211,6 +222,7 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
         "Flexible",
         "More curved",
         "Entry-adjusted",
+        "Entry model",
         "Product-limit",
         "Envelope",
     ]
@@ -260,11 +272,11 @@ def test_a_median_that_is_never_reached_is_inconclusive_in_plain_words(cohort):
     y["event"] &= np.arange(800) % 8 == 0
     with recorded() as caught:
         result = pt.robustness(pt.PLEstimator(), None, y, pt.Quantile(0.9))
-        said = text(result).partition("To report")[2]
+        said = text(result)
     assert result.verdict == "inconclusive"
     assert "was not reached at q 0.9" in said
     assert "never reaches the quantile" in said
-    assert "inf" not in said
+    assert not re.search(r"\binf(inity)?\b", said)
     assert RuntimeWarning not in categories(caught)
 
 
@@ -278,8 +290,8 @@ def test_the_sentences_give_every_point_or_a_range_and_every_reason():
             )
             for times in ([0.5, 1, 1.5, 2], np.linspace(0.5, 2, 7))
         )
-    said = text(few).partition("To report")[2]
-    assert re.findall(r"at time (\d(?:\.5)?)", said) == ["0.5", "1", "1.5", "2"] * 2
+    said = text(few).partition("Estimates are")[0]
+    assert re.findall(r"at time (\d(?:\.5)?) \(95%", said) == ["0.5", "1", "1.5", "2"]
     assert "the proxies are too weak" in said.lower()
     assert "failed the" in said
     assert re.search("went from .* at time 0.5 .* to .* at time 2 ", text(many))
@@ -300,3 +312,48 @@ def test_an_event_proxy_that_has_lost_its_link_to_entry_contradicts_the_fit(coho
         result = pt.robustness(make_estimator("PEB"), X, cohort.y, AT_ONE)
     assert result.verdict == "contradicted"
     assert "an event proxy has lost its link to entry" in " ".join(repr(result).split())
+
+
+@ignore_diagnostics
+def test_the_usual_interval_is_in_the_envelope_where_there_was_no_link_to_shrink():
+    X, y = linked_to_one_cause(3000, 0)
+    result = pt.robustness(pt.PEBEstimator(covariates="z"), X, y, AT_ONE)
+    assert result.verdict == "supported"
+    assert "takes in product-limit's interval" in text(result)
+
+
+@needs_real_cohorts
+def test_the_envelope_of_diabetes_in_nhanes_holds_the_usual_interval():
+    roles = {
+        "truncation_proxies": ["MobilityProblem"],
+        "event_proxies": ["EducationAdult", "DrinkStatus", "SmokeCigs"],
+        "covariates": ["Gender", "diabetes"],
+    }
+    df = nhanes().dropna(subset="Diabetes")
+    df = df.assign(diabetes=df["Diabetes"] == "Yes")
+    df = df.dropna(subset=[name for role in roles.values() for name in role])
+    peb = make_estimator("PEB", roles, bridge=pt.SieveBridgeRegressor())
+    design = {"sample_weight": "wt", "clusters": "psu", "strata": "stratum"}
+    with recorded():
+        result = pt.robustness(peb, df, df, pt.HazardRatio(horizon=90), **design)
+    table = result.summary().groupby("variant").last()
+    assert table.loc["envelope", "ci_lower"] <= table.loc["product_limit", "ci_lower"] < 1.93
+
+
+@ignore_diagnostics
+def test_a_fit_that_passes_its_checks_is_not_supported_if_the_entry_model_disagrees():
+    cohort = make_cohort(10_000, scenario="fading", random_state=0)
+    sieve = make_estimator("PEB", bridge=pt.SieveBridgeRegressor())
+    result = pt.robustness(sieve, cohort.X, cohort.y, AT_ONE)
+    truth = cohort.truth(AT_ONE)
+    assert result.verdict == "inconclusive"
+    assert "as the entry model gives another answer" in text(result)
+    assert result.envelope()[1] == by_variant(result).loc["entry_cox", "ci_upper"] > truth + 0.05
+
+
+@ignore_diagnostics
+def test_the_entry_model_is_left_out_past_the_last_follow_up(cohort):
+    y = outcome(cohort.y["entry"], cohort.y["time"], np.ones(800))
+    result = pt.robustness(pt.PLEstimator(), None, y, pt.RestrictedMean(1000))
+    assert "entry_cox" not in by_variant(result).index
+    assert "could not be fitted" not in text(result)

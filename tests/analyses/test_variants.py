@@ -59,7 +59,8 @@ def test_the_variants_are_the_estimators_that_they_name(estimand, sound):
     lower, upper = result.envelope().T
     assert (lower < sound.truth(estimand)).all()
     assert (sound.truth(estimand) < upper).all()
-    assert "report the envelope" in " ".join(repr(result).split())
+    assert "report the envelope" in " ".join(repr(result).lower().split())
+    assert ("entry_cox" in estimates(result)) == (estimand is GAP)
     assert result.plot().ax_.get_xscale() == ("log" if estimand is RATIO else "linear")
 
 
@@ -71,7 +72,7 @@ def test_a_difference_takes_each_groups_own_variants(sound):
         estimates(pt.robustness(peb, sound.X[rows], sound.y[rows], AT_ONE))
         for rows in (sound.X["x"] == 1, sound.X["x"] == 0)
     )
-    for name in ("deeper", "entry_adjusted"):
+    for name in ("deeper", "entry_adjusted", "entry_cox"):
         assert_close(gap[name], first[name] - second[name], 1e-9)
 
 

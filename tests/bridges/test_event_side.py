@@ -83,6 +83,7 @@ def test_replicates_are_plain_fits(learner, cohort):
     assert_close(plain.estimate(TIMES), result.replicates[2], 1e-9)
 
 
+@ignore_diagnostics
 def test_own_settings_apply_only_without_a_learner(cohort):
     def estimate(**options):
         return make_estimator("PEB", **options).fit(cohort.X, cohort.y).estimate(AT_ONE)

@@ -74,7 +74,9 @@ def test_sieve_is_the_linear_bridge_on_its_basis(cohort):
 @pytest.mark.parametrize("data", ["cohort", "tied"])
 def test_a_huge_penalty_leaves_no_adjustment(request, data):
     cohort = request.getfixturevalue(data)
-    flat = make_estimator("PQB", bridge=pt.SieveBridgeRegressor(alpha=1e12)).fit(cohort.X, cohort.y)
+    flat = make_estimator("PQB", bridge=pt.SieveBridgeRegressor(alpha=1e12))
+    with pytest.warns(pt.WeakProxyWarning, match="keeps about 100%"):
+        flat.fit(cohort.X, cohort.y)
     expected = pt.IPQWEstimator(covariates=[]).fit(None, cohort.y).estimate(TIMES)
     assert_close(flat.estimate(TIMES), expected, 1e-7)
 

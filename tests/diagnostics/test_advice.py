@@ -156,7 +156,7 @@ def test_fewer_columns_for_a_curve_that_rises():
 def test_better_proxies_for_weak_ones(name):
     X = BIG.X.assign(noise=np.random.default_rng(0).normal(size=len(BIG.y)))
     weak = make_estimator(name, ROLES | {"event_proxies": "noise"})
-    said = "reflect the same factor. If there are none, report the envelope"
+    said = "reflect the same factor.*the envelope"
     advised(lambda: weak.fit(X, BIG.y), said, pt.WeakProxyWarning)
     assert_near_truth(make_estimator(name), X, BIG.y)
     with recorded():

@@ -91,7 +91,7 @@ def test_each_check_prints_its_interval_and_a_powerless_pass_is_inconclusive():
     assert not table["flagged"].any()
     for row in table.itertuples():
         assert f"{row.ci_lower:.2f} to {row.ci_upper:.2f}" in row.finding
-    assert table.loc["entry", "finding"].count("95% interval") == 2
+    assert "do not clearly shrink it from 1.12" in table.loc["entry", "finding"]
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
 
 
 def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
-    with pytest.warns(pt.AssumptionWarning, match="strong proxies for what links the two"):
+    with pytest.warns(pt.AssumptionWarning, match="give PEBEstimator proxies"):
         assert bias(pt.IPQWEstimator(covariates="z", bridge=LINEAR), large("paper")) > 0.04
 
 

@@ -49,9 +49,7 @@ def test_a_long_spell_of_raised_hazard_is_reported_first_with_its_length():
     found = onset(pt.PLEstimator(), None, y)
     assert "higher than later" in found["finding"]
     assert_close(float(re.search(r"entry_lag=([\d.]+),", found["advice"])[1]), 0.5, 0.1)
-    assert (
-        repr(pt.check_assumptions(pt.PLEstimator(), None, y)).split("\n\n")[1].startswith("Onset")
-    )
+    assert repr(pt.check_assumptions(pt.PLEstimator(), None, y)).splitlines()[1].startswith("Onset")
 
 
 def test_the_advised_lag_adds_to_one_that_is_set_already():

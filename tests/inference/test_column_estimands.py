@@ -58,10 +58,11 @@ class TestHazardRatio:
         assert "on the log scale" in repr(result)
         display = result.plot()
         assert display.ax_.get_xscale() == "log"
-        assert display.table["label"][1:3].tolist() == [
-            "x, Corrected",
-            "band=medium (against low), Usual",
-        ]
+        assert display.table["label"][1:3].tolist() == ["Corrected", "Usual"]
+        headings = display.ax_.get_yticklabels(minor=True)
+        assert [text.get_text() for text in headings[:2]] == ["x", "band=medium (against low)"]
+        assert [text.get_position()[1] for text in headings[:2]] == [0, 3]
+        assert display.ax_.get_yticks()[:4].tolist() == [1, 2, 4, 5]
         data = pickle.dumps(result)
         assert b"sklearn_proxtrunc._" not in data
         pd.testing.assert_frame_equal(pickle.loads(data).summary(), result.summary())

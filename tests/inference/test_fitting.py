@@ -57,5 +57,5 @@ def test_a_groups_checks_use_its_own_clusters():
         for labels in (clusters[own], None)
     ]
     assert findings[0] != findings[1]
-    interval, pvalue = re.search(r"(95% interval .*?), (p . [\d.]+)", findings[0]).groups()
-    assert f"{interval}; {pvalue}" in str(caught[0].message).partition("For Group '1':")[2]
+    ratio, interval = re.search(r"(ratio [\d.]+) \((.*?)\)", findings[0]).groups()
+    assert f"{ratio}; {interval}" in str(caught[0].message).partition("For Group '1':")[2]

@@ -232,8 +232,9 @@ def test_pooled_checks_flag_what_the_tables_show_together():
     filled = pt.impute(with_gaps(cohort, ["z"]), cohort.y, n_imputations=3, random_state=0)
     results = [pt.check_assumptions(make_estimator("PEB"), X, cohort.y) for X in (filled, *filled)]
     printed = " ".join(repr(results[0]).split())
-    assert printed.count("That is from a typical imputation. The verdict pools all 3") == 4
-    assert printed.count("taken singly, 3 would be flagged") == 1
+    assert printed.count("3 imputations") == 1
+    for row in results[0].summary().itertuples():
+        assert f"{row.hazard_ratio:.2f} ({row.ci_lower:.2f} to {row.ci_upper:.2f})" in row.finding
 
     tables = [result.summary() for result in results]
     assert tables[0]["verdict"].tolist() == ["flagged", "passed", "passed", "passed"]

@@ -258,6 +258,7 @@ def test_a_reference_level_that_the_life_table_cannot_support_is_named():
 
 
 @needs_real_cohorts
+@pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.WeakProxyWarning")
 def test_a_model_that_fails_on_an_unsteady_bridge_says_how_to_steady_that():
     df = followed("mgus2").dropna()
     roles = {"truncation_proxies": "hgb", "event_proxies": "creat", "covariates": "sex"}

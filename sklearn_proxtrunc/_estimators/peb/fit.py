@@ -161,7 +161,7 @@ class EventBridgeFit(EventTotals):
         """Check the risk sets, the subgroups, the weights and the proxies."""
         problem = self.problem
         final = self.final[:, 0]
-        measured, concerns = judge_proxies(problem.columns, self.weight)
+        measured, concerns = judge_proxies(self)
         measured |= describe_weights(final, self.weight.sum())
         measured |= describe_learner(problem.learner)
         positivity = self.overlap_concerns(problem.solver.n_regressors)

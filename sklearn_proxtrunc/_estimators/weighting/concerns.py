@@ -97,7 +97,7 @@ class WeightingTester(Tester):
         names, bends = self._bends(self.columns.event_side)
         findings = self.cohort.shared.get(self._event_key())
         if findings is None:
-            findings, _ = self._test_event_bridge(bends[:, :0])
+            findings = self.test_hazard()
         if self.plan is None or not names:
             return findings
         sweep = TruncationSweep(self.cohort, self.plan, self._own_columns)

@@ -326,7 +326,7 @@ class WeightingFit(CheckedFit):
                 "The weights are all zero or not finite, so nothing can be estimated. Leave the "
                 "censoring `horizon` unset, and use a stable bridge or PEBEstimator."
             )
-        measured, concerns = judge_proxies(columns, self.weight)
+        measured, concerns = judge_proxies(self)
         measured |= describe_weights(final, float(self.weight @ censoring))
         measured |= describe_learner(self.problem.learner)
         measured["floored_share"] = self.follow_up.floored_share(censoring)
