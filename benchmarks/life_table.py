@@ -1,30 +1,27 @@
-"""The two ways to the life table: bias, SD and coverage of a log hazard ratio by each."""
+"""The two ways to the life table: their bias, noise and speed, and large hazard ratios."""
 
 import functools
+import itertools
+import time
 import warnings
 
 import numpy as np
-from scipy.stats import norm, t
+import pandas as pd
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
-from tests.helpers import exposed
+from tests.helpers import exposed, with_large_ratio
 
-from .common import ANY, ROLES, followed_briefly, repeat, report, report_mean
+from .common import ANY, ROLES, SIEVE, followed_briefly, repeat, report, report_mean, run_parts
 
 N_SAMPLES = 3000
 N_COHORTS = 200
-# Few replicates keep this to about half an hour. Their noise is allowed for by a t interval.
-N_REPLICATES = 30
 HORIZON = 2
 PREDICTORS = ["x", "z"]
 WITH_X = ROLES | {"covariates": PREDICTORS}
-ROUTES = {"influence": norm.ppf(0.975), "predictions": t.ppf(0.975, N_REPLICATES - 1)}
-ESTIMATORS = {
-    "PEB": pt.PEBEstimator(**WITH_X),
-    "PEB, sieve": pt.PEBEstimator(**WITH_X, bridge=pt.SieveBridgeRegressor()),
-    "PQB": pt.PQBEstimator(**WITH_X),
-}
+ROUTES = ("influence", "predictions")
+BRIDGES = {"PEB": None, "PEB, sieve": SIEVE}
+Cox = pt.PopulationCoxRegressor
 
 
 def additive(limit, seed):
@@ -44,51 +41,105 @@ def proportional_truth():
     return cox.fit(everyone, y).coef_[0]
 
 
-def fit_by_each_route(estimator, simulate, seed):
-    """Return x's coefficient, its standard error, and whether the routes were said to differ."""
+def fit_x(cox, X, y, **design):
+    """Return x's coefficient and its standard error, or NaN if the model is refused."""
+    try:
+        cox.fit(X, y, **design)
+    except ValueError:
+        return np.nan, np.nan
+    return cox.coef_[0], np.sqrt(cox.covariance_[0, 0])
+
+
+def by_each_route(bridge, simulate, seed):
+    peb = pt.PEBEstimator(**WITH_X, bridge=bridge)
     X, y = simulate(seed)
-    found = []
-    for route in ROUTES:
-        cox = pt.PopulationCoxRegressor(
-            estimator, horizon=HORIZON, life_table=route, n_replicates=N_REPLICATES, random_state=0
+    return [fit_x(Cox(peb, horizon=HORIZON, life_table=route), X, y) for route in ROUTES]
+
+
+def routes():
+    scenario = make_cohort(10, scenario="exposure", random_state=0)
+    in_exposure = scenario.true_log_hazard_ratios(PREDICTORS, HORIZON)[0]
+    settings = {
+        "exposure": (functools.partial(additive, np.inf), in_exposure),
+        "Short follow-up": (functools.partial(additive, 0.7), in_exposure),
+        "Hazards multiply": (proportional, proportional_truth()),
+    }
+    for name, setting in itertools.product(BRIDGES, settings):
+        simulate, truth = settings[setting]
+        found = repeat(functools.partial(by_each_route, BRIDGES[name], simulate), N_COHORTS)
+        for route, own in zip(ROUTES, found.transpose(1, 2, 0), strict=True):
+            coef, std_error = own[:, ~np.isnan(own[0])]
+            covered = np.abs(coef - truth) < 1.96 * std_error
+            report_mean(f"{setting}: {name} by {route}, bias", coef - truth)
+            report("    SD", coef.std(ddof=1))
+            report_mean("    coverage", covered, *((0.92, 1) if setting == "exposure" else ANY))
+        has_no_root = np.isnan(found[:, 0, 0])
+        errors = found[has_no_root, 1, 0] - truth
+        report(
+            "    refused by the influence",
+            has_no_root.sum(),
+            note=f"predictions err by {errors.round(2)}",
         )
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            try:
-                cox.fit(X, y)
-            except ValueError:  # a refusal, which the count of cohorts shows
-                found.append([np.nan, np.nan, np.nan])
-                continue
-        flagged = any("bridge's predictions" in str(warning.message) for warning in caught)
-        found.append([cox.coef_[0], np.sqrt(cox.covariance_[0, 0]), flagged])
+
+
+def against_refits(bridge, seed):
+    X, y = additive(np.inf, seed)
+    peb = pt.PEBEstimator(**WITH_X, bridge=bridge)
+    options = {"horizon": HORIZON, "life_table": "predictions", "n_replicates": 40}
+    one_fit, refits = (
+        fit_x(Cox(peb, **options, refit=refit, random_state=seed), X, y)[1]
+        for refit in (False, True)
+    )
+    return one_fit / refits
+
+
+def refits():
+    for name, bridge in BRIDGES.items():
+        ratios = repeat(functools.partial(against_refits, bridge), 24)
+        report_mean(f"{name}: standard error from one fit over that from refits", ratios, 0.9, 1.1)
+
+
+def beside_the_usual(ratio, share, kind, seed):
+    """Return the gap to the usual model, and whether the interval covers, in each of four ways."""
+    X, y, model = with_large_ratio(10_000, ratio, share, kind, seed)
+    usual = Cox(**model).fit(X, y).coef_[0]
+    found = []
+    for bridge, route in itertools.product(BRIDGES.values(), ROUTES):
+        peb = pt.PEBEstimator(covariates=model["predictors"], bridge=bridge)
+        coef, std_error = fit_x(Cox(peb, **model, life_table=route), X, y)
+        found.append([coef - usual, abs(coef - np.log(ratio)) < 1.96 * std_error])
     return found
 
 
-def show(setting, simulate, truth, name, targeted):
-    function = functools.partial(fit_by_each_route, ESTIMATORS[name], simulate)
-    by_route = repeat(function, N_COHORTS).transpose(1, 2, 0)
-    spreads = {}
-    for route, found in zip(ROUTES, by_route, strict=True):
-        coef, std_error, flagged = found[:, ~np.isnan(found[0])]
-        has_targets = targeted and route == "predictions"
-        covered = np.abs(coef - truth) < ROUTES[route] * std_error
-        spreads[route] = coef.std(ddof=1)
-        bias_target = (-0.03, 0.03) if has_targets else ANY
-        report_mean(f"{setting}: {name} by {route}, bias", coef - truth, *bias_target)
-        report_mean("    coverage", covered, *((0.92, 1) if has_targets else ANY))
-        report("    SD", spreads[route], *((0, spreads["influence"]) if has_targets else ANY))
-        if route == "predictions":
-            report_mean("    warned that the routes differ", flagged)
+def large_ratios():
+    cases = [(ratio, 0.05, "plain") for ratio in (0.2, 1, 3, 10)] + [(10, 0.5, "plain")]
+    cases += [(10, 0.05, kind) for kind in ("strata", "cause", "covariate")]
+    for case in cases:
+        found = repeat(functools.partial(beside_the_usual, *case), 60 if "plain" in case else 24)
+        ways = itertools.product(BRIDGES, ROUTES)
+        for (name, route), (gap, covered) in zip(ways, found.transpose(1, 2, 0), strict=True):
+            label = "A ratio of {} in {:.0%}, {}".format(*case)
+            report_mean(f"{label}: {name} by {route}", gap, -0.02, 0.02)
+            report_mean("    coverage", covered, 0.92, 1)
+
+
+def speed():
+    cohort = make_cohort(10_000, scenario="exposure", random_state=0)
+    extra = pd.DataFrame(np.random.default_rng(0).normal(size=(10_000, 4)), columns=list("abcd"))
+    X = cohort.X.join(extra)
+    roles = ROLES | {"covariates": [*PREDICTORS, *extra]}
+    for name, bridge in BRIDGES.items():
+        peb = pt.PEBEstimator(**roles, bridge=bridge)
+        seconds = {route: [] for route in ROUTES}
+        for route in ROUTES * 4:
+            start = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                Cox(peb, horizon=HORIZON, life_table=route).fit(X, cohort.y)
+            seconds[route].append(time.perf_counter() - start)
+        influence, predictions = (np.median(seconds[route]) for route in ROUTES)
+        label = f"{name}, eight columns: predictions' time over the influence's"
+        report(label, predictions / influence, 0, 2, f"{predictions:.2f} s")
 
 
 if __name__ == "__main__":
-    scenario = make_cohort(10, scenario="exposure", random_state=0)
-    in_exposure = scenario.true_log_hazard_ratios(PREDICTORS, HORIZON)[0]
-    full = functools.partial(additive, np.inf)
-    short = functools.partial(additive, 0.7)
-    under_proportional = proportional_truth()
-    for estimator in ESTIMATORS:
-        is_peb = estimator.startswith("PEB")
-        show("Full follow-up", full, in_exposure, estimator, targeted=is_peb)
-        if is_peb:
-            show("Short follow-up", short, in_exposure, estimator, targeted=True)
-        show("Proportional hazards", proportional, under_proportional, estimator, targeted=False)
+    run_parts(routes, refits, large_ratios, speed)

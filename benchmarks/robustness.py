@@ -13,7 +13,7 @@ from . import real_people
 from .common import ANY, AT_ONE, ROLES, SIEVE, proximal, repeat, report, report_mean, run_parts
 
 VERDICTS = ["supported", "inconclusive", "contradicted"]
-SIZES = {2000: 150, 20_000: 40}  # and the number of cohorts of each
+SIZES = {2000: 150, 20_000: 50}  # and the number of cohorts of each
 SOUND = ["paper", "weak_proxies", "entry_grid", "short_follow_up", "censoring_by_z"]
 BROKEN = ["two_factors", "drifting_proxy", "proportional_hazards", "nonlinear"]
 BEYOND_REACH = ["entry_affects_event", "healthy_volunteers"]

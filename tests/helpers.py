@@ -298,3 +298,31 @@ def linked_to_one_cause(n, seed):
     seen = np.flatnonzero(entry < time)[:n]
     y = pt.make_outcome(entry=entry[seen], time=time[seen], event=np.ones(n), cause=cause[seen])
     return pd.DataFrame({"z": rng.normal(size=n)}), y
+
+
+def with_large_ratio(n, ratio, share, kind, seed):
+    """Simulate an exposure `x` with no delayed entry; also return the true model's settings.
+
+    The `kind` is "plain", or adds "strata", a competing "cause" or a second "covariate".
+    """
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": 1.0 * (rng.random(n) < share), "z": rng.normal(size=n)})
+    X["site"] = rng.integers(3, size=n)
+    rate = ratio ** X["x"]
+    model = {"predictors": ["x"], "horizon": 1.5}
+    other = np.full(n, np.inf)
+    if kind == "strata":
+        rate = rate * (1 + X["site"])
+        model["stratify"] = "site"
+    elif kind == "cause":
+        other = rng.exponential(1.5 / (1 + X["x"]))
+        model["cause"] = 1
+    elif kind == "covariate":
+        rate = rate * np.exp(0.5 * X["z"])
+        model["predictors"] = ["x", "z"]
+    own = rng.exponential(1 / rate)
+    time = np.minimum(own, other)
+    lost = rng.exponential(3, n)
+    cause = np.where(own < other, 1, 2)
+    y = pt.make_outcome(entry=0, time=np.minimum(time, lost), event=time < lost, cause=cause)
+    return X, y, model

@@ -12,7 +12,8 @@ from .._bridges.sieve import SieveBridgeRegressor
 from .._core.fit import Problem
 from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._estimators.checked_fit import require_checks
-from .._estimators.entry_cox import EntryCoxProblem, with_entry_model
+from .._estimators.entry_cox import EntryCoxFit, EntryCoxProblem
+from .._estimators.entry_variants import SplitEntryCoxProblem, with_entry_model
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import ProductLimitProblem, uncorrected
 from .._estimators.unwrap import require_ours
@@ -50,10 +51,12 @@ def robustness(
     - **entry_adjusted** allows for the link between entry and the event that is left.
     - **entry_cox** is :class:`EntryCoxEstimator`, with all the columns that have a role as its
       covariates. It gives no hazard ratios and no standardised groups.
+    - **entry_cox_split** joins it if the link with entry clearly changes over time. It has its own
+      hazard ratios for each half of the events.
     - **product_limit** corrects for independent entry only. For a hazard ratio it is the usual Cox
       model.
 
-    The **envelope** takes in the intervals of the first five. It takes in product-limit's too,
+    The **envelope** takes in the intervals of all but the last. It takes in product-limit's too,
     unless the columns clearly shrink a link between entry and the event, in a fit that is neither
     thin nor very noisy. It is cautious, but no guarantee. This analysis is the package's
     extension, not the paper's.
@@ -226,6 +229,9 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
     is_answered = all(one.is_within_the_curve() for one in plain)
     if is_answered and not isinstance(problem, EntryCoxProblem):
         attempt("entry_cox", with_entry_model)
+    entry_models = variants.statistics.get("entry_cox", plain)
+    if is_answered and any(_link_changes(request, one.fitted) for one in entry_models):
+        attempt("entry_cox_split", lambda own: with_entry_model(own, SplitEntryCoxProblem))
     if not problem.is_product_limit:
         attempt("product_limit", lambda own: ProductLimitProblem(own.sample))
 
@@ -239,6 +245,12 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
             assessment = _for_usual_model(fit.assess(clusters, cause))
         variants.assessments[fitted.labels.get("group")] = assessment
     return variants
+
+
+def _link_changes(request: Request, fitted: Fitted) -> bool:
+    """Say whether a fit is an entry model whose proportionality the data contradict."""
+    fit = fitted.fit
+    return isinstance(fit, EntryCoxFit) and fit.link_changes(fitted.clusters(request.design))
 
 
 def _for_usual_model(assessment: Assessment) -> Assessment:
@@ -277,7 +289,7 @@ def _unsteady_notes(series: Mapping[str, Estimates]) -> list[str]:
     """Tell of the variants' own troubles."""
     notes = []
     thin = [name for name, one in series.items() if is_thin(concerns_of(one))]
-    for name in ("flexible", "deeper", "entry_cox"):
+    for name in ("flexible", "deeper", "entry_cox", "entry_cox_split"):
         if name in thin and "fitted" not in thin:
             notes.append(f"The variant {name!r} is unsteady here, which widens the envelope.")
     for name, one in series.items():

@@ -24,6 +24,7 @@ _VARIANT_NAMES = {
     "deeper": "More curved",
     "entry_adjusted": "Entry-adjusted",
     "entry_cox": "Entry model",
+    "entry_cox_split": "Entry model, in two periods",
     "product_limit": "Product-limit",
     "envelope": "Envelope",
 }
@@ -67,6 +68,8 @@ def reach_verdict(
         doubts.append("the proxies are too weak")
     if Cause.PREDICTIONS_DIFFER in causes:
         doubts.append("the bridge's predictions and its influence disagree")
+    if Cause.WEIGHTED_PREDICTIONS in causes:
+        doubts.append("weighting's predictions can bias a hazard ratio")
     if _entry_model_disagrees(series):
         doubts.append("the entry model gives another answer")
     if not checks:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._bridges.equations import EventSweep, TruncationSweep
 from .._bridges.sweeper import CoefficientPath
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns
+from .._survival.cells import Cells
 from .._survival.censoring import CensoringSetup
 from .._survival.curves import Curve, Inversion
 from .._utils.concerns import Concern
@@ -20,7 +21,7 @@ from .._utils.lazy import lazy
 from .._utils.progress import progress
 from .._utils.typing import Array, Floats, Positions, State
 from .._utils.validation import MAX_CELLS
-from .estimands import Average, Distribution, Estimand, question_of
+from .estimands import Average, Distribution, Estimand, SurvivalProbability, question_of
 from .question import Question
 from .sample import Sample
 
@@ -40,6 +41,14 @@ class Support(NamedTuple):
     weights: dict[str, Array]
     by_horizon: dict[str, Any]
     warning_level: float
+
+
+class TableSlopes(NamedTuple):
+    """Some estimates' derivatives in the rows' predicted shares of one cell of a life table."""
+
+    start: Floats
+    end: Floats
+    events: Floats  # of the cause that is modelled, or else of any
 
 
 class Problem(ABC):
@@ -173,6 +182,7 @@ class Fit(Distribution):
     assumes_proportional_hazards = False
     _pointwise: Curve | None = None
     _whole: Curve | None = None
+    _on_survival: tuple[Floats, Floats] | None = None  # some times, and the influence there
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -267,6 +277,12 @@ class Fit(Distribution):
         wanted = question.points + np.outer([0, -1.96, 1.96], errors)
         (curve,) = self.curves_near(wanted.ravel())
         return influence, Inversion(curve.times, curve.levels[:, 0], question.points, errors)
+
+    def survival_influence(self, times: Floats) -> Floats:
+        """Differentiate survival to some times. A life table asks for the same ones again."""
+        if self._on_survival is None or not np.array_equal(self._on_survival[0], times):
+            self._on_survival = times, self.differentiate(SurvivalProbability(times))[0]
+        return self._on_survival[1]
 
     def _check_influence_size(self, n_points: int) -> None:
         """Refuse an influence that would not fit in memory."""
@@ -384,14 +400,34 @@ class Fit(Distribution):
             f"{_USE_OUR_OWN}"
         )
 
-    def events_of_cause(self, cause: Hashable, ends: Floats, surviving: Floats) -> Floats:
+    def predicted_table(self, ends: Floats) -> Floats:
+        """Predict each row's share at the origin, and then at each of some times."""
+        return np.column_stack([self.predicted_shares(), self.survivors(ends)])
+
+    def events_of_cause(
+        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
+    ) -> Floats:
         """Predict each row's share of one cause's events, in the cells that end at some times.
 
-        `surviving` holds the rows' shares at the origin, and then at each of those times.
+        `surviving` is the `predicted_table` for those times.
         """
         raise TypeError(
             "This estimator does not predict the events of one cause. Leave out `cause`."
         )
+
+    def why_no_table_influence(self) -> str | None:
+        """Say what keeps the predicted table from being differentiated, if anything does."""
+        return self.problem.why_no_influence() or "this estimator's predictions"
+
+    def table_influence(
+        self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
+    ) -> Floats:
+        """Carry some estimates' `slopes` in each cell to the enrolled rows' log weights."""
+        raise NotImplementedError("Its `why_no_table_influence` must give a reason.")
+
+    def prediction_concerns(self) -> list[Concern]:
+        """Return the concerns about any hazard ratio that comes from the predicted table."""
+        return []
 
     def predicted_shares(self) -> Floats:
         """Return each row's share of the population, as its weight predicts it."""

@@ -17,7 +17,6 @@ from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
-from .._data.coding import join_columns
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns, no_columns, read_roles
 from .._data.roles import Role
@@ -78,6 +77,12 @@ class EntryCoxProblem(Problem):
         """Fit the Cox model."""
         return EntryCoxFit(self, weights)
 
+    def fit_model(self, counted: Flags, weight: Floats) -> CoxCurves:
+        """Fit Cox's model to the events of the `counted` rows."""
+        # An exit without weight must not count among the ties that Efron's method splits.
+        risk_sets = self.sample.risk_sets_for(counted & (weight > 0))
+        return CoxCurves(risk_sets, self.whitened, weight, self.sample.risk_sets.times)
+
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> "EntryCoxProblem":
         """Pose the same model for other rows."""
         return EntryCoxProblem(sample, columns, self.link, self.cap_weights)
@@ -101,13 +106,6 @@ class EntryCoxProblem(Problem):
         """Share the plain solution's Cox model, on which a factor has no bearing."""
         assert isinstance(plain, EntryCoxFit)
         return EntryCoxFit(self, plain.enrolled_weights, plain.model)
-
-
-def with_entry_model(problem: Problem) -> EntryCoxProblem:
-    """Pose the default entry model for a problem's rows, with all its columns as covariates."""
-    none, _, _ = no_columns(len(problem.sample.cohort))
-    columns = RoleColumns(none, none, join_columns(problem.columns))
-    return EntryCoxProblem(problem.sample, columns, "ranks", cap_weights=True)
 
 
 class _Cell(NamedTuple):
@@ -136,7 +134,7 @@ class EntryCoxFit(CheckedFit):
         # A Cox model's curve never reaches 0, even where product-limit's does.
         self.complete = False
         risk_sets = self.sample.risk_sets
-        self.model = model or self._fit_model(risk_sets.marked)
+        self.model = model or problem.fit_model(risk_sets.marked, self.weight)
         self._entry_cuts = risk_sets.enter[:, None]
         # One over a row's survival to its entry is the number of people that it stands for.
         self.log_sizes = self._hazards(self.model, self._entry_cuts)[:, 0]
@@ -148,13 +146,6 @@ class EntryCoxFit(CheckedFit):
         self.sizes = self.weight * np.exp(np.minimum(self.log_sizes, self.log_cap))
         self.shares = self.sizes / self.sizes.sum()
         self._events_by_cell: dict[tuple[int, int, int], float] = {}
-
-    def _fit_model(self, counted: Flags) -> CoxCurves:
-        """Fit Cox's model to the events of the `counted` rows."""
-        # An exit without weight must not count among the ties that Efron's method splits.
-        risk_sets = self.sample.risk_sets_for(counted & (self.weight > 0))
-        times = self.sample.risk_sets.times
-        return CoxCurves(risk_sets, self.problem.whitened, self.weight, times)
 
     @lazy
     def _middle_rows(self) -> Positions:
@@ -213,7 +204,10 @@ class EntryCoxFit(CheckedFit):
         """A Cox model for each cause, in the order of their codes."""
         sample = self.sample
         codes = sample.causes.codes[sample.kept]
-        return [self._fit_model(codes == code) for code in range(len(sample.causes.labels))]
+        return [
+            self.problem.fit_model(codes == code, self.weight)
+            for code in range(len(sample.causes.labels))
+        ]
 
     @lazy
     def _cell_edges(self) -> Positions:
@@ -255,7 +249,7 @@ class EntryCoxFit(CheckedFit):
         """Differentiate through the rows' shares, the coefficients and the baseline."""
         influence = np.empty((len(self.shares), len(averages)))
         for point, average in enumerate(averages):
-            slopes = Slopes(self.model)
+            slopes = self.model.slopes()
             through_causes: Floats | float = 0.0
             if average.cause is None:
                 by_row = self._back_through_curve(average, slopes)
@@ -318,14 +312,14 @@ class EntryCoxFit(CheckedFit):
         by_row, levels = self._back_through_levels(knots, to_knots(on_levels), slopes)
         # The baseline also decides where a level lies between the two knots around it.
         on_places = on_levels * divide_or_zero(np.diff(levels)[after - 1], widths)
-        slopes.on_baseline[cuts] += on_places
-        slopes.on_baseline[knots] -= to_knots(on_places)
+        slopes.on_baselines[:, cuts] += on_places
+        slopes.on_baselines[:, knots] -= to_knots(on_places)
         return by_row
 
     def _back_through_causes(self, average: Average, slopes: Slopes) -> tuple[Floats, Floats]:
         """Return each row's own incidence, and its influence through the causes' models."""
         wanted = self.sample.causes.find(average.cause)
-        by_cause = [Slopes(model) for model in self._cause_models]
+        by_cause = [model.slopes() for model in self._cause_models]
         by_row = np.zeros(len(self.shares))
         for start, end in self._cells_until(average.horizon):
             ends = np.array([[start, end]])
@@ -335,7 +329,7 @@ class EntryCoxFit(CheckedFit):
             self._back_through_hazards(ends, on_hazards, slopes)
             per_hazard = divide_or_zero(self.shares * cell.risk, cell.hazard)
             for code, own in enumerate(by_cause):
-                if own.model.baseline[end] > own.model.baseline[start]:
+                if own.models[0].baseline[end] > own.models[0].baseline[start]:
                     on_increase = per_hazard * ((code == wanted) - cell.share)
                     self._back_through_hazards(ends, np.outer(on_increase, [-1, 1]), own)
         return by_row, np.sum([own.influence() for own in by_cause], axis=0)
@@ -358,6 +352,11 @@ class EntryCoxFit(CheckedFit):
             concerns += self._collapse_concerns()
         concerns += weight_concerns(self.sample, self.sizes, self.weight, brief=bool(concerns))
         return measured, concerns + self.gaps.early
+
+    def link_changes(self, clusters: Positions | None) -> bool:
+        """Say whether the data contradict its one hazard ratio for entry."""
+        finding = self.tester(clusters).test_drift()
+        return finding is not None and finding.material
 
     def _entry_overlap(self) -> float:
         """Find what share of the variance of entry lies within the risk sets of the events."""
@@ -514,13 +513,13 @@ class _CoxTester(Tester):
         """Test the onset, and proportionality in place of the link that the model has fitted."""
         windows = self._windows(ONSET_SHARES)
         onset, window = self._onset(self._window_scores(windows), windows)
-        return BridgeFindings(None, None, onset, window, None, [], self._drift())
+        return BridgeFindings(None, None, onset, window, None, [], self.test_drift())
 
     def _window_scores(self, windows: list[float]) -> list[Scores]:
         entry = self.cohort.entry
         return [Scores(*self._tested.model.score_until(entry + window)) for window in windows]
 
-    def _drift(self) -> Finding | None:
+    def test_drift(self) -> Finding | None:
         """Score the product of entry and the rank of time, both in SDs."""
         if not self._tested.problem.entry_varies or not self._tested.model.has_events:
             return None

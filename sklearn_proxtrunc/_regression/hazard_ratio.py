@@ -55,9 +55,9 @@ class HazardRatio(ColumnEstimand):
     cause : str or number, default=None
         Model the hazard of this cause, among competing ones. None is that of any event.
     life_table : {"influence", "predictions"}, default=None
-        How a bridge gives the population's life table, to which the model is fitted. The influence
-        gives intervals from one fit. Predictions work with any learner and are less noisy, but
-        they show only the effects that the bridge's form allows, and their intervals take refits.
+        How a bridge gives the population's life table, to which the model is fitted. Predictions
+        work with any learner and are less noisy, but they show only the effects that the bridge's
+        form allows. Use them with PEB and the sieve, where their intervals come from one fit too.
         None is the influence where the fit has one. PL needs no life table, and ignores this.
 
     See Also

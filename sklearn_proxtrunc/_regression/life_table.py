@@ -19,6 +19,8 @@ from .._core.estimands import CumulativeIncidence, SurvivalProbability, question
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._estimators.fitted import Fitted, furthest_first
+from .._survival.cell_cox import Fates
+from .._survival.cells import Cells
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
@@ -29,38 +31,33 @@ _N_CELLS = 8
 class LifeTable(NamedTuple):
     """Each of the sample's rows' part in the population, with one column for each cell."""
 
-    at_risk: Floats
-    events: Floats
+    fates: Fates
     survival: Floats  # of the whole population, at the origin and at each cell's end
-    on_survival: Floats | None  # the enrolled rows' influence on that, if the table is made of it
+
+    @property
+    def at_risk(self) -> Floats:
+        """The whole population's mean share at risk in each cell."""
+        return (self.survival[:-1] + self.survival[1:]) / 2
 
 
-def life_table(fit: Fit, ends: Floats, cause: Hashable, route: str | None) -> LifeTable:
+def life_table(
+    fit: Fit, ends: Floats, cause: Hashable, route: str | None, cells: Cells
+) -> LifeTable:
     """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
-    on_survival = None
     if route == "influence":
-        on_survival, _ = fit.differentiate(SurvivalProbability(ends))
-        surviving, events_of_cause = _from_influence(fit, ends, cause, on_survival)
+        surviving, of_cause = _from_influence(fit, ends, cause)
     else:
-        surviving, events_of_cause = _from_predictions(fit, ends, cause)
-    return LifeTable(
-        at_risk=(surviving[:, :-1] + surviving[:, 1:]) / 2,
-        events=-np.diff(surviving, axis=1) if events_of_cause is None else events_of_cause,
-        survival=np.append(1.0, fit.survival(ends)[:, 0]),
-        on_survival=on_survival,
-    )
+        surviving = fit.predicted_table(ends)
+        of_cause = None if cause is None else fit.events_of_cause(cause, ends, surviving, cells)
+    events = -np.diff(surviving, axis=1)
+    fates = Fates(surviving[:, 1:], events, None)
+    if of_cause is not None:
+        fates = fates._replace(events=of_cause, competing=events - of_cause)
+    return LifeTable(fates, np.append(1.0, fit.survival(ends)[:, 0]))
 
 
-def _from_predictions(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
-    surviving = np.column_stack([fit.predicted_shares(), fit.survivors(ends)])
-    if cause is None:
-        return surviving, None
-    return surviving, fit.events_of_cause(cause, ends, surviving)
-
-
-def _from_influence(
-    fit: Fit, ends: Floats, cause: Hashable, on_survival: Floats
-) -> tuple[Floats, Floats | None]:
+def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
+    on_survival = fit.survival_influence(ends)
     shares = fit.population_shares()
 
     def by_row(values: Floats, influence: Floats) -> Floats:
@@ -98,7 +95,12 @@ def cell_edges(event_times: Floats, origin: float, horizon: float) -> Floats:
 
 def mean_at_risk(sample: Sample, weight: Floats, ends: Floats) -> Floats:
     """Average, over each cell, the weight of the subjects who are observed at risk."""
+    return np.array([weight @ followed_share(sample, ends, cell) for cell in range(len(ends))])
+
+
+def followed_share(sample: Sample, ends: Floats, cell: int) -> Floats:
+    """Return the part of one cell for which each row is observed at risk."""
     cohort = sample.cohort
-    edges = np.append(sample.origin, ends)
-    so_far = [weight @ (cohort.time.clip(max=edge) - cohort.entry).clip(0) for edge in edges]
-    return divide_or_zero(np.diff(so_far), np.diff(edges))
+    start, end = np.append(sample.origin, ends)[cell : cell + 2]
+    followed = cohort.time.clip(max=end) - cohort.entry.clip(min=start)
+    return divide_or_zero(followed.clip(0), end - start)

@@ -4,26 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.fit import Fit
+from .._core.fit import Fit, TableSlopes
 from .._core.sample import Sample
-from .._survival.cell_cox import CellEquation, StratifiedCellEquation
+from .._survival.cell_cox import CellEquation
 from .._survival.cox import PartialLikelihood, find_root
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .._utils.validation import preview
 from .baseline import Baseline
-from .life_table import LifeTable, cell_edges, life_table, mean_at_risk
+from .life_table import LifeTable, cell_edges, followed_share, life_table, mean_at_risk
 from .model import CoxModel, counted_events
 from .predictors import list_levels, refuse_redundant, whiten_predictors
 
 _MAX_ITERATIONS = 100
 _PART_OF_RUNAWAY = 0.01  # a coefficient runs away if it has this much of the fastest one's pace
-_MAX_FOLLOWED_HAZARD = 1.0  # a cell's hazard of this much comes out 8% short
-# The cells shrink a log hazard ratio clearly if they take this share, and this much for one SD.
-_MAX_SHRINKAGE = 0.1
-_MIN_LOSS = 0.05
+_NEARLY_NOBODY = 0.2  # survival below this share of the whole cohort's makes a row count for less
 
-Equation = PartialLikelihood | CellEquation | StratifiedCellEquation
+Equation = PartialLikelihood | CellEquation
 
 
 class Solution(NamedTuple):
@@ -116,17 +113,19 @@ class CoxSolver:
         fastest = terms.coefficients[int(pace.argmax())]
         trouble = (
             f"The Cox model did not converge: the coefficient of {fastest.name!r} runs away, so "
-            "its hazard ratio cannot be trusted. That column may have extreme values or a rare "
-            "level, or decide who has the event first. Transform it, merge its levels, or leave it "
-            "out."
+            f"its hazard ratio cannot be trusted. {self._runaway_advice(on_table)}"
         )
         of_column = pace[terms.by_term()[fastest.term]]
         all_run = len(of_column) > 1 and (of_column > _PART_OF_RUNAWAY * pace.max()).all()
         if fastest.reference and all_run:
             trouble += f" All its levels run away, so look at the reference, {fastest.reference!r}."
-        if on_table:
-            trouble += " An earlier `horizon` also steadies a bridge."
         return trouble
+
+    def _runaway_advice(self, on_table: bool) -> str:
+        return (
+            "That column may have extreme values or a rare level, or decide who has the event "
+            "first. Transform it, merge its levels, or leave it out."
+        )
 
 
 class LifeTableSolver(CoxSolver):
@@ -135,93 +134,130 @@ class LifeTableSolver(CoxSolver):
     def __init__(self, model: CoxModel, sample: Sample, fit: Fit) -> None:
         super().__init__(model, sample)
         fit.check_horizon(model.horizon)
-        edges = cell_edges(sample.cohort.time[self.risk_sets.marked], sample.origin, model.horizon)
+        cohort = sample.cohort
+        # This is the usual model of the same rows and events.
+        self.observed = self._find_root(self._likelihood(cohort.weight), table=None)
+        edges = cell_edges(cohort.time[self.risk_sets.marked], sample.origin, model.horizon)
+        competing = cohort.time[
+            counted_events(sample, None, model.horizon) & ~self.risk_sets.marked
+        ]
+        if len(competing) and not model.has_midpoint_cells:
+            # The causes can come at very different times, and then must not share one long cell.
+            edges = np.union1d(edges, cell_edges(competing, sample.origin, model.horizon))
         inner = fit.cheap_times(edges[:-1])
         self.ends = np.append(inner[inner > sample.origin], model.horizon)  # of the cells
+        self._relevance: Floats | float = 1.0
+        if not model.has_midpoint_cells:
+            self._relevance = self._find_relevance()
+
+    def _find_relevance(self) -> Floats | float:
+        """Let a row count for less in a cell that hardly anyone like them outlives.
+
+        A bridge extrapolates there, and leaves a trace of survivors, which a high hazard magnifies.
+        The usual model judges that once, with no weights, so that every replicate shares it.
+        """
+        observed = self.observed
+        if np.ptp(self.sample.cohort.weight) > 0:
+            observed = self._find_root(self._likelihood(np.ones(len(self._columns))), table=None)
+        if observed.trouble is not None:
+            return 1.0
+        baseline = super().baseline(observed)
+        edges = self.ends + self.sample.cohort.tolerance
+        strata = range(self._strata.max() + 1)
+        hazards = np.array([baseline.cumulative(stratum, edges) for stratum in strata])
+        surviving = np.exp(-np.exp(self._columns @ observed.coef)[:, None] * hazards[self._strata])
+        typical = surviving.mean(axis=0)
+        relevance = divide_or_zero(surviving, _NEARLY_NOBODY * typical).clip(max=1)
+        # The first cell always counts, as it may be all that there is of some people.
+        relevance[:, 0] = 1
+        return 1.0 if (relevance == 1).all() else relevance
 
     def solve(self, fit: Fit) -> Solution:
         """Fit the model to the life table of a batch of one."""
+        model = self.model
         weight = fit.enrolled_weights[self.sample.kept, 0]
-        table = life_table(fit, self.ends, self.model.cause, self.model.route)
-        equation = self._on_cells(table.at_risk, table.events, weight, _mean_survival(table))
-        return self._find_root(equation, table)
-
-    def _on_cells(
-        self, at_risk: Floats, events: Floats, weight: Floats, in_population: Floats
-    ) -> Equation:
-        """Pose the equation of a life table; `in_population` is the share at risk in each cell."""
+        table = life_table(fit, self.ends, model.cause, model.route, model.cells)
         # A cell in which few were observed, for its share of the population, is noisy. So it
         # counts for less.
-        cell_weights = divide_or_zero(mean_at_risk(self.sample, weight, self.ends), in_population)
-        if self.model.strata is None:
-            return CellEquation(self._columns, at_risk, events, cell_weights)
-        # The strata share those weights, so that each counts as it does in the population. But one
-        # that nobody represents in a cell has nothing to add there.
-        is_observed = [
-            mean_at_risk(self.sample, weight * (self._strata == stratum), self.ends) > 0
-            for stratum in range(self._strata.max() + 1)
-        ]
-        by_stratum = cell_weights * np.array(is_observed)
-        return StratifiedCellEquation(self._columns, at_risk, events, by_stratum, self._strata)
+        weights = divide_or_zero(mean_at_risk(self.sample, weight, self.ends), table.at_risk)[None]
+        if model.strata is not None:
+            # The strata share those weights, so that each counts as it does in the population. But
+            # one that nobody represents in a cell has nothing to add there.
+            observed = [
+                np.bincount(model.strata, weight * followed_share(self.sample, self.ends, cell))
+                for cell in range(len(self.ends))
+            ]
+            weights = weights * (np.transpose(observed) > 0)
+        fates = table.fates.times(self._relevance)
+        equation = CellEquation(self._columns, fates, weights, model.strata, model.cells)
+        return self._find_root(equation, table)
+
+    def _runaway_advice(self, on_table: bool) -> str:
+        # If the usual model converges, then the fault is the table's and not the column's.
+        if not on_table or self.observed.trouble is not None:
+            return super()._runaway_advice(on_table)
+        if self.model.route == "influence":
+            return (
+                "The life table from the influence has negative shares, which here outweigh the "
+                "others. Use life_table='predictions' with PEBEstimator, which has none."
+            )
+        return (
+            "The bridge predicts that some kind of subject has all its events in one cell of time, "
+            "or has none. Transform skewed columns, or shorten the cells with an earlier `horizon`."
+        )
 
     def time_order(self, solution: Solution) -> Positions:
-        """Rank an equation's steps by their cells."""
-        if isinstance(solution.equation, StratifiedCellEquation):
-            return solution.equation.step_cells
+        """Rank an equation's steps, which are the cells."""
         return np.arange(len(self.ends))
 
-    def solve_as_observed(self) -> Solution:
-        """Fit the usual model to the same rows and events."""
-        return self._find_root(self._likelihood(self.sample.cohort.weight), table=None)
+    def predicted_scores(self, fit: Fit, solution: Solution, emphases: Floats) -> Floats:
+        """Differentiate the equation on a predicted table, in the enrolled rows' log weights.
 
-    def coarse_terms(self, observed: Solution) -> dict[int, float]:
-        """Find the terms that the cells alone would clearly shrink, and by what share.
-
-        A cell's events are at most twice its mean number at risk, however high the hazard. So the
-        usual model's own predictions are put through the cells, to see how much of it comes back.
+        Each row of `emphases` multiplies the cells' parts, and gives a block of the columns.
         """
-        cohort = self.sample.cohort
-        baseline = super().baseline(observed)
-        edges = np.append(-np.inf, self.ends + cohort.tolerance)
-        strata = range(self._strata.max() + 1)
-        at_edges = np.array([baseline.cumulative(stratum, edges) for stratum in strata])
-        exponents = np.exp(self._columns @ observed.coef)[:, None] * at_edges[self._strata]
-        if np.diff(exponents).max() < _MAX_FOLLOWED_HAZARD:
-            return {}
-        surviving = cohort.weight[:, None] * np.exp(-exponents)
-        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        equation = self._on_cells(at_risk, -np.diff(surviving), cohort.weight, at_risk.sum(axis=0))
-        recovered = find_root(equation.evaluate, self._columns, _MAX_ITERATIONS).coef
+        equation = solution.equation
+        table = solution.table
+        assert isinstance(equation, CellEquation)
+        assert table is not None
+        weight = self.sample.cohort.weight
+        through_weights = np.zeros((len(weight), len(emphases) * len(solution.coef)))
 
-        in_sds = self.whitened.loadings * self.whitened.spreads[:, None]
-        before = np.abs(in_sds @ observed.coef)
-        lost = before - np.abs(in_sds @ recovered)
-        shrunk = (lost > _MAX_SHRINKAGE * before) & (lost > _MIN_LOSS)
-        return {term: lost[term] / before[term] for term in np.flatnonzero(shrunk).tolist()}
+        def slopes(cell: int) -> TableSlopes:
+            centred, factors = equation.slopes(solution.coef, cell)
+            if isinstance(self._relevance, np.ndarray):
+                factors *= self._relevance[:, cell]
+            centred = np.hstack([emphasis[cell] * centred for emphasis in emphases])
+            fates = [np.zeros(len(weight)) if one is None else one[:, cell] for one in table.fates]
+            part = (factors * fates).sum(axis=0) @ centred
+
+            # The cell's weight is the number observed at risk over the population's share there.
+            observed = weight * followed_share(self.sample, self.ends, cell)
+            through_weights[:] += np.outer(divide_or_zero(observed, observed.sum()), part)
+            on_either_end = -divide_or_zero(part, 2 * table.at_risk[cell])
+
+            # The competing events are those that neither survive nor have the modelled event.
+            on_survivors, on_events, on_competing = factors[:, :, None]
+            return TableSlopes(
+                start=on_competing * centred + on_either_end,
+                end=(on_survivors - on_competing) * centred + on_either_end,
+                events=(on_events - on_competing) * centred,
+            )
+
+        through_table = fit.table_influence(self.ends, self.model.cause, slopes)
+        return through_table + self.sample.for_enrolled(through_weights)
 
     def baseline(self, solution: Solution) -> Baseline:
         """Return the hazard's jump at each event time, for columns that are at their means."""
-        equation = solution.equation
-        by_step = equation.hazard_by_step(solution.coef)
-        table = solution.table
-        assert table is not None
-
-        by_cell = by_step[None]
-        if isinstance(equation, StratifiedCellEquation):
-            by_cell = np.zeros((self._strata.max() + 1, len(self.ends)))
-            by_cell[equation.step_strata, equation.step_cells] = by_step
-        # Events over the mean number at risk fall a little short of a cell's hazard.
-        drop = divide_or_zero(-np.diff(table.survival), _mean_survival(table)).clip(1e-9, 2 - 1e-9)
-        by_cell = by_cell.clip(0) * np.arctanh(drop / 2) / (drop / 2)
-
-        # Within a cell, the hazard follows the observed events.
         cohort = self.sample.cohort
         cell = np.searchsorted(self.ends + cohort.tolerance, self.risk_sets.times)
         place = self._step_strata * len(self.ends) + cell
-        observed = self._likelihood(cohort.weight).hazard_by_step(self._at_zero)
-        within = observed / np.bincount(place, observed)[place]
-        return Baseline(self._step_strata, self.risk_sets.times, by_cell.ravel()[place] * within)
+        by_cell = solution.equation.hazard_by_step(solution.coef).ravel()[place]
 
-
-def _mean_survival(table: LifeTable) -> Floats:
-    return (table.survival[:-1] + table.survival[1:]) / 2
+        # Within a cell, the hazard follows the observed events.
+        likelihood = self._likelihood(cohort.weight)
+        observed = likelihood.hazard_by_step(self._at_zero)
+        jumps = by_cell.clip(0) * observed / np.bincount(place, observed)[place]
+        # The table cannot give the hazard of a cell that nobody outlives, but the events can.
+        if np.isnan(jumps).any():
+            jumps = np.where(np.isnan(jumps), likelihood.hazard_by_step(solution.coef), jumps)
+        return Baseline(self._step_strata, self.risk_sets.times, jumps)

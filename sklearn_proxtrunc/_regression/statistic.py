@@ -126,9 +126,12 @@ class CoxStatistic(LogRatios):
         """Divide each row's score by the information."""
         equation = self.solution.equation
         coef = self.solution.coef
-        information = equation.information(coef, np.ones(len(equation.events_by_step)))
-        on_coef = equation.scores(coef) @ np.linalg.pinv(information, rcond=0)
-        influence = self.sample.for_enrolled(on_coef @ self.solver.whitened.loadings.T)
+        emphases = [np.ones(len(equation.events_by_step))]
+        if self._with_drift:
+            emphases.append(_centred_event_rank(self.solver, self.solution))
+        scores = self._scores(emphases)
+        on_coef = scores[0] @ np.linalg.pinv(equation.information(coef, emphases[0]), rcond=0)
+        influence = on_coef @ self.solver.whitened.loadings.T
 
         doubts = self._usual_doubts()
         horizons = self.question.horizons(coef)[: len(coef)]
@@ -139,9 +142,13 @@ class CoxStatistic(LogRatios):
             return Derivative(influence, doubts)
 
         # Taking out the coefficients' own influence allows for their having been fitted.
-        rank = _centred_event_rank(self.solver, self.solution)
-        on_drift = equation.scores(coef, rank) - on_coef @ equation.information(coef, rank)
-        return Derivative(np.hstack([influence, self.sample.for_enrolled(on_drift)]), doubts)
+        on_drift = scores[1] - on_coef @ equation.information(coef, emphases[1])
+        return Derivative(np.hstack([influence, on_drift]), doubts)
+
+    def _scores(self, emphases: list[Floats]) -> list[Floats]:
+        """Return the enrolled rows' shares of the equation, under each emphasis on its steps."""
+        equation, _, coef, *_ = self.solution
+        return [self.sample.for_enrolled(equation.scores(coef, one)) for one in emphases]
 
     def uncorrected(self) -> Statistic:
         """Fit the usual model to the same rows."""
@@ -153,9 +160,6 @@ class CoxStatistic(LogRatios):
 
     def _life_table_concerns(self) -> list[Concern]:
         return []
-
-    def _shrinkage_by_term(self) -> dict[int, float]:
-        return {}
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Add the concerns about the predictors, the life table and the design."""
@@ -183,14 +187,11 @@ class CoxStatistic(LogRatios):
         return stratified.concerns + stratified.idle_concerns(self.solver.risk_sets.marked)
 
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
-        """Object to a coefficient that runs away or is shrunk, or has few events or clusters."""
+        """Object to a coefficient that runs away, or has few events or clusters."""
         concerns = super().concerns_by_point(request, values)
         if self._observed.trouble is not None:
             for term in np.flatnonzero(self._observed.unbounded).tolist():
                 concerns[term].append(Concern(ConvergenceWarning, self._observed.trouble))
-        else:
-            for term, shrinkage in self._shrinkage_by_term().items():
-                concerns[term].append(_coarse_concern(self.question.names[term], shrinkage))
 
         marked = self.solver.risk_sets.marked
         scarce = [one for one in self.solver.levels if 0 < one.members[marked].sum() < FEW_EVENTS]
@@ -293,7 +294,7 @@ class LifeTableCox(CoxStatistic):
     @lazy
     def _observed(self) -> Solution:
         """The usual model's root, as a few cells can hide a column that orders the events."""
-        return self.solver.solve_as_observed()
+        return self.solver.observed
 
     def _require_usable(self, solution: Solution) -> None:
         """Refuse a runaway, which a life table's other coefficients may not survive."""
@@ -301,17 +302,14 @@ class LifeTableCox(CoxStatistic):
             raise ValueError(solution.trouble + _unsteady_bridge_advice(self.fitted))
 
     def known_curve_influence(self) -> tuple[Floats, Floats] | None:
-        """Return the ends of the life table's cells, if it was made of their influence."""
-        table = self.solution.table
-        if table is None or table.on_survival is None:
+        """Return the ends of the life table's cells, whose influence either route has found."""
+        fit = self.fitted.fit
+        if fit.problem.why_no_influence():
             return None
-        return self.solver.ends, table.on_survival
+        return self.solver.ends, fit.survival_influence(self.solver.ends)
 
     def _life_table_concerns(self) -> list[Concern]:
         return cell_concerns(self.fitted, self.solver.ends)
-
-    def _shrinkage_by_term(self) -> dict[int, float]:
-        return self.solver.coarse_terms(self._observed)
 
 
 class PredictedCox(LifeTableCox):
@@ -331,12 +329,22 @@ class PredictedCox(LifeTableCox):
             )
 
     def why_no_influence(self) -> str | None:
-        """Add that predictions are not differentiated."""
-        return super().why_no_influence() or "life_table='predictions'"
+        """Ask the fit whether its predictions can be differentiated."""
+        return self.fitted.fit.why_no_table_influence()
+
+    def _scores(self, emphases: list[Floats]) -> list[Floats]:
+        """Add what each row does to everyone's predictions, by moving the bridge."""
+        scores = self.solver.predicted_scores(self.fitted.fit, self.solution, np.array(emphases))
+        return np.hsplit(scores, len(emphases))
+
+    def _life_table_concerns(self) -> list[Concern]:
+        return super()._life_table_concerns() + self.fitted.fit.prediction_concerns()
 
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Set hazard ratios from predictions against those from the influence."""
         concerns = super().cross_check(request, std_error)
+        if not self.fitted.is_reported:
+            return concerns
         n_terms = self._n_terms
         coef = self.values()[:n_terms]
         pose = functools.partial(cox_statistic, model=self.model._replace(route="influence"))
@@ -362,15 +370,6 @@ def _unsteady_bridge_advice(fitted: Fitted) -> str:
         if concern.category is PositivityWarning:
             return f" But the bridge itself is unsteady, so mend that first. {concern.message}"
     return ""
-
-
-def _coarse_concern(name: str, shrinkage: float) -> Concern:
-    message = (
-        f"Some values of {name!r} bring the event on faster than the life table's cells of time "
-        f"can follow, which shrinks its log hazard ratio by about {shrinkage:.0%}. If the column "
-        "is skewed, use its logarithm. Otherwise shorten the cells, with an earlier `horizon`."
-    )
-    return Concern(PositivityWarning, message)
 
 
 def _replicate(solver: CoxSolver, with_drift: bool, must_converge: bool, fit: Fit) -> Floats:

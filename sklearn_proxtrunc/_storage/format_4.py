@@ -129,7 +129,8 @@ def _target(old: State) -> State:
         asked = part["asked"]
         statistic = {"fitted": _fitted(part["fit"])}
         if isinstance(asked, dict):
-            statistics.append(statistic | {"model": asked | {"terms": _terms(asked["terms"])}})
+            model = asked | {"terms": _terms(asked["terms"]), "has_midpoint_cells": True}
+            statistics.append(statistic | {"model": model})
         else:
             statistics.append(statistic | {"estimand": asked})
     if len(statistics) == 1:

@@ -3,7 +3,7 @@
 scikit-survival's takes neither. Each iteration here costs one pass over the rows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -351,6 +351,10 @@ class CoxCurves:
         """Return the rows' cumulative hazards, at one row of cuts or at a row for each."""
         return self.risk[:, None] * self.baseline[cuts]
 
+    def slopes(self) -> "Slopes":
+        """Begin to gather one estimate's derivatives."""
+        return Slopes([self])
+
     @lazy
     def _scores(self) -> Floats:
         return self.likelihood.scores(self.coef)
@@ -392,26 +396,46 @@ class CoxCurves:
         return (scores - self._scores @ slopes)[:, None], np.array([[own - between @ slopes]])
 
 
-class Slopes:
-    """The derivatives of one estimate in a model's log risks and baseline, as they are gathered."""
+class SummedCurves:
+    """Cox models of different periods, whose hazards add up; it serves as one `CoxCurves`."""
 
-    def __init__(self, model: CoxCurves) -> None:
-        self.model = model
-        self.on_log_risk = np.zeros(len(model.risk))
-        self.on_baseline = np.zeros(len(model.baseline))
+    def __init__(self, parts: list[CoxCurves]) -> None:
+        self.parts = parts
+        self.baseline = np.sum([part.baseline for part in parts], axis=0)
+        self.has_events = any(part.has_events for part in parts)
+        self.runaway = next((part.runaway for part in parts if part.runaway is not None), None)
+
+    def hazards(self, cuts: Positions) -> Floats:
+        """Return the rows' cumulative hazards over all the periods."""
+        return np.sum([part.hazards(cuts) for part in self.parts], axis=0)
+
+    def slopes(self) -> "Slopes":
+        """Begin to gather one estimate's derivatives."""
+        return Slopes(self.parts)
+
+
+class Slopes:
+    """The derivatives of one estimate in some models whose hazards add up, as they are gathered."""
+
+    def __init__(self, models: list[CoxCurves]) -> None:
+        self.models = models
+        self.on_log_risks = np.zeros((len(models), len(models[0].risk)))
+        self.on_baselines = np.zeros((len(models), len(models[0].baseline)))
 
     def add(self, cuts: Positions, on_hazards: Floats) -> None:
-        """Add the derivatives in ``model.hazards(cuts)``."""
-        risk = self.model.risk
-        baseline = self.model.baseline
-        if len(cuts) == 1:
-            self.on_log_risk += risk * (on_hazards @ baseline[cuts[0]])
-            np.add.at(self.on_baseline, cuts[0], risk @ on_hazards)
-        else:
-            on_levels = risk[:, None] * on_hazards
-            self.on_log_risk += (on_levels * baseline[cuts]).sum(axis=1)
-            self.on_baseline += np.bincount(cuts.ravel(), on_levels.ravel(), len(baseline))
+        """Add the derivatives in the ``hazards`` at some cuts."""
+        for model, on_log_risk, on_baseline in self._by_model():
+            if len(cuts) == 1:
+                on_log_risk += model.risk * (on_hazards @ model.baseline[cuts[0]])
+                np.add.at(on_baseline, cuts[0], model.risk @ on_hazards)
+            else:
+                on_levels = model.risk[:, None] * on_hazards
+                on_log_risk += (on_levels * model.baseline[cuts]).sum(axis=1)
+                on_baseline += np.bincount(cuts.ravel(), on_levels.ravel(), len(on_baseline))
+
+    def _by_model(self) -> Iterator[tuple[CoxCurves, Floats, Floats]]:
+        return zip(self.models, self.on_log_risks, self.on_baselines, strict=True)
 
     def influence(self) -> Floats:
         """Return the derivatives in the rows' log weights."""
-        return self.model.influence(self.on_log_risk, self.on_baseline)
+        return np.sum([model.influence(*slopes) for model, *slopes in self._by_model()], axis=0)

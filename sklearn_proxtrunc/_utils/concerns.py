@@ -61,6 +61,7 @@ class Cause(StrEnum):
     SPLIT_ROWS = "split rows"
     INFLATED = "inflated"
     PREDICTIONS_DIFFER = "predictions differ"
+    WEIGHTED_PREDICTIONS = "weighted predictions"
     RESIDUAL_PROXY = "residual proxy"
 
 

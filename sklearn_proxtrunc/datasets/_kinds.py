@@ -13,7 +13,8 @@ from .._data.labels import find_label, label_text
 from .._data.roles import select_columns
 from .._data.table import Table
 from .._inference.difference import Difference
-from .._survival.cell_cox import StratifiedCellEquation
+from .._survival.cell_cox import CellEquation, Fates
+from .._survival.cells import Cells
 from .._survival.cox import find_root
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
@@ -114,11 +115,10 @@ def true_coefficients(
     rates = _rates_of_cause(kinds, None)
     edges = np.linspace(0, horizon, _N_COX_CELLS + 1)
     surviving = kinds[["share"]].to_numpy() * np.exp(-np.outer(rates, edges))
-    at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-    events = -np.diff(surviving, axis=1) * (_rates_of_cause(kinds, cause) / rates)[:, None]
-    if strata is None:
-        strata = np.zeros(len(kinds), np.intp)
-    cell_weights = np.ones((strata.max() + 1, _N_COX_CELLS))
+    events = -np.diff(surviving, axis=1)
+    of_cause = events * (_rates_of_cause(kinds, cause) / rates)[:, None]
+    fates = Fates(surviving[:, 1:], of_cause, events - of_cause)
+    weights = np.ones((1 if strata is None else strata.max() + 1, _N_COX_CELLS))
     columns, _, loadings = whiten(values)
-    equation = StratifiedCellEquation(columns, at_risk, events, cell_weights, strata)
+    equation = CellEquation(columns, fates, weights, strata, Cells())
     return loadings @ find_root(equation.evaluate, columns, max_iter=100).coef

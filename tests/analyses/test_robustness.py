@@ -13,6 +13,7 @@ from sklearn.preprocessing import StandardScaler
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._diagnostics.entry_checks import adjust_for_entry
 from sklearn_proxtrunc._estimators.base import fitted_of
+from sklearn_proxtrunc._estimators.entry_variants import SplitEntryCoxProblem, with_entry_model
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -348,7 +349,27 @@ def test_a_fit_that_passes_its_checks_is_not_supported_if_the_entry_model_disagr
     truth = cohort.truth(AT_ONE)
     assert result.verdict == "inconclusive"
     assert "as the entry model gives another answer" in text(result)
-    assert result.envelope()[1] == by_variant(result).loc["entry_cox", "ci_upper"] > truth + 0.05
+    assert result.envelope()[1] >= by_variant(result).loc["entry_cox", "ci_upper"] > truth + 0.05
+
+
+@ignore_diagnostics
+def test_where_the_link_fades_the_entry_model_is_also_fitted_in_two_periods():
+    cohort = make_cohort(40_000, scenario="fading", random_state=0)
+    result = pt.robustness(make_estimator("EntryCox"), cohort.X, cohort.y, AT_ONE)
+    errors = by_variant(result)["estimate"] - cohort.truth(AT_ONE)
+    assert 0 < errors["entry_cox_split"] < errors["fitted"] - 0.01
+
+
+@pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
+def test_the_influence_of_the_two_periods_is_the_derivative_of_their_refits(estimand):
+    cohort = make_cohort(400, scenario="competing_risks", random_state=0)
+    with recorded():
+        plain = fitted_of(make_estimator("PEB").fit(cohort.X, cohort.y)).problem
+    problem = with_entry_model(plain, SplitEntryCoxProblem)
+    direction = np.random.default_rng(0).normal(size=(400, 1))
+    up, down = (problem.solve(np.exp(h * direction)).estimate(estimand) for h in (1e-5, -1e-5))
+    influence, _ = problem.solve_as_sampled().differentiate(estimand)
+    assert_close(influence.T @ direction, (up - down) / 2e-5, 1e-6)
 
 
 @ignore_diagnostics

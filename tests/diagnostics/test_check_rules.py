@@ -45,6 +45,8 @@ def test_a_plain_estimate_of_the_cause_warns_and_one_of_survival_does_not(kind):
     assert not of_survival
     assert "For the cause 1: Those who enter later have a higher hazard" in messages(of_cause)
     assert "survival" not in messages(of_cause)
+    with pytest.warns(pt.AssumptionWarning, match="For the cause 1"):
+        pt.bootstrap(fit, X, y, INCIDENCE, refit=False)
 
 
 def test_each_causes_checks_are_listed_and_pooled_apart():

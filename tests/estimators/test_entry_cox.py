@@ -137,7 +137,7 @@ class TestNumbers:
         cohort = fit.sample.cohort
         counted = np.arange(1500) % 7 == 0
         of_all = event_risk_sets(cohort)
-        model = fit._fit_model(cohort.event & counted)
+        model = fit.problem.fit_model(cohort.event & counted, fit.weight)
         narrowed, steps = model.likelihood.risk_sets, np.flatnonzero(np.diff(model.baseline))
         expected = event_risk_sets(cohort, cohort.event & counted)
         assert_close(of_all.times[steps], expected.times, 0)

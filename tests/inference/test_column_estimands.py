@@ -150,7 +150,7 @@ class TestHazardRatio:
     def test_sensitivity_of_the_usual_model_names_an_estimator_that_works(self):
         with pytest.raises(TypeError, match=r"PEBEstimator\(covariates=\['x', 'z'\]\)"):
             pt.sensitivity(PL, X, Y, pt.HazardRatio(["x", "z"], horizon=2))
-        advised = pt.PEBEstimator(covariates=["x", "z"], max_steps=24)
+        advised = pt.PEBEstimator(covariates=["x", "z"])
         result = pt.sensitivity(advised, X, Y, pt.HazardRatio(horizon=2), factors=[1])
         usual = pt.PopulationCoxRegressor(predictors=["x", "z"], horizon=2).fit(X, Y)
         assert_close(np.log(result.summary()["estimate"]), usual.coef_, 0.05)

@@ -296,7 +296,10 @@ def test_what_a_bridge_cannot_do_is_refused():
             "life_table='influence' is not available with a Cox bridge.*'predictions'",
         ),
         (Cox(cox_bridge, refit=False), "refit=False.*not available with a Cox bridge"),
-        (Cox(peb, life_table="predictions", refit=False), "with life_table='predictions'"),
+        (
+            Cox(make_estimator("PQB"), life_table="predictions", refit=False),
+            "with this estimator's predictions",
+        ),
         (
             Cox(peb, life_table="prediction"),
             "`life_table` must be one of",

@@ -11,7 +11,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._survival.cell_cox import CellEquation
+from sklearn_proxtrunc._survival.cell_cox import CellEquation, Fates
+from sklearn_proxtrunc._survival.cells import Cells
 from sklearn_proxtrunc._survival.cox import find_root
 from sklearn_proxtrunc._utils.linalg import whiten
 from sklearn_proxtrunc.datasets import make_cohort
@@ -88,24 +89,6 @@ def test_a_skewed_predictor_raises_no_alarm_and_is_solved_exactly(log_sd, effect
     assert cox.coef_[0] * values.max() > 40
     assert_close(cox.coef_, brentq(score, 0, 2, xtol=1e-14), 1e-8)
     assert 0 < cox.summary()["std_error"][0] < effect / 10
-
-
-def test_a_life_table_that_is_too_coarse_says_so_and_the_advice_works():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"marker": rng.lognormal(0, 1.5, 2000)})
-    peb = pt.PEBEstimator(covariates="marker", max_steps=64)
-
-    def followed(log_hazard):
-        time = rng.exponential(np.exp(-np.minimum(log_hazard, 20)))
-        return outcome(0, np.minimum(time, 2), time < 2)
-
-    with pytest.warns(pt.PositivityWarning, match="'marker'.*shrinks.*use its logarithm") as caught:
-        cox = Cox(peb).fit(X, followed(0.2 * X["marker"]))
-    said = int(str(caught[0].message).partition("by about ")[2].partition("%")[0])
-    assert_close(said / 100, 1 - cox.coef_[0] / 0.2, 0.1)
-    logged = Cox(peb).fit(np.log(X), followed(0.3 * np.log(X["marker"])))
-    assert_close(logged.coef_, 0.3, 0.05)
-    assert "PositivityWarning" not in logged.summary()["warning"][0]
 
 
 @ignore_diagnostics
@@ -235,7 +218,9 @@ def test_a_level_with_negative_events_runs_away_even_where_no_curvature_is_left(
     values = np.column_stack([level == 1, level == 2, rng.normal(size=600)])
     columns, _, loadings = whiten(values.astype(float))
     events = rng.random((600, 4)) * np.where(level == 0, -0.01, 0.1)[:, None]
-    equation = CellEquation(columns, np.ones((600, 4)), events, np.ones(4))
+    equation = CellEquation(
+        columns, Fates(np.ones((600, 4)), events, None), np.ones((1, 4)), None, Cells()
+    )
     search = find_root(equation.evaluate, columns, max_iter=100)
     assert search.outcome != "root"
     if search.outcome == "runaway":
@@ -253,8 +238,12 @@ def test_a_reference_level_that_the_life_table_cannot_support_is_named():
         "covariates": ["Gender", "Diabetes", "BMI"],
     }
     cox = pt.PopulationCoxRegressor(make_estimator("PEB", roles), formula="Diabetes + Gender")
-    with pytest.raises(ValueError, match="look at the reference, 'Borderline'"), recorded():
+    said = "Use life_table='predictions'.*look at the reference, 'Borderline'"
+    with pytest.raises(ValueError, match=said), recorded():
         cox.fit(df, df, sample_weight=df["wt"])
+    with recorded():
+        cox.set_params(life_table="predictions").fit(df, df, sample_weight=df["wt"])
+    assert np.isfinite(cox.summary()["ci_upper"]).all()
 
 
 @needs_real_cohorts
@@ -267,7 +256,7 @@ def test_a_model_that_fails_on_an_unsteady_bridge_says_how_to_steady_that():
     with pytest.raises(ValueError, match="bridge itself is unsteady.*enter before time 82"):
         cox.fit(df, df)
     narrower = df[df["entry"] < 82]
-    with pytest.raises(ValueError, match="transform skewed columns"):
+    with pytest.warns(pt.PositivityWarning, match="transform skewed columns"):
         cox.fit(narrower, narrower)
     ranked = narrower.assign(creat=narrower["creat"].rank())
     assert 1 < cox.fit(ranked, ranked).summary()["hazard_ratio"][0] < 2

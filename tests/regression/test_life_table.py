@@ -10,6 +10,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimators.base import fitted_of
 from sklearn_proxtrunc._regression.life_table import life_table
+from sklearn_proxtrunc._survival.cells import Cells
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -40,18 +41,25 @@ def cell_ends(y, horizon):
 
 def solve_by_hand(surviving, columns, y, weight, ends):
     """Solve equation (17) of the methods page, given each row's share at 0 and at each end."""
-    at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-    events = surviving[:, :-1] - surviving[:, 1:]
+    start, end = surviving[:, :-1], surviving[:, 1:]
     starts = np.append(0, ends[:-1])
     overlap = np.minimum(y["time"][:, None], ends) - np.maximum(y["entry"][:, None], starts)
-    cell_weights = weight @ overlap.clip(0) / (ends - starts) / at_risk.sum(axis=0)
+    cell_weights = weight @ overlap.clip(0) / (ends - starts) / (start + end).sum(axis=0)
 
-    def equation(coef):
-        risk = at_risk * np.exp(columns @ coef)[:, None]
-        means = risk.T @ columns / risk.sum(axis=0)[:, None]
-        return cell_weights @ (events.T @ columns - events.sum(axis=0)[:, None] * means)
+    usual = Cox(horizon=ends[-1]).fit(columns, y)
+    by_usual = usual.predict_survival_function(columns, return_array=True, times=ends)
+    relevance = np.minimum(by_usual / (0.2 * by_usual.mean(axis=0)), 1)
+    relevance[:, 0] = 1
 
-    return fsolve(equation, np.zeros(columns.shape[1]), xtol=1e-12)
+    def equations(unknowns):
+        coef, log_baseline = np.split(unknowns, [columns.shape[1]])
+        hazard = np.exp((columns @ coef)[:, None] + log_baseline)
+        share = 1 / hazard - 1 / np.expm1(hazard)
+        residuals = relevance * (start - end - hazard * (share * start + (1 - share) * end))
+        return np.append((residuals @ cell_weights) @ columns, residuals.sum(axis=0))
+
+    guess = np.append(np.zeros(columns.shape[1]), np.full(len(ends), -2))
+    return fsolve(equations, guess, xtol=1e-12)[: columns.shape[1]]
 
 
 @ignore_diagnostics
@@ -84,7 +92,8 @@ def test_without_censoring_pqbs_hazard_ratios_follow_from_its_weights():
     ends = cell_ends(y, 2)
     final = estimator.fit(cohort.X, y).weights_
     surviving = final[:, None] * (y["time"][:, None] > np.append(0, ends))
-    cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(cohort.X, y)
+    with pytest.warns(pt.AssumptionWarning, match="With PQB or IPQW.*life_table='influence'"):
+        cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(cohort.X, y)
     expected = solve_by_hand(surviving, cohort.X[["x", "z"]].to_numpy(), y, np.ones(500), ends)
     assert_close(cox.coef_, expected, 1e-7)
 
@@ -186,7 +195,9 @@ def test_a_replicate_by_predictions_is_a_plain_fit_under_its_weights():
     model = {"horizon": 2, "life_table": "predictions"}
     estimator = make_estimator("PEB", WITH_X)
     with recorded():
-        result = pt.bootstrap(estimator, cohort.X, cohort.y, pt.HazardRatio(**model), **FEW)
+        result = pt.bootstrap(
+            estimator, cohort.X, cohort.y, pt.HazardRatio(**model), refit=True, **FEW
+        )
         cox = Cox(estimator, **model, **FEW).fit(cohort.X, cohort.y, result.replicate_weights(3))
     assert_close(np.log(result.replicates[3]), cox.coef_, 1e-8)
 
@@ -270,7 +281,7 @@ def test_with_proxies_each_rows_predicted_events_of_the_causes_add_up_to_all_of_
     cohort = make_cohort(1000, scenario="competing_risks", random_state=0)
     fit = fitted_of(make_estimator("PEB").fit(cohort.X, cohort.y)).fit
     first, second, both = (
-        life_table(fit, np.array([0.5, 1, 2]), cause, "predictions").events
+        life_table(fit, np.array([0.5, 1, 2]), cause, "predictions", Cells()).fates.events
         for cause in (1, 2, None)
     )
     assert_close(first + second, both, 1e-12)

@@ -1,6 +1,6 @@
 """PEB's problem, and its fit with all that follows from it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import event_score
 from ..._bridges.sweeper import CoefficientPath
 from ..._core.estimands import Average
-from ..._core.fit import BridgeProblem, Fit, Problem, Support
+from ..._core.fit import BridgeProblem, Fit, Problem, Support, TableSlopes
 from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
 from ..._diagnostics.censoring_check import check_censoring_before_entry, check_weights_at_entry
@@ -20,6 +20,7 @@ from ..._diagnostics.check import Check
 from ..._diagnostics.positivity import MAX_WEIGHT_SHARE, describe_weights, weight_concerns
 from ..._diagnostics.proxies import judge_proxies
 from ..._diagnostics.score_tests import Tester
+from ..._survival.cells import Cells
 from ..._survival.censoring import CensoringSetup, unpack_censoring
 from ..._utils.concerns import Concern
 from ..._utils.lazy import lazy
@@ -35,6 +36,7 @@ from .concerns import (
     steady_until,
 )
 from .influence import EventInfluence
+from .predictions import CauseSplit, table_influence
 from .solver import ContractEventSolver, EventSolver, LearnerFits, event_solver
 from .totals import EventTotals, SolvedHorizon
 
@@ -262,33 +264,35 @@ class EventBridgeFit(EventTotals):
         """Weight each entrant by the bridge for each horizon."""
         return self.survivors_by_row(times) / self.population_size
 
-    def events_of_cause(self, cause: Hashable, ends: Floats, surviving: Floats) -> Floats:
-        """Share out each row's events by its hazards of this cause and of all the others.
+    def events_of_cause(
+        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
+    ) -> Floats:
+        """Share out each row's events by its hazards of this cause and of all the others."""
+        return self._split(cause, ends, surviving, cells).events
 
-        A bridge for all events does not tell the causes apart, so each side gets one of its own.
-        """
-        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        this_cause, other_causes = self.problem.split_by_cause(cause)
-        own = at_risk * self._hazards(this_cause, ends)
+    def _split(self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells) -> CauseSplit:
+        problems = self.problem.split_by_cause(cause)
         if not self.problem.columns.has_proxies:
-            return own
+            problems = problems[:1]
+        sides: list[Any] = [
+            problem.solve(self.enrolled_weights) if problem.sample.cohort.event.any() else None
+            for problem in problems
+        ]
+        return CauseSplit(sides, ends, surviving, cells)
 
-        # Each side's bridge overlooks the frail whom the other side removes, so together they miss
-        # a little of the events. That goes to each side by its size.
-        others = at_risk * self._hazards(other_causes, ends)
-        missed = -np.diff(surviving, axis=1) - own - others
-        own_total = own.sum(axis=0).clip(0)
-        others_total = others.sum(axis=0).clip(0)
-        return own + missed * divide_or_zero(own_total, own_total + others_total)
+    def why_no_table_influence(self) -> str | None:
+        """Give only the reason that any of its estimates would have."""
+        return self.problem.why_no_influence()
 
-    def _hazards(self, problem: Problem, ends: Floats) -> Floats:
-        """Predict each row's events over its mean at risk in each cell, for a problem's events."""
-        if not problem.sample.cohort.event.any():
-            return np.zeros((len(problem.sample.cohort), len(ends)))
-        fit = problem.solve(self.enrolled_weights)
-        surviving = np.column_stack([fit.predicted_shares(), fit.survivors(ends)])
-        at_risk = (surviving[:, :-1] + surviving[:, 1:]) / 2
-        return divide_or_zero(-np.diff(surviving, axis=1), at_risk)
+    def table_influence(
+        self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
+    ) -> Floats:
+        """Go back through the sweeps of every bridge that the table is made of."""
+        surviving = self.predicted_table(ends)
+        split = None if cause is None else self._split(cause, ends, surviving, Cells())
+        influence, on_survival = table_influence(self, ends, surviving, split, slopes)
+        self._on_survival = ends, on_survival
+        return influence
 
     def pack(self) -> State:
         """Add the learner, its grid, the censoring weights and the horizons solved so far."""

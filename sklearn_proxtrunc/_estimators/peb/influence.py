@@ -80,6 +80,17 @@ class EventInfluence:
         """Add the logarithm of the ratios' denominator, which `finish` differentiates."""
         self._totals -= 1.0
 
+    def add_shares(self, time: float, on_log_shares: Floats, estimates: Positions) -> None:
+        """Add some estimates' derivatives in the log of each row's share that outlives a time."""
+        cuts = self._solver.schedule.cuts_at(np.array([time]))
+        sweeper, positions = self._fit.sweep_from(cuts)
+        backward = BackwardPass(sweeper, len(estimates))
+        backward.add_terms(positions, on_log_shares)
+        if self._own_terms is not None:
+            self._own_terms[:, estimates] += on_log_shares
+        self._through_bridge[:, estimates] += backward.run()
+        self._totals[estimates] += on_log_shares.sum(axis=0)
+
     def add_ratios(self, cuts: Positions, coef: Floats) -> None:
         """Add multiples of the ratios at some cuts; `coef` has one column for each estimate."""
         cuts, inverse = np.unique(cuts, return_inverse=True)

@@ -62,10 +62,8 @@ class EventTotals(CheckedFit):
         if learner_fits is None and solver.sweep is None:
             learner_fits = LearnerFits(solver.fit_learner(self.weights))
         self.learner_fits = learner_fits  # None if the bridge is swept
-        # A batch of one keeps the sweep for horizon 0, as its influence goes back through it.
-        self._base_sweep: tuple[Sweeper, Positions] | None = None
-        if solver.sweep is not None and weights.shape[1] == 1:
-            self._base_sweep = self.sweep_from(np.zeros(1, np.intp))
+        self._kept_sweeps: dict[int, tuple[Sweeper, Positions]] = {}
+        self._keep_sweep(0.0)
 
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
         self.population_size = self.final.sum(axis=0)
@@ -73,10 +71,16 @@ class EventTotals(CheckedFit):
 
     def sweep_from(self, cuts: Positions, start: Floats | None = None) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
-        if self._base_sweep is not None and start is None and cuts.tolist() == [0]:
-            return self._base_sweep
+        if start is None and len(cuts) == 1 and int(cuts[0]) in self._kept_sweeps:
+            return self._kept_sweeps[int(cuts[0])]
         assert isinstance(self.solver, SweptEventSolver)
         return self.solver.solve(self.weights, cuts, self.problem.factor, start)
+
+    def _keep_sweep(self, horizon: float) -> None:
+        """Keep a batch of one's sweep for a horizon, as the influence will go back through it."""
+        if self.solver.sweep is not None and self.weights.shape[1] == 1:
+            cuts = self.solver.schedule.cuts_at(np.array([horizon]))
+            self._kept_sweeps[int(cuts[0])] = self.sweep_from(cuts)
 
     def _terms(self, horizons: Floats) -> Floats:
         """Return each row's weight times its bridge at entry, for some horizons."""
@@ -104,13 +108,12 @@ class EventTotals(CheckedFit):
 
     def survivors_by_row(self, times: Floats) -> Floats:
         """Predict how many survivors each entrant stands for at each time, for a batch of one."""
-        horizons, places = np.unique(self.solver.canonical(times), return_inverse=True)
-        survivors = np.empty((len(self.weights), len(horizons)))
-        for batch in self.solver.batches(horizons, self.horizons_at_once):
-            terms = self._terms(batch)
-            self.record(batch, terms)
-            survivors[:, np.searchsorted(horizons, batch)] = terms
-        return survivors[:, places]
+        survivors = np.empty((len(self.weights), len(times)))
+        for place, horizon in enumerate(self.solver.canonical(times)[:, None]):
+            self._keep_sweep(horizon[0])
+            survivors[:, [place]] = terms = self._terms(horizon)
+            self.record(horizon, terms)
+        return survivors
 
     @property
     def horizons_at_once(self) -> int:

@@ -23,10 +23,11 @@ from ..._diagnostics.check import Check
 from ..._diagnostics.positivity import describe_weights, weight_concerns
 from ..._diagnostics.proxies import judge_proxies
 from ..._diagnostics.score_tests import Tester
+from ..._survival.cells import Cells
 from ..._survival.censoring import CensoringFit, CensoringSetup, unpack_censoring
 from ..._survival.curves import Curve
 from ..._survival.follow_up import FollowUp
-from ..._utils.concerns import Concern
+from ..._utils.concerns import AssumptionWarning, Cause, Concern
 from ..._utils.lazy import lazy
 from ..._utils.linalg import divide_or_zero, sum_by
 from ..._utils.typing import Flags, Floats, Positions, State
@@ -457,10 +458,25 @@ class WeightingFit(CheckedFit):
         """Give those who were followed past each time their weight for that horizon."""
         return self._shares_at(times) * ~self._has_had_event(times)
 
-    def events_of_cause(self, cause: Hashable, ends: Floats, surviving: Floats) -> Floats:
+    def events_of_cause(
+        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
+    ) -> Floats:
         """Give those who have had such an event their weight for each horizon."""
         counted = self._has_had_event(ends) & self.sample.has_cause(cause)[:, None]
         return np.diff(self._shares_at(ends) * counted, axis=1, prepend=0.0)
+
+    def prediction_concerns(self) -> list[Concern]:
+        """Object always, as no check finds this bias reliably."""
+        way_out = "PEBEstimator"
+        if self.problem.why_no_influence() is None:
+            way_out = "life_table='influence', or PEBEstimator"
+        message = (
+            "With PQB or IPQW, hazard ratios from predictions are biased wherever a predictor "
+            "changes how strongly another column, or the hidden factor, delays entry. They can "
+            "then be worse than the usual model's, and no check shows that reliably. "
+            f"Use {way_out}."
+        )
+        return [Concern(AssumptionWarning, message, Cause.WEIGHTED_PREDICTIONS)]
 
     def _shares_at(self, times: Floats) -> Floats:
         return np.column_stack([self.final_shares(time) for time in times])

@@ -1,0 +1,82 @@
+"""What a life table's two ends of a cell say about the time in between."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import exprel
+
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Floats
+
+_MAX_HAZARD = 30.0  # a share that falls further within one cell has vanished
+_TINY_HAZARD = 1e-5  # below this, a series is more exact than the formula is
+
+
+class EventFactors(NamedTuple):
+    """What a row's events count for in the score of its hazard, which is mu over the cell.
+
+    A survivor counts for -mu, and a competing event for mu times `slope`.
+    """
+
+    value: Floats  # mu / (exp(mu) - 1), for an event of the kind that is modelled
+    slope: Floats  # the derivative of that in mu
+
+
+class Cells:
+    """Cells in which each row's hazard is constant, so that its share falls exponentially.
+
+    A model of proportional hazards then loses nothing, however high a hazard is.
+    """
+
+    def at_risk(self, start: Floats, end: Floats) -> Floats:
+        """Return the mean share that is at risk, given the positive shares at the two ends."""
+        return start * exprel(-self._hazard(start, end))
+
+    def lateness(self, start: Floats, end: Floats) -> Floats:
+        """Differentiate the log of that in the log of `end`; in that of `start` it is the rest."""
+        hazard = self._hazard(start, end)
+        is_tiny = np.abs(hazard) < _TINY_HAZARD
+        exact = (1 - 1 / exprel(hazard)) / np.where(is_tiny, 1.0, hazard)
+        return np.where(is_tiny, 0.5 - hazard / 12, exact)
+
+    def _hazard(self, start: Floats, end: Floats) -> Floats:
+        return -np.log(divide_or_zero(end, start).clip(np.exp(-_MAX_HAZARD)))
+
+    def factors(self, hazard: Floats) -> EventFactors:
+        """Weigh an event, which says less of a hazard the more certain it was."""
+        value = 1 / exprel(hazard)
+        is_tiny = np.abs(hazard) < _TINY_HAZARD
+        exact = value * (1 - hazard - value) / np.where(is_tiny, 1.0, hazard)
+        return EventFactors(value, np.where(is_tiny, hazard / 6 - 0.5, exact))
+
+    def competing_slope(self, hazard: Floats, factors: EventFactors) -> Floats:
+        """Differentiate what a competing event counts for."""
+        value, slope = factors
+        return slope * (1 - hazard - value) - value * (1 + slope)
+
+    def log_chance(self, hazard: Floats) -> Floats:
+        """Return the log of an event's chance over the hazard itself."""
+        return np.log(exprel(-hazard))
+
+
+class MidpointCells(Cells):
+    """Cells whose share at risk is the mean of their ends, which shrinks a large hazard ratio.
+
+    Results that releases up to 0.4.0 stored keep these, and so keep their numbers.
+    """
+
+    def at_risk(self, start: Floats, end: Floats) -> Floats:
+        """Return the mean of the ends."""
+        return (start + end) / 2
+
+    def factors(self, hazard: Floats) -> EventFactors:
+        """Put every event in the middle of its cell."""
+        return EventFactors(1 - hazard / 2, np.full(hazard.shape, -0.5))
+
+    def competing_slope(self, hazard: Floats, factors: EventFactors) -> Floats:
+        """Return that of half a cell at risk."""
+        return factors.slope
+
+    def log_chance(self, hazard: Floats) -> Floats:
+        """Return that of half a cell at risk."""
+        return -hazard / 2
