@@ -1,6 +1,7 @@
 """Survival analysis under dependent left truncation, as scikit-learn estimators."""
 
 from . import datasets
+from ._analyses import score_predictions as _score_predictions
 from ._analyses.bootstrap import BootstrapResult, bootstrap
 from ._analyses.check_assumptions import AssumptionResult, check_assumptions
 from ._analyses.check_bridge_learner import check_bridge_learner
@@ -13,6 +14,8 @@ from ._analyses.plot_bridge import plot_bridge, plot_weights
 from ._analyses.plot_survival import plot_survival
 from ._analyses.robustness import robustness
 from ._analyses.robustness_result import RobustnessResult
+from ._analyses.score_predictions import make_risk_scorer, score_predictions
+from ._analyses.score_result import ScoreResult
 from ._analyses.sensitivity import sensitivity
 from ._analyses.sensitivity_result import SensitivityResult
 from ._bridges.cox import CoxBridgeRegressor
@@ -30,6 +33,7 @@ from ._data.cohort import numbers_at_risk
 from ._data.outcome import make_outcome
 from ._diagnostics import table as _diagnostics_table
 from ._displays.bridge import BridgeDisplay, WeightsDisplay
+from ._displays.calibration import CalibrationDisplay
 from ._displays.comparison import ComparisonDisplay, SensitivityDisplay
 from ._displays.forest import AssumptionDisplay, EffectDisplay, ForestDisplay
 from ._displays.imputation import ImputationDisplay
@@ -45,6 +49,7 @@ from ._imputation.imputations import Imputations
 from ._imputation.impute import impute
 from ._inference.difference import Difference
 from ._regression.hazard_ratio import HazardRatio
+from ._regression.hazard_regressor import PopulationHazardRegressor
 from ._regression.regressor import PopulationCoxRegressor
 from ._storage import format_1 as _format_1
 from ._storage import stored as _stored
@@ -64,6 +69,7 @@ __all__ = [
     "BootstrapResult",
     "BridgeDisplay",
     "BridgeProcessRegressor",
+    "CalibrationDisplay",
     "CensoringWeighter",
     "ComparisonDisplay",
     "ComparisonResult",
@@ -86,11 +92,13 @@ __all__ = [
     "PLEstimator",
     "PQBEstimator",
     "PopulationCoxRegressor",
+    "PopulationHazardRegressor",
     "PositivityWarning",
     "Quantile",
     "Residualizer",
     "RestrictedMean",
     "RobustnessResult",
+    "ScoreResult",
     "SensitivityDisplay",
     "SensitivityResult",
     "SieveBridgeRegressor",
@@ -113,18 +121,21 @@ __all__ = [
     "impute",
     "logrank_test",
     "make_outcome",
+    "make_risk_scorer",
     "numbers_at_risk",
     "plot_bridge",
     "plot_survival",
     "plot_weights",
     "robustness",
     "run_study",
+    "score_predictions",
     "sensitivity",
 ]
 
 # Users are handed objects of these classes and may store them, so pickles need lasting names.
 _Diagnostics = _diagnostics_table.Diagnostics
 _FollowUp = _follow_up.FollowUp
+_RiskScorer = _score_predictions.RiskScorer
 _SurvivalFunction = _base.SurvivalFunction
 _stored.publish(globals())
 _format_1.register_old_names(globals())

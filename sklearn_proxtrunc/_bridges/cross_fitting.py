@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from .._utils.typing import Floats, Positions
+from .contract import has_method, kind_of_model
 from .folds import takes_groups
 
 # Residuals and scores are about 1 in size. Rounding them hides round-off, which would otherwise
@@ -22,6 +23,18 @@ class CrossFit(NamedTuple):
     scores: Floats
     offset: float  # what centring took from the predictions, on average over the folds
     r2: float  # the share of the target's variance that the predictions explain
+
+
+def check_regressor(regressor: Any) -> None:
+    """Require an instance of an ordinary regressor."""
+    if isinstance(regressor, type):
+        raise TypeError(f"`regressor` is a class. Pass an instance: {regressor.__name__}().")
+    is_estimator = all(has_method(regressor, name) for name in ("fit", "predict", "get_params"))
+    if not is_estimator or kind_of_model(regressor) in ("classifier", "survival", "transformer"):
+        raise TypeError(
+            "`regressor` predicts a number, so it must be an ordinary scikit-learn regressor, "
+            f"such as HistGradientBoostingRegressor(); got {regressor!r}."
+        )
 
 
 def seeded(regressor: Any, seed: int) -> Any:

@@ -14,8 +14,7 @@ from .._utils.typing import Floats
 from .._utils.validation import preview
 from .basis import apply_basis
 from .columns import match_columns
-from .contract import has_method, kind_of_model
-from .cross_fitting import CrossFit, Rows, cross_fit, predict_score, seeded
+from .cross_fitting import CrossFit, Rows, check_regressor, cross_fit, predict_score, seeded
 from .equations import SweepPlan
 from .folds import find_people, find_units, split_rows
 from .score import HeldOut
@@ -160,7 +159,9 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
 
     def _learn_scores(self, cohort: Cohort, covariates: Floats) -> None:
         seed = to_seed(self.random_state)
-        regressor = seeded(self._read_regressor(), seed)
+        regressor = self._default_for("regressor") if self.regressor is None else self.regressor
+        check_regressor(regressor)
+        regressor = seeded(regressor, seed)
         people = find_people(cohort, covariates)
         units = find_units(cohort, people)
         folds = split_rows(self.cv, cohort, covariates, units, seed)
@@ -191,25 +192,6 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
         self.r2_ = {name: fit.r2 for name, fit in fits.items()}
         self._offsets = np.array([fit.offset for fit in fits.values()])
         self._scores = np.column_stack([fit.scores for fit in fits.values()])
-
-    def _read_regressor(self) -> Any:
-        regressor = self.regressor
-        if regressor is None:
-            return HistGradientBoostingRegressor(**_BOOSTING)
-        if isinstance(regressor, type):
-            raise TypeError(f"`regressor` is a class. Pass an instance: {regressor.__name__}().")
-        methods = "fit", "predict", "get_params"
-        is_estimator = all(has_method(regressor, name) for name in methods)
-        if not is_estimator or kind_of_model(regressor) in (
-            "classifier",
-            "survival",
-            "transformer",
-        ):
-            raise TypeError(
-                "`regressor` predicts a number, so it must be an ordinary scikit-learn regressor, "
-                f"such as HistGradientBoostingRegressor(); got {regressor!r}."
-            )
-        return regressor
 
     def _with_scores(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats]:
         return np.hstack([X, self._scores]), np.hstack([instruments, self._scores])

@@ -31,9 +31,9 @@ class Baseline(NamedTuple):
         return so_far[np.searchsorted(self.times[own], times, "right")]
 
 
-def proportional_curves(
+def shared_curves(
     times: Floats,
-    baseline: Callable[[], Floats],
+    hazard: Callable[[Floats], Floats],
     risks: Floats,
     n_curves: int,
     *,
@@ -41,12 +41,12 @@ def proportional_curves(
 ) -> Array:
     """Return each person's survival or cumulative hazard; `n_curves` are being made in all.
 
-    `baseline` gives the cumulative hazard at the times. Tabulating that for each of many small
-    strata would take the square of their number, so it is called only when a curve is read.
+    `hazard` turns one person's `risks` into their cumulative hazard at the times. Among very many
+    curves, it is called only when one is read.
     """
     curves = np.empty(len(risks), dtype=object)
-    for place, risk in enumerate(risks.tolist()):
-        curve: StepFunction = _SharedCurve(times, baseline, risk, as_survival)
+    for place, risk in enumerate(risks):
+        curve: StepFunction = _SharedCurve(times, hazard, risk, as_survival)
         if n_curves * len(times) <= _MAX_HELD_VALUES:
             curve = StepFunction(times, curve.y, domain=(None, None))
         curves[place] = curve
@@ -58,20 +58,24 @@ class _SharedCurve(StepFunction):
 
     # The parent's constructor would check and keep a copy of every value for every person.
     def __init__(
-        self, times: Floats, baseline: Callable[[], Floats], relative_risk: float, as_survival: bool
+        self,
+        times: Floats,
+        hazard: Callable[[Floats], Floats],
+        relative_risk: Floats,
+        as_survival: bool,
     ) -> None:
         self.x = times
         self.a = 1.0
         self.b = 0.0
         self._domain = (float(times[0]), float(times[-1]))
-        self._baseline = baseline
+        self._hazard = hazard
         self._relative_risk = relative_risk
         self._as_survival = as_survival
 
     @property
     def y(self) -> Floats:
         """The survival probabilities, or the cumulative hazards, at `x`."""
-        hazard = self._relative_risk * self._baseline()
+        hazard = self._hazard(self._relative_risk)
         return np.exp(-hazard) if self._as_survival else hazard
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -79,17 +79,19 @@ def cell_concerns(fitted: Fitted, ends: Floats) -> list[Concern]:
     return furthest_first(by_point, ends)
 
 
-def cell_edges(event_times: Floats, origin: float, horizon: float) -> Floats:
-    """Cut time at the octiles of the events up to a horizon, and return where each cell ends."""
+def cell_edges(
+    event_times: Floats, origin: float, horizon: float, n_cells: int = _N_CELLS
+) -> Floats:
+    """Cut time at quantiles of the events up to a horizon, and return where each cell ends."""
     counted = event_times[event_times <= horizon]
     if not len(counted):
         raise ValueError(
             f"There is no event between time {origin:g} and time {horizon:g}, which is as far as "
             "the analysis reaches. It needs more events, or a later horizon."
         )
-    octiles = np.quantile(counted, np.arange(1, _N_CELLS) / _N_CELLS, method="lower")
+    quantiles = np.quantile(counted, np.arange(1, n_cells) / n_cells, method="lower")
     # The last cell must hold an event too, so none may end at the last of them.
-    inner = octiles[(octiles > origin) & (octiles < counted.max())]
+    inner = quantiles[(quantiles > origin) & (quantiles < counted.max())]
     return np.unique(np.append(inner, horizon))
 
 

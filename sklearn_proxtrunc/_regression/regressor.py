@@ -1,35 +1,30 @@
 """Hazard ratios for the population, as a scikit-learn estimator."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, MetaEstimatorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.sample import Sample
-from .._data.coding import column_name
+from .._data.coding import Coding, column_name
 from .._data.cohort import read_cohort
 from .._data.groups import Strata
-from .._data.outcome import read_numbers, round_off
+from .._data.outcome import round_off
 from .._data.roles import Role, find_weights
 from .._data.table import alignment_concerns, check_features, record_features
 from .._data.terms import Terms
 from .._diagnostics.assumptions import pool_concerns
-from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
-from .._estimators.unwrap import ModelOnEstimator, require_ours
+from .._estimators.unwrap import ModelOnEstimator
 from .._imputation.imputations import Imputations
 from .._inference.analysis import pool_tables
 from .._inference.estimates import Estimates
 from .._inference.estimation import estimate_each
-from .._inference.fitting import fit_everyone
 from .._inference.request import Request, read_request
 from .._inference.uncertainty import describe_imputations
-from .._storage.stored import Stored
 from .._survival.concordance import concordance
 from .._survival.cox import MAX_LOG_RISK
 from .._utils.concerns import (
@@ -44,8 +39,9 @@ from .._utils.linalg import sum_by
 from .._utils.parallel import RandomState
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Array, Floats, Positions, State
-from .._utils.validation import FillsDefaults, check_table_size
-from .baseline import Baseline, proportional_curves
+from .._utils.validation import check_table_size
+from .base import BaseCurveRegressor
+from .baseline import Baseline, shared_curves
 from .hazard_ratio import HazardRatio, settle_models
 from .model import counted_events
 from .reports import CoxReports, describe_typical
@@ -113,9 +109,11 @@ def _mean_baseline(models: Sequence[FittedCox]) -> Baseline:
     return Baseline(merged[:, 0].astype(np.intp), merged[:, 1], totals)
 
 
-class PopulationCoxRegressor(
-    Stored, FillsDefaults, CoxReports, ModelOnEstimator, MetaEstimatorMixin, BaseEstimator
-):
+def _times_baseline(baseline: Callable[[], Floats], risk: Floats) -> Floats:
+    return risk * baseline()
+
+
+class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
     """Cox's proportional hazards model, for the population before truncation.
 
     With PEB, PQB or IPQW, it solves Cox's equation on the life table that the estimator gives for
@@ -358,21 +356,8 @@ class PopulationCoxRegressor(
         }
         return [[places[name] for name in one.sources] for one in self._terms.coefficients]
 
-    def _fit_estimator(self, request: Request) -> Fitted:
-        estimator = PLEstimator() if self.estimator is None else self.estimator
-        require_ours(estimator, "PopulationCoxRegressor")
-        fitted = fit_everyone(request, estimator)
-        if fitted.table is request.table:
-            return fitted
-        advice = "Put them in front: make_pipeline(transformer, PopulationCoxRegressor(estimator))."
-        if request.imputations is not None:
-            advice = (
-                "Fit the transformer to imputations[0], and pass "
-                "Imputations(map(transformer.transform, imputations)) with the estimator alone."
-            )
-        raise TypeError(
-            f"`estimator` holds transformers, so the predictors' units would be unclear. {advice}"
-        )
+    def _predictor_coding(self) -> Coding:
+        return self._terms.coding
 
     def _code(self, X: Any) -> tuple[Floats, Positions | None]:
         """Return some rows' terms, and their strata if the model has any."""
@@ -404,52 +389,6 @@ class PopulationCoxRegressor(
         # A matrix product could give equal rows different last digits, which would break ties.
         return (self._terms_of(X) * self.coef_).sum(axis=1)
 
-    def predict_survival_function(
-        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
-    ) -> Array:
-        """Predict each row's survival curve, from the estimator's `start_time` to `horizon_`.
-
-        With `cause`, it is exp(-H) for that cause's hazard H. One less it is then not the risk of
-        that cause, which :class:`CumulativeIncidence` estimates.
-
-        Parameters
-        ----------
-        X : frame or array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; only the predictors are read.
-        return_array : bool, default=False
-            Whether to return the probabilities at `times` instead of functions.
-        times : array-like of shape (n_times,), default=None
-            Where to tabulate the curves. None is `unique_times_`, which in a large cohort makes a
-            very large array.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_times)
-            scikit-survival ``StepFunction`` objects, or the probabilities.
-        """
-        return self._predict_curves(X, return_array, times, as_survival=True)
-
-    def predict_cumulative_hazard_function(
-        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
-    ) -> Array:
-        """Predict each row's cumulative hazard, from the estimator's `start_time` to `horizon_`.
-
-        Parameters
-        ----------
-        X : frame or array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; only the model's own are read.
-        return_array : bool, default=False
-            Whether to return the values at `times` instead of functions.
-        times : array-like of shape (n_times,), default=None
-            As in :meth:`predict_survival_function`.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,) or (n_samples, n_times)
-            scikit-survival ``StepFunction`` objects, or the values.
-        """
-        return self._predict_curves(X, return_array, times, as_survival=False)
-
     def _predict_curves(
         self, X: Any, return_array: bool, times: ArrayLike | None, *, as_survival: bool
     ) -> Array:
@@ -475,8 +414,9 @@ class PopulationCoxRegressor(
         for stratum, rows in zip(present, np.split(by_stratum, starts[1:]), strict=True):
             hazard = functools.partial(self._baseline.cumulative, stratum, read_at)
             if not return_array:
-                curves[rows] = proportional_curves(
-                    times, hazard, risks[rows], len(risks), as_survival=as_survival
+                of_risk = functools.partial(_times_baseline, hazard)
+                curves[rows] = shared_curves(
+                    times, of_risk, risks[rows], len(risks), as_survival=as_survival
                 )
             elif len(present) == 1:  # this needs no second copy of a large array
                 np.multiply(risks[:, None], hazard(), out=curves)
@@ -485,18 +425,6 @@ class PopulationCoxRegressor(
         if return_array and as_survival:
             np.exp(np.negative(curves, out=curves), out=curves)
         return curves
-
-    def _read_times(self, times: ArrayLike | None) -> Floats:
-        if times is None:
-            return self.unique_times_
-        wanted = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
-        tolerance = round_off(self.unique_times_)
-        if not len(wanted) or wanted.max() > self.horizon_ + tolerance:
-            raise ValueError(
-                f"`times` must hold at least one time, and none past {self.horizon_:.15g}, which "
-                "is as far as the hazard was modelled."
-            )
-        return wanted
 
     @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -552,10 +480,3 @@ class PopulationCoxRegressor(
             self._drift = JointEstimates(*state["_drift"])
             self._strata = None if state["_strata"] is None else Strata(*state["_strata"])
             self._baseline = Baseline(*state["_baseline"])
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.sparse = True
-        tags.input_tags.string = True
-        return tags

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.tree import DecisionTreeRegressor
 from sklearn.utils import check_array
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
@@ -73,6 +74,9 @@ class Cox(Learns, pt.CoxBridgeRegressor): ...
 class Regression(Scores, pt.PopulationCoxRegressor): ...
 
 
+class Hazard(Scores, pt.PopulationHazardRegressor): ...
+
+
 class Weighter(pt.CensoringWeighter):
     """Its input is the outcome, which here comes from the first column."""
 
@@ -96,6 +100,7 @@ CHECKED = [
     Sieve(),
     Cox(),
     Regression(),
+    Hazard(regressor=DecisionTreeRegressor(max_depth=2, random_state=0), n_cells=2),
     Weighter(),
     pt.Residualizer(columns=-1, on=0),
 ]
@@ -124,6 +129,7 @@ EXPECTED_FAILURES = {
     Regression: dict.fromkeys(
         NOT_REPEATS, "The check has more columns than rows, which is refused."
     ),
+    Hazard: dict.fromkeys(NOT_REPEATS, "Repeats would move the cells, which ignore the weights."),
     Weighter: NOT_FEATURES,
     pt.Residualizer: {
         "check_dtype_object": "It raises a ValueError that names the column, not a TypeError.",

@@ -1,0 +1,198 @@
+"""The survival model that is made of any regressor."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyRegressor
+from sklearn.inspection import permutation_importance
+from sklearn.linear_model import LinearRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
+
+import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._estimators.base import fitted_of
+from sklearn_proxtrunc.datasets import make_cohort
+
+from ..helpers import assert_close, ignore_diagnostics, make_estimator, outcome, random_weights
+
+pytestmark = pytest.mark.usefixtures("unchecked")
+Hazard = pt.PopulationHazardRegressor
+TREE = DecisionTreeRegressor(max_depth=3, min_samples_leaf=50)
+POISSON = PoissonRegressor(alpha=0, tol=1e-10, max_iter=1000)
+
+
+def survival(model, X, times=1):
+    return model.predict_survival_function(X, return_array=True, times=times)
+
+
+@pytest.fixture(scope="module")
+def crossed():
+    """Entry and the event both depend on whether two columns agree, which no Cox model sees."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {"sex": rng.choice(["f", "m <65"], 12_000), "dose [mg]": rng.normal(size=12_000)}
+    )
+    X["noise"] = rng.normal(size=len(X))
+    rate = np.where((X["sex"] == "f") == (X["dose [mg]"] > 0), 1.2, 0.3)
+    entry = (rng.uniform(-0.5, 1, len(X)) * rate).clip(0)
+    time = rng.exponential(1 / rate)
+    seen = entry < time
+    lost = entry + rng.exponential(3, len(X))
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time < lost)[seen])
+    return X[seen], y, np.exp(-rate[seen])
+
+
+def test_it_finds_an_interaction_among_those_who_were_at_risk(crossed):
+    X, y, truth = crossed
+    models = Hazard(), pt.PopulationCoxRegressor(), Hazard(pt.KMEstimator())
+    own, of_cox, ignoring_entry = (survival(one.fit(X, y), X)[:, 0] - truth for one in models)
+    assert abs(own.mean()) < 0.02
+    assert np.sqrt(np.mean(own**2)) < np.sqrt(np.mean(of_cox**2)) / 2
+    assert ignoring_entry.mean() > 0.05
+
+
+def test_a_regressor_that_learns_nothing_gives_the_weighted_nelson_aalen_curve(tied):
+    weight = random_weights(1500)
+    entry, time, event = (tied.y[field] for field in ("entry", "time", "event"))
+    steps = np.unique(time[event])[:, None]
+    jumps = ((time == steps) & event) @ weight / (((entry < steps) & (steps <= time)) @ weight)
+    model = Hazard(regressor=DummyRegressor(), horizon=2).fit(tied.X, tied.y, weight)
+    hazards = model.predict_cumulative_hazard_function(tied.X[:2], True, times=[0.3, 2])
+    assert_close(hazards, [[jumps[steps[:, 0] <= at].sum() for at in (0.3, 2)]] * 2, 1e-12)
+
+
+def test_in_one_cell_each_groups_risk_is_its_events_over_those_expected(tied):
+    X = pd.DataFrame({"high": tied.X["z"] > 0.6})
+    model = Hazard(regressor=POISSON, n_cells=1).fit(X, tied.y)
+    (hazard,) = (
+        Hazard(regressor=DummyRegressor()).fit(X, tied.y).predict_cumulative_hazard_function(X[:1])
+    )
+    expected = hazard(tied.y["time"]) - hazard(tied.y["entry"])
+    ratio = tied.y["event"][X["high"]].sum() / expected[X["high"]].sum()
+    assert_close(np.exp(model.predict(X[X["high"]])), ratio, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["PEB", "PQB", "IPQW"])
+def test_the_correction_gives_the_estimators_curve_and_keeps_the_order_of_people(name):
+    cohort = make_cohort(3000, random_state=0)
+    estimator = make_estimator(name, start_time=0.1)
+    options = {"regressor": TREE, "predictors": "z", "horizon": 1.5}
+    model = Hazard(estimator, **options).fit(cohort.X, cohort.y)
+    fit = fitted_of(estimator.fit(cohort.X, cohort.y)).fit
+    ends = model._hazard.edges[1:]
+    curves = survival(model, cohort.X.iloc[fit.sample.cohort.rows], ends)
+    assert_close(
+        fit.predicted_shares() @ curves, estimator.estimate(pt.SurvivalProbability(ends)), 1e-9
+    )
+    assert model.correction_[0] > 1.05
+    assert_close(survival(model, cohort.X, 0.09), 1, 0)
+
+    plain = Hazard(pt.PLEstimator(start_time=0.1), **options).fit(cohort.X, cohort.y)
+    assert_close(model.predict(cohort.X), plain.predict(cohort.X), 0)
+    assert model.score(cohort.X, cohort.y) == plain.score(cohort.X, cohort.y)
+
+
+def test_its_score_is_the_log_likelihood_of_a_constant_hazard_in_one_cell(cohort):
+    model = Hazard(regressor=DummyRegressor(), n_cells=1, horizon=2).fit(cohort.X, cohort.y)
+    rate = -np.log(survival(model, cohort.X[:1], 2)[0, 0]) / 2
+    other = make_cohort(300, random_state=1)
+    y = other.y
+    weight = random_weights(300)
+    followed = (y["time"].clip(max=2) - y["entry"]).clip(0)
+    by_row = (y["event"] & (y["time"] <= 2)) * np.log(rate) - rate * followed
+    assert_close(model.score(other.X, y, weight), np.average(by_row, weights=weight), 1e-12)
+
+
+def test_it_works_in_a_pipeline_a_search_permutation_importance_and_a_pickle(crossed):
+    X, y, _ = crossed
+    scale = make_column_transformer(
+        (StandardScaler(), ["noise"]), remainder="passthrough", verbose_feature_names_out=False
+    )
+    model = Hazard(n_cells=3).set_params(regressor__max_iter=30)
+    pipeline = make_pipeline(scale.set_output(transform="pandas"), model)
+    grid = {"populationhazardregressor__regressor__max_depth": [1, 3]}
+    search = GridSearchCV(pipeline, grid, cv=2).fit(X, y)
+    assert list(search.best_params_.values()) == [3]
+    importances = permutation_importance(search, X, y, n_repeats=1, random_state=0).importances_mean
+    assert importances[:2].min() > 10 * abs(importances[2])
+
+    data = pickle.dumps(search.best_estimator_)
+    assert b"sklearn_proxtrunc._" not in data
+    curves = pickle.loads(pickle.dumps(pickle.loads(data).predict_survival_function(X[:3])))
+    assert_close(
+        [curve(1) for curve in curves], survival(search.best_estimator_, X[:3])[:, 0], 1e-12
+    )
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize(
+    "regressor", [LinearRegression(), make_pipeline(StandardScaler(), POISSON)]
+)
+def test_any_regressor_gives_curves_that_never_rise(regressor, cohort):
+    model = Hazard(regressor=regressor).fit(cohort.X, cohort.y)
+    extreme = cohort.X[:50] * 30
+    curves = model.predict_survival_function(extreme, return_array=True)
+    assert (curves[:, 0] == 1).all()
+    assert (np.diff(curves) <= 0).all()
+    assert (curves >= 0).all()
+
+
+@pytest.mark.parametrize("library", ["lightgbm", "xgboost"])
+def test_other_libraries_boosting_needs_no_adapter(library, crossed):
+    X, y, truth = crossed
+    module = pytest.importorskip(library)
+    if library == "lightgbm":
+        regressor = module.LGBMRegressor(objective="poisson", num_leaves=6, verbose=-1)
+    else:
+        regressor = module.XGBRegressor(objective="count:poisson", max_depth=3, n_estimators=40)
+    assert abs(np.mean(survival(Hazard(regressor=regressor).fit(X, y), X)[:, 0] - truth)) < 0.03
+
+
+def test_imputations_average_the_tables_hazards(cohort):
+    gappy = cohort.X.assign(z=cohort.X["z"].mask(np.arange(800) % 5 == 0))
+    filled = pt.impute(gappy, cohort.y, n_imputations=2, random_state=0)
+    models = [Hazard(regressor=TREE, horizon=2).fit(X, cohort.y) for X in (filled, *filled)]
+    pooled, *alone = (np.log(survival(model, cohort.X)) for model in models)
+    assert_close(pooled, np.mean(alone, axis=0), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (Hazard(regressor=KNeighborsRegressor()), "KNeighborsRegressor takes no `sample_weight`"),
+        (
+            Hazard(regressor=make_pipeline(StandardScaler(), KNeighborsRegressor())),
+            "takes no `sample",
+        ),
+        (Hazard(regressor=pt.PopulationCoxRegressor), "is a class"),
+        (
+            Hazard(make_estimator("PEB"), predictors=["z", "w2"]),
+            "'w2', which is among the `event_p",
+        ),
+        (Hazard(make_estimator("EntryCox")), "EntryCoxEstimator estimates the population's curve"),
+        (Hazard(pt.NaiveEstimator()), "ignores censoring"),
+        (Hazard(horizon=99), "past the last follow-up"),
+        (Hazard(pt.PLEstimator(start_time=1), horizon=0.5), "not after the start"),
+        (Hazard(n_cells=0), "`n_cells` must be a whole number"),
+        (Hazard(predictors=[]), "There is no predictor"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(model, message, cohort):
+    y = cohort.y.copy()
+    y["event"] &= y["time"] < 3
+    with pytest.raises((TypeError, ValueError), match=message):
+        model.fit(cohort.X, y)
+
+
+def test_the_outcome_and_a_time_past_the_horizon_are_refused(cohort):
+    with pytest.raises(ValueError, match="is the outcome's `time`"):
+        Hazard().fit(cohort.X.assign(exit=cohort.y["time"]), cohort.y)
+    model = Hazard(regressor=TREE, horizon=2).fit(cohort.X, cohort.y)
+    with pytest.raises(ValueError, match="none past 2"):
+        survival(model, cohort.X, 2.5)
