@@ -1,4 +1,4 @@
-"""Run a script from the gallery in a terminal, and save its figures and tables.
+"""Run a script from the gallery in a terminal, and save its figures and files.
 
 Usage: python run_example.py <script> <folder for the figures>
 """
@@ -24,4 +24,7 @@ with contextlib.chdir(folder):
 
 for number in plt.get_fignums():
     plt.figure(number).savefig(folder / f"{script.stem}_{number}.png", dpi=130)
-print(f"\nThe figures and tables are in {folder}, and {script} explains each step.")
+print()
+for page in folder.glob("*.html"):
+    print(f"Open {page} in a browser.")
+print(f"The figures are in {folder}, and {script} explains each step.")

@@ -12,6 +12,7 @@ from ._analyses.format_table import format_table
 from ._analyses.logrank_test import logrank_test
 from ._analyses.plot_bridge import plot_bridge, plot_weights
 from ._analyses.plot_survival import plot_survival
+from ._analyses.report.report import Report, report
 from ._analyses.robustness import robustness
 from ._analyses.robustness_result import RobustnessResult
 from ._analyses.score_predictions import make_risk_scorer, score_predictions
@@ -60,7 +61,7 @@ from ._survival.censoring_weighter import CensoringWeighter
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
 from ._utils.wald import WaldResult
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AssumptionDisplay",
@@ -95,6 +96,7 @@ __all__ = [
     "PopulationHazardRegressor",
     "PositivityWarning",
     "Quantile",
+    "Report",
     "Residualizer",
     "RestrictedMean",
     "RobustnessResult",
@@ -126,6 +128,7 @@ __all__ = [
     "plot_bridge",
     "plot_survival",
     "plot_weights",
+    "report",
     "robustness",
     "run_study",
     "score_predictions",

@@ -17,7 +17,7 @@ from .._estimators.fitted import Fitted
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import pool, pool_tables
 from .._inference.estimation import raise_concerns
-from .._inference.fitting import fit_everyone
+from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
 from .._inference.uncertainty import describe_imputations
 from .._storage.stored import Stored
@@ -98,10 +98,14 @@ def check_assumptions(
     3      onset           1.0   passed
     """
     require_ours(estimator, "check_assumptions")
-    request = read_request(X, y, sample_weight, clusters, strata)
+    return run_check_assumptions(read_request(X, y, sample_weight, clusters, strata), estimator)
+
+
+def run_check_assumptions(request: Request, estimator: Any) -> "AssumptionResult":
+    """Do the work of `check_assumptions`, for arguments that have been read."""
 
     def analyse(table: Request) -> _Checked:
-        fitted = fit_everyone(table, estimator)
+        (fitted,) = fit_each(table, estimator)
         fit = require_checks(fitted.fit)
         assessment = fit.assess(table.design.clusters)
         of_causes, untested = _check_causes(fit, table.design.clusters)

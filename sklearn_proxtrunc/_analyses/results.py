@@ -12,7 +12,7 @@ from .._displays.canvas import shown_groups
 from .._displays.comparison import ComparisonDisplay
 from .._displays.forest import ForestDisplay, term_labels
 from .._displays.survival import SurvivalDisplay
-from .._displays.tables import JournalTable, Report, label_columns, write_intervals
+from .._displays.tables import JournalTable, Printable, label_columns, write_intervals
 from .._inference.estimates import Estimates
 from .._inference.resampling import RandomWeights
 from .._inference.uncertainty import describe_design, describe_source
@@ -25,7 +25,7 @@ from .._utils.validation import check_count, check_option, distinct_texts, upper
 _MIN_CURVE_POINTS = 12
 
 
-class SeriesResult(Stored, Report, JournalTable):
+class SeriesResult(Stored, Printable, JournalTable):
     """Series of estimates of one estimand, all under the same random weights."""
 
     def __init__(self, series: Mapping[Any, Estimates]) -> None:

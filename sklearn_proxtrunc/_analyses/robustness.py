@@ -122,6 +122,11 @@ def robustness(
         n_jobs=n_jobs,
         random_state=random_state,
     )
+    return run_robustness(request, estimator, estimand)
+
+
+def run_robustness(request: Request, estimator: Any, estimand: AnyEstimand) -> RobustnessResult:
+    """Do the work of `robustness`, for arguments that have been read."""
     request = read_estimand(request, estimand)
     series, judged, assessments, notes, failed = pool_tables(
         request, functools.partial(_analyse, estimator, estimand)

@@ -129,7 +129,14 @@ def sensitivity(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    given = list(dict.fromkeys(given))
+    return run_sensitivity(request, estimator, estimand, list(dict.fromkeys(given)))
+
+
+def run_sensitivity(
+    request: Request, estimator: Any, estimand: AnyEstimand, factors: list[float]
+) -> SensitivityResult:
+    """Do the work of `sensitivity`, for arguments that have been read."""
+    by = request.by
     request = read_estimand(request, estimand)
     # Each table's targets are kept, so that a tipping point can be found at any factor.
     kept: dict[str | None, list[Target]] = {}
@@ -141,13 +148,13 @@ def sensitivity(
             group = None if by is None else target.fits[0].labels["group"]
             plain[group] = target
             kept.setdefault(group, []).append(target)
-        varied = [target.with_factor(factor) for target in plain.values() for factor in given]
+        varied = [target.with_factor(factor) for target in plain.values() for factor in factors]
         series = iter(estimate_targets(table, varied))
-        return {group: [next(series) for _ in given] for group in plain}
+        return {group: [next(series) for _ in factors] for group in plain}
 
     by_key = {}
     for group, by_factor in pool_tables(request, analyse).items():
-        for factor, series in zip(given, by_factor, strict=True):
+        for factor, series in zip(factors, by_factor, strict=True):
             by_key[group, factor] = series
     return SensitivityResult(by_key, kept)
 

@@ -2,7 +2,9 @@
 
 A grid cuts the distinct times into cells and takes one step at each cell's median.
 Everyone who enters, or has the event, in a cell is marked at that step. Nobody is
-dropped, and the errors of rounding up and down cancel.
+dropped, and the errors of rounding up and down cancel. Half of the cells are spread by number and
+half by cumulative hazard, so that thin risk sets keep their own steps. A horizon inside a cell
+splits that cell.
 """
 
 from typing import Literal

@@ -1,6 +1,7 @@
 """The table of figures that a fitted estimator shows as `diagnostics_`."""
 
 import html
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,21 +30,25 @@ _FIELDS = {
 }
 
 
+def describe_figures(figures: Mapping[str, Any]) -> list[tuple[str, str, str]]:
+    """Give the name, the value and the meaning of each figure that applies."""
+    return [
+        (name, style.format(figures[name]), meaning)
+        for name, (style, meaning) in _FIELDS.items()
+        if figures.get(name) is not None
+    ]
+
+
 class Diagnostics(Bunch):
     """A dictionary with attribute access that prints as a table; None does not apply."""
 
-    def _rows(self) -> list[tuple[str, str, str]]:
-        return [
-            (name, style.format(self[name]), meaning)
-            for name, (style, meaning) in _FIELDS.items()
-            if self.get(name) is not None
-        ]
-
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<21} {value:>9}  {text}" for name, value, text in self._rows())
+        rows = describe_figures(self)
+        return "\n".join(f"{name:<21} {value:>9}  {text}" for name, value, text in rows)
 
     def _repr_html_(self) -> str:
-        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in self._rows())
+        rows = describe_figures(self)
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows)
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>"
 
 

@@ -47,7 +47,7 @@ def _style(table: pd.DataFrame) -> dict[str, Any]:
     return _STYLE | {"formatters": {name: distinct_texts(table[name]).get for name in exact}}
 
 
-class Report(ABC):
+class Printable(ABC):
     """A result with a readable text and HTML form."""
 
     @abstractmethod

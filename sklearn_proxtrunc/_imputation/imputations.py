@@ -11,7 +11,7 @@ import pandas as pd
 from .._data.labels import canonical
 from .._data.table import SeveralTables, Table, clean_text
 from .._displays.imputation import ImputationDisplay
-from .._displays.tables import JournalTable, Report, write_share
+from .._displays.tables import JournalTable, Printable, write_share
 from .._storage.stored import Stored
 from .._utils.concerns import Concern, warn
 from .._utils.typing import Array, Flags, Positions
@@ -24,7 +24,7 @@ _MIN_SHUFFLED_VALUES = 10
 _MOSTLY_MISSING = 0.5
 
 
-class Imputations(Stored, SeveralTables, Report, JournalTable, Sequence[Any]):
+class Imputations(Stored, SeveralTables, Printable, JournalTable, Sequence[Any]):
     """Completed copies of a table. Any analysis takes them as ``X``, and pools its results.
 
     :func:`impute` makes them. Construct them yourself to use another tool's. Indexing or iterating

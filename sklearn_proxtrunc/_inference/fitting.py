@@ -39,9 +39,15 @@ def check_named(estimators: Any) -> None:
 
 def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Fitted]:
     """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
+    known = {} if request.fits is None else request.fits
+    key = id(estimator), name, id(request.by)
+    if key in known:
+        return known[key]
     if request.groups is None:
-        return [fit_everyone(request, estimator, name)]
-    return fit_groups(request, lambda table: table.group_rows, estimator, name)
+        known[key] = [fit_everyone(request, estimator, name)]
+    else:
+        known[key] = fit_groups(request, lambda table: table.group_rows, estimator, name)
+    return known[key]
 
 
 def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:

@@ -53,6 +53,8 @@ class Request:
     by: Any = None
     groups: Groups | None = None
     choices: dict[Hashable, Any] | None = None  # those that all the tables share
+    # Several analyses of one table can share their fits, which are then kept here.
+    fits: dict[Hashable, Any] | None = None
 
     @property
     def table(self) -> Table:
@@ -82,7 +84,9 @@ class Request:
         choices: dict[Hashable, Any] = {}
         for frame in self.imputations:
             read_X = _read_once(frame, self.cohort)
-            yield replace(self, X=frame, read_X=read_X, choices=choices).grouped_by(self.by)
+            yield replace(self, X=frame, read_X=read_X, choices=choices, fits=None).grouped_by(
+                self.by
+            )
 
     def choose(self, name: str, whose: Hashable, choose: Callable[[], _Choice]) -> _Choice:
         """Make a choice, such as a horizon, for the first table, and keep it for the others."""

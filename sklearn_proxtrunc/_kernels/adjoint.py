@@ -1,6 +1,6 @@
 """The backward pass: a sweep's steps in reverse, which gives every row's influence.
 
-Numbers in brackets are those of the equations in docs/methods.md, under "The backward pass".
+Numbers in brackets are those of the equations in backward_pass.md.
 The lanes hold the estimates that are differentiated or, if there is only one, eight subjects.
 Nothing of the size of rows times steps is held.
 """

@@ -8,7 +8,7 @@ a row with weight c and columns x then adds to the estimate's derivative
 where G, H, E and Q are linear. G H is the row's effect on equation (4) with the instruments
 held fixed, and E Q is its effect on the instruments. A marked row adds c * G(x) for one more
 form. These functions work out the forms' coefficients; index 0 is each form's constant.
-docs/methods.md derives them, as equations (12) to (15).
+backward_pass.md derives them, as equations (12) to (15).
 """
 
 from typing import NamedTuple

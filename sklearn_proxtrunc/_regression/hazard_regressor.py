@@ -45,9 +45,11 @@ from .model import counted_events
 _BOOSTING = {
     "loss": "poisson",
     "max_iter": 120,
-    "max_depth": 4,
+    "max_depth": 6,
+    "max_leaf_nodes": 16,
+    "max_bins": 32,
     "min_samples_leaf": 100,
-    "learning_rate": 0.06,
+    "learning_rate": 0.1,
     "l2_regularization": 300,
     # Stopping early would test on other cells of the very people that it had learned from.
     "early_stopping": False,

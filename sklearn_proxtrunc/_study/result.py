@@ -16,7 +16,7 @@ from .._displays.study import (
     describe_scenarios,
     swept_columns,
 )
-from .._displays.tables import JournalTable, Report, label_columns, write_number, write_share
+from .._displays.tables import JournalTable, Printable, label_columns, write_number, write_share
 from .._storage.stored import Stored
 from .._utils.validation import check_option
 from .analysis import BLANK_RECORD
@@ -31,7 +31,7 @@ RESERVED_COLUMNS = {
 }
 
 
-class StudyResult(Stored, Report, JournalTable):
+class StudyResult(Stored, Printable, JournalTable):
     """The result of :func:`run_study`.
 
     Attributes

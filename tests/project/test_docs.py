@@ -84,6 +84,7 @@ def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
         # Some examples show these on purpose.
         warnings.simplefilter("ignore", pt.AssumptionWarning)
         warnings.simplefilter("ignore", pt.PositivityWarning)
+        warnings.simplefilter("ignore", pt.WeakProxyWarning)  # as the cohorts are cut down
         runpy.run_path(str(path))
     assert plt.get_fignums()
 

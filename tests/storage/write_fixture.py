@@ -66,7 +66,28 @@ def make_objects(cohort):
         objects |= added_in_0_3(cohort)
     if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0"):
         objects |= added_in_0_4(cohort)
+    if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0", "0.4.0"):
+        objects |= added_in_0_5(cohort)
     return objects
+
+
+def added_in_0_5(cohort):
+    X, y = cohort.X, cohort.y
+    peb = pt.PEBEstimator(**ROLES)
+    entry = pt.EntryCoxEstimator(covariates="z")
+    at = pt.SurvivalProbability(1)
+    risk = pt.PopulationHazardRegressor(peb, regressor=LinearRegression(), n_cells=3).fit(X, y)
+    predicted = pt.HazardRatio("z", horizon=1.5, life_table="predictions")
+    models = {"risk": risk, "same": np.full(len(y), 0.5)}
+    return {
+        "entry model": entry.fit(X, y),
+        "tipping of the entry model": pt.sensitivity(entry, X, y, at, random_state=0),
+        "tipping of a predicted ratio": pt.sensitivity(peb, X, y, predicted, random_state=0),
+        "risk model": risk,
+        "scores": pt.score_predictions(peb, X, y, models, times=1),
+        "scorer": pt.make_risk_scorer(peb, times=1),
+        "report": pt.report(pt.PLEstimator(), None, y, at, random_state=0),
+    }
 
 
 def added_in_0_4(cohort):
@@ -212,6 +233,13 @@ def numbers(name, stored, cohort):
         X = X.assign(band=np.where(X["z"] > 0.6, "high", "low"))
     if name in ("regression with a formula", "regression, pooled", "regression by predictions"):
         X = with_site(X)
+    if name == "risk model":
+        curves = stored.predict_survival_function(X[:3], return_array=True)
+        return [curves, stored.predict(X), stored.score(X, y)]
+    if name == "scorer":
+        return [stored(pt.PopulationCoxRegressor(predictors="z").fit(X, y), X, y)]
+    if name == "report":
+        return [len(stored.methods), len(repr(stored)), len(stored._repr_html_())]
     if name == "imputations":
         return [frame["z"].to_numpy() for frame in stored]
     if name.startswith("regression"):

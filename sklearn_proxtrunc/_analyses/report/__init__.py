@@ -1,0 +1,1 @@
+"""One page for a reviewer, made of the other analyses."""

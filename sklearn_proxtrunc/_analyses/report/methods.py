@@ -1,0 +1,183 @@
+"""The paragraph that tells a paper's readers what was done."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from ..._data.coding import column_name
+from ..._imputation.imputations import count_imputed
+from ..._regression.hazard_ratio import HazardRatio
+from ..._utils.validation import join_words, upper_first
+from .answers import Answer
+from .job import Job
+
+_WANG = (
+    "Wang, Ying and Xu, Proximal survival analysis for dependent left truncation, arXiv:2512.21283"
+)
+_MACKENZIE = "Mackenzie, International Journal of Biostatistics 8, 2012"
+_ESTIMATORS = {
+    "PEB": f"the proximal event bridge (PEB), which extends a published method ({_WANG})",
+    "PQB": f"the proximal truncation-inducing bridge (PQB; {_WANG})",
+    "IPQW": f"inverse probability of truncation weighting (IPQW; {_WANG})",
+    "EntryCox": f"a Cox model of the entry time ({_MACKENZIE})",
+    "PL": "the product-limit estimator, which assumes that entry is independent of the event",
+    "KM": "the Kaplan-Meier estimator, which ignores delayed entry",
+    "Naive": "the distribution of the exit times, which ignores delayed entry and censoring",
+}
+_BRIDGES = {
+    "BridgeProcessRegressor": "log-linear in its columns",
+    "SieveBridgeRegressor": "log-linear in a flexible basis of its columns (a sieve)",
+    "LearnedBridgeRegressor": "a sieve, with two cross-fitted scores from a regressor",
+    "CoxBridgeRegressor": "a Cox model",
+}
+_ONE_OF_ROLE = {
+    "truncation_proxies": "truncation proxy",
+    "event_proxies": "event proxy",
+    "covariates": "covariate",
+}
+_POINTS = {"time": "at time", "horizon": "up to time", "q": "at the probability"}
+
+
+def write_methods(job: Job, answers: Sequence[Answer]) -> str:
+    """Describe the estimator, the estimands, the intervals, the checks and the software."""
+    found = [answer for answer in answers if answer.series is not None]
+    sentences = [
+        *_estimator(job),
+        *(_estimand(job, answer) for answer in found),
+        *_intervals(job, found),
+        *_checks(job, found),
+        _software(job),
+    ]
+    return " ".join(sentences)
+
+
+def _estimator(job: Job) -> Iterator[str]:
+    fitted = job.fitted
+    problem = fitted.problem
+    sample = fitted.sample
+    label = fitted.labels["estimator"]
+    yield (
+        f"We analysed {len(sample.cohort):,} subjects with {sample.cohort.event.sum():,} events by "
+        f"{_ESTIMATORS.get(label, label)}."
+    )
+    roles = []
+    for role, coded in problem.columns._asdict().items():
+        names = list(map(column_name, coded.coding.columns))
+        if len(names) == 1:
+            roles.append(f"the {_ONE_OF_ROLE[role]} was {names[0]}")
+        elif names:
+            roles.append(f"the {role.replace('_', ' ')} were {join_words(names)}")
+    if roles:
+        yield upper_first("; ".join(roles)) + "."
+    if isinstance(job.estimator, Pipeline) and len(job.estimator) > 1:
+        steps = [type(step).__name__ for _, step in job.estimator.steps[:-1]]
+        yield f"The columns were first transformed by {join_words(steps)}."
+    if problem.has_bridge:
+        form = _BRIDGES.get(type(problem.learner).__name__, "a model of our own")
+        yield f"The bridge was {form}: {_one_line(problem.learner)}."
+    if fitted.chosen:
+        yield f"Cross-validation chose {fitted.chosen}."
+    if problem.censoring is not None:
+        source = "a model" if problem.censoring.has_model else "the product-limit curve"
+        clock = {"entry": "entry", "origin": "the origin"}[
+            problem.censoring.marginal.template.clock
+        ]
+        yield f"Censoring weights came from {source} of the time from {clock} to censoring."
+    if sample.entry_lag:
+        yield f"Each subject's first {sample.entry_lag:g} after entry was left out."
+    yield f"Estimates are conditional on being event-free until time {sample.origin:g}."
+
+
+def _one_line(value: Any) -> str:
+    return " ".join(repr(value).split())
+
+
+def _estimand(job: Job, answer: Answer) -> str:
+    series = answer.series
+    assert series is not None
+    question = series.question
+    label = question.label[0].lower() + question.label[1:]
+    if not question.is_ratio:
+        points = join_words([f"{point:g}" for point in question.points])
+        said = f"the {label} {_POINTS[question.column]} {points}"
+        if series.contrast:
+            said = f"the difference in {said}, between the groups {series.labels['group']}"
+        if series.standardised:
+            said += f", {series.standardised}"
+        return f"We estimated {said}."
+
+    ratio = answer.estimand
+    assert isinstance(ratio, HazardRatio)
+    terms = join_words(question.names)
+    said = f"the {label} for {terms} by Cox's model up to time {question.horizon:g}"
+    if ratio.formula is not None:
+        said += f", with the formula {ratio.formula}"
+    if ratio.stratify is not None:
+        said += f", stratified by {ratio.stratify!r}"
+    if job.fitted.problem.has_bridge and job.name in answer.tables:
+        route = job.fitted.problem.life_table_route(ratio.life_table)
+        said += f", on the population's life table from the bridge's {route}"
+    return f"We estimated {said}."
+
+
+def _intervals(job: Job, answers: Sequence[Answer]) -> Iterator[str]:
+    n_refits = max((answer.series.n_refits for answer in answers if answer.series), default=0)
+    source = "each subject's influence on the estimate"
+    if n_refits:
+        source = f"{n_refits} refits under random weights, where one fit could not give them"
+    design = job.request.design.describe().removeprefix(", with ")
+    sampling = [] if job.request.sample_weight is None else ["sampling weights"]
+    sampling += [design] if design else []
+    allowed = (
+        f"and allow for {join_words(sampling)}"
+        if sampling
+        else "and take subjects to be independent"
+    )
+    yield f"Wald 95% intervals come from {source}, {allowed}."
+    if (imputations := job.request.imputations) is None:
+        yield "No values were imputed."
+    else:
+        names = list(count_imputed(imputations))
+        of_columns = f" in {join_words(names)}" if names else ""
+        yield (
+            f"Missing values{of_columns} were imputed {len(imputations)} times, and the results "
+            "pooled by Rubin's rules."
+        )
+
+
+def _checks(job: Job, answers: Sequence[Answer]) -> Iterator[str]:
+    if not any(answer.trust for answer in answers):
+        return
+    rival = ""
+    if job.name != "Entry model" and any("Entry model" in one.tables for one in answers):
+        rival = f", among them a Cox model of the entry time that needs no proxies ({_MACKENZIE})"
+    yield (
+        "We checked the assumptions by score tests, and report an envelope, which spans the "
+        f"intervals of variants that relax them{rival}."
+    )
+    yield "We varied what is assumed of the time before entry by factors from 0.5 to 2."
+
+
+def _software(job: Job) -> str:
+    problem = job.fitted.problem
+    ours = {
+        "PEB": job.name == "PEB",
+        "the regularised bridge": problem.sweep is not None
+        and not problem.sweep.plan.rule.published,
+        "the corrected hazard ratios": problem.has_bridge
+        and any(isinstance(one, HazardRatio) for one in job.estimands.values()),
+        "the correction's intervals from one fit": problem.has_bridge
+        and not problem.why_no_influence(),
+        "the population's Table 1": problem.has_bridge,
+        "the entry model's ranks, covariates and capped weights": job.fitted.sample.truncated,
+    }
+    extensions = [name for name, is_used in ours.items() if is_used]
+    extensions += ["the checks", "the envelope", "the sensitivity analysis"]
+    version = sys.modules[__name__.partition(".")[0]].__version__
+    return (
+        f"We used sklearn-proxtrunc {version} for Python, with the random seed {job.seed}. "
+        f"{upper_first(join_words(extensions))} are that package's extensions, and have not been "
+        "peer reviewed."
+    )

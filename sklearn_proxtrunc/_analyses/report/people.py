@@ -1,0 +1,149 @@
+"""Who was analysed, and their curves."""
+
+import functools
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.coding import code_columns
+from ..._data.cohort import read_weights
+from ..._data.labels import label_text, list_causes
+from ..._data.outcome import FIELDS
+from ..._imputation.imputations import find_missing
+from ..._utils.typing import Floats
+from ..._utils.validation import join_words
+from ..describe_population import describe_population
+from ..format_table import format_table
+from ..plot_survival import plot_survival
+from .job import REFUSALS, Job, why_not
+from .page import Part, draw
+
+_MAX_DESCRIBED = 40  # columns, where the estimator gives none a role
+_N_CURVE_TIMES = 13
+_SMALL_TABLE = 30_000  # values, up to which a figure can afford its usual times
+_FOLLOWED_SHARE = 0.95  # of each group's exits come before its curve ends
+
+
+def rows_part(job: Job) -> Part:
+    """Count the rows that were given, and those that each step left out."""
+    request = job.request
+    sample = job.fitted.sample
+    n_given = request.cohort.n_input
+    n_weighted = np.count_nonzero(read_weights(request.sample_weight, n_given))
+    left_out = {
+        "Left out: a sampling weight of 0": n_given - n_weighted,
+        "Left out: no follow-up, as the exit equals the entry": n_weighted - len(request.cohort),
+        f"Left out: gone within {sample.entry_lag:g} of entry": sample.n_gone_in_lag,
+        f"Left out: gone before the start, at {sample.origin:g}": (
+            len(request.cohort) - sample.n_gone_in_lag - len(sample.cohort)
+        ),
+    }
+    counts = {
+        "Rows given": n_given,
+        **{reason: count for reason, count in left_out.items() if count},
+        "Analysed": len(sample.cohort),
+        "With an event": sample.cohort.event.sum(),
+    }
+    if list_causes(sample.enrolled):
+        causes = sample.causes
+        codes = causes.codes[sample.kept]
+        for code, cause in enumerate(causes.labels):
+            counts[f"Of the cause {label_text(cause)}"] = np.count_nonzero(codes == code)
+    cells = [f"{count:,}" for count in counts.values()]
+    return Part("Subjects", table=pd.DataFrame({"Rows": list(counts), "Number": cells}))
+
+
+def missing_part(job: Job) -> Part:
+    """Say what was imputed, or else which columns have gaps."""
+    imputations = job.request.imputations
+    if imputations is not None:
+        said = f"The results pool {len(imputations)} imputations of these values."
+        return Part("Missing values", [said], format_table(imputations))
+    table = job.request.own_columns
+    n_missing = {
+        table.label(place): np.count_nonzero(pd.isna(table.native(place)))
+        for place in range(table.n_columns)
+    }
+    gappy = [f"{name} ({count:,})" for name, count in n_missing.items() if count]
+    if not gappy:
+        return Part("Missing values", ["No value is missing."])
+    said = f"Values are missing in {join_words(gappy)}. No row was left out for that."
+    return Part("Missing values", [said])
+
+
+def baseline_part(job: Job) -> Part:
+    """Make Table 1, with the sample's figures alone if the population's cannot be had."""
+    columns = _described_columns(job)
+    if not columns:
+        return Part("Table 1", ["There is no column to describe."])
+    describe = functools.partial(job.run, describe_population, columns=columns, by=job.by)
+    try:
+        table = format_table(describe(job.estimator))
+    except REFUSALS as error:
+        reason = why_not("The population's figures", error)
+        try:
+            return Part("Table 1", table=format_table(describe(job.usual)), notes=[reason])
+        except REFUSALS:
+            return Part("Table 1", [why_not("It", error)])
+    notes = []
+    if job.fitted.problem.has_bridge:
+        notes.append(
+            "The population is everyone who was event-free at the start, including those who never "
+            "entered. An empty cell is one that this estimator cannot give."
+        )
+    return Part("Table 1", table=table, notes=notes, style="wide")
+
+
+def _described_columns(job: Job) -> list[Any]:
+    """Choose the columns that have a role, or else all that are not the outcome or the design."""
+    grouping = job.request.named_columns(job.by)
+    roles = job.fitted.problem.columns
+    with_role = [column for role in reversed(roles) for column in role.coding.columns]
+    if with_role:
+        return [column for column in with_role if column not in grouping]
+
+    table = job.request.own_columns
+    others = {*FIELDS, "cause", *job.request.design_columns, *grouping}
+    columns: list[Any] = []
+    for place in range(table.n_columns):
+        if table.label(place) in others or len(columns) == _MAX_DESCRIBED:
+            continue
+        # Identifiers, dates and free text are refused, and must not appear on the page.
+        with suppress(TypeError, ValueError):
+            code_columns(table, [place], np.flatnonzero(~find_missing(table.column(place)[0])))
+            columns.append(table.label(place) if table.names else place)
+    return columns
+
+
+def curves_part(job: Job, cause: Hashable = None) -> Part:
+    """Draw survival, or one cause's incidence, by group or else beside the usual curve."""
+    heading = "Survival" if cause is None else f"Cumulative incidence of the cause {cause}"
+    estimators = {job.name: job.estimator}
+    if job.by is None and not job.is_usual:
+        estimators["Usual method"] = job.usual
+
+    def plot(ax: Any) -> None:
+        job.run(plot_survival, estimators, times=_curve_times(job), by=job.by, cause=cause, ax=ax)
+
+    n_groups = 1 if job.by is None else len(job.grouped.group_rows)
+    try:
+        picture = draw(plot, f"{heading} over time, with the numbers at risk", 4.6 + 0.2 * n_groups)
+    except REFUSALS as error:
+        return Part(heading, [why_not("The curves", error)])
+    return Part(heading, picture=picture)
+
+
+def _curve_times(job: Job) -> Floats | None:
+    """Choose only a few times for a large cohort, since a bridge solves each one anew."""
+    problem = job.fitted.problem
+    is_small = len(problem.sample.cohort) * (1 + problem.columns.width) <= _SMALL_TABLE
+    if is_small or not problem.has_bridge or problem.fits_each_horizon:
+        return None
+    cohort = job.request.cohort
+    groups = [slice(None)] if job.by is None else job.grouped.group_rows.values()
+    start = max(job.fitted.sample.origin, *(cohort.entry[rows].min() for rows in groups))
+    end = min(np.quantile(cohort.time[rows], _FOLLOWED_SHARE) for rows in groups)
+    return np.linspace(start, end, _N_CURVE_TIMES) if start < end else None
