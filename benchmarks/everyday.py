@@ -83,6 +83,24 @@ def imputations():
     report("    memory held, in tables", held / filled[0].memory_usage(deep=True).sum(), 0, 5)
 
 
+def reports():
+    cohort = make_cohort(10_000, scenario="exposure", random_state=0)
+    extra = pd.DataFrame(np.random.default_rng(0).normal(size=(10_000, 4)), columns=list("abcd"))
+    X = cohort.X.join(extra)
+    roles = ROLES | {"covariates": ["x", "z", *extra]}
+    survival = {"Survival": pt.SurvivalProbability([1, 2])}
+    cases = {"survival": survival}
+    for route in ("influence", "predictions"):
+        ratios = pt.HazardRatio(["x", "z"], horizon=2, life_table=route)
+        cases[f"with ratios by {route}"] = survival | {"Hazard ratios": ratios}
+    for name, bridge in {"default": None, "sieve": SIEVE}.items():
+        peb = pt.PEBEstimator(**roles, bridge=bridge)
+        for case, estimands in cases.items():
+            call = functools.partial(pt.report, peb, X, cohort.y, estimands, by="x")
+            elapsed = np.median([seconds(call) for _ in range(3)])
+            report(f"A report, n = 10,000, {name} bridge, {case}: seconds", elapsed, 0, 15)
+
+
 def ten_million():
     for name in proximal():
         elapsed, peak = in_new_process(
@@ -110,4 +128,4 @@ if __name__ == "__main__":
     plt.switch_backend("agg")
     warnings.simplefilter("ignore")
     print_machine()
-    run_parts(everyday_calls, the_sieve, studies, imputations, many_groups, ten_million)
+    run_parts(everyday_calls, the_sieve, studies, imputations, many_groups, reports, ten_million)

@@ -16,6 +16,7 @@ from sklearn.pipeline import Pipeline
 
 from .._core.sample import Sample
 from .._data.outcome import round_off
+from .._survival.cox import efron_terms
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
@@ -27,10 +28,15 @@ _MAX_PREDICTED_CELLS = 5_000_000  # in one call of the regressor
 
 
 class CohortHazard(NamedTuple):
-    """The cohort's own Nelson-Aalen hazard, cut into cells."""
+    """The cohort's own Nelson-Aalen hazard, cut into cells.
+
+    Tied events are taken to come one after another, as in Efron's method. Otherwise a coarse clock,
+    such as whole years, would put survival too high.
+    """
 
     times: Floats  # of the events up to the horizon
     levels: Floats  # the cumulative hazard before the first of those, and after each
+    unlived: Floats  # the part of each jump that someone with the event there misses, on average
     edges: Floats  # the origin, and the end of each cell
     cuts: Positions  # the number of the times up to each edge
 
@@ -41,9 +47,14 @@ class CohortHazard(NamedTuple):
         cohort = sample.cohort
         ends = cell_edges(cohort.time[cohort.event], sample.origin, horizon, n_cells)
         cuts = np.append(0, risk_sets.times.searchsorted(ends + cohort.tolerance, "right"))
-        survivors, events = (one[: cuts[-1], 0] for one in risk_sets.tally(cohort.weight[:, None]))
-        levels = np.append(0.0, np.cumsum(events / (survivors + events)))
-        return cls(risk_sets.times[: cuts[-1]], levels, np.append(sample.origin, ends), cuts)
+        survivors, events = (one[:, 0] for one in risk_sets.tally(cohort.weight[:, None]))
+        counts = risk_sets.n_marked[: cuts[-1]]
+        step, still_at_risk = efron_terms(counts)
+        jumps = events[step] / counts[step] / (survivors[step] + still_at_risk * events[step])
+        levels = np.append(0.0, np.cumsum(np.bincount(step, jumps)))
+        unlived = np.bincount(step, jumps * (1 - still_at_risk)).astype(np.float64)
+        edges = np.append(sample.origin, ends)
+        return cls(risk_sets.times[: cuts[-1]], levels, unlived, edges, cuts)
 
     @property
     def by_cell(self) -> Floats:
@@ -103,6 +114,7 @@ def learn_risks(
     rows, cells = np.nonzero(first < last)
     expected = hazard.levels[last[rows, cells]] - hazard.levels[first[rows, cells]]
     observed = risk_sets.marked[rows] & (exit_cuts[rows] == last[rows, cells])
+    expected[observed] -= hazard.unlived[risk_sets.leave[rows[observed]]]
 
     weight = sample.cohort.weight[rows] * expected
     # A regressor's penalties and least leaf sizes suppose that the weights have a mean of 1.

@@ -86,6 +86,8 @@ def test_the_page_has_its_parts_in_order_and_needs_nothing_else(whole):
     places = [page.texts.index(heading) for heading in headings]
     assert places == sorted(places)
     assert len(page.pictures) == 2
+    assert "0: population" in page.texts
+    assert "The groups are those of x." in page.texts
     assert not page.tags & {"script", "link", "a", "iframe"}
     assert not re.search(r"https?:|url\(", page.source)
     assert not plt.get_fignums()

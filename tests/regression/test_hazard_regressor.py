@@ -60,21 +60,37 @@ def test_it_finds_an_interaction_among_those_who_were_at_risk(crossed):
 def test_a_regressor_that_learns_nothing_gives_the_weighted_nelson_aalen_curve(tied):
     weight = random_weights(1500)
     entry, time, event = (tied.y[field] for field in ("entry", "time", "event"))
-    steps = np.unique(time[event])[:, None]
-    jumps = ((time == steps) & event) @ weight / (((entry < steps) & (steps <= time)) @ weight)
+    expected = np.zeros(2)
+    for step in np.unique(time[event]):
+        failing = weight[(time == step) & event]
+        at_risk = weight[(entry < step) & (step <= time)].sum()
+        for gone in range(len(failing)):
+            jump = failing.mean() / (at_risk - gone * failing.mean())
+            expected += jump * (step <= np.array([0.3, 2]))
     model = Hazard(regressor=DummyRegressor(), horizon=2).fit(tied.X, tied.y, weight)
     hazards = model.predict_cumulative_hazard_function(tied.X[:2], True, times=[0.3, 2])
-    assert_close(hazards, [[jumps[steps[:, 0] <= at].sum() for at in (0.3, 2)]] * 2, 1e-12)
+    assert_close(hazards, [expected] * 2, 1e-12)
 
 
-def test_in_one_cell_each_groups_risk_is_its_events_over_those_expected(tied):
-    X = pd.DataFrame({"high": tied.X["z"] > 0.6})
-    model = Hazard(regressor=POISSON, n_cells=1).fit(X, tied.y)
+def test_a_clock_of_whole_years_gives_each_groups_true_survival():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"frail": np.arange(40_000) % 2})
+    rates = np.array([0.4, 0.8])
+    y = outcome(np.zeros(40_000), np.ceil(rng.exponential(1 / rates[X["frail"]])), np.ones(40_000))
+    model = Hazard(regressor=DecisionTreeRegressor(), horizon=3).fit(X, y)
+    assert_close(survival(model, X[:2], [1, 2, 3]), np.exp(-np.outer(rates, [1, 2, 3])), 0.015)
+
+
+def test_in_one_cell_each_groups_risk_is_its_events_over_those_expected(cohort):
+    X = pd.DataFrame({"high": cohort.X["z"] > 0.6})
+    model = Hazard(regressor=POISSON, n_cells=1).fit(X, cohort.y)
     (hazard,) = (
-        Hazard(regressor=DummyRegressor()).fit(X, tied.y).predict_cumulative_hazard_function(X[:1])
+        Hazard(regressor=DummyRegressor())
+        .fit(X, cohort.y)
+        .predict_cumulative_hazard_function(X[:1])
     )
-    expected = hazard(tied.y["time"]) - hazard(tied.y["entry"])
-    ratio = tied.y["event"][X["high"]].sum() / expected[X["high"]].sum()
+    expected = hazard(cohort.y["time"]) - hazard(cohort.y["entry"])
+    ratio = cohort.y["event"][X["high"]].sum() / expected[X["high"]].sum()
     assert_close(np.exp(model.predict(X[X["high"]])), ratio, 1e-5)
 
 

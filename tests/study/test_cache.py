@@ -171,7 +171,7 @@ def cached_runs(folder):
 
 def test_this_revisions_cache_has_todays_keys_and_numbers(tmp_path, fresh):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, "revision-5-cache.sql")
+    restore(tmp_path, "0.5.0-cache.sql")
     old, new = (
         cached_runs(folder)
         .drop(columns="seconds")

@@ -1,6 +1,5 @@
 """Who was analysed, and their curves."""
 
-import functools
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import Any
@@ -12,6 +11,7 @@ from ..._data.coding import code_columns
 from ..._data.cohort import read_weights
 from ..._data.labels import label_text, list_causes
 from ..._data.outcome import FIELDS
+from ..._displays.canvas import shown_groups
 from ..._imputation.imputations import find_missing
 from ..._utils.typing import Floats
 from ..._utils.validation import join_words
@@ -22,7 +22,7 @@ from .job import REFUSALS, Job, why_not
 from .page import Part, draw
 
 _MAX_DESCRIBED = 40  # columns, where the estimator gives none a role
-_N_CURVE_TIMES = 13
+_N_CURVE_TIMES = 9  # the start, and the eight horizons that one sweep can solve
 _SMALL_TABLE = 30_000  # values, up to which a figure can afford its usual times
 _FOLLOWED_SHARE = 0.95  # of each group's exits come before its curve ends
 
@@ -79,22 +79,30 @@ def baseline_part(job: Job) -> Part:
     columns = _described_columns(job)
     if not columns:
         return Part("Table 1", ["There is no column to describe."])
-    describe = functools.partial(job.run, describe_population, columns=columns, by=job.by)
+    notes = []
+    if job.grouped.groups is not None and job.grouped.groups.name:
+        notes.append(f"The groups are those of {job.grouped.groups.name}.")
     try:
-        table = format_table(describe(job.estimator))
+        table = _describe(job, job.estimator, columns)
     except REFUSALS as error:
-        reason = why_not("The population's figures", error)
+        notes.append(why_not("The population's figures", error))
         try:
-            return Part("Table 1", table=format_table(describe(job.usual)), notes=[reason])
+            return Part("Table 1", table=_describe(job, job.usual, columns), notes=notes)
         except REFUSALS:
             return Part("Table 1", [why_not("It", error)])
-    notes = []
     if job.fitted.problem.has_bridge:
         notes.append(
             "The population is everyone who was event-free at the start, including those who never "
             "entered. An empty cell is one that this estimator cannot give."
         )
     return Part("Table 1", table=table, notes=notes, style="wide")
+
+
+def _describe(job: Job, estimator: Any, columns: list[Any]) -> pd.DataFrame:
+    figures = job.run(describe_population, estimator, columns=columns, by=job.by)
+    if "group" in figures:
+        figures["group"] = shown_groups(figures["group"])
+    return format_table(figures)
 
 
 def _described_columns(job: Job) -> list[Any]:

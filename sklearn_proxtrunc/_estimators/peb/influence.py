@@ -10,7 +10,7 @@ from ..._core.estimands import Average
 from ..._utils.linalg import divide_or_zero, sum_by
 from ..._utils.typing import Flags, Floats, Positions
 from .causes import CauseShares
-from .solver import SweptEventSolver
+from .solver import SweptEventSolver, batches_of
 from .totals import EventTotals
 
 
@@ -95,10 +95,9 @@ class EventInfluence:
         """Add multiples of the ratios at some cuts; `coef` has one column for each estimate."""
         cuts, inverse = np.unique(cuts, return_inverse=True)
         coef = sum_by(coef, inverse)
-        size = self._fit.sample.batch_size
         used = np.flatnonzero((cuts > 0) & coef.any(axis=1))
-        for first in range(0, len(used), size):
-            self._add_totals(cuts[used[first : first + size]], coef[used[first : first + size]])
+        for batch in batches_of(used, self._fit.sample.batch_size):
+            self._add_totals(cuts[batch], coef[batch])
 
     def add_averages(self, averages: Sequence[Average]) -> None:
         """Add averages over the curve, which is solved at knots and filled in between them."""

@@ -16,7 +16,8 @@ from ..._bridges.sweeper import Sweeper
 from ..._data.cohort import Cohort
 from ..._data.columns import RoleColumns
 from ..._kernels.arrays import Steps
-from ..._utils.typing import Flags, Floats, Positions
+from ..._kernels.lanes import WIDTH
+from ..._utils.typing import Array, Flags, Floats, Positions
 
 _MAX_KEPT_PREDICTIONS = 20_000_000  # they take 160 MB
 
@@ -60,6 +61,17 @@ class EventSolver(ABC):
         """Return the learner as fitted with ``horizon=0``, for one weight vector."""
 
 
+def batches_of(horizons: Array, size: int) -> list[Array]:
+    """Cut some horizons into the batches that share a sweep.
+
+    A sweep for one horizon fills its lanes with subjects, and one for several leaves the spare
+    lanes idle. So a few horizons are quicker one at a time.
+    """
+    if len(horizons) <= WIDTH // 2:
+        size = 1
+    return [horizons[first : first + size] for first in range(0, len(horizons), size)]
+
+
 class SweptEventSolver(EventSolver):
     """Solves many horizons, or many weight vectors, in one compiled sweep."""
 
@@ -75,8 +87,7 @@ class SweptEventSolver(EventSolver):
     def batches(self, horizons: Floats, size: int) -> list[Floats]:
         """Group the horizons; one inside a cell of the grid needs steps of its own."""
         on_grid = np.isin(self.schedule.cuts_at(horizons), self.schedule.cuts)
-        shared = [horizons[on_grid][i : i + size] for i in range(0, on_grid.sum(), size)]
-        return shared + list(horizons[~on_grid, None])
+        return batches_of(horizons[on_grid], size) + list(horizons[~on_grid, None])
 
     def entry_positions(self, steps: Steps) -> Positions:
         """Count the steps up to each row's entry."""
