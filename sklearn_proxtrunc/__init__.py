@@ -59,9 +59,8 @@ from ._study.runner import run_study
 from ._survival import follow_up as _follow_up
 from ._survival.censoring_weighter import CensoringWeighter
 from ._utils.concerns import AssumptionWarning, PositivityWarning, WeakProxyWarning
+from ._utils.version import __version__ as __version__
 from ._utils.wald import WaldResult
-
-__version__ = "0.5.0"
 
 __all__ = [
     "AssumptionDisplay",

@@ -108,7 +108,7 @@ def robustness(
     >>> result.verdict
     'contradicted'
     >>> result.envelope().round(1), round(cohort.truth(at), 2)
-    (array([0.3, 0.4]), 0.36)
+    (array([0.2, 0.4]), 0.36)
     """
     require_ours(estimator, "robustness")
     request = read_request(

@@ -22,6 +22,7 @@ from ..helpers import (
     ESTIMATORS,
     ROLES,
     KaplanMeier,
+    assert_close,
     categories,
     ignore_diagnostics,
     make_estimator,
@@ -117,6 +118,21 @@ def test_its_numbers_are_those_of_the_other_analyses(whole, exposure):
     assert f"Verdict: {result.verdict}" in page.text
     assert ["Time", "Usual method", "PEB", "Entry model", "Envelope"] in rows
     assert envelope in repr(report)
+
+
+@ignore_diagnostics
+def test_table_1_and_each_factor_follow_the_sampling_weights(cohort, tmp_path):
+    X = cohort.X
+    weight = np.exp(2 * X["z"].to_numpy())
+    peb = make_estimator("PEB", max_steps=16)
+    page = Page(pt.report(peb, X, cohort.y, AT_ONE, sample_weight=weight), tmp_path)
+    table = pt.describe_population(peb, X, cohort.y, columns="z", sample_weight=weight)
+    assert pt.format_table(table).iloc[0].tolist() in page.rows
+
+    varied = pt.sensitivity(peb, X, cohort.y, AT_ONE, factors=[0.5, 1, 2], sample_weight=weight)
+    cells = page.rows[page.rows.index(["Time", "g = 0.5", "g = 1", "g = 2"]) + 1][1:]
+    shown = [float(cell.split()[0]) for cell in cells]
+    assert_close(shown, varied.summary()["estimate"], 0.005)
 
 
 def test_the_methods_paragraph_names_all_that_a_paper_must(whole):

@@ -139,11 +139,11 @@ def test_pl_allows_for_entry_that_depends_on_the_predictions():
 
 @ignore_diagnostics
 def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired():
-    cohort = make_cohort(1500, random_state=0)
-    rows = np.arange(1500)
-    design = {"sample_weight": random_weights(1500), "clusters": rows // 3, "strata": rows // 300}
+    # With proxies, or in a smaller cohort, a few wild replicates widen the refits' intervals.
+    cohort = make_cohort(6000, random_state=0)
+    rows = np.arange(6000)
+    design = {"sample_weight": random_weights(6000), "clusters": rows // 3, "strata": rows // 300}
     models = {"a": predicted(cohort.X), "b": predicted(cohort.X, 0.9)}
-    # With proxies, so small a cohort gives a few wild replicates.
     peb = pt.PEBEstimator(covariates="z", max_steps=32)
     one_fit, refits = (
         pt.score_predictions(
@@ -166,6 +166,16 @@ def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired():
     assert_close(gap["estimate"], first - second, 1e-12)
     assert gap["std_error"][3] < one_fit.summary()["std_error"][3] / 5
     assert set(gap["model"]) == {"a - b"}
+
+
+@ignore_diagnostics
+def test_one_prediction_for_all_has_the_standard_error_of_survival_itself(cohort):
+    design = {"sample_weight": random_weights(800), "clusters": np.arange(800) // 3}
+    scores = pt.score_predictions(PEB, cohort.X, cohort.y, np.full(800, 0.3), times=1, **design)
+    curve = pt.bootstrap(PEB, cohort.X, cohort.y, pt.SurvivalProbability(1), refit=False, **design)
+    errors = by_metric(scores, "std_error")
+    assert_close(errors["observed_less_predicted"], curve.std_error, 1e-10)
+    assert_close(errors["brier"], (0.7**2 - 0.3**2) * curve.std_error, 1e-10)
 
 
 @ignore_diagnostics

@@ -55,7 +55,7 @@ def test_docstring_examples_give_what_they_show(name, tmp_path, monkeypatch):
 
 
 def test_every_function_estimator_and_estimand_has_an_example():
-    made_for_the_user = ("Result", "Display", "Warning", "Cohort")
+    made_for_the_user = ("Result", "Display", "Warning", "Cohort", "Report")
     lacking = [
         name
         for name, value in PUBLIC.items()

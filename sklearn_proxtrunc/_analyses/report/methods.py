@@ -1,6 +1,5 @@
 """The paragraph that tells a paper's readers what was done."""
 
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from ..._data.coding import column_name
 from ..._imputation.imputations import count_imputed
 from ..._regression.hazard_ratio import HazardRatio
 from ..._utils.validation import join_words, upper_first
+from ..._utils.version import __version__
 from .answers import Answer
 from .job import Job
 
@@ -130,12 +130,10 @@ def _intervals(job: Job, answers: Sequence[Answer]) -> Iterator[str]:
     design = job.request.design.describe().removeprefix(", with ")
     sampling = [] if job.request.sample_weight is None else ["sampling weights"]
     sampling += [design] if design else []
-    allowed = (
-        f"and allow for {join_words(sampling)}"
-        if sampling
-        else "and take subjects to be independent"
-    )
-    yield f"Wald 95% intervals come from {source}, {allowed}."
+    allowed = "take subjects to be independent"
+    if sampling:
+        allowed = f"allow for {join_words(sampling)}"
+    yield f"Wald 95% intervals come from {source}, and {allowed}."
     if (imputations := job.request.imputations) is None:
         yield "No values were imputed."
     else:
@@ -162,22 +160,21 @@ def _checks(job: Job, answers: Sequence[Answer]) -> Iterator[str]:
 
 def _software(job: Job) -> str:
     problem = job.fitted.problem
+    is_regularised = problem.sweep is not None and not problem.sweep.plan.rule.published
+    has_ratios = any(isinstance(one, HazardRatio) for one in job.estimands.values())
+    has_influence = not problem.why_no_influence()
     ours = {
         "PEB": job.name == "PEB",
-        "the regularised bridge": problem.sweep is not None
-        and not problem.sweep.plan.rule.published,
-        "the corrected hazard ratios": problem.has_bridge
-        and any(isinstance(one, HazardRatio) for one in job.estimands.values()),
-        "the correction's intervals from one fit": problem.has_bridge
-        and not problem.why_no_influence(),
+        "the regularised bridge": is_regularised,
+        "the corrected hazard ratios": problem.has_bridge and has_ratios,
+        "the correction's intervals from one fit": problem.has_bridge and has_influence,
         "the population's Table 1": problem.has_bridge,
         "the entry model's ranks, covariates and capped weights": job.fitted.sample.truncated,
     }
     extensions = [name for name, is_used in ours.items() if is_used]
     extensions += ["the checks", "the envelope", "the sensitivity analysis"]
-    version = sys.modules[__name__.partition(".")[0]].__version__
     return (
-        f"We used sklearn-proxtrunc {version} for Python, with the random seed {job.seed}. "
+        f"We used sklearn-proxtrunc {__version__} for Python, with the random seed {job.seed}. "
         f"{upper_first(join_words(extensions))} are that package's extensions, and have not been "
         "peer reviewed."
     )

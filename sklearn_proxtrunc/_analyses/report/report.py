@@ -96,8 +96,8 @@ def report(
     >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> page = pt.report(peb, cohort.X, cohort.y, pt.SurvivalProbability(1), random_state=0)
     >>> page.save("report.html")
-    >>> page.methods[:45]
-    'We analysed 3,000 subjects with 1,9... events'
+    >>> page.methods[:44]
+    'We analysed 3,000 subjects with 1,898 events'
     """
     require_ours(estimator, "report")
     named = _name_estimands(estimands)

@@ -53,6 +53,7 @@ def strength_part(job: Job) -> Part:
         said = ["The estimator uses no proxies."]
     notes = [] if job.request.imputations is None else ["These are for the first imputation."]
     table = pd.DataFrame(rows, columns=["Figure", "Value", "Meaning"])
+    table["Figure"] = [upper_first(name.replace("_", " ")) for name in table["Figure"]]
     return Part(heading, said, table, notes=notes, style="prose")
 
 
