@@ -60,7 +60,7 @@ estimands = {
 }
 report = pt.report(peb, X, y, estimands, by="chains", random_state=0)
 report.save("report.html")
-print(report, "\n")
+print(report, end="\n\n")
 for name, estimand in estimands.items():
     print(f"True {name.lower()}: {cohort.truth(estimand).round(3)}")
 

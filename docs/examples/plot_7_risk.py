@@ -54,8 +54,7 @@ for name, estimator in {
 # %%
 # Test and calibrate
 # ------------------
-# The models rank people alike, and differ in their level. With so few test rows, the intervals
-# are wide.
+# The models rank people alike, and differ in their level.
 scores = pt.score_predictions(peb, test.X, test.y, models, times=8)
 print(pt.format_table(scores, digits=3).drop(columns="Brier skill (95% CI)").to_string(index=False))
 scores.plot()
@@ -65,6 +64,10 @@ scores.plot()
 # ---------------
 # The test half of the study has no delayed entry, so there the usual scores are the truth. The
 # models do not read the proxies, but they expect the columns that they were fitted with.
+#
+# Ignoring entry put survival 0.06 too high, and both other models are within 0.01. The test cohort
+# above was an unlucky draw, in which too few died, so its intervals miss the true level. That
+# happens in about one draw of 15.
 everyone = X_test.assign(w1=0.0, w2=0.0)[train.X.columns]
 truth = pt.score_predictions(pt.PLEstimator(), everyone, y_test, models, times=8)
 print(truth.summary().pivot(index="model", columns="metric", values="estimate").round(3))
