@@ -124,8 +124,8 @@ def test_a_bridge_removes_the_usual_models_bias_from_ratios_and_curves(name):
     assert cox.summary()["std_error"][0] < 0.025
 
     kinds = cohort.population.assign(w1=0.0, w2=0.0)
-    curves = cox.predict_survival_function(kinds[list(cohort.X)])
-    mean = kinds["share"] @ np.array([curve([0.5, 1, 2]) for curve in curves])
+    curves = cox.predict_survival_function(kinds[list(cohort.X)], True, times=[0.5, 1, 2])
+    mean = kinds["share"] @ curves
     assert_close(mean, cohort.truth(pt.SurvivalProbability([0.5, 1, 2])), 0.015)
 
 

@@ -23,6 +23,11 @@ pytestmark = [
 STORED = ROOT / "tests" / "storage" / "files"
 # The fixtures were written with these versions, whose frames and splines earlier ones cannot open.
 LIBRARIES = {"pandas": (3, 1), "scipy": (1, 17)}
+TOO_OLD = [
+    library
+    for library, written_with in LIBRARIES.items()
+    if tuple(map(int, version(library).split(".")[:2])) < written_with
+]
 COHORT = make_cohort(200, random_state=0)
 
 
@@ -57,9 +62,8 @@ def test_estimators_and_their_comparison_open_whole():
     ("file", "name"), [(file, name) for file, kinds in KINDS.items() for name in kinds["pickles"]]
 )
 def test_each_kind_of_object_keeps_its_numbers(file, name):
-    for library, written_with in LIBRARIES.items():
-        installed = tuple(map(int, version(library).split(".")[:2]))
-        if installed < written_with and f"{library}.".encode() in KINDS[file]["pickles"][name]:
+    for library in TOO_OLD:
+        if f"{library}.".encode() in KINDS[file]["pickles"][name]:
             pytest.skip(f"it holds an object of a later {library}")
     opened = pickle.loads(KINDS[file]["pickles"][name])
     stored_again = pickle.loads(pickle.dumps(opened))
