@@ -142,17 +142,17 @@ ANALYSES = [
     curve,
     groups,
     standardised_difference,
+    hazard_ratios_by_group,
     regressor,
     table_one,
     logrank,
     sensitivity,
     robustness,
 ]
-ALONE = [("PEB", condition) for condition in CONDITIONS[:-1]]
-TOGETHER = [(name, "everything") for name in ("PEB", "PQB", "PL")]
-CASES = [(analyse, *case) for analyse in ANALYSES for case in ALONE + TOGETHER]
-# This one is slow, and `groups` and `regressor` try its two parts under each condition alone.
-CASES += [(hazard_ratios_by_group, *case) for case in TOGETHER]
+CASES = [("PEB", condition) for condition in CONDITIONS] + [
+    ("PQB", "everything"),
+    ("PL", "everything"),
+]
 
 
 class ScaleNumbers(StandardScaler):
@@ -166,7 +166,8 @@ class ScaleNumbers(StandardScaler):
         return X.assign(**(numbers - self.mean_) / self.scale_)
 
 
-@pytest.mark.parametrize(("analyse", "name", "condition"), CASES)
+@pytest.mark.parametrize(("name", "condition"), CASES)
+@pytest.mark.parametrize("analyse", ANALYSES)
 def test_refits_agree_with_one_fit_and_a_pipeline_with_its_estimator(analyse, name, condition):
     case = setting(name, condition)
     options = case.design | {"n_replicates": 96, "random_state": 0}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.utils.fixes import parse_version
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -26,7 +27,7 @@ LIBRARIES = {"pandas": (3, 1), "scipy": (1, 17)}
 TOO_OLD = [
     library
     for library, written_with in LIBRARIES.items()
-    if tuple(map(int, version(library).split(".")[:2])) < written_with
+    if parse_version(version(library)).release[:2] < written_with
 ]
 COHORT = make_cohort(200, random_state=0)
 
