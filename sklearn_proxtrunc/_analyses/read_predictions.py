@@ -122,9 +122,8 @@ def _read_curves(model: Any, X: Any, n_rows: int, times: Floats) -> Floats:
         for rows in np.array_split(np.arange(n_rows), -(-n_rows // _ROWS_AT_ONCE)):
             own_X = np.empty((len(rows), 0)) if X is None else _safe_indexing(X, rows)
             curves = model.predict_survival_function(own_X)
-            if isinstance(
-                curves, pd.DataFrame
-            ):  # as lifelines gives them, with a row for each time
+            if isinstance(curves, pd.DataFrame):
+                # This is how lifelines gives them, with a row for each time.
                 values += list(_read_steps(curves.index.to_numpy(), curves.to_numpy(), times).T)
             else:
                 values += [_read_curve(curve, times) for curve in curves]

@@ -102,12 +102,13 @@ def judge_proxies(fit: Fit) -> tuple[dict[str, Any], list[Concern]]:
         return {}, []
     link = _measure_link(fit.problem.columns, fit.weight)
     pull = _find_pull(fit, link)
+    kept = None if pull is None else pull.bias_kept()
     measured = {
         "proxy_strength": link.strength,
         "proxy_correlation": math.sqrt(link.explained),
-        "bias_kept": None if pull is None else pull.bias_kept(),
+        "bias_kept": kept,
     }
-    keeps_bias = pull is not None and pull.bias_kept() > _MAX_BIAS_KEPT
+    keeps_bias = kept is not None and kept > _MAX_BIAS_KEPT
     if link.strength < _MIN_PROXY_STRENGTH:
         found = (
             "The truncation proxies and the event proxies are barely related once the covariates "
@@ -125,7 +126,7 @@ def judge_proxies(fit: Fit) -> tuple[dict[str, Any], list[Concern]]:
     remedies = [_BETTER_PROXIES]
     if pull is not None and keeps_bias:
         found += (
-            f" The estimate keeps about {pull.bias_kept():.0%} of the bias from the hidden factor, "
+            f" The estimate keeps about {kept:.0%} of the bias from the hidden factor, "
             "which its interval does not show."
         )
         remedies = _remedies(pull, len(fit.weights))

@@ -84,9 +84,8 @@ class Request:
         choices: dict[Hashable, Any] = {}
         for frame in self.imputations:
             read_X = _read_once(frame, self.cohort)
-            yield replace(self, X=frame, read_X=read_X, choices=choices, fits=None).grouped_by(
-                self.by
-            )
+            of_frame = replace(self, X=frame, read_X=read_X, choices=choices, fits=None)
+            yield of_frame.grouped_by(self.by)
 
     def choose(self, name: str, whose: Hashable, choose: Callable[[], _Choice]) -> _Choice:
         """Make a choice, such as a horizon, for the first table, and keep it for the others."""

@@ -37,6 +37,7 @@ _ONE_OF_ROLE = {
     "event_proxies": "event proxy",
     "covariates": "covariate",
 }
+_CLOCKS = {"entry": "entry", "origin": "the origin"}
 _POINTS = {"time": "at time", "horizon": "up to time", "q": "at the probability"}
 
 
@@ -81,9 +82,7 @@ def _estimator(job: Job) -> Iterator[str]:
         yield f"Cross-validation chose {fitted.chosen}."
     if problem.censoring is not None:
         source = "a model" if problem.censoring.has_model else "the product-limit curve"
-        clock = {"entry": "entry", "origin": "the origin"}[
-            problem.censoring.marginal.template.clock
-        ]
+        clock = _CLOCKS[problem.censoring.marginal.template.clock]
         yield f"Censoring weights came from {source} of the time from {clock} to censoring."
     if sample.entry_lag:
         yield f"Each subject's first {sample.entry_lag:g} after entry was left out."

@@ -111,7 +111,8 @@ class EventTotals(CheckedFit):
         survivors = np.empty((len(self.weights), len(times)))
         for place, horizon in enumerate(self.solver.canonical(times)[:, None]):
             self._keep_sweep(horizon[0])
-            survivors[:, [place]] = terms = self._terms(horizon)
+            terms = self._terms(horizon)
+            survivors[:, [place]] = terms
             self.record(horizon, terms)
         return survivors
 
