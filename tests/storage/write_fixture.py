@@ -67,8 +67,40 @@ def make_objects(cohort):
     if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0"):
         objects |= added_in_0_4(cohort)
     if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0", "0.4.0"):
-        objects |= added_in_0_5(cohort)
+        objects |= added_in_0_5(cohort) | under_the_defaults(cohort)
     return objects
+
+
+def under_the_defaults(cohort):
+    """Fit the cohorts in which a cap, a ceiling, a choice of censoring or a refusal would act."""
+    sieve = pt.SieveBridgeRegressor(alpha=50)
+    at = pt.SurvivalProbability(1)
+    objects = {}
+    for scenario in ("weak_proxies", "censoring_before_entry", "censoring_by_z"):
+        other = pt.datasets.make_cohort(600, scenario=scenario, random_state=0)
+        for kind in (pt.PEBEstimator, pt.PQBEstimator):
+            name = f"{kind.__name__} in {scenario}"
+            objects[name] = kind(**ROLES).fit(other.X, other.y)
+            objects[f"{name}, sieve"] = kind(**ROLES, bridge=sieve).fit(other.X, other.y)
+
+    X, y = cohort.X, cohort.y
+    extreme = X.assign(z=X["z"].mask(y["entry"] == y["entry"].max(), 8.0))
+    peb = pt.PEBEstimator(**ROLES, bridge=sieve)
+    objects["one heavy row"] = pt.PEBEstimator(**ROLES).fit(extreme, y)
+    objects["tipping of a sieve"] = pt.sensitivity(peb, X, y, at, random_state=0)
+    if pt.__version__ != "0.5.0":
+        return objects
+
+    brief = pt.datasets.make_cohort(600, scenario="short_follow_up", random_state=0)
+    gap = pt.make_outcome(entry=[0, 0, 1, 1, 1], time=[0.4, 0.7, 2, 3, 4], event=[1, 1, 1, 1, 0])
+    pqb = pt.PQBEstimator(**ROLES)
+    ratio = pt.HazardRatio("z", horizon=1.5, life_table="predictions")
+    few = {"n_replicates": 6, "random_state": 0}
+    return objects | {
+        "short follow-up": pt.PQBEstimator(**ROLES).fit(brief.X, brief.y),
+        "empty risk set": pt.PLEstimator().fit(None, gap),
+        "tipping of a weighted ratio": pt.sensitivity(pqb, X, y, ratio, **few),
+    }
 
 
 def added_in_0_5(cohort):
