@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from sklearn_proxtrunc._estimators.checked_fit import CheckedFit
+from sklearn_proxtrunc._utils import concerns
 from sklearn_proxtrunc.datasets import make_cohort
 
 from .helpers import ESTIMATORS, make_estimator
@@ -40,6 +41,20 @@ def estimator(request):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def short_warnings(monkeypatch):
+    """Hold every warning that any test raises to fewer than 50 words."""
+    write = concerns._write
+
+    def checked(raised):
+        for concern in raised:
+            own = concern.message.partition(" This arose in ")[0].partition(" It also arose")[0]
+            assert len(own.split()) < 50, f"{len(own.split())} words: {own}"
+        return write(raised)
+
+    monkeypatch.setattr(concerns, "_write", checked)
 
 
 @pytest.fixture

@@ -105,7 +105,8 @@ def bootstrap(
     refit : bool, default=True
         True fits the estimator anew in each replicate. False takes the standard error
         from each row's influence on one fit, which is far faster and has no Monte Carlo
-        noise, but is not available with a censoring model, a Cox bridge or your own learner.
+        noise, but is not available with a Cox bridge, your own learner, or a censoring model
+        other than Cox's. None takes one fit wherever that is available.
     sample_weight : str or array-like of shape (n_samples,), default=None
         Sampling weights, or the name of their column in `X`.
     clusters : str or array-like of shape (n_samples,), default=None

@@ -41,14 +41,14 @@ def compare(
     estimand: AnyEstimand,
     *,
     n_replicates: int = 200,
-    refit: bool = True,
+    refit: bool | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: Any = None,
     strata: Any = None,
     n_jobs: int | None = None,
     random_state: RandomState = None,
 ) -> "ComparisonResult":
-    """Bootstrap several estimators with the same weights, so that they can be subtracted.
+    """Estimate a quantity by several estimators, so that they can be subtracted.
 
     Parameters
     ----------
@@ -63,10 +63,8 @@ def compare(
         :class:`Difference`.
     n_replicates : int, default=200
         The number of replicates.
-    refit : bool, default=True
-        True fits the estimator anew in each replicate. False takes the standard error
-        from each row's influence on one fit, which is far faster and has no Monte Carlo
-        noise, but is not available with a censoring model, a Cox bridge or your own learner.
+    refit : bool, default=None
+        As for :func:`bootstrap`. None uses one fit where it can, and the result says which.
     sample_weight : str or array-like of shape (n_samples,), default=None
         Sampling weights, or the name of their column in `X`.
     clusters : str or array-like of shape (n_samples,), default=None
@@ -98,7 +96,7 @@ def compare(
     >>> cohort = pt.datasets.make_cohort(5000, random_state=0)
     >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> estimators, at = {"PQB": pqb, "PL": pt.PLEstimator()}, pt.SurvivalProbability(1)
-    >>> result = pt.compare(estimators, cohort.X, cohort.y, at, refit=False)
+    >>> result = pt.compare(estimators, cohort.X, cohort.y, at)
     >>> result.difference("PQB", "PL").conf_int().round(2)
     array([-0.11, -0.06])
     """

@@ -29,7 +29,7 @@ from .._regression.cross_check import second_opinion
 from .._utils.concerns import Concern, PositivityWarning, warn, warns_once
 from .._utils.linalg import divide_or_zero, standardise
 from .._utils.parallel import RandomState
-from .._utils.typing import Floats, Positions, State
+from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import preview
 
 _KEYS = ["column", "level"]
@@ -98,7 +98,8 @@ def describe_population(
           those with none, among ``n_subjects``. ``n_ones`` counts the ones in a column of 0 and 1.
         - ``population`` and ``population_sd`` are the same among all who were event-free at the
           start, with the mean's ``std_error``, ``ci_lower``, ``ci_upper`` and ``warning``. If those
-          come from refits, ``n_refits`` counts them.
+          come from refits, ``n_refits`` counts them. A mean that comes out beyond its column's
+          values is left empty, with a warning.
         - With two groups, ``std_difference`` and ``population_std_difference`` are the first
           group's mean less the second's, over the root of their mean variance.
 
@@ -178,13 +179,16 @@ def describe_groups(
 
     identified = [[term for term, is_identified in terms if is_identified] for terms in described]
     statistics = [Means(fitted, own) for fitted, own in zip(fits, identified, strict=True) if own]
-    series = iter(estimate_each(request, statistics))
+    found = iter(zip(statistics, estimate_each(request, statistics), strict=True))
     tables = {}
     for fitted, terms, own in zip(fits, described, identified, strict=True):
         rows = [_figures(fitted, term, is_identified, imputed) for term, is_identified in terms]
         keys = [(term.column, term.level or "") for term in own]
-        means = next(series) if own else None
-        figures = pd.DataFrame(rows).set_index(_KEYS).astype(float)
+        figures = pd.DataFrame(rows).set_index(_KEYS).astype(float).assign(is_impossible=0.0)
+        means = None
+        if own:
+            statistic, means = next(found)
+            figures.loc[keys, "is_impossible"] = 1.0 * statistic.are_impossible(means.values)
         tables[fitted.labels.get("group")] = GroupTable(figures, keys, means)
     return tables
 
@@ -332,6 +336,7 @@ def _tabulate_group(label: str | None, group: GroupTable, level: float) -> pd.Da
             extras["missing_information"] = found["missing_information"]
 
     table = pd.concat([rows[["sample"]], population, counts, rows[["sd", "population_sd"]]], axis=1)
+    table.loc[rows["is_impossible"] > 0, [*population.columns, "population_sd"]] = np.nan
     if rows["n_ones"].notna().any():
         table["n_ones"] = rows["n_ones"].round()
     table = table.assign(**extras).reset_index()
@@ -348,6 +353,8 @@ class Means(Statistic):
     def __init__(self, fitted: Fitted, terms: Sequence[Indicator]) -> None:
         names = tuple(term.name for term in terms)
         super().__init__(fitted, Question.of_terms("Mean", names, fitted.sample.origin))
+        if fitted.problem.allows_for_dependence:
+            fitted.require_linked(fitted.sample.last_entry)
         self._terms = terms
         self.columns = np.column_stack([term.values for term in terms])
         self._shares = fitted.fit.population_shares()
@@ -363,18 +370,23 @@ class Means(Statistic):
     def derivative(self) -> Derivative:
         """Give each row its share times its distance from the mean."""
         by_row = self._shares[:, None] * (self.columns - self.values())
-        return Derivative(self.sample.for_enrolled(by_row), self._usual_doubts())
+        return Derivative(self.sample.for_enrolled(by_row))
 
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
-        """Object to a mean that negative shares have carried past all of a column's values."""
-        low = self.columns.min(axis=0)
-        high = self.columns.max(axis=0)
-        impossible = (high > low) & ((values < low) | (values > high))
+        """Say why a mean is left out."""
+        impossible = self.are_impossible(values)
         message = (
             f"The population's mean of {preview(self.question.points[impossible].tolist())} is "
-            "outside the range of its values, so too few subjects show it. Merge rare categories."
+            "left empty: it came out beyond the column's values, as too few subjects show it. "
+            "Merge rare categories."
         )
         return [[Concern(PositivityWarning, message)] if flag else [] for flag in impossible]
+
+    def are_impossible(self, values: Floats) -> Flags:
+        """Flag the means that negative shares have carried past all of a column's values."""
+        low = self.columns.min(axis=0)
+        high = self.columns.max(axis=0)
+        return (high > low) & ((values < low) | (values > high))
 
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Set means from predictions against those from the influence."""

@@ -203,7 +203,7 @@ class ExcessEvents(Statistic):
         weight = sample.cohort.weight
         likelihood = PartialLikelihood(self._risk_sets, self._membership, weight, efron=False)
         scores = likelihood.scores(np.zeros(self.n_points))
-        return Derivative(sample.for_enrolled(scores), self._usual_doubts())
+        return Derivative(sample.for_enrolled(scores))
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Leave out thin risk sets, which set the level of a curve but do this test no harm."""
@@ -258,7 +258,7 @@ class CellHazards(Statistic):
             on_at_risk = on_survival - np.diff(on_survival, axis=1, prepend=0.0) / 2
             at_risk = _mean_at_risk(fit.estimate(self._survival))[:, 0]
             influence = (on_events - self.values() * on_at_risk) * divide_or_zero(1.0, at_risk)
-            self._derivative = Derivative(influence, self._usual_doubts())
+            self._derivative = Derivative(influence)
         return self._derivative
 
     def shared_concerns(self, request: Request) -> list[Concern]:

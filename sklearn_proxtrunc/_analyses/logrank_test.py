@@ -181,7 +181,7 @@ def run_logrank(
     final = require_ours(estimator, "the log-rank test")
     stratified = None
     if options.stratify is None:
-        warn(request.design.baseline_concerns())
+        warn(request.design.baseline_concerns(is_weighted=request.sample_weight is not None))
     else:
         stratified = read_strata(options.stratify, request.table, request.cohort.rows)
     if stratified is not None:
@@ -289,7 +289,7 @@ def _few_expected_concerns(request: Request, head_counts: Counts) -> list[Concer
     message = (
         f"If all groups had one hazard, fewer than {_FEW_EXPECTED} events would be expected in "
         f"{preview(scarce)} (as few as {fewest:.2g}), so the log-rank p-value may be far too "
-        "small. Check the labels for a stray spelling, and merge so small a group with another."
+        "small. Merge so small a group with another."
     )
     return [Concern(UserWarning, message)]
 

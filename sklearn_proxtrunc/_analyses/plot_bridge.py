@@ -49,7 +49,8 @@ def plot_bridge(
 
     A positive coefficient means that subjects with larger values, and an event at t,
     get more weight. For PEB it is the bridge with ``horizon=0``, and a positive slope
-    means a higher hazard. The intercept is the log bridge at the columns' means.
+    means a higher hazard. The intercept is the mean of the log bridge. A sieve can bend, so its
+    slopes are those of the straight lines that fit it best.
 
     Parameters
     ----------
@@ -189,10 +190,7 @@ def _coefficients(shown: Positions, fit: Fit) -> Floats:
 
 
 def _term_names(path: CoefficientPath) -> list[str]:
-    if path.slope_names is None:
-        slopes = [f"basis feature {i}" for i in range(len(path.terms) - 1)]
-    else:
-        slopes = list(path.slope_names)
+    slopes = list(path.slope_names)
     if "intercept" in slopes:
         return ["(intercept)", *slopes]
     return ["intercept", *slopes]

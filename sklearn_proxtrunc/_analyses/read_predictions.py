@@ -11,12 +11,11 @@ from sksurv.functions import StepFunction
 
 from .._data.coding import column_name
 from .._data.outcome import round_off
-from .._data.table import alignment_concerns
+from .._data.table import require_aligned
 from .._estimators.base import BaseSurvivalEstimator
 from .._estimators.fitted import Fitted
 from .._inference.request import Request
 from .._regression.base import BaseCurveRegressor, predictors_of
-from .._utils.concerns import warn
 from .._utils.linalg import divide_or_zero
 from .._utils.progress import progress
 from .._utils.typing import Floats
@@ -37,7 +36,7 @@ def name_models(predictions: Any) -> dict[Any, Any]:
 def read_predictions(given: Any, request: Request, fitted: Fitted, times: Floats) -> Floats:
     """Return each of the user's rows' survival to some times, given survival to the fit's start."""
     if not hasattr(given, "fit") and not hasattr(given, "predict_survival_function"):
-        warn(alignment_concerns({**request.inputs, "predictions": given}))
+        require_aligned({**request.inputs, "predictions": given})
         return _check(given, request.cohort.n_input, times)
 
     model, X = _unwrap_model(given, request.X)

@@ -20,7 +20,7 @@ from .._storage.stored import Stored
 from .._survival.curves import never_rising
 from .._utils.concerns import warns_once
 from .._utils.typing import Floats, State
-from .._utils.validation import check_count, check_option, distinct_texts, upper_first
+from .._utils.validation import check_count, check_option, distinct_texts, join_words, upper_first
 
 _MIN_CURVE_POINTS = 12
 
@@ -96,10 +96,20 @@ class SeriesResult(Stored, Printable, JournalTable):
         intervals = f"{100 * level:g}% {kind}{self._source(always=False)}"
         return f"{upper_first(self._condition())};\n{intervals}"
 
-    def _lag_notes(self) -> list[str]:
-        """Say how many subjects each `entry_lag` leaves out."""
+    def _method_notes(self) -> list[str]:
+        """Name any censoring weights, and say how many subjects each `entry_lag` leaves out."""
         cohort = self._weights.cohort
-        notes = []
+        users: dict[str, dict[str, None]] = {}
+        for series in self._series.values():
+            if series.censoring:
+                whose = series.labels["estimator"]
+                if "group" in series.labels:
+                    whose += f" in group {series.labels['group']}"
+                users.setdefault(series.censoring, {})[whose] = None
+        notes = [
+            f"Censoring weights for {join_words(list(names))} come from {source}."
+            for source, names in users.items()
+        ]
         for lag in sorted({series.entry_lag for series in self._series.values()} - {0}):
             n_gone = len(cohort) - len(cohort.outlasting(lag))
             notes.append(
@@ -228,7 +238,7 @@ class Result(SeriesResult):
         notes = []
         if any(series.has_exact_limits for series in self._series.values()):
             notes.append("Where an estimate is 0 or 1, its limits are exact binomial ones.")
-        return heading, table.drop(columns=hidden), notes + self._lag_notes()
+        return heading, table.drop(columns=hidden), notes + self._method_notes()
 
 
 class PlottedResult(Result):

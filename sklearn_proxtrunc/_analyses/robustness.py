@@ -46,7 +46,7 @@ def robustness(
     """Set an estimate beside what it would be if the checks' findings were real.
 
     - **fitted** is the estimator as given.
-    - **flexible** has the default :class:`SieveBridgeRegressor` as its bridge.
+    - **flexible** has the default :class:`SieveBridgeRegressor`, if the bridge is another.
     - **deeper** has that sieve with a deeper bend, which has less bias and more noise.
     - **entry_adjusted** allows for the link between entry and the event that is left.
     - **entry_cox** is :class:`EntryCoxEstimator`, with all the columns that have a role as its
@@ -136,7 +136,8 @@ def run_robustness(request: Request, estimator: Any, estimand: AnyEstimand) -> R
         for group, assessment in assessments.items()
         for check in assessment.checks
     ]
-    verdict = reach_verdict(judged, rows, failed)
+    is_favoured = any(assessment.is_favoured for assessment in assessments.values())
+    verdict = reach_verdict(judged, rows, failed, is_favoured)
 
     doubt = _doubt(list(assessments.values()), judged["fitted"])
     enveloped = [name for name in series if name != "product_limit" or doubt]

@@ -44,9 +44,16 @@ class Verdict(NamedTuple):
 
 
 def reach_verdict(
-    series: Mapping[str, Estimates], checks: Sequence[State], failed: Sequence[str] = ()
+    series: Mapping[str, Estimates],
+    checks: Sequence[State],
+    failed: Sequence[str] = (),
+    is_favoured: bool = False,
 ) -> Verdict:
-    """Weigh all that was found; `failed` names the variants that could not be fitted."""
+    """Weigh all that was found.
+
+    `failed` names the variants that could not be fitted, and `is_favoured` says whether the data
+    prefer the correction to none.
+    """
     fitted = series["fitted"]
     concerns = [concern for at_point in fitted.concerns for concern in at_point]
     causes = {concern.cause for concern in concerns}
@@ -68,8 +75,8 @@ def reach_verdict(
         doubts.append("the proxies are too weak")
     if Cause.PREDICTIONS_DIFFER in causes:
         doubts.append("the bridge's predictions and its influence disagree")
-    if Cause.WEIGHTED_PREDICTIONS in causes:
-        doubts.append("weighting's predictions can bias a hazard ratio")
+    if not is_favoured and not against and _is_corrected(series):
+        doubts.append("the data do not favour this correction over none")
     if _entry_model_disagrees(series):
         doubts.append("the entry model gives another answer")
     if not checks:
@@ -92,6 +99,19 @@ def is_thin(concerns: Sequence[Concern]) -> bool:
     return any(
         one.category is PositivityWarning and one.cause != Cause.INFLATED for one in concerns
     )
+
+
+def _is_corrected(series: Mapping[str, Estimates]) -> bool:
+    """Say whether the estimate is over one standard error from the usual one."""
+    if "product_limit" not in series:
+        return False
+    fitted = series["fitted"]
+    usual = series["product_limit"]
+    if fitted.is_ratio:
+        fitted = fitted.logarithm()
+        usual = usual.logarithm()
+    with np.errstate(invalid="ignore"):  # a quantile that is never reached
+        return bool((np.abs(fitted.values - usual.values) > fitted.std_error).any())
 
 
 def _entry_model_disagrees(series: Mapping[str, Estimates]) -> bool:
@@ -163,8 +183,9 @@ class RobustnessResult(SeriesResult):
         The data contradict a fit if a check is flagged. They leave it open if a check is
         inconclusive, if they are too thin or the proxies too weak for it, if an estimate or a limit
         is not finite, if the standard error is over four times product-limit's, or if the entry
-        model clearly disagrees. "Supported" means only that nothing was found, so report the
-        envelope under every verdict.
+        model clearly disagrees. So they do if the correction is over one standard error, and the
+        columns do not clearly shrink a link with entry. "Supported" means only that nothing was
+        found, so report the envelope under every verdict.
         """
         return self._verdict.word
 
@@ -309,7 +330,7 @@ class RobustnessResult(SeriesResult):
             f"Estimates are {self._condition()}, with Wald intervals{self._source(always=True)}. "
             "`summary()` has each variant."
         )
-        notes = " ".join([*self._notes, *self._lag_notes(), method])
+        notes = " ".join([*self._notes, *self._method_notes(), method])
         paragraphs = [f"\n{text}" for text in [*doubtful, notes]]
         return wrap(self._sentence()), None, [self._verdict_in_words(), *paragraphs]
 

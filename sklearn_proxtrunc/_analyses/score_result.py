@@ -116,7 +116,7 @@ class ScoreResult(SeriesResult):
         )
         if not table["warning"].any():
             table = table.drop(columns="warning")
-        return heading, table, self._lag_notes()
+        return heading, table, self._method_notes()
 
     def _journal_table(self, digits: int | None) -> pd.DataFrame:
         """Give each model and time a row, and each metric a column."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._bridges.sieve import SieveBridgeRegressor
 from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
@@ -51,7 +50,7 @@ class Shares(NamedTuple):
     @classmethod
     def by_bridge(cls, fit: Fit, time: float) -> "Shares":
         """Take them from the life table."""
-        route = fit.problem.life_table_route(None)
+        route = "predictions" if fit.problem.why_no_influence() else "influence"
         fates = life_table(fit, np.array([time]), None, route, Cells()).fates
         return cls(fates.survivors[:, 0], fates.events[:, 0])
 
@@ -180,7 +179,7 @@ class Scores(Statistic):
         """Differentiate through the rows' shares."""
         shares = self._find_shares(self.fitted.fit, self._time)
         influence = self._influence(shares, self._predictions.figures(shares))
-        return Derivative(self.sample.for_enrolled(influence), self._usual_doubts())
+        return Derivative(self.sample.for_enrolled(influence))
 
     def _influence(self, shares: Shares, figures: Linear) -> Floats:
         """Give each row its part in the sums, less its share of their totals, as for a mean."""
@@ -266,6 +265,6 @@ def pose_scores(fitted: Fitted, predicted: Floats, time: float) -> Scores:
         return Scores(fitted.with_covariates(covariate, ()), predictions, time)
     columns = fitted.problem.columns
     columns = columns._replace(covariates=add_columns(columns.covariates, covariate))
-    bridged = fitted.with_problem(pose_event_bridge(sample, columns, SieveBridgeRegressor()))
+    bridged = fitted.with_problem(pose_event_bridge(sample, columns))
     bridged = replace(bridged, concerns=fitted.concerns + bridged.concerns)
     return Scores(bridged, predictions, time)

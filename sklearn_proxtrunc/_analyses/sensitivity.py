@@ -32,7 +32,7 @@ def sensitivity(
     y: Any,
     estimand: AnyEstimand,
     *,
-    factors: Sequence[float] = (0.8, 0.9, 1, 1.1, 1.25),
+    factors: Sequence[float] = (0.5, 0.8, 1, 1.25, 2),
     by: Any = None,
     n_replicates: int = 200,
     refit: bool | None = None,
@@ -63,7 +63,7 @@ def sensitivity(
     estimand : estimand
         What to estimate. A :class:`HazardRatio` needs an estimator with a bridge. For a
         :class:`Difference`, both groups get the factor.
-    factors : sequence of float, default=(0.8, 0.9, 1, 1.1, 1.25)
+    factors : sequence of float, default=(0.5, 0.8, 1, 1.25, 2)
         The values of g, each between 0 and 10. For a real cohort, go from 0.5 to 2.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`.
@@ -156,7 +156,8 @@ def run_sensitivity(
     for group, by_factor in pool_tables(request, analyse).items():
         for factor, series in zip(factors, by_factor, strict=True):
             by_key[group, factor] = series
-    return SensitivityResult(by_key, kept)
+    any_target = next(iter(kept.values()))[0]
+    return SensitivityResult(by_key, kept, any_target.fits[0].problem.factor_meaning)
 
 
 def _require_correction(fitted: Fitted) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 from scipy.optimize import brentq
 
 from .._data.labels import find_label
@@ -45,9 +46,11 @@ class SensitivityResult(Result):
         self,
         series: Mapping[Any, Estimates],
         targets: Mapping[Any, list[Target]],
+        factor_meaning: str,
     ) -> None:
         super().__init__(series)
-        self._targets = dict(targets)  # for each group, one for each table
+        self._targets = dict(targets)  # for each group, one for each table, if the fits are kept
+        self._factor_meaning = factor_meaning
 
     def tipping_point(self, value: float, *, limit: str | None = None, level: float = 0.95) -> Any:
         """Find the factor at which the estimate, or a confidence limit, equals a value.
@@ -77,9 +80,12 @@ class SensitivityResult(Result):
             check_option("limit", limit, _LIMITS)
         check_level(level)
         request = request_behind(self._first)
+        measure: Callable[[float], Floats]
         found = {}
         for key, targets in self._targets.items():
-            if limit is None:
+            if not targets:
+                measure = self._interpolated(key, limit, level)
+            elif limit is None:
                 measure = functools.partial(_estimate_at, targets, request)
             else:
                 measure = functools.partial(
@@ -95,6 +101,30 @@ class SensitivityResult(Result):
             warn([Concern(UserWarning, message)])
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
+
+    def _interpolated(self, key: Any, limit: str | None, level: float) -> Callable[[float], Floats]:
+        """Join a group's estimates, or limits, at the factors by a curve that goes on straight."""
+        by_factor = {}
+        for (group, factor), series in self._series.items():
+            if group == key and limit is None:
+                by_factor[factor] = series.values
+            elif group == key:
+                by_factor[factor] = series.limits(level, "wald", False)[:, _LIMITS.index(limit)]
+        factors = sorted(by_factor)
+        if len(factors) < 2:
+            raise ValueError(
+                "This result was stored without its fits, and has only one factor. Run "
+                "`sensitivity` again to find a tipping point."
+            )
+        values = [by_factor[factor] for factor in factors]
+        curve = make_interp_spline(factors, values, k=min(len(factors) - 1, 3), check_finite=False)
+        slope = curve.derivative()
+
+        def measure(factor: float) -> Floats:
+            nearest = np.clip(factor, factors[0], factors[-1])
+            return curve(nearest) + (factor - nearest) * slope(nearest)
+
+        return measure
 
     @warns_once
     def difference(self, first: Any, second: Any, *, vary: str = "both") -> "SensitivityResult":
@@ -134,7 +164,7 @@ class SensitivityResult(Result):
             assert isinstance(own, Statistic)
             assert isinstance(other, Statistic)
             targets.append(GroupDifference(own, other, varied=(vary_first, vary_second)))
-        return SensitivityResult(series, {None: targets})
+        return SensitivityResult(series, {None: targets}, self._factor_meaning)
 
     def plot(
         self, ax: Any = None, *, level: float = 0.95, method: str = "wald"
@@ -163,8 +193,7 @@ class SensitivityResult(Result):
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading, table, notes = super()._report()
-        any_target = next(iter(self._targets.values()))[0]
-        meaning = any_target.fits[0].problem.factor_meaning
+        meaning = self._factor_meaning
         note = f"A factor g means that those {meaning}. The estimate itself assumes g = 1."
         return heading, table, [*notes, note]
 

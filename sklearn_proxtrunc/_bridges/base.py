@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from .._data.cohort import Cohort, read_cohort
-from .._data.table import Table, alignment_concerns, check_features, record_features
+from .._data.table import Table, check_features, record_features, require_aligned
 from .._storage.stored import Stored
 from .._survival.follow_up import FollowUp, read_follow_up
 from .._utils.concerns import warn
@@ -77,7 +77,7 @@ class BaseBridgeRegressor(Stored, FillsDefaults, BaseEstimator, ABC):
         self : object
             The fitted learner.
         """
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         cohort = read_cohort(y, sample_weight)
         sides = _read_sides(X, instruments, cohort)
         self._names = Table(X).names
@@ -150,7 +150,7 @@ class BaseBridgeRegressor(Stored, FillsDefaults, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         check_features(self, X)
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         cohort = read_cohort(y, sample_weight)
         held_out = self._held_out(*_read_sides(X, instruments, cohort))
         if self._horizon is None:

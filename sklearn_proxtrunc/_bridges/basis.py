@@ -17,6 +17,12 @@ from .._utils.typing import Floats
 _RIDGE = 1.0  # about one event's worth; it keeps the score finite where a category has no events
 _LAST_STEP = 1e-4  # the error that a step of Newton's method leaves is about its square
 _DEGREE = 2
+MOST_ADDED_BY_A_SPLINE = 2  # three pieces take the place of one column
+
+
+def is_continuous(values: Floats) -> bool:
+    """Say whether a column has more than two values."""
+    return bool(((values > values.min()) & (values < values.max())).any())
 
 
 def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = False) -> Floats:
@@ -69,10 +75,7 @@ class DefaultBasis(TransformerMixin, BaseEstimator):
         knots = {}
         for position in splined:
             values = columns[:, position]
-            low = values.min()
-            high = values.max()
-            if ((values > low) & (values < high)).any():
-                knots[position] = np.unique([low, np.median(values), high])
+            knots[position] = np.unique([values.min(), np.median(values), values.max()])
         direction = risk_direction(risk_sets, columns)
         return cls(knots, direction, float((columns @ direction).mean()), deeper)
 

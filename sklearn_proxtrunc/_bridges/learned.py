@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from .._data.cohort import Cohort
-from .._survival.risk_sets import RiskSets, entry_residuals, event_residuals
+from .._survival.risk_sets import entry_residuals, event_residuals
 from .._utils.parallel import RandomState, to_seed
 from .._utils.progress import progress
 from .._utils.typing import Floats
@@ -56,7 +56,7 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
         analysis's `clusters` stays in one fold, and so do copies of one person: rows with the same
         covariates, exit and event, where chance does not explain that.
     shrinkage : float, default=4.0
-        As in :class:`BridgeProcessRegressor`.
+        As in :class:`SieveBridgeRegressor`.
     alpha : float, default=5.0
         As in :class:`SieveBridgeRegressor`.
     max_steps : int, "auto" or None, default="auto"
@@ -73,6 +73,8 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
         Under the same keys, the share of the residuals' variance that each score explains in rows
         that it did not see. Event times are noisy, so 0.05 is already a useful score. One near or
         below 0 has found nothing.
+    shrinkage_, alpha_ : float
+        As in :class:`SieveBridgeRegressor`.
     basis_ : transformer
         The sieve's basis, fitted to ``X`` and the two scores.
     times_ : ndarray of shape (n_steps,)
@@ -152,10 +154,10 @@ class LearnedBridgeRegressor(BaseSieveRegressor):
             self._learned_from = people
         super()._learn_basis(cohort, *self._with_scores(X, instruments))
 
-    def _fit_basis(self, risk_sets: RiskSets, columns: Floats, covariates: list[int]) -> Any:
+    def _choose_splined(self, columns: Floats, covariates: list[int]) -> list[int]:
         # The scores, which come last, are curved already. Splines of them would be nearly collinear
         # with those of the covariates, and now and then make the bridge run wild.
-        return super()._fit_basis(risk_sets, columns, covariates[: -self._scores.shape[1]])
+        return super()._choose_splined(columns, covariates[: -self._scores.shape[1]])
 
     def _learn_scores(self, cohort: Cohort, covariates: Floats) -> None:
         seed = to_seed(self.random_state)

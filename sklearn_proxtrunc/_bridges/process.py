@@ -7,12 +7,15 @@ import numpy as np
 from .._data.cohort import Cohort
 from .._kernels.step import StepRule
 from .._survival.follow_up import FollowUp
-from .._utils.typing import Floats
+from .._utils.typing import Floats, State
 from .._utils.validation import check_number, check_option
 from .base import BaseBridgeRegressor
 from .equations import EventSweep, SweepPlan, TruncationSweep
+from .penalty import Penalty, limit_penalty
 from .steps import MaxSteps
 from .sweeper import Sweeper
+
+_LEAST_SHRINKAGE = 4.0  # the ceiling leaves the default alone, so that it stays one fixed model
 
 
 class BaseProcessRegressor(BaseBridgeRegressor):
@@ -21,10 +24,14 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     max_steps: MaxSteps
     _names: list[str] | None = None  # of the columns of X
     _fine: bool  # whether it has the finer grid, with which some stored fits were made
+    _penalty: Penalty  # the values that its fit uses
 
     @abstractmethod
+    def _limit_penalty(self, cohort: Cohort, X: Floats, instruments: Floats) -> Penalty:
+        """Validate the parameters that govern a step, and put the ceiling on them."""
+
     def _rule(self) -> StepRule:
-        """Validate the parameters that govern a step."""
+        return StepRule(*self._penalty)
 
     def _learn_basis(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         """Learn any expansion of the columns; the weights have no part in it."""
@@ -32,6 +39,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     def _start(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         """Begin a new fit."""
         self._fine = False
+        self._penalty = self._limit_penalty(cohort, X, instruments)
         self._learn_basis(cohort, X, instruments)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:
@@ -70,6 +78,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         process = sweep.columns.process(sweeper.path)
         self._store(sweeper.steps.times, process, sweep.tolerance, horizon)
         self._log_limit = sweep.log_limit
+        self.shrinkage_ = self._penalty.shrinkage
         # At a step's own time, b has the value from before it and k the value from after it.
         at_steps = slice(-1) if horizon is None else slice(1, None)
         self.coef_ = process.coef[at_steps]
@@ -77,6 +86,17 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     def _predict(self, X: Floats, times: Floats) -> Floats:
         return np.exp(np.clip(self._log_value(X, times), -self._log_limit, self._log_limit))
+
+    def _pack(self) -> State:
+        state = super()._pack()
+        if "_penalty" in state:
+            state["_penalty"] = tuple(self._penalty)
+        return state
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if "_penalty" in state:
+            self._penalty = Penalty(*state["_penalty"])
 
 
 class BridgeProcessRegressor(BaseProcessRegressor):
@@ -90,7 +110,8 @@ class BridgeProcessRegressor(BaseProcessRegressor):
         Only the stable method solves the event bridge.
     shrinkage : float, default=4.0
         Fuller's constant. Each stable step moves its instruments towards the regressors
-        by `shrinkage` over the risk set's effective size.
+        by `shrinkage` over the risk set's effective size. A value above 4 is an upper limit, and
+        is lowered where it would keep over a tenth of the bias.
     max_steps : int, "auto" or None, default="auto"
         The most steps to take. ``"auto"`` takes every step for up to about 2,000 rows, and
         beyond that a grid, which has 512 steps from 6,000 rows on. None, and the published
@@ -98,6 +119,8 @@ class BridgeProcessRegressor(BaseProcessRegressor):
 
     Attributes
     ----------
+    shrinkage_ : float
+        The value that was used.
     times_ : ndarray of shape (n_steps,)
         The times at which B(t) jumps: entry times, or event times given a `horizon`.
     intercept_ : ndarray of shape (n_steps,)
@@ -112,7 +135,7 @@ class BridgeProcessRegressor(BaseProcessRegressor):
 
     See Also
     --------
-    SieveBridgeRegressor : The same on a flexible basis.
+    SieveBridgeRegressor : The default, which is the same on a flexible basis.
     plot_bridge : A figure of B(t).
 
     References
@@ -139,8 +162,12 @@ class BridgeProcessRegressor(BaseProcessRegressor):
         self.shrinkage = shrinkage
         self.max_steps = max_steps
 
-    def _rule(self) -> StepRule:
+    def _limit_penalty(self, cohort: Cohort, X: Floats, instruments: Floats) -> Penalty:
         check_option("method", self.method, ["stable", "published"])
-        return StepRule(
-            check_number("shrinkage", self.shrinkage), published=self.method == "published"
-        )
+        shrinkage = check_number("shrinkage", self.shrinkage)
+        if self.method == "published":
+            return Penalty(0.0, 0.0)
+        return limit_penalty(Penalty(shrinkage, 0.0), _LEAST_SHRINKAGE, cohort, X, instruments)
+
+    def _rule(self) -> StepRule:
+        return super()._rule()._replace(published=self.method == "published")

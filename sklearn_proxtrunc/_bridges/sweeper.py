@@ -13,7 +13,8 @@ from .._kernels.lanes import WIDTH, aligned_zeros
 from .._kernels.step import StepRule
 from .._kernels.step_derivative import allocate_derivative
 from .._kernels.sweep import read_path, step_moments, sweep
-from .._survival.follow_up import FollowUp
+from .._survival.follow_up import CensoringSlopes, FollowUp
+from .._utils.linalg import whiten
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
@@ -122,6 +123,7 @@ class BackwardPass:
             aligned_zeros(*sweeper.path.shape[:2], n_groups, WIDTH),
             aligned_zeros(len(sweeper.weights), *lanes),
             aligned_zeros(len(sweeper.censoring.knots), *lanes),
+            aligned_zeros(len(sweeper.censoring.scale), *lanes),
         )
 
     def _view(self, lanes: Floats) -> Floats:
@@ -133,9 +135,10 @@ class BackwardPass:
         return self._view(self._gradients.path)
 
     @property
-    def by_knot(self) -> Floats:
-        """After `run`, the derivatives in the cumulative hazard of censoring at each knot."""
-        return self._view(self._gradients.censoring)
+    def censoring(self) -> CensoringSlopes:
+        """After `run`, the derivatives in the censoring curves that the steps have read."""
+        gradients = self._gradients
+        return CensoringSlopes(self._view(gradients.censoring), self._view(gradients.scales))
 
     def add_terms(self, positions: Positions, terms: Floats) -> None:
         """Add terms that are proportional to each row's weight and to its bridge at a position."""
@@ -174,16 +177,22 @@ class CoefficientPath(NamedTuple):
     times: Floats
     positions: Positions
     right_continuous: bool  # whether each value holds from its time on, or else up to it
-    slope_names: tuple[str, ...] | None  # None if the slopes are those of a basis
+    slope_names: tuple[str, ...]
+    expanded_from: Floats | None  # the columns with those names, if the bridge is on their basis
     # This runs a stretch of a backward pass, and returns the enrolled rows' influence.
     run_backward: Callable[[BackwardPass, tuple[int, int]], Floats]
 
     @property
     def terms(self) -> Floats:
-        """The matrix that turns B into the log bridge at the columns' means, and each slope."""
+        """The matrix that turns B into the mean of the log bridge, and each column's slope."""
         columns = self.sweeper.columns
-        means = columns.values[:, : columns.n_regressors].mean(axis=0)
-        slopes = np.vstack([means, columns.loadings])
+        features = columns.values[:, : columns.n_regressors]
+        loadings = columns.loadings
+        if self.expanded_from is not None:
+            # A curved bridge is shown by the straight lines that fit it best.
+            scores, _, to_columns = whiten(self.expanded_from)
+            loadings = to_columns @ (scores.T @ features) / len(features)
+        slopes = np.vstack([features.mean(axis=0), loadings])
         holds_intercept = np.arange(len(slopes)) == 0
         return np.column_stack([holds_intercept, slopes])
 

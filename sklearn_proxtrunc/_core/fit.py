@@ -13,6 +13,7 @@ from .._bridges.equations import EventSweep, TruncationSweep
 from .._bridges.sweeper import CoefficientPath
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns
+from .._survival.cap import WeightCap
 from .._survival.cells import Cells
 from .._survival.censoring import CensoringSetup
 from .._survival.curves import Curve, Inversion
@@ -43,6 +44,13 @@ class Support(NamedTuple):
     warning_level: float
 
 
+class Gap(NamedTuple):
+    """The first time at which nobody is at risk though most have yet to enter, and what to do."""
+
+    time: float
+    message: str
+
+
 class TableSlopes(NamedTuple):
     """Some estimates' derivatives in the rows' predicted shares of one cell of a life table."""
 
@@ -68,6 +76,7 @@ class Problem(ABC):
     resamples_rows = False  # whether its weights must count copies of the rows
     batched = False  # whether `solve` takes several weight vectors at once
     fits_each_horizon = False  # whether every further time costs another fit of a user's learner
+    cap_weights = False  # whether it limits the number of people that one row stands for
     factor = 1.0  # the sensitivity factor, which is 1 for the estimate itself
     # This completes the sentence "A factor g means that those ...".
     factor_meaning: ClassVar[str]
@@ -79,9 +88,9 @@ class Problem(ABC):
     builds_on: "Problem | None" = None
 
     @property
-    def is_nonlinear(self) -> bool:
-        """Whether it has slopes, which a few subjects can move further than the influence says."""
-        return self.sweep is not None and self.sweep.columns.n_regressors > 0
+    def n_slopes(self) -> int:
+        """The number of columns whose effect each risk set has to show."""
+        return 0
 
     @abstractmethod
     def solve(self, weights: Floats) -> "Fit":
@@ -108,12 +117,10 @@ class Problem(ABC):
         obstacle = self.why_no_influence()
         if wanted == "influence" and obstacle is not None:
             raise ValueError(
-                f"life_table='influence' is not available with {obstacle}. Use "
-                "life_table='predictions', which works with any learner."
+                f"life_table='influence' is not available with {obstacle}. Leave `life_table` "
+                "unset, as predictions work with any learner."
             )
-        if wanted is not None:
-            return wanted
-        return "influence" if obstacle is None else "predictions"
+        return wanted or "predictions"
 
     def with_factor(self, factor: float) -> "Problem":
         """Return the same problem under another sensitivity factor."""
@@ -150,10 +157,27 @@ class BridgeProblem(Problem):
     def regressor_names(self) -> tuple[str, ...]:
         """The names of the columns on which the bridge depends."""
 
+    @property
+    def n_slopes(self) -> int:
+        """Those of the bridge, before any basis."""
+        return len(self.regressor_names)
+
+    @property
+    @abstractmethod
+    def usual_bridge(self) -> Floats:
+        """Each row's bridge with no columns and no weights, against which the cap measures it."""
+
+    def cap_on(self, bridge: Floats, weights: Floats) -> WeightCap | None:
+        """Return the cap on each row's bridge, if it acts on any."""
+        if not self.cap_weights or not self.columns.width:
+            return None
+        cap = WeightCap(bridge / self.usual_bridge[:, None] ** self.factor, weights > 0)
+        return cap if cap.n_capped else None
+
     def why_no_influence(self) -> str | None:
         """Name a model that the package fits from outside, and so cannot differentiate."""
-        if self.censoring is not None and self.censoring.has_model:
-            return "a censoring model"
+        if self.censoring is not None and not self.censoring.has_influence:
+            return "a censoring model other than Cox's"
         if self.sweep is None:
             return "a Cox bridge or your own bridge learner"
         return None
@@ -311,6 +335,10 @@ class Fit(Distribution):
         """Return figures for `diagnostics_`, and the concerns that touch every estimate."""
         return {}, []
 
+    def first_gap(self) -> Gap | None:
+        """Return any gap in follow-up past which its estimates would mean nothing."""
+        return None
+
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Return the concerns that touch only estimates reaching this far."""
         return []
@@ -365,7 +393,7 @@ class Fit(Distribution):
         raise TypeError(NO_BRIDGE)
 
     def form_advice(self, advice: str, miscensored: bool) -> str:
-        """Add to the advice on a misshapen bridge any cause that is peculiar to this fit."""
+        """Give the advice on a misshapen bridge, unless this fit has a likelier cause."""
         return advice
 
     def coefficient_path(self) -> CoefficientPath | None:
@@ -424,10 +452,6 @@ class Fit(Distribution):
     ) -> Floats:
         """Carry some estimates' `slopes` in each cell to the enrolled rows' log weights."""
         raise NotImplementedError("Its `why_no_table_influence` must give a reason.")
-
-    def prediction_concerns(self) -> list[Concern]:
-        """Return the concerns about any hazard ratio that comes from the predicted table."""
-        return []
 
     def predicted_shares(self) -> Floats:
         """Return each row's share of the population, as its weight predicts it."""

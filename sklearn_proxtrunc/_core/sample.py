@@ -108,6 +108,12 @@ class Sample:
         """The enrolled rows' causes."""
         return Causes(self.enrolled)
 
+    @cached_property
+    def entrant_sizes(self) -> Floats:
+        """How many people each row stands for by product-limit, with no weights."""
+        levels = self.risk_sets.curve(np.ones((len(self.cohort), 1))).levels
+        return 1 / np.maximum(levels[self.risk_sets.enter, 0], 1e-20)
+
     def has_cause(self, cause: Hashable) -> Flags:
         """Flag the rows whose event has this cause."""
         return self.causes.codes[self.kept] == self.causes.find(cause)

@@ -103,20 +103,21 @@ class SamplingDesign:
             parts.append(f"{self.strata.max() + 1:,} strata")
         return f", with {' in '.join(parts)}" if parts else ""
 
-    def baseline_concerns(self) -> list[Concern]:
-        """Object to `strata` that seem meant for a stratified Cox model or log-rank test."""
+    def baseline_concerns(self, *, is_weighted: bool) -> list[Concern]:
+        """Object to `strata` that seem meant for a stratified Cox model or log-rank test.
+
+        With neither clusters nor weights the data are no survey's, and they are refused.
+        """
         if self.strata is None or self.clusters is not None:
             return []
         n_strata = int(self.strata.max()) + 1
-        if not 1 < n_strata <= _FEW_STRATA:
-            return []
         message = (
-            f"`strata` names the {n_strata} strata of a survey's sample, and changes only the "
-            "standard errors. Unlike R's strata() and lifelines' `strata`, it does not give each a "
-            "baseline hazard of its own, so it does not adjust for them. For that, name the "
-            "column in `stratify`."
+            "`strata` names the strata of a survey's sample, and changes only the standard errors. "
+            "For a baseline hazard in each, as with R's strata(), name the column in `stratify`."
         )
-        return [Concern(UserWarning, message)]
+        if n_strata > 1 and not is_weighted:
+            raise ValueError(f"{message} For a survey, also pass its `sample_weight`.")
+        return [Concern(UserWarning, message)] if 1 < n_strata <= _FEW_STRATA else []
 
     def concerns(self, rows: Positions | None = None) -> list[Concern]:
         """Object if the whole cohort, or a group, is in very few clusters."""
@@ -139,12 +140,9 @@ class SamplingDesign:
         else:
             message = (
                 f"There are only {len(occupied)} clusters ({df:g} degrees of freedom), so standard "
-                "errors are rough and tend to be too small, and tests have little power. If these "
-                "are the only sites of interest, and not a sample of sites, make them a covariate "
-                "and leave `clusters` out."
+                "errors are rough and tend to be too small. If these sites are not a sample, make "
+                "them a covariate in place of `clusters`."
             )
-            if self.strata is None:
-                message += " If the labels start anew in each stratum, pass `strata`."
         return [Concern(UserWarning, message)]
 
 
@@ -202,7 +200,7 @@ def _lonely_concerns(lonely: list[Any], unit: str) -> list[Concern]:
         subject = f"The strata {preview(lonely)} each have"
     message = (
         f"{subject} only one {unit}, which is measured against the whole sample, as R's "
-        "survey.lonely.psu='adjust' does. That tends to overstate the variance. If you left out "
-        "rows to choose a subpopulation, keep them with a `sample_weight` of 0 instead."
+        "survey.lonely.psu='adjust' does. That overstates the variance. Give rows outside a "
+        "subpopulation a `sample_weight` of 0, and do not drop them."
     )
     return [Concern(UserWarning, message)]

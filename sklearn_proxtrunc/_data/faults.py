@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._utils.concerns import Cause, Concern
+from .._utils.concerns import Concern
 from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import count_of, preview
 from .cohort import Cohort
@@ -24,6 +24,10 @@ _MAX_OVERLAPPING = 0.25  # different people can share a rounded measurement
 _MIN_ROWS_AT_A_SPLIT = 10
 _MAX_COLUMNS_SEARCHED = 30
 _MAX_ROWS_SEARCHED = 20_000
+_MERGE_ROWS = (
+    "Merge each person's rows: the first `entry`, the last `time` and `event`, and the columns at "
+    "entry."
+)
 
 
 def code_concerns(label: str, values: Floats) -> list[Concern]:
@@ -40,8 +44,7 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
     listed = " and ".join(f"{value:g} in {count_of(count, 'row')}" for value, count in found)
     message = (
         f"The column {label!r} has the value {listed}, far from all its other values. If that is "
-        "a code for a missing answer, it biases the estimate: make it NaN, and then impute or "
-        "drop those rows. If it is real, transform the column or make it categorical."
+        "a code for a missing answer, it biases the estimate: make it NaN."
     )
     return [Concern(UserWarning, message)]
 
@@ -107,14 +110,37 @@ def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
     return [Concern(UserWarning, message) for message in messages]
 
 
-def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
-    """Object if rows that end in censoring carry on as other rows."""
-    size = len(cohort.clock)
-    entering = np.bincount(cohort.entry_rank, minlength=size)
+def _could_carry_on(cohort: Cohort) -> Positions:
+    """Find the rows that are censored just when another enters, unless there are only a few."""
+    entering = np.bincount(cohort.entry_rank, minlength=len(cohort.clock))
     ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
     # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
     if len(ending) < max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)):
+        return ending[:0]
+    return ending
+
+
+def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -> list[Concern]:
+    """Object if rows that end in censoring carry on as other rows.
+
+    If the clusters show whose they are, the usual analyses are right, and a method that
+    `counts_entrants` is refused.
+    """
+    ending = _could_carry_on(cohort)
+    if not len(ending):
         return []
+    if cohort.clusters is not None and _count_links(cohort.clusters, cohort, ending):
+        if counts_entrants:
+            raise ValueError(
+                "Within `clusters`, rows are censored just when the next one enters, so one "
+                "person's follow-up is split over several rows. This estimator would count each as "
+                f"a new entrant. {_MERGE_ROWS} Only the usual analyses, with PLEstimator, take "
+                "such rows."
+            )
+        return []
+
+    size = len(cohort.clock)
+    entering = np.bincount(cohort.entry_rank, minlength=size)
     # Where follow-up was split at common times, exactly as many enter at each as leave.
     leaving = np.bincount(cohort.time_rank[ending], minlength=size)
     n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())
@@ -124,13 +150,10 @@ def split_row_concerns(table: Table, cohort: Cohort) -> list[Concern]:
     if not n_links:
         return []
     message = (
-        f"At least {n_links:,} rows are censored just when a matching row enters, as happens when "
-        "one person's follow-up is split over several rows. Rows must be people, or each split "
-        "counts as a new entrant and biases the estimate. Merge each person's rows: the first "
-        "`entry`, the last `time` and `event`, and the columns as they were at entry. Only the "
-        "usual Cox model takes such rows, with each person's identifier as `clusters`."
+        f"At least {n_links:,} rows are censored just when a matching row enters, so follow-up "
+        f"seems split over several rows, which count as different people. {_MERGE_ROWS}"
     )
-    return [Concern(UserWarning, message, Cause.SPLIT_ROWS)]
+    return [Concern(UserWarning, message, "split rows")]
 
 
 def _candidate_identities(table: Table, cohort: Cohort) -> Iterator[Positions]:
@@ -171,13 +194,3 @@ def _count_links(codes: Positions, cohort: Cohort, ending: Positions) -> int:
     links, by_chance = matched.reshape(2, -1).sum(axis=1)
     convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
     return int(links) if convincing and _could_be_people(codes, cohort) else 0
-
-
-def clusters_hold_split_rows(cohort: Cohort) -> bool:
-    """Say whether most rows that could carry on as another row do so within their own cluster."""
-    if cohort.clusters is None:
-        return False
-    ending = ~cohort.event & np.isin(cohort.time_rank, cohort.entry_rank)
-    starts = cohort.clusters * len(cohort.clock) + cohort.entry_rank
-    ends = cohort.clusters * len(cohort.clock) + cohort.time_rank
-    return bool(np.isin(ends[ending], starts).sum() > ending.sum() / 2)

@@ -239,8 +239,7 @@ class Causes:
         message = (
             f"Rows with the cause {preview(sorted(suspect, key=str))} have `event` false, so they "
             "count as censored. If they are competing events, that overstates the incidence: let "
-            "`event` be true for an event of any cause, as in event=cause != 0. If they are "
-            "censored, leave their cause missing."
+            "`event` be true for an event of any cause, as in event=cause != 0."
         )
         return [Concern(UserWarning, message)]
 

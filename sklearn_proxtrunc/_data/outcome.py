@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._utils.concerns import warn
 from .._utils.typing import Array, Flags, Floats
 from .._utils.validation import describe_rows, preview
-from .table import Table, alignment_concerns, to_array
+from .table import Table, require_aligned, to_array
 
 FIELDS = ("event", "time", "entry")
 _DTYPE = np.dtype([("event", np.bool_), ("time", np.float64), ("entry", np.float64)])
@@ -65,7 +64,7 @@ def make_outcome(
     >>> y["time"] - y["entry"], y["event"]
     (array([11.5,  3. ]), array([False,  True]))
     """
-    warn(alignment_concerns({"time": time, "entry": entry, "event": event, "cause": cause}))
+    require_aligned({"time": time, "entry": entry, "event": event, "cause": cause})
     exits = _read_times("time", time)
     shared = isinstance(entry, numbers.Real)
     entries = _read_times("entry", np.full(len(exits), entry) if shared else entry)

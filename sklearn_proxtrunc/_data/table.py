@@ -16,7 +16,6 @@ from scipy import sparse
 from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils.validation import validate_data
 
-from .._utils.concerns import Concern
 from .._utils.typing import Array, Positions
 
 
@@ -276,8 +275,8 @@ def input_names(estimator: Any, input_features: ArrayLike | None) -> Array:
     return OneToOneFeatureMixin.get_feature_names_out(estimator, input_features)
 
 
-def alignment_concerns(inputs: Mapping[str, Any]) -> list[Concern]:
-    """Object if two pandas inputs have the same index labels, but not in the same order."""
+def require_aligned(inputs: Mapping[str, Any]) -> None:
+    """Refuse two pandas inputs that have the same index labels, but not in the same order."""
     indexes = {
         name: given.index
         for name, given in inputs.items()
@@ -285,14 +284,12 @@ def alignment_concerns(inputs: Mapping[str, Any]) -> list[Concern]:
     }
     for first, second in combinations(indexes, 2):
         if _is_reordering(indexes[first], indexes[second]):
-            message = (
+            raise ValueError(
                 f"`{first}` and `{second}` have the same index labels in different orders, but "
                 "rows are matched by position, so each row may join two different people. If the "
-                f"labels identify people, put `{second}` in the order of `{first}`, with "
-                "`.loc`. If the positions are right, call .reset_index(drop=True) on both."
+                f"labels identify people, align them: {second}.loc[{first}.index]. If the "
+                "positions are right, pass arrays, or call .reset_index(drop=True) on both."
             )
-            return [Concern(UserWarning, message)]
-    return []
 
 
 def _is_reordering(first: pd.Index, second: pd.Index) -> bool:

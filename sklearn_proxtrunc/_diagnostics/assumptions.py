@@ -22,7 +22,7 @@ from .entry_checks import (
     weigh_power,
 )
 from .form_check import check_form, check_learner
-from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, BridgeFindings, Tester
+from .score_tests import DEFAULT_SIEVE, BridgeFindings, Tester
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
 _NO_LINK_IS_SHRUNK = "the columns do not clearly shrink a link with entry"
@@ -41,6 +41,7 @@ class Assessment(NamedTuple):
     checks: list[Check]
     entry_stages: dict[str, Finding]
     doubt: str | None  # why nothing shows that the correction is better than none, if that is so
+    is_favoured: bool = False  # whether the data prefer the correction to none
 
     @staticmethod
     def pool(by_table: Sequence["Assessment"]) -> "Assessment":
@@ -57,6 +58,7 @@ class Assessment(NamedTuple):
             [_pool_check(own) for own in checks.values()],
             {name: _pool_findings(own) for name, own in stages.items()},
             doubt=doubts[0] if 2 * len(doubts) >= len(by_table) else None,
+            is_favoured=2 * sum(one.is_favoured for one in by_table) > len(by_table),
         )
 
 
@@ -67,7 +69,7 @@ def run_checks(tester: Tester, censoring: Check | None, clusters: Positions | No
     if censoring is not None:
         censoring = censoring._replace(ran_on=NO_BRIDGE_USED)
     form = _check_form(fit, found, censoring, clusters)
-    explained_by = "A bridge of the wrong form" if form is not None and form.flagged else None
+    explained_by = "the bridge's form" if form is not None and form.flagged else None
     entry, onset = _check_hazard(tester, found, explained_by, says_moves=True)
     checks = [check for check in (entry, form, censoring, onset) if check is not None]
     return Checks(checks, found.link)
@@ -102,7 +104,7 @@ def _check_hazard(
         onset = check_onset(tester, found.onset, found.window, says_move=says_moves)
         onset = onset._replace(ran_on=tester.tested_bridge)
         if onset.flagged:
-            explained_by = "An unusual hazard just after entry"
+            explained_by = "the hazard just after entry"
 
     if found.entry is not None:
         link = found.link if says_moves else None
@@ -148,17 +150,17 @@ def assess(tester: Tester, checks: list[Check]) -> Assessment:
     is_shrunk = unadjusted.material and entry.finding.shrinks(unadjusted)
     cause_is_linked = any(check.name == "entry" and check.flagged for check in others)
     doubt = None if is_shrunk and not cause_is_linked else _NO_LINK_IS_SHRUNK
-    return Assessment([weigh_power(entry, unadjusted), *others], stages, doubt)
+    return Assessment([weigh_power(entry, unadjusted), *others], stages, doubt, is_shrunk)
 
 
 def stand_in_notes(checks: list[Check]) -> list[str]:
     """Say which checks could not run on the fit's own bridge."""
-    stood_in = [check for check in checks if check.ran_on in (DEFAULT_SIEVE, DEFAULT_BRIDGE)]
+    stood_in = [check for check in checks if check.ran_on == DEFAULT_SIEVE]
     if not stood_in:
         return []
     names = join_words(list(dict.fromkeys(check.name for check in stood_in)))
     noun = "checks" if len(stood_in) > 1 else "check"
-    return [f"The {names} {noun} ran on {stood_in[0].ran_on}, in place of the fitted learner."]
+    return [f"The {names} {noun} ran on {DEFAULT_SIEVE}, in place of the fitted learner."]
 
 
 def _pool_findings(findings: Sequence[Finding]) -> Finding:

@@ -34,22 +34,13 @@ def check_censoring_weights(
         return None
     if not finding.material:
         return Check.of_nothing_found("censoring", finding, _NOTHING_FOUND)
-    found = (
-        f"Censoring, measured {_CLOCK_NAMES[clock]}, depends on the entry time, so the censoring "
-        f"weights are wrong: hazard {_SIZE}."
-    )
+    found = f"Censoring, measured {_CLOCK_NAMES[clock]}, depends on entry: hazard {_SIZE}."
     other = "origin" if clock == "entry" else "entry"
-    if _fits_better(tester.censoring(other, covariates), finding):
-        advice = (
-            f"Measured {_CLOCK_NAMES[other]} it does not: use "
-            f"censoring=CensoringWeighter(clock={other!r})."
-        )
+    if fits_better(tester.censoring(other, covariates), finding):
+        advice = f"Use censoring=CensoringWeighter(clock={other!r})."
         advice += say_move("That", fit, lambda: on_clock(other))
     else:
-        advice = (
-            f"Measuring it {_CLOCK_NAMES[other]} does not help. Use PEBEstimator, which needs no "
-            "censoring weights."
-        )
+        advice = "Use PEBEstimator, which needs no censoring weights."
         advice += say_move("That", fit, without_weights)
     return Check("censoring", finding, found, "flagged", advice)
 
@@ -66,10 +57,10 @@ def check_weights_at_entry(
     if move.size <= _MIN_MOVE:
         return Check("censoring", finding, f"{_NOTHING_FOUND} Its weights matter little.")
     found = (
-        f"Censoring, measured from the origin, depends on the entry time: hazard {_SIZE}. So the "
-        f"weights for censoring before entry, which {move.describe()}, are wrong."
+        f"Censoring, measured from the origin, depends on entry: hazard {_SIZE}. So its "
+        f"weights, which {move.describe()}, are wrong."
     )
-    advice = "Unless people can be lost before they enter, use censoring=None."
+    advice = "Unless censoring can prevent entry, use censoring=CensoringWeighter()."
     return Check("censoring", finding, found, "flagged", advice)
 
 
@@ -82,7 +73,7 @@ def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -
     if not finding.material:
         return Check.of_nothing_found("censoring", finding, _NOTHING_FOUND)
     move = None
-    if _fits_better(tester.censoring("origin", covariates), finding):
+    if fits_better(tester.censoring("origin", covariates), finding):
         cohort = tester.cohort
         curve = MarginalCensoring(cohort, clock="origin").solve(tester.weights)
         move = tester.move(tester.weights * curve.weights(np.arange(len(cohort)), cohort.entry))
@@ -91,15 +82,15 @@ def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -
             "censoring", finding, f"{_NOTHING_FOUND} {upper_first(estimator)} allows that."
         )
     found = (
-        "Censoring follows the origin's clock, so some people may be censored before they can "
-        f"enter: hazard {_SIZE}. Allowing for that would {move.describe()}."
+        "Censoring follows the origin's clock, so it may prevent entry: "
+        f"hazard {_SIZE}. Allowing for that would {move.describe()}."
     )
-    advice = f"If that can happen in this cohort, use {way_out}."
+    advice = f"If it can, use {way_out}."
     return Check("censoring", finding, found, "flagged", advice)
 
 
-def _fits_better(other: Finding | None, own: Finding) -> bool:
+def fits_better(other: Finding | None, own: Finding | None) -> bool:
     """Say whether the other clock fits, and by a wider margin than chance would give."""
-    if other is None:
-        return True
+    if other is None or own is None:
+        return other is None
     return not other.material and other.z < own.z / 2

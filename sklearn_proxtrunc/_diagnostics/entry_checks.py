@@ -10,7 +10,6 @@ from .check import RATIO, Check, Finding
 from .entry_adjusted import EntryAdjustedProblem, EntryLink
 from .score_tests import Tester
 
-_LAST_RESORT = "If the link stays, report the envelope that `robustness` gives."
 # The column is 0 or 1, and touches only a little of the follow-up, so it takes a larger hazard
 # ratio than the other checks to matter.
 _MIN_LOG_HAZARD_RATIO = 0.1
@@ -38,21 +37,20 @@ def check_entry(
 
     direction = "higher" if finding.log_hazard_ratio > 0 else "lower"
     after = " after adjustment" if columns.width else ""
-    found = f"Those who enter later have a {direction} hazard{after}: {size}"
+    found = f"Later entrants have a {direction} hazard{after}: {size}"
     if fit.sample.truncated and link is not None:
         move = move_between(fit, adjust_for_entry(fit, link))
-        found += f" Allowing for that would {move.describe()}."
+        found += f" That would {move.describe()}."
 
     if explained_by is not None:
-        advice = f"{explained_by} can cause this, so mend that first."
+        advice = f"First mend {explained_by}."
         return Check("entry", finding, found, "flagged", advice)
-    if columns.has_proxies:
-        advice = "Add covariates, or reconsider the proxies' roles."
-    else:
-        advice = "Adjust for more covariates, give PEBEstimator proxies, or use EntryCoxEstimator."
-    if _may_miss_interactions(fit):
-        advice += " If the covariates may interact, use bridge=LearnedBridgeRegressor()."
-    return Check("entry", finding, found, "flagged", f"{advice} {_LAST_RESORT}")
+    advice = "Report the envelope that `robustness` gives."
+    if not columns.has_proxies:
+        advice = "Use EntryCoxEstimator, which allows for that link."
+    elif _may_miss_interactions(fit):
+        advice = "If the covariates may interact, use bridge=LearnedBridgeRegressor()."
+    return Check("entry", finding, found, "flagged", advice)
 
 
 def _may_miss_interactions(fit: Fit) -> bool:
@@ -96,20 +94,18 @@ def check_onset(tester: Tester, finding: Finding, window: float, *, says_move: b
         return check
 
     if finding.log_hazard_ratio < 0:
-        contrast = "lower than later, as when the very ill do not enrol"
+        contrast = "low, as when the ill do not enrol"
     else:
-        contrast = "higher than later, as when people enrol because they have got worse"
+        contrast = "high, as when people enrol on getting worse"
     found = f"The hazard in {when} is {contrast}: ratio {RATIO}."
     if not fit.sample.truncated:
         return Check("onset", finding, found, "flagged", "Use PLEstimator, with an `entry_lag`.")
 
     lag = float(f"{fit.sample.entry_lag + tester.sharpest_window(_SHARES):.10g}")
     if says_move:
-        found += say_move("Leaving that time out", fit, lambda: fit.problem.with_lag(lag))
+        found += say_move("Omitting it", fit, lambda: fit.problem.with_lag(lag))
     n_gone = len(fit.sample.cohort) - len(fit.sample.cohort.outlasting(lag - fit.sample.entry_lag))
-    advice = (
-        f"Set entry_lag={lag:g}, which leaves out {count_of(n_gone, 'subject')}, and check again."
-    )
+    advice = f"Set entry_lag={lag:g}, which drops {count_of(n_gone, 'subject')}."
     return Check("onset", finding, found, "flagged", advice)
 
 
@@ -121,10 +117,9 @@ def check_proportionality(finding: Finding, explained_by: str | None) -> Check:
         return Check.of_nothing_found("proportionality", finding, found)
     direction = "rises" if finding.log_hazard_ratio > 0 else "falls"
     found = (
-        f"The hazard ratio for entering later {direction} over time, {size}, but the entry model "
-        "holds it fixed."
+        f"The hazard ratio of entry {direction} over time, {size}, but the model holds it fixed."
     )
-    advice = "If you have proxies, use PEBEstimator. Otherwise run `sensitivity`."
+    advice = "Use PEBEstimator if you have proxies."
     if explained_by is not None:
-        advice = f"{explained_by} can cause this, so mend that first."
+        advice = f"First mend {explained_by}."
     return Check("proportionality", finding, found, "flagged", advice)

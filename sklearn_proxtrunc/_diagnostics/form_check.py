@@ -4,27 +4,24 @@ A bridge whose form the package did not choose is set against the default sieve.
 the rule, under "The assumption checks".
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._bridges.contract import ignored_inputs
 from .._bridges.dispatch import holds_default_sieve
-from .._bridges.process import BridgeProcessRegressor
 from .._bridges.sieve import SieveBridgeRegressor
-from .._bridges.steps import MaxSteps
-from .._core.estimands import Average
-from .._core.fit import Fit, Problem
+from .._core.fit import Fit
 from .._utils.concerns import gathering
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_pvalue, join_words
 from .advice import Move, largest_move, move_between, probe_times
 from .check import MAX_PVALUE, RATIO, UNTESTED, Check, Finding
-from .score_tests import DEFAULT_BRIDGE, DEFAULT_SIEVE, MAX_SIEVE_COLUMNS
+from .score_tests import DEFAULT_SIEVE
 
 MIN_MOVE = 0.01
+_USE_THE_SIEVE = "Leave `bridge` unset."
 _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
 
 
@@ -37,56 +34,17 @@ def check_form(
         return Check.of_nothing_found("form", finding, found)
 
     found = f"The effect of {name} is more curved than the bridge allows: hazard ratio {RATIO}."
-    sieved = None if beats_sieve else with_sieve(fit.problem, _SIEVE_STEPS)
-    if sieved is None:
-        advice = (
-            "Transform skewed columns, or give the sieve a richer `basis`, and see whether the "
-            "estimate moves."
-        )
+    if beats_sieve or holds_default_sieve(fit.problem.learner):
+        advice = "Transform skewed columns, and see whether the estimate moves."
         return Check("form", finding, found, "inconclusive", advice)
 
-    flexible = sieved.solve_as_sampled()
-    move = move_between(fit, flexible)
+    sieved = fit.problem.with_learner(SieveBridgeRegressor(max_steps=_SIEVE_STEPS))
+    move = move_between(fit, sieved.solve_as_sampled())
     if move.size <= MIN_MOVE:
         found += f" It matters little: a bridge that can bend would {move.describe()}."
         return Check("form", finding, found)
-
-    found = f"The bridge has the wrong form. {found} One that can bend would {move.describe()}."
-    noise = _added_noise(fit, flexible, move.time)
-    if noise < move.size:
-        advice = "Use bridge=SieveBridgeRegressor()."
-    else:
-        advice = (
-            f"The sieve would add more noise than that (an SD of {noise:.3f}), so keep this bridge "
-            "and report the envelope that `robustness` gives."
-        )
-    return Check("form", finding, found, "flagged", fit.form_advice(advice, miscensored))
-
-
-def with_sieve(problem: Problem, max_steps: MaxSteps = "auto") -> Problem | None:
-    """Pose a problem for the default sieve, unless that would have too many columns."""
-    if holds_default_sieve(problem.learner):
-        return None
-    try:
-        return problem.with_learner(SieveBridgeRegressor(max_steps=max_steps))
-    except ValueError:
-        return None
-
-
-def pose_reference(problem: Problem) -> tuple[str, Problem]:
-    """Pose a problem for the bridge that others are compared with, and name that bridge."""
-    if problem.columns.width <= MAX_SIEVE_COLUMNS:
-        return DEFAULT_SIEVE, problem.with_learner(SieveBridgeRegressor())
-    return DEFAULT_BRIDGE, problem.with_learner(BridgeProcessRegressor())
-
-
-def _added_noise(fit: Fit, flexible: Fit, time: float) -> float:
-    """Measure the SD that the sieve adds to survival at a time, or return 0 if that is unknown."""
-    if fit.problem.why_no_influence():
-        return 0.0
-    survival = [Average(time, np.zeros_like, 1.0)]
-    own, sieve = (np.square(one.influence(survival)).sum() for one in (fit, flexible))
-    return math.sqrt(max(sieve - own, 0.0))
+    found += f" One that can bend would {move.describe()}."
+    return Check("form", finding, found, "flagged", fit.form_advice(_USE_THE_SIEVE, miscensored))
 
 
 _N_FOLDS = 10
@@ -111,16 +69,15 @@ def check_learner(fit: Fit, clusters: Positions | None) -> Check:
             return _check(fit, clusters)
     except Exception as error:  # a user's learner may raise anything
         found = f"The bridge could not be tested, as a refit failed with {error!r}."
-        advice = "Run `check_bridge_learner`, and compare with bridge=SieveBridgeRegressor()."
+        advice = "Run `check_bridge_learner`."
         return Check("form", UNTESTED, found, "inconclusive", advice)
 
 
 def _check(fit: Fit, clusters: Positions | None) -> Check:
-    name, problem = pose_reference(fit.problem)
-    reference = problem.solve_as_sampled()
+    reference = fit.problem.with_learner(SieveBridgeRegressor()).solve_as_sampled()
     times = probe_times(fit.sample)
     move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
-    found = f"In place of this bridge, {name} would {move.describe()}"
+    found = f"In its place, {DEFAULT_SIEVE} would {move.describe()}"
 
     finding = UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
     is_clear = is_worse = is_wild = False
@@ -130,8 +87,8 @@ def _check(fit: Fit, clusters: Positions | None) -> Check:
         is_worse = own_score < reference_score
         is_wild = own_score < _FAR_WORSE * reference_score
         found += (
-            f" ({describe_pvalue(finding.pvalue)}). On held-out rows this bridge scores "
-            f"{'worse' if is_worse else 'no worse'} ({own_score:.2g} against {reference_score:.2g})"
+            f" ({describe_pvalue(finding.pvalue)}). This bridge scores "
+            f"{'worse' if is_worse else 'no worse'} on held-out rows"
         )
     found += "."
 
@@ -139,15 +96,14 @@ def _check(fit: Fit, clusters: Positions | None) -> Check:
     if fit.problem.sweep is None:
         ignored = ignored_inputs(fit.learner, fit.learner_call())
     if ignored:
-        found += f" It ignores {join_words(ignored)}: changing them leaves its predictions alone."
+        found += f" It ignores {join_words(ignored)}."
 
-    instead = "bridge=SieveBridgeRegressor(), or LearnedBridgeRegressor with your own regressor"
     is_large = move.size > _LARGE_MOVE
     if (is_clear and (is_worse or ignored)) or (is_large and is_wild):
         found = f"The bridge has the wrong form. {found}"
-        return Check("form", finding, found, "flagged", f"Use {instead}.")
+        return Check("form", finding, found, "flagged", _USE_THE_SIEVE)
     if ignored:
-        advice = f"So it cannot have learned the bridge from these data. Prefer {instead}."
+        advice = f"So it cannot have learned the bridge from these data. {_USE_THE_SIEVE}"
         return Check("form", finding, found, "inconclusive", advice)
     if is_wild or (is_large and is_worse):
         advice = "The data cannot tell which is right. Report the envelope that `robustness` gives."

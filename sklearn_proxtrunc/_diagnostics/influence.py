@@ -1,29 +1,19 @@
-"""Whether an interval from the influence can be trusted, and which rows unsettle it."""
+"""Whether a few rows hold most of an estimate's variance, and what sets them apart."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from .._bridges.basis import is_continuous
 from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit
 from .._core.question import Question
 from .._data.columns import RoleColumns
-from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_rows, round_up
 from .advice import FEWER_COLUMNS, later_start
 
-# The influence is a straight-line guess at what reweighting does. If by that guess one subject
-# moves a bridge's estimate by this much of the estimand's range, the line is no longer a guide.
-_MAX_MOVE = 0.1
-# The same goes for a standard error this large, whose interval spans half of that range.
-_MAX_STD_ERROR = 0.125
-# Nor is it a guide where one of these troubles leaves a few subjects in charge.
-_THIN = {Cause.EARLY_RISK_SETS, Cause.LATE_ENTRANTS, Cause.ONE_SUBJECT}
-_ADVICE = (
-    "the standard error from one fit is not reliable. Use refit=True, which fits the estimator "
-    "anew in each replicate."
-)
 _N_ROWS = 5
 _MAX_SHARE = 0.5
 # Chance alone often passes that in a small cohort, so with no cause to name it takes more.
@@ -33,43 +23,6 @@ _MIN_COUNT = 50
 # A value is extreme if it is this many SDs from the median, the SD being taken from the quartiles.
 _EXTREME = 4.0
 _QUARTILES_PER_SD = 1.349
-
-
-def thin_data_concerns(fit: Fit, known: list[Concern]) -> list[Concern]:
-    """Object to any use of the influence if the fit's `known` concerns show thin data."""
-    if not fit.problem.is_nonlinear or not any(concern.cause in _THIN for concern in known):
-        return []
-    message = f"With so much resting on so few subjects, {_ADVICE}"
-    return [Concern(PositivityWarning, message, "influence")]
-
-
-def linearity_concerns(
-    fit: Fit, known: list[Concern], estimand: Estimand, influence: Floats
-) -> list[list[Concern]]:
-    """Object, for each point, if a linear approximation is poor; `known` is the fit's concerns."""
-    question = question_of(estimand)
-    thin = thin_data_concerns(fit, known)
-    concerns = [list(thin) for _ in question.points]
-    if thin or not fit.problem.is_nonlinear:
-        return concerns
-    moves = np.maximum(influence.max(axis=0), -influence.min(axis=0))
-    times = fit.sample.risk_sets.times
-    for j, average in enumerate(fit.averages(estimand)):
-        span = 1.0
-        if not question.is_probability:
-            span = np.ptp(np.append(average.func(times[times <= average.horizon]), average.beyond))
-        if moves[j] > _MAX_MOVE * span + 1e-12:
-            row = fit.sample.enrolled.rows[np.abs(influence[:, j]).argmax()]
-            message = (
-                f"{question.locate(j)}, one subject (row {row}) has so "
-                f"much influence, as happens in tiny risk sets, that {_ADVICE}"
-            )
-        elif np.linalg.norm(influence[:, j]) > _MAX_STD_ERROR * span + 1e-12:
-            message = f"{question.locate(j)}, the estimate is so uncertain that {_ADVICE}"
-        else:
-            continue
-        concerns[j].append(Concern(PositivityWarning, message, "influence"))
-    return concerns
 
 
 def tail_concerns(
@@ -97,8 +50,8 @@ def tail_concerns(
         share = squares[rows].sum() / total
         found = (
             f"{question.locate(j)}, {share:.0%} of the variance comes from "
-            f"{describe_rows(np.bincount(sample.enrolled.rows[rows]) > 0)}, so neither the "
-            "estimate nor its interval is steady."
+            f"{describe_rows(np.bincount(sample.enrolled.rows[rows]) > 0)}, so the "
+            "estimate is unsteady."
         )
         if remedy := _remedy(fit, rows, squares[rows] / total, horizons[j]):
             concerns[j].append(Concern(PositivityWarning, f"{found} {remedy}", "heavy tails"))
@@ -126,7 +79,7 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
         if name in fit.problem.columns.covariates.coding.curves:
             return (
                 f"They lie at the far end of {name.rpartition('[')[0]}, where few people are. "
-                "Lower its `df`, or put the spline on the column's logarithm or ranks."
+                "Lower its `df`."
             )
         return (
             f"The column {name!r} is extreme there. Replace it by its normal scores, with "
@@ -141,20 +94,17 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
     early &= exits < np.median(cohort.time)
     if shares @ early > 1 / 2:
         start = round_up(exits[early].max() + 2 * cohort.tolerance, n_digits=6)
-        return f"They are events in the first, small risk sets. {later_start(sample, start)}."
+        return f"They are early events. {later_start(sample, start)}."
     if squares.sum() <= _MAX_UNEXPLAINED_SHARE:
         return None
-    return (
-        "No column is extreme there, but the fit makes each stand for very many people. Ask "
-        f"for an earlier horizon, or {FEWER_COLUMNS}."
-    )
+    return f"The fit makes each stand for very many people. {FEWER_COLUMNS}."
 
 
 def _measurements(columns: RoleColumns) -> Iterator[tuple[str, Floats]]:
     """Yield the columns that have more than two values."""
     for coding, block, _ in columns:
         for name, values in zip(coding.names, block.T, strict=True):
-            if ((values > values.min()) & (values < values.max())).any():
+            if is_continuous(values):
                 yield name, values
 
 

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.fit import Fit
+from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
+from .._survival.cap import WeightCap
 from .._survival.curves import Curve, never_rising
-from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
 from .._utils.validation import describe_rows
 from .advice import FEWER_COLUMNS, later_start
@@ -27,7 +28,8 @@ _MAX_GAP = 0.05  # between an estimate and the nearest curve that never rises
 class Breaks(NamedTuple):
     """The times at which nobody is at risk, on either side of the bulk of the cohort."""
 
-    before: float | None
+    first: float | None  # the first before the bulk
+    before: float | None  # the last before it
     after: float | None
     first_late_row: int  # the rows from this one on enter after the later break
 
@@ -44,7 +46,8 @@ def find_breaks(sample: Sample) -> Breaks:
     first, end = bounds[largest : largest + 2].tolist()
     before = float(reach[first - 1]) if first else None
     after = float(reach[end - 1]) if end < len(cohort) else None
-    return Breaks(before, after, end)
+    earliest = float(reach[bounds[1] - 1]) if first else None
+    return Breaks(earliest, before, after, end)
 
 
 def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
@@ -54,12 +57,11 @@ def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
     cohort = sample.cohort
     end = breaks.first_late_row
     message = (
-        f"Nobody is left at risk at time {breaks.after:g}, and the data cannot link that time to "
-        f"the late entrants in {describe_rows(np.bincount(cohort.rows[end:]) > 0)}, who enter from "
-        f"time {cohort.entry[end]:g}. Check their times, or remove them: that keeps {end:,} of "
-        f"{len(cohort):,} subjects, and the curve up to time {breaks.after:g}."
+        f"Nobody is left at risk at time {breaks.after:g}, so nothing links the curve to "
+        f"{describe_rows(np.bincount(cohort.rows[end:]) > 0)}, entering from time "
+        f"{cohort.entry[end]:g}. Remove those rows, unless their times are wrong."
     )
-    return [Concern(PositivityWarning, message, Cause.LATE_ENTRANTS)]
+    return [Concern(PositivityWarning, message, "late entrants")]
 
 
 def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> list[Concern]:
@@ -79,8 +81,8 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
     way_out = later_start(sample, times[times > last + cohort.tolerance].min())
     if breaks.before is not None:
         message = (
-            f"Nobody is left at risk at time {breaks.before:g}, although others enter later, so "
-            f"the data cannot link the curve before that time to the curve after it. {way_out}."
+            f"Nobody is left at risk at time {breaks.first:g}, although others enter later, so "
+            f"nothing links the curve across that time. {way_out}."
         )
     else:
         first = np.flatnonzero(thin)[sizes[thin].argmin()]
@@ -88,7 +90,7 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
             f"The event at time {risk_sets.times[first]:g} has only {sizes[first]} at risk, so a "
             f"handful of early entrants set the level of the whole curve. {way_out}."
         )
-    return [Concern(PositivityWarning, message, Cause.EARLY_RISK_SETS)]
+    return [Concern(PositivityWarning, message, "early risk sets")]
 
 
 def start_time_concerns(sample: Sample) -> list[Concern]:
@@ -125,6 +127,13 @@ def describe_weights(final: Floats, observed: float) -> dict[str, Any]:
     }
 
 
+def describe_cap(problem: Problem, cap: WeightCap | None) -> dict[str, Any]:
+    """Count the rows at a bridge's cap, if it has one."""
+    if not problem.cap_weights:
+        return {}
+    return {"n_capped": 0 if cap is None else cap.n_capped}
+
+
 def dominates(row: int, share: float, sampling: Floats) -> bool:
     """Say whether a row's share of the weight is enough to decide an estimate."""
     return bool(share > max(MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[row] / len(sampling)))
@@ -138,10 +147,10 @@ def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool
         return []
     message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"
     rest = (
-        ", so the estimate and its interval are not reliable. Look for extreme values in that "
-        f"row, and transform skewed columns. Otherwise {FEWER_COLUMNS}."
+        ", so the estimate and its interval are not reliable. Transform any column that is extreme "
+        "in that row."
     )
-    return [Concern(PositivityWarning, message + ("." if brief else rest), Cause.ONE_SUBJECT)]
+    return [Concern(PositivityWarning, message + ("." if brief else rest), "one subject")]
 
 
 def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Concern]:
@@ -149,10 +158,9 @@ def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Conc
     if not abs(pointwise - monotone) > _MAX_GAP:
         return []
     message = (
-        f"The estimates rise with time, which survival cannot: at time {time:g} the estimate is "
-        f"{pointwise:.2f}, and the nearest curve that never rises has {monotone:.2f}. Figures, "
-        "quantiles and `survival_function_` use that curve, but the data are too thin for this "
-        f"bridge. Set a later `start_time`, which gives up earlier times, or {FEWER_COLUMNS}."
+        f"The estimates rise with time, so the data are too thin for this bridge: {pointwise:.2f} "
+        f"at time {time:g}, where the nearest falling curve, which figures and quantiles use, has "
+        f"{monotone:.2f}. {FEWER_COLUMNS}."
     )
     return [Concern(PositivityWarning, message, "rising")]
 

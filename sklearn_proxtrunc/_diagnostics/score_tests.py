@@ -33,9 +33,7 @@ from .entry_adjusted import EntryLink
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
 _MAX_SHARED_ROWS = 20_000
-MAX_SIEVE_COLUMNS = 40  # with more, the default bridge is the one that stands in for others
 DEFAULT_SIEVE = "the default sieve"
-DEFAULT_BRIDGE = "the default bridge"
 _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is already held
 
 
@@ -92,7 +90,7 @@ def tested_rows(n_rows: int) -> Positions:
 
 
 def linear_plan(regressors: Floats, instruments: Floats) -> SweepPlan:
-    """Return the default learner's sweep for some columns, on the tests' grid."""
+    """Return the additive bridge's sweep for some columns, on the tests' grid."""
     rule = StepRule(BridgeProcessRegressor().shrinkage, tolerance=ROUGH_TOLERANCE)
     return SweepPlan(regressors, instruments, rule, _N_STEPS, fine=True)
 
@@ -128,7 +126,7 @@ class Tester:
             return NO_BRIDGE_USED
         if self.plan is not None:
             return self._own_bridge
-        return DEFAULT_SIEVE if self.columns.width <= MAX_SIEVE_COLUMNS else DEFAULT_BRIDGE
+        return DEFAULT_SIEVE
 
     @cached_property
     def event_sweep(self) -> EventSweep:
@@ -137,7 +135,7 @@ class Tester:
             return self._with_own_features(self.plan)
         sides = self.columns.event_side, self.columns.truncation_side
         stand_in = None
-        if 0 < self.columns.width <= MAX_SIEVE_COLUMNS:
+        if self.columns.width:
             # Other learners' features cannot be seen, so the flexible sieve stands in for them.
             sieve = SieveBridgeRegressor(max_steps=_N_STEPS)
             stand_in = plan_sweep(sieve, self.cohort, *sides, curves=self.columns.curves)
@@ -326,7 +324,7 @@ class Tester:
             marginal = setup.marginal
         else:
             marginal = MarginalCensoring(self.cohort, clock=clock, start_time=sample.start_time)
-        scores = _censoring_scores(self.cohort, marginal.risk_sets, covariates)
+        scores = censoring_scores(self.cohort, marginal.risk_sets, covariates)
         return summarise(scores, self.clusters)
 
     def censoring_covariates(self, setup: CensoringSetup) -> Floats:
@@ -355,7 +353,7 @@ def _entry_column(cohort: Cohort) -> Floats:
     return standardise(cohort.entry[:, None])[0]
 
 
-def _censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -> Scores:
+def censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -> Scores:
     """Score the entry time in a Cox model for censoring that holds the covariates."""
     given = covariates
     coef = np.zeros(1)

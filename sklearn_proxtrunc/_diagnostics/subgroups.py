@@ -58,10 +58,8 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
         last = np.partition(exits, -1 - strays)[-1 - strays]
         if first > start and absences.matters_before(first, members):
             message = (
-                f"Almost nobody with {label} enters before time {first:g}, although others have "
-                "events by then, so the data do not show how many like them were lost before "
-                f"entry. {later_start(fit.sample, first)}. Giving that column no role would hide "
-                "this warning, but not remove the bias."
+                f"Almost nobody with {label} enters before time {first:g}, so the data do not "
+                f"show their earlier events. {later_start(fit.sample, first)}."
             )
             gaps = gaps._replace(early=[Concern(PositivityWarning, message)])
             start = first

@@ -11,12 +11,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
-from .._core.estimands import Estimand, RestrictedMean, question_of
+from .._core.estimands import Estimand, RestrictedMean, SurvivalProbability, question_of
 from .._core.fit import Problem
 from .._data.cohort import Cohort, read_cohort
 from .._data.columns import RoleColumns, read_table
 from .._data.roles import find_weights
-from .._data.table import Table, alignment_concerns, check_features, record_features
+from .._data.table import Table, check_features, record_features, require_aligned
+from .._diagnostics.influence import curve_tail_concerns
 from .._diagnostics.positivity import rising_until
 from .._diagnostics.table import Diagnostics
 from .._storage.stored import Stored
@@ -63,10 +64,11 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         sample_weight = find_weights(sample_weight, X)
         cohort = read_cohort(y, sample_weight)
         table = read_table(X, cohort)
-        self._fitted, self.diagnostics_ = Fitted.solve(self._pose(table, cohort), table)
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
+        problem = self._pose(table, cohort)
+        self._fitted, self.diagnostics_ = Fitted.solve(problem, table, self.start_time is not None)
         record_features(self, None if X is None else table)
         self._publish(self._fitted.fit, table)
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
         warn([*cohort.concerns, *self._fitted.concerns])
         return self
 
@@ -97,7 +99,8 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         """Compute how much each row moves an estimate.
 
         The root of the sum of squares is the standard error that ``refit=False`` gives. It
-        is not available with a censoring model, a Cox bridge or a learner of your own.
+        is not available with a censoring model other than Cox's, a Cox bridge or a learner of
+        your own.
 
         Parameters
         ----------
@@ -116,7 +119,7 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         fitted = self._fitted
         influence, inversion = fitted.fit.differentiate(estimand)
         values = fitted.estimate(estimand)
-        unreliable = fitted.influence_concerns(estimand, influence)
+        unreliable = curve_tail_concerns(fitted.fit, estimand, influence)
         by_point = list(map(operator.add, fitted.concerns_by_point(question, values), unreliable))
         own = furthest_first(by_point, question.horizons(values))
         warn(fitted.fit.assumption_concerns(question.cause) + own)
@@ -148,7 +151,9 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         value = self.estimate(self.estimand or RestrictedMean(self.supported_horizon_))
         return np.repeat(np.asarray(value)[None], n_rows, axis=0)
 
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+    def predict_survival_function(
+        self, X: Any, return_array: bool = False, *, times: ArrayLike | None = None
+    ) -> Array:
         """Repeat `survival_function_` for each row.
 
         Parameters
@@ -156,20 +161,29 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         X : frame or array-like of shape (n_samples, n_features)
             Only its length is used; None counts as one row.
         return_array : bool, default=False
-            Whether to return the probabilities at `unique_times_` instead of functions.
+            Whether to return the probabilities at `times` instead of functions.
+        times : array-like of shape (n_times,), default=None
+            Where to tabulate the curve. None is `unique_times_`.
 
         Returns
         -------
-        ndarray of shape (n_samples,) or (n_samples, n_unique_times)
+        ndarray of shape (n_samples,) or (n_samples, n_times)
             scikit-survival ``StepFunction`` objects, or the probabilities.
         """
+        n_rows = self._count_rows(X)
+        curve = self.survival_function_
+        wanted = self.unique_times_
+        if times is not None:
+            wanted = question_of(SurvivalProbability(times)).points
         if return_array:
-            n_rows = self._count_rows(X)
             way_out = "Every row has the same curve, so call `survival_function_` instead."
-            check_table_size(n_rows, len(self.unique_times_), way_out)
-            return np.tile(self.survival_function_(self.unique_times_), (n_rows, 1))
-        functions = np.empty(self._count_rows(X), dtype=object)
-        functions.fill(self.survival_function_)
+            check_table_size(n_rows, len(wanted), way_out)
+            return np.tile(curve(wanted), (n_rows, 1))
+        if times is not None:
+            wanted = np.unique(wanted)
+            curve = StepFunction(wanted, np.atleast_1d(curve(wanted)))
+        functions = np.empty(n_rows, dtype=object)
+        functions.fill(curve)
         return functions
 
     @property
@@ -237,6 +251,8 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
 class BaseBridgeEstimator(BaseSurvivalEstimator):
     """An estimator that fits a bridge, which can be scored on held-out rows."""
 
+    censoring: Any
+
     @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Measure how nearly the fitted bridge solves its equation on held-out rows.
@@ -267,7 +283,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
         fit = self._fitted.fit
         cohort = cohort.lagged(fit.sample.entry_lag)
         cohort = cohort.take(cohort.reaching(fit.sample.start_time))
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         warn(cohort.concerns)
         return self._score(fit, table, fit.problem.columns.recode(table, cohort), cohort)
 
@@ -296,6 +312,7 @@ class SurvivalFunction(Stored, StepFunction):
         times = np.asarray(x, dtype=np.float64)
         fit = self._fitted.fit
         fit.check_horizon(times.max())
+        self._fitted.require_linked(times.max())
         # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
         values = super().__call__(np.minimum(times + fit.sample.cohort.tolerance, self.x[-1]))
         rising = rising_until(fit, fit.pointwise_curve(), times.max(keepdims=True).ravel())[0]

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from .._core.fit import Fit
+from .._core.fit import Fit, Gap
 from .._core.question import Question
 from .._data.labels import label_text
 from .._diagnostics.assumptions import Assessment, Checks, assess, run_cause_checks, run_checks
@@ -35,6 +35,13 @@ class CheckedFit(Fit):
             return measured, risk_set_concerns(self.sample, self.breaks)
         return measured | {"truncated_share": None}, []
 
+    def first_gap(self) -> Gap | None:
+        """Look for a time with nobody at risk, before the bulk of the cohort has entered."""
+        if not self.sample.truncated or self.breaks.first is None:
+            return None
+        (concern,) = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
+        return Gap(self.breaks.first, concern.message)
+
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Object if the estimate reaches past a time at which nobody is at risk."""
         # Product-limit looks only backwards, so late entrants leave its earlier values alone.
@@ -53,9 +60,9 @@ class CheckedFit(Fit):
             return self.breaks.after
         return self.sample.last_time
 
-    def overlap_concerns(self, n_columns: int) -> list[Concern]:
+    def overlap_concerns(self) -> list[Concern]:
         """Object to risk sets that are too thin for a bridge, which looks both ways in time."""
-        early = risk_set_concerns(self.sample, self.breaks, n_columns)
+        early = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
         return early + late_entrant_concerns(self.sample, self.breaks)
 
     @lazy

@@ -21,7 +21,7 @@ from .._data.cohort import Cohort
 from .._data.columns import RoleColumns, no_columns, read_roles
 from .._data.roles import Role
 from .._data.table import Table
-from .._diagnostics.advice import FEWER_COLUMNS, largest_move, probe_times
+from .._diagnostics.advice import largest_move, probe_times
 from .._diagnostics.assumptions import Assessment
 from .._diagnostics.censoring_check import check_censoring_before_entry
 from .._diagnostics.check import Check, Finding
@@ -33,7 +33,7 @@ from .._utils.concerns import Concern, PositivityWarning
 from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, standardise, sum_by, whiten
 from .._utils.typing import Flags, Floats, Positions, State
-from .._utils.validation import check_option, count_of
+from .._utils.validation import check_flag, check_option, count_of
 from .base import BaseSurvivalEstimator
 from .checked_fit import CheckedFit
 from .peb.fit import EventBridgeProblem
@@ -57,7 +57,6 @@ class EntryCoxProblem(Problem):
     """A sample, with the columns of its Cox model: the entry time, and then the covariates."""
 
     allows_for_dependence = True
-    is_nonlinear = True
     factor_meaning = EventBridgeProblem.factor_meaning
 
     def __init__(self, sample: Sample, columns: RoleColumns, link: str, cap_weights: bool) -> None:
@@ -72,6 +71,11 @@ class EntryCoxProblem(Problem):
         self.entry_varies = bool(cohort.entry_rank[0] < cohort.entry_rank[-1])
         terms = np.column_stack([self.entry, columns.covariates.values])
         self.whitened, _, self.loadings = whiten(terms)
+
+    @property
+    def n_slopes(self) -> int:
+        """Those of the entry time and the covariates."""
+        return self.whitened.shape[1]
 
     def solve(self, weights: Floats) -> "EntryCoxFit":
         """Fit the Cox model."""
@@ -340,7 +344,7 @@ class EntryCoxFit(CheckedFit):
         """Check the risk sets, the model, the weights and the curve that they give."""
         measured = describe_weights(self.sizes, self.weight.sum())
         measured["n_capped"] = int(np.count_nonzero(self.log_sizes > self.log_cap))
-        concerns = self.overlap_concerns(self.problem.whitened.shape[1])
+        concerns = self.overlap_concerns()
         concerns += _runaway_concerns(self.problem, self.model, "The Cox model")
         if self.problem.entry_varies and self.model.has_events:
             measured["entry_overlap"] = overlap = self._entry_overlap()
@@ -377,14 +381,12 @@ class EntryCoxFit(CheckedFit):
         if move.size <= _MAX_CAP_MOVE:
             return []
         row = self.sample.cohort.rows[self.log_sizes.argmax()]
-        remedy = "If a column is extreme there, replace it by its normal scores."
+        remedy = f"Replace any column that is extreme in row {row} by its normal scores."
         if self.problem.link == "linear":
             remedy = "If the entry times are skewed, use link='ranks'."
         message = (
             "The cap on the weights decides the answer: lifting it from "
-            f"{count_of(n_capped, 'subject')} would {move.describe()}. By the model, people like "
-            f"row {row} almost never live to enter. {remedy} If this warning stays, report "
-            "product-limit as the main result."
+            f"{count_of(n_capped, 'subject')} would {move.describe()}. {remedy}"
         )
         return [Concern(PositivityWarning, message, "cap")]
 
@@ -401,9 +403,7 @@ class EntryCoxFit(CheckedFit):
         message = (
             f"The entry model puts survival at time {times[worst]:.10g} at {own[worst]:.2f}, where "
             f"product-limit has {usual[worst]:.2f}. So large a correction is nearly all "
-            "extrapolation, and a hazard that is unusual just after entry can cause it. Run "
-            "`check_assumptions`, and set any `entry_lag` that it names. If the gap stays, report "
-            "both estimates."
+            "extrapolation. Set any `entry_lag` that `check_assumptions` names."
         )
         return [Concern(PositivityWarning, message, "collapse")]
 
@@ -430,13 +430,16 @@ class EntryCoxFit(CheckedFit):
 
     def censoring_check(self, tester: Tester) -> Check | None:
         """Look for censoring before entry, for which it has no weights."""
-        way_out = "PEBEstimator with censoring=CensoringWeighter(clock='origin')"
-        return check_censoring_before_entry(tester, "the entry model", way_out)
+        return check_censoring_before_entry(tester, "the entry model", "PEBEstimator")
 
     def assess(self, clusters: Positions | None, cause: Hashable = None) -> Assessment:
         """Add the doubt that no check can lift."""
         doubt = "nothing can show that the link with entry also held before people entered"
-        return super().assess(clusters, cause)._replace(doubt=doubt)
+        # It removes the link by assumption, so all that the data can show is that there is one.
+        tester = self.tester(clusters)
+        link = tester.entry_given(np.empty((len(tester.rows), 0)))
+        is_favoured = link is not None and link.material
+        return super().assess(clusters, cause)._replace(doubt=doubt, is_favoured=is_favoured)
 
     def described_roles(self) -> tuple[str, ...]:
         """Refuse the analyses of the life table."""
@@ -476,8 +479,7 @@ def _runaway_concerns(problem: EntryCoxProblem, model: CoxCurves, name: str) -> 
     term = ["the entry time", *map(repr, covariates.coding.names)][column]
     message = (
         f"{name} has no finite coefficient for {term}, as happens where some kind of subject has "
-        "no events. The interval leaves out that uncertainty. Merge rare categories or causes, or "
-        f"{FEWER_COLUMNS}."
+        "no events. The interval leaves out that uncertainty. Merge rare categories or causes."
     )
     return [Concern(PositivityWarning, message, "runaway", name)]
 
@@ -488,9 +490,8 @@ def _short_follow_up_concerns(overlap: float) -> list[Concern]:
         return []
     message = (
         "Follow-up is too short to tell the effect of entry from that of time: those who are at "
-        f"risk together show only {overlap:.0%} of the variance of entry. The model carries their "
-        "small differences across the whole range of entry, and any slight bias with them. Report "
-        "product-limit as the main result, or PEBEstimator if you have proxies."
+        f"risk together show only {overlap:.0%} of the variance of entry. Use "
+        "PEBEstimator, which needs no long follow-up."
     )
     return [Concern(PositivityWarning, message, "short follow-up")]
 
@@ -624,14 +625,13 @@ class EntryCoxEstimator(BaseSurvivalEstimator):
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("link", self.link, ["ranks", "linear"])
-        if not isinstance(self.cap_weights, bool | np.bool_):
-            raise TypeError(f"`cap_weights` must be True or False; got {self.cap_weights!r}.")
+        cap_weights = check_flag("cap_weights", self.cap_weights)
         sample = Sample(cohort, self.start_time, self.entry_lag)
         if self.covariates is None:
             columns = no_columns(len(sample.cohort))
         else:
             columns = read_roles(table, sample.cohort, None, None, self.covariates)
-        return EntryCoxProblem(sample, columns, self.link, bool(self.cap_weights))
+        return EntryCoxProblem(sample, columns, self.link, cap_weights)
 
     def _publish(self, fit: EntryCoxFit, table: Table) -> None:
         self.entry_coef_ = float(fit.problem.loadings[0] @ fit.model.coef)

@@ -1,7 +1,6 @@
 """One estimator as fitted to one cohort or group: its fit, its concerns and its name."""
 
 import copy
-import operator
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,15 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.estimands import Estimand
-from .._core.fit import Fit, Problem
+from .._core.estimands import Estimand, question_of
+from .._core.fit import Fit, Gap, Problem
 from .._core.question import Question
 from .._core.sample import Sample
 from .._data.coding import add_columns
 from .._data.design import SamplingDesign
 from .._data.faults import split_row_concerns
 from .._data.table import Table
-from .._diagnostics.influence import curve_tail_concerns, linearity_concerns
 from .._diagnostics.positivity import start_time_concerns
 from .._diagnostics.proxies import residual_concerns
 from .._diagnostics.table import Diagnostics, collect
@@ -67,17 +65,26 @@ class Fitted:
     checked: Fit | None = None  # whose assumption checks apply, if not its own
     standardised: Standardisation | None = None
     is_reported: bool = True  # false for a fit that only serves to judge another
+    gap: Gap | None = None  # past which it refuses to estimate
 
     @classmethod
-    def solve(cls, problem: Problem, table: Table) -> tuple["Fitted", Diagnostics]:
+    def solve(
+        cls, problem: Problem, table: Table, has_own_start: bool
+    ) -> tuple["Fitted", Diagnostics]:
         """Fit a problem with its cohort's own weights, and diagnose the result."""
         sample = problem.sample
+        concerns = split_row_concerns(
+            table, sample.enrolled, counts_entrants=problem.allows_for_dependence
+        )
         fit = problem.solve_as_sampled()
         measured, of_fit = fit.diagnose()
-        concerns = split_row_concerns(table, sample.enrolled) + problem.columns.concerns
-        concerns += residual_concerns(problem.columns, table, sample.enrolled)
+        concerns += problem.columns.concerns + residual_concerns(
+            problem.columns, table, sample.enrolled
+        )
         concerns += start_time_concerns(sample) + of_fit
-        return cls(fit, concerns), collect(sample, measured)
+        # Someone who has chosen a start gets the curve across any gap, as in R.
+        gap = None if has_own_start else fit.first_gap()
+        return cls(fit, concerns, gap=gap), collect(sample, measured)
 
     @property
     def fit(self) -> Fit:
@@ -104,7 +111,14 @@ class Fitted:
                 f"{estimand!r} cannot be estimated: nobody with a positive weight had the "
                 "event or was followed that far. Ask for an earlier horizon."
             )
+        if self.gap is not None:
+            self.require_linked(question_of(estimand).horizons(values).max())
         return values
+
+    def require_linked(self, horizon: float) -> None:
+        """Refuse a time that no follow-up links with the start."""
+        if self.gap is not None and horizon >= self.gap.time - self.sample.cohort.tolerance:
+            raise ValueError(self.gap.message)
 
     def clusters(self, design: SamplingDesign) -> Positions | None:
         """Return the cluster of each of its rows."""
@@ -134,12 +148,6 @@ class Fitted:
             of_causes + self.fit.concerns_at(horizon) + own
             for horizon, own in zip(horizons, of_curve, strict=True)
         ]
-
-    def influence_concerns(self, estimand: Estimand, influence: Floats) -> list[list[Concern]]:
-        """Return, for each point, any doubt that its influence makes a good interval."""
-        tails = curve_tail_concerns(self.fit, estimand, influence)
-        linearity = linearity_concerns(self.fit, self.concerns, estimand, influence)
-        return list(map(operator.add, tails, linearity))
 
     def noting_errors(self) -> AbstractContextManager[None]:
         """Note on any error that it came from this fit."""
@@ -197,13 +205,15 @@ class Fitted:
             "name": self.name,
             "labels": self.labels,
             "rows": self.rows,
+            "gap": None if self.gap is None else tuple(self.gap),
         }
 
     @classmethod
     def unpack(cls, state: State) -> "Fitted":
         """Undo `pack`."""
         concerns = unpack_concerns(state["concerns"])
-        return cls(state["fit"], concerns, state["name"], state["labels"], state["rows"])
+        gap = None if state["gap"] is None else Gap(*state["gap"])
+        return cls(state["fit"], concerns, state["name"], state["labels"], state["rows"], gap=gap)
 
 
 def furthest_first(by_point: list[list[Concern]], horizons: Floats) -> list[Concern]:

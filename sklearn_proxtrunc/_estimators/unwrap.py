@@ -25,7 +25,7 @@ from .._utils.typing import Array, Positions
 from .._utils.validation import join_words
 from .base import BaseSurvivalEstimator, fitted_of
 from .fitted import Fitted
-from .outside import OUTSIDE_CONTRACT, is_outside, overridden_methods, pose_outside
+from .outside import OUTSIDE_CONTRACT, is_outside, overridden_methods, pose_outside, start_and_lag
 
 _SETTINGS_OF_THE_SCORE = (
     "truncation_proxies",
@@ -146,7 +146,7 @@ def unwrap(estimator: Any, X: Any, y: Array, design: Design) -> Unwrapped:
         search = _run_search(clone(search), X, y, design)
     if not hasattr(search, "best_params_"):
         raise ValueError("The search chose no candidate. Set its `refit` to one of its scorers.")
-    warn(_incomparable_concerns(search))
+    _require_comparable(search)
     best = search.best_params_
     inner = unwrap(_candidate(search, best), X, y, design)
     choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
@@ -168,10 +168,15 @@ def _transform(head: Pipeline, X: Any, y: Array, design: Design) -> Any:
 
 def _run_search(search: Any, X: Any, y: Array, design: Design) -> Any:
     options = _weights_for(search, "fit", design.sample_weight)
-    if not options and design.sample_weight is not None and np.ptp(design.sample_weight) > 0:
+    is_weighted = design.sample_weight is not None and np.ptp(design.sample_weight) > 0
+    # Without routing, a search hands its weights to a bare estimator's `fit` and `score`.
+    is_bare = isinstance(search.estimator, BaseSurvivalEstimator)
+    if is_weighted and is_bare and not get_config()["enable_metadata_routing"]:
+        options["sample_weight"] = design.sample_weight
+    elif is_weighted and not options:
         message = (
-            "The search chose without the sampling weights, as its estimator has not requested "
-            "them. Call sklearn.set_config(enable_metadata_routing=True), and give the estimator "
+            "The search chose without the sampling weights. Under "
+            "sklearn.set_config(enable_metadata_routing=True), give its final estimator "
             "set_fit_request(sample_weight=True) and set_score_request(sample_weight=True)."
         )
         warn([Concern(UserWarning, message)])
@@ -191,13 +196,13 @@ def _candidate(search: Any, params: Mapping[str, Any]) -> Any:
     return clone(search.estimator).set_params(**clone(params, safe=False))
 
 
-def _incomparable_concerns(search: Any) -> list[Concern]:
-    """Object to a search whose candidates' scores measure different equations."""
+def _require_comparable(search: Any) -> None:
+    """Refuse a search whose candidates' scores measure different equations."""
     if getattr(search, "scoring", None) is not None:
-        return []
+        return
     finals = [_final_step(_candidate(search, params)) for params in search.cv_results_["params"]]
     if not all(isinstance(final, BaseSurvivalEstimator) for final in finals):
-        return []
+        return
     differing = [
         f"`{name}`"
         for name in _SETTINGS_OF_THE_SCORE
@@ -206,14 +211,13 @@ def _incomparable_concerns(search: Any) -> list[Concern]:
     if len(set(map(type, finals))) > 1:
         differing = ["class"]
     if not differing:
-        return []
-    message = (
+        return
+    raise ValueError(
         f"The search's candidates differ in their {join_words(differing)}, so their scores cannot "
         "be compared, and its choice may be the most biased one. Search only over the bridge and "
         "its settings. Choose the rest from knowledge of the cohort, and use `compare` to set "
         "estimators side by side."
     )
-    return [Concern(UserWarning, message)]
 
 
 def _spell(setting: Any) -> str:
@@ -294,13 +298,14 @@ def fit_final(
 
     A `start_time` takes the place of the estimator's own, so the estimator must be a copy.
     """
+    has_own_start = start_and_lag(estimator)[0] is not None
     if start_time is not None and isinstance(estimator, BaseSurvivalEstimator):
         estimator.start_time = start_time
     if is_outside(estimator):
         problem: Problem = pose_outside(estimator, table, cohort, start_time)
     else:
         problem = estimator._pose(table, cohort)
-    fitted, _ = Fitted.solve(problem, table)
+    fitted, _ = Fitted.solve(problem, table, has_own_start)
     return fitted
 
 
@@ -319,7 +324,7 @@ def _imputer_concerns(head: Pipeline, X: Any) -> list[Concern]:
             message = (
                 f"{names[0]} cannot see the entry or the event, so the values that it fills in "
                 "bias the estimates, and the intervals take them as known. Pass impute(X, y) in "
-                "place of X, which sees the outcome and pools several imputations."
+                "place of X."
             )
             return [Concern(UserWarning, message)]
     return []

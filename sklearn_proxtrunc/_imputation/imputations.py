@@ -210,9 +210,8 @@ def grouping_concerns(imputations: Imputations | None, columns: Iterable[str]) -
             continue
         message = (
             f"The analysis takes {name!r} as groups, but `impute` {how}. The imputed values then "
-            "blur the differences between those groups, which can bias any comparison within or "
-            "between them. Make it a categorical column, with at most 300 levels and 5 rows or "
-            "more to a level, and impute again."
+            "blur those groups. Make it categorical, with up to 300 levels of 5 rows or more, and "
+            "impute again."
         )
         concerns.append(Concern(UserWarning, message, "imputed without groups", name))
     return concerns
@@ -232,8 +231,7 @@ def mostly_missing_concerns(name: str, share: float) -> list[Concern]:
         return []
     message = (
         f"The column {name!r} is missing in {share:.0%} of the rows, so results that use it rest "
-        "mostly on the imputation model. Look at their `missing_information`, raise "
-        "`n_imputations`, and compare with an analysis that leaves the column out."
+        "mostly on the imputation model. Compare with an analysis that leaves it out."
     )
     return [Concern(UserWarning, message)]
 

@@ -13,7 +13,7 @@ from .._data.coding import MAX_COLUMNS, CodedColumns, code_columns
 from .._data.cohort import Cohort, read_cohort
 from .._data.labels import Causes, code_labels, label_values
 from .._data.roles import Role, find_weights, select_columns
-from .._data.table import Table, alignment_concerns
+from .._data.table import Table, require_aligned
 from .._survival.risk_sets import entry_residuals, event_residuals
 from .._utils.concerns import Concern, warn, warns_once
 from .._utils.linalg import standardise
@@ -98,7 +98,7 @@ def impute(
     cohort = read_cohort(y, sample_weight)
     table = Table(X)
     cohort.check_length(table.n_rows)
-    warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+    require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
 
     residuals = np.column_stack([event_residuals(cohort), entry_residuals(cohort)])
     of_outcome = _outcome_columns(cohort, residuals)

@@ -29,6 +29,12 @@ class ColumnEstimand(ABC):
         """Validate it before any fitting, and return the request with any groups that it names."""
         return request
 
+    def _shared_by(
+        self, request: Request, by_estimator: Sequence[Sequence[Fitted]]
+    ) -> "ColumnEstimand":
+        """Settle whatever several estimators would each choose in their own way."""
+        return self
+
     @abstractmethod
     def _pose(self, request: Request, fits: Sequence[Fitted]) -> Sequence[Target]:
         """Say what is to be estimated from one estimator's fits."""
@@ -44,10 +50,11 @@ def estimate(
     request = read_estimand(request, estimand)
 
     def analyse(table: Request) -> list[Estimates]:
-        targets: list[Target] = []
-        for name, estimator in estimators.items():
-            fits = fit_each(table, estimator, name)
-            targets += pose_targets(table, fits, estimand)
+        by_estimator = [fit_each(table, estimator, name) for name, estimator in estimators.items()]
+        shared = estimand
+        if isinstance(estimand, ColumnEstimand) and len(by_estimator) > 1:
+            shared = estimand._shared_by(table, by_estimator)
+        targets = [one for fits in by_estimator for one in pose_targets(table, fits, shared)]
         return estimate_targets(table, targets)
 
     return pool_tables(request, analyse)

@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.concerns import Concern, warn
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Flags, Floats
-from .._utils.validation import count_of, distinct_texts, join_words, preview
+from .._utils.validation import count_of, distinct_texts, preview
 from .._utils.wald import WaldResult, no_test
 from .estimates import Estimates
 from .evidence import Evidence
@@ -42,7 +42,7 @@ def contrast(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
     added += _few_events_concerns(
         named, last & ~combined.std_error_undefined, "interval is too narrow"
     )
-    warn(added + _horizon_concerns(named))
+    warn(added)
     return replace(combined, concerns=concerns)
 
 
@@ -80,19 +80,6 @@ def _require_comparable(first: Estimates, second: Estimates, names: tuple[Any, A
             f"{origins[second.origin]}, so they describe different populations. Give them the "
             "same `start_time`."
         )
-
-
-def _horizon_concerns(named: Mapping[Any, Estimates]) -> list[Concern]:
-    """Object if estimators each chose their own horizon for a hazard ratio."""
-    horizons = {name: float(_reach(series).max()) for name, series in named.items()}
-    if len(set(horizons.values())) == 1 or varying_label(named.values()) == "group":
-        return []
-    listed = join_words([f"{horizon:g} for {name!r}" for name, horizon in horizons.items()])
-    message = (
-        f"The hazard ratios are averages up to different times: {listed}. Unless hazards are "
-        "proportional, that alone makes them differ. Give the HazardRatio a `horizon`."
-    )
-    return [Concern(UserWarning, message)]
 
 
 def _combine(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: str) -> Estimates:
@@ -178,7 +165,7 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     used = varying & np.tile(~undefined, len(gaps))
     test = joint.take(used).test(title)
 
-    concerns = _horizon_concerns(named)
+    concerns = []
     # Points at which all entries are equal and fixed, as before any event, say nothing either way.
     differing = np.any([gap.values != 0 for gap in gaps], axis=0)
     lost = undefined & (differing | (test.df == 0))

@@ -52,6 +52,7 @@ class Estimates:
     evidence: Evidence | None = None  # without it, no point is known to lack a standard error
     standardised: str | None = None  # to whom and for what, in words
     grouped_by: str = ""  # the name of the groups' column, if it has one
+    censoring: str = ""  # what any censoring weights come from, in words
 
     @property
     def is_probability(self) -> bool:

@@ -104,6 +104,7 @@ def _estimate(
     shared = statistic.shared_concerns(request)
     by_point = statistic.concerns_by_point(request, values)
     sample = statistic.sample
+    censoring = fitted.problem.censoring
     return Estimates(
         labels=fitted.labels,
         question=statistic.question,
@@ -119,6 +120,7 @@ def _estimate(
         entry_lag=sample.entry_lag,
         standardised=None if fitted.standardised is None else fitted.standardised.description,
         grouped_by="" if request.groups is None else request.groups.name,
+        censoring="" if censoring is None else censoring.describe(),
     )
 
 

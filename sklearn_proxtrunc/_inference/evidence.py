@@ -17,7 +17,7 @@ from .._utils.concerns import Concern
 from .._utils.typing import Flags, Floats, Positions
 
 NO_SPREAD = 1e-10  # a standard error this small, beside its estimate, is round-off
-_ADVICE = "To compare groups, use logrank_test, which needs no standard error for each."
+_ADVICE = "To compare groups, use logrank_test."
 
 
 class Evidence(NamedTuple):

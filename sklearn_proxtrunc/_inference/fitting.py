@@ -12,9 +12,11 @@ from .._data.cohort import Cohort
 from .._data.columns import read_table
 from .._data.labels import list_causes
 from .._data.table import Table
+from .._estimators.base import BaseBridgeEstimator
 from .._estimators.fitted import Fitted, noting_errors
-from .._estimators.outside import start_and_lag
+from .._estimators.outside import is_outside, start_and_lag
 from .._estimators.unwrap import Design, check_estimator_type, fit_final, unwrap
+from .._survival.censoring_weighter import CensoringWeighter
 from .._utils.progress import progress
 from .._utils.typing import Positions
 from .._utils.validation import check_number, count_of
@@ -59,13 +61,33 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
             table = request.table
         else:
             table = read_table(columns, request.cohort)
-        fitted = fit_final(final, table, request.cohort)
+        fitted = _fit_alike(request, name, final, table, request.cohort)
     called = None if name is None else str(name)
     labels = {"estimator": _label(final, name)}
     is_imputed = request.imputations is not None
     return replace(
         fitted, name=called, labels=labels, table=table, chosen=chosen, is_imputed=is_imputed
     )
+
+
+def _fit_alike(
+    request: Request,
+    whose: Hashable,
+    final: Any,
+    table: Table,
+    cohort: Cohort,
+    start: float | None = None,
+) -> Fitted:
+    """Fit a copy of an estimator, with any model of censoring that the first imputation chose."""
+    if request.choices is None or is_outside(final) or not isinstance(final, BaseBridgeEstimator):
+        return fit_final(final, table, cohort, start)
+    key = "censoring", type(final), whose
+    if final.censoring is None:
+        final.censoring = request.choices.get(key)
+    fitted = fit_final(final, table, cohort, start)
+    setup = fitted.problem.censoring
+    request.choices[key] = CensoringWeighter() if setup is None else setup.weighter
+    return fitted
 
 
 class _Group(NamedTuple):
@@ -106,15 +128,16 @@ def fit_groups(
     fits = []
     with progress(len(groups), "Groups") as advance:
         for label, group in groups.items():
-            fitted = _fit_group(group, start, label, rows_by_group[label], name)
+            with noting_errors(group=label):
+                whose = name, stratum, label
+                fitted = _fit_alike(request, whose, group.final, group.table, group.cohort, start)
+            fitted = _label_group(fitted, group, label, rows_by_group[label], name)
             fits.append(replace(fitted, is_imputed=request.imputations is not None))
             advance(1)
     return fits
 
 
-def _fit_group(group: _Group, start: float, label: str, rows: Positions, name: Any) -> Fitted:
-    with noting_errors(group=label):
-        fitted = fit_final(group.final, group.table, group.cohort, start)
+def _label_group(fitted: Fitted, group: _Group, label: str, rows: Positions, name: Any) -> Fitted:
     _check_size(label, len(fitted.sample.cohort), fitted.problem.columns.width)
     return replace(
         fitted,

@@ -125,8 +125,7 @@ def too_early(sample: Sample, times: Floats) -> Flags:
 def inflation_concern(finding: str, ratio: float, usual: str) -> Concern:
     """Say what to report; `finding` names the quantity, and `usual` its uncorrected form."""
     message = (
-        f"{finding} is {ratio:.1f} times as large as with no correction. So the data say little "
-        f"about the hidden factor, and the corrected result is mostly noise. Report {usual} as the "
-        "main result, and the envelope from `robustness` to show what dependent entry could do."
+        f"{finding} is {ratio:.1f} times as large as with no correction. So the corrected "
+        f"result is mostly noise. Report {usual}, with the envelope from `robustness`."
     )
     return Concern(PositivityWarning, message, Cause.INFLATED)

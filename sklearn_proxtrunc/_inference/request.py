@@ -16,12 +16,12 @@ from .._data.design import SamplingDesign, read_design
 from .._data.groups import Groups, read_groups
 from .._data.outcome import read_outcome
 from .._data.roles import find_column, find_weights
-from .._data.table import Table, alignment_concerns, to_array
+from .._data.table import Table, require_aligned, to_array
 from .._imputation.imputations import Imputations, count_imputed, grouping_concerns
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Positions
-from .._utils.validation import check_count
+from .._utils.validation import check_count, check_flag
 from .estimates import Estimates
 from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
 
@@ -102,8 +102,8 @@ class Request:
             return self
         columns = [_find_labels("by", name, self.read_X) for name in self.named_columns(by)]
         groups = read_groups(columns or [by], self.cohort)
-        concerns = groups.concerns + alignment_concerns({**self.inputs, "by": by})
-        concerns += grouping_concerns(self.imputations, self.named_columns(by))
+        require_aligned({**self.inputs, "by": by})
+        concerns = groups.concerns + grouping_concerns(self.imputations, self.named_columns(by))
         name = ", ".join(self.named_columns(by)) or str(getattr(by, "name", None) or "")
         return replace(self, by=by, groups=groups._replace(concerns=concerns, name=name))
 
@@ -155,8 +155,8 @@ def read_request(
     shows_replicates: bool = True,
 ) -> Request:
     """Validate the arguments that the analyses share."""
-    if refit is not None and not isinstance(refit, bool | np.bool_):
-        raise TypeError(f"`refit` must be True or False; got {refit!r}.")
+    if refit is not None:
+        check_flag("refit", refit)
     n_replicates = check_count("n_replicates", n_replicates, 2, MAX_REPLICATES)
     imputations = None
     if isinstance(X, Imputations):
@@ -182,6 +182,7 @@ def read_request(
         "clusters": clusters,
         "strata": strata,
     }
+    require_aligned(inputs)
     request = Request(
         X=X,
         read_X=read_X,
@@ -192,7 +193,7 @@ def read_request(
         design=design,
         design_columns=design_columns,
         inputs=inputs,
-        concerns=(*of_labels, *cohort.concerns, *design.concerns(), *alignment_concerns(inputs)),
+        concerns=(*of_labels, *cohort.concerns, *design.concerns()),
         n_replicates=n_replicates,
         refit=refit,
         n_jobs=n_jobs,

@@ -280,9 +280,7 @@ def _imbalance_concerns(standard: Standard, gaps: Floats, fit: Fit) -> list[Conc
     worst = int(in_sds.argmax())
     message = (
         f"After standardising, its mean of {standard.names[worst]!r} is still {in_sds[worst]:.2f} "
-        "SD from the target's, so some confounding remains. That happens when the bridge has the "
-        "wrong form. Use bridge=SieveBridgeRegressor(). If the gap stays, report the table that "
-        "`balance()` gives."
+        "SD from the target's, so some confounding remains. Report `balance()`."
     )
     return [Concern(AssumptionWarning, message, "imbalance")]
 

@@ -17,7 +17,7 @@ from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
 from .._diagnostics.entry_checks import adjust_for_entry
-from .._diagnostics.influence import curve_tail_concerns, thin_data_concerns
+from .._diagnostics.influence import curve_tail_concerns
 from .._estimators.checked_fit import CheckedFit
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import uncorrected
@@ -35,7 +35,7 @@ class Derivative(NamedTuple):
     """The enrolled rows' influence on each point of a statistic."""
 
     influence: Floats
-    doubts: list[list[Concern]]  # that it makes a good interval, for each point
+    doubts: list[list[Concern]] | None = None  # that it makes a good interval, for each point
     inversion: Inversion | None = None  # for quantiles, whose `influence` is that of the curve
 
 
@@ -133,11 +133,6 @@ class Statistic(Target):
         """Return each point's doubts about an interval that comes from refits."""
         return [[] for _ in range(self.n_points)]
 
-    def _usual_doubts(self) -> list[list[Concern]]:
-        """Return the doubts that touch any use of this fit's influence."""
-        thin = thin_data_concerns(self.fitted.fit, self.fitted.concerns)
-        return [list(thin) for _ in range(self.n_points)]
-
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Return each point's concerns from setting it against another way to estimate it."""
         return [[] for _ in range(self.n_points)]
@@ -224,7 +219,7 @@ class CurveStatistic(Statistic):
     def derivative(self) -> Derivative:
         """Go back through the fit."""
         influence, inversion = self.fitted.fit.differentiate(self.estimand)
-        doubts = self.fitted.influence_concerns(self.estimand, influence)
+        doubts = curve_tail_concerns(self.fitted.fit, self.estimand, influence)
         return Derivative(influence, doubts, inversion)
 
     def stated_std_error(self) -> Floats | None:

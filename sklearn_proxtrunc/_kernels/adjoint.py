@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import BLOCK, TILE, Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .compiler import helper, inlined, kernel, large_kernel
-from .lanes import WIDTH, Lanes, fill, get, put, total, where
+from .lanes import LOG2_E, WIDTH, Lanes, fill, get, put, total, where
 from .moments import Tile, add_product, load_tile, pack_columns, sum_moments
 from .references import refer_to
 from .risk_set import find_risk_set
@@ -34,12 +34,13 @@ from .step_derivative import (
 class Gradients(NamedTuple):
     """The derivatives of the estimates; the pass adds to each.
 
-    For one estimate, the last two have one lane, and all lanes of `path` are equal.
+    For one estimate, the last three have one lane, and all lanes of `path` are equal.
     """
 
     path: Floats  # in B at each position
     rows: Floats  # in the logarithm of each row's weight
     censoring: Floats  # in the cumulative hazard of censoring at each of its knots
+    scales: Floats  # in the logarithm of each row's multiple of that hazard, if it has its own
 
 
 @inlined
@@ -120,9 +121,32 @@ def _scatter(terms: Floats, targets: Indices, group: int, out: Floats) -> None:
             put(out, (targets[j], group), get(out, (targets[j], group)) + get(terms, (j,)))
 
 
+@inlined
+def _scatter_to_cox_model(
+    terms: Floats,
+    rows: Indices,
+    positions: Indices,
+    censoring: Censoring,
+    group: int,
+    gradients: Gradients,
+) -> None:
+    """Pass each subject's term to the baseline hazard of censoring, and to its own risk."""
+    single = gradients.rows.shape[2] == 1
+    for j in range(len(rows)):
+        scale = censoring.scale[rows[j], 0]
+        hazard = scale * censoring.hazard[positions[j], 0, 0]
+        if hazard >= censoring.cap:
+            continue
+        for lane in range(gradients.rows.shape[2]):
+            term = terms[j // WIDTH, j % WIDTH] if single else terms[j, lane]
+            gradients.censoring[positions[j], group, lane] += term * scale
+            gradients.scales[rows[j], group, lane] += term * hazard / LOG2_E
+
+
 @helper
 def _spread(
     subjects: Subjects,
+    censoring: Censoring,
     begin: int,
     end: int,
     kept: Floats,
@@ -154,8 +178,11 @@ def _spread(
                 weights = terms
             _evaluate_forms(subjects, subjects.columns, rows, weights, forms, live, terms, sums)
         _scatter(terms, rows, group, gradients.rows)
-        if len(gradients.censoring) > 1:
-            _scatter(terms, risk_set.positions[start : start + count], group, gradients.censoring)
+        positions = risk_set.positions[start : start + count]
+        if len(gradients.scales) > 1:
+            _scatter_to_cox_model(terms, rows, positions, censoring, group, gradients)
+        elif len(gradients.censoring) > 1:
+            _scatter(terms, positions, group, gradients.censoring)
 
 
 @inlined
@@ -263,7 +290,7 @@ def carry_back(
             )
             for start, stop, rows, forms in parts:
                 _spread(
-                    subjects, start, stop, kept[rows], work.forms[forms], live, group,
+                    subjects, censoring, start, stop, kept[rows], work.forms[forms], live, group,
                     scratch, sums, gradients,
                 )  # fmt: skip
             # Each weight is proportional to exp(x B), which carries the terms on to earlier steps.

@@ -34,19 +34,12 @@ class SecondOpinion(NamedTuple):
 
     def concern(self, quantity: str, predicted: float, reference: float) -> Concern:
         """Say that one number differs, and what to do."""
-        if self.is_own:
-            source = "its influence"
-            advice = "Use life_table='influence'."
-        else:
-            source = "the influence of PEBEstimator's default bridge"
-            advice = (
-                "Report PEBEstimator with SieveBridgeRegressor() beside it, or let your bridge "
-                "learner fit such interactions."
-            )
+        advice = "Use life_table='influence'." if self.is_own else "Leave `bridge` unset."
+        source = "its influence" if self.is_own else "the default bridge's influence"
         message = (
             f"The {quantity} is {predicted:.3g} by this bridge's predictions, but {reference:.3g} "
-            f"by {source}. Predictions show only what the bridge's form allows, and it may lack an "
-            f"interaction of this column with the proxies. {advice}"
+            f"by {source}. The bridge may lack an interaction of this column with the proxies. "
+            f"{advice}"
         )
         return Concern(AssumptionWarning, message, Cause.PREDICTIONS_DIFFER, quantity)
 

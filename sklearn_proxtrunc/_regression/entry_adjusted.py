@@ -91,8 +91,11 @@ def _moves_for_link(solver: CoxSolver, population: Floats) -> Floats:
     risk_sets = solver.risk_sets
     together = np.hstack([columns, entry])
     likelihood = PartialLikelihood(risk_sets, together, cohort.weight, efron=False)
-    gradient, information = likelihood.derivatives(np.zeros(together.shape[1]))
-    of_events = cohort.weight * risk_sets.marked
+    at_zero = np.zeros(together.shape[1])
+    emphasis = solver.event_emphasis()
+    gradient = likelihood.scores(at_zero, emphasis).sum(axis=0)
+    information = likelihood.information(at_zero, emphasis)
+    of_events = cohort.weight * risk_sets.marked * np.append(emphasis, 0.0)[risk_sets.leave]
     means = (of_events @ together - gradient) / of_events.sum()
     slope_at_risk = np.linalg.solve(information[:-1, :-1], information[:-1, -1])
     level_at_risk = means[-1] - means[:-1] @ slope_at_risk

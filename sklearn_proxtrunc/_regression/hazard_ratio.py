@@ -3,7 +3,7 @@
 import numbers
 import operator
 from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
@@ -51,14 +51,13 @@ class HazardRatio(ColumnEstimand):
         Columns whose levels each have a baseline hazard of their own, as with R's ``strata()``.
     horizon : float, default=None
         Model the hazard up to this time. None is all follow-up for PL, and with a bridge the last
-        time that is well supported. Give one when you compare estimators.
+        time that is well supported. Estimators that are compared share the earliest.
     cause : str or number, default=None
         Model the hazard of this cause, among competing ones. None is that of any event.
     life_table : {"influence", "predictions"}, default=None
-        How a bridge gives the population's life table, to which the model is fitted. Predictions
-        work with any learner and are less noisy, but they show only the effects that the bridge's
-        form allows. Use them with PEB and the sieve, where their intervals come from one fit too.
-        None is the influence where the fit has one. PL needs no life table, and ignores this.
+        How a bridge gives the population's life table, to which the model is fitted. None is
+        predictions for PEB, which are less noisy and work with any learner. For PQB and IPQW it is
+        the influence, which is all that they allow. PL needs no life table, and ignores this.
 
     See Also
     --------
@@ -75,7 +74,7 @@ class HazardRatio(ColumnEstimand):
     >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates=["x", "z"])
     >>> estimators = {"Usual": pt.PLEstimator(), "Corrected": peb}
     >>> ratio = pt.HazardRatio(["x", "z"], horizon=2)
-    >>> table = pt.compare(estimators, cohort.X, cohort.y, ratio, refit=False).summary()
+    >>> table = pt.compare(estimators, cohort.X, cohort.y, ratio).summary()
     >>> table.query("term == 'x'")[["estimator", "estimate"]].round(1)
        estimator  estimate
     0      Usual       1.2
@@ -106,6 +105,14 @@ class HazardRatio(ColumnEstimand):
         given = [f"{name}={value!r}" for name, value in vars(self).items() if value is not None]
         return f"HazardRatio({', '.join(given)})"
 
+    def _shared_by(
+        self, request: Request, by_estimator: Sequence[Sequence[Fitted]]
+    ) -> "HazardRatio":
+        if self.horizon is not None:
+            return self
+        settled = [one for fits in by_estimator for one in settle_models(request, fits, self)]
+        return replace(self, horizon=min(model.horizon for _, model in settled))
+
     def _pose(self, request: Request, fits: Sequence[Fitted]) -> Sequence[Statistic]:
         settled = settle_models(request, fits, self)
         if isinstance(fits[0].fit, OutsideFit):
@@ -121,7 +128,7 @@ def settle_models(
     A bridge that lacks some of the model's terms is fitted again with them.
     """
     if estimand.stratify is None:
-        warn(request.design.baseline_concerns())
+        warn(request.design.baseline_concerns(is_weighted=request.sample_weight is not None))
     settled = []
     for fitted in fits:
         with fitted.noting_errors():

@@ -17,7 +17,7 @@ from .._data.coding import CodedColumns, Coding
 from .._data.cohort import read_cohort
 from .._data.columns import refuse_outcome
 from .._data.roles import Role, find_weights
-from .._data.table import alignment_concerns, check_features, record_features
+from .._data.table import check_features, record_features, require_aligned
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import PLEstimator
 from .._imputation.imputations import Imputations
@@ -334,7 +334,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         sample_weight = find_weights(sample_weight, X[0] if isinstance(X, Imputations) else X)
         cohort = read_cohort(y, sample_weight)
         cohort.check_length(len(risks))
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         warn(cohort.concerns)
         edges = self._hazard.edges
         cohort = cohort.lagged(self._entry_lag)

@@ -11,7 +11,7 @@ from .._data.coding import CodedColumns
 from .._data.groups import Strata, Stratified
 from .._data.terms import Terms
 from .._estimators.fitted import Fitted
-from .._survival.cells import Cells, MidpointCells
+from .._survival.cells import Cells
 from .._utils.typing import Flags, Floats, Positions, State
 
 _MAX_BRIDGED_STRATA = 60
@@ -31,7 +31,6 @@ class CoxModel(NamedTuple):
     cause: Hashable
     route: str | None  # the way to the life table; None for the usual model, which needs none
     keeps_early_events: bool = False  # those before `start_time`, as the usual model does in R
-    has_midpoint_cells: bool = False  # as those of results that older releases stored
 
     @property
     def question(self) -> Question:
@@ -49,7 +48,7 @@ class CoxModel(NamedTuple):
     @property
     def cells(self) -> Cells:
         """How its life table is read between the cells' ends."""
-        return MidpointCells() if self.has_midpoint_cells else Cells()
+        return Cells()
 
     @property
     def curves(self) -> list[str]:

@@ -14,7 +14,7 @@ from .._data.cohort import read_cohort
 from .._data.groups import Strata
 from .._data.outcome import round_off
 from .._data.roles import Role, find_weights
-from .._data.table import alignment_concerns, check_features, record_features
+from .._data.table import check_features, record_features, require_aligned
 from .._data.terms import Terms
 from .._diagnostics.assumptions import pool_concerns
 from .._estimators.product_limit import PLEstimator
@@ -146,8 +146,8 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
     cause : str or number, default=None
         Model the hazard of this cause, among competing ones. None is that of any event.
     life_table : {"influence", "predictions"}, default=None
-        How a bridge gives the population's life table, as for :class:`HazardRatio`. None is the
-        influence where the fit has one.
+        How a bridge gives the population's life table, as for :class:`HazardRatio`. None is
+        predictions for PEB, and the influence for PQB and IPQW.
     refit : bool, default=None
         As for :func:`bootstrap`. None uses one fit where it can, and `n_refits_` says which.
     n_replicates : int, default=200
@@ -451,7 +451,7 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         sample_weight = find_weights(sample_weight, X[0] if isinstance(X, Imputations) else X)
         cohort = read_cohort(y, sample_weight)
         cohort.check_length(len(risk))
-        warn(alignment_concerns({"X": X, "y": y, "sample_weight": sample_weight}))
+        require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         warn(cohort.concerns)
         marked = counted_events(Sample(cohort, None), self._cause, np.inf)
         _, strata = self._code(X)

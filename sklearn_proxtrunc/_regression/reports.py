@@ -255,7 +255,7 @@ class CoxReports:
         if not self._can_drift:
             raise ValueError(
                 "With a Cox bridge, PEB's life table has proportional hazards whatever the data "
-                "show, so there is nothing to test. Use bridge=SieveBridgeRegressor() for the test."
+                "show, so there is nothing to test. Leave `bridge` unset for the test."
             )
         name = "Test of proportional hazards"
         places = self._terms.by_term()

@@ -12,7 +12,7 @@ from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .._utils.validation import preview
 from .baseline import Baseline
-from .life_table import LifeTable, cell_edges, followed_share, life_table, mean_at_risk
+from .life_table import LifeTable, cell_edges, followed_share, life_table
 from .model import CoxModel, counted_events
 from .predictors import list_levels, refuse_redundant, whiten_predictors
 
@@ -121,6 +121,10 @@ class CoxSolver:
             trouble += f" All its levels run away, so look at the reference, {fastest.reference!r}."
         return trouble
 
+    def event_emphasis(self) -> Floats:
+        """Say what an observed event at each step counts for."""
+        return np.ones(len(self.risk_sets.times))
+
     def _runaway_advice(self, on_table: bool) -> str:
         return (
             "That column may have extreme values or a rare level, or decide who has the event "
@@ -141,14 +145,12 @@ class LifeTableSolver(CoxSolver):
         competing = cohort.time[
             counted_events(sample, None, model.horizon) & ~self.risk_sets.marked
         ]
-        if len(competing) and not model.has_midpoint_cells:
+        if len(competing):
             # The causes can come at very different times, and then must not share one long cell.
             edges = np.union1d(edges, cell_edges(competing, sample.origin, model.horizon))
         inner = fit.cheap_times(edges[:-1])
         self.ends = np.append(inner[inner > sample.origin], model.horizon)  # of the cells
-        self._relevance: Floats | float = 1.0
-        if not model.has_midpoint_cells:
-            self._relevance = self._find_relevance()
+        self._relevance = self._find_relevance()
 
     def _find_relevance(self) -> Floats | float:
         """Let a row count for less in a cell that hardly anyone like them outlives.
@@ -177,20 +179,29 @@ class LifeTableSolver(CoxSolver):
         model = self.model
         weight = fit.enrolled_weights[self.sample.kept, 0]
         table = life_table(fit, self.ends, model.cause, model.route, model.cells)
-        # A cell in which few were observed, for its share of the population, is noisy. So it
-        # counts for less.
-        weights = divide_or_zero(mean_at_risk(self.sample, weight, self.ends), table.at_risk)[None]
-        if model.strata is not None:
-            # The strata share those weights, so that each counts as it does in the population. But
-            # one that nobody represents in a cell has nothing to add there.
-            observed = [
-                np.bincount(model.strata, weight * followed_share(self.sample, self.ends, cell))
-                for cell in range(len(self.ends))
-            ]
-            weights = weights * (np.transpose(observed) > 0)
         fates = table.fates.times(self._relevance)
+        weights = self._observed_cells(weight)
         equation = CellEquation(self._columns, fates, weights, model.strata, model.cells)
         return self._find_root(equation, table)
+
+    def event_emphasis(self) -> Floats:
+        """Let an event stand for those of the population, by product-limit."""
+        everyone = self.sample.risk_sets
+        weight = self.sample.cohort.weight[:, None]
+        per_subject = everyone.curve(weight).levels[:-1] / np.add(*everyone.tally(weight))
+        return per_subject[everyone.times.searchsorted(self.risk_sets.times), 0]
+
+    def _observed_cells(self, weight: Floats) -> Floats:
+        """Let each stratum's cell count as it does in the population, if anyone was seen in it.
+
+        Counting it by the number who were seen would bring the truncation back, wherever the ratio
+        changes with time.
+        """
+        observed = [
+            np.bincount(self._strata, weight * followed_share(self.sample, self.ends, cell))
+            for cell in range(len(self.ends))
+        ]
+        return (np.transpose(observed) > 0).astype(np.float64)
 
     def _runaway_advice(self, on_table: bool) -> str:
         # If the usual model converges, then the fault is the table's and not the column's.
@@ -199,7 +210,7 @@ class LifeTableSolver(CoxSolver):
         if self.model.route == "influence":
             return (
                 "The life table from the influence has negative shares, which here outweigh the "
-                "others. Use life_table='predictions' with PEBEstimator, which has none."
+                "others. Use PEBEstimator with `life_table` unset, whose predictions have none."
             )
         return (
             "The bridge predicts that some kind of subject has all its events in one cell of time, "
@@ -216,35 +227,22 @@ class LifeTableSolver(CoxSolver):
         Each row of `emphases` multiplies the cells' parts, and gives a block of the columns.
         """
         equation = solution.equation
-        table = solution.table
         assert isinstance(equation, CellEquation)
-        assert table is not None
-        weight = self.sample.cohort.weight
-        through_weights = np.zeros((len(weight), len(emphases) * len(solution.coef)))
 
         def slopes(cell: int) -> TableSlopes:
             centred, factors = equation.slopes(solution.coef, cell)
             if isinstance(self._relevance, np.ndarray):
                 factors *= self._relevance[:, cell]
             centred = np.hstack([emphasis[cell] * centred for emphasis in emphases])
-            fates = [np.zeros(len(weight)) if one is None else one[:, cell] for one in table.fates]
-            part = (factors * fates).sum(axis=0) @ centred
-
-            # The cell's weight is the number observed at risk over the population's share there.
-            observed = weight * followed_share(self.sample, self.ends, cell)
-            through_weights[:] += np.outer(divide_or_zero(observed, observed.sum()), part)
-            on_either_end = -divide_or_zero(part, 2 * table.at_risk[cell])
-
             # The competing events are those that neither survive nor have the modelled event.
             on_survivors, on_events, on_competing = factors[:, :, None]
             return TableSlopes(
-                start=on_competing * centred + on_either_end,
-                end=(on_survivors - on_competing) * centred + on_either_end,
+                start=on_competing * centred,
+                end=(on_survivors - on_competing) * centred,
                 events=(on_events - on_competing) * centred,
             )
 
-        through_table = fit.table_influence(self.ends, self.model.cause, slopes)
-        return through_table + self.sample.for_enrolled(through_weights)
+        return fit.table_influence(self.ends, self.model.cause, slopes)
 
     def baseline(self, solution: Solution) -> Baseline:
         """Return the hazard's jump at each event time, for columns that are at their means."""

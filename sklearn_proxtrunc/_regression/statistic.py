@@ -7,14 +7,11 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._bridges.sieve import SieveBridgeRegressor
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._data.coding import add_columns
 from .._data.columns import no_columns
-from .._data.faults import clusters_hold_split_rows
 from .._diagnostics.influence import tail_concerns
-from .._diagnostics.score_tests import MAX_SIEVE_COLUMNS
 from .._estimators.checked_fit import CheckedFit
 from .._estimators.fitted import Fitted
 from .._estimators.peb.fit import pose_event_bridge
@@ -24,7 +21,7 @@ from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
-from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.concerns import Concern, PositivityWarning
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import preview
@@ -133,11 +130,8 @@ class CoxStatistic(LogRatios):
         on_coef = scores[0] @ np.linalg.pinv(equation.information(coef, emphases[0]), rcond=0)
         influence = on_coef @ self.solver.whitened.loadings.T
 
-        doubts = self._usual_doubts()
         horizons = self.question.horizons(coef)[: len(coef)]
-        tails = tail_concerns(self.fitted.fit, self.question, horizons, influence)
-        for own, tail in zip(doubts, tails, strict=True):
-            own += tail
+        doubts = tail_concerns(self.fitted.fit, self.question, horizons, influence)
         if not self._with_drift:
             return Derivative(influence, doubts)
 
@@ -233,8 +227,11 @@ class CoxStatistic(LogRatios):
 
     def entry_adjusted(self, request: Request, checked: CheckedFit) -> Statistic | None:
         """Measure the link with entry along the model's terms, and move them by it."""
-        event_times = self.sample.cohort.time[self.solver.risk_sets.marked]
-        times = np.quantile(event_times, _MIDDLES_OF_QUARTERS, method="lower")
+        risk_sets = self.solver.risk_sets
+        events = risk_sets.n_marked * self.solver.event_emphasis()
+        times = np.quantile(
+            risk_sets.times, _MIDDLES_OF_QUARTERS, method="inverted_cdf", weights=events
+        )
         link = checked.tester(None).entry_slopes(self.solver.whitened.columns, times)
         if link is None:
             return None
@@ -252,14 +249,6 @@ class UsualCox(CoxStatistic):
         """Set aside thin risk sets, which set a curve's level but do the likelihood no harm."""
         of_fit = self.fitted.shared_concerns(request.design)
         return [concern for concern in of_fit if concern.category is PositivityWarning]
-
-    def shared_concerns(self, request: Request) -> list[Concern]:
-        """Allow one person's follow-up in several rows, if the clusters say whose they are."""
-        concerns = super().shared_concerns(request)
-        others = [concern for concern in concerns if concern.cause != Cause.SPLIT_ROWS]
-        if len(others) < len(concerns) and clusters_hold_split_rows(self.sample.cohort):
-            return others
-        return concerns
 
     def with_factor(self, factor: float) -> Statistic:
         """Refuse, as it assumes nothing of the time before entry."""
@@ -279,8 +268,7 @@ class UsualCox(CoxStatistic):
         roles = no_columns(len(self.sample.cohort))
         covariates = add_columns(roles.covariates, self.model.as_covariates(), self.model.curves)
         roles = roles._replace(covariates=covariates)
-        learner = SieveBridgeRegressor() if roles.width <= MAX_SIEVE_COLUMNS else None
-        return pose_event_bridge(self.sample, roles, learner).solve_as_sampled()
+        return pose_event_bridge(self.sample, roles).solve_as_sampled()
 
 
 class LifeTableCox(CoxStatistic):
@@ -289,6 +277,7 @@ class LifeTableCox(CoxStatistic):
     @lazy
     def solver(self) -> LifeTableSolver:
         """All of the model that does not depend on the weights."""
+        self.fitted.require_linked(self.model.horizon)
         return LifeTableSolver(self.model, self.fitted.sample, self.fitted.fit)
 
     @lazy
@@ -325,7 +314,7 @@ class PredictedCox(LifeTableCox):
             raise ValueError(
                 f"The bridge learner predicts the same hazard whatever the value of "
                 f"{preview(names)}, so its life table can show no hazard ratio. Use a learner that "
-                "models the covariates, such as SieveBridgeRegressor()."
+                "models the covariates, as the default does."
             )
 
     def why_no_influence(self) -> str | None:
@@ -336,9 +325,6 @@ class PredictedCox(LifeTableCox):
         """Add what each row does to everyone's predictions, by moving the bridge."""
         scores = self.solver.predicted_scores(self.fitted.fit, self.solution, np.array(emphases))
         return np.hsplit(scores, len(emphases))
-
-    def _life_table_concerns(self) -> list[Concern]:
-        return super()._life_table_concerns() + self.fitted.fit.prediction_concerns()
 
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:
         """Set hazard ratios from predictions against those from the influence."""

@@ -128,11 +128,7 @@ def _target(old: State) -> State:
     for part in old["parts"]:
         asked = part["asked"]
         statistic = {"fitted": _fitted(part["fit"])}
-        if isinstance(asked, dict):
-            model = asked | {"terms": _terms(asked["terms"]), "has_midpoint_cells": True}
-            statistics.append(statistic | {"model": model})
-        else:
-            statistics.append(statistic | {"estimand": asked})
+        statistics.append(statistic | {"model" if isinstance(asked, dict) else "estimand": asked})
     if len(statistics) == 1:
         return statistics[0]
     return {

@@ -9,9 +9,10 @@ from .format_1 import upgrade_format_1
 from .format_2 import upgrade_format_2
 from .format_3 import upgrade_format_3
 from .format_4 import upgrade_format_4
+from .format_5 import upgrade_format_5
 
 # Raise this whenever a class's stored state changes, and add a module with the step.
-FORMAT = 5
+FORMAT = 6
 
 
 class Stored:
@@ -47,6 +48,8 @@ class Stored:
             state = upgrade_format_3(type(self), state)
         if version <= 4:
             state = upgrade_format_4(type(self), state)
+        if version <= 5:
+            state = upgrade_format_5(type(self), state)
         self._unpack(state)
 
 

@@ -17,7 +17,7 @@ Records = list[dict[str, Any]]
 _FORMAT = 1
 # Raise this whenever a change moves any simulated or estimated number, or any warning, so
 # that cached runs are computed anew. A test on a stored cache notices such a change.
-RESULTS_REVISION = 5
+RESULTS_REVISION = 6
 
 
 class RunCache:

@@ -42,7 +42,7 @@ def run_study(
     sweep: Mapping[str, Sequence[Any]] | None = None,
     n_runs: int = 100,
     n_replicates: int = 200,
-    refit: bool | None = True,
+    refit: bool | None = None,
     level: float = 0.95,
     cache: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
@@ -75,7 +75,7 @@ def run_study(
         The number of cohorts for each scenario and size.
     n_replicates : int, default=200
         Bootstrap replicates in each run. With 0 there are no standard errors or coverage.
-    refit : bool or None, default=True
+    refit : bool, default=None
         As for :func:`bootstrap`. False takes each run's intervals from one fit, and None does so
         for the estimators that allow it.
     level : float, default=0.95
@@ -103,7 +103,7 @@ def run_study(
     --------
     >>> import sklearn_proxtrunc as pt
     >>> estimators = {"KM": pt.KMEstimator(), "PL": pt.PLEstimator()}
-    >>> study = pt.run_study(estimators, pt.SurvivalProbability(1), n_runs=20, refit=False)
+    >>> study = pt.run_study(estimators, pt.SurvivalProbability(1), n_runs=20)
     >>> study.summary()[["estimator", "bias", "sd"]].round(2)
       estimator  bias    sd
     0        KM  0.27  0.02

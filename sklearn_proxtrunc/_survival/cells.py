@@ -57,26 +57,3 @@ class Cells:
     def log_chance(self, hazard: Floats) -> Floats:
         """Return the log of an event's chance over the hazard itself."""
         return np.log(exprel(-hazard))
-
-
-class MidpointCells(Cells):
-    """Cells whose share at risk is the mean of their ends, which shrinks a large hazard ratio.
-
-    Results that releases up to 0.4.0 stored keep these, and so keep their numbers.
-    """
-
-    def at_risk(self, start: Floats, end: Floats) -> Floats:
-        """Return the mean of the ends."""
-        return (start + end) / 2
-
-    def factors(self, hazard: Floats) -> EventFactors:
-        """Put every event in the middle of its cell."""
-        return EventFactors(1 - hazard / 2, np.full(hazard.shape, -0.5))
-
-    def competing_slope(self, hazard: Floats, factors: EventFactors) -> Floats:
-        """Return that of half a cell at risk."""
-        return factors.slope
-
-    def log_chance(self, hazard: Floats) -> Floats:
-        """Return that of half a cell at risk."""
-        return -hazard / 2

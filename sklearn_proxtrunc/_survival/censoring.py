@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._data.coding import CodedColumns, Coding
+from .._data.coding import CodedColumns, Coding, column_name
 from .._data.cohort import Cohort
 from .._data.table import Table
 from .._utils.concerns import Concern
 from .._utils.typing import Floats, Positions, State
+from .._utils.validation import join_words
 from .censoring_model import FittedModel, ModelCensoring
-from .follow_up import FollowUp, MarginalCensoring
+from .follow_up import CensoringSlopes, FollowUp, MarginalCensoring
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class CensoringSetup:
         self._cohort = cohort
         self._start_time = start_time
         self._model = model
+        self.weighter: Any = None  # the one that posed it, unless it was stored
         self.horizon = horizon
         self.covariates = covariates
         self.marginal = MarginalCensoring(cohort, floor, clock, start_time)
@@ -79,6 +81,16 @@ class CensoringSetup:
         """The faults that were found in the model's covariates."""
         return [] if self.covariates is None else list(self.covariates.concerns)
 
+    def describe(self) -> str:
+        """Say what the weights come from, to follow the word "from"."""
+        since = "entry" if self.marginal.template.clock == "entry" else "the origin"
+        time = f"the time from {since} to censoring"
+        if self.regression is None or self.covariates is None:
+            return f"the product-limit curve of {time}"
+        kind = "a Cox model" if self.regression.is_cox else "a model"
+        columns = list(map(column_name, self.covariates.coding.columns))
+        return f"{kind} of {time}, given {join_words(columns)}"
+
     def on_clock(self, clock: str) -> "CensoringSetup":
         """Return the same set-up with censoring measured on another clock."""
         floor = self.marginal.template.floor
@@ -94,12 +106,19 @@ class CensoringSetup:
         curves = fitted.follow_up(fitted.template.start, self.covariates.values)
         return CensoringFit(curves, fitted, self.covariates.coding)
 
-    def influence(self, weight: Floats, curves: FollowUp, wanted: Floats) -> Floats:
-        """Carry derivatives in the cumulative hazard at each knot to the rows' log weights."""
+    @property
+    def has_influence(self) -> bool:
+        """Whether this package fits it, and so can differentiate it."""
+        return self.regression is None or self.regression.is_cox
+
+    def influence(self, weight: Floats, slopes: CensoringSlopes, rows: Positions) -> Floats:
+        """Carry derivatives in the curves of some `rows` to all the rows' log weights."""
+        if self.regression is not None:
+            return self.regression.influence(weight, slopes, rows)
         # At the floor, a weight no longer follows the curve.
-        return self.marginal.risk_sets.log_survival_influence(
-            weight, wanted * (curves.hazard < curves.cap)
-        )
+        curves = self.marginal.solve(weight[:, None])
+        wanted = slopes.on_hazard * (curves.hazard < curves.cap)
+        return self.marginal.risk_sets.log_survival_influence(weight, wanted)
 
     def pack(self, fitted: CensoringFit) -> State:
         """Return this problem and its solution as plain data."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -14,7 +14,14 @@ from .._utils.linalg import independent_columns, whiten
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .cox import PartialLikelihood
-from .follow_up import FollowUp, MarginalCensoring, table_knots, to_hazard, with_table
+from .follow_up import (
+    CensoringSlopes,
+    FollowUp,
+    MarginalCensoring,
+    table_knots,
+    to_hazard,
+    with_table,
+)
 
 _N_PROBES = 16
 _CHUNK = 256  # rows predicted at once, as models return a full curve for each
@@ -76,6 +83,15 @@ class FittedModel:
         return np.append(0.0, baseline)[:, None], factors
 
 
+class _CoxFit(NamedTuple):
+    """A Cox model of censoring, with what its influence needs."""
+
+    fitted: FittedModel
+    likelihood: PartialLikelihood
+    slopes: Floats  # for the likelihood's whitened columns
+    ridge: Floats
+
+
 class ModelCensoring:
     """Fits a survival model to the censoring times, on the clock of `marginal`."""
 
@@ -83,6 +99,7 @@ class ModelCensoring:
         self, model: Any, marginal: MarginalCensoring, cohort: Cohort, covariates: Floats
     ) -> None:
         self.model = model
+        self.is_cox = _ends_in_cox(model)
         self.covariates = covariates
         self.template = marginal.template
         self._risk_sets = marginal.risk_sets
@@ -100,14 +117,13 @@ class ModelCensoring:
 
     def fit(self, weight: Floats) -> FittedModel:
         """Fit the model for one weight vector."""
-        delayed = self.template.clock == "origin"
         try:
-            if len(self.template.knots) == 1 and delayed:
+            if len(self.template.knots) == 1 and self.is_cox:
                 raise ValueError("nothing tells those who are censored from those who are not")
             with progress(1, "Censoring model"):
-                if delayed:
-                    return self._fit_with_delayed_entry(weight)
-                return self._fit_since_entry(weight)
+                if self.is_cox:
+                    return self._fit_cox(weight).fitted
+                return self._fit_other(weight)
         except (ValueError, ArithmeticError) as error:
             raise ValueError(
                 f"The censoring model cannot be fitted: {str(error).rstrip('.')}. {self._cause()}"
@@ -127,8 +143,8 @@ class ModelCensoring:
             "penalty such as CoxPHSurvivalAnalysis(alpha=1), or model=None."
         )
 
-    def _fit_with_delayed_entry(self, weight: Floats) -> FittedModel:
-        """Fit a Cox model with this package's own routine, as scikit-survival's ignores entry."""
+    def _fit_cox(self, weight: Floats) -> _CoxFit:
+        """Fit a Cox model by our own routine, as scikit-survival's takes no entry or weights."""
         model = cox = clone(self.model)
         features = self.covariates[:, self.columns] - self.centre
         if isinstance(model, Pipeline):
@@ -141,15 +157,39 @@ class ModelCensoring:
         likelihood = PartialLikelihood(
             self._risk_sets, scores, weight / weight.mean(), efron=cox.ties == "efron"
         )
-        slopes, _, converged = likelihood.maximise((loadings.T * cox.alpha) @ loadings, cox.n_iter)
+        ridge = (loadings.T * cox.alpha) @ loadings
+        slopes, _, converged = likelihood.maximise(ridge, cox.n_iter)
         if not converged:
             raise ValueError("its coefficients do not converge")
         cox.coef_ = loadings @ slopes
         cox.n_features_in_ = features.shape[1]
-        template = replace(self.template, hazard=likelihood.baseline(slopes)[:, None])
-        return FittedModel(model, template, self.columns, self.centre, float(centre @ cox.coef_))
+        if self.template.clock == "origin":
+            # This baseline falls to 0 where follow-up closes for everyone at once, as at an age.
+            hazard = likelihood.baseline(slopes)
+        else:
+            hazard = np.append(0.0, likelihood.hazard_by_step(slopes).cumsum())
+        template = replace(self.template, hazard=hazard[:, None])
+        fitted = FittedModel(model, template, self.columns, self.centre, float(centre @ cox.coef_))
+        return _CoxFit(fitted, likelihood, slopes, ridge)
 
-    def _fit_since_entry(self, weight: Floats) -> FittedModel:
+    def influence(self, weight: Floats, wanted: CensoringSlopes, rows: Positions) -> Floats:
+        """Carry derivatives in a Cox model's curves for some `rows` to all the log weights."""
+        fitted, likelihood, slopes, ridge = self._fit_cox(weight)
+        # A step's hazard is part of every later level, so it collects all their derivatives.
+        on_jumps = np.cumsum(wanted.on_hazard[:0:-1], axis=0)[::-1]
+        if self.template.clock == "origin":
+            # That baseline's jump is about -log(1 - h), where h is Breslow's.
+            has_survivors = self._risk_sets.n_survivors > 0
+            jumps = np.diff(fitted.template.hazard[:, 0])
+            on_jumps = on_jumps * (np.exp(jumps) * has_survivors)[:, None]
+
+        by_estimate = [likelihood.hazard_influence(slopes, own) for own in on_jumps.T]
+        direct, on_slopes = map(np.column_stack, zip(*by_estimate, strict=True))
+        on_slopes += likelihood.columns[rows].T @ wanted.on_log_scale
+        _, information = likelihood.derivatives(slopes)
+        return direct + likelihood.scores(slopes) @ np.linalg.solve(information + ridge, on_slopes)
+
+    def _fit_other(self, weight: Floats) -> FittedModel:
         rows = self.order
         weight = weight[self.order] / weight.mean()
         options = {}
@@ -182,11 +222,15 @@ def _honours_weights(model: Any) -> bool:
     return has_fit_parameter(model, "sample_weight") and not isinstance(model, boosting)
 
 
-def check_takes_delayed_entry(model: Any) -> None:
-    """Refuse a model that cannot be fitted on the origin's clock."""
+def _ends_in_cox(model: Any) -> bool:
     from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
 
-    if not isinstance(model[-1] if isinstance(model, Pipeline) else model, CoxPHSurvivalAnalysis):
+    return isinstance(model[-1] if isinstance(model, Pipeline) else model, CoxPHSurvivalAnalysis)
+
+
+def check_takes_delayed_entry(model: Any) -> None:
+    """Refuse a model that cannot be fitted on the origin's clock."""
+    if not _ends_in_cox(model):
         raise TypeError(
             "On the origin's clock, censoring has delayed entry, which scikit-survival's models "
             "cannot take. This package makes up for that only for CoxPHSurvivalAnalysis; got "

@@ -13,7 +13,7 @@ from .._data.cohort import Cohort, read_cohort
 from .._data.columns import read_table
 from .._data.outcome import FIELDS, read_outcome
 from .._data.roles import Role, select_columns
-from .._data.table import Table, alignment_concerns, input_names, record_features
+from .._data.table import Table, input_names, record_features, require_aligned
 from .._storage.stored import Stored
 from .._utils.concerns import Concern, PositivityWarning, warn
 from .._utils.typing import Array, Floats, State
@@ -35,7 +35,8 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
     ----------
     model : estimator, default=None
         A scikit-survival estimator with ``predict_survival_function``, for censoring
-        that depends on covariates. None is Kaplan-Meier. A model that takes no
+        that depends on covariates. None is Kaplan-Meier. ``CoxPHSurvivalAnalysis`` is fitted by
+        this package's own routine, and gives intervals from one fit. Any other model that takes no
         weights is fitted to a systematic resample drawn in proportion to them.
     covariates : str, list or callable, default=None
         The columns that `model` uses; by default all but the outcome's. As an
@@ -50,13 +51,13 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
         What is independent of entry and the event. ``"entry"`` is the time from entry to
         censoring. ``"origin"`` is the censoring time itself, which may even precede entry;
         its `model` must be ``CoxPHSurvivalAnalysis``, alone or at the end of a pipeline.
-        :func:`check_assumptions` says which clock fits.
+        An estimator whose `censoring` is None chooses the clock from the data.
 
     Attributes
     ----------
     model_ : estimator or None
         The fitted `model`. Unless it is a ``Pipeline``, it sees the dummy-coded
-        covariates centred, and without redundant columns. On the origin's clock it has
+        covariates centred, and without redundant columns. A Cox model has
         ``coef_`` and ``predict`` only; `follow_up` gives its curves.
     n_features_in_ : int
         The number of columns seen in `fit`.
@@ -108,7 +109,7 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
             The fitted transformer.
         """
         outcome, name = _find_outcome(X, y)
-        warn(alignment_concerns({"X": X, name: outcome, "sample_weight": sample_weight}))
+        require_aligned({"X": X, name: outcome, "sample_weight": sample_weight})
         cohort = read_cohort(outcome, sample_weight, name)
         table = read_table(X, cohort)
         self._outcome_was_y = name == "y"
@@ -288,15 +289,18 @@ def _find_outcome(X: Any, y: Any) -> tuple[Any, str]:
 def pose_censoring(
     weighter: Any, table: Table, cohort: Cohort, start_time: float | None
 ) -> CensoringSetup:
-    """Set up an estimator's `censoring` for these rows; None is the default weighter."""
-    if weighter is not None and not isinstance(weighter, CensoringWeighter):
+    """Set up an estimator's `censoring` for these rows."""
+    if not isinstance(weighter, CensoringWeighter):
         raise TypeError(
             f"`censoring` must be a CensoringWeighter; got {weighter!r}. Wrap a survival "
             "model as CensoringWeighter(model=..., covariates=[...])."
         )
-    return (weighter or CensoringWeighter())._pose(table, cohort, start_time)
+    setup = weighter._pose(table, cohort, start_time)
+    setup.weighter = weighter
+    return setup
 
 
-def fitted_weighter(weighter: Any, fitted: CensoringFit, table: Table) -> CensoringWeighter:
+def fitted_weighter(setup: CensoringSetup, fitted: CensoringFit, table: Table) -> CensoringWeighter:
     """Return a copy of an estimator's `censoring` that holds what the estimator fitted."""
-    return (CensoringWeighter() if weighter is None else clone(weighter))._adopt(fitted, table)
+    weighter: CensoringWeighter = clone(setup.weighter)
+    return weighter._adopt(fitted, table)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from .._data.cohort import Cohort, tie_close_times
 from .._kernels.arrays import Censoring, to_lanes
 from .._kernels.lanes import LOG2_E
 from .._storage.stored import Stored
+from .._utils.linalg import sum_by
 from .._utils.typing import Flags, Floats, Positions
 from .curves import spread_knots
 from .risk_sets import RiskSets
@@ -26,6 +28,17 @@ CLOCKS = ("entry", "origin")
 def to_hazard(probability: Floats) -> Floats:
     """Turn survival probabilities into cumulative hazards."""
     return -np.log(np.maximum(probability, _NEVER))
+
+
+class CensoringSlopes(NamedTuple):
+    """Some estimates' derivatives in the parts of a `FollowUp`, with one column for each."""
+
+    on_hazard: Floats  # at each knot
+    on_log_scale: Floats  # of each row; it is one row of zeros if all share a curve
+
+    def plus(self, other: "CensoringSlopes") -> "CensoringSlopes":
+        """Add those by another route."""
+        return CensoringSlopes(*map(np.add, self, other))
 
 
 @dataclass(frozen=True)
@@ -135,10 +148,20 @@ class FollowUp(Stored):
         positions = self.positions(rows, np.minimum(time, horizon), before=True)
         past = np.flatnonzero(~event | (time > horizon + self.tolerance))
         at_horizon = self.positions(past, horizon)
-        positions[past] = np.where(
-            self.hazard[at_horizon, 0] >= self.cap, positions[past], at_horizon
-        )
+        closing = self.cumulative_hazard(past, horizon)[:, 0] >= self.cap
+        positions[past] = np.where(closing, positions[past], at_horizon)
         return positions
+
+    def slopes(self, positions: Positions, on_log_weights: Floats) -> CensoringSlopes:
+        """Carry back derivatives in the log of the weight that each row reads at its position."""
+        if len(self.scale) == 1:
+            on_hazard = sum_by(on_log_weights, positions, len(self.hazard))
+            return CensoringSlopes(on_hazard, np.zeros((1, on_hazard.shape[1])))
+        # At the floor, a weight no longer follows the curve.
+        baseline = self.hazard[positions]
+        on_baseline = on_log_weights * self.scale * (self.scale * baseline < self.cap)
+        on_hazard = sum_by(on_baseline, positions, len(self.hazard))
+        return CensoringSlopes(on_hazard, on_baseline * baseline)
 
     def floored_share(self, weights: Floats) -> float:
         """Return the share of the positive censoring weights that the floor caps."""

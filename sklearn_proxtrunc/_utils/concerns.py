@@ -54,14 +54,9 @@ _CATEGORIES = {
 class Cause(StrEnum):
     """The causes of concern on which some decision depends, such as a verdict."""
 
-    EARLY_RISK_SETS = "early risk sets"
-    LATE_ENTRANTS = "late entrants"
-    ONE_SUBJECT = "one subject"
     CHECK = "check"
-    SPLIT_ROWS = "split rows"
     INFLATED = "inflated"
     PREDICTIONS_DIFFER = "predictions differ"
-    WEIGHTED_PREDICTIONS = "weighted predictions"
     RESIDUAL_PROXY = "residual proxy"
 
 

@@ -22,6 +22,13 @@ def check_option(name: str, value: object, options: Sequence[str]) -> None:
         raise ValueError(f"`{name}` must be one of {list(options)}; got {value!r}.")
 
 
+def check_flag(name: str, value: object) -> bool:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def check_number(name: str, value: Any, low: float = 0.0, below: float = np.inf) -> float:
     """Require a number with ``low <= value < below``."""
     upper = "finite" if below == np.inf else f"below {below:g}"

@@ -37,7 +37,6 @@ _ONE_OF_ROLE = {
     "event_proxies": "event proxy",
     "covariates": "covariate",
 }
-_CLOCKS = {"entry": "entry", "origin": "the origin"}
 _POINTS = {"time": "at time", "horizon": "up to time", "q": "at the probability"}
 
 
@@ -78,12 +77,12 @@ def _estimator(job: Job) -> Iterator[str]:
     if problem.has_bridge:
         form = _BRIDGES.get(type(problem.learner).__name__, "a model of our own")
         yield f"The bridge was {form}: {_one_line(problem.learner)}."
+    if problem.has_bridge and problem.cap_weights and problem.columns.width:
+        yield "The number of people that one subject could stand for was capped."
     if fitted.chosen:
         yield f"Cross-validation chose {fitted.chosen}."
     if problem.censoring is not None:
-        source = "a model" if problem.censoring.has_model else "the product-limit curve"
-        clock = _CLOCKS[problem.censoring.marginal.template.clock]
-        yield f"Censoring weights came from {source} of the time from {clock} to censoring."
+        yield f"Censoring weights came from {problem.censoring.describe()}."
     if sample.entry_lag:
         yield f"Each subject's first {sample.entry_lag:g} after entry was left out."
     yield f"Estimates are conditional on being event-free until time {sample.origin:g}."

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._diagnostics.advice import FEWER_COLUMNS, NARROWER_ENTRY, earlier_horizon
+from ..._diagnostics.advice import FEWER_COLUMNS, earlier_horizon
 from ..._diagnostics.positivity import dominates
 from ..._survival.follow_up import MAX_FLOORED_SHARE
 from ..._utils.concerns import Concern, PositivityWarning
@@ -60,10 +60,7 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
         steady = min(steady_until(fit, time), fit.gaps.horizon)
         way_out = f"Ask for {earlier_horizon(steady)}"
         if steady <= fit.sample.origin:
-            way_out = (
-                "No earlier horizon is steady either. Leave out the latest entrants, transform "
-                f"skewed columns, or {FEWER_COLUMNS}"
-            )
+            way_out = f"No earlier horizon is steady either. {FEWER_COLUMNS}"
         message = (
             f"One subject (row {fit.sample.cohort.rows[solved.heaviest_row]}) supplies "
             f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
@@ -73,8 +70,7 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
     if ratio > _MAX_RATIO:
         message = (
             f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
-            "those at risk by then are too unlike those who enter later. Set a later "
-            f"`start_time`, which gives up earlier times, or {FEWER_COLUMNS}."
+            "those at risk by then are too unlike those who enter later. Set a later `start_time`."
         )
         return [Concern(PositivityWarning, message, "above 1")]
     return []
@@ -92,11 +88,10 @@ def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern
     if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
         return []
     message = (
-        f"Some subjects enter at times that few survive to ({survival[-1]:.1%} "
-        f"reach the last entry, at {fit.sample.last_entry:g}). Each stands for so many others "
-        f"that {len(weight):,} subjects are worth only {effective_size:,.0f}, and the estimate "
-        f"is not reliable. Keep the {np.count_nonzero(~late):,} who enter before time "
-        f"{fit.sample.cohort.entry[late][0]:g}. {NARROWER_ENTRY}."
+        f"Only {survival[-1]:.1%} survive to the last entry, so late entrants make "
+        f"{len(weight):,} subjects worth only {effective_size:,.0f}. Keep the "
+        f"{np.count_nonzero(~late):,} who enter before time "
+        f"{fit.sample.cohort.entry[late][0]:g}, which narrows the population to people like them."
     )
     return [Concern(PositivityWarning, message, "very late entry")]
 

@@ -6,9 +6,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._bridges.dispatch import hold_out, read_learner
-from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import event_score, scored_until
-from ..._bridges.steps import MaxSteps
+from ..._bridges.sieve import SieveBridgeRegressor
 from ..._core.estimands import Estimand
 from ..._core.fit import Problem
 from ..._core.sample import Sample
@@ -16,7 +15,9 @@ from ..._data.cohort import Cohort
 from ..._data.columns import RoleColumns, read_roles
 from ..._data.roles import Role
 from ..._data.table import Table
+from ..._diagnostics.censoring_choice import choose_weighter_at_entry
 from ..._survival.censoring_weighter import CensoringWeighter, fitted_weighter, pose_censoring
+from ..._utils.validation import check_flag
 from ..base import BaseBridgeEstimator
 from .fit import EventBridgeFit, pose_event_bridge
 
@@ -38,18 +39,15 @@ class PEBEstimator(BaseBridgeEstimator):
     covariates : str, list or callable, default=None
         Z, as in :class:`PQBEstimator`.
     bridge : bridge learner, default=None
-        Learns k(t, W2, Z). None is ``BridgeProcessRegressor`` with the `shrinkage` and
-        `max_steps` given here. That is the paper's model, in which hazards add up. For most real
-        cohorts, where they multiply, choose :class:`SieveBridgeRegressor`.
+        Learns k(t, W2, Z). None is ``SieveBridgeRegressor()``, whose settings
+        ``set_params(bridge__alpha=...)`` can change.
     censoring : CensoringWeighter, default=None
-        Needed only if censoring can prevent entry. It must have ``clock="origin"``, and
-        weights each entrant by one over the chance of being uncensored at entry.
-    shrinkage : float, default=4.0
-        Fuller's constant, as in :class:`BridgeProcessRegressor`. It applies, as does
-        `max_steps`, only if `bridge` is None.
-    max_steps : int, "auto" or None, default="auto"
-        The most steps to take. ``"auto"`` takes every event time for up to about 2,000 rows,
-        and a grid beyond, as in :class:`BridgeProcessRegressor`. None takes every one.
+        With ``clock="origin"``, censoring can prevent entry, so each entrant is weighted by one
+        over the chance of being uncensored then. ``CensoringWeighter()`` says that it cannot, and
+        gives no weights. None chooses between those two from the data.
+    cap_weights : bool, default=True
+        Whether to limit the number of people that one subject stands for. That number, over what
+        it is with no columns, is capped at its median times sqrt(n) / 2.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
     entry_lag : float, default=0
@@ -65,7 +63,7 @@ class PEBEstimator(BaseBridgeEstimator):
     bridge_columns_ : ndarray of str
         The names of the columns that it was given as ``X``.
     censoring_ : CensoringWeighter or None
-        The fitted `censoring`.
+        The fitted weights for censoring before entry, if there are any.
     weights_ : ndarray of shape (n_samples,)
         Each entrant's share of the population, which is 0 for dropped rows. It may weight the
         covariates and the truncation proxies, as :func:`describe_population` does. Never weight
@@ -81,7 +79,7 @@ class PEBEstimator(BaseBridgeEstimator):
     See Also
     --------
     PQBEstimator : The paper's estimator, which needs long follow-up.
-    SieveBridgeRegressor : A bridge that can bend.
+    SieveBridgeRegressor : The default bridge.
     robustness : How far an estimate can be trusted.
 
     Notes
@@ -117,8 +115,7 @@ class PEBEstimator(BaseBridgeEstimator):
         covariates: Role = None,
         bridge: Any = None,
         censoring: CensoringWeighter | None = None,
-        shrinkage: float = 4.0,
-        max_steps: MaxSteps = "auto",
+        cap_weights: bool = True,
         start_time: float | None = None,
         entry_lag: float = 0,
         estimand: Estimand | None = None,
@@ -128,8 +125,7 @@ class PEBEstimator(BaseBridgeEstimator):
         self.covariates = covariates
         self.bridge = bridge
         self.censoring = censoring
-        self.shrinkage = shrinkage
-        self.max_steps = max_steps
+        self.cap_weights = cap_weights
         self.start_time = start_time
         self.entry_lag = entry_lag
         self.estimand = estimand
@@ -145,7 +141,7 @@ class PEBEstimator(BaseBridgeEstimator):
     def _default_for(self, name: str) -> Any:
         if name != "bridge":
             return None
-        return BridgeProcessRegressor(shrinkage=self.shrinkage, max_steps=self.max_steps)
+        return SieveBridgeRegressor()
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         if self.bridge is None:
@@ -155,22 +151,20 @@ class PEBEstimator(BaseBridgeEstimator):
         sample = Sample(cohort, self.start_time, self.entry_lag)
         roles = self.truncation_proxies, self.event_proxies, self.covariates
         columns = read_roles(table, sample.cohort, *roles)
+        weighter = self.censoring
+        if weighter is None:
+            weighter = choose_weighter_at_entry(table, sample, columns)
         censoring = None
-        if self.censoring is not None:
-            censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
-            if self.censoring.clock != "origin":
-                raise ValueError(
-                    "PEBEstimator needs no weights for censoring after entry, so its `censoring` "
-                    "must have clock='origin', which covers censoring before entry. If nobody "
-                    "can be censored before entering, pass censoring=None."
-                )
-        return pose_event_bridge(sample, columns, learner, censoring)
+        if not _needs_no_weights(weighter):
+            censoring = pose_censoring(weighter, table, cohort, self.start_time)
+        cap_weights = check_flag("cap_weights", self.cap_weights)
+        return pose_event_bridge(sample, columns, learner, censoring, cap_weights)
 
     def _publish(self, fit: EventBridgeFit, table: Table) -> None:
         self.bridge_columns_ = np.array(fit.problem.regressor_names, dtype=object)
         self.censoring_ = None
-        if fit.censoring is not None:
-            self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
+        if fit.problem.censoring is not None and fit.censoring is not None:
+            self.censoring_ = fitted_weighter(fit.problem.censoring, fit.censoring, table)
         shares = fit.final[:, 0] / fit.population_size[0]
         self.weights_ = fit.sample.cohort.to_input_order(shares)
 
@@ -179,3 +173,16 @@ class PEBEstimator(BaseBridgeEstimator):
     ) -> float:
         held_out = hold_out(fit.learner, columns.event_side, columns.truncation_side)
         return event_score(held_out, cohort, scored_until(fit.sample.risk_sets.times))
+
+
+def _needs_no_weights(weighter: Any) -> bool:
+    """Say whether censoring comes only after entry, which the event bridge allows for by itself."""
+    if not isinstance(weighter, CensoringWeighter) or weighter.clock != "entry":
+        return False
+    if weighter.model is not None:
+        raise ValueError(
+            "PEBEstimator needs no weights for censoring after entry, so a model in its "
+            "`censoring` must have clock='origin', which covers censoring before entry. Otherwise "
+            "leave `censoring` unset."
+        )
+    return True

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._bridges.contract import LearnerCall
 from ..._bridges.dispatch import describe_learner, hold_out_folds
-from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import event_score
+from ..._bridges.sieve import SieveBridgeRegressor
 from ..._bridges.sweeper import CoefficientPath
 from ..._core.estimands import Average
 from ..._core.fit import BridgeProblem, Fit, Problem, Support, TableSlopes
@@ -17,7 +17,12 @@ from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
 from ..._diagnostics.censoring_check import check_censoring_before_entry, check_weights_at_entry
 from ..._diagnostics.check import Check
-from ..._diagnostics.positivity import MAX_WEIGHT_SHARE, describe_weights, weight_concerns
+from ..._diagnostics.positivity import (
+    MAX_WEIGHT_SHARE,
+    describe_cap,
+    describe_weights,
+    weight_concerns,
+)
 from ..._diagnostics.proxies import judge_proxies
 from ..._diagnostics.score_tests import Tester
 from ..._survival.cells import Cells
@@ -49,9 +54,14 @@ class EventBridgeProblem(BridgeProblem):
     factor_meaning = "who have not yet entered have g times the hazard of like people in the study"
 
     def __init__(
-        self, sample: Sample, solver: EventSolver, censoring: CensoringSetup | None = None
+        self,
+        sample: Sample,
+        solver: EventSolver,
+        censoring: CensoringSetup | None,
+        cap_weights: bool,
     ) -> None:
         self.sample = sample
+        self.cap_weights = cap_weights
         self.columns = solver.columns
         self.solver = solver
         self.learner = solver.learner
@@ -67,6 +77,11 @@ class EventBridgeProblem(BridgeProblem):
         """The names of the event proxies and the covariates."""
         return self.columns.event_side_names
 
+    @lazy
+    def usual_bridge(self) -> Floats:
+        """One over product-limit's survival to each row's entry."""
+        return self.sample.entrant_sizes
+
     def solve(self, weights: Floats) -> "EventBridgeFit":
         """Solve the bridge that every horizon divides by."""
         censoring = None if self.censoring is None else self.censoring.solve(weights)
@@ -80,7 +95,7 @@ class EventBridgeProblem(BridgeProblem):
 
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
         """Pose the event bridge for other rows, or with another bridge learner."""
-        return pose_event_bridge(sample, columns, learner, self.censoring)
+        return pose_event_bridge(sample, columns, learner, self.censoring, self.cap_weights)
 
     def split_by_cause(self, cause: Hashable) -> list[Problem]:
         """Pose the bridge for one cause's events alone, and for all the other events alone."""
@@ -101,11 +116,13 @@ def pose_event_bridge(
     columns: RoleColumns,
     learner: Any = None,
     censoring: CensoringSetup | None = None,
+    cap_weights: bool = True,
 ) -> EventBridgeProblem:
     """Pose PEB for some rows and roles. With no `learner`, it has the default bridge."""
     if learner is None:
-        learner = BridgeProcessRegressor()
-    return EventBridgeProblem(sample, event_solver(learner, sample.cohort, columns), censoring)
+        learner = SieveBridgeRegressor()
+    solver = event_solver(learner, sample.cohort, columns)
+    return EventBridgeProblem(sample, solver, censoring, cap_weights)
 
 
 def as_default_event_bridge(fitted: Fitted) -> Fitted | None:
@@ -114,7 +131,7 @@ def as_default_event_bridge(fitted: Fitted) -> Fitted | None:
     censoring = problem.censoring
     if censoring is not None and censoring.marginal.template.clock != "origin":
         censoring = None  # PEB needs no weights for censoring after entry
-    if censoring is not None and censoring.has_model:
+    if censoring is not None and not censoring.has_influence:
         return None
     return fitted.with_problem(pose_event_bridge(problem.sample, problem.columns, None, censoring))
 
@@ -165,8 +182,8 @@ class EventBridgeFit(EventTotals):
         final = self.final[:, 0]
         measured, concerns = judge_proxies(self)
         measured |= describe_weights(final, self.weight.sum())
-        measured |= describe_learner(problem.learner)
-        positivity = self.overlap_concerns(problem.solver.n_regressors)
+        measured |= describe_learner(problem.learner) | describe_cap(problem, self.cap)
+        positivity = self.overlap_concerns()
         if self.breaks.after is None:
             positivity += late_entry_concerns(self, measured["effective_sample_size"])
         positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
@@ -242,7 +259,8 @@ class EventBridgeFit(EventTotals):
             sweeper.steps.times[steps],
             positions=steps + 1,
             right_continuous=True,
-            slope_names=None if sweep.plan.expanded else self.problem.regressor_names,
+            slope_names=self.problem.regressor_names,
+            expanded_from=self.problem.columns.event_side if sweep.plan.expanded else None,
             run_backward=lambda backward, stretch: self.sample.for_enrolled(backward.run(stretch)),
         )
 
@@ -301,6 +319,7 @@ class EventBridgeFit(EventTotals):
             censoring = self.problem.censoring.pack(self.censoring)
         return super().pack() | {
             "learner": self.solver.learner,
+            "cap_weights": self.problem.cap_weights,
             "cuts": self.solver.schedule.cuts,
             "censoring": censoring,
             "base": None if self.learner_fits is None else self.learner_fits.base,
@@ -317,7 +336,7 @@ class EventBridgeFit(EventTotals):
         censoring = None
         if state["censoring"] is not None:
             setup, censoring = unpack_censoring(state["censoring"], cohort, sample.start_time)
-        problem = EventBridgeProblem(sample, solver, setup)
+        problem = EventBridgeProblem(sample, solver, setup, state["cap_weights"])
         learner_fits = None if state["base"] is None else LearnerFits(state["base"])
         fit = EventBridgeFit(problem, solver, cohort.weight[:, None], censoring, learner_fits)
         fit.solves_sparingly = state["solves_sparingly"]

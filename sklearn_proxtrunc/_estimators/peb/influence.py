@@ -48,8 +48,10 @@ class EventInfluence:
         self._solver = fit.solver
         self._weight = fit.weights[:, 0]
         self._through_bridge = np.zeros((len(self._weight), n_estimates))
-        # The rows' own terms are kept apart, as they also carry the censoring weights at entry.
-        self._own_terms = None if fit.censoring is None else np.zeros_like(self._through_bridge)
+        # The rows' own terms are kept apart, as they also carry the cap and any censoring weights.
+        self._own_terms = None
+        if fit.censoring is not None or fit.cap is not None:
+            self._own_terms = np.zeros_like(self._through_bridge)
         # These are the sums of the ratios added so far, which all have one denominator.
         self._totals = np.zeros(n_estimates)
 
@@ -189,13 +191,25 @@ class EventInfluence:
         """Allow for the ratios' denominator, and return the enrolled rows' influence."""
         fit = self._fit
         self._add_totals(np.zeros(1, np.intp), -self._totals[None, :])
+        own_terms = self._own_terms
+        if own_terms is not None and fit.cap is not None:
+            self._add_cap(fit.cap.carry_back(own_terms))
         influence = fit.sample.for_enrolled(self._through_bridge)
         setup = fit.problem.censoring
-        if setup is None or fit.censoring is None or self._own_terms is None:
+        if setup is None or fit.censoring is None or own_terms is None:
             return influence
+
         # Each entrant's term is divided by the chance of being uncensored at entry, and every
         # row has a part in estimating that chance.
-        curves = fit.censoring.curves
-        positions = curves.positions(fit.sample.kept, fit.sample.cohort.entry)
-        wanted = sum_by(self._own_terms, positions, len(curves.hazard))
-        return influence + setup.influence(fit.sample.enrolled.weight, curves, wanted)
+        curves = fit.censoring.curves.take(fit.sample.kept)
+        positions = curves.positions(np.arange(len(own_terms)), fit.sample.cohort.entry)
+        slopes = curves.slopes(positions, own_terms)
+        return influence + setup.influence(fit.sample.enrolled.weight, slopes, fit.sample.kept)
+
+    def _add_cap(self, on_log_bridge: Floats) -> None:
+        """Add derivatives in the bridge for horizon 0, by which the cap is set."""
+        sweeper, positions = self._fit.sweep_from(np.zeros(1, np.intp))
+        backward = BackwardPass(sweeper, on_log_bridge.shape[1])
+        backward.add_terms(positions, on_log_bridge)
+        # The pass takes its terms to follow the rows' own weights too, which these do not.
+        self._through_bridge += backward.run() - on_log_bridge

@@ -41,13 +41,6 @@ class EventSolver(ABC):
         self.cohort = cohort
         self.columns = columns
 
-    @property
-    def n_regressors(self) -> int:
-        """The number of columns on which the bridge depends."""
-        if self.sweep is None:
-            return self.columns.event_side.shape[1]
-        return self.sweep.columns.n_regressors
-
     def canonical(self, horizons: Floats) -> Floats:
         """Replace each horizon by the earliest that has the same bridge."""
         return np.append(0.0, self.schedule.event_times)[self.schedule.cuts_at(horizons)]

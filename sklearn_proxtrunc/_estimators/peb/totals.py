@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._bridges.sweeper import Sweeper
-from ..._core.fit import Problem
+from ..._core.fit import BridgeProblem
 from ..._survival.censoring import CensoringFit
 from ..._survival.curves import Curve
+from ..._utils.linalg import divide_or_zero
 from ..._utils.progress import progress
 from ..._utils.typing import Floats, Positions
 from ..checked_fit import CheckedFit
@@ -39,7 +40,7 @@ class EventTotals(CheckedFit):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: BridgeProblem,
         solver: EventSolver,
         weights: Floats,
         censoring: CensoringFit | None,
@@ -66,6 +67,11 @@ class EventTotals(CheckedFit):
         self._keep_sweep(0.0)
 
         self.final = self._terms(np.zeros(1))  # how many people each entrant stands for
+        self.cap = problem.cap_on(divide_or_zero(self.final, self.entry_weights), self.weights)
+        if self.cap is not None:
+            # A capped row counts for less at every horizon, above and below the line alike.
+            self.entry_weights = self.entry_weights * self.cap.scale
+            self.final *= self.cap.scale
         self.population_size = self.final.sum(axis=0)
         self.solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
 

@@ -7,10 +7,12 @@ import numpy as np
 from ..._bridges.equations import EventSweep, SweepPlan, TruncationSweep
 from ..._bridges.score_test import truncation_scores
 from ..._core.fit import Fit
+from ..._core.sample import Sample
 from ..._data.cohort import Cohort
-from ..._diagnostics.positivity import entrant_weights
+from ..._diagnostics.positivity import entrant_weights, find_breaks, late_entrant_concerns
 from ..._diagnostics.score_tests import BridgeFindings, Tester, summarise
 from ..._kernels.arrays import Steps
+from ..._survival.censoring import CensoringSetup
 from ..._survival.follow_up import MAX_FLOORED_SHARE, FollowUp
 from ..._utils.concerns import Concern, PositivityWarning
 from ..._utils.typing import Floats, Positions
@@ -18,6 +20,7 @@ from ..._utils.typing import Floats, Positions
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
 USE_EVENT_BRIDGE = "Use PEBEstimator, which needs no censoring weights"
 
+_LEAST_COVERAGE = 0.9  # below this, the bias in simulations passed 0.01
 _MAX_GAP = 0.05
 # Chance alone can open a gap of about this much divided by the root of the sample size.
 _GAP_NOISE = 2.0
@@ -25,14 +28,29 @@ _MANY_ENTRANTS = 5
 _MAX_TIE_BIAS = 0.02
 
 
-def short_follow_up(coverage: float, until: str, way_out: str) -> Concern:
+def short_follow_up(coverage: float, until: float, way_out: str = USE_EVENT_BRIDGE) -> Concern:
     """Say how many could not be followed long enough."""
     message = (
         f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
-        f"chance of being followed from their entry until {until}, so the estimate is biased. "
-        f"{way_out}."
+        f"chance of being followed until time {until:g}, so the estimate is biased. {way_out}."
     )
     return Concern(PositivityWarning, message, "short follow-up")
+
+
+def require_long_follow_up(setup: CensoringSetup, sample: Sample) -> None:
+    """Refuse a cohort in which many could not be followed until the last entry."""
+    curves = setup.solve(sample.enrolled.weight[:, None]).curves
+    coverage = float(curves.covers(sample.last_entry).mean())
+    if coverage < _LEAST_COVERAGE:
+        late = late_entrant_concerns(sample, find_breaks(sample))
+        raise ValueError(
+            " ".join(
+                [
+                    short_follow_up(coverage, sample.last_entry).message,
+                    *(concern.message for concern in late),
+                ]
+            )
+        )
 
 
 def censoring_concerns(fit: Fit, early_curve: Callable[[Floats], Floats]) -> list[Concern]:
@@ -47,8 +65,8 @@ def censoring_concerns(fit: Fit, early_curve: Callable[[Floats], Floats]) -> lis
         return []
     message = (
         f"Even without covariates, weighting and product-limit differ by {gap:.2f}, so the "
-        "censoring weights do not stand in for those who were lost. Follow-up may be too short, "
-        f"or depend on the entry time. {USE_EVENT_BRIDGE}."
+        "censoring weights do not stand in for those who were lost. "
+        f"{USE_EVENT_BRIDGE}."
     )
     return [Concern(PositivityWarning, message, "censoring weights")]
 

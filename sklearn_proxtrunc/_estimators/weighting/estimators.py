@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._bridges.dispatch import hold_out, read_learner
-from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
+from ..._bridges.sieve import SieveBridgeRegressor
 from ..._core.estimands import Estimand
 from ..._core.fit import Problem
 from ..._core.sample import Sample
@@ -15,9 +15,11 @@ from ..._data.cohort import Cohort
 from ..._data.columns import RoleColumns, read_roles
 from ..._data.roles import Role
 from ..._data.table import Table
+from ..._diagnostics.censoring_choice import choose_weighter
 from ..._survival.censoring_weighter import CensoringWeighter, fitted_weighter, pose_censoring
-from ..._utils.validation import check_option
+from ..._utils.validation import check_flag, check_option
 from ..base import BaseBridgeEstimator
+from .concerns import require_long_follow_up
 from .fit import WeightingFit, WeightingProblem
 from .solver import TruncationSolver
 
@@ -28,31 +30,43 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
     bridge: Any
     censoring: CensoringWeighter | None
     ipcw: str
+    cap_weights: bool
 
     @abstractmethod
     def _select(self, table: Table, cohort: Cohort) -> RoleColumns:
         """Code the columns that have a role."""
 
     def _default_for(self, name: str) -> Any:
-        return {"bridge": BridgeProcessRegressor(), "censoring": CensoringWeighter()}.get(name)
+        return {"bridge": SieveBridgeRegressor(), "censoring": CensoringWeighter()}.get(name)
 
     def _prepare(self, table: Table, cohort: Cohort) -> Problem:
         check_option("ipcw", self.ipcw, ["time-varying", "case"])
         if self.bridge is None:
-            learner = BridgeProcessRegressor()
+            learner = SieveBridgeRegressor()
         else:
             learner = read_learner(self.bridge, "truncation")
         sample = Sample(cohort, self.start_time, self.entry_lag)
         columns = self._select(table, sample.cohort)
-        censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
         solver = TruncationSolver(learner, sample.cohort, columns)
-        return WeightingProblem(sample, columns, censoring, solver, self.ipcw == "case")
+        # The published method is the authors' program, which has no cap and chooses nothing.
+        cap_weights = check_flag("cap_weights", self.cap_weights) and not solver.is_published
+        if self.censoring is not None:
+            censoring = pose_censoring(self.censoring, table, cohort, self.start_time)
+        elif solver.is_published:
+            censoring = pose_censoring(CensoringWeighter(), table, cohort, self.start_time)
+        else:
+            weighter = choose_weighter(table, sample, columns)
+            censoring = pose_censoring(weighter, table, cohort, self.start_time)
+            require_long_follow_up(censoring, sample)
+        return WeightingProblem(
+            sample, columns, censoring, solver, self.ipcw == "case", cap_weights
+        )
 
     def _publish(self, fit: WeightingFit, table: Table) -> None:
         self.bridge_ = fit.learner
         weights = fit.population_weights()
         self.bridge_columns_ = np.array(fit.problem.regressor_names, dtype=object)
-        self.censoring_ = fitted_weighter(self.censoring, fit.censoring, table)
+        self.censoring_ = fitted_weighter(fit.problem.censoring, fit.censoring, table)
         self.weights_ = fit.sample.cohort.to_input_order(weights / weights.sum())
 
     def _score(
@@ -88,13 +102,17 @@ class PQBEstimator(BaseWeightingEstimator):
     covariates : str, list or callable, default=None
         Z: columns that may affect both.
     bridge : bridge learner, default=None
-        Learns b(t, W1, Z). None is ``BridgeProcessRegressor()``, the paper's model. For most real
-        cohorts, where hazards multiply, choose :class:`SieveBridgeRegressor`.
+        Learns b(t, W1, Z). None is ``SieveBridgeRegressor()``. The paper's model is
+        :class:`BridgeProcessRegressor`.
     censoring : CensoringWeighter, default=None
-        The model of censoring. None is ``CensoringWeighter()``.
+        The model of censoring. None is the first that the data do not reject, of Kaplan-Meier on
+        the time since entry, the same on the origin's clock, and a Cox model of the columns. It
+        refuses a cohort whose follow-up is too short for any.
     ipcw : {"time-varying", "case"}, default="time-varying"
         Whether the bridge sees everyone at risk with a censoring weight for each time,
         or only complete cases with one weight each, which is noisier.
+    cap_weights : bool, default=True
+        As in :class:`PEBEstimator`. The published method has no cap.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
     entry_lag : float, default=0
@@ -110,7 +128,7 @@ class PQBEstimator(BaseWeightingEstimator):
     bridge_columns_ : ndarray of str
         The names of the columns that it was given as ``X``.
     censoring_ : CensoringWeighter
-        The fitted model of censoring.
+        The fitted model of censoring, whose parameters show what was chosen.
     weights_ : ndarray of shape (n_samples,)
         Each row's weight, for horizons up to the last entry. It is 0 for rows that were dropped
         or censored before then. It may weight the outcome up to then, the covariates and the event
@@ -157,6 +175,7 @@ class PQBEstimator(BaseWeightingEstimator):
         bridge: Any = None,
         censoring: CensoringWeighter | None = None,
         ipcw: str = "time-varying",
+        cap_weights: bool = True,
         start_time: float | None = None,
         entry_lag: float = 0,
         estimand: Estimand | None = None,
@@ -167,6 +186,7 @@ class PQBEstimator(BaseWeightingEstimator):
         self.bridge = bridge
         self.censoring = censoring
         self.ipcw = ipcw
+        self.cap_weights = cap_weights
         self.start_time = start_time
         self.entry_lag = entry_lag
         self.estimand = estimand
@@ -189,12 +209,13 @@ class IPQWEstimator(BaseWeightingEstimator):
     covariates : str, list or callable, default=None
         The columns to adjust for. None is all of them, and ``[]`` is none.
     bridge : bridge learner, default=None
-        Learns the inverse probability of having entered. None is
-        ``BridgeProcessRegressor()``, an additive hazards model on reversed time; see
-        also :class:`CoxBridgeRegressor`.
+        Learns the inverse probability of having entered. None is ``SieveBridgeRegressor()``. The
+        paper has :class:`BridgeProcessRegressor` and :class:`CoxBridgeRegressor`.
     censoring : CensoringWeighter, default=None
-        The model of censoring. None is ``CensoringWeighter()``.
+        As in :class:`PQBEstimator`.
     ipcw : {"time-varying", "case"}, default="time-varying"
+        As in :class:`PQBEstimator`.
+    cap_weights : bool, default=True
         As in :class:`PQBEstimator`.
     start_time : float, default=None
         Condition on being event-free until this time, T >= `start_time`.
@@ -211,7 +232,7 @@ class IPQWEstimator(BaseWeightingEstimator):
     bridge_columns_ : ndarray of str
         The names of the columns that it was given as ``X``.
     censoring_ : CensoringWeighter
-        The fitted model of censoring.
+        The fitted model of censoring, whose parameters show what was chosen.
     weights_ : ndarray of shape (n_samples,)
         Each row's weight, for horizons up to the last entry. It may weight the outcome up to then,
         and the covariates. :func:`describe_population` gives means with their intervals.
@@ -250,6 +271,7 @@ class IPQWEstimator(BaseWeightingEstimator):
         bridge: Any = None,
         censoring: CensoringWeighter | None = None,
         ipcw: str = "time-varying",
+        cap_weights: bool = True,
         start_time: float | None = None,
         entry_lag: float = 0,
         estimand: Estimand | None = None,
@@ -258,6 +280,7 @@ class IPQWEstimator(BaseWeightingEstimator):
         self.bridge = bridge
         self.censoring = censoring
         self.ipcw = ipcw
+        self.cap_weights = cap_weights
         self.start_time = start_time
         self.entry_lag = entry_lag
         self.estimand = estimand

@@ -14,22 +14,21 @@ from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
 from ..._bridges.sweeper import BackwardPass, CoefficientPath, Sweeper
 from ..._core.estimands import Average
-from ..._core.fit import BridgeProblem, Fit, Problem, Support
+from ..._core.fit import BridgeProblem, Fit, Gap, Problem, Support
 from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
-from ..._diagnostics.advice import NARROWER_ENTRY, earlier_horizon
+from ..._diagnostics.advice import earlier_horizon
 from ..._diagnostics.censoring_check import check_censoring_weights
 from ..._diagnostics.check import Check
-from ..._diagnostics.positivity import describe_weights, weight_concerns
+from ..._diagnostics.positivity import describe_cap, describe_weights, weight_concerns
 from ..._diagnostics.proxies import judge_proxies
 from ..._diagnostics.score_tests import Tester
-from ..._survival.cells import Cells
 from ..._survival.censoring import CensoringFit, CensoringSetup, unpack_censoring
 from ..._survival.curves import Curve
-from ..._survival.follow_up import FollowUp
-from ..._utils.concerns import AssumptionWarning, Cause, Concern
+from ..._survival.follow_up import CensoringSlopes, FollowUp
+from ..._utils.concerns import Concern
 from ..._utils.lazy import lazy
-from ..._utils.linalg import divide_or_zero, sum_by
+from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Flags, Floats, Positions, State
 from ..checked_fit import CheckedFit
 from ..peb.fit import pose_event_bridge
@@ -64,8 +63,10 @@ class WeightingProblem(BridgeProblem):
         censoring: CensoringSetup,
         solver: TruncationSolver,
         case_weights: bool,
+        cap_weights: bool,
     ) -> None:
         self.sample = sample
+        self.cap_weights = cap_weights
         self.columns = columns
         self.censoring = censoring
         self.solver = solver
@@ -84,6 +85,12 @@ class WeightingProblem(BridgeProblem):
         """The names of the truncation proxies and the covariates."""
         return self.columns.truncation_side_names
 
+    @lazy
+    def usual_bridge(self) -> Floats:
+        """One over product-limit's chance of having entered by each row's exit."""
+        entered = np.cumsum(self.sample.entrant_sizes)
+        return entered[-1] / entered[self.sample.cohort.n_entered() - 1]
+
     def solve(self, weights: Floats) -> "WeightingFit":
         """Fit the censoring distribution, then the bridge."""
         # Those who leave before `start_time` still tell how censoring goes.
@@ -98,13 +105,28 @@ class WeightingProblem(BridgeProblem):
     def rebuilt(self, sample: Sample, columns: RoleColumns, learner: Any) -> Problem:
         """Pose weighting for other rows, or with another bridge learner."""
         solver = TruncationSolver(learner, sample.cohort, columns)
-        return WeightingProblem(sample, columns, self.censoring, solver, self.case_weights)
+        settings = self.case_weights, self.cap_weights
+        return WeightingProblem(sample, columns, self.censoring, solver, *settings)
+
+    def life_table_route(self, wanted: str | None) -> str:
+        """Take the influence, since hazard ratios from the weights themselves are biased."""
+        if wanted == "predictions":
+            raise ValueError(
+                "With PQB or IPQW, hazard ratios from predictions can be more biased than the "
+                "usual model's. Leave `life_table` unset, or use PEBEstimator."
+            )
+        if obstacle := self.why_no_influence():
+            raise ValueError(
+                f"With PQB or IPQW, hazard ratios need the influence, which is not available with "
+                f"{obstacle}. Use PEBEstimator, which gives them with any learner."
+            )
+        return "influence"
 
     def with_clock(self, clock: str) -> Problem:
         """Return the same problem with censoring measured on another clock."""
         censoring = self.censoring.on_clock(clock)
         return WeightingProblem(
-            self.sample, self.columns, censoring, self.solver, self.case_weights
+            self.sample, self.columns, censoring, self.solver, self.case_weights, self.cap_weights
         )
 
 
@@ -128,7 +150,10 @@ class WeightingFit(CheckedFit):
         if bridge is None:
             bridge = problem.solver.solve(*self.bridge_inputs(), problem.factor)
         self.bridge = bridge
-        self._mass = self.weights * self.bridge.at_exit
+        self._mass = self.weights * bridge.at_exit
+        self.cap = problem.cap_on(bridge.at_exit, self.weights)
+        if self.cap is not None:
+            self._mass *= self.cap.scale
         cohort = self.sample.cohort
         rows = problem.events
         self._event_weights = self.follow_up.weights(rows, cohort.time[rows], before=True)
@@ -217,72 +242,70 @@ class WeightingFit(CheckedFit):
         final = self._mass[:, 0] * uncensoring[:, 0]
         return final / final.sum()
 
-    def _own_terms(self, averages: Sequence[Average], centred: bool) -> tuple[Floats, Floats]:
-        """Return the rows' own parts in some averages, and their sums by censoring position."""
+    def _own_terms(
+        self, averages: Sequence[Average], centred: bool
+    ) -> tuple[Floats, CensoringSlopes]:
+        """Return the rows' own parts in some averages, and how those follow the censoring."""
         cohort = self.sample.cohort
         terms = np.empty((len(cohort), len(averages)))
-        by_knot = np.empty((len(self.follow_up.hazard), len(averages)))
+        by_horizon = []
         horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
         for horizon in np.unique(horizons):
             # Holding the bridge and the censoring curve fixed, an estimate is a weighted mean,
             # and a row's part in it is its share of the weight times its distance from the mean.
             final = self.final_shares(horizon)
-            positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
-            own = horizons == horizon
-            for j in np.flatnonzero(own).tolist():
+            own = np.flatnonzero(horizons == horizon)
+            for j in own.tolist():
                 values = self.sample.averaged_values(averages[j])
                 if centred:
                     values -= final @ values
                 terms[:, j] = final * values
-            by_knot[:, own] = sum_by(terms[:, own], positions, len(by_knot))
-        return terms, by_knot
+            positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
+            by_horizon.append(self.follow_up.slopes(positions, terms[:, own]))
+        order = horizons.argsort(kind="stable").argsort()
+        joined = (np.hstack(parts)[:, order] for parts in zip(*by_horizon, strict=True))
+        return terms, CensoringSlopes(*joined)
 
     def _differentiate(self, averages: Sequence[Average], *, centred: bool) -> Floats:
         solver = self.problem.solver
         sweeper = self.swept()
         assert sweeper is not None
         assert solver.sweep is not None
-        terms, by_knot = self._own_terms(averages, centred)
-
+        terms, slopes = self._own_terms(averages, centred)
+        on_log_bridge = terms if self.cap is None else terms + self.cap.carry_back(terms)
         # A bridge that has been clipped no longer follows B.
         clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9
+        on_log_bridge = on_log_bridge * ~clipped
         backward = BackwardPass(sweeper, len(averages))
-        backward.add_terms(solver.positions, terms * ~clipped)
-        return self.finish_backward_pass(backward, terms, clipped, by_knot)
+        backward.add_terms(solver.positions, on_log_bridge)
+        through_bridge = backward.run() - on_log_bridge
+        slopes = slopes.plus(self._slopes_of_steps(backward, through_bridge))
+        return self._with_censoring(through_bridge + terms, slopes)
 
-    def finish_backward_pass(
-        self,
-        backward: BackwardPass,
-        terms: Any = 0.0,
-        clipped: Any = False,
-        by_knot: Any = 0.0,
-        *,
-        stretch: tuple[int, int] | None = None,
-    ) -> Floats:
-        """Run the backward pass, and add each row's influence through the censoring curve.
+    def _run_stretch(self, backward: BackwardPass, stretch: tuple[int, int]) -> Floats:
+        through_bridge = backward.run(stretch)
+        return self._with_censoring(through_bridge, self._slopes_of_steps(backward, through_bridge))
 
-        `terms` are the rows' own parts in the estimates, and `by_knot` sums them by the position
-        at which they read the censoring curve.
-        """
+    def _slopes_of_steps(self, backward: BackwardPass, through_bridge: Floats) -> CensoringSlopes:
+        """Find how the bridge's steps follow the censoring, once the backward pass has run."""
         cohort = self.sample.cohort
         curves = self.follow_up
-        sweep = self.problem.solver.sweep
-        influence = backward.run(stretch)
-        wanted = np.zeros((len(curves.hazard), influence.shape[1])) + by_knot
-        # The bridge's steps read the censoring curve too: once for each row if its weights are
-        # case weights, and otherwise at every step.
         if self.problem.case_weights:
             positions = curves.case_positions(cohort.time, cohort.event, self.problem.first_horizon)
-            wanted += sum_by(influence - terms * ~np.asarray(clipped), positions, len(wanted))
-        elif sweep is not None and sweep.on_grid:
-            wanted[curves.coarse_positions()] += backward.by_knot
-        else:
-            wanted += backward.by_knot
-        through_censoring = self.problem.censoring.influence(
-            self.sample.enrolled.weight, curves, wanted
-        )
-        through_censoring[self.sample.kept] += influence + terms * clipped
-        return through_censoring
+            return curves.slopes(positions, through_bridge)
+        sweep = self.problem.solver.sweep
+        assert sweep is not None
+        read = curves.coarse_positions() if sweep.on_grid else slice(None)
+        on_hazard = np.zeros((len(curves.hazard), through_bridge.shape[1]))
+        on_hazard[read] = backward.censoring.on_hazard
+        return backward.censoring._replace(on_hazard=on_hazard)
+
+    def _with_censoring(self, influence: Floats, slopes: CensoringSlopes) -> Floats:
+        """Add what the enrolled rows do by moving the censoring weights."""
+        sample = self.sample
+        total = self.problem.censoring.influence(sample.enrolled.weight, slopes, sample.kept)
+        total[sample.kept] += influence
+        return total
 
     def _solve_curve(self) -> Curve:
         """Estimate at many event times, and fill in along product-limit."""
@@ -318,7 +341,6 @@ class WeightingFit(CheckedFit):
 
     def diagnose(self) -> tuple[dict[str, Any], list[Concern]]:
         """Check the follow-up, the risk sets, the subgroups, the weights and the proxies."""
-        columns = self.problem.columns
         censoring = self.censoring_weights()
         final = self.population_weights()
         horizon = self.problem.first_horizon
@@ -329,24 +351,24 @@ class WeightingFit(CheckedFit):
             )
         measured, concerns = judge_proxies(self)
         measured |= describe_weights(final, float(self.weight @ censoring))
-        measured |= describe_learner(self.problem.learner)
+        measured |= describe_learner(self.problem.learner) | describe_cap(self.problem, self.cap)
         measured["floored_share"] = self.follow_up.floored_share(censoring)
         measured["follow_up_coverage"] = coverage = self.coverage(horizon)
 
-        positivity = self.overlap_concerns(columns.truncation_side.shape[1])
+        positivity = self.overlap_concerns()
         # Late entrants alone can make follow-up seem short, and have their own way out.
         if coverage < MIN_COVERAGE and self.breaks.after is None:
-            until = f"time {min(horizon, self.last_time):g}"
-            if horizon == self.sample.last_entry:
-                until = f"the last entry, at {until}"
-            way_out = f"{USE_EVENT_BRIDGE}. {NARROWER_ENTRY}"
-            positivity.append(short_follow_up(coverage, until, way_out))
+            positivity.append(short_follow_up(coverage, min(horizon, self.last_time)))
         # On the origin's clock, censoring distorts the entry times that this comparison takes.
         if not positivity and self.follow_up.clock != "origin":
             positivity = censoring_concerns(self, self.early_curve)
         positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
         concerns += self.problem.censoring.concerns
         return measured, concerns + positivity + self.gaps.early + self._tie_concerns()
+
+    def first_gap(self) -> Gap | None:
+        """Refuse nothing for the published method, which is the authors' program."""
+        return None if self.problem.solver.is_published else super().first_gap()
 
     def _tie_concerns(self) -> list[Concern]:
         """Set a published fit against a stable one, if the entries are heavily tied."""
@@ -368,8 +390,8 @@ class WeightingFit(CheckedFit):
             return self.gaps.at(horizon)
         way_out = USE_EVENT_BRIDGE
         if self.coverage(self._covered_horizon) >= MIN_COVERAGE:
-            way_out += f", or ask for {earlier_horizon(self.supported_horizon())}"
-        return [short_follow_up(coverage, f"time {min(horizon, self.last_time):g}", way_out)]
+            way_out = f"Ask for {earlier_horizon(self.supported_horizon())}"
+        return [short_follow_up(coverage, min(horizon, self.last_time), way_out)]
 
     def supported_horizon(self) -> float:
         """Find the last time that follow-up covers, both overall and in each subgroup."""
@@ -423,14 +445,10 @@ class WeightingFit(CheckedFit):
         return truncation_score(held_out, self.sample.cohort, self.follow_up)
 
     def form_advice(self, advice: str, miscensored: bool) -> str:
-        """Add that wrong censoring weights can make a sound bridge look misshapen."""
+        """Put wrong censoring weights first, as they can make a sound bridge look misshapen."""
         if miscensored:
-            first = "Wrong censoring weights can cause this, so mend those first. If it stays,"
-            return f"{first} {advice[0].lower()}{advice[1:]}"
-        return (
-            f"{advice} If it stays, suspect the censoring weights, and use PEBEstimator, which "
-            "needs none."
-        )
+            return "Wrong censoring weights can cause this, so mend those first."
+        return advice
 
     def coefficient_path(self) -> CoefficientPath | None:
         """Take the coefficients at each entry time."""
@@ -444,10 +462,9 @@ class WeightingFit(CheckedFit):
             times,
             positions=np.arange(len(times)),
             right_continuous=False,
-            slope_names=None if sweep.plan.expanded else self.problem.regressor_names,
-            run_backward=lambda backward, stretch: self.finish_backward_pass(
-                backward, stretch=stretch
-            ),
+            slope_names=self.problem.regressor_names,
+            expanded_from=self.problem.columns.truncation_side if sweep.plan.expanded else None,
+            run_backward=self._run_stretch,
         )
 
     def described_roles(self) -> tuple[str, ...]:
@@ -457,26 +474,6 @@ class WeightingFit(CheckedFit):
     def survivors(self, times: Floats) -> Floats:
         """Give those who were followed past each time their weight for that horizon."""
         return self._shares_at(times) * ~self._has_had_event(times)
-
-    def events_of_cause(
-        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
-    ) -> Floats:
-        """Give those who have had such an event their weight for each horizon."""
-        counted = self._has_had_event(ends) & self.sample.has_cause(cause)[:, None]
-        return np.diff(self._shares_at(ends) * counted, axis=1, prepend=0.0)
-
-    def prediction_concerns(self) -> list[Concern]:
-        """Object always, as no check finds this bias reliably."""
-        way_out = "PEBEstimator"
-        if self.problem.why_no_influence() is None:
-            way_out = "life_table='influence', or PEBEstimator"
-        message = (
-            "With PQB or IPQW, hazard ratios from predictions are biased wherever a predictor "
-            "changes how strongly another column, or the hidden factor, delays entry. They can "
-            "then be worse than the usual model's, and no check shows that reliably. "
-            f"Use {way_out}."
-        )
-        return [Concern(AssumptionWarning, message, Cause.WEIGHTED_PREDICTIONS)]
 
     def _shares_at(self, times: Floats) -> Floats:
         return np.column_stack([self.final_shares(time) for time in times])
@@ -490,6 +487,7 @@ class WeightingFit(CheckedFit):
         return super().pack() | {
             "learner": self.learner,
             "case_weights": self.problem.case_weights,
+            "cap_weights": self.problem.cap_weights,
             "at_exit": self.bridge.at_exit,
             "censoring": self.problem.censoring.pack(self.censoring),
         }
@@ -500,6 +498,8 @@ class WeightingFit(CheckedFit):
         cohort = sample.enrolled
         setup, censoring = unpack_censoring(state["censoring"], cohort, sample.start_time)
         solver = TruncationSolver(state["learner"], sample.cohort, columns, restored=True)
-        problem = WeightingProblem(sample, columns, setup, solver, state["case_weights"])
+        problem = WeightingProblem(
+            sample, columns, setup, solver, state["case_weights"], state["cap_weights"]
+        )
         bridge = TruncationBridge(state["at_exit"], state["learner"])
         return WeightingFit(problem, cohort.weight[:, None], censoring, bridge)

@@ -38,6 +38,7 @@ class TruncationSolver:
         names = columns.truncation_side_names
         plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, names)
         self.sweep = None if plan is None else TruncationSweep(cohort, plan)
+        self.is_published = plan is not None and plan.rule.published
         # b is left-continuous, and someone censored at t has the event after t.
         self._exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
         if self.sweep is not None:

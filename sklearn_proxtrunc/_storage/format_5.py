@@ -1,0 +1,84 @@
+"""Opening pickles of format 5, which release 0.5.0 wrote.
+
+That release had other defaults. Each is written in here, so that a stored object keeps its numbers.
+"""
+
+import importlib
+from typing import Any
+
+from .._utils.typing import State
+
+_EVENT_FACTOR = "who have not yet entered have g times the hazard of like people in the study"
+_ENTRY_FACTOR = (
+    "who have had the event have g times the reverse-time entry hazard of like survivors"
+)
+
+
+def upgrade_format_5(kind: type, old: State) -> State:
+    """Turn an object's state in format 5 into its state in format 6."""
+    state = dict(old)
+    bases = {base.__name__ for base in kind.__mro__}
+    if "_fitted" in state and "CensoringWeighter" not in bases:
+        state["_fitted"] = _fitted(state["_fitted"])
+
+    if "BaseBridgeEstimator" in bases:
+        state = _with_old_defaults(state, "PEBEstimator" in bases)
+    elif "BaseProcessRegressor" in bases:
+        state |= _penalty(state)
+    elif "SensitivityResult" in bases:
+        state |= _sensitivity(state["_targets"])
+    return state
+
+
+def _with_old_defaults(old: State, is_event_bridge: bool) -> State:
+    package = importlib.import_module(__name__.partition(".")[0])
+    state = old | {"cap_weights": False}
+    settings = {}
+    if is_event_bridge:
+        settings = {name: state.pop(name) for name in ("shrinkage", "max_steps")}
+    if state["bridge"] is None:
+        state["bridge"] = package.BridgeProcessRegressor(**settings)
+    if state["censoring"] is None:
+        state["censoring"] = package.CensoringWeighter()
+    return state
+
+
+def _penalty(learner: State) -> State:
+    """Record the settings as the values that were used, since there was no ceiling."""
+    shrinkage = 0.0 if learner.get("method") == "published" else learner["shrinkage"]
+    alpha = learner.get("alpha", 0.0)
+    used: State = {"_penalty": (float(shrinkage), float(alpha))}
+    if "times_" in learner:
+        used["shrinkage_"] = shrinkage
+    if "times_" in learner and "alpha" in learner:
+        used["alpha_"] = alpha
+    return used
+
+
+def _fitted(old: State) -> State:
+    fit = {"cap_weights": False} | old["fit"]
+    return old | {"fit": fit, "gap": None}
+
+
+def _sensitivity(targets: dict[Any, list[State]]) -> State:
+    """Drop the fits behind hazard ratios, whose cells had other weights than they have today.
+
+    Their tipping points then follow the stored estimates.
+    """
+    first = next(iter(targets.values()))[0]
+    statistic = first.get("first", first)
+    is_weighting = statistic["fitted"]["fit"]["kind"] == "weighting"
+    kept = {
+        key: [] if "model" in statistic else list(map(_target, own)) for key, own in targets.items()
+    }
+    return {"_targets": kept, "_factor_meaning": _ENTRY_FACTOR if is_weighting else _EVENT_FACTOR}
+
+
+def _target(old: State) -> State:
+    if "first" not in old:
+        return old | {"fitted": _fitted(old["fitted"])}
+    return old | {
+        "first": _target(old["first"]),
+        "second": _target(old["second"]),
+        "other_groups": list(map(_fitted, old["other_groups"])),
+    }
