@@ -1,5 +1,5 @@
 import gc
-
+import re
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -50,7 +50,8 @@ def short_warnings(monkeypatch):
 
     def checked(raised):
         for concern in raised:
-            own = concern.message.partition(" This arose in ")[0].partition(" It also arose")[0]
+            # What follows these words is a count of imputations or groups, or a quoted error.
+            own = re.split("This arose in|It also arose|first with|first error", concern.message)[0]
             assert len(own.split()) < 50, f"{len(own.split())} words: {own}"
         return write(raised)
 

@@ -11,7 +11,7 @@ from .._bridges.contract import (
     ignored_inputs,
     offered_equations,
 )
-from .._bridges.process import BridgeProcessRegressor
+from .._bridges.dispatch import is_published
 from .._core.estimands import SurvivalProbability
 from .._data.outcome import read_outcome
 from .._estimators.base import fitted_of
@@ -101,7 +101,7 @@ def check_bridge_learner(
     Broken contract: b must be 1 after the last entry.
     """
     equations = offered_equations(learner) or ["truncation"]
-    if isinstance(learner, BridgeProcessRegressor) and learner.method == "published":
+    if is_published(learner):
         equations = ["truncation"]
     for equation in equations:
         check_signatures(learner, equation)

@@ -84,6 +84,11 @@ def hold_out_folds(
     return HeldOut.of(bridge, X, instruments)
 
 
+def is_published(learner: Any) -> bool:
+    """Say whether a learner is the authors' program."""
+    return isinstance(learner, BridgeProcessRegressor) and learner.method == "published"
+
+
 def holds_default_sieve(learner: Any) -> bool:
     """Say whether a learner has all the features of the default sieve."""
     if type(learner) is SieveBridgeRegressor:

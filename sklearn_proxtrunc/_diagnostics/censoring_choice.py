@@ -6,6 +6,7 @@ replicates all choose alike. docs/methods.md has the rule, under "Censoring".
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from .censoring_check import fits_better
 from .check import Finding
 from .score_tests import censoring_scores, summarise, tested_rows
 
-_SLIGHT_RIDGE = 1e-6  # it keeps the Cox model finite where a category is never censored
+_CENSORED_PER_COLUMN = 5  # with fewer, a Cox model would fit mostly noise
 
 
 class _Clock:
@@ -60,9 +61,16 @@ class _Clock:
         return summarise(censoring_scores(self._cohort, self._risk_sets, self._columns), None)
 
     @property
+    def can_be_modelled(self) -> bool:
+        """Whether there are columns, and enough censored rows at different times to fit them."""
+        counts = self._risk_sets.n_marked
+        n_columns = self._columns.shape[1]
+        return len(counts) > 1 and 0 < _CENSORED_PER_COLUMN * n_columns <= counts.sum()
+
+    @property
     def follows_columns(self) -> bool:
         """Whether the columns clearly predict censoring."""
-        return self._columns.shape[1] > 0 and _rejects(self._test(whiten(self._columns)[0]))
+        return self.can_be_modelled and _rejects(self._test(whiten(self._columns)[0]))
 
 
 def _rejects(finding: Finding | None) -> bool:
@@ -71,7 +79,7 @@ def _rejects(finding: Finding | None) -> bool:
 
 def _pose_clocks(
     table: Table, sample: Sample, roles: Sequence[CodedColumns]
-) -> tuple[_Clock, _Clock, list[str | int]]:
+) -> tuple[_Clock, _Clock, list[Any]]:
     """Set up both clocks for the enrolled rows, and name the columns that they are tested on."""
     cohort = sample.enrolled
     names = [column for role in roles for column in role.coding.columns]
@@ -109,13 +117,12 @@ def choose_weighter(table: Table, sample: Sample, columns: RoleColumns) -> Censo
         other = since_origin.entry_given_columns
         if other is None or other.z < own.z / 2:
             clock = "origin"
-    if not names:
+    if not (since_entry if clock == "entry" else since_origin).can_be_modelled:
         return CensoringWeighter(clock=clock)
 
     from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
 
-    model = CoxPHSurvivalAnalysis(alpha=_SLIGHT_RIDGE)
-    return CensoringWeighter(model=model, covariates=names, clock=clock)
+    return CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=names, clock=clock)
 
 
 def choose_weighter_at_entry(

@@ -154,5 +154,5 @@ class Check(NamedTuple):
         """Return the warning that it would raise if it were flagged."""
         message = f"{self.found} {self.advice}"
         if self.cause is not None:
-            message = f"Cause {self.cause}: {message}"
+            message = f"For the cause {self.cause}: {message}"
         return Concern(AssumptionWarning, message, Cause.CHECK, self.title)

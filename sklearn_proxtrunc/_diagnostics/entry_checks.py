@@ -37,19 +37,19 @@ def check_entry(
 
     direction = "higher" if finding.log_hazard_ratio > 0 else "lower"
     after = " after adjustment" if columns.width else ""
-    found = f"Later entrants have a {direction} hazard{after}: {size}"
+    found = f"Those who enter later have a {direction} hazard{after}: {size}"
     if fit.sample.truncated and link is not None:
         move = move_between(fit, adjust_for_entry(fit, link))
-        found += f" That would {move.describe()}."
+        found += f" Allowing for that would {move.describe()}."
 
     if explained_by is not None:
         advice = f"First mend {explained_by}."
         return Check("entry", finding, found, "flagged", advice)
     advice = "Report the envelope that `robustness` gives."
     if not columns.has_proxies:
-        advice = "Use EntryCoxEstimator, which allows for that link."
+        advice = "Use EntryCoxEstimator."
     elif _may_miss_interactions(fit):
-        advice = "If the covariates may interact, use bridge=LearnedBridgeRegressor()."
+        advice = "If covariates interact, use bridge=LearnedBridgeRegressor()."
     return Check("entry", finding, found, "flagged", advice)
 
 
@@ -94,9 +94,9 @@ def check_onset(tester: Tester, finding: Finding, window: float, *, says_move: b
         return check
 
     if finding.log_hazard_ratio < 0:
-        contrast = "low, as when the ill do not enrol"
+        contrast = "lower than later, as when the ill stay away"
     else:
-        contrast = "high, as when people enrol on getting worse"
+        contrast = "higher than later, as when illness prompts entry"
     found = f"The hazard in {when} is {contrast}: ratio {RATIO}."
     if not fit.sample.truncated:
         return Check("onset", finding, found, "flagged", "Use PLEstimator, with an `entry_lag`.")

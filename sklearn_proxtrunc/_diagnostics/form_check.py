@@ -21,7 +21,7 @@ from .check import MAX_PVALUE, RATIO, UNTESTED, Check, Finding
 from .score_tests import DEFAULT_SIEVE
 
 MIN_MOVE = 0.01
-_USE_THE_SIEVE = "Leave `bridge` unset."
+_USE_THE_SIEVE = "Use the default, bridge=SieveBridgeRegressor()."
 _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
 
 
@@ -43,6 +43,7 @@ def check_form(
     if move.size <= MIN_MOVE:
         found += f" It matters little: a bridge that can bend would {move.describe()}."
         return Check("form", finding, found)
+    found = f"The bridge has the wrong form for {name}: hazard ratio {RATIO}."
     found += f" One that can bend would {move.describe()}."
     return Check("form", finding, found, "flagged", fit.form_advice(_USE_THE_SIEVE, miscensored))
 

@@ -39,9 +39,9 @@ def judge_proxies(fit: Fit) -> tuple[dict[str, Any], list[Concern]]:
     else:
         return measured, []
     message = (
-        "The two kinds of proxy are barely related given the covariates (correlation "
-        f"{measured['proxy_correlation']:.2f}, F = {link.strength:.1f}), so {consequence}. Use "
-        "EntryCoxEstimator, with all these columns as covariates."
+        "The truncation proxies and the event proxies are barely related (correlation "
+        f"{measured['proxy_correlation']:.2f} given the covariates, F = {link.strength:.1f}), so "
+        f"{consequence}. Use EntryCoxEstimator, with all these columns as covariates."
     )
     return measured, [Concern(WeakProxyWarning, message, "weak proxies")]
 

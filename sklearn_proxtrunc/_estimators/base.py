@@ -11,10 +11,11 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
-from .._core.estimands import Estimand, RestrictedMean, SurvivalProbability, question_of
+from .._core.estimands import Estimand, RestrictedMean, question_of
 from .._core.fit import Problem
 from .._data.cohort import Cohort, read_cohort
 from .._data.columns import RoleColumns, read_table
+from .._data.outcome import read_numbers
 from .._data.roles import find_weights
 from .._data.table import Table, check_features, record_features, require_aligned
 from .._diagnostics.influence import curve_tail_concerns
@@ -174,7 +175,7 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         curve = self.survival_function_
         wanted = self.unique_times_
         if times is not None:
-            wanted = question_of(SurvivalProbability(times)).points
+            wanted = read_numbers("times", np.atleast_1d(times)).astype(np.float64)
         if return_array:
             way_out = "Every row has the same curve, so call `survival_function_` instead."
             check_table_size(n_rows, len(wanted), way_out)

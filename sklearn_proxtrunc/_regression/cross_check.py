@@ -34,7 +34,9 @@ class SecondOpinion(NamedTuple):
 
     def concern(self, quantity: str, predicted: float, reference: float) -> Concern:
         """Say that one number differs, and what to do."""
-        advice = "Use life_table='influence'." if self.is_own else "Leave `bridge` unset."
+        advice = (
+            "Use life_table='influence'." if self.is_own else "Use PEBEstimator's default bridge."
+        )
         source = "its influence" if self.is_own else "the default bridge's influence"
         message = (
             f"The {quantity} is {predicted:.3g} by this bridge's predictions, but {reference:.3g} "

@@ -171,7 +171,7 @@ def _analysis(fit: Any, concerns: Any) -> State:
     if hasattr(problem, "schedule"):
         # The limit on the steps was not kept, but the grid that it produced was.
         learner = package.BridgeProcessRegressor(shrinkage=problem.shrinkage)
-        learner._fine = True
+        learner._unpack({"_fine": True, "_penalty": (problem.shrinkage, 0.0)})
         state |= {"kind": "event_bridge", "learner": learner, "cuts": problem.schedule.cuts}
         return {
             "fit": state | {"censoring": None, "base": None, "solved": {}},

@@ -135,7 +135,10 @@ class Analysis:
 
         # Estimands can share their refits too. If that fails, each is tried alone, so that one
         # estimand's error is not recorded against the others.
-        if len(truths) > 1 and self._inference.n_replicates and self._inference.refit:
+        refits = self._inference.refit
+        if refits is None:
+            refits = fits[0].problem.why_no_influence() is not None
+        if len(truths) > 1 and self._inference.n_replicates and refits:
             with suppress(Exception):
                 return self._estimate(request, fits, truths)
         records: dict[Hashable, Records] = {}

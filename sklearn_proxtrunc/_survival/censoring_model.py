@@ -23,6 +23,7 @@ from .follow_up import (
     with_table,
 )
 
+_SLIGHT_RIDGE = 1e-8  # it keeps a Cox model finite where a category is never censored
 _N_PROBES = 16
 _CHUNK = 256  # rows predicted at once, as models return a full curve for each
 # Where systematic resampling starts. It is irrational, so that sums of whole-number weights
@@ -140,7 +141,8 @@ class ModelCensoring:
         return (
             f"There are {self._risk_sets.marked.sum():,} censored rows for {len(self.columns)} "
             "columns, and a covariate may decide who is censored first. Use fewer covariates, a "
-            "penalty such as CoxPHSurvivalAnalysis(alpha=1), or model=None."
+            "penalty such as CoxPHSurvivalAnalysis(alpha=1), or a CensoringWeighter with "
+            "model=None."
         )
 
     def _fit_cox(self, weight: Floats) -> _CoxFit:
@@ -157,7 +159,7 @@ class ModelCensoring:
         likelihood = PartialLikelihood(
             self._risk_sets, scores, weight / weight.mean(), efron=cox.ties == "efron"
         )
-        ridge = (loadings.T * cox.alpha) @ loadings
+        ridge = (loadings.T * cox.alpha) @ loadings + _SLIGHT_RIDGE * np.eye(scores.shape[1])
         slopes, _, converged = likelihood.maximise(ridge, cox.n_iter)
         if not converged:
             raise ValueError("its coefficients do not converge")

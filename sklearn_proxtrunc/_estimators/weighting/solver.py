@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._bridges.contract import LearnerCall, predict_by_contract
-from ..._bridges.dispatch import adopt, plan_sweep
+from ..._bridges.dispatch import adopt, is_published, plan_sweep
 from ..._bridges.equations import TruncationSweep
 from ..._bridges.sweeper import Sweeper
 from ..._data.cohort import Cohort
@@ -38,7 +38,7 @@ class TruncationSolver:
         names = columns.truncation_side_names
         plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, names)
         self.sweep = None if plan is None else TruncationSweep(cohort, plan)
-        self.is_published = plan is not None and plan.rule.published
+        self.is_published = is_published(learner)
         # b is left-continuous, and someone censored at t has the event after t.
         self._exits = cohort.time + ~cohort.event * 2 * cohort.tolerance
         if self.sweep is not None:
