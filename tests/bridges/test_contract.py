@@ -156,8 +156,9 @@ def test_search_prefers_the_sieve_where_the_bridge_is_nonlinear(seed):
 
 def test_event_score_prefers_the_right_model():
     cohort = make_cohort(3000, scenario="nonlinear", random_state=0)
+    additive = make_estimator("PEB", bridge=pt.BridgeProcessRegressor())
     linear, squared = (
-        cross_validate(make_estimator("PEB"), X, cohort.y, cv=3)["test_score"].mean()
+        cross_validate(additive, X, cohort.y, cv=3)["test_score"].mean()
         for X in (cohort.X, cohort.X.assign(z=cohort.X["z"] ** 2))
     )
     assert linear < 2 * squared < 0

@@ -70,10 +70,12 @@ def test_the_contract_gives_what_the_fast_path_gives(request, learner, data):
     fast, slow = (peb(b).fit(cohort.X, cohort.y, weight) for b in (learner, by_contract))
     assert_close(fast.estimate(TIMES), slow.estimate(TIMES), 1e-8)
     assert_close(fast.score(cohort.X, cohort.y), slow.score(cohort.X, cohort.y), 1e-8)
-    terms = weight * fast.bridge_.predict(
-        cohort.X[fast.bridge_columns_].to_numpy(), cohort.y["entry"]
+    assert_close(fast.weights_, slow.weights_, 1e-8)
+    uncapped = peb(learner).set_params(cap_weights=False).fit(cohort.X, cohort.y, weight)
+    terms = weight * uncapped.bridge_.predict(
+        cohort.X[uncapped.bridge_columns_].to_numpy(), cohort.y["entry"]
     )
-    assert_close(fast.weights_, terms / terms.sum(), 1e-12)
+    assert_close(uncapped.weights_, terms / terms.sum(), 1e-12)
 
 
 @pytest.mark.parametrize("learner", SHIPPED, ids=repr)
@@ -84,14 +86,14 @@ def test_replicates_are_plain_fits(learner, cohort):
 
 
 @ignore_diagnostics
-def test_own_settings_apply_only_without_a_learner(cohort):
+def test_a_nested_setting_reaches_the_default_sieve(cohort):
     def estimate(**options):
-        return make_estimator("PEB", **options).fit(cohort.X, cohort.y).estimate(AT_ONE)
+        return make_estimator("PEB").set_params(**options).fit(cohort.X, cohort.y).estimate(AT_ONE)
 
-    assert estimate(shrinkage=40) == estimate(bridge=pt.BridgeProcessRegressor(shrinkage=40))
     assert (
-        estimate(shrinkage=40)
-        != estimate(shrinkage=40, bridge=pt.BridgeProcessRegressor())
+        estimate(bridge__shrinkage=1)
+        == estimate(bridge=pt.SieveBridgeRegressor(shrinkage=1))
+        != estimate(bridge=pt.SieveBridgeRegressor())
         == estimate()
     )
 
@@ -178,7 +180,7 @@ def test_the_check_covers_whichever_sides_a_learner_offers():
 
 def test_the_grid_does_not_straddle_the_times_at_which_many_enter():
     cohort = pt.datasets.make_cohort(6000, scenario="entry_grid", random_state=0)
-    fit = pt.PEBEstimator(covariates="z", max_steps=40).fit(cohort.X, cohort.y)._fitted.fit
-    schedule = fit.solver.schedule
+    estimator = pt.PEBEstimator(covariates="z", bridge=pt.SieveBridgeRegressor(max_steps=40))
+    schedule = estimator.fit(cohort.X, cohort.y)._fitted.fit.solver.schedule
     assert len(schedule.cuts) <= 41
     assert np.isin(schedule.cuts_at(np.arange(0.25, 2, 0.25)), schedule.cuts).all()

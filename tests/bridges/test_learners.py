@@ -64,7 +64,8 @@ def test_published_method_takes_every_step(cohort):
 
 
 def test_sieve_is_the_linear_bridge_on_its_basis(cohort):
-    expected = make_estimator("PQB").fit(cohort.X, cohort.y).estimate(TIMES)
+    linear = make_estimator("PQB", bridge=pt.BridgeProcessRegressor())
+    expected = linear.fit(cohort.X, cohort.y).estimate(TIMES)
     sieve = pt.SieveBridgeRegressor(basis=FunctionTransformer(), alpha=0)
     assert_close(
         make_estimator("PQB", bridge=sieve).fit(cohort.X, cohort.y).estimate(TIMES), expected, 1e-12
@@ -72,13 +73,16 @@ def test_sieve_is_the_linear_bridge_on_its_basis(cohort):
 
 
 @pytest.mark.parametrize("data", ["cohort", "tied"])
-def test_a_huge_penalty_leaves_no_adjustment(request, data):
+def test_a_huge_penalty_is_lowered_and_leaves_the_adjustment(request, data):
     cohort = request.getfixturevalue(data)
-    flat = make_estimator("PQB", bridge=pt.SieveBridgeRegressor(alpha=1e12))
-    with pytest.warns(pt.WeakProxyWarning, match="keeps about 100%"):
-        flat.fit(cohort.X, cohort.y)
-    expected = pt.IPQWEstimator(covariates=[]).fit(None, cohort.y).estimate(TIMES)
-    assert_close(flat.estimate(TIMES), expected, 1e-7)
+    large, huge = (
+        make_estimator("PQB", bridge=pt.SieveBridgeRegressor(alpha=alpha)).fit(cohort.X, cohort.y)
+        for alpha in (500, 1e12)
+    )
+    assert huge.bridge_.alpha_ < 500
+    assert_close(huge.estimate(TIMES), large.estimate(TIMES), 1e-7)
+    unadjusted = pt.IPQWEstimator(covariates=[]).fit(None, cohort.y).estimate(AT_ONE)
+    assert huge.estimate(AT_ONE) < unadjusted - 0.03
 
 
 @pytest.mark.parametrize("basis", [None, Nystroem(n_components=12, gamma=0.3, random_state=0)])
@@ -88,7 +92,10 @@ def test_sieve_removes_the_bias_of_a_linear_bridge(basis):
     errors = [
         make_estimator("PQB", bridge=bridge).fit(cohort.X, cohort.y).estimate(AT_ONE)
         - cohort.truth(AT_ONE)
-        for bridge in (pt.SieveBridgeRegressor(basis=basis, max_steps=64), None)
+        for bridge in (
+            pt.SieveBridgeRegressor(basis=basis, max_steps=64),
+            pt.BridgeProcessRegressor(),
+        )
     ]
     assert abs(errors[0]) < 0.03 < 0.07 < errors[1]
 

@@ -35,13 +35,22 @@ def df(cohort):
         ),
     ],
 )
-def test_the_same_labels_in_another_order_draw_a_warning(df, name, call):
+def test_the_same_labels_in_another_order_are_refused_until_aligned(df, name, call):
     ordered = df.sort_values("z")
-    with pytest.warns(
-        UserWarning, match=f"`{name}` have the same index labels in different orders"
+    with pytest.raises(
+        ValueError, match=rf"`{name}` have the same index labels in different.*{name}\.loc\["
     ):
         call(ordered, df)
     call(ordered, df.loc[ordered.index])
+
+
+def test_rows_whose_positions_are_right_can_be_passed_without_their_labels(df):
+    relabelled = df.set_axis(df.index[::-1])
+    with pytest.raises(ValueError, match=r"pass arrays, or call \.reset_index\(drop=True\)"):
+        Cox(predictors="z").fit(df, relabelled)
+    expected = Cox(predictors="z").fit(df, df).coef_
+    for y in (relabelled.reset_index(drop=True), relabelled.to_records(index=False)):
+        assert Cox(predictors="z").fit(df, y).coef_ == expected
 
 
 def test_indexes_that_share_no_order_are_matched_by_position(df):

@@ -54,27 +54,39 @@ def test_stratify_reads_labels_as_by_does(labels, cohort):
     assert_close(*curves, 1e-12)
 
 
-def test_split_rows_are_sound_only_in_the_usual_cox_model_with_people_as_clusters(cohort):
+def test_split_rows_are_sound_in_the_usual_cox_model_with_people_as_clusters(cohort):
     X, y = split_rows(cohort, [0.5, 1])
     whole = Cox(predictors="z").fit(cohort.X, cohort.y)
     split = Cox(predictors="z").fit(X, y, clusters=X.index)
     assert_close(split.covariance_, whole.covariance_, 1e-10)
+
+
+def test_split_rows_draw_a_warning_unless_the_clusters_name_the_people(cohort):
+    X, y = split_rows(cohort, [0.5, 1])
     for analyse in (
         lambda: Cox(predictors="z").fit(X, y),
         lambda: Cox(predictors="z").fit(X, y, clusters=np.arange(len(X)) // 7),
-        lambda: Cox(make_estimator("PEB")).fit(X, y, clusters=X.index),
     ):
         with recorded() as caught:
             analyse()
-        assert "follow-up is split" in messages(caught)
+        assert "follow-up seems split" in messages(caught)
+
+
+def test_a_bridge_refuses_split_rows_with_people_as_clusters(cohort):
+    X, y = split_rows(cohort, [0.5, 1])
+    with recorded(), pytest.raises(ValueError, match="follow-up is split.*Merge each person's"):
+        Cox(make_estimator("PEB")).fit(X, y, clusters=X.index)
 
 
 @ignore_diagnostics
-def test_a_row_that_stands_for_much_of_the_target_is_named_as_the_cause_of_no_overlap():
+def test_a_row_that_stands_for_much_of_the_target_is_capped_or_named_as_the_cause_of_no_overlap():
     cohort = make_cohort(3000, scenario="exposure", random_state=104)
     X = cohort.X.assign(toss=np.random.default_rng(104).integers(2, size=3000))
     peb = make_estimator("PEB", ROLES | {"covariates": ["x", "z"]})
     gap = pt.Difference(AT_ONE, by="toss", groups=(1, 0), adjust="z")
+    lower, upper = pt.bootstrap(peb, X, cohort.y, gap, refit=False).conf_int()
+    assert lower < 0 < upper
+    peb.set_params(cap_weights=False)
     with pytest.raises(ValueError, match=r"makes 1 row \(position 1489\) stand for"):
         pt.bootstrap(peb, X, cohort.y, gap, refit=False)
     others = np.arange(3000) != 1489

@@ -78,6 +78,8 @@ def test_rows_with_no_weight_need_no_label(cohort):
 def test_stratified_refits_are_plain_fits_that_keep_each_stratums_size(estimator, cohort):
     if isinstance(estimator, pt.EntryCoxEstimator):
         estimator.set_params(link="linear")  # a plain fit would rank the rows that are left anew
+    elif "bridge" in estimator.get_params():
+        estimator.set_params(bridge=pt.BridgeProcessRegressor())  # or learn a sieve's basis anew
     rows = np.arange(800)
     design = {"clusters": rows // 5, "strata": rows // 20, "random_state": 0}
     result = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, **design)
@@ -88,6 +90,18 @@ def test_stratified_refits_are_plain_fits_that_keep_each_stratums_size(estimator
     )
     linear = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, refit=False, **design)
     assert_close(result.std_error / linear.std_error, 1, 0.2)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("name", ["PQB", "IPQW", "PEB"])
+def test_stratified_refits_of_the_sieve_agree_with_one_fit(name, cohort):
+    rows = np.arange(800)
+    design = {"clusters": rows // 5, "strata": rows // 20, "random_state": 0}
+    refits, linear = (
+        pt.bootstrap(make_estimator(name), cohort.X, cohort.y, AT_ONE, refit=refit, **design)
+        for refit in (True, False)
+    )
+    assert_close(refits.std_error / linear.std_error, 1, 0.2)
 
 
 def test_a_learner_with_no_influence_takes_strata(cohort):

@@ -62,6 +62,12 @@ class TestValues:
         y = outcome([0, 3, 3, 4], [2, 6, 7, 9], [1, 1, 1, 0])
         estimator = make_estimator(name, {"covariates": []})
         with pytest.warns(pt.PositivityWarning, match="start_time=3 "):
+            assert_close(survival(estimator, y, 1), 1, 1e-12)
+        for time in (2, 3):
+            with pytest.raises(ValueError, match="Nobody is left at risk at time 2.*start_time=3 "):
+                estimator.estimate(pt.SurvivalProbability(time))
+        estimator.set_params(start_time=0)
+        with pytest.warns(pt.PositivityWarning, match="start_time=3 "):
             assert_close(survival(estimator, y, [1, 3]), [1, 0], 1e-12)
 
     def test_start_time_bridges_the_gap(self, limit):
@@ -238,10 +244,14 @@ class TestSameAsClean:
     def test_nobody_truncated_is_kaplan_meier(self, name, tied):
         y = outcome(0, tied.y["time"], tied.y["event"])
         expected = pt.KMEstimator().fit(None, y).estimate(TIMES)
-        assert_close(make_estimator(name).fit(tied.X, y).estimate(TIMES), expected, 1e-12)
+        options = {} if name == "PL" else {"censoring": pt.CensoringWeighter()}
+        fit = make_estimator(name, **options).fit(tied.X, y)
+        assert_close(fit.estimate(TIMES), expected, 1e-12)
 
     def test_nobody_truncated_or_censored_is_the_sample_mean(self, estimator, cohort):
         y = uncensored(outcome(0, cohort.y["time"], cohort.y["event"]))
+        if isinstance(estimator, pt.PEBEstimator):
+            estimator.set_params(bridge=pt.BridgeProcessRegressor())
         # These two average a model's predictions, so they agree only closely.
         tolerance = (
             0.005 if isinstance(estimator, pt.PEBEstimator | pt.EntryCoxEstimator) else 1e-12

@@ -139,7 +139,7 @@ def test_the_pooled_checks_alone_decide_what_is_warned_of_and_only_on_the_bridge
         cohort.X.assign(w1=(noise := rng.normal(size=8000)), w2=noise + rng.normal(size=8000))
         for _ in range(n_bad)
     ]
-    peb = make_estimator("PEB", max_steps=30)
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=30))
     with recorded():
         tables = pt.Imputations(noisy + [cohort.X] * (4 - n_bad))
         assert pt.check_assumptions(peb, tables[0], cohort.y).summary()["flagged"].any()

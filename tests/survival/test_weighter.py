@@ -94,11 +94,11 @@ def test_sweep_uses_each_rows_own_curve(frame):
     table = make_estimator("PQB", censoring=cox().set_params(model=OnlyCurves())).fit(frame, frame)
     assert_close(table.estimate(TIMES), factors.estimate(TIMES), 1e-10)
     follow_up = factors.censoring_.follow_up(frame)
-    bridge = pt.BridgeProcessRegressor().fit(
+    bridge = pt.SieveBridgeRegressor().fit(
         frame[["w1", "z"]], frame, instruments=frame[["w2", "z"]], censoring=lambda t: follow_up(t)
     )
     assert_close(bridge.coef_, factors.bridge_.coef_, 1e-10)
-    marginal = make_estimator("PQB").fit(frame, frame)
+    marginal = make_estimator("PQB", censoring=pt.CensoringWeighter()).fit(frame, frame)
     assert np.abs(marginal.bridge_.coef_ - bridge.coef_).max() > 0.01
 
 

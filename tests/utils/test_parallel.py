@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 from joblib import parallel_config
 from sklearn.model_selection import GridSearchCV
-from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.tree import SurvivalTree
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_proxtrunc as pt
@@ -163,7 +163,7 @@ def test_progress_shows_while_one_piece_of_work_drags_on(monkeypatch, cohort):
                 shown.set()
             return super().write(text)
 
-    class Slow(CoxPHSurvivalAnalysis):
+    class Slow(SurvivalTree):
         def fit(self, X, y):
             shown.wait(30)
             return super().fit(X, y)
@@ -171,6 +171,6 @@ def test_progress_shows_while_one_piece_of_work_drags_on(monkeypatch, cohort):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.01)
     monkeypatch.setattr(sys, "stderr", Watched())
-    censoring = pt.CensoringWeighter(model=Slow(), covariates="z")
+    censoring = pt.CensoringWeighter(model=Slow(max_depth=1), covariates="z")
     make_estimator("PQB", censoring=censoring).fit(cohort.X, cohort.y)
     assert shown.is_set()
