@@ -26,7 +26,7 @@ CONFIGURATIONS = [make_estimator(name) for name in ESTIMATORS] + [
     make_estimator("PQB", bridge=pt.SieveBridgeRegressor()),
     make_estimator("PQB", ipcw="case", start_time=0.3),
     make_estimator("IPQW", bridge=pt.CoxBridgeRegressor()),
-    make_estimator("PEB", max_steps=20, start_time=0.3),
+    make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=20), start_time=0.3),
 ]
 
 
@@ -108,10 +108,9 @@ def test_unreached_quantile_gives_infinity_not_nan(q):
 
 def test_compare_shares_weights_and_subtracts(cohort):
     estimators = {name: make_estimator(name) for name in ("PQB", "IPQW", "PL")}
-    result = pt.compare(estimators, cohort.X, cohort.y, TIMES, n_replicates=40, random_state=1)
-    alone = pt.bootstrap(
-        estimators["IPQW"], cohort.X, cohort.y, TIMES, n_replicates=40, random_state=1
-    )
+    options = {"refit": True, "n_replicates": 40, "random_state": 1}
+    result = pt.compare(estimators, cohort.X, cohort.y, TIMES, **options)
+    alone = pt.bootstrap(estimators["IPQW"], cohort.X, cohort.y, TIMES, **options)
     np.testing.assert_array_equal(result["IPQW"].replicates, alone.replicates)
     gap = result.difference("PQB", "IPQW")
     assert_close(gap.estimate, result["PQB"].estimate - alone.estimate, 0)

@@ -59,7 +59,7 @@ def test_each_group_is_a_plain_fit_under_one_draw_of_weights(estimator):
 def test_pipelines_and_searches_are_fitted_to_each_group():
     gappy = X[["w1", "w2", "z"]].mask(np.arange(7200).reshape(-1, 3) % 41 == 0)
     rows = (X["arm"] == "c").to_numpy()
-    search = GridSearchCV(make_estimator("PEB"), {"shrinkage": [1, 50]}, cv=2)
+    search = GridSearchCV(make_estimator("PEB"), {"bridge__shrinkage": [1, 50]}, cv=2)
     pipeline = make_pipeline(SimpleImputer(), search).set_output(transform="pandas")
     result = pt.compare_groups(pipeline, gappy, Y, AT, by=X["arm"])
     assert_close(

@@ -54,6 +54,8 @@ def setting(name, condition):
         design["clusters"] = people
     if applies["strata"]:
         design["strata"] = people % 25
+        # Strata with neither weights nor clusters are no survey's, and a Cox model refuses them.
+        design.setdefault("sample_weight", np.ones(len(people)))
     options = {"entry_lag": 0.1 if applies["lag"] else 0}
     if name != "PL":
         options["bridge"] = pt.BridgeProcessRegressor(max_steps=12)

@@ -106,7 +106,7 @@ def test_the_origin_counts_its_entrants_and_km_alone_counts_everyone():
 
 
 def test_the_event_bridge_has_both_figures(tied):
-    estimator = make_estimator("PEB").fit(tied.X, tied.y)
+    estimator = make_estimator("PEB", bridge=pt.BridgeProcessRegressor()).fit(tied.X, tied.y)
     display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)
     assert [ax.get_title() for ax in display.ax_] == ["intercept", "w2", "z"]
     rows = display.table.query("term == 'w2'")
@@ -115,6 +115,20 @@ def test_the_event_bridge_has_both_figures(tied):
     drawn = np.concatenate([line.get_ydata() for line in left.lines])
     assert_close(np.sort(drawn), np.sort(estimator.weights_) * len(tied.y), 1e-10)
     assert (left.get_xlabel(), right.lines[0].get_ydata()[0] < 0.01) == ("Entry time", True)
+
+
+def test_a_sieve_is_drawn_by_its_best_fitting_slopes_and_its_capped_weights(tied):
+    estimator = make_estimator("PEB").fit(tied.X, tied.y)
+    display = pt.plot_bridge(estimator, tied.X, tied.y, n_replicates=12, random_state=0)
+    assert [ax.get_title() for ax in display.ax_] == ["intercept", "w2", "z"]
+    columns = tied.X[["w2", "z"]].to_numpy()
+    centred = np.column_stack([np.ones(len(columns)), columns - columns.mean(axis=0)])
+    for place, (_, rows) in enumerate(display.table.groupby("term", sort=False)):
+        logs = np.log([estimator.bridge_.predict(columns, time) for time in rows["time"]])
+        assert_close(rows["estimate"], np.linalg.pinv(centred)[place] @ logs.T, 1e-10)
+    left, _ = pt.plot_weights(estimator).ax_
+    drawn = np.concatenate([line.get_ydata() for line in left.lines])
+    assert_close(np.sort(drawn), np.sort(estimator.weights_) * len(tied.y), 1e-10)
 
 
 def test_product_limit_has_a_step_at_every_event_beside_a_bridges_line(cohort):

@@ -31,7 +31,9 @@ from ..helpers import (
     recorded,
 )
 
-PEB = make_estimator("PEB", ROLES | {"covariates": ["x", "z"]}, max_steps=32)
+PEB = make_estimator(
+    "PEB", ROLES | {"covariates": ["x", "z"]}, bridge=pt.SieveBridgeRegressor(max_steps=32)
+)
 RATIO = pt.HazardRatio(["x", "z"], horizon=2)
 
 
@@ -124,7 +126,7 @@ def test_its_numbers_are_those_of_the_other_analyses(whole, exposure):
 def test_table_1_and_each_factor_follow_the_sampling_weights(cohort, tmp_path):
     X = cohort.X
     weight = np.exp(2 * X["z"].to_numpy())
-    peb = make_estimator("PEB", max_steps=16)
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=16))
     page = Page(pt.report(peb, X, cohort.y, AT_ONE, sample_weight=weight), tmp_path)
     table = pt.describe_population(peb, X, cohort.y, columns="z", sample_weight=weight)
     assert pt.format_table(table).iloc[0].tolist() in page.rows
@@ -142,7 +144,8 @@ def test_the_methods_paragraph_names_all_that_a_paper_must(whole):
     for words in [
         "truncation proxy was w1",
         "covariates were x and z",
-        "BridgeProcessRegressor(max_steps=32)",
+        "SieveBridgeRegressor(max_steps=32)",
+        "could stand for was capped",
         "up to time 2",
         "No values were imputed",
         "random seed 7",
@@ -183,7 +186,9 @@ def test_it_counts_the_rows_that_are_left_out_and_warns_of_each_trouble_once(coh
     y["time"][:3] = y["entry"][:3]
     weight = (np.arange(800) < 790).astype(float)
     X = cohort.X.assign(w2=np.random.default_rng(0).normal(size=800), arm=np.arange(800) % 2)
-    peb = make_estimator("PEB", entry_lag=0.05, start_time=0.2, max_steps=16)
+    peb = make_estimator(
+        "PEB", entry_lag=0.05, start_time=0.2, bridge=pt.SieveBridgeRegressor(max_steps=16)
+    )
     with recorded() as caught:
         report = pt.report(
             peb, X, y, {"a": AT_ONE, "b": pt.RestrictedMean(1)}, by="arm", sample_weight=weight
@@ -228,7 +233,7 @@ def test_imputations_a_design_and_a_search_in_a_pipeline(exposure, tmp_path):
     rows = np.arange(1500)
     gappy = exposure.X.assign(z=exposure.X["z"].mask(rows % 10 == 0))
     filled = pt.impute(gappy, exposure.y, n_imputations=2, random_state=0)
-    search = GridSearchCV(PEB, {"max_steps": [16]}, cv=2)
+    search = GridSearchCV(PEB, {"bridge__max_steps": [16]}, cv=2)
     pipeline = make_pipeline(StandardScaler(), search).set_output(transform="pandas")
     gap = pt.Difference(AT_ONE, by=exposure.X["z"] > 0.5, groups=(True, False))
     report = pt.report(pipeline, filled, exposure.y, gap, clusters=rows // 10, strata=rows // 300)

@@ -34,7 +34,6 @@ from ..helpers import (
 pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
 VARIANTS = [
     "fitted",
-    "flexible",
     "deeper",
     "entry_adjusted",
     "entry_cox",
@@ -51,9 +50,10 @@ ESTIMANDS = [
 
 
 @functools.cache
-def judged(scenario, name="PEB", n_samples=20_000):
+def judged(scenario, name="PEB", n_samples=20_000, additive=False):
     cohort = make_cohort(n_samples, scenario=scenario, random_state=0)
-    return pt.robustness(make_estimator(name), cohort.X, cohort.y, AT_ONE), cohort.truth(AT_ONE)
+    estimator = make_estimator(name, bridge=pt.BridgeProcessRegressor() if additive else None)
+    return pt.robustness(estimator, cohort.X, cohort.y, AT_ONE), cohort.truth(AT_ONE)
 
 
 def by_variant(result):
@@ -74,7 +74,7 @@ def text(result):
     ],
 )
 def test_a_broken_fit_is_contradicted_and_the_envelope_still_covers(name, scenario, mended_by):
-    result, truth = judged(scenario, name)
+    result, truth = judged(scenario, name, additive=mended_by == "flexible")
     errors = (by_variant(result)["estimate"] - truth).abs()
     lower, upper = result.envelope()
     assert result.verdict == "contradicted"
@@ -82,12 +82,20 @@ def test_a_broken_fit_is_contradicted_and_the_envelope_still_covers(name, scenar
     assert errors[mended_by] < errors["fitted"]
 
 
+@pytest.mark.parametrize("name", ["PQB", "PEB"])
+def test_the_default_bridge_is_supported_where_the_additive_one_has_the_wrong_form(name):
+    result, truth = judged("nonlinear", name)
+    lower, upper = result.envelope()
+    assert result.verdict == "supported"
+    assert lower < truth < upper
+
+
 def test_a_sound_fit_is_supported_and_leaves_product_limit_out_of_the_envelope():
     result, _ = judged("paper")
     table = by_variant(result)
     assert result.verdict == "supported"
     assert table.index.tolist() == VARIANTS
-    assert_close(result.envelope(), [table["ci_lower"][:5].min(), table["ci_upper"][:5].max()], 0)
+    assert_close(result.envelope(), [table["ci_lower"][:4].min(), table["ci_upper"][:4].max()], 0)
     assert result.envelope()[1] < table.loc["product_limit", "ci_upper"]
     assert f"was {table.loc['fitted', 'estimate']:.3f} at time 1" in text(result)
 
@@ -117,12 +125,13 @@ def test_the_other_variants_are_what_bootstrap_gives(name, cohort):
         "strata": rows // 200,
     }
     settings = {"start_time": 0.2, "entry_lag": 0.05}
-    pipeline = make_pipeline(StandardScaler(), make_estimator(name, **settings))
+    additive = make_estimator(name, bridge=pt.BridgeProcessRegressor(), **settings)
+    pipeline = make_pipeline(StandardScaler(), additive)
     pipeline.set_output(transform="pandas")
     table = by_variant(pt.robustness(pipeline, cohort.X, cohort.y, AT_ONE, **design))
     estimators = {
-        "fitted": make_estimator(name, **settings),
-        "flexible": make_estimator(name, bridge=pt.SieveBridgeRegressor(), **settings),
+        "fitted": additive,
+        "flexible": make_estimator(name, **settings),
         "entry_cox": make_estimator("EntryCox", **settings),
         "product_limit": pt.PLEstimator(**settings),
     }
@@ -196,8 +205,11 @@ def test_a_bridge_with_no_influence_is_refitted(cohort):
 def test_thin_data_bring_product_limit_into_the_envelope():
     # Follow-up is too short for weighting, and nothing else is amiss.
     brief = make_cohort(3000, scenario="short_follow_up", random_state=0)
+    with pytest.raises(ValueError, match="too short.*Use PEBEstimator"):
+        pt.robustness(make_estimator("PQB"), brief.X, brief.y, AT_ONE)
+    pqb = make_estimator("PQB", censoring=pt.CensoringWeighter())
     with pytest.warns(pt.PositivityWarning, match="too short"):
-        result = pt.robustness(make_estimator("PQB"), brief.X, brief.y, AT_ONE)
+        result = pt.robustness(pqb, brief.X, brief.y, AT_ONE)
     assert "product-limit's interval, as the correction rests on too few subjects" in text(result)
     table = by_variant(result)
     assert table.loc["envelope", "ci_upper"] == table.loc["product_limit", "ci_upper"]
@@ -220,7 +232,6 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
     labels = [label.get_text() for label in result.plot().ax_.get_yticklabels()]
     assert labels == [
         "Fitted",
-        "Flexible",
         "More curved",
         "Entry-adjusted",
         "Entry model",
@@ -229,7 +240,8 @@ def test_it_draws_a_forest_or_curves_and_can_be_stored(cohort):
     ]
 
     at = pt.SurvivalProbability(np.linspace(0, 2, 12))
-    curves = pt.robustness(make_estimator("PQB"), cohort.X, cohort.y, at)
+    additive = make_estimator("PQB", bridge=pt.BridgeProcessRegressor())
+    curves = pt.robustness(additive, cohort.X, cohort.y, at)
     display = curves.plot()
     assert legend(display.ax_)[:2] == ["Fitted, with the envelope", "Flexible"]
     assert_close(display.table[LIMITS][:12], curves.envelope(), 0)
@@ -284,11 +296,11 @@ def test_a_median_that_is_never_reached_is_inconclusive_in_plain_words(cohort):
 def test_the_sentences_give_every_point_or_a_range_and_every_reason():
     cohort = make_cohort(4000, scenario="entry_affects_event", random_state=0)
     X = cohort.X.assign(w2=np.random.default_rng(0).normal(size=4000))
+    # With a useless proxy, only the additive bridge leaves a check the power to fail.
+    additive = make_estimator("PEB", bridge=pt.BridgeProcessRegressor(max_steps=32))
     with recorded():
         few, many = (
-            pt.robustness(
-                make_estimator("PEB", max_steps=32), X, cohort.y, pt.SurvivalProbability(times)
-            )
+            pt.robustness(additive, X, cohort.y, pt.SurvivalProbability(times))
             for times in ([0.5, 1, 1.5, 2], np.linspace(0.5, 2, 7))
         )
     said = text(few).partition("Estimates are")[0]
@@ -348,7 +360,7 @@ def test_a_fit_that_passes_its_checks_is_not_supported_if_the_entry_model_disagr
     result = pt.robustness(sieve, cohort.X, cohort.y, AT_ONE)
     truth = cohort.truth(AT_ONE)
     assert result.verdict == "inconclusive"
-    assert "as the entry model gives another answer" in text(result)
+    assert "the entry model gives another answer" in text(result)
     assert result.envelope()[1] >= by_variant(result).loc["entry_cox", "ci_upper"] > truth + 0.05
 
 

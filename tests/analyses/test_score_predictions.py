@@ -30,7 +30,7 @@ from ..helpers import (
 
 pytestmark = [pytest.mark.usefixtures("unchecked")]
 PL = pt.PLEstimator()
-PEB = make_estimator("PEB", max_steps=64)
+PEB = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=64))
 
 
 def predicted(X, time=1):
@@ -144,7 +144,7 @@ def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired():
     rows = np.arange(6000)
     design = {"sample_weight": random_weights(6000), "clusters": rows // 3, "strata": rows // 300}
     models = {"a": predicted(cohort.X), "b": predicted(cohort.X, 0.9)}
-    peb = pt.PEBEstimator(covariates="z", max_steps=32)
+    peb = pt.PEBEstimator(covariates="z", bridge=pt.SieveBridgeRegressor(max_steps=32))
     one_fit, refits = (
         pt.score_predictions(
             peb,
@@ -199,7 +199,7 @@ def test_models_are_read_through_pipelines_and_conditioned_on_the_start(cohort):
         np.array([curve(at) for curve in theirs.predict_survival_function(X[["z"]])]),
         ours.best_estimator_.predict_survival_function(X, True, times=at),
     ]
-    peb = make_estimator("PEB", start_time=0.3, max_steps=32)
+    peb = make_estimator("PEB", start_time=0.3, bridge=pt.SieveBridgeRegressor(max_steps=32))
     for model, curves in zip((theirs, ours), arrays, strict=True):
         both = {"model": model, "array": curves[:, 1:] / curves[:, :1]}
         result = pt.score_predictions(peb, X, cohort.y, both, times=at[1:])
@@ -303,7 +303,7 @@ def test_a_search_passes_the_weights_to_the_scorer(cohort):
     ],
 )
 def test_bad_input_is_refused_with_its_cause(predictions, times, message, cohort):
-    peb = make_estimator("PEB", start_time=0.2, max_steps=16)
+    peb = make_estimator("PEB", start_time=0.2, bridge=pt.SieveBridgeRegressor(max_steps=16))
     with pytest.raises((TypeError, ValueError), match=message):
         pt.score_predictions(peb, cohort.X, cohort.y, predictions, times=times)
 
@@ -322,7 +322,12 @@ def test_a_model_that_reads_a_proxy_or_one_cause_is_refused():
             pt.score_predictions(PEB, X, y, model, times=1)
 
 
-def test_a_series_of_predictions_in_another_order_is_warned_of(cohort):
+def test_a_series_of_predictions_in_another_order_is_refused_until_aligned(cohort):
     shuffled = pd.Series(predicted(cohort.X)).sample(frac=1, random_state=0)
-    with pytest.warns(UserWarning, match="same index labels in different orders"):
+    with pytest.raises(ValueError, match=r"different orders.*predictions\.loc\[X\.index\]"):
         pt.score_predictions(pt.KMEstimator(), cohort.X, cohort.y, shuffled, times=1)
+    aligned, plain = (
+        pt.score_predictions(pt.KMEstimator(), cohort.X, cohort.y, given, times=1)
+        for given in (shuffled.loc[cohort.X.index], predicted(cohort.X))
+    )
+    assert_close(by_metric(aligned), by_metric(plain), 0)

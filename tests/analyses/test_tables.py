@@ -111,7 +111,7 @@ def test_groups_take_a_search_whose_folds_are_listed():
     by = np.arange(1600) % 2
     found = []
     for cv in (list(KFold(4).split(cohort.X)), KFold(4)):
-        search = GridSearchCV(make_estimator("PEB"), {"shrinkage": [1, 400]}, cv=cv)
+        search = GridSearchCV(make_estimator("PEB"), {"bridge__shrinkage": [1, 400]}, cv=cv)
         found.append(pt.compare_groups(search, cohort.X, cohort.y, AT_ONE, by=by).summary())
     assert found[0].equals(found[1])
 

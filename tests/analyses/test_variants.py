@@ -7,6 +7,7 @@ import pytest
 from sklearn.preprocessing import FunctionTransformer
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._analyses.robustness_result import _entry_model_disagrees
 from sklearn_proxtrunc._inference.analysis import pose_targets
 from sklearn_proxtrunc._inference.fitting import fit_each
 from sklearn_proxtrunc._inference.noise import _curve_inflation
@@ -46,11 +47,11 @@ def estimates(result, column="estimate"):
     "estimand", [RATIO, GAP, pt.Difference(AT_ONE, by="x", groups=(1, 0), adjust="z")], ids=str
 )
 def test_the_variants_are_the_estimators_that_they_name(estimand, sound):
-    peb = make_estimator("PEB", WITH_X)
+    peb = make_estimator("PEB", WITH_X, bridge=pt.BridgeProcessRegressor())
     result = pickle.loads(pickle.dumps(pt.robustness(peb, sound.X, sound.y, estimand)))
     named = {
         "fitted": peb,
-        "flexible": make_estimator("PEB", WITH_X, bridge=pt.SieveBridgeRegressor()),
+        "flexible": make_estimator("PEB", WITH_X),
         "product_limit": pt.PLEstimator(),
     }
     for name, alone in pt.compare(named, sound.X, sound.y, estimand, refit=False).items():
@@ -106,7 +107,7 @@ def test_the_usual_model_is_not_blamed_for_a_link_that_its_predictors_explain():
 @ignore_diagnostics
 def test_refits_agree_with_one_fit_and_give_the_same_verdict(sound):
     X, y = sound.X[:2000], sound.y[:2000]
-    peb = make_estimator("PEB", WITH_X, max_steps=30)
+    peb = make_estimator("PEB", WITH_X, bridge=pt.SieveBridgeRegressor(max_steps=30))
     one_fit = pt.robustness(pt.PLEstimator(), X, y, RATIO)
     refits = pt.robustness(pt.PLEstimator(), X, y, RATIO, refit=True, random_state=0)
     widths = [
@@ -168,7 +169,7 @@ NOISY = "times as large as with no correction"
     ],
 )
 def test_every_analysis_warns_when_the_correction_is_mostly_noise(analysis, instead):
-    peb = make_estimator("PEB", shrinkage=0.5)
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(shrinkage=0.5, alpha=0))
     for noise, warns in ((2.0, True), (0.25, False)):
         cohort = make_cohort(6000, proxy_noise=noise, random_state=1)
         with recorded() as caught:
@@ -213,16 +214,18 @@ def test_the_start_of_a_curve_is_judged_for_noise_only_if_nothing_later_is(monke
     assert marked([0.3]) == [True]
 
 
-def test_a_doubt_that_only_one_fit_shows_is_in_the_verdict_under_refits_too():
-    cohort = make_cohort(150, random_state=1)
-    data = make_estimator("PEB"), cohort.X, cohort.y, AT_ONE
-    with recorded():
-        one_fit = pt.robustness(*data, refit=False)
-        refits = pt.robustness(*data, refit=True, n_replicates=24, random_state=0)
-    assert refits.summary()["warning"][0] == ""
-    for result in one_fit, refits:
-        assert result.verdict == "inconclusive"
-        assert "the estimate rests on too few subjects" in " ".join(repr(result).split())
+def test_the_verdict_is_one_fits_even_where_the_refits_intervals_would_give_another():
+    n_differing = 0
+    for seed in range(20):
+        cohort = make_cohort(150, random_state=seed)
+        data = make_estimator("PEB"), cohort.X, cohort.y, AT_ONE
+        with recorded():
+            one_fit = pt.robustness(*data, refit=False)
+            refits = pt.robustness(*data, refit=True, n_replicates=4, random_state=0)
+        assert refits._verdict == one_fit._verdict
+        first, second = (_entry_model_disagrees(one._series) for one in (one_fit, refits))
+        n_differing += first != second
+    assert n_differing
 
 
 @pytest.mark.parametrize(("horizon", "is_a_cells_end"), [(2, True), (0.3, False)])

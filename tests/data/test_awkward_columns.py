@@ -100,7 +100,7 @@ def test_sound_cohorts_with_heavy_truncation_seldom_draw_the_warning_about_late_
         for seed in range(40):
             cohort = make_cohort(5000, scenario="exposure", random_state=seed)
             peb.fit(cohort.X, cohort.y)
-    assert messages(caught).count("few survive to") <= 2
+    assert messages(caught).count("survive to the last entry") <= 2
 
 
 @ignore_diagnostics

@@ -31,7 +31,9 @@ X = COHORT.X.assign(
 )
 Y = COHORT.y
 PL = pt.PLEstimator()
-PEB = make_estimator("PEB", ROLES | {"covariates": ["x", "band"]}, max_steps=24)
+PEB = make_estimator(
+    "PEB", ROLES | {"covariates": ["x", "band"]}, bridge=pt.SieveBridgeRegressor(max_steps=24)
+)
 RATIO = pt.HazardRatio(["x", "band"], horizon=2)
 DESIGN = {"sample_weight": random_weights(1500), "clusters": np.arange(1500) // 30}
 LIMITS = ["ci_lower", "ci_upper"]
@@ -69,7 +71,12 @@ class TestHazardRatio:
 
     def test_estimators_are_divided_and_tested_on_the_log_scale(self):
         result = pt.compare(
-            {"PL": PL, "PEB": PEB}, X, Y, pt.HazardRatio("x", horizon=2), n_replicates=20
+            {"PL": PL, "PEB": PEB},
+            X,
+            Y,
+            pt.HazardRatio("x", horizon=2),
+            refit=True,
+            n_replicates=20,
         )
         logs = np.log(result["PEB"].replicates / result["PL"].replicates)
         gap = np.log(result["PEB"].estimate / result["PL"].estimate)
@@ -78,15 +85,24 @@ class TestHazardRatio:
         assert_close(np.log(result.ratio("PEB", "PL").conf_int()[0]), limits, 1e-6)
         assert_close(result.test_equal().statistic, (gap / spread) ** 2, 1e-9)
 
-    def test_different_models_are_not_contrasted_in_silence(self):
+    def test_different_models_are_not_contrasted(self):
         named = {"PL": PL, "PEB": PEB}
         with pytest.raises(ValueError, match="different models"):
             pt.compare(named, X, Y, pt.HazardRatio(horizon=2), refit=False).ratio("PEB", "PL")
-        result = pt.compare(named, X, Y, pt.HazardRatio("x"), refit=False)
-        assert result.summary()["horizon"].nunique() == 2
-        for contrast in (result.test_equal, lambda: result.ratio("PEB", "PL")):
-            with pytest.warns(UserWarning, match="averages up to different times"):
-                contrast()
+
+    def test_estimators_share_the_earliest_of_their_own_horizons(self):
+        named = {"PL": PL, "PEB": PEB}
+        ratio = pt.HazardRatio("x")
+        own = [
+            pt.bootstrap(estimator, X, Y, ratio, refit=False).summary()["horizon"][0]
+            for estimator in named.values()
+        ]
+        assert own[0] != own[1]
+        result = pt.compare(named, X, Y, ratio)
+        assert result.summary()["horizon"].tolist() == [min(own)] * 2
+        expected = pt.compare(named, X, Y, pt.HazardRatio("x", horizon=min(own)))
+        assert_close(*(one.ratio("PEB", "PL").conf_int() for one in (result, expected)), 1e-12)
+        assert_close(result.test_equal().statistic, expected.test_equal().statistic, 1e-12)
 
     def test_groups_share_a_horizon_and_get_their_own_models(self):
         groups = pt.compare_groups(PEB, X, Y, pt.HazardRatio("x"), by="site")
@@ -107,7 +123,7 @@ class TestHazardRatio:
 
     def test_through_a_pipeline_it_keeps_the_users_units(self):
         numbers = COHORT.X
-        peb = make_estimator("PEB", max_steps=24)
+        peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=24))
         pipeline = make_pipeline(StandardScaler(), peb).set_output(transform="pandas")
         result = pt.compare(
             {"piped": pipeline, "plain": peb}, numbers, Y, pt.HazardRatio(), refit=False
@@ -151,8 +167,10 @@ class TestHazardRatio:
         with pytest.raises(TypeError, match=r"PEBEstimator\(covariates=\['x', 'z'\]\)"):
             pt.sensitivity(PL, X, Y, pt.HazardRatio(["x", "z"], horizon=2))
         advised = pt.PEBEstimator(covariates=["x", "z"])
-        result = pt.sensitivity(advised, X, Y, pt.HazardRatio(horizon=2), factors=[1])
-        usual = pt.PopulationCoxRegressor(predictors=["x", "z"], horizon=2).fit(X, Y)
+        # The two are different estimators, and chance alone parts them by 0.04 at 1,500 rows.
+        large = exposed(15_000, 0)
+        result = pt.sensitivity(advised, large.X, large.y, pt.HazardRatio(horizon=2), factors=[1])
+        usual = pt.PopulationCoxRegressor(predictors=["x", "z"], horizon=2).fit(large.X, large.y)
         assert_close(np.log(result.summary()["estimate"]), usual.coef_, 0.05)
 
 

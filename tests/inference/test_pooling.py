@@ -27,7 +27,9 @@ from ..helpers import (
 )
 
 pytestmark = ignore_diagnostics
-PEB = make_estimator("PEB", ROLES | {"covariates": ["x", "z"]}, max_steps=40)
+PEB = make_estimator(
+    "PEB", ROLES | {"covariates": ["x", "z"]}, bridge=pt.SieveBridgeRegressor(max_steps=40)
+)
 RATIO = pt.HazardRatio(["x", "z"], horizon=2)
 GAP = pt.Difference(AT_ONE, by="x", groups=(1, 0), adjust="z")
 
@@ -270,7 +272,7 @@ def test_a_stratified_log_rank_test_is_the_same_if_the_first_rows_stratum_is_imp
     other = site.copy()
     other[first_to_enter] = "fast" if site[first_to_enter] == "slow" else "slow"
     frames = [cohort.X.assign(site=labels) for labels in (site, other)]
-    peb = make_estimator("PEB", max_steps=40)
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=40))
     forwards, backwards = (
         pt.logrank_test(peb, pt.Imputations(order), y, by="x", stratify="site")
         for order in (frames, frames[::-1])

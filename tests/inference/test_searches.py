@@ -15,7 +15,7 @@ import sklearn_proxtrunc as pt
 from ..helpers import AT_ONE, assert_close, ignore_diagnostics, make_estimator, random_weights
 
 pytestmark = [ignore_diagnostics, pytest.mark.usefixtures("unchecked")]
-GRID = {"shrinkage": [2, 4]}
+GRID = {"bridge__shrinkage": [2, 4]}
 
 
 def analyse(estimator, cohort, **options):
@@ -31,15 +31,15 @@ def analyse(estimator, cohort, **options):
         ({"last__start_time": [None, 0.2]}, "their `start_time`"),
     ],
 )
-def test_a_search_over_what_no_score_compares_draws_a_warning(grid, message, is_fitted, cohort):
+def test_a_search_over_what_no_score_compares_is_refused(grid, message, is_fitted, cohort):
     search = GridSearchCV(Pipeline([("last", make_estimator("PQB"))]), grid, cv=2)
     if is_fitted:
         search.fit(cohort.X, cohort.y)
-    with pytest.warns(UserWarning, match=f"{message}, so their scores cannot be compared"):
+    with pytest.raises(ValueError, match=f"{message}, so their scores cannot be compared"):
         analyse(search, cohort)
 
 
-def test_one_role_spelt_in_two_ways_draws_none(cohort):
+def test_one_role_spelt_in_two_ways_is_accepted(cohort):
     analyse(GridSearchCV(make_estimator("PEB"), {"covariates": ["z", ["z"]]}, cv=2), cohort)
 
 
@@ -59,21 +59,43 @@ def test_a_search_with_group_folds_gets_the_clusters(cohort):
         analyse(search, cohort)
 
 
-def test_a_search_that_is_not_given_the_weights_says_so_and_its_advice_works(cohort):
+def test_a_search_on_a_bare_estimator_gets_the_weights_without_routing(monkeypatch, cohort):
+    scores = []
+    fit = GridSearchCV.fit
+
+    def watched(search, *data, **options):
+        scores.append(fit(search, *data, **options).cv_results_["mean_test_score"])
+        return search
+
+    monkeypatch.setattr(GridSearchCV, "fit", watched)
     peb = make_estimator("PEB")
     weight = random_weights(800)
-    with pytest.warns(UserWarning, match="chose without the sampling weights"):
-        analyse(GridSearchCV(peb, GRID, cv=2), cohort, sample_weight=weight)
+    analyse(GridSearchCV(peb, GRID, cv=2), cohort, sample_weight=weight)
+    GridSearchCV(peb, GRID, cv=2).fit(cohort.X, cohort.y)
     with config_context(enable_metadata_routing=True):
         peb.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
-        analyse(GridSearchCV(peb, GRID, cv=2), cohort, sample_weight=weight)
+        GridSearchCV(peb, GRID, cv=2).fit(cohort.X, cohort.y, sample_weight=weight)
+    found, unweighted, routed = scores
+    assert_close(found, routed, 1e-12)
+    assert not np.allclose(found, unweighted)
+
+
+def test_a_search_that_is_not_given_the_weights_says_so_and_its_advice_works(cohort):
+    peb = make_estimator("PEB")
+    search = GridSearchCV(Pipeline([("peb", peb)]), {"peb__bridge__shrinkage": [2, 4]}, cv=2)
+    weight = random_weights(800)
+    with pytest.warns(UserWarning, match="chose without the sampling weights"):
+        analyse(search, cohort, sample_weight=weight)
+    with config_context(enable_metadata_routing=True):
+        peb.set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
+        analyse(search, cohort, sample_weight=weight)
 
 
 def test_a_nested_parameter_goes_to_the_default_that_none_stands_for(cohort):
     grid = {"bridge__shrinkage": [0, 4], "censoring__min_probability": [0.1]}
     best = GridSearchCV(make_estimator("PQB"), grid, cv=2).fit(cohort.X, cohort.y).best_estimator_
     assert best.censoring.min_probability == 0.1
-    peb = make_estimator("PEB").set_params(bridge__shrinkage=1, max_steps=20)
+    peb = make_estimator("PEB").set_params(bridge__shrinkage=1, bridge__max_steps=20)
     assert (peb.bridge.shrinkage, peb.bridge.max_steps) == (1, 20)
     assert pt.PopulationCoxRegressor().set_params(estimator__entry_lag=1).estimator.entry_lag == 1
     for estimator, name in [
