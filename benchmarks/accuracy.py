@@ -5,27 +5,22 @@ import functools
 import warnings
 
 from sklearn.model_selection import GridSearchCV
-from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from .common import ANY, AT_ONE, PUBLISHED, ROLES, SIEVE, proximal, report, report_cell, study
+from .common import ADDITIVE, ANY, AT_ONE, PUBLISHED, ROLES, proximal, report, report_cell, study
 from .designs import briefly
 
-COX = pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates=["z"])
-ORIGIN = pt.CensoringWeighter(clock="origin")
 ESTIMATORS = {
     **proximal(),
-    **{f"{name}, sieve": e for name, e in proximal(bridge=SIEVE).items()},
-    **{f"{name}, origin": e for name, e in proximal(censoring=ORIGIN).items()},
+    **{f"{name}, additive": e for name, e in proximal(bridge=ADDITIVE).items()},
     "published": pt.PQBEstimator(**ROLES, bridge=PUBLISHED),
-    "PQB, Cox censoring": pt.PQBEstimator(**ROLES, censoring=COX),
     "PEB, Cox with U": pt.PEBEstimator(covariates=["z", "u"], bridge=pt.CoxBridgeRegressor()),
     "PL": pt.PLEstimator(),
 }
-SIEVES = ["PQB, sieve", "PEB, sieve"]
-ORIGINS = ["PQB, origin", "PEB, origin"]
+BOTH = ["PQB", "PEB"]
+ADDITIVES = ["PQB, additive", "PEB, additive"]
 
 
 def with_latent(n_samples, random_state):
@@ -37,17 +32,13 @@ SCENARIOS = {"proportional_hazards": with_latent, "followed for 0.5": briefly(0.
 # The scenario, size and cohorts; the estimators beside PQB and PEB; and the ones with no bias.
 CHECKS = [
     ("paper", 500, 1000, ["published"], []),
-    ("paper", 2000, 500, [*SIEVES, "PL"], ["PQB", "PEB", *SIEVES]),
+    ("paper", 2000, 500, [*ADDITIVES, "PL"], [*BOTH, *ADDITIVES]),
     ("weak_proxies", 1000, 500, ["published"], []),
     ("weak_proxies", 100, 500, [], []),
-    ("entry_grid", 20_000, 50, ["published"], ["PQB", "PEB"]),
+    ("entry_grid", 20_000, 50, ["published"], BOTH),
     ("short_follow_up", 2000, 300, [], ["PEB"]),
-    ("censoring_by_z", 2000, 200, ["PQB, Cox censoring"], ["PEB", "PQB, Cox censoring"]),
-    ("nonlinear", 3000, 200, SIEVES, SIEVES),
-    ("proportional_hazards", 20_000, 50, [*SIEVES, "PEB, Cox with U", "PL"], SIEVES),
-    ("followed for 0.5", 20_000, 50, ["PEB, sieve"], ["PEB, sieve"]),
-    ("closing_date", 5000, 100, ORIGINS, ORIGINS),
-    ("censoring_before_entry", 5000, 100, ORIGINS, ORIGINS),
+    ("proportional_hazards", 20_000, 50, [*ADDITIVES, "PEB, Cox with U", "PL"], BOTH),
+    ("followed for 0.5", 20_000, 50, [], ["PEB"]),
 ]
 
 if __name__ == "__main__":
@@ -60,7 +51,7 @@ if __name__ == "__main__":
         ).iterrows():
             report_cell(row, (-0.015, 0.015) if row["estimator"] in unbiased else ANY)
 
-    grid = {"bridge": [pt.BridgeProcessRegressor(), SIEVE]}
+    grid = {"bridge": [ADDITIVE, pt.SieveBridgeRegressor()]}
     searches = {name: GridSearchCV(one, grid, refit=False) for name, one in proximal().items()}
     run = functools.partial(pt.run_study, searches, AT_ONE, n_runs=50, n_replicates=0, n_jobs=-1)
     for scenario, size in ("nonlinear", 3000), ("proportional_hazards", 10_000), ("paper", 2000):

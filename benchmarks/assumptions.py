@@ -12,7 +12,7 @@ from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import linked_to_one_cause, with_factor
 
 from . import real_people
-from .common import ANY, AT_ONE, SIEVE, proximal, repeat, report, report_mean, run_parts
+from .common import AT_ONE, proximal, repeat, report, report_mean, run_parts
 from .robustness import draw
 
 BOTH = ("PQB", "PEB")
@@ -96,14 +96,14 @@ def measured_at_entry(seed):
 def cause_is_flagged(size, seed):
     X, y = linked_to_one_cause(size, seed)
     at = pt.CumulativeIncidence(1, cause=1)
-    estimators = pt.PLEstimator(), pt.PEBEstimator(covariates="z", bridge=SIEVE)
+    estimators = pt.PLEstimator(), pt.PEBEstimator(covariates="z")
     return [pt.robustness(one, X, y, at).verdict == "contradicted" for one in estimators]
 
 
 def false_alarms_with_causes(size, seed):
     cohort = make_cohort(size, scenario="competing_risks", random_state=seed)
     found = []
-    for estimator in (proximal()["PEB"], proximal(bridge=SIEVE)["PEB"], proximal()["PQB"]):
+    for estimator in proximal().values():
         checks = pt.check_assumptions(estimator, cohort.X, cohort.y).summary()
         flagged = checks["check"][checks["flagged"]]
         found += [len(flagged) > 0, (~flagged.str.contains("cause 2")).any()]
@@ -114,7 +114,7 @@ def causes():
     flagged = repeat(functools.partial(cause_is_flagged, 10_000), 50)
     for name, own in zip(("PL", "PEB"), flagged.T, strict=True):
         report_mean(f"A link with one cause, n = 10000: {name} is contradicted", own, 0.9, 1)
-    labels = itertools.product(("PEB", "sieve", "PQB"), ("every check", "those for cause 1"))
+    labels = itertools.product(BOTH, ("every check", "those for cause 1"))
     labels = list(map(", ".join, labels))
     for size, count in {2000: 500, 10_000: 300}.items():
         alarms = repeat(functools.partial(false_alarms_with_causes, size), count)
@@ -130,7 +130,7 @@ def others():
     for scenario, names in SOUND.items():
         share(scenario, 1000, 500, dict.fromkeys(names, (0, 0.06)))
     for scenario in ("closing_date", "censoring_before_entry"):
-        share(scenario, 5000, 100, {"PQB": (0.95, 1), "PEB": ANY})
+        share(scenario, 5000, 100, dict.fromkeys(BOTH, (0, 0.06)))
     report_mean(
         "paper with noise as W2, n = 1000: WeakProxyWarning", repeat(weak_proxies_warn, 500), 0.9, 1
     )

@@ -16,7 +16,7 @@ ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["
 AT_ONE = pt.SurvivalProbability(1)
 ANY = (-float("inf"), float("inf"))  # measured for comparison, with no target
 PUBLISHED = pt.BridgeProcessRegressor(method="published")
-SIEVE = pt.SieveBridgeRegressor()
+ADDITIVE = pt.BridgeProcessRegressor()
 
 
 def print_machine():
@@ -44,9 +44,10 @@ def _quietly(function, seed):
         return function(seed)
 
 
-def repeat(function, n_cohorts):
-    """Call a function with the seeds from 0, on all cores, and stack what it returns."""
-    jobs = (delayed(_quietly)(function, seed) for seed in range(n_cohorts))
+def repeat(function, n_cohorts, first_seed=0):
+    """Call a function with some seeds in turn, on all cores, and stack what it returns."""
+    seeds = range(first_seed, first_seed + n_cohorts)
+    jobs = (delayed(_quietly)(function, seed) for seed in seeds)
     return np.array(Parallel(backend="loky", n_jobs=-1)(jobs), dtype=float)
 
 
@@ -74,6 +75,9 @@ def report_cell(row, bias=ANY, coverage=ANY):
     keys = [key for key in ("scenario", "estimand", "term", "estimator") if key in row]
     label = ", ".join(row[keys].dropna())
     n_done = row["n_runs"] - row["n_failed"]
+    if not n_done:
+        print(f"{label}: refused in every cohort")
+        return
     note = f"MC error {row['bias_mcse']:.4f}, {n_done} cohorts, {row['n_warned']} warned"
     report(f"{label}: bias", row["bias"], *bias, note)
     report("    SD", row["sd"], note=f"RMSE {row['rmse']:.4f}")

@@ -6,7 +6,7 @@ import numpy as np
 
 import sklearn_proxtrunc as pt
 
-from .common import ANY, AT_ONE, SIEVE, repeat, report, report_mean
+from .common import ANY, AT_ONE, repeat, report, report_mean
 from .designs import WITH_X, Exposure
 
 N_SAMPLES = 4000
@@ -17,15 +17,14 @@ SETTINGS = {
     "Proportional hazards": Exposure(proportional=True),
     "Entry affects the event": Exposure(entry_acts=True),
 }
-BRIDGES = {"default": None, "sieve": SIEVE}
 ESTIMANDS = [pt.HazardRatio(["x", "z"], horizon=2), pt.Difference(AT_ONE, by="x", groups=(1, 0))]
 QUANTITIES = ["log ratio of x", "log ratio of z", "difference"]
 
 
-def judge(design, bridge, truths, seed):
+def judge(design, truths, seed):
     """Return the errors, whether each interval covers, and the envelope's relative width."""
     cohort = design(N_SAMPLES, random_state=seed)
-    peb = pt.PEBEstimator(**WITH_X, bridge=bridge)
+    peb = pt.PEBEstimator(**WITH_X)
     found = []
     for estimand, truth in zip(ESTIMANDS, truths, strict=True):
         scale = np.log if isinstance(estimand, pt.HazardRatio) else np.asarray
@@ -50,14 +49,13 @@ def judge(design, bridge, truths, seed):
 if __name__ == "__main__":
     for setting, design in SETTINGS.items():
         truths = list(map(design(N_SAMPLES, random_state=0).truth, ESTIMANDS))
-        for name, bridge in BRIDGES.items():
-            found = repeat(functools.partial(judge, design, bridge, truths), N_COHORTS)
-            for quantity, own in zip(QUANTITIES, found.transpose(1, 2, 0), strict=True):
-                error, adjusted, fitted, envelope, width = own[:, ~np.isnan(own[0])]
-                report_mean(f"{setting}, {name}, {quantity}: the envelope covers", envelope, 0.9, 1)
-                note = (
-                    f"fitted covers {fitted.mean():.2f}; bias {error.mean():+.3f}, "
-                    f"and entry-adjusted {adjusted.mean():+.3f}"
-                )
-                target = (0, 2.6) if setting == "Sound" else ANY
-                report("    its median width", np.median(width), *target, note)
+        found = repeat(functools.partial(judge, design, truths), N_COHORTS)
+        for quantity, own in zip(QUANTITIES, found.transpose(1, 2, 0), strict=True):
+            error, adjusted, fitted, envelope, width = own[:, ~np.isnan(own[0])]
+            report_mean(f"{setting}, {quantity}: the envelope covers", envelope, 0.9, 1)
+            note = (
+                f"fitted covers {fitted.mean():.2f}; bias {error.mean():+.3f}, "
+                f"and entry-adjusted {adjusted.mean():+.3f}"
+            )
+            target = (0, 2.6) if setting == "Sound" else ANY
+            report("    its median width", np.median(width), *target, note)

@@ -16,7 +16,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import SCENARIOS, SimulatedCohort, make_cohort
 
 from . import real_people
-from .common import AT_ONE, ROLES, SIEVE, report, run_parts
+from .common import AT_ONE, ROLES, report, run_parts
 
 N_RUNS = 200
 ENTRY_MODEL = "Entry model"
@@ -28,8 +28,8 @@ def rivals(roles=ROLES):
     return {
         "PL": pt.PLEstimator(),
         "IPQW": pt.IPQWEstimator(covariates=columns),
-        "PQB": pt.PQBEstimator(**roles, bridge=SIEVE),
-        "PEB": pt.PEBEstimator(**roles, bridge=SIEVE),
+        "PQB": pt.PQBEstimator(**roles),
+        "PEB": pt.PEBEstimator(**roles),
         ENTRY_MODEL: pt.EntryCoxEstimator(covariates=columns),
     }
 

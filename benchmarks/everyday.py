@@ -14,7 +14,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import REAL_COHORTS
 
-from .common import AT_ONE, ROLES, SIEVE, print_machine, proximal, report, run_parts
+from .common import ADDITIVE, AT_ONE, ROLES, print_machine, proximal, report, run_parts
 from .speed import in_new_process, interval, ratio, seconds
 
 PEB = pt.PEBEstimator(**ROLES)
@@ -48,9 +48,9 @@ def the_sieve():
     def intervals(estimator):
         return lambda: [interval(estimator, cohort)() for cohort in cohorts]
 
-    for name, plain in proximal().items():
-        sieve = proximal(bridge=SIEVE)[name]
-        label = f"{name}, n = 1,000: ten intervals with the sieve, over the default"
+    for name, sieve in proximal().items():
+        plain = proximal(bridge=ADDITIVE)[name]
+        label = f"{name}, n = 1,000: ten intervals with the sieve, over the additive bridge"
         ratio(label, intervals(sieve), intervals(plain), high=1.5)
 
 
@@ -89,16 +89,12 @@ def reports():
     X = cohort.X.join(extra)
     roles = ROLES | {"covariates": ["x", "z", *extra]}
     survival = {"Survival": pt.SurvivalProbability([1, 2])}
-    cases = {"survival": survival}
-    for route in ("influence", "predictions"):
-        ratios = pt.HazardRatio(["x", "z"], horizon=2, life_table=route)
-        cases[f"with ratios by {route}"] = survival | {"Hazard ratios": ratios}
-    for name, bridge in {"default": None, "sieve": SIEVE}.items():
-        peb = pt.PEBEstimator(**roles, bridge=bridge)
-        for case, estimands in cases.items():
-            call = functools.partial(pt.report, peb, X, cohort.y, estimands, by="x")
-            elapsed = np.median([seconds(call) for _ in range(3)])
-            report(f"A report, n = 10,000, {name} bridge, {case}: seconds", elapsed, 0, 15)
+    ratios = {"Hazard ratios": pt.HazardRatio(["x", "z"], horizon=2)}
+    peb = pt.PEBEstimator(**roles)
+    for case, estimands in {"survival": survival, "with ratios": survival | ratios}.items():
+        call = functools.partial(pt.report, peb, X, cohort.y, estimands, by="x")
+        elapsed = np.median([seconds(call) for _ in range(3)])
+        report(f"A report, n = 10,000, {case}: seconds", elapsed, 0, 15)
 
 
 def ten_million():

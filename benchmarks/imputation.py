@@ -12,7 +12,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import with_gaps
 
-from .common import ANY, AT_ONE, ROLES, SIEVE, repeat, report_mean
+from .common import ANY, AT_ONE, ROLES, repeat, report_mean
 from .designs import WITH_X
 
 N_SAMPLES = 3000
@@ -30,7 +30,7 @@ CASES = {
     "proportional_hazards, sieve, all three": (
         "proportional_hazards",
         ALL,
-        pt.PEBEstimator(**ROLES, bridge=SIEVE),
+        pt.PEBEstimator(**ROLES),
         AT_ONE,
     ),
     "log hazard ratio of x, with gaps in x and w2": (

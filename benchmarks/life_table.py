@@ -12,8 +12,7 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 from tests.helpers import exposed, with_large_ratio
 
-from . import real_people
-from .common import ANY, ROLES, SIEVE, followed_briefly, repeat, report, report_mean, run_parts
+from .common import ADDITIVE, ANY, ROLES, followed_briefly, repeat, report, report_mean, run_parts
 
 N_SAMPLES = 3000
 N_COHORTS = 200
@@ -21,7 +20,7 @@ HORIZON = 2
 PREDICTORS = ["x", "z"]
 WITH_X = ROLES | {"covariates": PREDICTORS}
 ROUTES = ("influence", "predictions")
-BRIDGES = {"PEB": None, "PEB, sieve": SIEVE}
+BRIDGES = {"PEB": None, "PEB, additive": ADDITIVE}
 Cox = pt.PopulationCoxRegressor
 
 
@@ -81,26 +80,6 @@ def routes():
             has_no_root.sum(),
             note=f"predictions err by {errors.round(2)}",
         )
-
-
-def in_flchain(seed):
-    cohort = real_people.scenario("flchain")(6000, random_state=seed)
-    X = cohort.X.assign(high=cohort.X["e1"] > 0.5)
-    roles = ROLES | {"covariates": ["high", "z"]}
-    peb = pt.PEBEstimator(**roles, bridge=SIEVE)
-    models = [Cox(predictors=["high", "z"]), *(Cox(peb, life_table=route) for route in ROUTES)]
-    return [fit_x(model.set_params(horizon=10), X, cohort.y) for model in models]
-
-
-def real():
-    source = real_people.scenario("flchain").keywords
-    everyone = source["X"].assign(high=source["X"]["e1"] > 0.5)
-    truth = Cox(predictors=["high", "z"], horizon=10).fit(everyone, source["y"]).coef_[0]
-    found = repeat(in_flchain, 60).transpose(1, 2, 0)
-    for name, (coef, std_error) in zip(["the usual model", *ROUTES], found, strict=True):
-        report_mean(f"flchain, high kappa, by {name}: bias", coef - truth)
-        report("    SD", coef.std(ddof=1))
-        report_mean("    coverage", np.abs(coef - truth) < 1.96 * std_error)
 
 
 def against_refits(bridge, seed):
@@ -163,4 +142,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(routes, real, refits, large_ratios, speed)
+    run_parts(routes, refits, large_ratios, speed)

@@ -7,7 +7,7 @@ import numpy as np
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from .common import ANY, AT_ONE, SIEVE, repeat, report_cell, report_mean, study
+from .common import ANY, AT_ONE, repeat, report_cell, report_mean, study
 from .designs import WITH_X, Exposure, briefly
 
 N_SAMPLES = 3000
@@ -15,8 +15,8 @@ N_COHORTS = 200
 ESTIMATORS = {
     "PL": pt.PLEstimator(),
     "PEB": pt.PEBEstimator(**WITH_X),
-    "PEB, sieve": pt.PEBEstimator(**WITH_X, bridge=SIEVE),
-    "PQB": pt.PQBEstimator(**WITH_X),
+    # Its censoring is given, so that short follow-up is measured and not refused.
+    "PQB": pt.PQBEstimator(**WITH_X, censoring=pt.CensoringWeighter()),
 }
 
 

@@ -1,9 +1,7 @@
-"""The bias that weak proxies keep: its warning, that warning's advice, and the planning figure."""
+"""Weak proxies and large penalties: whether intervals cover, and the planning figure."""
 
 import functools
 import itertools
-import re
-import warnings
 
 import numpy as np
 from sklearn.model_selection import GridSearchCV
@@ -11,7 +9,7 @@ from sklearn.model_selection import GridSearchCV
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from .common import AT_ONE, ROLES, SIEVE, repeat, report, report_mean, run_parts
+from .common import AT_ONE, ROLES, repeat, report, report_mean, run_parts
 
 NOISES = (0.25, 0.5, 0.75, 1)
 SIZES = (1000, 4000, 16_000)
@@ -24,89 +22,74 @@ def with_sieve(kind=pt.PEBEstimator, alpha=5, **roles):
 
 
 def judge(estimator, X, y):
-    """Return the error, whether the interval covers, and if any warning or that of proxies came."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        row = pt.bootstrap(estimator, X, y, AT_ONE, refit=False).summary().iloc[0]
+    """Return the error, whether the interval covers, its standard error, and if it was warned."""
+    row = pt.bootstrap(estimator, X, y, AT_ONE, refit=False).summary().iloc[0]
     covers = row["ci_lower"] <= TRUTH <= row["ci_upper"]
-    return row["estimate"] - TRUTH, covers, bool(caught), "WeakProxy" in row["warning"]
+    return row["estimate"] - TRUTH, covers, row["std_error"], bool(row["warning"])
 
 
-def by_alpha(kind, noise, size, alphas, seed):
+def by_alpha(kind, noise, size, seed):
     cohort = make_cohort(size, proxy_noise=noise, random_state=seed)
-    return [judge(with_sieve(kind, alpha), cohort.X, cohort.y) for alpha in alphas]
+    return [judge(with_sieve(kind, alpha), cohort.X, cohort.y) for alpha in ALPHAS]
 
 
-def warning():
+def grid():
     for kind in (pt.PEBEstimator, pt.PQBEstimator):
-        found = []
-        for noise, size in itertools.product(NOISES, SIZES):
-            found.append(repeat(functools.partial(by_alpha, kind, noise, size, ALPHAS), 30))
-        _, covers, warned, _ = np.vstack(found).reshape(-1, 4).T
-        report_mean(f"{kind.__name__}: fits with no warning cover", covers[warned == 0], 0.85, 1)
-        report_mean("    those with one cover", covers[warned == 1])
-        for size, count in zip(SIZES, (600, 200, 100), strict=True):
-            sound = repeat(functools.partial(by_alpha, kind, 0.25, size, [5]), count)
-            report_mean(f"    warned at the default noise, n = {size}", sound[:, 0, 2], 0, 0.05)
-            report_mean("        of weak proxies", sound[:, 0, 3], 0, 0.05)
+        # Each cell has its own cohorts, so that the cells' errors are independent.
+        cells = list(itertools.product(NOISES, SIZES))
+        found = np.array(
+            [
+                repeat(functools.partial(by_alpha, kind, *cell), 30, first_seed=30 * place)
+                for place, cell in enumerate(cells)
+            ]
+        )
+        _, covers, _, warned = np.moveaxis(found, -1, 0)
+        report_mean(f"{kind.__name__}: intervals cover", covers.mean(axis=2).ravel(), 0.9, 1)
+        report("    with no warning", covers[warned == 0].mean())
+        report("    with one", covers[warned == 1].mean(), note=f"{warned.mean():.0%} of the fits")
+        for (noise, size), own in zip(cells, found[:, :, 0], strict=True):
+            error, _, spread, _ = own.T
+            note = f"bias {error.mean():+.3f}, median standard error {np.median(spread):.3f}"
+            report(f"    noise {noise}, n = {size}, default alpha", own[:, 1].mean(), note=note)
 
 
-def tuned(seed):
-    cohort = make_cohort(2000, scenario="weak_proxies", random_state=seed)
-    search = GridSearchCV(with_sieve(), {"bridge__alpha": ALPHAS}, cv=3)
-    best = search.fit(cohort.X, cohort.y).best_estimator_
-    return best.bridge.alpha, *judge(best, cohort.X, cohort.y)
+def tuned(noise, size, seed):
+    cohort = make_cohort(size, proxy_noise=noise, random_state=seed)
+    settings = {"bridge__alpha": [5, 500], "bridge__shrinkage": [4, 100]}
+    search = GridSearchCV(pt.PEBEstimator(**ROLES), settings, cv=3, refit=False)
+    return judge(search.fit(cohort.X, cohort.y), cohort.X, cohort.y)
 
 
 def search():
-    alpha, _, covers, _, warned = repeat(tuned, 100).T
-    report_mean("weak_proxies, n = 2000: a search raises alpha", alpha > 5)
-    report_mean("    the interval then covers", covers[alpha > 5])
-    report_mean("    and there is a warning", warned[alpha > 5], 0.95, 1)
-
-
-def follow_advice(seed):
-    """Return the errors of product-limit, of a warned fit, and after each piece of advice."""
-    cohort = make_cohort(2000, proxy_noise=0.6, random_state=seed)
-    noise = np.random.default_rng([seed, 1]).normal(size=(len(cohort.y), 12))
-    unrelated = [f"unrelated_{j}" for j in range(noise.shape[1])]
-    X = cohort.X.assign(**dict(zip(unrelated, noise.T, strict=True)))
-    crowded = {"truncation_proxies": ["w1", *unrelated]}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        warned = with_sieve(**crowded).fit(X, cohort.y)
-    estimators = [
-        pt.PLEstimator(),
-        with_sieve(alpha=0, **crowded),
-        with_sieve(),
-        pt.EntryCoxEstimator(covariates=list(X)),
+    cells = itertools.product(NOISES, SIZES)
+    found = [
+        repeat(functools.partial(tuned, *cell), 14, first_seed=1000 + 14 * place)
+        for place, cell in enumerate(cells)
     ]
-    fits = [warned, *(estimator.fit(X, cohort.y) for estimator in estimators)]
-
-    advised = re.search(r"about ([\d,]+) subjects", " ".join(str(one.message) for one in caught))
-    size = int(advised[1].replace(",", "")) if advised else len(X)
-    larger = make_cohort(size, proxy_noise=0.6, random_state=seed + 1000)
-    noise = np.random.default_rng([seed, 2]).normal(size=(size, len(unrelated)))
-    X = larger.X.assign(**dict(zip(unrelated, noise.T, strict=True)))
-    fits.append(with_sieve(**crowded).fit(X, larger.y))
-    return warned.diagnostics_.bias_kept, size, *(fit.estimate(AT_ONE) - TRUTH for fit in fits)
+    error, covers, _, _ = np.vstack(found).T
+    report_mean("After a search over alpha and shrinkage: intervals cover", covers, 0.9, 1)
+    report_mean("    bias", error)
 
 
-def advice():
-    foretold, size, warned, usual, *advised = repeat(follow_advice, 100).T
-    report_mean("12 unrelated proxies, n = 2000: bias_kept", foretold)
-    report_mean("    the share that was kept", warned / usual.mean())
-    names = [
-        "alpha=0",
-        "fewer columns",
-        "the entry model",
-        f"about {np.median(size):,.0f} subjects",
-    ]
-    for name, errors in zip(names, advised, strict=True):
-        report_mean(f"    with {name}", errors / usual.mean())
+def crowded(noise, size, seed):
+    """Add six unrelated measurements, and a category with three rare levels."""
+    cohort = make_cohort(size, proxy_noise=noise, random_state=seed)
+    rng = np.random.default_rng([seed, 1])
+    more = {f"z{j}": rng.normal(size=size) for j in range(6)}
+    more["site"] = rng.choice(list("abcdef"), size, p=[0.6, 0.3, 0.06, 0.02, 0.01, 0.01])
+    return judge(with_sieve(covariates=["z", *more]), cohort.X.assign(**more), cohort.y)
+
+
+def many_covariates():
+    for noise, size in (0.25, 600), (0.25, 2000), (0.5, 2000), (0.5, 8000):
+        error, covers, _, warned = repeat(functools.partial(crowded, noise, size), 80).T
+        report_mean(f"Twelve columns of covariates, noise {noise}, n = {size}: coverage", covers)
+        report("    bias", error.mean(), note=f"{warned.mean():.0%} warned")
 
 
 def measure(noise, size, seed):
     cohort = make_cohort(size, proxy_noise=noise, random_state=seed)
-    peb = pt.PEBEstimator(**ROLES, bridge=SIEVE).fit(cohort.X, cohort.y)
+    peb = pt.PEBEstimator(**ROLES).fit(cohort.X, cohort.y)
     usual = pt.PLEstimator().fit(None, cohort.y)
     errors = [fit.estimate(AT_ONE) - TRUTH for fit in (peb, usual)]
     return peb.diagnostics_.proxy_correlation, peb.diagnostics_.bias_kept, *errors
@@ -140,4 +123,4 @@ def planning():
 
 
 if __name__ == "__main__":
-    run_parts(warning, search, advice, planning)
+    run_parts(grid, search, many_covariates, planning)

@@ -12,8 +12,6 @@ from sklearn.preprocessing import quantile_transform
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_plasmode
 
-from .common import SIEVE, report_cell, study
-
 # The hidden column, a real truncation proxy, two real event proxies and a covariate; then the last
 # entry, which comes before most censoring, and the horizon, both in years.
 SOURCES = {
@@ -25,19 +23,23 @@ PROXIES = {"made-up": ("w1", "w2"), "half real": ("w1", ["e1", "e2"]), "real": (
 DESIGNS = [(name, proxies) for name in SOURCES for proxies in PROXIES]
 
 
+def load(name):
+    X, y = getattr(sksurv.datasets, f"load_{name}")()
+    event, days = (y[field] for field in y.dtype.names)
+    return X[days > 0], pt.make_outcome(entry=0, time=days / 365.25, event=event)[days > 0]
+
+
 @functools.cache
 def scenario(name, tamed=True):
     columns, last_entry, _ = SOURCES[name]
-    X, y = getattr(sksurv.datasets, f"load_{name}")()
-    event, days = (y[field] for field in y.dtype.names)
-    X = X[columns].set_axis(["u", "t", "e1", "e2", "z"], axis=1)[days > 0]
+    X, y = load(name)
+    X = X[columns].set_axis(["u", "t", "e1", "e2", "z"], axis=1)
     real = ["t", "e1", "e2"]
     if tamed:
         # Normal scores tame the skewed columns; one that is missing takes the median's.
         scores = quantile_transform(X[real], n_quantiles=400, output_distribution="normal")
         X[real] = scores.clip(-3, 3)
     X = X.fillna(dict.fromkeys(real, 0.0) if tamed else X[real].median())
-    y = pt.make_outcome(entry=0, time=days / 365.25, event=event)[days > 0]
     return functools.partial(make_plasmode, X=X, y=y, hidden="u", last_entry=last_entry)
 
 
@@ -48,14 +50,3 @@ def roles(proxies):
 
 def estimand(name):
     return pt.SurvivalProbability(SOURCES[name][2])
-
-
-if __name__ == "__main__":
-    estimators = {"PL": pt.PLEstimator()}
-    for kind in PROXIES:
-        estimators[f"PEB, {kind}"] = pt.PEBEstimator(**roles(kind))
-        estimators[f"sieve, {kind}"] = pt.PEBEstimator(**roles(kind), bridge=SIEVE)
-    for source in SOURCES:
-        options = {"scenarios": {source: scenario(source)}, "sample_sizes": 2000, "refit": False}
-        for _, row in study(estimators, estimand(source), n_runs=200, **options).iterrows():
-            report_cell(row)

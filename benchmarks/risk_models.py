@@ -16,7 +16,7 @@ from sksurv.util import Surv
 import sklearn_proxtrunc as pt
 
 from . import real_people
-from .common import ANY, SIEVE, followed_briefly, repeat, report, report_mean, run_parts
+from .common import ANY, followed_briefly, repeat, report, report_mean, run_parts
 
 COVARIATES = ["z1", "z2", "z3", "z4", "z5"]
 TIMES = np.array([0.5, 1, 1.5])
@@ -115,7 +115,7 @@ def beside_scikit_survival(seed):
 
 def scores_in_flchain(model, seed):
     cohort = real_people.scenario("flchain")(6000, random_state=seed)
-    peb = pt.PEBEstimator(**real_people.roles("made-up"), bridge=SIEVE)
+    peb = pt.PEBEstimator(**real_people.roles("made-up"))
     tables = [
         pt.score_predictions(estimator, cohort.X, cohort.y, model, times=8).summary()
         for estimator in (pt.KMEstimator(), pt.PLEstimator(), peb)

@@ -1,7 +1,6 @@
 """How often the envelope covers the truth, what each verdict is worth, and the onset check."""
 
 import functools
-import itertools
 import warnings
 
 import numpy as np
@@ -10,14 +9,13 @@ import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 
 from . import real_people
-from .common import ANY, AT_ONE, ROLES, SIEVE, proximal, repeat, report, report_mean, run_parts
+from .common import ANY, AT_ONE, ROLES, proximal, repeat, report, report_mean, run_parts
 
 VERDICTS = ["supported", "inconclusive", "contradicted"]
 SIZES = {2000: 150, 20_000: 50}  # and the number of cohorts of each
 SOUND = ["paper", "weak_proxies", "entry_grid", "short_follow_up", "censoring_by_z"]
 BROKEN = ["two_factors", "drifting_proxy", "proportional_hazards", "nonlinear"]
 BEYOND_REACH = ["entry_affects_event", "healthy_volunteers"]
-BRIDGES = {"sieve": SIEVE, "default": None}
 AGEING_ROLES = {
     "truncation_proxies": "grip",
     "event_proxies": ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"],
@@ -36,10 +34,10 @@ def draw(design, size, seed):
     return real_people.roles(proxies), cohort, real_people.estimand(name)
 
 
-def judge(design, bridge, size, seed):
+def judge(design, size, seed):
     roles, cohort, at = draw(design, size, seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        result = pt.robustness(pt.PEBEstimator(**roles, bridge=bridge), cohort.X, cohort.y, at)
+        result = pt.robustness(pt.PEBEstimator(**roles), cohort.X, cohort.y, at)
     noisy = any("as large as with no correction" in str(one.message) for one in caught)
     truth = cohort.truth(at)
     table = result.summary().set_index("variant")
@@ -51,8 +49,8 @@ def judge(design, bridge, size, seed):
     return [*errors, noisy, covers["fitted"], covers["envelope"], width, verdict]
 
 
-def run(design, name, size):
-    found = repeat(functools.partial(judge, design, BRIDGES[name], size), SIZES[size])
+def run(design, size):
+    found = repeat(functools.partial(judge, design, size), SIZES[size])
     *errors, noisy, fitted, envelope, width, verdict = found.T
     biases = ", ".join(f"{error.mean():+.3f}" for error in errors)
     shares = ", ".join(f"{np.mean(verdict == code):.2f}" for code in range(3))
@@ -62,9 +60,9 @@ def run(design, name, size):
         target = 0.95, 1
     elif design in BROKEN and size == 2000:
         target = 0.9, 1
-    elif design in real_people.DESIGNS and name == "sieve":
+    elif design in real_people.DESIGNS:
         target = 0.8, 1
-    report_mean(f"{label}, n = {size}, {name}: the envelope covers", envelope, *target)
+    report_mean(f"{label}, n = {size}: the envelope covers", envelope, *target)
     note = f"fitted covers {fitted.mean():.2f}; verdicts {shares}; bias of PL and fitted {biases}"
     widest = (0, 2.3) if design == "paper" else ANY
     report("    its median width", np.median(width), *widest, note)
@@ -110,7 +108,7 @@ def onset():
 
 def real():
     for size in SIZES:
-        found = [run(design, "sieve", size) for design in real_people.DESIGNS]
+        found = [run(design, size) for design in real_people.DESIGNS]
         covered = np.vstack(found)[:, -3]
         report_mean(f"real people, n = {size}: the envelope covers", covered, 0.92, 1)
         by_verdict(f"real people, n = {size}", found)
@@ -118,14 +116,9 @@ def real():
 
 def simulated():
     for size in SIZES:
-        found = [run(one, "sieve", size) for one in [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]]
+        found = [run(one, size) for one in [*SOUND, "ageing", *BROKEN, *BEYOND_REACH]]
         by_verdict(f"simulated, n = {size}", found)
 
 
-def default_bridge():
-    for size, design in itertools.product(SIZES, ["paper", "nonlinear", "proportional_hazards"]):
-        run(design, "default", size)
-
-
 if __name__ == "__main__":
-    run_parts(real, simulated, default_bridge, onset)
+    run_parts(real, simulated, onset)

@@ -121,14 +121,14 @@ def other_cases():
         "learned": peb(bridge=pt.LearnedBridgeRegressor(LinearRegression(), cv=2, max_steps=12)),
         "cox bridge": pt.PEBEstimator(covariates=["x", "z"], bridge=pt.CoxBridgeRegressor()),
         "censoring model": pt.PQBEstimator(**ROLES, censoring=modelled, bridge=sieve),
-        "before entry": peb(censoring=pt.CensoringWeighter(clock="origin"), max_steps=12),
+        "before entry": peb(censoring=pt.CensoringWeighter(clock="origin"), bridge=sieve),
         "IPQW": pt.IPQWEstimator(covariates=["x", "z"], ipcw="case"),
         "late PL": pt.PLEstimator(start_time=0.3),
         "KM": pt.KMEstimator(),
         "naive": pt.NaiveEstimator(),
         "outside": Exponential(),
-        "pipeline": make_pipeline(ScaleNumbers(), peb(max_steps=12)),
-        "search": GridSearchCV(peb(max_steps=12), {"shrinkage": [2, 4]}, cv=2),
+        "pipeline": make_pipeline(ScaleNumbers(), peb(bridge=sieve)),
+        "search": GridSearchCV(peb(bridge=sieve), {"bridge__shrinkage": [2, 4]}, cv=2),
     }
 
     def case(**changes):

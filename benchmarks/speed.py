@@ -103,11 +103,8 @@ def against_the_baseline():
 
 def large_cohorts():
     medium, small, large = (make_cohort(n, random_state=0) for n in (20_000, 10**5, 10**6))
-    every_step = {
-        "PQB": {"bridge": pt.BridgeProcessRegressor(max_steps=None)},
-        "PEB": {"max_steps": None},
-    }
-    for name, options in every_step.items():
+    options = {"bridge": pt.SieveBridgeRegressor(max_steps=None)}
+    for name in ("PQB", "PEB"):
         make = functools.partial(getattr(pt, f"{name}Estimator"), **ROLES)
         ratio(
             f"{name}, n = 1,000,000 over 100,000",

@@ -39,7 +39,7 @@ estimators = {
     "Proximal (PQB)": pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z"),
 }
 at = pt.SurvivalProbability(1)
-print(pt.compare(estimators, X, y, at, refit=False))
+print(pt.compare(estimators, X, y, at))
 print(f"Truth: {cohort.truth(at):.4f}")
 
 # %%

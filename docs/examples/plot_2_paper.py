@@ -45,18 +45,18 @@ df = cohort.X.assign(w2=cohort.X["w2"].mask(unrecorded))
 # on. Five keep this example quick; a paper should use the default of twenty.
 X = pt.impute(df, y, n_imputations=5, random_state=0)
 roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": ["chains", "sex"]}
-peb = pt.PEBEstimator(**roles, bridge=pt.SieveBridgeRegressor())
+peb = pt.PEBEstimator(**roles)
 
 # %%
 # The report
 # ----------
 # One call gives each answer with its envelope and verdict. The page also has Table 1, the curves,
 # the checks, the sensitivity, and a methods paragraph. Over many draws from these people, the
-# correction removes the bias in survival, and little of that in the hazard ratio; see
+# correction removes the bias in survival, and most of that in the hazard ratio; see
 # :doc:`/validation`.
 estimands = {
     "Survival": pt.SurvivalProbability([4, 8]),
-    "Hazard ratios": pt.HazardRatio(formula="chains + sex", horizon=10, life_table="predictions"),
+    "Hazard ratios": pt.HazardRatio(formula="chains + sex", horizon=10),
 }
 report = pt.report(peb, X, y, estimands, by="chains", random_state=0)
 report.save("report.html")
@@ -70,5 +70,5 @@ for name, estimand in estimands.items():
 # Every analysis is also a function of its own, and :doc:`/tables` shows how to export any result.
 # Here a spline shows how the hazard changes over the whole range of the light chains.
 spline = "sex + cr(decile, df=3, constraints='center')"
-cox = pt.PopulationCoxRegressor(peb, formula=spline, horizon=10, life_table="predictions")
+cox = pt.PopulationCoxRegressor(peb, formula=spline, horizon=10)
 cox.fit(X, y).plot_effect("decile").ax_.set_xlabel("Decile of the free light chains")

@@ -49,7 +49,7 @@ for name, score in zip(bridges, search.cv_results_["mean_test_score"], strict=Tr
 # that has missed part of the covariates' effect.
 estimators = {name: pt.PEBEstimator(**roles, bridge=bridge) for name, bridge in bridges.items()}
 at = pt.SurvivalProbability([0.5, 1, 1.5])
-ax = pt.compare(estimators, X, y, at, refit=False).plot().ax_
+ax = pt.compare(estimators, X, y, at).plot().ax_
 ax.hlines(cohort.truth(at), [-0.4, 0.6, 1.6], [0.4, 1.4, 2.4], "black", ":", label="Truth")
 ax.legend(frameon=False)
 

@@ -32,8 +32,8 @@ class TheirCurve(BaseEstimator):
 roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": "gender"}
 estimators = {
     "scikit-survival": TheirCurve(),
-    "PEB, linear": pt.PEBEstimator(**roles),
-    "PEB, splines": pt.PEBEstimator(**roles, bridge=pt.SieveBridgeRegressor()),
+    "PEB, linear": pt.PEBEstimator(**roles, bridge=pt.BridgeProcessRegressor()),
+    "PEB, splines": pt.PEBEstimator(**roles),
 }
 
 # %%

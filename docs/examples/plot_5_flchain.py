@@ -46,7 +46,6 @@ peb = pt.PEBEstimator(
     truncation_proxies=chains,
     event_proxies="mgus",
     covariates="sex",
-    bridge=pt.SieveBridgeRegressor(),
     entry_lag=1,
 )
 

@@ -19,10 +19,7 @@ import sklearn_proxtrunc as pt
 cohort = pt.datasets.make_ageing_cohort(6000, random_state=0)
 X, y = cohort.X.assign(genotype=np.where(cohort.X["apoe"], "carrier", "other")), cohort.y
 habits = ["education", "heavy_drinker_exam1", "heavy_drinker_exam3", "smoker"]
-sieve = pt.SieveBridgeRegressor()
-peb = pt.PEBEstimator(
-    truncation_proxies="grip", event_proxies=habits, covariates="sbp", bridge=sieve
-)
+peb = pt.PEBEstimator(truncation_proxies="grip", event_proxies=habits, covariates="sbp")
 groups = pt.compare_groups(peb, X, y, pt.SurvivalProbability([80, 85, 90]), by="genotype")
 print(groups.difference("carrier", "other"), "\n")
 print(groups.ratio("carrier", "other"), "\n")
@@ -47,9 +44,7 @@ difference.plot().ax_.axhline(0, color="black", linestyle=":")
 # alone, so that is the cause which product-limit (the Aalen-Johansen estimator) understates.
 cohort = pt.datasets.make_cohort(5000, scenario="competing_risks", random_state=0)
 estimators = {
-    "PQB": pt.PQBEstimator(
-        truncation_proxies="w1", event_proxies="w2", covariates="z", bridge=sieve
-    ),
+    "PQB": pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z"),
     "Aalen-Johansen": pt.PLEstimator(),
 }
 times = np.linspace(0, 2, 21)

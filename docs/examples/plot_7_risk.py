@@ -41,7 +41,7 @@ search = GridSearchCV(boosting, grid, cv=GroupKFold(3)).fit(train.X, train.y, gr
 print(search.best_params_)
 
 roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": predictors}
-peb = pt.PEBEstimator(**roles, bridge=pt.SieveBridgeRegressor())
+peb = pt.PEBEstimator(**roles)
 models = {}
 for name, estimator in {
     "Ignoring entry": pt.KMEstimator(),

@@ -27,6 +27,13 @@ ROLES = {"truncation_proxies": ["w1"], "event_proxies": ["w2"], "covariates": ["
 AT = pt.SurvivalProbability([0.5, 1, 2.25])
 
 
+def on_a_grid():
+    settings = {"max_steps": 20, "shrinkage": 2}
+    if "max_steps" in pt.PEBEstimator().get_params():
+        return settings
+    return {"bridge": pt.SieveBridgeRegressor(**settings)}
+
+
 def make_objects(cohort):
     X, y = cohort.X, cohort.y
     weight = np.linspace(0.5, 2, len(y)) * (np.arange(len(y)) % 9 > 0)
@@ -37,7 +44,7 @@ def make_objects(cohort):
         "pipeline": make_pipeline(*steps).set_output(transform="pandas"),
         "search": GridSearchCV(pt.PQBEstimator(**ROLES), grid, cv=2),
         "censoring model": pt.PQBEstimator(**ROLES, censoring=cox, ipcw="case", start_time=0.2),
-        "grid": pt.PEBEstimator(**ROLES, max_steps=20, shrinkage=2, start_time=0.2),
+        "grid": pt.PEBEstimator(**ROLES, **on_a_grid(), start_time=0.2),
         "published": pt.IPQWEstimator(bridge=pt.BridgeProcessRegressor(method="published")),
         "cox bridge": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
     }
@@ -226,7 +233,7 @@ def of_middling_size():
     return {name: estimator.fit(cohort.X, cohort.y) for name, estimator in estimators.items()}
 
 
-def stored_study(cache, scenarios=None):
+def stored_study(cache, scenarios=None, **settings):
     estimators = {
         "PQB": pt.PQBEstimator(**ROLES),
         "PEB": pt.PEBEstimator(**ROLES),
@@ -234,7 +241,12 @@ def stored_study(cache, scenarios=None):
         "sieve": pt.PQBEstimator(**ROLES, bridge=pt.SieveBridgeRegressor()),
         "cox": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
     } | {name: getattr(pt, f"{name}Estimator")() for name in ("PL", "KM", "Naive")}
-    options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "cache": cache}
+    for estimator in estimators.values():
+        if hasattr(estimator, "bridge"):
+            estimator.set_params(
+                **settings | {"bridge": estimator.bridge or settings.get("bridge")}
+            )
+    options = {"sample_sizes": 300, "n_runs": 1, "n_replicates": 3, "refit": True, "cache": cache}
     at = pt.SurvivalProbability(1)
     # These are the scenarios that the oldest stored cache of today's numbers holds.
     stored = [name for name in pt.datasets.SCENARIOS if name not in ("interactions", "fading")]

@@ -69,9 +69,9 @@ def test_a_killed_study_resumes_where_it_stopped(tmp_path, computed):
     [
         {"estimand": pt.RestrictedMean(1)},
         {"estimand": pt.SurvivalProbability(1.5)},
-        {"scenarios": {"entry_grid": functools.partial(make_cohort, scenario="short_follow_up")}},
+        {"scenarios": {"entry_grid": functools.partial(make_cohort, scenario="nonlinear")}},
         {"sample_sizes": 201},
-        {"n_replicates": 5},
+        {"refit": True},
         {"level": 0.9},
         {"random_state": 1},
         {
@@ -137,7 +137,8 @@ def stored_rows(folder):
 def fresh(tmp_path_factory):
     """Today's runs of the stored study, and the cache that holds them."""
     folder = tmp_path_factory.mktemp("fresh")
-    return stored_study(folder), folder
+    with pytest.warns(UserWarning, match="Follow-up is too short"):
+        return stored_study(folder), folder
 
 
 EARLIER = ["cache_format_1.sql", "0.2.0-cache.sql", "0.2.0-6209f34-cache.sql"]
@@ -146,6 +147,8 @@ EARLIER += [
     "0.3.0-fb279d1-cache.sql",
     "0.4.0-cache.sql",
     "0.4.0-d19380a-cache.sql",
+    "0.5.0-cache.sql",
+    "0.5.0-24b040c-cache.sql",
 ]
 
 
@@ -171,7 +174,7 @@ def cached_runs(folder):
 
 def test_this_revisions_cache_has_todays_keys_and_numbers(tmp_path, fresh):
     """If a number rightly moves, raise RESULTS_REVISION and store a new cache."""
-    restore(tmp_path, "0.5.0-cache.sql")
+    restore(tmp_path, "0.6.0-cache.sql")
     old, new = (
         cached_runs(folder)
         .drop(columns="seconds")
@@ -181,12 +184,26 @@ def test_this_revisions_cache_has_todays_keys_and_numbers(tmp_path, fresh):
     pd.testing.assert_frame_equal(new, old, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["0.3.0-fb279d1-cache.sql", "0.4.0-d19380a-cache.sql"])
-def test_todays_estimates_are_those_that_earlier_releases_cached(name, tmp_path, fresh):
-    restore(tmp_path, name)
-    for column in ("truth", "estimate", "std_error"):
-        old, new = (np.sort(cached_runs(folder)[column]) for folder in (tmp_path, fresh[1]))
-        np.testing.assert_allclose(new, old, atol=1e-7)
+@pytest.fixture(scope="module")
+def as_before(tmp_path_factory):
+    """The same study under the settings that the changelog gives for the old numbers."""
+    old = {
+        "bridge": pt.BridgeProcessRegressor(),
+        "cap_weights": False,
+        "censoring": pt.CensoringWeighter(),
+    }
+    runs = stored_study(tmp_path_factory.mktemp("as_before"), **old).runs
+    return runs.query("estimator != 'sieve'")  # no setting lifts its ceiling
+
+
+@pytest.mark.parametrize("name", ["0.3.0-fb279d1", "0.4.0-d19380a", "0.5.0-24b040c"])
+def test_the_old_settings_give_the_estimates_that_earlier_releases_cached(
+    name, tmp_path, as_before
+):
+    restore(tmp_path, f"{name}-cache.sql")
+    columns = ["truth", "estimate", "std_error"]
+    gaps = as_before[columns].to_numpy()[:, None] - cached_runs(tmp_path)[columns].to_numpy()
+    assert np.abs(gaps).max(axis=2).min(axis=1).max() < 1e-7
 
 
 SCRIPT = """

@@ -104,12 +104,18 @@ def test_the_ratio_to_a_baseline_and_its_paired_error():
 
 
 def test_a_search_records_its_choice_and_every_run_its_time(tmp_path):
-    search = GridSearchCV(make_estimator("PEB"), {"max_steps": [20]}, cv=2)
+    search = GridSearchCV(make_estimator("PEB"), {"bridge__max_steps": [20]}, cv=2)
     estimators = {"search": search, "PL": pt.PLEstimator()}
     run = functools.partial(pt.run_study, estimators, n_replicates=0, cache=tmp_path, **SMALL)
     study = run(AT_ONE)
-    assert study.runs["chosen"].tolist() == ["max_steps=20"] * 4 + [""] * 4
-    assert study.choices().iloc[0].tolist() == ["exposure", 600, "search", "max_steps=20", 1]
+    assert study.runs["chosen"].tolist() == ["bridge__max_steps=20"] * 4 + [""] * 4
+    assert study.choices().iloc[0].tolist() == [
+        "exposure",
+        600,
+        "search",
+        "bridge__max_steps=20",
+        1,
+    ]
     assert study.runs["seconds"].gt(0).all()
     # A cached run keeps its time, which shows that it was not computed again for the new estimand.
     more = run({"S": AT_ONE, "mean": pt.RestrictedMean(1)}).runs
@@ -175,7 +181,7 @@ def test_processes_are_used_only_where_they_pay_and_agree(case, tmp_path, monkey
 def test_estimators_of_one_cohort_share_a_check_only_if_their_roles_agree():
     right = {"truncation_proxies": "w2", "event_proxies": "w1", "covariates": "z"}
     estimators = {
-        "wrong PEB": make_estimator("PEB", max_steps=32),
+        "wrong PEB": make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=32)),
         "wrong PQB": make_estimator("PQB"),
         "right PQB": make_estimator("PQB", right),
     }

@@ -130,8 +130,8 @@ def test_a_start_that_the_truth_does_not_share_is_counted_as_a_warning():
 
 
 def test_warnings_are_recorded_and_searches_run_on_each_cohort():
-    search = GridSearchCV(make_estimator("PQB"), {"ipcw": ["time-varying"]}, cv=2)
-    estimators = {"search": search, "PQB": make_estimator("PQB")}
+    pqb = make_estimator("PQB", censoring=pt.CensoringWeighter())
+    estimators = {"search": GridSearchCV(pqb, {"ipcw": ["time-varying"]}, cv=2), "PQB": pqb}
     options = {"scenarios": "short_follow_up", "sample_sizes": 400, "n_runs": 2, "n_replicates": 0}
     table = pt.run_study(estimators, AT_ONE, **options).summary()
     assert table["n_warned"].tolist() == [2, 2]
