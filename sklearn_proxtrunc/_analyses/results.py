@@ -195,8 +195,9 @@ class Result(SeriesResult):
     def replicate_weights(self, index: int) -> Floats:
         """Return the weights of one replicate, with which a plain ``fit`` reproduces it.
 
-        If `refit` is false, the replicate is the linear approximation to that fit.
-
+        If `refit` is false, the replicate is the linear approximation to that fit. With `strata`
+        some rows have no weight. A plain fit then learns the sieve's basis and its penalty from
+        the others alone, and so differs a little.
         Parameters
         ----------
         index : int

@@ -94,7 +94,9 @@ class HiddenEvents(NamedTuple):
             return penalty
         if excess(least) >= 0:
             return least
-        return float(brentq(excess, least, penalty))
+        # On the log scale the search ends soon, however large a penalty was asked for.
+        root = brentq(lambda log: excess(np.exp(log)), np.log(least), np.log(penalty))
+        return float(np.exp(root))
 
 
 class Penalty(NamedTuple):

@@ -45,7 +45,7 @@ class Support(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """The first time at which nobody is at risk though most have yet to enter, and what to do."""
+    """The time from which a fit's estimates mean nothing, with the reason and what to do."""
 
     time: float
     message: str
@@ -134,7 +134,13 @@ class Problem(ABC):
 
     def with_lag(self, entry_lag: float) -> "Problem":
         """Return the same problem under a longer `entry_lag`."""
-        sample = Sample(self.sample.enrolled, self.sample.start_time, entry_lag)
+        return self._narrowed(Sample(self.sample.enrolled, self.sample.start_time, entry_lag))
+
+    def with_start(self, start_time: float) -> "Problem":
+        """Return the same problem from a later `start_time`."""
+        return self._narrowed(Sample(self.sample.enrolled, start_time, self.sample.entry_lag))
+
+    def _narrowed(self, sample: Sample) -> "Problem":
         columns = self.columns.take(np.searchsorted(self.sample.kept, sample.kept))
         return self.rebuilt(sample, columns, copy.copy(self.learner))
 

@@ -129,7 +129,7 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
     ending = _could_carry_on(cohort)
     if not len(ending):
         return []
-    if cohort.clusters is not None and _count_links(cohort.clusters, cohort, ending):
+    if cohort.clusters is not None and _count_links(cohort.clusters, cohort, ending, named=True):
         if counts_entrants:
             raise ValueError(
                 "Within `clusters`, rows are censored just when the next one enters, so one "
@@ -183,8 +183,14 @@ def _could_be_people(codes: Positions, cohort: Cohort) -> bool:
     return bool((same_code & overlapping).sum() <= _MAX_OVERLAPPING * same_code.sum())
 
 
-def _count_links(codes: Positions, cohort: Cohort, ending: Positions) -> int:
-    """Count the `ending` rows whose code recurs in a row that enters just then."""
+def _count_links(
+    codes: Positions, cohort: Cohort, ending: Positions, *, named: bool = False
+) -> int:
+    """Count the `ending` rows whose code recurs in a row that enters just then.
+
+    Codes that the user has `named` need not beat chance, which links many rows too where all
+    were split at the same times.
+    """
     starts = (codes * len(cohort.clock) + cohort.entry_rank)[codes >= 0]
     rows = ending[:: len(ending) // _MAX_ROWS_SEARCHED + 1]
     own = codes[rows] * len(cohort.clock) + cohort.time_rank[rows]
@@ -192,5 +198,5 @@ def _count_links(codes: Positions, cohort: Cohort, ending: Positions) -> int:
     shuffled = np.roll(codes[rows], len(rows) // 2) * len(cohort.clock) + cohort.time_rank[rows]
     matched = pd.Series(np.append(own, shuffled)).isin(starts).to_numpy()
     links, by_chance = matched.reshape(2, -1).sum(axis=1)
-    convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and links > 4 * by_chance
+    convincing = links >= max(_MIN_LINKS, 0.3 * len(rows)) and (named or links > 4 * by_chance)
     return int(links) if convincing and _could_be_people(codes, cohort) else 0

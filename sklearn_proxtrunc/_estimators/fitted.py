@@ -18,6 +18,7 @@ from .._data.faults import split_row_concerns
 from .._data.table import Table
 from .._diagnostics.positivity import start_time_concerns
 from .._diagnostics.proxies import residual_concerns
+from .._diagnostics.runaway import find_runaway
 from .._diagnostics.table import Diagnostics, collect
 from .._utils.concerns import Concern, pack_concerns, unpack_concerns
 from .._utils.typing import Floats, Positions, State
@@ -84,7 +85,7 @@ class Fitted:
         concerns += start_time_concerns(sample) + of_fit
         # Someone who has chosen a start gets the curve across any gap, as in R.
         gap = None if has_own_start else fit.first_gap()
-        return cls(fit, concerns, gap=gap), collect(sample, measured)
+        return cls(fit, concerns, gap=gap or find_runaway(fit, measured)), collect(sample, measured)
 
     @property
     def fit(self) -> Fit:
@@ -116,7 +117,7 @@ class Fitted:
         return values
 
     def require_linked(self, horizon: float) -> None:
-        """Refuse a time that no follow-up links with the start."""
+        """Refuse a time past an empty risk set, or any time if the bridge has run away."""
         if self.gap is not None and horizon >= self.gap.time - self.sample.cohort.tolerance:
             raise ValueError(self.gap.message)
 

@@ -12,7 +12,6 @@ from .._data.coding import code_columns, indicators
 from .._data.columns import refuse_outcome
 from .._data.labels import find_label
 from .._data.roles import Role
-from .._diagnostics.advice import FEWER_COLUMNS
 from .._estimators.fitted import Fitted, Standardisation
 from .._survival.cox import maximise
 from .._utils.concerns import AssumptionWarning, Concern, warn
@@ -328,7 +327,7 @@ def _no_overlap(label: str, fault: str, rows: Positions, shares: Floats) -> str:
             f"The group {label!r} does not overlap the target: {fault}. That is because the bridge "
             f"makes {describe_rows(np.bincount(rows[heaviest]) > 0)} stand for "
             f"{shares[heaviest].sum():.0%} of the target. Look for extreme values or very late "
-            f"entry there, and transform skewed columns, or {FEWER_COLUMNS}."
+            f"entry there, and transform skewed columns."
         )
     return (
         f"The group {label!r} does not overlap the target: {fault}. Keep only the rows in the "

@@ -227,7 +227,8 @@ def _honours_weights(model: Any) -> bool:
 def _ends_in_cox(model: Any) -> bool:
     from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
 
-    return isinstance(model[-1] if isinstance(model, Pipeline) else model, CoxPHSurvivalAnalysis)
+    # A subclass may fit in a way of its own.
+    return type(model[-1] if isinstance(model, Pipeline) else model) is CoxPHSurvivalAnalysis
 
 
 def check_takes_delayed_entry(model: Any) -> None:

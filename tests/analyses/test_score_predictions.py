@@ -144,7 +144,7 @@ def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired():
     rows = np.arange(6000)
     design = {"sample_weight": random_weights(6000), "clusters": rows // 3, "strata": rows // 300}
     models = {"a": predicted(cohort.X), "b": predicted(cohort.X, 0.9)}
-    peb = pt.PEBEstimator(covariates="z", bridge=pt.SieveBridgeRegressor(max_steps=32))
+    peb = pt.PEBEstimator(covariates="z", bridge=pt.BridgeProcessRegressor(max_steps=32))
     one_fit, refits = (
         pt.score_predictions(
             peb,
