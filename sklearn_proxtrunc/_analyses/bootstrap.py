@@ -145,7 +145,7 @@ def bootstrap(
     >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, random_state=0).conf_int().round(2)
     array([0.42, 0.54])
     >>> pt.bootstrap(pqb, cohort.X, cohort.y, at, refit=False).conf_int().round(2)
-    array([0.42, 0.54])
+    array([0.42, 0.55])
     """
     request = read_request(
         X,

@@ -98,7 +98,7 @@ def compare(
     >>> estimators, at = {"PQB": pqb, "PL": pt.PLEstimator()}, pt.SurvivalProbability(1)
     >>> result = pt.compare(estimators, cohort.X, cohort.y, at)
     >>> result.difference("PQB", "PL").conf_int().round(2)
-    array([-0.11, -0.06])
+    array([-0.12, -0.05])
     """
     check_named(estimators)
     warn(different_rows_concerns(estimators))
@@ -198,10 +198,10 @@ def compare_groups(
     >>> groups = pt.compare_groups(pqb, cohort.X, cohort.y, at, by=by)
     >>> groups.summary()[["group", "estimate", "std_error"]].round(2)
          group  estimate  std_error
-    0  carrier      0.31       0.03
-    1    other      0.38       0.01
+    0  carrier      0.29       0.03
+    1    other      0.38       0.02
     >>> groups.ratio("carrier", "other").conf_int().round(2)
-    array([0.67, 0.96])
+    array([0.62, 0.97])
     """
     if by is None:
         raise ValueError("`by` must be a column's name, or one label for each row; got None.")

@@ -118,7 +118,7 @@ def describe_population(
     >>> table = pt.describe_population(peb, cohort.X, cohort.y)
     >>> table[["column", "sample", "population"]].round(2)
       column  sample  population
-    0      z    0.56        0.62
+    0      z    0.56        0.63
     1     w1    1.15        1.03
     """
     check_level(level)

@@ -95,7 +95,7 @@ def plot_bridge(
     >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> display = pt.plot_bridge(pqb, cohort.X, cohort.y)
     >>> display.table.groupby("term")["estimate"].first().round(1).to_dict()
-    {'intercept': 1.4, 'w1': -2.2, 'z': 1.2}
+    {'intercept': 1.4, 'w1': -1.9, 'z': 1.1}
     >>> display.figure_.savefig("bridge.png")
     """
     require_matplotlib()

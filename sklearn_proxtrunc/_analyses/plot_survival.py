@@ -123,9 +123,9 @@ def plot_survival(
     >>> display = pt.plot_survival(peb, cohort.X, cohort.y, times=[0.5, 1, 1.5])
     >>> display.table[["time", "estimate", "ci_lower", "ci_upper"]].round(2)
        time  estimate  ci_lower  ci_upper
-    0   0.5      0.67      0.61      0.73
-    1   1.0      0.48      0.42      0.54
-    2   1.5      0.34      0.30      0.39
+    0   0.5      0.68      0.61      0.74
+    1   1.0      0.49      0.44      0.55
+    2   1.5      0.35      0.30      0.40
     >>> display.figure_.savefig("survival.png")
     """
     require_matplotlib()

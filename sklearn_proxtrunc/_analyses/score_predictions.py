@@ -99,7 +99,7 @@ def score_predictions(
                         metric  estimate
     0                    brier      0.25
     1              brier_skill     -0.00
-    2                      auc      0.57
+    2                      auc      0.56
     3  observed_less_predicted     -0.06
     """
     require_ours(estimator, "score_predictions")

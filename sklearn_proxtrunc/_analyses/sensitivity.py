@@ -97,16 +97,16 @@ def sensitivity(
     >>> result = pt.sensitivity(peb, cohort.X, cohort.y, pt.SurvivalProbability(1))
     >>> result.summary()[["factor", "estimate"]].round(2)
        factor  estimate
-    0    0.80      0.50
-    1    0.90      0.47
-    2    1.00      0.44
-    3    1.10      0.40
-    4    1.25      0.35
+    0    0.50      0.59
+    1    0.80      0.49
+    2    1.00      0.42
+    3    1.25      0.35
+    4    2.00      0.20
 
     The median would be 1 at this factor:
 
     >>> round(result.tipping_point(0.5), 2)
-    0.81
+    0.78
     """
     given = read_numbers("factors", np.atleast_1d(factors)).astype(float).tolist()
     if not given:

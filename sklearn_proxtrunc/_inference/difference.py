@@ -59,7 +59,7 @@ class Difference(ColumnEstimand):
     >>> for estimator in (pt.PLEstimator(), peb):
     ...     print(pt.bootstrap(estimator, cohort.X, cohort.y, gap, refit=False).conf_int().round(3))
     [-0.08  -0.046]
-    [-0.175 -0.104]
+    [-0.183 -0.107]
     """
 
     estimand: Estimand

@@ -218,12 +218,13 @@ class TestCensoring:
 
     def test_imputations_share_the_first_tables_choice(self):
         cohort = make_cohort(1000, scenario="censoring_by_z", random_state=0)
-        rows = np.arange(1000)
-        noise = cohort.X.iloc[np.where(rows < 300, rows, rows[::-1])].reset_index(drop=True)
+        first = cohort.X.assign(id=np.arange(1000))
+        rng = np.random.default_rng(0)
+        noise = first.assign(**{name: rng.normal(size=1000) for name in cohort.X})
         estimator = make_estimator("PQB")
         assert chosen(clone(estimator).fit(noise, cohort.y)) == ("entry", None)
         weighter = clone(estimator).fit(cohort.X, cohort.y).censoring_
-        tables = [cohort.X, noise]
+        tables = [first, noise]
         by_table = [
             clone(estimator).set_params(censoring=weighter).fit(X, cohort.y).estimate(AT_ONE)
             for X in tables

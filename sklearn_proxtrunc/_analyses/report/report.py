@@ -92,12 +92,12 @@ def report(
     Examples
     --------
     >>> import sklearn_proxtrunc as pt
-    >>> cohort = pt.datasets.make_cohort(3000, random_state=0)
+    >>> cohort = pt.datasets.make_cohort(2000, random_state=0)
     >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> page = pt.report(peb, cohort.X, cohort.y, pt.SurvivalProbability(1), random_state=0)
     >>> page.save("report.html")
     >>> page.methods[:44]
-    'We analysed 3,000 subjects with 1,898 events'
+    'We analysed 2,000 subjects with 1,263 events'
     """
     require_ours(estimator, "report")
     named = _name_estimands(estimands)

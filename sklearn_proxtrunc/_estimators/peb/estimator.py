@@ -102,7 +102,7 @@ class PEBEstimator(BaseBridgeEstimator):
     >>> peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> at = pt.SurvivalProbability(1)
     >>> round(peb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
-    (0.44, 0.46)
+    (0.43, 0.46)
     """
 
     _solved_on_demand = (*BaseBridgeEstimator._solved_on_demand, "bridge_")

@@ -161,7 +161,7 @@ class PQBEstimator(BaseWeightingEstimator):
     >>> pqb = pt.PQBEstimator(truncation_proxies="w1", event_proxies="w2", covariates="z")
     >>> at = pt.SurvivalProbability(1)
     >>> round(pqb.fit(cohort.X, cohort.y).estimate(at), 2), round(cohort.truth(at), 2)
-    (0.45, 0.46)
+    (0.44, 0.46)
     >>> round(pt.PLEstimator().fit(None, cohort.y).estimate(at), 2)
     0.53
     """
