@@ -229,7 +229,9 @@ class TestCensoring:
             clone(estimator).set_params(censoring=weighter).fit(X, cohort.y).estimate(AT_ONE)
             for X in tables
         ]
-        pooled = pt.bootstrap(estimator, pt.Imputations(tables), cohort.y, AT_ONE, refit=False)
+        with pytest.warns(UserWarning, match="missing in 100%"):
+            imputations = pt.Imputations(tables)
+        pooled = pt.bootstrap(estimator, imputations, cohort.y, AT_ONE, refit=False)
         assert_close(pooled.estimate, np.mean(by_table), 1e-12)
 
     def test_rows_before_the_start_may_lack_their_columns(self):
