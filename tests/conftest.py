@@ -1,5 +1,6 @@
 import gc
 import re
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -46,16 +47,16 @@ def close_figures():
 @pytest.fixture(autouse=True)
 def short_warnings(monkeypatch):
     """Hold every warning that any test raises to fewer than 50 words."""
-    write = concerns._write
+    write = concerns.write_paragraph
 
     def checked(raised):
         for concern in raised:
-            # What follows these words is a count of imputations or groups, or a quoted error.
-            own = re.split("This arose in|It also arose|first with|first error", concern.message)[0]
+            # What follows these words is a count of imputations, or a quoted error.
+            own = re.split("This arose in|first with|first error", concern.message)[0]
             assert len(own.split()) < 50, f"{len(own.split())} words: {own}"
         return write(raised)
 
-    monkeypatch.setattr(concerns, "_write", checked)
+    monkeypatch.setattr(concerns, "write_paragraph", checked)
 
 
 @pytest.fixture

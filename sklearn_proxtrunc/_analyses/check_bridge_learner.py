@@ -127,7 +127,9 @@ def check_bridge_learner(
         else:
             findings = _probe_on(learner, equation, columns, tests, outcome)
         subject = f"As the {equation} bridge, {type(learner).__name__}"
-        warn(Concern(AssumptionWarning, f"{subject} {finding}") for finding in findings)
+        if findings:
+            message = "\n".join(f"{subject} {finding}" for finding in findings)
+            warn([Concern(AssumptionWarning, message, "faulty learner", equation)])
 
 
 def _probe_on(learner: Any, equation: str, X: Floats, instruments: Floats, y: Array) -> list[str]:

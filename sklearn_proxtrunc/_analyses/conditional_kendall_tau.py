@@ -76,7 +76,7 @@ def conditional_kendall_tau(y: Any) -> KendallResult:
             "The variance of Kendall's tau is not estimated as positive, so `std_error` and "
             "`pvalue` are NaN. The test needs more subjects with different entry times."
         )
-        concerns.append(Concern(UserWarning, message))
+        concerns.append(Concern(UserWarning, message, "no test of tau"))
     warn(concerns)
     return KendallResult(tau, std_error, math.erfc(abs(tau) / std_error / math.sqrt(2)))
 

@@ -380,7 +380,10 @@ class Means(Statistic):
             "left empty: it came out beyond the column's values, as too few subjects show it. "
             "Merge rare categories."
         )
-        return [[Concern(PositivityWarning, message)] if flag else [] for flag in impossible]
+        return [
+            [Concern(PositivityWarning, message, "impossible mean")] if flag else []
+            for flag in impossible
+        ]
 
     def are_impossible(self, values: Floats) -> Flags:
         """Flag the means that negative shares have carried past all of a column's values."""

@@ -158,7 +158,7 @@ def too_many_groups_concerns(request: Request, test: WaldResult, n_refits: int) 
         )
     else:
         return []
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "too many groups")]
 
 
 def _typical_weights(request: Request) -> Floats:

@@ -234,7 +234,7 @@ def _trend_scores(request: Request, labels: list[str]) -> Floats:
             f"The trend takes the groups as they are sorted, {preview(labels)}, which may not be "
             "their natural order. Pass `by` as an ordered categorical, or as numbers."
         )
-        warn([Concern(UserWarning, message)])
+        warn([Concern(UserWarning, message, "order of groups")])
     return np.arange(len(labels), dtype=np.float64)
 
 
@@ -291,7 +291,7 @@ def _few_expected_concerns(request: Request, head_counts: Counts) -> list[Concer
         f"{preview(scarce)} (as few as {fewest:.2g}), so the log-rank p-value may be far too "
         "small. Merge so small a group with another."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "few expected")]
 
 
 def _fit_within_strata(

@@ -23,7 +23,7 @@ from .._inference.estimation import concerns_of, estimate_quietly, raise_concern
 from .._inference.fitting import fit_each
 from .._inference.request import Request, read_request
 from .._inference.statistic import Statistic, Target
-from .._utils.concerns import Cause, gathering, warns_once
+from .._utils.concerns import Kind, gathering, warns_once
 from .._utils.parallel import RandomState
 from .robustness_result import RobustnessResult, is_inflated, is_thin, reach_verdict
 
@@ -182,7 +182,7 @@ def _analyse(estimator: Any, estimand: AnyEstimand, request: Request) -> _Found:
 
     # The result reports the checks itself.
     for fitted, part in zip(target.fits, by_part["fitted"], strict=True):
-        raise_concerns(fitted, [one for one in concerns_of(part) if one.cause != Cause.CHECK])
+        raise_concerns(fitted, [one for one in concerns_of(part) if one.kind != Kind.CHECK])
 
     # The verdict must not hang on `refit`, so it comes from one fit wherever that is possible.
     judged = series

@@ -12,7 +12,7 @@ from .._displays.survival import SurvivalDisplay
 from .._displays.tables import wrap
 from .._inference.estimates import Estimates
 from .._inference.noise import MAX_INFLATION
-from .._utils.concerns import Cause, Concern, PositivityWarning, WeakProxyWarning, gathering
+from .._utils.concerns import Concern, Kind, PositivityWarning, WeakProxyWarning, gathering
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import decimals_for, distinct_texts, join_words, upper_first
 from .check_assumptions import describe_checks
@@ -56,11 +56,11 @@ def reach_verdict(
     """
     fitted = series["fitted"]
     concerns = [concern for at_point in fitted.concerns for concern in at_point]
-    causes = {concern.cause for concern in concerns}
+    kinds = {concern.kind for concern in concerns}
     against = []
     if flagged := _checks_that_are("flagged", checks):
         against.append(f"the data failed the {flagged}")
-    if Cause.RESIDUAL_PROXY in causes:
+    if Kind.RESIDUAL_PROXY in kinds:
         against.append("an event proxy has lost its link to entry")
 
     doubts = []
@@ -73,7 +73,7 @@ def reach_verdict(
         doubts.append(f"the correction multiplies the standard error over {MAX_INFLATION:g} times")
     if any(concern.category is WeakProxyWarning for concern in concerns):
         doubts.append("the proxies are too weak")
-    if Cause.PREDICTIONS_DIFFER in causes:
+    if Kind.PREDICTIONS_DIFFER in kinds:
         doubts.append("the bridge's predictions and its influence disagree")
     if not is_favoured and not against and _is_corrected(series):
         doubts.append("the data do not favour this correction over none")
@@ -91,14 +91,12 @@ def reach_verdict(
 
 def is_inflated(concerns: Sequence[Concern]) -> bool:
     """Say whether the correction is too noisy to be the main result."""
-    return any(concern.cause == Cause.INFLATED for concern in concerns)
+    return any(concern.kind == Kind.INFLATED for concern in concerns)
 
 
 def is_thin(concerns: Sequence[Concern]) -> bool:
     """Say whether a few subjects decide the estimate."""
-    return any(
-        one.category is PositivityWarning and one.cause != Cause.INFLATED for one in concerns
-    )
+    return any(one.category is PositivityWarning and one.kind != Kind.INFLATED for one in concerns)
 
 
 def _is_corrected(series: Mapping[str, Estimates]) -> bool:

@@ -98,7 +98,7 @@ class SensitivityResult(Result):
                 f"No factor between 0 and {MAX_FACTOR:g} brings {what} to {value:g}, so "
                 "its tipping point is NaN."
             )
-            warn([Concern(UserWarning, message)])
+            warn([Concern(UserWarning, message, "no tipping point")])
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
 

@@ -83,7 +83,7 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
             "max_iter."
         )
         if not converged:
-            warn([Concern(ConvergenceWarning, message)])
+            warn([Concern(ConvergenceWarning, message, "Cox bridge")])
 
     def _store_hazard(
         self,

@@ -175,7 +175,7 @@ def make_sorted_cohort(outcome: Array, sample_weight: ArrayLike | None, name: st
             f"Dropped {describe_rows(unfollowed)} where `time` equals `entry`, as such subjects "
             "are never at risk. To keep them, give them a short follow-up, such as half a day."
         )
-        concerns.append(Concern(UserWarning, message))
+        concerns.append(Concern(UserWarning, message, "no follow-up"))
     entry = entry[rows]
     time = time[rows]
     weight = weight[rows]

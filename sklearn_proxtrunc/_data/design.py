@@ -117,7 +117,11 @@ class SamplingDesign:
         )
         if n_strata > 1 and not is_weighted:
             raise ValueError(f"{message} For a survey, also pass its `sample_weight`.")
-        return [Concern(UserWarning, message)] if 1 < n_strata <= _FEW_STRATA else []
+        return (
+            [Concern(UserWarning, message, "strata as baselines")]
+            if 1 < n_strata <= _FEW_STRATA
+            else []
+        )
 
     def concerns(self, rows: Positions | None = None) -> list[Concern]:
         """Object if the whole cohort, or a group, is in very few clusters."""
@@ -143,7 +147,7 @@ class SamplingDesign:
                 "errors are rough and tend to be too small. If these sites are not a sample, make "
                 "them a covariate in place of `clusters`."
             )
-        return [Concern(UserWarning, message)]
+        return [Concern(UserWarning, message, "few clusters", "" if rows is None else "in a group")]
 
 
 def read_design(clusters: Any, strata: Any, cohort: Cohort) -> tuple[SamplingDesign, list[Concern]]:
@@ -203,4 +207,4 @@ def _lonely_concerns(lonely: list[Any], unit: str) -> list[Concern]:
         "survey.lonely.psu='adjust' does. That overstates the variance. Give rows outside a "
         "subpopulation a `sample_weight` of 0, and do not drop them."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "lonely strata")]

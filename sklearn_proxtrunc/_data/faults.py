@@ -46,7 +46,7 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
         f"The column {label!r} has the value {listed}, far from all its other values. If that is "
         "a code for a missing answer, it biases the estimate: make it NaN."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "missing code", label)]
 
 
 def _could_be_a_code(value: float, count: int = 1) -> bool:
@@ -88,13 +88,14 @@ def _varied(ordered: Floats) -> bool:
 def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
     """Object to categories that look the same, and to those with one member."""
     counts = Counter(values.tolist())
-    messages = []
+    concerns = []
     alike = sorted(level for same in lookalikes(counts) for level in same)
     if alike and not declared:
-        messages.append(
+        message = (
             f"The column {label!r} has {preview(alike)}, which count as different categories. "
             "Spell them alike if they are the same, or else make the column categorical."
         )
+        concerns.append(Concern(UserWarning, message, "lookalike categories", label))
     common = [level for level, count in counts.items() if count > 1]
     lone = []
     if len(values) >= _MIN_ROWS:
@@ -102,12 +103,13 @@ def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
     for level in lone:
         close = difflib.get_close_matches(level, common, n=1, cutoff=0.7)
         if close or not declared:
-            messages.append(
+            message = (
                 f"In the column {label!r}, the category {level!r} has one member, so its effect "
                 "cannot be estimated. Correct it if it is a stray spelling"
                 f"{f' of {close[0]!r}' if close else ''}, or else merge it with another."
             )
-    return [Concern(UserWarning, message) for message in messages]
+            concerns.append(Concern(UserWarning, message, "lone category", f"{label}={level}"))
+    return concerns
 
 
 def _could_carry_on(cohort: Cohort) -> Positions:

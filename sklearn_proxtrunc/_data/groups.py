@@ -153,7 +153,7 @@ class Stratified(NamedTuple):
             f"{count_of(int(is_idle[self.codes].sum()), 'subject')} add nothing to the analysis. "
             "Check the labels, or merge those levels of `stratify` with others."
         )
-        return [Concern(UserWarning, message)]
+        return [Concern(UserWarning, message, "idle strata")]
 
 
 def read_strata(selection: Role, table: Table, rows: Positions) -> Stratified | None:

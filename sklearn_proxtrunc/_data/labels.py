@@ -136,7 +136,7 @@ def lookalike_concerns(name: str, labels: Labels) -> list[Concern]:
         f"`{name}` has labels that look the same, but count as different: {examples}{more}. If "
         "they are the same, give them one type and one spelling. Otherwise rename one."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "lookalikes", name)]
 
 
 def stray_concerns(name: str, labels: Labels) -> list[Concern]:
@@ -162,7 +162,7 @@ def stray_concerns(name: str, labels: Labels) -> list[Concern]:
         f"{np.median(others):.0f}. If that is a stray spelling{like}, correct it, because it "
         "counts as a label of its own."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "stray label", name)]
 
 
 def label_text(label: Any) -> str:
@@ -241,7 +241,7 @@ class Causes:
             "count as censored. If they are competing events, that overstates the incidence: let "
             "`event` be true for an event of any cause, as in event=cause != 0."
         )
-        return [Concern(UserWarning, message)]
+        return [Concern(UserWarning, message, "censored causes")]
 
 
 def list_causes(cohort: Cohort) -> tuple[Any, ...]:

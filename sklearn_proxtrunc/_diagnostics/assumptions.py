@@ -8,7 +8,7 @@ import numpy as np
 
 from .._bridges.dispatch import has_known_form
 from .._core.fit import Fit
-from .._utils.concerns import Concern
+from .._utils.concerns import Concern, each_once
 from .._utils.rubin import Variances
 from .._utils.typing import Positions
 from .._utils.validation import join_words
@@ -217,5 +217,5 @@ def pool_check_concerns(by_table: Sequence[Iterable[Concern]]) -> list[Concern]:
 
 def pool_concerns(by_table: Sequence[Sequence[Concern]]) -> list[Concern]:
     """Return one concern for each trouble in any table, and one verdict for each check."""
-    kinds = {one.kind: one for concerns in by_table for one in concerns if one.to_pool is None}
-    return [*kinds.values(), *pool_check_concerns(by_table)]
+    plain = each_once(one for concerns in by_table for one in concerns if one.to_pool is None)
+    return plain + pool_check_concerns(by_table)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri, stdtr, stdtrit
 
-from .._utils.concerns import AssumptionWarning, Cause, Concern
+from .._utils.concerns import AssumptionWarning, Concern, Kind
 from .._utils.typing import State
 
 # A very large cohort rejects any model, so a finding must be sizeable as well as significant.
@@ -155,4 +155,4 @@ class Check(NamedTuple):
         message = f"{self.found} {self.advice}"
         if self.cause is not None:
             message = f"For the cause {self.cause}: {message}"
-        return Concern(AssumptionWarning, message, Cause.CHECK, self.title)
+        return Concern(AssumptionWarning, message, Kind.CHECK, self.title)

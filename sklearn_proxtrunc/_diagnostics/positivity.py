@@ -108,7 +108,7 @@ def start_time_concerns(sample: Sample) -> list[Concern]:
         f"{setting} leaves only {kept} of {enrolled:,} subjects, so neither the estimate nor its "
         f"standard error means much. Choose {remedy}."
     )
-    return [Concern(PositivityWarning, message)]
+    return [Concern(PositivityWarning, message, "few left")]
 
 
 def entrant_weights(fit: Fit) -> Floats:

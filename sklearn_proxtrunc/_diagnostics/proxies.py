@@ -11,7 +11,7 @@ from .._data.cohort import Cohort
 from .._data.columns import RoleColumns
 from .._data.roles import find_column
 from .._data.table import Table
-from .._utils.concerns import AssumptionWarning, Cause, Concern, WeakProxyWarning
+from .._utils.concerns import AssumptionWarning, Concern, Kind, WeakProxyWarning
 from .._utils.typing import Floats
 
 _MIN_ROWS = 20  # with fewer, a correlation of exactly zero could be chance
@@ -78,7 +78,7 @@ def residual_concerns(columns: RoleColumns, table: Table, cohort: Cohort) -> lis
                 "method needs that link. Use the measurement as it was."
             )
             concerns.append(
-                Concern(AssumptionWarning, message, Cause.RESIDUAL_PROXY, table.label(position))
+                Concern(AssumptionWarning, message, Kind.RESIDUAL_PROXY, table.label(position))
             )
     return concerns
 

@@ -61,7 +61,9 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
                 f"Almost nobody with {label} enters before time {first:g}, so the data do not "
                 f"show their earlier events. {later_start(fit.sample, first)}."
             )
-            gaps = gaps._replace(early=[Concern(PositivityWarning, message)])
+            gaps = gaps._replace(
+                early=[Concern(PositivityWarning, message, "subgroup enters late")]
+            )
             start = first
         horizon, onset = absences.onset_after(last, members)
         if onset < gaps.onset:
@@ -70,7 +72,12 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
                 "survival is borrowed from people unlike them. Ask for "
                 f"{earlier_horizon(horizon)}."
             )
-            gaps = Gaps(gaps.early, [Concern(PositivityWarning, message)], horizon, onset)
+            gaps = Gaps(
+                gaps.early,
+                [Concern(PositivityWarning, message, "subgroup leaves early")],
+                horizon,
+                onset,
+            )
     return gaps
 
 

@@ -179,7 +179,7 @@ def _run_search(search: Any, X: Any, y: Array, design: Design) -> Any:
             "sklearn.set_config(enable_metadata_routing=True), give its final estimator "
             "set_fit_request(sample_weight=True) and set_score_request(sample_weight=True)."
         )
-        warn([Concern(UserWarning, message)])
+        warn([Concern(UserWarning, message, "unweighted search")])
     if takes_groups(search.cv):
         if design.clusters is None:
             raise ValueError(
@@ -287,7 +287,7 @@ def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
                 "used: each estimator is refitted to all the rows given here. To compare groups "
                 "of people, use compare_groups(estimator, X, y, estimand, by=...)."
             )
-            return [Concern(UserWarning, message)]
+            return [Concern(UserWarning, message, "different rows")]
     return []
 
 
@@ -326,7 +326,7 @@ def _imputer_concerns(head: Pipeline, X: Any) -> list[Concern]:
                 "bias the estimates, and the intervals take them as known. Pass impute(X, y) in "
                 "place of X."
             )
-            return [Concern(UserWarning, message)]
+            return [Concern(UserWarning, message, "blind imputer")]
     return []
 
 

@@ -233,7 +233,7 @@ def mostly_missing_concerns(name: str, share: float) -> list[Concern]:
         f"The column {name!r} is missing in {share:.0%} of the rows, so results that use it rest "
         "mostly on the imputation model. Compare with an analysis that leaves it out."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "mostly missing", name)]
 
 
 def _comparable(table: Table, position: int) -> Array:

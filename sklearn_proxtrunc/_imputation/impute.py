@@ -180,7 +180,7 @@ def _sort_columns(table: Table, columns: Role, cohort: Cohort) -> _Sorted:
             f"The gaps in {preview(unusable)} were left, as those columns hold dates, identifiers, "
             "free text, numbers as text or infinite values. Name one in `columns` to see which."
         )
-        warn([Concern(UserWarning, message)])
+        warn([Concern(UserWarning, message, "gaps left")])
     return _Sorted(gappy, centres, complete, not_as_groups)
 
 

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, TypeVar, cast
 
 from .._core.estimands import Estimand
 from .._diagnostics.assumptions import pool_check_concerns
 from .._estimators.fitted import Fitted
-from .._utils.concerns import Concern, gathering, warn
+from .._utils.concerns import Concern, each_once, gathering, warn
 from .._utils.progress import progress
 from .._utils.validation import preview
 from .estimates import Estimates
@@ -145,15 +146,11 @@ def require_same_groups(by_table: Sequence[Iterable[Any]]) -> None:
 
 
 def _counted(raised: Sequence[list[Concern]]) -> list[Concern]:
-    first: dict[Hashable, Concern] = {}
-    counts: Counter[Hashable] = Counter()
-    for concerns in raised:
-        for concern in concerns:
-            first.setdefault(concern.kind, concern)
-        counts.update({concern.kind for concern in concerns})
+    """Keep each concern of any table once, and say in how many of them it arose."""
+    counts = Counter(concern.key for own in raised for concern in each_once(own))
     counted = []
-    for kind, concern in first.items():
-        how_often = "all" if counts[kind] == len(raised) else f"{counts[kind]} of the"
+    for concern in each_once(chain.from_iterable(raised)):
+        how_often = "all" if counts[concern.key] == len(raised) else f"{counts[concern.key]} of the"
         message = f"{concern.message} This arose in {how_often} {len(raised)} imputations."
         counted.append(concern._replace(message=message))
     return counted

@@ -33,7 +33,7 @@ def contrast(first: Estimates, second: Estimates, names: tuple[Any, Any], kind: 
         message = (
             f"The {kind} has no standard error or interval at {where}: {_why_no_std_error(named)}"
         )
-        added.append(Concern(UserWarning, message))
+        added.append(Concern(UserWarning, message, "no spread of a contrast"))
         for point in np.flatnonzero(combined.std_error_undefined):
             concerns[point] = concerns[point] + added
     # A curve's first points always have few events, so only the last one is judged.
@@ -172,7 +172,7 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     if lost.any():
         verb = "leaves out" if test.df else "has no p-value, as it cannot use"
         message = f"The test {verb} {_describe_points(first, lost)}: {_why_no_std_error(named)}"
-        concerns.append(Concern(UserWarning, message))
+        concerns.append(Concern(UserWarning, message, "untested points"))
         if test.df == 0:
             test = no_test(title)
     tested = used.reshape(len(gaps), -1).any(axis=0)
@@ -214,7 +214,7 @@ def _few_events_concerns(named: Mapping[Any, Estimates], points: Flags, harm: st
             f"At one {series.question.column}, the group {name!r} has only {scarce}, so the "
             f"{harm}. {_USE_LOG_RANK}"
         )
-        concerns.append(Concern(UserWarning, message))
+        concerns.append(Concern(UserWarning, message, "few events in a group", str(name)))
     return concerns
 
 
@@ -225,7 +225,7 @@ def _unsteady_concerns(df: int, design_df: float, n_behind: int, refit: bool) ->
             f"The test has {df} degrees of freedom, and the design only {design_df:g}, "
             "so there is no p-value. Test at fewer points, or compare restricted means."
         )
-        return [Concern(UserWarning, message)]
+        return [Concern(UserWarning, message, "unsteady test")]
     if df <= 1 or n_behind >= REPLICATES_PER_DF * df:
         return []
     advice = "Test at fewer points, or compare restricted means"
@@ -235,4 +235,4 @@ def _unsteady_concerns(df: int, design_df: float, n_behind: int, refit: bool) ->
     else:
         harm = f"{n_behind} sampled units, so its p-value is not reliable"
     message = f"The test has {df} degrees of freedom and only {harm}. {advice}."
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "unsteady test")]

@@ -200,7 +200,7 @@ class Estimates:
                 "A quantile's interval has no width at this level, because the curve passes both "
                 "limits in one step. That shows how coarse the times are, and not certainty."
             )
-            warn([Concern(UserWarning, message)])
+            warn([Concern(UserWarning, message, "coarse times")])
         return limits
 
     def _plain_limits(self, level: float, method: str, simultaneous: bool) -> Floats:

@@ -8,7 +8,7 @@ from .._core.estimands import SurvivalProbability
 from .._core.sample import Sample
 from .._diagnostics.advice import probe_times
 from .._estimators.peb.fit import as_default_event_bridge
-from .._utils.concerns import Cause, Concern, PositivityWarning
+from .._utils.concerns import Concern, Kind, PositivityWarning
 from .._utils.typing import Flags, Floats
 from .._utils.validation import MAX_CELLS
 from .estimates import Estimates
@@ -128,4 +128,4 @@ def inflation_concern(finding: str, ratio: float, usual: str) -> Concern:
         f"{finding} is {ratio:.1f} times as large as with no correction. So the corrected "
         f"result is mostly noise. Report {usual}, with the envelope from `robustness`."
     )
-    return Concern(PositivityWarning, message, Cause.INFLATED)
+    return Concern(PositivityWarning, message, Kind.INFLATED)

@@ -33,7 +33,7 @@ def from_one_fit(
     inversion = inversion._replace(errors=uncertainty.std_error)
     slopes = inversion.slopes()
     for point in np.flatnonzero(np.isnan(slopes)):
-        doubts[point].append(Concern(UserWarning, _UNREACHED))
+        doubts[point].append(Concern(UserWarning, _UNREACHED, "quantile not reached"))
     return replace(uncertainty, influence=uncertainty.influence * slopes), inversion, doubts
 
 

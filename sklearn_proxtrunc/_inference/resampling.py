@@ -12,7 +12,7 @@ from .._data.cohort import Cohort
 from .._data.design import SamplingDesign
 from .._estimators.fitted import Fitted, Reweighting
 from .._kernels.lanes import WIDTH
-from .._utils.concerns import Concern, gathering, warn
+from .._utils.concerns import Concern, each_once, gathering, warn
 from .._utils.parallel import run_tasks
 from .._utils.progress import check_cancelled
 from .._utils.typing import Floats, Positions, State
@@ -211,10 +211,10 @@ def _reweight(reweighting: Reweighting | None, drawn: Floats) -> _Lanes:
 
 def _solve_batch(
     jobs: Sequence[Job], weights: RandomWeights, batch: range
-) -> tuple[list[Replicates], set[Concern]]:
+) -> tuple[list[Replicates], list[Concern]]:
     """Solve every job, and hand back the learners' warnings, which would come once a replicate."""
     with gathering() as concerns:
-        return _solve_all(jobs, weights, batch), set(concerns)
+        return _solve_all(jobs, weights, batch), each_once(concerns)
 
 
 def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> list[Replicates]:
@@ -252,11 +252,11 @@ def run_replicates(
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
     results = [Replicates(np.empty((n_replicates, job.n_points)), []) for job in jobs]
 
-    concerns: set[Concern] = set()
+    concerns: list[Concern] = []
 
-    def collect(batch: range, solved: tuple[list[Replicates], set[Concern]]) -> None:
+    def collect(batch: range, solved: tuple[list[Replicates], list[Concern]]) -> None:
         parts, raised = solved
-        concerns.update(raised)
+        concerns.extend(raised)
         for result, part in zip(results, parts, strict=True):
             result.values[batch.start : batch.stop] = part.values
             if part.errors and not result.errors:
@@ -266,14 +266,5 @@ def run_replicates(
     run_tasks(
         solve, batches, collect, sizes=list(map(len, batches)), label="Bootstrap", n_jobs=n_jobs
     )
-    # Giving each its own message as the cause drops it if the fit itself has said the same.
-    warn(
-        Concern(
-            one.category,
-            f"In some replicates: {one.message}",
-            one.cause or one.message,
-            one.subject,
-        )
-        for one in sorted(concerns, key=lambda concern: concern.message)
-    )
+    warn(one._replace(message=f"In some replicates: {one.message}") for one in concerns)
     return results

@@ -146,19 +146,21 @@ class Refits(Uncertainty):
         """Report failed and infinite replicates; raise if too few are left for an interval."""
         self.require_interval()
         of_all, cause = self._describe_failures()
-        messages = []
+        concerns = []
         if self.n_failed:
-            messages.append(
+            message = (
                 f"{self.n_failed} {of_all} failed and are left out, so the intervals may be too "
                 f"narrow. {cause}"
             )
+            concerns.append(Concern(UserWarning, message, "failed replicates"))
         n_infinite = np.isinf(self.successes(self.values)).any(axis=1).sum()
         if n_infinite:
-            messages.append(
+            message = (
                 f"In {n_infinite} {of_all} the curve never reaches the quantile, so its standard "
                 "error is infinite, and its interval is made of the replicates' percentiles."
             )
-        return [Concern(UserWarning, message) for message in messages]
+            concerns.append(Concern(UserWarning, message, "infinite replicates"))
+        return concerns
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from .._inference.estimation import estimate_quietly
 from .._inference.limits import critical_value
 from .._inference.request import Request
 from .._inference.statistic import Statistic
-from .._utils.concerns import AssumptionWarning, Cause, Concern
+from .._utils.concerns import AssumptionWarning, Concern, Kind
 from .._utils.typing import Flags, Floats
 
 # A very large cohort tells any two methods apart, so a gap must also be this large: in SDs for a
@@ -43,7 +43,7 @@ class SecondOpinion(NamedTuple):
             f"by {source}. The bridge may lack an interaction of this column with the proxies. "
             f"{advice}"
         )
-        return Concern(AssumptionWarning, message, Cause.PREDICTIONS_DIFFER, quantity)
+        return Concern(AssumptionWarning, message, Kind.PREDICTIONS_DIFFER, quantity)
 
 
 def second_opinion(

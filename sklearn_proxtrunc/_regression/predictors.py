@@ -172,7 +172,7 @@ def scarce_level_concern(names: Sequence[str]) -> Concern:
         f"Fewer than {FEW_EVENTS} subjects with {preview(names)} have the event, so the intervals "
         "for that level are probably too narrow. Merge it with another, or leave its rows out."
     )
-    return Concern(PositivityWarning, message)
+    return Concern(PositivityWarning, message, "scarce level", ", ".join(names))
 
 
 def thin_curve_concerns(terms: Terms, n_events: int) -> dict[int, Concern]:
@@ -185,5 +185,7 @@ def thin_curve_concerns(terms: Terms, n_events: int) -> dict[int, Concern]:
                 f"{count_of(n_events, 'event')} to fit them, so its shape is mostly noise. Allow "
                 f"{FEW_EVENTS} events for each: lower its `df`, or use the column as it is."
             )
-            concerns |= dict.fromkeys(places, Concern(PositivityWarning, message))
+            concerns |= dict.fromkeys(
+                places, Concern(PositivityWarning, message, "thin spline", term)
+            )
     return concerns

@@ -171,7 +171,7 @@ class CoxStatistic(LogRatios):
                 f"The model has {n_terms} terms, and the design only {design_df:g} degrees of "
                 "freedom, so its standard errors are not reliable. Use fewer predictors."
             )
-            concerns.append(Concern(UserWarning, message))
+            concerns.append(Concern(UserWarning, message, "many terms"))
         return concerns
 
     def _strata_concerns(self) -> list[Concern]:
@@ -185,7 +185,9 @@ class CoxStatistic(LogRatios):
         concerns = super().concerns_by_point(request, values)
         if self._observed.trouble is not None:
             for term in np.flatnonzero(self._observed.unbounded).tolist():
-                concerns[term].append(Concern(ConvergenceWarning, self._observed.trouble))
+                concerns[term].append(
+                    Concern(ConvergenceWarning, self._observed.trouble, "no convergence")
+                )
 
         marked = self.solver.risk_sets.marked
         scarce = [one for one in self.solver.levels if 0 < one.members[marked].sum() < FEW_EVENTS]

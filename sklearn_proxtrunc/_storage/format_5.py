@@ -8,6 +8,7 @@ from typing import Any
 
 from .._utils.typing import State
 
+_CONCERNS = ("concerns", "_curve_concerns")
 _EVENT_FACTOR = "who have not yet entered have g times the hazard of like people in the study"
 _ENTRY_FACTOR = (
     "who have had the event have g times the reverse-time entry hazard of like survivors"
@@ -16,7 +17,7 @@ _ENTRY_FACTOR = (
 
 def upgrade_format_5(kind: type, old: State) -> State:
     """Turn an object's state in format 5 into its state in format 6."""
-    state = dict(old)
+    state = _with_kinds(old)
     bases = {base.__name__ for base in kind.__mro__}
     if "_fitted" in state and "CensoringWeighter" not in bases:
         state["_fitted"] = _fitted(state["_fitted"])
@@ -28,6 +29,18 @@ def upgrade_format_5(kind: type, old: State) -> State:
     elif "SensitivityResult" in bases:
         state |= _sensitivity(state["_targets"])
     return state
+
+
+def _with_kinds(value: Any, is_concerns: bool = False) -> Any:
+    """Give every concern a kind. One that had none is a kind of its own."""
+    if type(value) is dict:
+        return {key: _with_kinds(own, key in _CONCERNS) for key, own in value.items()}
+    if type(value) is list:
+        return [_with_kinds(item, is_concerns) for item in value]
+    if is_concerns:
+        category, message, kind, subject = (*value, "", "")[:4]
+        return category, message, kind or message, subject
+    return value
 
 
 def _with_old_defaults(old: State, is_event_bridge: bool) -> State:

@@ -205,7 +205,7 @@ class Analysis:
         if survival(np.array([start]))[0] > _INTACT:
             return []
         message = f"The estimate is conditional on time {start:g}, and the truth is not."
-        return [Concern(UserWarning, message)]
+        return [Concern(UserWarning, message, "late start")]
 
     def _truth_columns(self, truth: Truth, target: Target) -> dict[str, Any]:
         estimand = truth.estimand

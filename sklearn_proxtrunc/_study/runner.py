@@ -125,7 +125,8 @@ def run_study(
     table = _tabulate(plan, sizes, runs, finished)
     labels = {key: _describe(one) for key, one in estimands.items()}
     result = StudyResult(table, labels.get(None) or labels, level)
-    warn(Concern(UserWarning, note) for note in result._failures())
+    failures = enumerate(result._failures())
+    warn(Concern(UserWarning, note, "failed runs", str(place)) for place, note in failures)
     return result
 
 
@@ -306,4 +307,4 @@ def _repeat_concerns(digests: Mapping[Cell, str]) -> list[Concern]:
         "seeds, so its runs repeat one another, and their SD, coverage and Monte Carlo errors mean "
         "nothing. Let it draw from the `random_state` that it is passed."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "repeated cohorts")]

@@ -232,7 +232,7 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
                 f"{follow_up.floor:g}, so late events count for too little. Set an earlier "
                 "`horizon`; the weights then say nothing of later times."
             )
-            warn([Concern(PositivityWarning, message)])
+            warn([Concern(PositivityWarning, message, "floor")])
         return weights
 
     def fit_transform(

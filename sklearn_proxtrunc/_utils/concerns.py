@@ -2,18 +2,14 @@
 
 import functools
 import inspect
-import re
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning
-
-NUMBER = re.compile(r"\d[\d,.]*")
-_QUOTED = re.compile(r"'[^' ]+'")
 
 
 class PositivityWarning(UserWarning):
@@ -51,8 +47,8 @@ _CATEGORIES = {
 }
 
 
-class Cause(StrEnum):
-    """The causes of concern on which some decision depends, such as a verdict."""
+class Kind(StrEnum):
+    """The kinds of concern on which some decision depends, such as a verdict."""
 
     CHECK = "check"
     INFLATED = "inflated"
@@ -65,10 +61,8 @@ class Concern(NamedTuple):
 
     category: type[Warning]
     message: str
-    # Messages that describe one trouble with different figures share their cause. It is a `Cause`
-    # if any code looks for it, and otherwise any short name.
-    cause: str = ""
-    subject: str = ""  # the column or the quantity, if one cause can trouble several
+    kind: str  # a `Kind` if any code looks for it, and otherwise any short name
+    subject: str = ""  # the column or the quantity, if one kind of concern can touch several
     about: str | None = None  # what messages call the fit that it touches, unless that is alone
     group: str | None = None  # that fit's group
     # With imputations, this holds a fit's name and one of its checks, flagged or not. Whether
@@ -76,22 +70,36 @@ class Concern(NamedTuple):
     to_pool: tuple[Any, Any] | None = None
 
     @property
-    def trouble(self) -> tuple[str, str] | None:
-        """What it has in common with other reports of the same trouble, if it has a cause."""
-        if not self.cause:
-            return None
-        return self.cause, self.subject
+    def key(self) -> tuple[str, str, str | None]:
+        """What it shares with its repeats, whatever their figures."""
+        return self.kind, self.subject, self.about
 
-    @property
-    def kind(self) -> tuple[object, ...]:
-        """What tells it from other troubles, whatever figures each imputation gives it."""
-        wording = NUMBER.sub("#", self.message), tuple(_QUOTED.findall(self.message))
-        return self.category, self.about, self.trouble or wording
+
+def merge(concerns: Iterable[Concern]) -> list[list[Concern]]:
+    """Sort concerns by their kind and subject, and keep the first of each for every fit."""
+    troubles: dict[tuple[str, str], dict[str | None, Concern]] = {}
+    for concern in concerns:
+        by_fit = troubles.setdefault((concern.kind, concern.subject), {})
+        by_fit.setdefault(concern.about, concern)
+    return [list(by_fit.values()) for by_fit in troubles.values()]
+
+
+def each_once(concerns: Iterable[Concern]) -> list[Concern]:
+    """Drop the repeats."""
+    return [concern for alike in merge(concerns) for concern in alike]
+
+
+def write_paragraph(alike: Sequence[Concern]) -> str:
+    """Tell one trouble with its first fit's figures, and name the other fits that it touches."""
+    first, *others = alike
+    paragraph = first.message if first.about is None else f"{first.about}: {first.message}"
+    names = [one.about for one in others if one.about is not None]
+    return f"{paragraph} It also arose for {', '.join(names)}." if names else paragraph
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:
     """Turn concerns into plain text, for storing."""
-    return [(one.category.__name__, one.message, str(one.cause), one.subject) for one in concerns]
+    return [(one.category.__name__, one.message, str(one.kind), one.subject) for one in concerns]
 
 
 def unpack_concerns(packed: Iterable[tuple[str, ...]]) -> list[Concern]:
@@ -111,7 +119,6 @@ _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
 _LIBRARIES = ("sklearn", "joblib")  # the first also matches this package
-_BETWEEN_CLAUSES = re.compile(r"[;:()]|[,.](?:\s|$)")
 
 _thread = threading.local()
 
@@ -122,11 +129,11 @@ def warn(concerns: Iterable[Concern]) -> None:
     if gathered is not None:
         gathered.extend(concerns)
         return
-    by_category: dict[type[Warning], list[Concern]] = {}
-    for concern in _first_of_each_cause(concerns):
-        by_category.setdefault(concern.category, []).append(concern)
-    for category, own in by_category.items():
-        warnings.warn(_write(own), category, stacklevel=_level_of_user())
+    paragraphs: dict[type[Warning], list[str]] = {}
+    for alike in merge(concerns):
+        paragraphs.setdefault(alike[0].category, []).append(write_paragraph(alike))
+    for category, own in paragraphs.items():
+        warnings.warn("\n".join(own), category, stacklevel=_level_of_user())
 
 
 @contextmanager
@@ -154,56 +161,6 @@ def warns_once(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments
             warn(gathered)
 
     return wrapper
-
-
-def _first_of_each_cause(concerns: Iterable[Concern]) -> list[Concern]:
-    first: dict[tuple[Any, ...], Concern] = {}
-    for concern in concerns:
-        key = concern.category, concern.about, concern.cause or concern.message, concern.subject
-        first.setdefault(key, concern)
-    return list(first.values())
-
-
-def _write(concerns: list[Concern]) -> str:
-    """Write one paragraph for each trouble, however many fits it touches."""
-    troubles: dict[tuple[bool, Hashable], list[Concern]] = {}
-    for concern in concerns:
-        is_named = concern.about is not None
-        key = is_named, concern.trouble or NUMBER.sub("#", concern.message)
-        if any(other.about == concern.about for other in troubles.get(key, [])):
-            key = is_named, concern.message  # one fit has two such troubles, as for two columns
-        troubles.setdefault(key, []).append(concern)
-    return "\n".join(map(_paragraph, troubles.values()))
-
-
-def _paragraph(concerns: list[Concern]) -> str:
-    """Name all the fits, tell the first one's trouble in full, and add where the others differ."""
-    names_by_message: dict[str, list[str]] = {}
-    for concern in concerns:
-        if concern.about is None:
-            return concern.message
-        names_by_message.setdefault(concern.message, []).append(concern.about)
-    (message, own_names), *others = names_by_message.items()
-    everyone = ", ".join(str(concern.about) for concern in concerns)
-    sentences = [f"{everyone}: {message}"]
-    if others:
-        sentences.append(f"Those figures are for {', '.join(own_names)}.")
-    told = set(_clauses(message))
-    for other, names in others:
-        differing = [_lower_first(clause) for clause in _clauses(other) if clause not in told]
-        sentences.append(f"For {', '.join(names)}: {'; '.join(differing) or 'the same'}.")
-    return " ".join(sentences)
-
-
-def _lower_first(clause: str) -> str:
-    """Undo a sentence's capital, but not that of a symbol such as F or PEB."""
-    if clause[1:2].islower():
-        return clause[0].lower() + clause[1:]
-    return clause
-
-
-def _clauses(message: str) -> list[str]:
-    return [part.strip() for part in _BETWEEN_CLAUSES.split(message) if part.strip()]
 
 
 def _level_of_user() -> int:

@@ -184,7 +184,7 @@ def _censoring_concerns(cohort: Cohort, rates: Floats, last_entry: float) -> lis
         "Estimators take the people whom they never see to have had the event, so even a sound one "
         f"will miss the truth. Choose a `last_entry` of {safe:.4g} or less."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "censored source")]
 
 
 def _enrol(

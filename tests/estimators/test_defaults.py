@@ -2,6 +2,7 @@
 
 import pickle
 import re
+
 import numpy as np
 import pandas as pd
 import pytest

@@ -18,7 +18,7 @@ from ..._inference.fitting import fit_each
 from ..._inference.request import read_request
 from ..._regression.hazard_ratio import HazardRatio
 from ..._storage.stored import Stored
-from ..._utils.concerns import gathering, warn, warns_once
+from ..._utils.concerns import Kind, gathering, merge, warn, warns_once
 from ..._utils.parallel import RandomState, to_seed
 from ..._utils.progress import progress
 from ..._utils.validation import count_of
@@ -27,7 +27,7 @@ from .job import Job
 from .methods import write_methods
 from .page import Part, render
 from .people import baseline_part, curves_part, missing_part, rows_part
-from .trust import checks_part, each_once, rivals_concerns, strength_part, warnings_part
+from .trust import checks_part, rivals_concerns, strength_part, warnings_part
 
 _HOW_TO_READ = (
     "The usual method takes entry to be independent of the event: it is product-limit, or Cox's "
@@ -125,14 +125,16 @@ def report(
         )
         answers, sections = _run(job)
 
-    warn(each_once(raised))
-    concerns = each_once(raised + rivals_concerns(answers))
+    # The whole cohort's checks have their own table.
+    raised = [one for one in raised if one.kind != Kind.CHECK or one.group is not None]
+    warn(raised)
+    concerns = raised + rivals_concerns(answers)
     sections["How far to trust it"].append(warnings_part(concerns))
     methods = write_methods(job, answers)
     sections["Methods"] = [Part("", [methods])]
     cohort = fitted.sample.cohort
     subtitle = f"{job.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
-    text = _summarise(subtitle, sections["The answer"][: len(answers)], len(concerns))
+    text = _summarise(subtitle, sections["The answer"][: len(answers)], len(merge(concerns)))
     return Report(render(subtitle, sections), methods, text)
 
 

@@ -1,20 +1,17 @@
 """The checks, the strength of the proxies, and each warning once."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import pandas as pd
 
 from ..._diagnostics.table import describe_figures
 from ..._inference.estimation import concerns_of
-from ..._utils.concerns import NUMBER, Cause, Concern
-from ..._utils.validation import preview, upper_first
+from ..._utils.concerns import Concern, merge, write_paragraph
+from ..._utils.validation import upper_first
 from ..check_assumptions import run_check_assumptions
 from .answers import Answer
 from .job import REFUSALS, Job, why_not
 from .page import Part
-
-_TELLING_LENGTH = 80  # this much of a message, less its figures, tells it from the others
 
 
 def checks_part(job: Job, answers: Sequence[Answer]) -> Part:
@@ -68,26 +65,7 @@ def rivals_concerns(answers: Sequence[Answer]) -> list[Concern]:
     return concerns
 
 
-def each_once(concerns: Iterable[Concern]) -> list[Concern]:
-    """Keep the first report of each trouble, and name any other groups in which it arose."""
-    troubles: dict[tuple[Any, ...], list[Concern]] = {}
-    for concern in concerns:
-        # The whole cohort's checks have their own table.
-        if concern.cause != Cause.CHECK or concern.group is not None:
-            wording = NUMBER.sub("#", concern.message)[:_TELLING_LENGTH]
-            troubles.setdefault((concern.category, concern.trouble or wording), []).append(concern)
-    kept = []
-    for first, *others in troubles.values():
-        groups = dict.fromkeys(one.group for one in others if one.group not in (None, first.group))
-        also = f" It also arose in the groups {preview(list(groups), 12)}." if groups else ""
-        kept.append(first._replace(message=first.message + also))
-    return kept
-
-
 def warnings_part(concerns: Sequence[Concern]) -> Part:
     """Give each warning, which says what to do."""
-    paragraphs = [
-        f"{concern.about}: {concern.message}" if concern.about else concern.message
-        for concern in concerns
-    ]
+    paragraphs = [write_paragraph(alike) for alike in merge(concerns)]
     return Part("Warnings", paragraphs or ["There are no other warnings."])

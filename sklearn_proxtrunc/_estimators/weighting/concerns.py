@@ -91,7 +91,7 @@ def tie_concerns(shift: float) -> list[Concern]:
         f"curve is up to {shift:.2f} from that of method='stable', which is exact under tied "
         "entries. Use that default."
     )
-    return [Concern(UserWarning, message)]
+    return [Concern(UserWarning, message, "ties")]
 
 
 class WeightingTester(Tester):
