@@ -208,7 +208,11 @@ class ProductLimitRatio(BaseEstimator):
 
 
 class OwnAdditiveBridge(pt.BridgeProcessRegressor):
-    """The default bridge as a user's own learner: a subclass is called through the contract."""
+    """The additive bridge as a user's learner: with its own `fit`, it is called through the contract."""
+
+    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
+        options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
+        return super().fit(X, y, instruments=instruments, **options)
 
 
 class Fragile(TrueBridge):

@@ -101,14 +101,16 @@ def check_assumptions(
     return run_check_assumptions(read_request(X, y, sample_weight, clusters, strata), estimator)
 
 
-def run_check_assumptions(request: Request, estimator: Any) -> "AssumptionResult":
+def run_check_assumptions(
+    request: Request, estimator: Any, *, repeats_warnings: bool = True
+) -> "AssumptionResult":
     """Do the work of `check_assumptions`, for arguments that have been read."""
 
     def analyse(table: Request) -> _Checked:
         (fitted,) = fit_each(table, estimator)
         fit = require_checks(fitted.fit)
         assessment = fit.assess(table.design.clusters)
-        of_causes, untested = _check_causes(fit, table.design.clusters)
+        of_causes, notes = _check_causes(fit, table.design.clusters)
         assessment = assessment._replace(checks=assessment.checks + of_causes)
         raise_concerns(fitted, fitted.concerns)
         cohort = fitted.sample.cohort
@@ -116,7 +118,9 @@ def run_check_assumptions(request: Request, estimator: Any) -> "AssumptionResult
             f"{fitted.labels['estimator']} on {len(cohort):,} subjects with "
             f"{cohort.event.sum():,} events{table.design.describe()}"
         )
-        return _Checked(assessment, subject, untested + _notes(fitted, assessment.checks))
+        if repeats_warnings:
+            notes += [one.message for one in fitted.concerns if one.category is AssumptionWarning]
+        return _Checked(assessment, subject, notes + _notes(fitted, assessment.checks))
 
     assessment, subject, notes = pool_tables(request, analyse)
     checks = assessment.checks
@@ -162,11 +166,9 @@ def _check_causes(fit: CheckedFit, clusters: Positions | None) -> tuple[list[Che
 
 
 def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
-    """Say what else bears on the assumptions, and what the checks left out."""
+    """Say what the checks left out."""
     sample = fitted.sample
-    notes = [
-        concern.message for concern in fitted.concerns if concern.category is AssumptionWarning
-    ]
+    notes = []
     form_was_tested = any(check.name == "form" for check in checks)
     if fitted.problem.has_bridge and fitted.problem.columns.width and not form_was_tested:
         notes.append("Form: not tested, as the bridge holds every bend that the check tries.")
@@ -185,7 +187,7 @@ def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
 def describe_checks(rows: list[State]) -> list[str]:
     """Write a paragraph for each check. The onset comes first, as it can fool the others."""
     paragraphs = []
-    for row in sorted(rows, key=lambda row: not row["check"].startswith("onset")):
+    for row in sorted(rows, key=lambda row: row["kind"] != "onset"):
         verdict = "FLAGGED" if row["flagged"] else row["verdict"]
         where = f" in group {row['group']!r}" if row.get("group") is not None else ""
         text = f"{upper_first(row['check'])}{where}: {verdict}. {row['finding']} {row['advice']}"

@@ -12,6 +12,10 @@ from .._bridges.contract import (
     offered_equations,
 )
 from .._bridges.dispatch import is_published
+from .._core.abilities import (
+    Bridged,
+    require,
+)
 from .._core.estimands import SurvivalProbability
 from .._data.outcome import read_outcome
 from .._estimators.base import fitted_of
@@ -156,7 +160,8 @@ def _try_on_known_truth(learner: Any, equation: str) -> list[str]:
     for roles in (_WITH_PROXIES, _WITH_HIDDEN_FACTOR):
         try:
             with gathering():
-                fit = fitted_of(kind(**roles, bridge=learner).fit(X, cohort.y)).fit
+                estimator = kind(**roles, bridge=learner).fit(X, cohort.y)
+                fit = require(fitted_of(estimator).fit, Bridged)
                 estimate = fit.survival(np.ones(1))[0, 0]
         except Exception as error:  # a user's learner may raise anything
             failure = error

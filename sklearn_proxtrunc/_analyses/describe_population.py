@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._core.abilities import (
+    Describing,
+    require,
+)
 from .._core.fit import Fit
 from .._core.question import Question
 from .._data.coding import Indicator, code_columns, column_name, indicators
@@ -136,11 +140,18 @@ def describe_population(
         random_state=random_state,
         shows_replicates=False,
     )
+    return run_describe_population(request, estimator, columns, level)
+
+
+def run_describe_population(
+    request: Request, estimator: Any, columns: Role, level: float = 0.95
+) -> pd.DataFrame:
+    """Do the work of `describe_population`, for arguments that have been read."""
     imputed = {} if request.imputations is None else count_imputed(request.imputations)
 
     def analyse(table: Request) -> dict[str | None, GroupTable]:
         fits = fit_each(table, estimator)
-        return describe_groups(table, fits, columns, table.named_columns(by), imputed)
+        return describe_groups(table, fits, columns, table.named_columns(table.by), imputed)
 
     return tabulate(pool_tables(request, analyse), level)
 
@@ -281,7 +292,7 @@ def _figures(
         row["sample"] = np.average(term.values[seen], weights=weight)
         row["sd"] = _sd(term.values[seen], weight / weight.sum())
     if is_identified:
-        row["population_sd"] = _sd(term.values, fitted.fit.population_shares())
+        row["population_sd"] = _sd(term.values, require(fitted.fit, Describing).population_shares())
     return row
 
 
@@ -357,7 +368,7 @@ class Means(Statistic):
             fitted.require_linked(fitted.sample.last_entry)
         self._terms = terms
         self.columns = np.column_stack([term.values for term in terms])
-        self._shares = fitted.fit.population_shares()
+        self._shares = require(fitted.fit, Describing).population_shares()
 
     def values(self) -> Floats:
         """Weight the rows by their shares of the population."""
@@ -415,4 +426,4 @@ class Means(Statistic):
 
 
 def _means(columns: Floats, fit: Fit) -> Floats:
-    return (fit.population_shares() @ columns)[:, None]
+    return (require(fit, Describing).population_shares() @ columns)[:, None]

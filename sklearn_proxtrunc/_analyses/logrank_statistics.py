@@ -6,6 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.abilities import (
+    Differentiable,
+    require,
+)
 from .._core.estimands import CumulativeIncidence, Estimand, SurvivalProbability
 from .._core.fit import Fit
 from .._core.question import Question
@@ -250,10 +254,10 @@ class CellHazards(Statistic):
         """Apply the quotient rule to the influence on the events, and on the number at risk."""
         if self._derivative is None:
             fit = self.fitted.fit
-            on_survival, _ = fit.differentiate(self._survival)
+            on_survival, _ = require(fit, Differentiable).differentiate(self._survival)
             on_incidence = -on_survival
             if self._incidence is not None:
-                on_incidence, _ = fit.differentiate(self._incidence)
+                on_incidence, _ = require(fit, Differentiable).differentiate(self._incidence)
             on_events = np.diff(on_incidence, axis=1, prepend=0.0)
             on_at_risk = on_survival - np.diff(on_survival, axis=1, prepend=0.0) / 2
             at_risk = _mean_at_risk(fit.estimate(self._survival))[:, 0]

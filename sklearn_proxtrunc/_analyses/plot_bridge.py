@@ -9,7 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._bridges.sweeper import CoefficientPath
-from .._core.fit import NO_BRIDGE, Fit
+from .._core.abilities import (
+    Bridged,
+    require,
+)
+from .._core.fit import Fit
 from .._displays.bridge import BridgeDisplay, WeightsDisplay
 from .._displays.canvas import require_matplotlib
 from .._estimators.base import BaseSurvivalEstimator, fitted_of
@@ -165,9 +169,7 @@ class _Trace(NamedTuple):
 
 def _trace(estimator: Any, request: Request) -> _Trace:
     fitted = fit_everyone(request, estimator)
-    if not fitted.problem.has_bridge:
-        raise TypeError(NO_BRIDGE)
-    path = fitted.fit.coefficient_path()
+    path = require(fitted.fit, Bridged).coefficient_path()
     if path is None or not len(path.times):
         raise ValueError(
             "There is no B(t) to draw. It needs a BridgeProcessRegressor, SieveBridgeRegressor or "
@@ -184,7 +186,7 @@ def _trace(estimator: Any, request: Request) -> _Trace:
 
 
 def _coefficients(shown: Positions, fit: Fit) -> Floats:
-    path = fit.coefficient_path()
+    path = require(fit, Bridged).coefficient_path()
     assert path is not None
     return path.values(shown)
 
@@ -235,7 +237,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     if not isinstance(final, BaseSurvivalEstimator):
         require_ours(final, "plot_weights")
     fit = fitted_of(final).fit
-    support = fit.support()
+    support = require(fit, Bridged).support()
     display = WeightsDisplay(
         weights=pd.DataFrame(support.weights).query("weight > 0"),
         coverage=pd.DataFrame(support.by_horizon),

@@ -150,6 +150,27 @@ def plot_survival(
         n_jobs=n_jobs,
         random_state=random_state,
     )
+    curves, tests = estimate_curves(request, named, times, cause, adjust, target, logrank=logrank)
+    display = curves.display(level, simultaneous)
+    notes = []
+    for name, test in tests.items():
+        prefix = "Log-rank" if name is None else f"{name}: log-rank"
+        notes.append(f"{prefix} {describe_pvalue(test.test().pvalue)}")
+    display.note = "\n".join(notes)
+    return display.plot(ax)
+
+
+def estimate_curves(
+    request: Request,
+    named: Mapping[Any, Any],
+    times: ArrayLike | None,
+    cause: Any,
+    adjust: Role = None,
+    target: Any = None,
+    *,
+    logrank: bool = False,
+) -> tuple[Curves, dict[Any, LogRank]]:
+    """Estimate each estimator's curves, and test their groups if that is asked for."""
 
     def analyse(table: Request) -> tuple[dict[Any, dict[Any, Estimates]], dict[Any, LogRank]]:
         fits = {}
@@ -172,13 +193,7 @@ def plot_survival(
 
     curves, tests = pool_tables(request, analyse)
     series = [one for by_group in curves.values() for one in by_group.values()]
-    display = Curves(dict(enumerate(series))).display(level, simultaneous)
-    notes = []
-    for name, test in tests.items():
-        prefix = "Log-rank" if name is None else f"{name}: log-rank"
-        notes.append(f"{prefix} {describe_pvalue(test.test().pvalue)}")
-    display.note = "\n".join(notes)
-    return display.plot(ax)
+    return Curves(dict(enumerate(series))), tests
 
 
 def _curve(

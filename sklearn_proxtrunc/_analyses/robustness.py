@@ -211,7 +211,7 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
 
     def attempt(name: str, pose: Callable[[Problem], Problem]) -> None:
         def refit(fitted: Fitted) -> Fitted:
-            variant = replace(fitted.with_problem(pose(fitted.problem)), is_reported=False)
+            variant = replace(fitted.with_variant(name, pose), is_reported=False)
             if variant.problem.has_bridge:
                 return variant
             # The bridge's checks say nothing of this variant, and its own would decide nothing. So

@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from .._core.abilities import (
+    Describing,
+    require,
+)
 from .._core.estimands import SurvivalProbability, question_of
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import pool_tables
@@ -136,7 +140,7 @@ def _pose(
     """Say what is to be estimated for each model and time."""
     fitted = fit_everyone(request, estimator)
     refuse_naive(fitted, "scoring predictions")
-    fitted.fit.described_roles()  # this refuses an estimator that has no life table
+    require(fitted.fit, Describing)
     check_times(fitted, times)
     posed = {}
     with progress(len(models) * len(times), "Models and times") as advance:

@@ -5,7 +5,6 @@ docs/methods.md has the equations, under "Risk models".
 
 import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,6 @@ from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
 from .._regression.life_table import cell_concerns, life_table
 from .._regression.model import counted_events
-from .._survival.cells import Cells
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats
@@ -51,7 +49,7 @@ class Shares(NamedTuple):
     def by_bridge(cls, fit: Fit, time: float) -> "Shares":
         """Take them from the life table."""
         route = "predictions" if fit.problem.why_no_influence() else "influence"
-        fates = life_table(fit, np.array([time]), None, route, Cells()).fates
+        fates = life_table(fit, np.array([time]), None, route).fates
         return cls(fates.survivors[:, 0], fates.events[:, 0])
 
     @classmethod
@@ -265,6 +263,5 @@ def pose_scores(fitted: Fitted, predicted: Floats, time: float) -> Scores:
         return Scores(fitted.with_covariates(covariate, ()), predictions, time)
     columns = fitted.problem.columns
     columns = columns._replace(covariates=add_columns(columns.covariates, covariate))
-    bridged = fitted.with_problem(pose_event_bridge(sample, columns))
-    bridged = replace(bridged, concerns=fitted.concerns + bridged.concerns)
-    return Scores(bridged, predictions, time)
+    fit = pose_event_bridge(sample, columns).solve_as_sampled()
+    return Scores(fitted.with_fit(fit, fitted.concerns + fit.diagnose()[1]), predictions, time)

@@ -10,21 +10,24 @@ from sklearn.base import clone
 
 from .._data.cohort import Cohort
 from .._utils.typing import Floats, Positions
+from .._utils.validation import overridden
 from .contract import check_signatures, predict_bridge
 from .equations import EventSweep, SweepPlan, TruncationSweep
 from .learned import LearnedBridgeRegressor
-from .process import BridgeProcessRegressor
+from .process import BaseProcessRegressor, BridgeProcessRegressor
 from .score import HeldOut
 from .sieve import SieveBridgeRegressor
 from .sweeper import Sweeper
 
-# The type must match exactly: a subclass may override `fit`, and then has to be called.
-_SWEPT = (BridgeProcessRegressor, SieveBridgeRegressor, LearnedBridgeRegressor)
+
+def behaves_as(learner: Any, kind: type) -> bool:
+    """Say whether a learner is of one of our classes, and fits and predicts as that does."""
+    return isinstance(learner, kind) and not overridden(learner, kind, ["fit", "predict"])
 
 
 def read_learner(learner: Any, equation: str) -> Any:
     """Validate an estimator's `bridge`, and return an unfitted copy."""
-    if type(learner) not in _SWEPT:
+    if not behaves_as(learner, BaseProcessRegressor):
         check_signatures(learner, equation)
     return clone(learner)
 
@@ -43,7 +46,7 @@ def plan_sweep(
     `curves` has the places among the covariates of those that are pieces of a spline already.
     `names` are those of the columns of `X`.
     """
-    if type(learner) not in _SWEPT:
+    if not behaves_as(learner, BaseProcessRegressor):
         return None
     if not restored:
         if curves:
@@ -65,7 +68,7 @@ def adopt(
 
 def hold_out(fitted: Any, X: Floats, instruments: Floats) -> HeldOut:
     """Prepare a fitted learner for being scored on some rows."""
-    if type(fitted) in _SWEPT:
+    if behaves_as(fitted, BaseProcessRegressor):
         return fitted._held_out(X, instruments)
     return HeldOut.of(functools.partial(predict_bridge, fitted, X), X, instruments)
 
@@ -91,9 +94,9 @@ def is_published(learner: Any) -> bool:
 
 def holds_default_sieve(learner: Any) -> bool:
     """Say whether a learner has all the features of the default sieve."""
-    if type(learner) is SieveBridgeRegressor:
+    if behaves_as(learner, SieveBridgeRegressor):
         return learner.basis is None
-    return type(learner) is LearnedBridgeRegressor
+    return behaves_as(learner, LearnedBridgeRegressor)
 
 
 def with_deeper_bend(learner: Any) -> Any:
@@ -105,11 +108,11 @@ def with_deeper_bend(learner: Any) -> Any:
 
 def has_known_form(learner: Any) -> bool:
     """Say whether a learner is a swept one whose features the package chose."""
-    return type(learner) is BridgeProcessRegressor or holds_default_sieve(learner)
+    return behaves_as(learner, BridgeProcessRegressor) or holds_default_sieve(learner)
 
 
 def describe_learner(learner: Any) -> dict[str, float]:
     """Return any figures that a learner adds to its estimator's diagnostics."""
-    if type(learner) is not LearnedBridgeRegressor:
+    if not behaves_as(learner, LearnedBridgeRegressor):
         return {}
     return {f"{name}_score_r2": r2 for name, r2 in learner.r2_.items()}

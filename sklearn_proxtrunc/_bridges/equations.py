@@ -32,17 +32,16 @@ class SweepPlan(NamedTuple):
     rule: StepRule
     max_steps: MaxSteps
     expanded: bool = False  # whether the columns are a sieve's features
-    # A fine plan takes more steps for "auto", and solves even a few marked rows exactly. The checks
-    # need the second, as their grid is coarse, and fits stored by releases up to 0.2.0 need both.
-    fine: bool = False
+    # The checks have a coarse grid of their own, on which even a few marked rows are solved exactly.
+    for_checks: bool = False
 
     def limit(self, n_rows: int) -> int:
-        """Resolve `max_steps`. With no columns, a fine grid keeps the result product-limit's."""
-        return step_limit(self.max_steps, n_rows, fine=self.fine or not self.regressors.shape[1])
+        """Resolve `max_steps`."""
+        return step_limit(self.max_steps, n_rows, has_columns=self.regressors.shape[1] > 0)
 
     def rule_for(self, on_grid: bool) -> StepRule:
         """Return the rule for steps that do, or do not, merge distinct times."""
-        if self.fine or not on_grid:
+        if self.for_checks or not on_grid:
             return self.rule
         rule = self.rule._replace(min_tied=_MIN_TIED_ON_GRID)
         if len(self.regressors) > VAST_COHORT:
@@ -108,7 +107,9 @@ class EventSweep:
         self.tolerance = cohort.tolerance
         self.log_limit = LOG_LIMIT
         self.columns = columns or SweepColumns(plan.regressors, plan.instruments, whiten=True)
-        self.schedule = EventSchedule(cohort, plan.limit(len(cohort)), cuts, fine=plan.fine)
+        self.schedule = EventSchedule(
+            cohort, plan.limit(len(cohort)), cuts, for_checks=plan.for_checks
+        )
         self.rule = plan.rule_for(len(self.schedule.cuts) <= len(self.schedule.event_times))
         self.uncensored = FollowUp(cohort.entry, cohort.tolerance)
 

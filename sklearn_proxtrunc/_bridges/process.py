@@ -23,7 +23,6 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     max_steps: MaxSteps
     _names: list[str] | None = None  # of the columns of X
-    _fine: bool  # whether it has the finer grid, with which some stored fits were made
     _penalty: Penalty  # the values that its fit uses
 
     @abstractmethod
@@ -38,7 +37,6 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     def _start(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         """Begin a new fit."""
-        self._fine = False
         self._penalty = self._limit_penalty(cohort, X, instruments)
         self._learn_basis(cohort, X, instruments)
 
@@ -51,9 +49,7 @@ class BaseProcessRegressor(BaseBridgeRegressor):
         sides = self._expand(X, instruments)
         if sides is None:
             return None
-        return SweepPlan(
-            *sides, rule, self.max_steps, expanded=hasattr(self, "basis_"), fine=self._fine
-        )
+        return SweepPlan(*sides, rule, self.max_steps, expanded=hasattr(self, "basis_"))
 
     def _fresh_plan(self, cohort: Cohort, X: Floats, instruments: Floats) -> SweepPlan:
         self._start(cohort, X, instruments)

@@ -27,19 +27,20 @@ _LEAST_STEPS = 512
 # error. Exact steps cost twice as much, but a quarter as many leave less error.
 VAST_COHORT = 2_000_000
 _LEAST_EXACT_STEPS = 128
-# Releases up to 0.2.0 took at most this many steps for up to this many rows.
+# A bridge with no columns is cheap, and finer steps keep it at product-limit. It takes at most this
+# many for up to this many rows.
 _FINE_STEPS = {10_000: 10_000, 500_000: 1024, np.inf: 512}
 _MIN_MASS_ENTRY = 10
 
 
-def step_limit(max_steps: MaxSteps, n_rows: int, *, fine: bool = False) -> int:
-    """Resolve `max_steps` for a cohort of this size; `fine` asks for the grid of stored fits."""
+def step_limit(max_steps: MaxSteps, n_rows: int, *, has_columns: bool = True) -> int:
+    """Resolve `max_steps` for a cohort of this size."""
     if max_steps is None:
         return n_rows
     if isinstance(max_steps, str):
         if max_steps != "auto":
             raise ValueError(f"`max_steps` must be 'auto', None or a number; got {max_steps!r}.")
-        if fine:
+        if not has_columns:
             return next(steps for rows, steps in _FINE_STEPS.items() if n_rows <= rows)
         if n_rows > VAST_COHORT:
             return max(_LEAST_STEPS // 2 * VAST_COHORT // n_rows, _LEAST_EXACT_STEPS)
@@ -93,7 +94,7 @@ class EventSchedule:
     """
 
     def __init__(
-        self, cohort: Cohort, limit: int, cuts: Positions | None = None, *, fine: bool = False
+        self, cohort: Cohort, limit: int, cuts: Positions | None = None, *, for_checks: bool = False
     ) -> None:
         self._cohort = cohort
         events = np.flatnonzero(cohort.event)
@@ -105,8 +106,10 @@ class EventSchedule:
         if cuts is None and len(self.cuts) > limit + 1:
             at_risk = cohort.at_risk(self.event_times)
             # A cell that straddled a mass entry would put all its entrants at risk too soon, or
-            # too late. The checks, which are `fine`, count parts of a step instead.
-            forced = np.empty(0, np.intp) if fine else self.cuts_at(_mass_entries(cohort, limit))
+            # too late. The checks count parts of a step instead.
+            forced = (
+                np.empty(0, np.intp) if for_checks else self.cuts_at(_mass_entries(cohort, limit))
+            )
             spread = spread_knots(np.diff(self._bounds) / at_risk, limit - len(forced))
             self.cuts = np.union1d(spread, forced)
         self.steps = self.steps_at(self.cuts)

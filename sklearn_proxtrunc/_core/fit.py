@@ -2,46 +2,28 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from .._bridges.contract import LearnerCall
 from .._bridges.equations import EventSweep, TruncationSweep
-from .._bridges.sweeper import CoefficientPath
 from .._data.cohort import Cohort
 from .._data.columns import RoleColumns
 from .._survival.cap import WeightCap
-from .._survival.cells import Cells
 from .._survival.censoring import CensoringSetup
-from .._survival.curves import Curve, Inversion
+from .._survival.curves import Curve
 from .._utils.concerns import Concern
 from .._utils.lazy import lazy
-from .._utils.progress import progress
-from .._utils.typing import Array, Floats, Positions, State
-from .._utils.validation import MAX_CELLS
-from .estimands import Average, Distribution, Estimand, SurvivalProbability, question_of
+from .._utils.typing import Floats, Positions
+from .estimands import Distribution, Estimand
 from .question import Question
 from .sample import Sample
 
 _SMALL_COHORT = 500
 _AMPLE_COUNT = 30
 _AMPLE_SHARE = 0.05
-NO_BRIDGE = (
-    "This figure is for PQBEstimator and IPQWEstimator, and for PEBEstimator: the other "
-    "estimators have no bridge."
-)
-_USE_OUR_OWN = "Use PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator."
-
-
-class Support(NamedTuple):
-    """A bridge's weights, and a measure of how well the data support each horizon."""
-
-    weights: dict[str, Array]
-    by_horizon: dict[str, Any]
-    warning_level: float
+USE_OUR_OWN = "Use PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator."
 
 
 class Gap(NamedTuple):
@@ -49,14 +31,6 @@ class Gap(NamedTuple):
 
     time: float
     message: str
-
-
-class TableSlopes(NamedTuple):
-    """Some estimates' derivatives in the rows' predicted shares of one cell of a life table."""
-
-    start: Floats
-    end: Floats
-    events: Floats  # of the cause that is modelled, or else of any
 
 
 class Problem(ABC):
@@ -125,7 +99,7 @@ class Problem(ABC):
     def with_factor(self, factor: float) -> "Problem":
         """Return the same problem under another sensitivity factor."""
         raise TypeError(
-            f"This estimator has no bridge that a sensitivity factor could vary. {_USE_OUR_OWN}"
+            f"This estimator has no bridge that a sensitivity factor could vary. {USE_OUR_OWN}"
         )
 
     def with_learner(self, learner: Any) -> "Problem":
@@ -201,22 +175,17 @@ class BridgeProblem(Problem):
 class Fit(Distribution):
     """A problem's estimates of the event time's distribution, for a batch of weight vectors.
 
-    A batch of one can also say how far it can be trusted, whom its rows stand for, and how it is
-    stored. The defaults claim none of that, so an analysis refuses a kind of fit that lacks what
-    it needs.
+    A batch of one can also say how far it can be trusted. Whatever else a kind of fit can do, it
+    declares by a base class from `abilities.py`.
     """
 
-    kind: ClassVar[str] = ""  # its lasting name in stored files
-    _kinds: ClassVar[dict[str, type["Fit"]]] = {}
+    # Its own reason for being unable to describe the population, if it has one.
+    why_not_describing: str | None = None
+
     # This says whether its predictions have proportional hazards whatever the data show.
     assumes_proportional_hazards = False
     _pointwise: Curve | None = None
     _whole: Curve | None = None
-    _on_survival: tuple[Floats, Floats] | None = None  # some times, and the influence there
-
-    def __init_subclass__(cls) -> None:
-        if "kind" in vars(cls):
-            Fit._kinds[cls.kind] = cls
 
     def __init__(self, problem: Problem, weights: Floats) -> None:
         self.problem = problem
@@ -225,6 +194,7 @@ class Fit(Distribution):
         self.weights = self.sample.weights(weights)
         self.last_time = self.sample.last_time
         self.complete = self.sample.complete
+        self.variants: dict[str, tuple[Fit, list[Concern]]] = {}  # by name, with their concerns
 
     @property
     def weight(self) -> Floats:
@@ -269,71 +239,9 @@ class Fit(Distribution):
         """Whether the whole curve costs little more than one estimate."""
         return self.problem.batched and len(self.weights) <= _SMALL_COHORT
 
-    # The influence.
-
-    def influence(self, averages: Sequence[Average]) -> Floats:
-        """Differentiate averages in the enrolled rows' log weights, for a batch of one."""
-        raise NotImplementedError("Its problem's `why_no_influence` must give a reason.")
-
     def stated_std_error(self, estimand: Estimand) -> Floats | None:
         """Return the standard errors that an outside estimator gives by itself, if it does."""
         return None
-
-    def differentiate(self, estimand: Estimand) -> tuple[Floats, Inversion | None]:
-        """Differentiate each estimate in the enrolled rows' log weights.
-
-        For quantiles, it is survival at each quantile that is differentiated. The second result
-        then turns that into the quantiles' influence, given its standard errors.
-        """
-        if reason := self.problem.why_no_influence():
-            raise ValueError(
-                f"The influence is not available with {reason}. For an interval, use "
-                "bootstrap(..., refit=True), which fits the estimator anew in each replicate."
-            )
-        question = question_of(estimand)
-        self._check_influence_size(len(question.points))
-        averages = self.averages(estimand)
-        places = np.arange(len(averages))
-        if question.is_probability:
-            places, _ = pd.factorize(self.equivalent_times(question.points))
-            averages = [averages[first] for first in np.unique(places, return_index=True)[1]]
-        influence = self._influence_in_batches(averages)
-        if len(averages) < len(places):
-            influence = influence[:, places]
-        if not question.is_quantile:
-            return influence, None
-        errors = np.linalg.norm(influence, axis=0)
-        # The curve is read at each quantile, and at the ends of its 95% interval.
-        wanted = question.points + np.outer([0, -1.96, 1.96], errors)
-        (curve,) = self.curves_near(wanted.ravel())
-        return influence, Inversion(curve.times, curve.levels[:, 0], question.points, errors)
-
-    def survival_influence(self, times: Floats) -> Floats:
-        """Differentiate survival to some times. A life table asks for the same ones again."""
-        if self._on_survival is None or not np.array_equal(self._on_survival[0], times):
-            self._on_survival = times, self.differentiate(SurvivalProbability(times))[0]
-        return self._on_survival[1]
-
-    def _check_influence_size(self, n_points: int) -> None:
-        """Refuse an influence that would not fit in memory."""
-        n_rows = len(self.sample.enrolled)
-        if n_rows * n_points > MAX_CELLS:
-            raise ValueError(
-                f"{n_rows:,} rows at {n_points:,} points make {n_rows * n_points:,} numbers, and "
-                f"the limit is {MAX_CELLS:,}. A curve needs only a few dozen times, as in "
-                "SurvivalProbability(np.linspace(start, end, 50)), and `plot_survival` chooses "
-                "them for you. A fitted estimator's `survival_function_` takes any number of times."
-            )
-
-    def _influence_in_batches(self, averages: list[Average]) -> Floats:
-        size = self.sample.batch_size
-        influence = np.empty((len(self.sample.enrolled), len(averages)))
-        with progress(len(averages), "Influence") as advance:
-            for first in range(0, len(averages), size):
-                batch = averages[first : first + size]
-                influence[:, first : first + size] = self.influence(batch)
-                advance(len(batch))
-        return influence
 
     # How far a batch of one can be trusted.
 
@@ -378,120 +286,3 @@ class Fit(Distribution):
         n_left = min(max(_AMPLE_COUNT, int(_AMPLE_SHARE * len(exits))), len(exits) // 4)
         place = len(exits) - 1 - n_left
         return float(np.partition(exits, place)[place])
-
-    # The bridge, if there is one.
-
-    @property
-    def learner(self) -> Any:
-        """The fitted bridge learner, for a batch of one; None if there is no bridge."""
-        return None
-
-    def support(self) -> Support:
-        """Return the weights, and the measure behind the warnings about horizons."""
-        raise TypeError(NO_BRIDGE)
-
-    def learner_call(self) -> LearnerCall:
-        """Return the arguments with which the bridge learner was fitted."""
-        raise TypeError(NO_BRIDGE)
-
-    def cross_score(self, learners: Sequence[Any], folds: Sequence[Positions]) -> float:
-        """Score fitted learners together, each on the rows of its own fold."""
-        raise TypeError(NO_BRIDGE)
-
-    def form_advice(self, advice: str, miscensored: bool) -> str:
-        """Give the advice on a misshapen bridge, unless this fit has a likelier cause."""
-        return advice
-
-    def coefficient_path(self) -> CoefficientPath | None:
-        """Return the coefficients over time, if a sweep solved the bridge."""
-        return None
-
-    # Whom the sample's rows stand for. Sums of these shares with a function of the columns estimate
-    # the population's; docs/methods.md has this under "The life table".
-
-    def described_roles(self) -> tuple[str, ...] | None:
-        """Name the roles for whose columns the shares are right. None stands for every column."""
-        raise self._describes_nobody()
-
-    def population_weights(self) -> Floats:
-        """Predict how many people each row stands for, in the units of the fit's weights."""
-        raise self._describes_nobody()
-
-    def _describes_nobody(self) -> TypeError:
-        return TypeError(
-            "This estimator does not say whom its subjects stand for, so it cannot describe the "
-            f"population, standardise groups or give a hazard ratio. {_USE_OUR_OWN}"
-        )
-
-    def size_influence(self) -> Floats:
-        """Differentiate the log of the population's size in the enrolled rows' log weights."""
-        raise NotImplementedError("Its problem's `why_no_influence` must give a reason.")
-
-    def survivors(self, times: Floats) -> Floats:
-        """Predict each row's share of the population that outlives each time."""
-        raise TypeError(
-            "This estimator does not predict who survives, so it gives no hazard ratio. "
-            f"{_USE_OUR_OWN}"
-        )
-
-    def predicted_table(self, ends: Floats) -> Floats:
-        """Predict each row's share at the origin, and then at each of some times."""
-        return np.column_stack([self.predicted_shares(), self.survivors(ends)])
-
-    def events_of_cause(
-        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
-    ) -> Floats:
-        """Predict each row's share of one cause's events, in the cells that end at some times.
-
-        `surviving` is the `predicted_table` for those times.
-        """
-        raise TypeError(
-            "This estimator does not predict the events of one cause. Leave out `cause`."
-        )
-
-    def why_no_table_influence(self) -> str | None:
-        """Say what keeps the predicted table from being differentiated, if anything does."""
-        return self.problem.why_no_influence() or "this estimator's predictions"
-
-    def table_influence(
-        self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
-    ) -> Floats:
-        """Carry some estimates' `slopes` in each cell to the enrolled rows' log weights."""
-        raise NotImplementedError("Its `why_no_table_influence` must give a reason.")
-
-    def predicted_shares(self) -> Floats:
-        """Return each row's share of the population, as its weight predicts it."""
-        weights = self.population_weights()
-        return weights / weights.sum()
-
-    def population_shares(self) -> Floats:
-        """Return each row's share by the influence, which may be negative, or else as predicted."""
-        if self.problem.why_no_influence():
-            return self.predicted_shares()
-        # Rows that left before the start have a little influence too, through the censoring
-        # curve, but their columns are not the population's.
-        shares = self.size_influence()[self.sample.kept]
-        return shares / shares.sum()
-
-    def inflation(self) -> float:
-        """Estimate how many people the average row stands for."""
-        return float(self.population_weights().sum() / self.weights.sum())
-
-    # The stored form.
-
-    def pack(self) -> State:
-        """Return a batch of one as plain data. A subclass adds what `restore` will need."""
-        if Fit._kinds.get(self.kind) is not type(self):
-            raise TypeError(f"There is no stored form for a {type(self).__name__}.")
-        return {"kind": self.kind, **self.sample.pack(), "columns": self.problem.columns.pack()}
-
-    @staticmethod
-    def unpack(state: State) -> "Fit":
-        """Undo `pack`, for any kind of fit."""
-        columns = RoleColumns.unpack(state["columns"])
-        return Fit._kinds[state["kind"]].restore(Sample.unpack(state), columns, state)
-
-    @classmethod
-    def restore(cls, sample: Sample, columns: RoleColumns, state: State) -> "Fit":
-        """Rebuild a stored fit of this kind, without fitting any learner again."""
-        raise NotImplementedError("A fit that has a `kind` must say how it is rebuilt.")

@@ -1,9 +1,8 @@
 """Turning columns of numbers, text or categories into a numeric matrix."""
 
-import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +32,7 @@ class Coding:
     # list all the levels of those that were ordered.
     booleans: tuple[str, ...] = ()
     orders: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    normal_form: Literal["NFC", "NFKC"] = "NFC"  # the form of Unicode that the levels are in
 
     def sources(self) -> list[tuple[str, str]]:
         """Give each coded column's own column, and its reference level or else nothing."""
@@ -53,6 +53,9 @@ class Coding:
         for column, levels in zip(self.columns, self.levels, strict=True):
             position = find_column("fit", column, table)
             values, _ = _read(table, position, rows)
+            if levels is not None and values.dtype == object:
+                codes, labels = pd.factorize(values)
+                values = pd.Index(labels).str.normalize(self.normal_form).to_numpy(object)[codes]
             blocks.append(_code(table.label(position), values, levels, lenient))
         return np.column_stack(blocks)
 
@@ -300,10 +303,6 @@ def _code(
     codes = pd.Index(levels).get_indexer(pd.Index(values))
     if (codes < 0).any():
         codes[codes < 0] = _match_as_numbers(levels, values[codes < 0])
-    if (codes < 0).any():
-        # Release 0.3.0 and earlier stored their levels with superscripts and ligatures folded.
-        folded = [unicodedata.normalize("NFKC", str(value)) for value in values[codes < 0]]
-        codes[codes < 0] = pd.Index(levels).get_indexer(pd.Index(folded))
     if (codes < 0).any() and not lenient:
         raise ValueError(
             f"The column {label!r} has categories that `fit` never saw: "

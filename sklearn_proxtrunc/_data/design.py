@@ -96,12 +96,16 @@ class SamplingDesign:
 
     def describe(self) -> str:
         """Say what the intervals allow for, as the end of a sentence."""
+        return "" if self.is_simple else f", with {self.count_units()}"
+
+    def count_units(self) -> str:
+        """Say how many clusters and strata there are."""
         parts = []
         if self.clusters is not None:
             parts.append(f"{self.n_units(len(self.clusters)):,} clusters")
         if self.strata is not None:
             parts.append(f"{self.strata.max() + 1:,} strata")
-        return f", with {' in '.join(parts)}" if parts else ""
+        return " in ".join(parts)
 
     def baseline_concerns(self, *, is_weighted: bool) -> list[Concern]:
         """Object to `strata` that seem meant for a stratified Cox model or log-rank test.

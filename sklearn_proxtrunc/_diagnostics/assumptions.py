@@ -1,19 +1,23 @@
 """Running the four checks, each of which may explain what another finds."""
 
+import functools
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._bridges.dispatch import has_known_form
+from .._core.abilities import (
+    Bridged,
+    require,
+)
 from .._core.fit import Fit
 from .._utils.concerns import Concern, each_once
 from .._utils.rubin import Variances
 from .._utils.typing import Positions
 from .._utils.validation import join_words
 from .check import MAX_PVALUE, NO_BRIDGE_USED, Check, Finding
-from .entry_adjusted import EntryLink
 from .entry_checks import (
     check_entry,
     check_onset,
@@ -22,7 +26,10 @@ from .entry_checks import (
     weigh_power,
 )
 from .form_check import check_form, check_learner
-from .score_tests import DEFAULT_SIEVE, BridgeFindings, Tester
+from .score_tests import DEFAULT_SIEVE, BridgeFindings, EntryLink, Tester
+
+# This makes a fit as it would be if a link with entry were real.
+Adjust = Callable[[Fit, EntryLink], Fit]
 
 _VERDICTS = ["passed", "inconclusive", "flagged"]
 _NO_LINK_IS_SHRUNK = "the columns do not clearly shrink a link with entry"
@@ -62,7 +69,9 @@ class Assessment(NamedTuple):
         )
 
 
-def run_checks(tester: Tester, censoring: Check | None, clusters: Positions | None) -> Checks:
+def run_checks(
+    tester: Tester, censoring: Check | None, clusters: Positions | None, adjust: Adjust
+) -> Checks:
     """Add a fit's other checks to its own of `censoring`; `clusters` labels the enrolled rows."""
     fit = tester.fit
     found = tester.test_bridges()
@@ -70,7 +79,7 @@ def run_checks(tester: Tester, censoring: Check | None, clusters: Positions | No
         censoring = censoring._replace(ran_on=NO_BRIDGE_USED)
     form = _check_form(fit, found, censoring, clusters)
     explained_by = "the bridge's form" if form is not None and form.flagged else None
-    entry, onset = _check_hazard(tester, found, explained_by, says_moves=True)
+    entry, onset = _check_hazard(tester, found, explained_by, adjust)
     checks = [check for check in (entry, form, censoring, onset) if check is not None]
     return Checks(checks, found.link)
 
@@ -91,24 +100,26 @@ def run_cause_checks(tester: Tester, cause: str, n_causes: int) -> list[Check]:
         drift=among_causes(found.drift),
     )
     # Survival from one cause alone is not what the user estimates, so its moves would mislead.
-    checks = _check_hazard(tester, found, None, says_moves=False)
+    checks = _check_hazard(tester, found, None, adjust=None)
     return [check._replace(cause=cause) for check in checks if check is not None]
 
 
 def _check_hazard(
-    tester: Tester, found: BridgeFindings, explained_by: str | None, *, says_moves: bool
+    tester: Tester, found: BridgeFindings, explained_by: str | None, adjust: Adjust | None
 ) -> tuple[Check | None, Check | None]:
     """Judge the link with entry, or else its change over time, and the onset."""
     onset = None
     if found.onset is not None:
-        onset = check_onset(tester, found.onset, found.window, says_move=says_moves)
+        onset = check_onset(tester, found.onset, found.window, says_move=adjust is not None)
         onset = onset._replace(ran_on=tester.tested_bridge)
         if onset.flagged:
             explained_by = "the hazard just after entry"
 
     if found.entry is not None:
-        link = found.link if says_moves else None
-        entry = check_entry(tester.fit, found.entry, link, explained_by)
+        adjusted = None
+        if adjust is not None and found.link is not None:
+            adjusted = functools.partial(adjust, tester.fit, found.link)
+        entry = check_entry(tester.fit, found.entry, adjusted, explained_by)
     elif found.drift is not None:
         entry = check_proportionality(found.drift, explained_by)
     else:
@@ -124,13 +135,13 @@ def _check_form(
     checks = []
     beats_sieve = False
     if problem.has_bridge and not has_known_form(problem.learner):
-        compared = check_learner(fit, clusters)
+        compared = check_learner(require(fit, Bridged), clusters)
         beats_sieve = compared.verdict == "passed" and compared.finding.pvalue < MAX_PVALUE
         checks.append(compared)
     if found.form is not None:
         miscensored = censoring is not None and censoring.flagged
         name = found.bends[found.form.column]
-        checks.append(check_form(fit, found.form, name, miscensored, beats_sieve))
+        checks.append(check_form(require(fit, Bridged), found.form, name, miscensored, beats_sieve))
     return max(checks, key=lambda check: _VERDICTS.index(check.verdict), default=None)
 
 

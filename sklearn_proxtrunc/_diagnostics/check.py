@@ -136,6 +136,7 @@ class Check(NamedTuple):
     def row(self) -> State:
         """Return its row of the checks' table."""
         return {
+            "kind": self.name,
             "check": self.title,
             **self.finding.figures(),
             "flagged": self.flagged,

@@ -1,5 +1,7 @@
 """Whether the time of entry, or the time since entry, still predicts the event."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._bridges.learned import LearnedBridgeRegressor
@@ -7,7 +9,6 @@ from .._core.fit import Fit
 from .._utils.validation import count_of
 from .advice import move_between, say_move
 from .check import RATIO, Check, Finding
-from .entry_adjusted import EntryAdjustedProblem, EntryLink
 from .score_tests import Tester
 
 # The column is 0 or 1, and touches only a little of the follow-up, so it takes a larger hazard
@@ -17,17 +18,12 @@ _MIN_LOG_HAZARD_RATIO = 0.1
 _SHARES = (0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5)
 
 
-def adjust_for_entry(fit: Fit, link: EntryLink) -> Fit:
-    """Return the fit as it would be if the link were real."""
-    return EntryAdjustedProblem(fit, link).solve_from(fit)
-
-
 def check_entry(
-    fit: Fit, finding: Finding, link: EntryLink | None, explained_by: str | None
+    fit: Fit, finding: Finding, adjusted: Callable[[], Fit] | None, explained_by: str | None
 ) -> Check:
     """Judge the link. `explained_by` names a trouble, found by another check, that can cause it.
 
-    Given the `link`, a flagged check also says how far it would move survival.
+    Given a way to make the fit `adjusted` for it, a flagged check also says how far that moves.
     """
     columns = fit.problem.columns
     spread = float(f"{fit.sample.cohort.entry.std():.2g}")
@@ -38,8 +34,8 @@ def check_entry(
     direction = "higher" if finding.log_hazard_ratio > 0 else "lower"
     after = " after adjustment" if columns.width else ""
     found = f"Those who enter later have a {direction} hazard{after}: {size}"
-    if fit.sample.truncated and link is not None:
-        move = move_between(fit, adjust_for_entry(fit, link))
+    if fit.sample.truncated and adjusted is not None:
+        move = move_between(fit, adjusted())
         found += f" Allowing for that would {move.describe()}."
 
     if explained_by is not None:

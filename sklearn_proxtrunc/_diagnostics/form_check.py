@@ -11,6 +11,10 @@ import numpy as np
 from .._bridges.contract import ignored_inputs
 from .._bridges.dispatch import holds_default_sieve
 from .._bridges.sieve import SieveBridgeRegressor
+from .._core.abilities import (
+    Bridged,
+    require,
+)
 from .._core.fit import Fit
 from .._utils.concerns import gathering
 from .._utils.progress import progress
@@ -26,7 +30,7 @@ _SIEVE_STEPS = 256  # enough to measure a move, at a part of a full fit's cost
 
 
 def check_form(
-    fit: Fit, finding: Finding, name: str, miscensored: bool, beats_sieve: bool
+    fit: Bridged, finding: Finding, name: str, miscensored: bool, beats_sieve: bool
 ) -> Check:
     """Judge a misfit in the effect of `name` by how far the sieve would move survival."""
     if not finding.material:
@@ -63,7 +67,7 @@ class _Comparison(NamedTuple):
     reference_score: float
 
 
-def check_learner(fit: Fit, clusters: Positions | None) -> Check:
+def check_learner(fit: Bridged, clusters: Positions | None) -> Check:
     """Judge the fit's own learner; `clusters` labels the enrolled rows."""
     try:
         with gathering():
@@ -74,7 +78,7 @@ def check_learner(fit: Fit, clusters: Positions | None) -> Check:
         return Check("form", UNTESTED, found, "inconclusive", advice)
 
 
-def _check(fit: Fit, clusters: Positions | None) -> Check:
+def _check(fit: Bridged, clusters: Positions | None) -> Check:
     reference = fit.problem.with_learner(SieveBridgeRegressor()).solve_as_sampled()
     times = probe_times(fit.sample)
     move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
@@ -114,7 +118,7 @@ def _check(fit: Fit, clusters: Positions | None) -> Check:
     return Check("form", finding, found)
 
 
-def _log_ratio(fit: Fit, reference: Fit, move: Move) -> float:
+def _log_ratio(fit: Bridged, reference: Fit, move: Move) -> float:
     """Return the log of the reference's cumulative hazard over the fit's, at the move's time."""
     time = np.array([move.time])
     survival = np.array([fit.survival(time)[0, 0], reference.survival(time)[0, 0]])
@@ -128,7 +132,7 @@ def _draw_folds(n_rows: int, clusters: Positions | None) -> Positions:
     return np.random.default_rng(0).permutation(units.max() + 1)[units] % _N_FOLDS
 
 
-def _compare(fit: Fit, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
+def _compare(fit: Bridged, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
     """Leave out each fold, which gives both a jackknife of the gap and held-out predictions."""
     weights = fit.enrolled_weights
     fold_of = _draw_folds(len(weights), clusters)
@@ -140,8 +144,8 @@ def _compare(fit: Fit, reference: Fit, move: Move, clusters: Positions | None) -
     with progress(len(labels), "Checking the learner") as advance:
         for label in labels:
             without = weights * (fold_of != label)[:, None]
-            own = fit.problem.solve(without)
-            other = reference.problem.solve(without)
+            own = require(fit.problem.solve(without), Bridged)
+            other = require(reference.problem.solve(without), Bridged)
             folds.append(np.flatnonzero(fold_of[fit.sample.kept] == label))
             gaps.append(_log_ratio(own, other, move))
             own_learners.append(own.learner)

@@ -28,7 +28,6 @@ from .._utils.validation import round_up
 from .._utils.wald import pvalue_of_larger, wald_test
 from .advice import Move, largest_move, probe_times
 from .check import NO_BRIDGE_USED, OWN_BRIDGE, UNTESTED, Finding
-from .entry_adjusted import EntryLink
 
 _N_STEPS = 32  # the tests need no finer a grid than this
 MAX_TESTED_ROWS = 200_000
@@ -41,6 +40,14 @@ _MIN_NEW_VARIANCE = 1e-3  # a test column with less, given the instruments, is a
 # long effect, since it compares those in it with others who are still affected.
 ONSET_SHARES = (0.1, 0.3)
 _MIN_ONSET_EVENTS = 50
+
+
+class EntryLink(NamedTuple):
+    """The log hazard ratio for entering one SD later, and its derivative in each row's weight."""
+
+    log_hazard_ratio: float
+    influence: Floats  # for the sample's rows
+    mean_entry: float  # in the population, as the check's own bridge has it
 
 
 class BridgeFindings(NamedTuple):
@@ -92,7 +99,7 @@ def tested_rows(n_rows: int) -> Positions:
 def linear_plan(regressors: Floats, instruments: Floats) -> SweepPlan:
     """Return the additive bridge's sweep for some columns, on the tests' grid."""
     rule = StepRule(BridgeProcessRegressor().shrinkage, tolerance=ROUGH_TOLERANCE)
-    return SweepPlan(regressors, instruments, rule, _N_STEPS, fine=True)
+    return SweepPlan(regressors, instruments, rule, _N_STEPS, for_checks=True)
 
 
 class Tester:
@@ -115,7 +122,7 @@ class Tester:
         if fit.problem.sweep is not None:
             own = fit.problem.sweep.plan
             rule = own.rule._replace(published=False, tolerance=ROUGH_TOLERANCE)
-            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, fine=True)
+            self.plan = own.take(rows)._replace(rule=rule, max_steps=_N_STEPS, for_checks=True)
             if self.cohort is sample.cohort and not own.rule.published:
                 self._own_columns = fit.problem.sweep.columns
 

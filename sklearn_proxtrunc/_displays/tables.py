@@ -140,21 +140,29 @@ def choose_digits(table: pd.DataFrame, *, ratios: bool) -> list[int]:
     return [decimals_for(widths)] * len(table)
 
 
+def write_ranges(table: pd.DataFrame, digits: int | None, *, ratios: bool) -> list[str]:
+    """Write each row's limits alone, as "0.89 to 2.14"."""
+    by_row = choose_digits(table, ratios=ratios) if digits is None else [digits] * len(table)
+    limits = table[["ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
+    return [
+        "no interval" if np.isnan(pair).any() else " to ".join(write_number(x, own) for x in pair)
+        for pair, own in zip(limits, by_row, strict=True)
+    ]
+
+
 def write_intervals(
     table: pd.DataFrame, estimate: str, digits: int | None, *, ratios: bool
 ) -> list[str]:
     """Write each row as "1.38 (0.89 to 2.14)", with a mark if it carries a warning."""
     by_row = choose_digits(table, ratios=ratios) if digits is None else [digits] * len(table)
     warnings = table["warning"] if "warning" in table else [""] * len(table)
-    figures = table[[estimate, "ci_lower", "ci_upper"]].to_numpy(dtype=np.float64)
+    values = table[estimate].to_numpy(dtype=np.float64)
+    has_interval = table[["ci_lower", "ci_upper"]].notna().all(axis=1).to_numpy()
+    ranges = write_ranges(table, digits, ratios=ratios)
     cells = []
-    for (value, lower, upper), own_digits, warning in zip(figures, by_row, warnings, strict=True):
-        texts = [write_number(number, own_digits) for number in (value, lower, upper)]
-        if not np.isnan([lower, upper]).any():
-            cell = f"{texts[0]} ({texts[1]} to {texts[2]})"
-        elif ratios and has_run_away(value):
+    for place, warning in enumerate(warnings):
+        cell = f"{write_number(values[place], by_row[place])} ({ranges[place]})"
+        if ratios and not has_interval[place] and has_run_away(values[place]):
             cell = "not estimable"
-        else:
-            cell = f"{texts[0]} (no interval)"
         cells.append(cell + MARK if warning else cell)
     return cells

@@ -11,6 +11,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
+from .._core.abilities import (
+    Differentiable,
+    require,
+)
 from .._core.estimands import Estimand, RestrictedMean, question_of
 from .._core.fit import Problem
 from .._data.cohort import Cohort, read_cohort
@@ -118,7 +122,7 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         check_is_fitted(self)
         question = question_of(estimand)
         fitted = self._fitted
-        influence, inversion = fitted.fit.differentiate(estimand)
+        influence, inversion = require(fitted.fit, Differentiable).differentiate(estimand)
         values = fitted.estimate(estimand)
         unreliable = curve_tail_concerns(fitted.fit, estimand, influence)
         by_point = list(map(operator.add, fitted.concerns_by_point(question, values), unreliable))

@@ -23,6 +23,7 @@ from .._diagnostics.subgroups import Gaps, find_gaps
 from .._utils.concerns import Concern
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions
+from .entry_adjusted import adjust_for_entry
 
 
 class CheckedFit(Fit):
@@ -97,7 +98,7 @@ class CheckedFit(Fit):
             return self._known_checks[key]
         if cause is None:
             tester = self.tester(clusters)
-            found = run_checks(tester, self.censoring_check(tester), clusters)
+            found = run_checks(tester, self.censoring_check(tester), clusters, adjust_for_entry)
         else:
             of_all, link = self.checks(clusters)
             found = Checks(of_all + self.cause_checks(clusters, cause), link)

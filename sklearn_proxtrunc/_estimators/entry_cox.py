@@ -13,6 +13,10 @@ from scipy.special import logsumexp, ndtri, softmax
 from scipy.stats import rankdata
 
 from .._bridges.score_test import Scores
+from .._core.abilities import (
+    Differentiable,
+    Storable,
+)
 from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.question import Question
@@ -51,6 +55,12 @@ _MIN_ENTRY_OVERLAP = 0.2
 # risk, and is also this far from it.
 _COLLAPSED_SHARE = 0.5
 _COLLAPSED_GAP = 0.1
+_NO_LIFE_TABLE = (
+    "EntryCoxEstimator estimates the population's curve only, so it gives no hazard ratio, "
+    "Table 1 or standardised groups. For those, use PEBEstimator, which needs no proxies if it "
+    "is given `covariates` alone, or PLEstimator. To compare groups by this estimator, use "
+    "Difference or compare_groups without `adjust`."
+)
 
 
 class EntryCoxProblem(Problem):
@@ -97,7 +107,7 @@ class EntryCoxProblem(Problem):
 
     def life_table_route(self, wanted: str | None) -> str | None:
         """Refuse hazard ratios, whose bias this model was found not to remove."""
-        raise _no_life_table()
+        raise TypeError(_NO_LIFE_TABLE)
 
     def with_factor(self, factor: float) -> Problem:
         """Multiply everyone's hazard before their own entry."""
@@ -125,10 +135,11 @@ class _Cell(NamedTuple):
         return self.surviving[:, 0] - self.surviving[:, 1]
 
 
-class EntryCoxFit(CheckedFit):
+class EntryCoxFit(CheckedFit, Differentiable, Storable):
     """The mean of the rows' curves, each weighted by the number of people that it stands for."""
 
     kind = "entry_cox"
+    why_not_describing = _NO_LIFE_TABLE
     problem: EntryCoxProblem
 
     def __init__(
@@ -441,14 +452,6 @@ class EntryCoxFit(CheckedFit):
         is_favoured = link is not None and link.material
         return super().assess(clusters, cause)._replace(doubt=doubt, is_favoured=is_favoured)
 
-    def described_roles(self) -> tuple[str, ...]:
-        """Refuse the analyses of the life table."""
-        raise _no_life_table()
-
-    def population_weights(self) -> Floats:
-        """Refuse the analyses of the life table."""
-        raise _no_life_table()
-
     def pack(self) -> State:
         """Add the settings."""
         return super().pack() | {"link": self.problem.link, "cap_weights": self.problem.cap_weights}
@@ -458,15 +461,6 @@ class EntryCoxFit(CheckedFit):
         """Fit the Cox model anew."""
         problem = EntryCoxProblem(sample, columns, state["link"], state["cap_weights"])
         return problem.solve_as_sampled()
-
-
-def _no_life_table() -> TypeError:
-    return TypeError(
-        "EntryCoxEstimator estimates the population's curve only, so it gives no hazard ratio, "
-        "Table 1 or standardised groups. For those, use PEBEstimator, which needs no proxies if it "
-        "is given `covariates` alone, or PLEstimator. To compare groups by this estimator, use "
-        "Difference or compare_groups without `adjust`."
-    )
 
 
 def _runaway_concerns(problem: EntryCoxProblem, model: CoxCurves, name: str) -> list[Concern]:

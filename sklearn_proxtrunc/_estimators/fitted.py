@@ -8,6 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.abilities import (
+    Storable,
+    require,
+)
 from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit, Gap, Problem
 from .._core.question import Question
@@ -91,7 +95,7 @@ class Fitted:
     def fit(self) -> Fit:
         """The solution for the cohort's own weights."""
         if isinstance(self.solution, dict):
-            self.solution = Fit.unpack(self.solution)
+            self.solution = Storable.unpack(self.solution)
         return self.solution
 
     @property
@@ -158,10 +162,13 @@ class Fitted:
         """Put a variant in the fit's place. The plain fit's assumption checks still apply."""
         return replace(self, solution=fit, concerns=concerns, checked=self.checked or self.fit)
 
-    def with_problem(self, problem: Problem) -> "Fitted":
-        """Fit the same rows in another way, which has only the concerns that are its own."""
-        fit = problem.solve_as_sampled()
-        return self.with_fit(fit, fit.diagnose()[1])
+    def with_variant(self, name: str, pose: Callable[[Problem], Problem]) -> "Fitted":
+        """Fit the same rows in another way, once; it has only the concerns that are its own."""
+        variants = self.fit.variants
+        if name not in variants:
+            fit = pose(self.problem).solve_as_sampled()
+            variants[name] = fit, fit.diagnose()[1]
+        return self.with_fit(*variants[name])
 
     def with_factor(self, factor: float) -> "Fitted":
         """Fit again under a sensitivity factor."""
@@ -200,8 +207,9 @@ class Fitted:
 
     def pack(self) -> State:
         """Return a plain fit as plain data."""
+        fit = self.solution
         return {
-            "fit": self.solution if isinstance(self.solution, dict) else self.solution.pack(),
+            "fit": fit if isinstance(fit, dict) else require(fit, Storable).pack(),
             "concerns": pack_concerns(self.concerns),
             "name": self.name,
             "labels": self.labels,

@@ -20,7 +20,7 @@ from .._data.table import Table
 from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning, gathering
 from .._utils.typing import Floats
-from .._utils.validation import in_order_of_terms, preview
+from .._utils.validation import in_order_of_terms, overridden, preview
 from .base import BaseSurvivalEstimator
 
 _N_GRID_TIMES = 1000
@@ -313,12 +313,10 @@ class OutsideFit(Fit):
         )
         return Concern(UserWarning, message, "no spread")
 
-    def described_roles(self) -> None:
-        """Allow every column, as only the estimator knows which it uses."""
-
-    def population_weights(self) -> Floats:
-        """Refuse, as only its answers can be seen."""
-        raise TypeError(
+    @property
+    def why_not_describing(self) -> str:  # type: ignore[override]
+        """Only its answers can be seen."""
+        return (
             f"{self.problem.name} counts as an outside estimator, so it does not say whom its "
             "subjects stand for, and its groups cannot be standardised. Leave out `adjust`, or use "
             "PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator."
@@ -327,11 +325,7 @@ class OutsideFit(Fit):
 
 def overridden_methods(estimator: BaseSurvivalEstimator) -> list[str]:
     """List the methods that a subclass has replaced, and that the analyses would not call."""
-    return [
-        name
-        for name in ("fit", "estimate")
-        if getattr(type(estimator), name) is not getattr(BaseSurvivalEstimator, name)
-    ]
+    return overridden(estimator, BaseSurvivalEstimator, ["fit", "estimate"])
 
 
 def is_outside(estimator: Any) -> bool:

@@ -5,6 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._core.abilities import (
+    Describing,
+    Differentiable,
+    Storable,
+)
 from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.sample import Sample
@@ -51,7 +56,7 @@ class ProductLimitProblem(Problem):
         return pose_event_bridge(self.sample, self.columns).with_factor(factor)
 
 
-class ProductLimitFit(CheckedFit):
+class ProductLimitFit(CheckedFit, Differentiable, Describing, Storable):
     """The product-limit curve of the sample's risk sets."""
 
     kind = "product_limit"
@@ -119,10 +124,6 @@ class ProductLimitFit(CheckedFit):
     def population_weights(self) -> Floats:
         """Return the sampling weights."""
         return self.weight
-
-    def size_influence(self) -> Floats:
-        """Return each row's share of the sampling weights."""
-        return self.sample.for_enrolled(self.predicted_shares()[:, None])[:, 0]
 
     @classmethod
     def restore(cls, sample: Sample, columns: RoleColumns, state: State) -> Fit:

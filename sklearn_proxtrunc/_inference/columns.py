@@ -5,11 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .._core.abilities import (
+    Describing,
+    require,
+)
 from .._data.coding import CodedColumns, code_columns, column_name, join_columns
 from .._data.columns import RoleColumns
 from .._data.roles import Role, find_column, select_columns
 from .._data.table import Table
 from .._estimators.fitted import Fitted
+from .._estimators.outside import OutsideFit
 from .._utils.linalg import standardise
 from .._utils.typing import Array, Positions
 from .._utils.validation import preview
@@ -141,7 +146,9 @@ def choose_columns(
 
     None selects all that are allowed.
     """
-    described = fitted.fit.described_roles()
+    # Only an outside estimator itself knows which columns it uses.
+    is_outside = isinstance(fitted.fit, OutsideFit)
+    described = None if is_outside else require(fitted.fit, Describing).described_roles()
     if described is None:
         if selection is not None:
             return select_columns(argument, selection, table)

@@ -119,7 +119,7 @@ def _estimate(
         df=request.design.degrees_of_freedom(fitted.rows),
         entry_lag=sample.entry_lag,
         standardised=None if fitted.standardised is None else fitted.standardised.description,
-        grouped_by="" if request.groups is None else request.groups.name,
+        grouped_by=request.named_groups,
         censoring="" if censoring is None else censoring.describe(),
     )
 

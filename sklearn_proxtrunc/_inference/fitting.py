@@ -1,5 +1,6 @@
 """Fitting what a result will hold: each estimator, to everyone or to each group."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,6 +18,7 @@ from .._estimators.fitted import Fitted, noting_errors
 from .._estimators.outside import is_outside, start_and_lag
 from .._estimators.unwrap import Design, check_estimator_type, fit_final, unwrap
 from .._survival.censoring_weighter import CensoringWeighter
+from .._utils.concerns import gathering, warn
 from .._utils.progress import progress
 from .._utils.typing import Positions
 from .._utils.validation import check_number, count_of
@@ -41,62 +43,75 @@ def check_named(estimators: Any) -> None:
 
 def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Fitted]:
     """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
-    known = {} if request.fits is None else request.fits
-    key = id(estimator), name, id(request.by)
-    if key in known:
-        return known[key]
     if request.groups is None:
-        known[key] = [fit_everyone(request, estimator, name)]
-    else:
-        known[key] = fit_groups(request, lambda table: table.group_rows, estimator, name)
-    return known[key]
+        return [fit_everyone(request, estimator, name)]
+    grouping = tuple((label, rows.tobytes()) for label, rows in request.group_rows.items())
+    fit = functools.partial(fit_groups, request, lambda table: table.group_rows, estimator, name)
+    return [_named(fitted, name) for fitted in _fit_once(request, estimator, grouping, fit)]
 
 
 def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
-    """Fit a copy of the final estimator to the whole cohort, without warning."""
-    with noting_errors(name):
+    """Fit a copy of the final estimator to the whole cohort."""
+
+    def fit() -> list[Fitted]:
         check_estimator_type(estimator)
         final, columns, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
-        if columns is request.X:
-            table = request.table
-        else:
-            table = read_table(columns, request.cohort)
-        fitted = _fit_alike(request, name, final, table, request.cohort)
-    called = None if name is None else str(name)
-    labels = {"estimator": _label(final, name)}
-    is_imputed = request.imputations is not None
-    return replace(
-        fitted, name=called, labels=labels, table=table, chosen=chosen, is_imputed=is_imputed
-    )
+        table = request.table if columns is request.X else read_table(columns, request.cohort)
+        return [_fit_alike(request, name, _Part(request.cohort, final, table, chosen))]
+
+    with noting_errors(name):
+        (fitted,) = _fit_once(request, estimator, None, fit)
+    return _named(fitted, name)
 
 
-def _fit_alike(
-    request: Request,
-    whose: Hashable,
-    final: Any,
-    table: Table,
-    cohort: Cohort,
-    start: float | None = None,
-) -> Fitted:
-    """Fit a copy of an estimator, with any model of censoring that the first imputation chose."""
-    if request.choices is None or is_outside(final) or not isinstance(final, BaseBridgeEstimator):
-        return fit_final(final, table, cohort, start)
-    key = "censoring", type(final), whose
-    if final.censoring is None:
-        final.censoring = request.choices.get(key)
-    fitted = fit_final(final, table, cohort, start)
-    setup = fitted.problem.censoring
-    request.choices[key] = CensoringWeighter() if setup is None else setup.weighter
-    return fitted
+def _fit_once(
+    request: Request, estimator: Any, grouping: Hashable, fit: Callable[[], list[Fitted]]
+) -> list[Fitted]:
+    """Take an estimator's fits from the request's table, or else make them and leave them there."""
+    for other, its_grouping, fits, concerns in request.current.fits:
+        if other is estimator and its_grouping == grouping:
+            warn(concerns)
+            return fits
+    with gathering() as concerns:
+        fits = fit()
+    request.current.fits.append((estimator, grouping, fits, concerns))
+    warn(concerns)
+    return fits
 
 
-class _Group(NamedTuple):
-    """A group that is ready to be fitted."""
+def _named(fitted: Fitted, name: Any) -> Fitted:
+    """Call a fit by the user's name for its estimator, if there is one."""
+    if name is None:
+        return fitted
+    group = fitted.labels.get("group")
+    called = str(name) if group is None else f"{name} in group {group!r}"
+    return replace(fitted, name=called, labels=fitted.labels | {"estimator": str(name)})
+
+
+class _Part(NamedTuple):
+    """Everyone, or a group, ready to be fitted."""
 
     cohort: Cohort
     final: Any
     table: Table
     chosen: str
+
+
+def _fit_alike(
+    request: Request, whose: Hashable, part: _Part, start: float | None = None
+) -> Fitted:
+    """Fit a copy of an estimator, with any model of censoring that the first imputation chose."""
+    cohort, final, table, chosen = part
+    is_imputed = request.imputations is not None
+    shares = is_imputed and isinstance(final, BaseBridgeEstimator) and not is_outside(final)
+    if shares and final.censoring is None:
+        final.censoring = request.censoring.get(whose)
+    fitted = fit_final(final, table, cohort, start)
+    if shares:
+        setup = fitted.problem.censoring
+        request.censoring[whose] = CensoringWeighter() if setup is None else setup.weighter
+    labels = {"estimator": type(final).__name__.removesuffix("Estimator")}
+    return replace(fitted, labels=labels, table=table, chosen=chosen, is_imputed=is_imputed)
 
 
 def fit_groups(
@@ -129,31 +144,21 @@ def fit_groups(
     with progress(len(groups), "Groups") as advance:
         for label, group in groups.items():
             with noting_errors(group=label):
-                whose = name, stratum, label
-                fitted = _fit_alike(request, whose, group.final, group.table, group.cohort, start)
-            fitted = _label_group(fitted, group, label, rows_by_group[label], name)
-            fits.append(replace(fitted, is_imputed=request.imputations is not None))
+                whose = name, request.named_groups, stratum, label
+                fitted = _fit_alike(request, whose, group, start)
+            _check_size(label, len(fitted.sample.cohort), fitted.problem.columns.width)
+            labels = fitted.labels | {"group": label}
+            rows = rows_by_group[label]
+            fits.append(replace(fitted, name=f"Group {label!r}", labels=labels, rows=rows))
             advance(1)
     return fits
 
 
-def _label_group(fitted: Fitted, group: _Group, label: str, rows: Positions, name: Any) -> Fitted:
-    _check_size(label, len(fitted.sample.cohort), fitted.problem.columns.width)
-    return replace(
-        fitted,
-        name=f"Group {label!r}" if name is None else f"{name} in group {label!r}",
-        labels={"estimator": _label(group.final, name), "group": label},
-        rows=rows,
-        table=group.table,
-        chosen=group.chosen,
-    )
-
-
-def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
+def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Part:
     """Fit any transformers and searches to a group's own rows."""
     if check_estimator_type(estimator) is estimator or request.X is None:
         final, _, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
-        return _Group(cohort, final, request.table, chosen)
+        return _Part(cohort, final, request.table, chosen)
     request.cohort.check_length(request.own_columns.n_rows)
     rows = np.sort(cohort.rows)
     own_X = _safe_indexing(request.X, rows)
@@ -166,7 +171,7 @@ def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Group:
             f"The pipeline turned {len(rows)} rows into {table.n_rows}. Its steps must keep every "
             "row."
         )
-    return _Group(cohort, final, table, chosen)
+    return _Part(cohort, final, table, chosen)
 
 
 def _design_of(request: Request, rows: Positions | None = None) -> Design:
@@ -186,7 +191,7 @@ def _design_of(request: Request, rows: Positions | None = None) -> Design:
 def _shared_start(
     request: Request,
     find_rows: Callable[[Request], GroupRows],
-    groups: Mapping[str, _Group],
+    groups: Mapping[str, _Part],
     whose: Hashable,
 ) -> float:
     """Choose one start, as survival given one age cannot be compared with that given another."""
@@ -252,10 +257,3 @@ def _check_size(label: str, size: int, n_columns: int = 0, start: float = 0.0) -
         f"The group {label!r} is too small to fit: it has {subjects}, and needs at least "
         f"{needed}. Merge it with another group, or leave its rows out."
     )
-
-
-def _label(final: Any, name: Any) -> str:
-    """Return the user's name for an estimator, or else its class's."""
-    if name is None:
-        return type(final).__name__.removesuffix("Estimator")
-    return str(name)

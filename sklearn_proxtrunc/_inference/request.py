@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._data.groups import Groups, read_groups
 from .._data.outcome import read_outcome
 from .._data.roles import find_column, find_weights
 from .._data.table import Table, require_aligned, to_array
+from .._estimators.fitted import Fitted
 from .._imputation.imputations import Imputations, count_imputed, grouping_concerns
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
@@ -28,15 +29,28 @@ from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
 _Choice = TypeVar("_Choice")
 
 
+@dataclass(eq=False)
+class FittedTable:
+    """The user's X, or one imputation of it, with what has been fitted to it."""
+
+    X: Any
+    cohort: Cohort
+    # Each entry has an estimator, its groups, its fits, and the concerns that fitting raised.
+    fits: list[tuple[Any, Hashable, list[Fitted], list[Concern]]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # The columns are read on demand, as a pipeline may take other input.
+        self.read = functools.cache(functools.partial(read_table, self.X, self.cohort))
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
-    """One table, the design behind it, and how intervals are to be made.
+    """The tables, their fits, the design behind them, and how intervals are to be made.
 
     Given `Imputations`, it is for the first completed table, and `tables` yields each in turn.
     """
 
-    X: Any
-    read_X: Callable[[], Table]  # on demand, as a pipeline may take other input
+    current: FittedTable
     imputations: Imputations | None
     outcome: Array
     sample_weight: Array | None
@@ -52,14 +66,20 @@ class Request:
     shows_replicates: bool  # if not, only refits touch the user's random state
     by: Any = None
     groups: Groups | None = None
-    choices: dict[Hashable, Any] | None = None  # those that all the tables share
-    # Several analyses of one table can share their fits, which are then kept here.
-    fits: dict[Hashable, Any] | None = None
+    kept: tuple[FittedTable, ...] = ()  # every imputation, if several analyses are to share them
+    # All the tables share the first one's models of censoring, and its choices for one analysis.
+    censoring: dict[Hashable, Any] = field(default_factory=dict)
+    choices: dict[Hashable, Any] | None = None
+
+    @property
+    def X(self) -> Any:
+        """The current table, as it was given."""
+        return self.current.X
 
     @property
     def table(self) -> Table:
         """The columns of X."""
-        return self.read_X()
+        return self.current.read()
 
     @property
     def own_columns(self) -> Table:
@@ -76,16 +96,26 @@ class Request:
         assert self.groups is not None
         return self.groups.rows
 
+    @property
+    def named_groups(self) -> str:
+        """What the groups are of, or nothing if there are none or they have no name."""
+        return "" if self.groups is None else self.groups.name
+
     def tables(self) -> Iterator["Request"]:
         """Yield the same request for each completed table, with that table's own groups."""
         if self.imputations is None:
             yield self
             return
         choices: dict[Hashable, Any] = {}
-        for frame in self.imputations:
-            read_X = _read_once(frame, self.cohort)
-            of_frame = replace(self, X=frame, read_X=read_X, choices=choices, fits=None)
-            yield of_frame.grouped_by(self.by)
+        for table in self.kept or (FittedTable(frame, self.cohort) for frame in self.imputations):
+            yield replace(self, current=table, choices=choices).grouped_by(self.by)
+
+    def for_several_analyses(self) -> "Request":
+        """Keep each imputation and its fits, which a single analysis lets go to save memory."""
+        if self.imputations is None:
+            return self
+        kept = tuple(FittedTable(frame, self.cohort) for frame in self.imputations)
+        return replace(self, current=kept[0], kept=kept)
 
     def choose(self, name: str, whose: Hashable, choose: Callable[[], _Choice]) -> _Choice:
         """Make a choice, such as a horizon, for the first table, and keep it for the others."""
@@ -100,7 +130,7 @@ class Request:
         """Split the cohort into the groups that will each be fitted alone."""
         if by is None:
             return self
-        columns = [_find_labels("by", name, self.read_X) for name in self.named_columns(by)]
+        columns = [_find_labels("by", name, self.current) for name in self.named_columns(by)]
         groups = read_groups(columns or [by], self.cohort)
         require_aligned({**self.inputs, "by": by})
         concerns = groups.concerns + grouping_concerns(self.imputations, self.named_columns(by))
@@ -169,9 +199,9 @@ def read_request(
     sample_weight = find_weights(sample_weight, X)
     outcome = read_outcome(y)
     cohort = make_sorted_cohort(outcome, sample_weight)
-    read_X = _read_once(X, cohort)
+    table = FittedTable(X, cohort)
     design, of_labels = read_design(
-        _find_labels("clusters", clusters, read_X), _find_labels("strata", strata, read_X), cohort
+        _find_labels("clusters", clusters, table), _find_labels("strata", strata, table), cohort
     )
     cohort = replace(cohort, clusters=design.clusters)
 
@@ -184,8 +214,7 @@ def read_request(
     }
     require_aligned(inputs)
     request = Request(
-        X=X,
-        read_X=read_X,
+        current=table,
         imputations=imputations,
         outcome=outcome,
         sample_weight=None if sample_weight is None else to_array(sample_weight),
@@ -218,14 +247,10 @@ def request_behind(series: Estimates) -> Request:
     )
 
 
-def _read_once(X: Any, cohort: Cohort) -> Callable[[], Table]:
-    return functools.cache(lambda: read_table(X, cohort))
-
-
-def _find_labels(name: str, labels: Any, read_X: Callable[[], Table]) -> Any:
+def _find_labels(name: str, labels: Any, table: FittedTable) -> Any:
     """Look up labels that were given as the name of a column."""
     if isinstance(labels, str):
-        return read_X().native(find_column(name, labels, read_X()))
+        return table.read().native(find_column(name, labels, table.read()))
     return labels
 
 

@@ -7,7 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.fit import Fit, Problem
+from .._core.abilities import (
+    Describing,
+    require,
+)
+from .._core.fit import Problem
 from .._data.coding import code_columns, indicators
 from .._data.columns import refuse_outcome
 from .._data.labels import find_label
@@ -37,7 +41,7 @@ class Group(NamedTuple):
     """One group's fit."""
 
     rows: Positions  # its enrolled rows, in the whole cohort
-    fit: Fit
+    fit: Describing
 
     @property
     def analysed(self) -> Positions:
@@ -78,7 +82,7 @@ class Tilt(NamedTuple):
         return self.loadings @ np.linalg.inv(self.covariance) @ self.loadings.T
 
 
-def find_tilt(fit: Fit, centred: Floats) -> Tilt:
+def find_tilt(fit: Describing, centred: Floats) -> Tilt:
     """Find the tilt that gives a mean of 0 to some columns of a group's enrolled rows.
 
     It is found on the bridge's predictions, since negative shares would make it run away.
@@ -130,7 +134,7 @@ class Retilting:
     def __call__(self, weights: Floats) -> Floats:
         """Turn one column of the whole cohort's weights into the tilted ones."""
         groups = {
-            label: Group(rows, problem.solve(weights[rows]))
+            label: Group(rows, require(problem.solve(weights[rows]), Describing))
             for label, (problem, rows) in self._problems.items()
         }
         target = merge([groups[label] for label in self._in_target], weights[:, 0])
@@ -237,7 +241,7 @@ def standardise_groups(
             precision = tilt.precision()
             fitted = fitted.reweighted(tilt.multipliers)
 
-        fit = fitted.fit
+        fit = require(fitted.fit, Describing)
         shares = fitted.sample.for_enrolled(fit.population_shares()[:, None])[:, 0]
         parts = Standardisation(
             standard.description, centred, shares, precision, target_influence, retilting
@@ -259,15 +263,15 @@ def standardise_groups(
 
 def _group_of(fitted: Fitted) -> Group:
     assert fitted.rows is not None
-    return Group(fitted.rows, fitted.fit)
+    return Group(fitted.rows, require(fitted.fit, Describing))
 
 
-def _effective_size(fit: Fit) -> float:
+def _effective_size(fit: Describing) -> float:
     shares = fit.predicted_shares()
     return float(1 / (shares @ shares))
 
 
-def _imbalance_concerns(standard: Standard, gaps: Floats, fit: Fit) -> list[Concern]:
+def _imbalance_concerns(standard: Standard, gaps: Floats, fit: Describing) -> list[Concern]:
     """Object if refitting under the tilt has moved a group's means clearly off the target's.
 
     A bridge of the right form predicts the same for a person however the sample is tilted.
@@ -301,7 +305,7 @@ def _require_overlap(
 
 def _require_match(
     label: str,
-    fit: Fit,
+    fit: Describing,
     standard: Standard,
     centred: Floats,
     tilt: Tilt,

@@ -12,13 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.abilities import (
+    Differentiable,
+    require,
+)
 from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
-from .._diagnostics.entry_checks import adjust_for_entry
 from .._diagnostics.influence import curve_tail_concerns
 from .._estimators.checked_fit import CheckedFit
+from .._estimators.entry_adjusted import adjust_for_entry
 from .._estimators.fitted import Fitted
 from .._estimators.product_limit import uncorrected
 from .._survival.curves import Inversion
@@ -218,7 +222,7 @@ class CurveStatistic(Statistic):
 
     def derivative(self) -> Derivative:
         """Go back through the fit."""
-        influence, inversion = self.fitted.fit.differentiate(self.estimand)
+        influence, inversion = require(self.fitted.fit, Differentiable).differentiate(self.estimand)
         doubts = curve_tail_concerns(self.fitted.fit, self.estimand, influence)
         return Derivative(influence, doubts, inversion)
 
@@ -236,7 +240,7 @@ class CurveStatistic(Statistic):
         too_large = len(fit.sample.enrolled) * self.n_points > MAX_CELLS
         if too_large or not fit.problem.columns.width or self.why_no_influence():
             return super().doubts_under_refits()
-        influence, _ = fit.differentiate(self.estimand)
+        influence, _ = require(fit, Differentiable).differentiate(self.estimand)
         return curve_tail_concerns(fit, self.estimand, influence)
 
     def uncorrected(self) -> Statistic:

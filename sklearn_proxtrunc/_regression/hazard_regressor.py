@@ -11,6 +11,10 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from .._bridges.cross_fitting import check_regressor, seeded
+from .._core.abilities import (
+    Describing,
+    require,
+)
 from .._core.estimands import SurvivalProbability
 from .._core.sample import Sample
 from .._data.coding import CodedColumns, Coding
@@ -216,7 +220,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
             risks = predict_risks(regressor, coded.values, names, len(ends))
             survival = fitted.estimate(SurvivalProbability(ends))
             factors = correction_factors(
-                risks * hazard.by_cell, fitted.fit.predicted_shares(), survival
+                risks * hazard.by_cell, require(fitted.fit, Describing).predicted_shares(), survival
             )
         concerns = [*coded.concerns, *fitted.shared_concerns(request.design)]
         raise_concerns(fitted, concerns + cell_concerns(fitted, ends))

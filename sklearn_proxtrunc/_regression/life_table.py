@@ -15,12 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.abilities import (
+    Describing,
+    Differentiable,
+    Predicting,
+    Tabulating,
+    require,
+)
 from .._core.estimands import CumulativeIncidence, SurvivalProbability, question_of
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._estimators.fitted import Fitted, furthest_first
 from .._survival.cell_cox import Fates
-from .._survival.cells import Cells
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
@@ -40,15 +46,15 @@ class LifeTable(NamedTuple):
         return (self.survival[:-1] + self.survival[1:]) / 2
 
 
-def life_table(
-    fit: Fit, ends: Floats, cause: Hashable, route: str | None, cells: Cells
-) -> LifeTable:
+def life_table(fit: Fit, ends: Floats, cause: Hashable, route: str | None) -> LifeTable:
     """Tabulate the population in the cells that end at some times; events may be of one `cause`."""
     if route == "influence":
         surviving, of_cause = _from_influence(fit, ends, cause)
     else:
-        surviving = fit.predicted_table(ends)
-        of_cause = None if cause is None else fit.events_of_cause(cause, ends, surviving, cells)
+        surviving = require(fit, Predicting).predicted_table(ends)
+        of_cause = None
+        if cause is not None:
+            of_cause = require(fit, Tabulating).events_of_cause(cause, ends, surviving)
     events = -np.diff(surviving, axis=1)
     fates = Fates(surviving[:, 1:], events, None)
     if of_cause is not None:
@@ -57,8 +63,8 @@ def life_table(
 
 
 def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Floats | None]:
-    on_survival = fit.survival_influence(ends)
-    shares = fit.population_shares()
+    on_survival = require(fit, Differentiable).survival_influence(ends)
+    shares = require(fit, Describing).population_shares()
 
     def by_row(values: Floats, influence: Floats) -> Floats:
         return influence[fit.sample.kept] + np.outer(shares, values)
@@ -67,7 +73,7 @@ def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Fl
     if cause is None:
         return surviving, None
     incidence = CumulativeIncidence(ends, cause)
-    on_incidence, _ = fit.differentiate(incidence)
+    on_incidence, _ = require(fit, Differentiable).differentiate(incidence)
     so_far = by_row(fit.estimate(incidence), on_incidence)
     return surviving, np.diff(so_far, axis=1, prepend=0.0)
 

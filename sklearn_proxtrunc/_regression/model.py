@@ -11,7 +11,6 @@ from .._data.coding import CodedColumns
 from .._data.groups import Strata, Stratified
 from .._data.terms import Terms
 from .._estimators.fitted import Fitted
-from .._survival.cells import Cells
 from .._utils.typing import Flags, Floats, Positions, State
 
 _MAX_BRIDGED_STRATA = 60
@@ -44,11 +43,6 @@ class CoxModel(NamedTuple):
     def strata(self) -> Positions | None:
         """Each row's stratum, if there are several baselines."""
         return None if self.stratified is None else self.stratified.codes
-
-    @property
-    def cells(self) -> Cells:
-        """How its life table is read between the cells' ends."""
-        return Cells()
 
     @property
     def curves(self) -> list[str]:

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.fit import Fit, TableSlopes
+from .._core.abilities import (
+    TableSlopes,
+    Tabulating,
+    require,
+)
+from .._core.fit import Fit
 from .._core.sample import Sample
 from .._survival.cell_cox import CellEquation
 from .._survival.cox import PartialLikelihood, find_root
@@ -178,10 +183,10 @@ class LifeTableSolver(CoxSolver):
         """Fit the model to the life table of a batch of one."""
         model = self.model
         weight = fit.enrolled_weights[self.sample.kept, 0]
-        table = life_table(fit, self.ends, model.cause, model.route, model.cells)
+        table = life_table(fit, self.ends, model.cause, model.route)
         fates = table.fates.times(self._relevance)
         weights = self._observed_cells(weight)
-        equation = CellEquation(self._columns, fates, weights, model.strata, model.cells)
+        equation = CellEquation(self._columns, fates, weights, model.strata)
         return self._find_root(equation, table)
 
     def event_emphasis(self) -> Floats:
@@ -242,7 +247,7 @@ class LifeTableSolver(CoxSolver):
                 events=(on_events - on_competing) * centred,
             )
 
-        return fit.table_influence(self.ends, self.model.cause, slopes)
+        return require(fit, Tabulating).table_influence(self.ends, self.model.cause, slopes)
 
     def baseline(self, solution: Solution) -> Baseline:
         """Return the hazard's jump at each event time, for columns that are at their means."""

@@ -7,6 +7,11 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._core.abilities import (
+    Differentiable,
+    Tabulating,
+    require,
+)
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._data.coding import add_columns
@@ -297,7 +302,7 @@ class LifeTableCox(CoxStatistic):
         fit = self.fitted.fit
         if fit.problem.why_no_influence():
             return None
-        return self.solver.ends, fit.survival_influence(self.solver.ends)
+        return self.solver.ends, require(fit, Differentiable).survival_influence(self.solver.ends)
 
     def _life_table_concerns(self) -> list[Concern]:
         return cell_concerns(self.fitted, self.solver.ends)
@@ -321,7 +326,10 @@ class PredictedCox(LifeTableCox):
 
     def why_no_influence(self) -> str | None:
         """Ask the fit whether its predictions can be differentiated."""
-        return self.fitted.fit.why_no_table_influence()
+        lacking = (
+            None if isinstance(self.fitted.fit, Tabulating) else "this estimator's predictions"
+        )
+        return super().why_no_influence() or lacking
 
     def _scores(self, emphases: list[Floats]) -> list[Floats]:
         """Add what each row does to everyone's predictions, by moving the bridge."""

@@ -4,11 +4,17 @@ That release had other defaults. Each is written in here, so that a stored objec
 """
 
 import importlib
+import sys
+import unicodedata
 from typing import Any
 
 from .._utils.typing import State
 
 _CONCERNS = ("concerns", "_curve_concerns")
+# Releases up to 0.2.0 solved the steps of a grid as they did any others.
+_EXACT_RULE = {"min_tied": 5}
+_FEW_KNOTS = {"n_outlining": 16, "stride": 16}
+_ALL_KNOTS = {"n_outlining": sys.maxsize, "stride": 1}
 _EVENT_FACTOR = "who have not yet entered have g times the hazard of like people in the study"
 _ENTRY_FACTOR = (
     "who have had the event have g times the reverse-time entry hazard of like survivors"
@@ -17,10 +23,13 @@ _ENTRY_FACTOR = (
 
 def upgrade_format_5(kind: type, old: State) -> State:
     """Turn an object's state in format 5 into its state in format 6."""
-    state = _with_kinds(old)
+    state = _throughout(old)
     bases = {base.__name__ for base in kind.__mro__}
     if "_fitted" in state and "CensoringWeighter" not in bases:
         state["_fitted"] = _fitted(state["_fitted"])
+
+    if "_checks" in state:
+        state["_checks"] = [row | {"kind": row["check"].split()[0]} for row in state["_checks"]]
 
     if "BaseBridgeEstimator" in bases:
         state = _with_old_defaults(state, "PEBEstimator" in bases)
@@ -31,13 +40,19 @@ def upgrade_format_5(kind: type, old: State) -> State:
     return state
 
 
-def _with_kinds(value: Any, is_concerns: bool = False) -> Any:
-    """Give every concern a kind. One that had none is a kind of its own."""
+def _throughout(value: Any, is_concerns: bool = False) -> Any:
+    """Upgrade the concerns and the codings, which can be anywhere in a state."""
+    if type(value) is dict and value.keys() >= {"columns", "levels", "names"}:
+        # Releases up to 0.3.0 folded superscripts and ligatures, and later ones tried that too.
+        levels = [level for own in value["levels"] for level in own or ()]
+        is_folded = all(unicodedata.is_normalized("NFKC", level) for level in levels)
+        return value | {"normal_form": "NFKC" if is_folded else "NFC"}
     if type(value) is dict:
-        return {key: _with_kinds(own, key in _CONCERNS) for key, own in value.items()}
+        return {key: _throughout(own, key in _CONCERNS) for key, own in value.items()}
     if type(value) is list:
-        return [_with_kinds(item, is_concerns) for item in value]
+        return [_throughout(item, is_concerns) for item in value]
     if is_concerns:
+        # A concern that had no kind is a kind of its own.
         category, message, kind, subject = (*value, "", "")[:4]
         return category, message, kind or message, subject
     return value
@@ -70,6 +85,9 @@ def _penalty(learner: State) -> State:
 
 def _fitted(old: State) -> State:
     fit = {"cap_weights": False} | old["fit"]
+    if fit["kind"] == "event_bridge":
+        fit["rule"] = _EXACT_RULE if getattr(fit["learner"], "_fine", False) else {}
+        fit |= _FEW_KNOTS if fit.pop("solves_sparingly") else _ALL_KNOTS
     return old | {"fit": fit, "gap": None}
 
 

@@ -10,6 +10,7 @@ from .format_2 import upgrade_format_2
 from .format_3 import upgrade_format_3
 from .format_4 import upgrade_format_4
 from .format_5 import upgrade_format_5
+from .frames import pack_frames, unpack_frames
 
 # Raise this whenever a class's stored state changes, and add a module with the step.
 FORMAT = 6
@@ -27,7 +28,7 @@ class Stored:
         vars(self).update(state)
 
     def __getstate__(self) -> State:
-        return {"sklearn_proxtrunc_format": FORMAT, "state": self._pack()}
+        return {"sklearn_proxtrunc_format": FORMAT, "state": pack_frames(self._pack())}
 
     def __setstate__(self, stored: State) -> None:
         # The first format was the bare attributes, with no number.
@@ -41,7 +42,7 @@ class Stored:
         if version == 1:
             state = upgrade_format_1(type(self), stored)
         else:
-            state = dict(stored["state"])
+            state = unpack_frames(stored["state"])
         if version <= 2:
             state = upgrade_format_2(type(self), state)
         if version <= 3:

@@ -7,7 +7,7 @@ from scipy.special import xlogy
 
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
-from .cells import Cells, EventFactors
+from .cells import EventFactors, competing_slope, event_factors, log_chance
 from .cox import MAX_LOG_RISK, Evaluation
 
 _MAX_ITERATIONS = 40
@@ -51,7 +51,7 @@ class _Stratum:
     """Some rows that share a baseline, in the cells that can inform their model."""
 
     def __init__(
-        self, columns: Floats, fates: Fates, weights: Floats, rows: Positions | slice, cells: Cells
+        self, columns: Floats, fates: Fates, weights: Floats, rows: Positions | slice
     ) -> None:
         survivors, events, competing = (0.0 if one is None else one[rows].sum(0) for one in fates)
         began = survivors + events + competing
@@ -62,7 +62,6 @@ class _Stratum:
         self.fates = fates.take(rows, self.steps)
         self.weights = weights[self.steps]
         self.n_events = self.fates.events.sum(axis=0)
-        self._cells = cells
         self._at_midpoint = self.fates.survivors + self.fates.events / 2
         if self.fates.competing is not None:
             self._at_midpoint += self.fates.competing / 2
@@ -80,7 +79,7 @@ class _Stratum:
         is_defined = False
         for _ in range(_MAX_ITERATIONS):
             hazard = risk * baseline
-            factors = self._cells.factors(hazard)
+            factors = event_factors(hazard)
             residuals, exposure = self._residuals(hazard, factors)
             exposure *= risk
             totals = exposure.sum(axis=0)
@@ -104,7 +103,7 @@ class _Stratum:
         slopes = survivors - events * factors.slope
         if competing is not None:
             residuals += competing * hazard * factors.slope
-            slopes -= competing * self._cells.competing_slope(hazard, factors)
+            slopes -= competing * competing_slope(hazard, factors)
         return residuals, slopes
 
     def objective(self, coef: Floats) -> float:
@@ -113,7 +112,7 @@ class _Stratum:
         if not fitted.is_defined:
             return -np.inf
         survivors, events, competing = self.fates
-        by_row = events * self._cells.log_chance(fitted.hazard) - survivors * fitted.hazard
+        by_row = events * log_chance(fitted.hazard) - survivors * fitted.hazard
         if competing is not None:
             by_row += competing * fitted.factors.value
         by_cell = by_row.sum(axis=0) + (self.columns @ coef) @ events
@@ -149,14 +148,14 @@ class CellEquation:
     """
 
     def __init__(
-        self, columns: Floats, fates: Fates, weights: Floats, strata: Positions | None, cells: Cells
+        self, columns: Floats, fates: Fates, weights: Floats, strata: Positions | None
     ) -> None:
         self.columns = columns
         self._strata = []
         self.events_by_step = np.zeros(weights.shape[1])
         for place, own_weights in enumerate(weights):
             rows = slice(None) if strata is None else np.flatnonzero(strata == place)
-            stratum = _Stratum(columns, fates, own_weights, rows, cells)
+            stratum = _Stratum(columns, fates, own_weights, rows)
             self._strata.append(stratum)
             self.events_by_step[stratum.steps] += stratum.weights * stratum.n_events
         self._no_emphasis = np.ones(weights.shape[1])

@@ -1,4 +1,8 @@
-"""What a life table's two ends of a cell say about the time in between."""
+"""What a life table's two ends of a cell say about the time in between.
+
+Each row's hazard is constant within a cell, so that its share falls exponentially. A model of
+proportional hazards then loses nothing, however high a hazard is.
+"""
 
 from typing import NamedTuple
 
@@ -22,38 +26,37 @@ class EventFactors(NamedTuple):
     slope: Floats  # the derivative of that in mu
 
 
-class Cells:
-    """Cells in which each row's hazard is constant, so that its share falls exponentially.
+def mean_at_risk(start: Floats, end: Floats) -> Floats:
+    """Return the mean share that is at risk, given the positive shares at the two ends."""
+    return start * exprel(-_hazard(start, end))
 
-    A model of proportional hazards then loses nothing, however high a hazard is.
-    """
 
-    def at_risk(self, start: Floats, end: Floats) -> Floats:
-        """Return the mean share that is at risk, given the positive shares at the two ends."""
-        return start * exprel(-self._hazard(start, end))
+def lateness(start: Floats, end: Floats) -> Floats:
+    """Differentiate the log of that in the log of `end`; in that of `start` it is the rest."""
+    hazard = _hazard(start, end)
+    is_tiny = np.abs(hazard) < _TINY_HAZARD
+    exact = (1 - 1 / exprel(hazard)) / np.where(is_tiny, 1.0, hazard)
+    return np.where(is_tiny, 0.5 - hazard / 12, exact)
 
-    def lateness(self, start: Floats, end: Floats) -> Floats:
-        """Differentiate the log of that in the log of `end`; in that of `start` it is the rest."""
-        hazard = self._hazard(start, end)
-        is_tiny = np.abs(hazard) < _TINY_HAZARD
-        exact = (1 - 1 / exprel(hazard)) / np.where(is_tiny, 1.0, hazard)
-        return np.where(is_tiny, 0.5 - hazard / 12, exact)
 
-    def _hazard(self, start: Floats, end: Floats) -> Floats:
-        return -np.log(divide_or_zero(end, start).clip(np.exp(-_MAX_HAZARD)))
+def _hazard(start: Floats, end: Floats) -> Floats:
+    return -np.log(divide_or_zero(end, start).clip(np.exp(-_MAX_HAZARD)))
 
-    def factors(self, hazard: Floats) -> EventFactors:
-        """Weigh an event, which says less of a hazard the more certain it was."""
-        value = 1 / exprel(hazard)
-        is_tiny = np.abs(hazard) < _TINY_HAZARD
-        exact = value * (1 - hazard - value) / np.where(is_tiny, 1.0, hazard)
-        return EventFactors(value, np.where(is_tiny, hazard / 6 - 0.5, exact))
 
-    def competing_slope(self, hazard: Floats, factors: EventFactors) -> Floats:
-        """Differentiate what a competing event counts for."""
-        value, slope = factors
-        return slope * (1 - hazard - value) - value * (1 + slope)
+def event_factors(hazard: Floats) -> EventFactors:
+    """Weigh an event, which says less of a hazard the more certain it was."""
+    value = 1 / exprel(hazard)
+    is_tiny = np.abs(hazard) < _TINY_HAZARD
+    exact = value * (1 - hazard - value) / np.where(is_tiny, 1.0, hazard)
+    return EventFactors(value, np.where(is_tiny, hazard / 6 - 0.5, exact))
 
-    def log_chance(self, hazard: Floats) -> Floats:
-        """Return the log of an event's chance over the hazard itself."""
-        return np.log(exprel(-hazard))
+
+def competing_slope(hazard: Floats, factors: EventFactors) -> Floats:
+    """Differentiate what a competing event counts for."""
+    value, slope = factors
+    return slope * (1 - hazard - value) - value * (1 + slope)
+
+
+def log_chance(hazard: Floats) -> Floats:
+    """Return the log of an event's chance over the hazard it"""
+    return np.log(exprel(-hazard))

@@ -13,6 +13,7 @@ from .._data.cohort import Cohort
 from .._utils.linalg import independent_columns, whiten
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
+from .._utils.validation import overridden
 from .cox import PartialLikelihood
 from .follow_up import (
     CensoringSlopes,
@@ -227,8 +228,9 @@ def _honours_weights(model: Any) -> bool:
 def _ends_in_cox(model: Any) -> bool:
     from sksurv.linear_model import CoxPHSurvivalAnalysis  # slow to import
 
-    # A subclass may fit in a way of its own.
-    return type(model[-1] if isinstance(model, Pipeline) else model) is CoxPHSurvivalAnalysis
+    final = model[-1] if isinstance(model, Pipeline) else model
+    is_cox = isinstance(final, CoxPHSurvivalAnalysis)
+    return is_cox and not overridden(final, CoxPHSurvivalAnalysis, ["fit", "predict"])
 
 
 def check_takes_delayed_entry(model: Any) -> None:

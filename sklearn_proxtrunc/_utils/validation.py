@@ -194,3 +194,8 @@ def in_order_of_terms(given: Any, names: list[str], whose: str) -> Any:
             "those labels, or return an array in that order."
         )
     return given[names]
+
+
+def overridden(instance: Any, parent: type, methods: Sequence[str]) -> list[str]:
+    """List those of some methods that an instance's class does not take from a parent."""
+    return [name for name in methods if getattr(type(instance), name) is not getattr(parent, name)]

@@ -14,7 +14,6 @@ from .._data.roles import select_columns
 from .._data.table import Table
 from .._inference.difference import Difference
 from .._survival.cell_cox import CellEquation, Fates
-from .._survival.cells import Cells
 from .._survival.cox import find_root
 from .._utils.linalg import whiten
 from .._utils.typing import Floats, Positions
@@ -120,5 +119,5 @@ def true_coefficients(
     fates = Fates(surviving[:, 1:], of_cause, events - of_cause)
     weights = np.ones((1 if strata is None else strata.max() + 1, _N_COX_CELLS))
     columns, _, loadings = whiten(values)
-    equation = CellEquation(columns, fates, weights, strata, Cells())
+    equation = CellEquation(columns, fates, weights, strata)
     return loadings @ find_root(equation.evaluate, columns, max_iter=100).coef

@@ -11,8 +11,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._diagnostics.entry_checks import adjust_for_entry
 from sklearn_proxtrunc._estimators.base import fitted_of
+from sklearn_proxtrunc._estimators.entry_adjusted import adjust_for_entry
 from sklearn_proxtrunc._estimators.entry_variants import SplitEntryCoxProblem, with_entry_model
 from sklearn_proxtrunc.datasets import make_cohort
 

@@ -13,6 +13,7 @@ from .. import oracle
 from ..helpers import (
     AT_ONE,
     TIMES,
+    OwnAdditiveBridge,
     assert_close,
     ignore_diagnostics,
     make_estimator,
@@ -20,10 +21,6 @@ from ..helpers import (
     random_weights,
     uncensored,
 )
-
-
-class ThroughContract(pt.BridgeProcessRegressor):
-    """A subclass is called as any user's learner is."""
 
 
 @pytest.mark.parametrize("method", ["stable", "published"])
@@ -52,7 +49,7 @@ def test_the_contract_gives_what_the_batched_sweep_gives(cohort, options):
         make_estimator("PQB", bridge=kind(method="published"), **options).fit(
             cohort.X, cohort.y, weight
         )
-        for kind in (pt.BridgeProcessRegressor, ThroughContract)
+        for kind in (pt.BridgeProcessRegressor, OwnAdditiveBridge)
     )
     assert_close(plain.estimate(TIMES), fast.estimate(TIMES), 1e-10)
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._core.abilities import Differentiable, Predicting, Storable
 from sklearn_proxtrunc._core.fit import Fit, Problem
 from sklearn_proxtrunc._core.sample import Sample
 from sklearn_proxtrunc._data.columns import read_roles
@@ -53,7 +54,7 @@ class ExponentialFit(Fit):
         raise TypeError("It knows no causes.")
 
 
-class DescribingFit(ExponentialFit):
+class DescribingFit(ExponentialFit, Predicting):
     """The same, once it has declared whom its rows stand for."""
 
     def described_roles(self):
@@ -63,7 +64,7 @@ class DescribingFit(ExponentialFit):
         return self.standing_for
 
 
-class CompleteFit(DescribingFit, CheckedFit):
+class CompleteFit(DescribingFit, CheckedFit, Differentiable, Storable):
     """The same, once it also has checks, a derivative of survival and a stored form."""
 
     kind = "exponential"

@@ -12,7 +12,6 @@ from sklearn.feature_selection import SelectFromModel
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._survival.cell_cox import CellEquation, Fates
-from sklearn_proxtrunc._survival.cells import Cells
 from sklearn_proxtrunc._survival.cox import find_root
 from sklearn_proxtrunc._utils.linalg import whiten
 from sklearn_proxtrunc.datasets import make_cohort
@@ -218,9 +217,7 @@ def test_a_level_with_negative_events_runs_away_even_where_no_curvature_is_left(
     values = np.column_stack([level == 1, level == 2, rng.normal(size=600)])
     columns, _, loadings = whiten(values.astype(float))
     events = rng.random((600, 4)) * np.where(level == 0, -0.01, 0.1)[:, None]
-    equation = CellEquation(
-        columns, Fates(np.ones((600, 4)), events, None), np.ones((1, 4)), None, Cells()
-    )
+    equation = CellEquation(columns, Fates(np.ones((600, 4)), events, None), np.ones((1, 4)), None)
     search = find_root(equation.evaluate, columns, max_iter=100)
     assert search.outcome != "root"
     if search.outcome == "runaway":

@@ -10,7 +10,6 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimators.base import fitted_of
 from sklearn_proxtrunc._regression.life_table import life_table
-from sklearn_proxtrunc._survival.cells import Cells
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -281,7 +280,7 @@ def test_with_proxies_each_rows_predicted_events_of_the_causes_add_up_to_all_of_
     cohort = make_cohort(1000, scenario="competing_risks", random_state=0)
     fit = fitted_of(make_estimator("PEB").fit(cohort.X, cohort.y)).fit
     first, second, both = (
-        life_table(fit, np.array([0.5, 1, 2]), cause, "predictions", Cells()).fates.events
+        life_table(fit, np.array([0.5, 1, 2]), cause, "predictions").fates.events
         for cause in (1, 2, None)
     )
     assert_close(first + second, both, 1e-12)

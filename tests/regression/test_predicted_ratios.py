@@ -9,7 +9,6 @@ from sklearn_proxtrunc._inference.analysis import pose_targets
 from sklearn_proxtrunc._inference.fitting import fit_each
 from sklearn_proxtrunc._inference.request import read_request
 from sklearn_proxtrunc._survival.cell_cox import CellEquation, Fates
-from sklearn_proxtrunc._survival.cells import Cells
 from sklearn_proxtrunc._survival.cox import find_root
 from sklearn_proxtrunc.datasets import make_cohort
 
@@ -40,7 +39,7 @@ def test_an_exact_table_gives_the_true_ratio_and_baseline_in_long_cells(competin
     leaving = -np.diff(surviving)
     events = leaving * hazard / (hazard + competing)
     fates = Fates(surviving[:, 1:], events, leaving - events)
-    equation = CellEquation(columns, fates, np.ones((1, 3)), None, Cells())
+    equation = CellEquation(columns, fates, np.ones((1, 3)), None)
     coef = find_root(equation.evaluate, columns, 100).coef
     # With competing events it is exact only to the first order in their hazard.
     tolerance = 1e-3 if competing else 1e-7

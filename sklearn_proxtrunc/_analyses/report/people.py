@@ -15,10 +15,10 @@ from ..._displays.canvas import shown_groups
 from ..._imputation.imputations import find_missing
 from ..._utils.typing import Floats
 from ..._utils.validation import join_words
-from ..describe_population import describe_population
+from ..describe_population import run_describe_population
 from ..format_table import format_table
-from ..plot_survival import plot_survival
-from .job import REFUSALS, Job, why_not
+from ..plot_survival import estimate_curves
+from .brief import REFUSALS, Brief, why_not
 from .page import Part, draw
 
 _MAX_DESCRIBED = 40  # columns, where the estimator gives none a role
@@ -27,10 +27,10 @@ _SMALL_TABLE = 30_000  # values, up to which a figure can afford its usual times
 _FOLLOWED_SHARE = 0.95  # of each group's exits come before its curve ends
 
 
-def rows_part(job: Job) -> Part:
+def rows_part(brief: Brief) -> Part:
     """Count the rows that were given, and those that each step left out."""
-    request = job.request
-    sample = job.fitted.sample
+    request = brief.request
+    sample = brief.fitted.sample
     n_given = request.cohort.n_input
     n_weighted = np.count_nonzero(read_weights(request.sample_weight, n_given))
     left_out = {
@@ -56,13 +56,13 @@ def rows_part(job: Job) -> Part:
     return Part("Subjects", table=pd.DataFrame({"Rows": list(counts), "Number": cells}))
 
 
-def missing_part(job: Job) -> Part:
+def missing_part(brief: Brief) -> Part:
     """Say what was imputed, or else which columns have gaps."""
-    imputations = job.request.imputations
+    imputations = brief.request.imputations
     if imputations is not None:
         said = f"The results pool {len(imputations)} imputations of these values."
         return Part("Missing values", [said], format_table(imputations))
-    table = job.request.own_columns
+    table = brief.request.own_columns
     n_missing = {
         table.label(place): np.count_nonzero(pd.isna(table.native(place)))
         for place in range(table.n_columns)
@@ -74,23 +74,23 @@ def missing_part(job: Job) -> Part:
     return Part("Missing values", [said])
 
 
-def baseline_part(job: Job) -> Part:
+def baseline_part(brief: Brief) -> Part:
     """Make Table 1, with the sample's figures alone if the population's cannot be had."""
-    columns = _described_columns(job)
+    columns = _described_columns(brief)
     if not columns:
         return Part("Table 1", ["There is no column to describe."])
     notes = []
-    if job.grouped.groups is not None and job.grouped.groups.name:
-        notes.append(f"The groups are those of {job.grouped.groups.name}.")
+    if brief.grouped.named_groups:
+        notes.append(f"The groups are those of {brief.grouped.named_groups}.")
     try:
-        table = _describe(job, job.estimator, columns)
+        table = _describe(brief, brief.estimator, columns)
     except REFUSALS as error:
         notes.append(why_not("The population's figures", error))
         try:
-            return Part("Table 1", table=_describe(job, job.usual, columns), notes=notes)
+            return Part("Table 1", table=_describe(brief, brief.usual, columns), notes=notes)
         except REFUSALS:
             return Part("Table 1", [why_not("It", error)])
-    if job.fitted.problem.has_bridge:
+    if brief.fitted.problem.has_bridge:
         notes.append(
             "The population is everyone who was event-free at the start, including those who never "
             "entered. An empty cell is one that this estimator cannot give."
@@ -98,23 +98,23 @@ def baseline_part(job: Job) -> Part:
     return Part("Table 1", table=table, notes=notes, style="wide")
 
 
-def _describe(job: Job, estimator: Any, columns: list[Any]) -> pd.DataFrame:
-    figures = job.run(describe_population, estimator, columns=columns, by=job.by)
+def _describe(brief: Brief, estimator: Any, columns: list[Any]) -> pd.DataFrame:
+    figures = run_describe_population(brief.grouped, estimator, columns)
     if "group" in figures:
         figures["group"] = shown_groups(figures["group"])
     return format_table(figures)
 
 
-def _described_columns(job: Job) -> list[Any]:
+def _described_columns(brief: Brief) -> list[Any]:
     """Choose the columns that have a role, or else all that are not the outcome or the design."""
-    grouping = job.request.named_columns(job.by)
-    roles = job.fitted.problem.columns
+    grouping = brief.request.named_columns(brief.grouped.by)
+    roles = brief.fitted.problem.columns
     with_role = [column for role in reversed(roles) for column in role.coding.columns]
     if with_role:
         return [column for column in with_role if column not in grouping]
 
-    table = job.request.own_columns
-    others = {*FIELDS, "cause", *job.request.design_columns, *grouping}
+    table = brief.request.own_columns
+    others = {*FIELDS, "cause", *brief.request.design_columns, *grouping}
     columns: list[Any] = []
     for place in range(table.n_columns):
         if table.label(place) in others or len(columns) == _MAX_DESCRIBED:
@@ -126,17 +126,18 @@ def _described_columns(job: Job) -> list[Any]:
     return columns
 
 
-def curves_part(job: Job, cause: Hashable = None) -> Part:
+def curves_part(brief: Brief, cause: Hashable = None) -> Part:
     """Draw survival, or one cause's incidence, by group or else beside the usual curve."""
     heading = "Survival" if cause is None else f"Cumulative incidence of the cause {cause}"
-    estimators = {job.name: job.estimator}
-    if job.by is None and not job.is_usual:
-        estimators["Usual method"] = job.usual
+    estimators = {brief.name: brief.estimator}
+    if brief.grouped.by is None and not brief.is_usual:
+        estimators[brief.title("product_limit")] = brief.usual
 
     def plot(ax: Any) -> None:
-        job.run(plot_survival, estimators, times=_curve_times(job), by=job.by, cause=cause, ax=ax)
+        curves, _ = estimate_curves(brief.grouped, estimators, _curve_times(brief), cause)
+        curves.display(0.95, simultaneous=False).plot(ax)
 
-    n_groups = 1 if job.by is None else len(job.grouped.group_rows)
+    n_groups = 1 if brief.grouped.by is None else len(brief.grouped.group_rows)
     try:
         picture = draw(plot, f"{heading} over time, with the numbers at risk", 4.6 + 0.2 * n_groups)
     except REFUSALS as error:
@@ -144,14 +145,14 @@ def curves_part(job: Job, cause: Hashable = None) -> Part:
     return Part(heading, picture=picture)
 
 
-def _curve_times(job: Job) -> Floats | None:
+def _curve_times(brief: Brief) -> Floats | None:
     """Choose only a few times for a large cohort, since a bridge solves each one anew."""
-    problem = job.fitted.problem
+    problem = brief.fitted.problem
     is_small = len(problem.sample.cohort) * (1 + problem.columns.width) <= _SMALL_TABLE
     if is_small or not problem.has_bridge or problem.fits_each_horizon:
         return None
-    cohort = job.request.cohort
-    groups = [slice(None)] if job.by is None else job.grouped.group_rows.values()
-    start = max(job.fitted.sample.origin, *(cohort.entry[rows].min() for rows in groups))
+    cohort = brief.request.cohort
+    groups = [slice(None)] if brief.grouped.by is None else brief.grouped.group_rows.values()
+    start = max(brief.fitted.sample.origin, *(cohort.entry[rows].min() for rows in groups))
     end = min(np.quantile(cohort.time[rows], _FOLLOWED_SHARE) for rows in groups)
     return np.linspace(start, end, _N_CURVE_TIMES) if start < end else None

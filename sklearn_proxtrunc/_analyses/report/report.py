@@ -4,7 +4,6 @@ import html
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..._displays.tables import MARK, wrap
 from ..._estimators.unwrap import require_ours
 from ..._inference.analysis import AnyEstimand
 from ..._inference.difference import Difference, question_within
-from ..._inference.fitting import fit_each
+from ..._inference.fitting import fit_everyone
 from ..._inference.request import read_request
 from ..._regression.hazard_ratio import HazardRatio
 from ..._storage.stored import Stored
@@ -23,7 +22,7 @@ from ..._utils.parallel import RandomState, to_seed
 from ..._utils.progress import progress
 from ..._utils.validation import count_of
 from .answers import Answer, answer_part, find_answer, forest_part, sensitivity_part
-from .job import Job
+from .brief import Brief
 from .methods import write_methods
 from .page import Part, render
 from .people import baseline_part, curves_part, missing_part, rows_part
@@ -105,35 +104,22 @@ def report(
         int(random_state) if isinstance(random_state, numbers.Integral) else to_seed(random_state)
     )
     request = read_request(X, y, sample_weight, clusters, strata, n_jobs=n_jobs, random_state=seed)
-    request = replace(request, fits={})
-    design = {"sample_weight": sample_weight, "clusters": clusters, "strata": strata}
+    request = request.for_several_analyses()
     with gathering() as raised:
         # If the estimator cannot be fitted at all, the user needs the error and not a page.
-        (fitted,) = fit_each(request, estimator)
-        job = Job(
-            estimator,
-            X,
-            y,
-            named,
-            by,
-            design,
-            n_jobs,
-            seed,
-            request,
-            request.grouped_by(by),
-            fitted,
-        )
-        answers, sections = _run(job)
+        fitted = fit_everyone(request, estimator)
+        brief = Brief(estimator, named, seed, request, request.grouped_by(by), fitted)
+        answers, sections = _run(brief)
 
     # The whole cohort's checks have their own table.
     raised = [one for one in raised if one.kind != Kind.CHECK or one.group is not None]
     warn(raised)
     concerns = raised + rivals_concerns(answers)
     sections["How far to trust it"].append(warnings_part(concerns))
-    methods = write_methods(job, answers)
+    methods = write_methods(brief, answers)
     sections["Methods"] = [Part("", [methods])]
     cohort = fitted.sample.cohort
-    subtitle = f"{job.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
+    subtitle = f"{brief.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
     text = _summarise(subtitle, sections["The answer"][: len(answers)], len(merge(concerns)))
     return Report(render(subtitle, sections), methods, text)
 
@@ -153,39 +139,44 @@ def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
     return {prefix + question_within(estimands).label: estimands}
 
 
-def _run(job: Job) -> tuple[list[Answer], dict[str, list[Part]]]:
+def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
     """Compute each part in the order of the page, and count them off as progress."""
-    with progress(2 * len(job.estimands) + 3, "Report") as advance:
+    with progress(2 * len(brief.estimands) + 3, "Report") as advance:
         answers = []
-        for name, estimand in job.estimands.items():
-            answers.append(find_answer(job, name, estimand))
+        for name, estimand in brief.estimands.items():
+            answers.append(find_answer(brief, name, estimand))
             advance(1)
-        people = [rows_part(job), missing_part(job), baseline_part(job)]
+        people = [rows_part(brief), missing_part(brief), baseline_part(brief)]
         advance(1)
 
         questions = [answer.series.question for answer in answers if answer.series]
         causes = dict.fromkeys([None, *(one.cause for one in questions if one.is_probability)])
-        figures = [curves_part(job, cause) for cause in causes]
-        figures += [forest_part(one) for one in answers if one.series and one.series.is_ratio]
+        figures = [curves_part(brief, cause) for cause in causes]
+        figures += [
+            forest_part(brief, one) for one in answers if one.series and one.series.is_ratio
+        ]
         advance(1)
 
-        trust = [checks_part(job, answers), strength_part(job), _introduce_sensitivity(job)]
+        trust = [checks_part(brief, answers), strength_part(brief), _introduce_sensitivity(brief)]
         advance(1)
         for answer in answers:
-            trust.append(sensitivity_part(job, answer))
+            trust.append(sensitivity_part(brief, answer))
             advance(1)
     return answers, {
-        "The answer": [*map(answer_part, answers), Part("", notes=[_HOW_TO_READ])],
+        "The answer": [
+            *(answer_part(brief, one) for one in answers),
+            Part("", notes=[_HOW_TO_READ]),
+        ],
         "Who was analysed": people,
         "Figures": figures,
         "How far to trust it": trust,
     }
 
 
-def _introduce_sensitivity(job: Job) -> Part:
+def _introduce_sensitivity(brief: Brief) -> Part:
     said = (
         "No data show how people fare before they enter. A factor g means that those "
-        f"{job.fitted.problem.factor_meaning}. The estimate itself has g = 1. Where another factor "
+        f"{brief.fitted.problem.factor_meaning}. The estimate itself has g = 1. Where another factor "
         f"carries {MARK}, `sensitivity` gives its warning."
     )
     return Part("What no check can see", [said])

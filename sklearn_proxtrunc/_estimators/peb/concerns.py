@@ -28,7 +28,7 @@ def steady_until(fit: EventTotals, horizon: float) -> float:
     times = times[fit.product_limit.at(times)[:, 0] > 0]
 
     # Once one subject takes over, that seldom passes, so a few times can bracket the first.
-    stride = _HORIZON_STRIDE if fit.solves_sparingly else 1
+    stride = min(fit.stride, _HORIZON_STRIDE)
     places = np.unique(np.append(np.arange(0, len(times), stride), len(times) - 1))
     first = first_dominated(fit, times[places])
     if first is None:

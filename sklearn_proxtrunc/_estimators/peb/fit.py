@@ -11,8 +11,15 @@ from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.score import event_score
 from ..._bridges.sieve import SieveBridgeRegressor
 from ..._bridges.sweeper import CoefficientPath
+from ..._core.abilities import (
+    Bridged,
+    Storable,
+    Support,
+    TableSlopes,
+    Tabulating,
+)
 from ..._core.estimands import Average
-from ..._core.fit import BridgeProblem, Fit, Problem, Support, TableSlopes
+from ..._core.fit import BridgeProblem, Fit, Problem
 from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
 from ..._diagnostics.censoring_check import check_censoring_before_entry, check_weights_at_entry
@@ -25,7 +32,6 @@ from ..._diagnostics.positivity import (
 )
 from ..._diagnostics.proxies import judge_proxies
 from ..._diagnostics.score_tests import Tester
-from ..._survival.cells import Cells
 from ..._survival.censoring import CensoringSetup, unpack_censoring
 from ..._utils.concerns import Concern
 from ..._utils.lazy import lazy
@@ -42,7 +48,7 @@ from .concerns import (
 )
 from .influence import EventInfluence
 from .predictions import CauseSplit, table_influence
-from .solver import ContractEventSolver, EventSolver, LearnerFits, event_solver
+from .solver import EventSolver, LearnerFits, event_solver, unswept_solver
 from .totals import EventTotals, SolvedHorizon
 
 _MIN_SHOWN_RISK_SET = 50
@@ -69,7 +75,7 @@ class EventBridgeProblem(BridgeProblem):
         self.censoring = censoring
         has_censoring_model = censoring is not None and censoring.has_model
         self._by_cause: dict[Hashable, list[Problem]] = {}
-        self.fits_each_horizon = type(solver) is ContractEventSolver
+        self.fits_each_horizon = solver.fits_each_horizon
         self.batched = solver.sweep is not None and not has_censoring_model
 
     @property
@@ -133,10 +139,13 @@ def as_default_event_bridge(fitted: Fitted) -> Fitted | None:
         censoring = None  # PEB needs no weights for censoring after entry
     if censoring is not None and not censoring.has_influence:
         return None
-    return fitted.with_problem(pose_event_bridge(problem.sample, problem.columns, None, censoring))
+    return fitted.with_variant(
+        "default event bridge",
+        lambda own: pose_event_bridge(own.sample, own.columns, None, censoring),
+    )
 
 
-class EventBridgeFit(EventTotals):
+class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
     """PEB's survival curve, with its causes, its influence, its checks and its population."""
 
     kind = "event_bridge"
@@ -282,13 +291,11 @@ class EventBridgeFit(EventTotals):
         """Weight each entrant by the bridge for each horizon."""
         return self.survivors_by_row(times) / self.population_size
 
-    def events_of_cause(
-        self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells
-    ) -> Floats:
+    def events_of_cause(self, cause: Hashable, ends: Floats, surviving: Floats) -> Floats:
         """Share out each row's events by its hazards of this cause and of all the others."""
-        return self._split(cause, ends, surviving, cells).events
+        return self._split(cause, ends, surviving).events
 
-    def _split(self, cause: Hashable, ends: Floats, surviving: Floats, cells: Cells) -> CauseSplit:
+    def _split(self, cause: Hashable, ends: Floats, surviving: Floats) -> CauseSplit:
         problems = self.problem.split_by_cause(cause)
         if not self.problem.columns.has_proxies:
             problems = problems[:1]
@@ -296,18 +303,14 @@ class EventBridgeFit(EventTotals):
             problem.solve(self.enrolled_weights) if problem.sample.cohort.event.any() else None
             for problem in problems
         ]
-        return CauseSplit(sides, ends, surviving, cells)
-
-    def why_no_table_influence(self) -> str | None:
-        """Give only the reason that any of its estimates would have."""
-        return self.problem.why_no_influence()
+        return CauseSplit(sides, ends, surviving)
 
     def table_influence(
         self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
     ) -> Floats:
         """Go back through the sweeps of every bridge that the table is made of."""
         surviving = self.predicted_table(ends)
-        split = None if cause is None else self._split(cause, ends, surviving, Cells())
+        split = None if cause is None else self._split(cause, ends, surviving)
         influence, on_survival = table_influence(self, ends, surviving, split, slopes)
         self._on_survival = ends, on_survival
         return influence
@@ -321,9 +324,11 @@ class EventBridgeFit(EventTotals):
             "learner": self.solver.learner,
             "cap_weights": self.problem.cap_weights,
             "cuts": self.solver.schedule.cuts,
+            "rule": {} if self.solver.sweep is None else self.solver.sweep.rule._asdict(),
             "censoring": censoring,
             "base": None if self.learner_fits is None else self.learner_fits.base,
-            "solves_sparingly": self.solves_sparingly,
+            "n_outlining": self.n_outlining,
+            "stride": self.stride,
             "solved": {horizon: tuple(solved) for horizon, solved in self.solved.items()},
         }
 
@@ -331,7 +336,12 @@ class EventBridgeFit(EventTotals):
     def restore(cls, sample: Sample, columns: RoleColumns, state: State) -> Fit:
         """Undo `pack`."""
         cohort = sample.enrolled
-        solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
+        if state["base"] is None:
+            solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
+        else:
+            solver = unswept_solver(state["learner"], sample.cohort, columns)
+        if solver.sweep is not None:
+            solver.sweep.rule = solver.sweep.rule._replace(**state["rule"])
         setup = None
         censoring = None
         if state["censoring"] is not None:
@@ -339,7 +349,8 @@ class EventBridgeFit(EventTotals):
         problem = EventBridgeProblem(sample, solver, setup, state["cap_weights"])
         learner_fits = None if state["base"] is None else LearnerFits(state["base"])
         fit = EventBridgeFit(problem, solver, cohort.weight[:, None], censoring, learner_fits)
-        fit.solves_sparingly = state["solves_sparingly"]
+        fit.n_outlining = state["n_outlining"]
+        fit.stride = state["stride"]
         for horizon, solved in state["solved"].items():
             fit.solved[horizon] = SolvedHorizon(*solved)
         return fit

@@ -4,8 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._core.fit import TableSlopes
-from ..._survival.cells import Cells
+from ..._core.abilities import (
+    Predicting,
+    TableSlopes,
+    require,
+)
+from ..._survival.cells import lateness, mean_at_risk
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Floats
 from .influence import EventInfluence
@@ -24,12 +28,11 @@ class CauseSplit:
     """
 
     def __init__(
-        self, sides: Sequence[EventTotals | None], ends: Floats, surviving: Floats, cells: Cells
+        self, sides: Sequence[EventTotals | None], ends: Floats, surviving: Floats
     ) -> None:
         self.sides = sides
-        self._cells = cells
         self._surviving = surviving
-        at_risk = cells.at_risk(surviving[:, :-1], surviving[:, 1:])
+        at_risk = mean_at_risk(surviving[:, :-1], surviving[:, 1:])
         self._at_risk = at_risk
         self._by_side = [at_risk * self._hazards(side, ends) for side in sides]
         self.events = self._by_side[0]
@@ -45,8 +48,8 @@ class CauseSplit:
     def _hazards(self, side: EventTotals | None, ends: Floats) -> Floats:
         if side is None:
             return np.zeros_like(self._at_risk)
-        surviving = side.predicted_table(ends)
-        at_risk = self._cells.at_risk(surviving[:, :-1], surviving[:, 1:])
+        surviving = require(side, Predicting).predicted_table(ends)
+        at_risk = mean_at_risk(surviving[:, :-1], surviving[:, 1:])
         return divide_or_zero(-np.diff(surviving, axis=1), at_risk)
 
     def carry_back(self, cell: int, on_events: Floats) -> list[OnEnds]:
@@ -72,9 +75,9 @@ class CauseSplit:
             on_log_at_risk += on_side * events[:, [cell]]
             on_hazard = on_side * self._at_risk[:, [cell]]
             found.append((on_hazard, -on_hazard))
-        lateness = self._cells.lateness(start, end)
-        on_start = on_log_at_risk * (1 - lateness) + on_drop * start
-        on_end = on_log_at_risk * lateness - on_drop * end
+        late = lateness(start, end)
+        on_start = on_log_at_risk * (1 - late) + on_drop * start
+        on_end = on_log_at_risk * late - on_drop * end
         return [(on_start, on_end), *found]
 
 

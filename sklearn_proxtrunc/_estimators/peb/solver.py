@@ -9,7 +9,7 @@ import numpy as np
 from ..._bridges.columns import LOG_LIMIT
 from ..._bridges.contract import LearnerCall, predict_by_contract
 from ..._bridges.cox import CoxBridgeRegressor, hazard_between
-from ..._bridges.dispatch import adopt, plan_sweep
+from ..._bridges.dispatch import adopt, behaves_as, plan_sweep
 from ..._bridges.equations import EventSweep
 from ..._bridges.steps import EventSchedule
 from ..._bridges.sweeper import Sweeper
@@ -35,6 +35,7 @@ class EventSolver(ABC):
 
     schedule: EventSchedule
     sweep: EventSweep | None = None
+    fits_each_horizon = False
 
     def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
         self.learner = learner
@@ -131,6 +132,8 @@ class SweptEventSolver(EventSolver):
 class ContractEventSolver(EventSolver):
     """Fits a copy of a user's learner for each horizon."""
 
+    fits_each_horizon = True
+
     def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
         super().__init__(learner, cohort, columns)
         self.schedule = EventSchedule(cohort, len(cohort))
@@ -160,6 +163,8 @@ class ContractEventSolver(EventSolver):
 
 class CoxEventSolver(ContractEventSolver):
     """Fits one Cox model, from which every horizon's bridge follows."""
+
+    fits_each_horizon = False
 
     def at_entry(self, weights: Floats, horizon: float, factor: float, fits: LearnerFits) -> Floats:
         """Divide the survival to one horizon by the survival to entry."""
@@ -193,6 +198,11 @@ def event_solver(
     plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, columns.event_side_names)
     if plan is not None:
         return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
-    if type(learner) is CoxBridgeRegressor:
+    return unswept_solver(learner, cohort, columns)
+
+
+def unswept_solver(learner: Any, cohort: Cohort, columns: RoleColumns) -> EventSolver:
+    """Choose the solver for a learner that is called through its contract."""
+    if behaves_as(learner, CoxBridgeRegressor):
         return CoxEventSolver(learner, cohort, columns)
     return ContractEventSolver(learner, cohort, columns)

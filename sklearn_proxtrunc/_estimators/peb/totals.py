@@ -1,5 +1,6 @@
 """The totals of the event bridge at entry, of which all of PEB's estimates are made."""
 
+import sys
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -49,8 +50,9 @@ class EventTotals(CheckedFit):
         super().__init__(problem, weights)
         self.solver = solver
         self.assumes_proportional_hazards = isinstance(solver, CoxEventSolver)
-        # This says whether a question may solve only the knots that it needs.
-        self.solves_sparingly = not self.curve_is_cheap
+        # Unless the whole curve is cheap, a question solves only the knots that it needs.
+        self.n_outlining = sys.maxsize if self.curve_is_cheap else _OUTLINE_HORIZONS
+        self.stride = 1 if self.curve_is_cheap else _SEARCH_STRIDE
         self._knots: dict[int, Positions] = {}
         self.censoring = censoring
 
@@ -176,8 +178,8 @@ class EventTotals(CheckedFit):
         last = self.product_limit.count_steps(horizon)
         knots = self.knots()
         knots = knots[knots < last]
-        if outlined and self.solves_sparingly and len(knots) > _OUTLINE_HORIZONS + 1:
-            knots = knots[np.arange(_OUTLINE_HORIZONS + 1) * len(knots) // (_OUTLINE_HORIZONS + 1)]
+        if outlined and len(knots) - 1 > self.n_outlining:
+            knots = knots[np.arange(self.n_outlining + 1) * len(knots) // (self.n_outlining + 1)]
         return np.append(knots, last)
 
     def _filled_in(self, horizon: float, knots: Positions) -> Curve:
@@ -194,7 +196,7 @@ class EventTotals(CheckedFit):
 
     def curves_near(self, probabilities: Floats) -> list[Curve]:
         """Solve only the knots around some quantiles, for each lane in turn."""
-        if not self.solves_sparingly:
+        if self.stride == 1:
             return [self.whole_curve()]
         lanes = range(self.weights.shape[1])
         at_risk = self.sample.risk_sets.n_at_risk
@@ -202,7 +204,7 @@ class EventTotals(CheckedFit):
 
     def pointwise_near(self, probabilities: Floats) -> Curve:
         """Return the estimates from which a batch of one makes `curves_near`."""
-        if not self.solves_sparingly:
+        if self.stride == 1:
             return self.pointwise_curve()
         return self._search(probabilities, lane=0)
 
@@ -211,7 +213,7 @@ class EventTotals(CheckedFit):
         knots = self.knots()
         guide = replace(self.product_limit, levels=self.product_limit.levels[:, [lane]])
         chosen = np.zeros(len(knots), dtype=bool)
-        chosen[::_SEARCH_STRIDE] = True
+        chosen[:: self.stride] = True
         chosen[-1] = True
         while True:
             values = self.survival(self.times_of(knots[chosen]))[:, [lane]]

@@ -13,8 +13,13 @@ from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
 from ..._bridges.sweeper import BackwardPass, CoefficientPath, Sweeper
+from ..._core.abilities import (
+    Bridged,
+    Storable,
+    Support,
+)
 from ..._core.estimands import Average
-from ..._core.fit import BridgeProblem, Fit, Gap, Problem, Support
+from ..._core.fit import BridgeProblem, Fit, Gap, Problem
 from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
 from ..._diagnostics.advice import earlier_horizon
@@ -130,7 +135,7 @@ class WeightingProblem(BridgeProblem):
         )
 
 
-class WeightingFit(CheckedFit):
+class WeightingFit(CheckedFit, Bridged, Storable):
     """Weighted averages over those with an event or with follow-up past the horizon."""
 
     kind = "weighting"

@@ -7,28 +7,24 @@ under "Robustness".
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
+from .._core.abilities import (
+    Differentiable,
+    require,
+)
 from .._core.estimands import Average
 from .._core.fit import Fit, Problem
 from .._core.question import Question
+from .._diagnostics.score_tests import EntryLink
 from .._survival.curves import Curve
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats
 
 _MAX_SHIFT = 20.0  # a larger one would only overflow, as survival is 0 or 1 by then
-
-
-class EntryLink(NamedTuple):
-    """The log hazard ratio for entering one SD later, and its derivative in each row's weight."""
-
-    log_hazard_ratio: float
-    influence: Floats  # for the sample's rows
-    mean_entry: float  # in the population, as the check's own bridge has it
 
 
 def _entry_gaps(fit: Fit, mean_entry: float) -> Curve:
@@ -71,7 +67,7 @@ class EntryAdjustedProblem(Problem):
         return self.plain.why_no_influence()
 
 
-class EntryAdjustedFit(Fit):
+class EntryAdjustedFit(Differentiable):
     """A fit whose survival is raised to the power exp(k b). It is never stored."""
 
     problem: EntryAdjustedProblem
@@ -133,7 +129,9 @@ class EntryAdjustedFit(Fit):
         if averages[0].cause is not None:
             return self._incidence_influence(averages)
         tangents, in_link = zip(*map(self._tangent, averages), strict=True)
-        return self.plain.influence(tangents) + self._through_link(np.array(in_link))
+        return require(self.plain, Differentiable).influence(tangents) + self._through_link(
+            np.array(in_link)
+        )
 
     def _through_link(self, in_link: Floats) -> Floats:
         return self.sample.for_enrolled(np.outer(self.problem.link.influence, in_link))
@@ -162,7 +160,14 @@ class EntryAdjustedFit(Fit):
         scale = divide_or_zero(1 - self.survival(times)[:, 0], 1 - levels)
         in_level, in_link = self._slopes(times, levels)
 
-        of_incidence = self.plain.influence(averages)
-        of_survival = self.plain.influence([Average(time, np.zeros_like, 1.0) for time in times])
+        of_incidence = require(self.plain, Differentiable).influence(averages)
+        of_survival = require(self.plain, Differentiable).influence(
+            [Average(time, np.zeros_like, 1.0) for time in times]
+        )
         through_plain = scale * of_incidence + share * (scale - in_level) * of_survival
         return through_plain - self._through_link(share * in_link)
+
+
+def adjust_for_entry(fit: Fit, link: EntryLink) -> Fit:
+    """Return the fit as it would be if the link were real."""
+    return EntryAdjustedProblem(fit, link).solve_from(fit)

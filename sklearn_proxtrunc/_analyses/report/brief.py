@@ -1,31 +1,26 @@
-"""What one report is about, and how it calls the other analyses."""
+"""What one report is about."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
+from ..._estimators.entry_cox import EntryCoxProblem
 from ..._estimators.fitted import Fitted
 from ..._estimators.product_limit import PLEstimator
 from ..._inference.analysis import AnyEstimand
 from ..._inference.request import Request
 
-_Result = TypeVar("_Result")
 # These are the errors by which an analysis refuses some data, or a figure lacks matplotlib.
 REFUSALS = (TypeError, ValueError, ImportError)
+TITLES = {"product_limit": "Usual method", "entry_cox": "Entry model", "envelope": "Envelope"}
 
 
 @dataclass(frozen=True)
-class Job:
+class Brief:
     """The arguments of `report`, with the estimator as fitted to the first table."""
 
     estimator: Any
-    X: Any
-    y: Any
     estimands: dict[str, AnyEstimand]
-    by: Any
-    design: dict[str, Any]  # the weights, clusters and strata, as they were given
-    n_jobs: int | None
     seed: int
     request: Request  # for everyone; it keeps the fits, which the analyses then share
     grouped: Request  # the same, split by `by`
@@ -34,8 +29,15 @@ class Job:
     @property
     def name(self) -> str:
         """What the page calls the user's estimator."""
-        label: str = self.fitted.labels["estimator"]
-        return {"EntryCox": "Entry model", "PL": "Usual method"}.get(label, label)
+        if self.is_usual:
+            return TITLES["product_limit"]
+        if isinstance(self.fitted.problem, EntryCoxProblem):
+            return TITLES["entry_cox"]
+        return str(self.fitted.labels["estimator"])
+
+    def title(self, variant: str) -> str:
+        """Say what the page calls one of the variants of `robustness`."""
+        return self.name if variant == "fitted" else TITLES[variant]
 
     @cached_property
     def usual(self) -> PLEstimator:
@@ -47,13 +49,6 @@ class Job:
     def is_usual(self) -> bool:
         """Whether the user's estimator is product-limit itself."""
         return self.fitted.problem.is_product_limit and self.fitted.sample.truncated
-
-    def run(
-        self, analysis: Callable[..., _Result], estimator: Any, *more: Any, **options: Any
-    ) -> _Result:
-        """Call an analysis under the design, with intervals from one fit wherever it has them."""
-        options |= {"refit": None, "n_jobs": self.n_jobs, "random_state": self.seed}
-        return analysis(estimator, self.X, self.y, *more, **self.design, **options)
 
 
 def why_not(what: str, error: Exception) -> str:
