@@ -73,6 +73,8 @@ def reach_verdict(
         doubts.append(f"the correction multiplies the standard error over {MAX_INFLATION:g} times")
     if any(concern.category is WeakProxyWarning for concern in concerns):
         doubts.append("the proxies are too weak")
+    if Cause.LOSS_BEFORE_ENTRY in causes:
+        doubts.append("much depends on whether censoring can prevent entry")
     if Cause.PREDICTIONS_DIFFER in causes:
         doubts.append("the bridge's predictions and its influence disagree")
     if not is_favoured and not against and _is_corrected(series):

@@ -64,7 +64,9 @@ def check_weights_at_entry(
     return Check("censoring", finding, found, "flagged", advice)
 
 
-def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -> Check | None:
+def check_censoring_before_entry(
+    tester: Tester, estimator: str, way_out: str, verdict: str = "flagged"
+) -> Check | None:
     """Look for censoring that prevents entry, the only kind that troubles a model of the event."""
     # Censoring may depend on the covariates, so their share in it is set aside.
     covariates = tester.columns.covariates.values
@@ -85,8 +87,7 @@ def check_censoring_before_entry(tester: Tester, estimator: str, way_out: str) -
         "Censoring follows the origin's clock, so it may prevent entry: "
         f"hazard {_SIZE}. Allowing for that would {move.describe()}."
     )
-    advice = f"If it can, use {way_out}."
-    return Check("censoring", finding, found, "flagged", advice)
+    return Check("censoring", finding, found, verdict, f"If it can, use {way_out}.")
 
 
 def fits_better(other: Finding | None, own: Finding | None) -> bool:

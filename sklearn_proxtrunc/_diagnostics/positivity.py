@@ -7,6 +7,7 @@ import numpy as np
 from .._core.fit import Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
+from .._data.cohort import Cohort
 from .._survival.cap import WeightCap
 from .._survival.curves import Curve, never_rising
 from .._utils.concerns import Concern, PositivityWarning
@@ -34,9 +35,8 @@ class Breaks(NamedTuple):
     first_late_row: int  # the rows from this one on enter after the later break
 
 
-def find_breaks(sample: Sample) -> Breaks:
-    """Split the cohort wherever nobody is at risk, and find the ends of its largest part."""
-    cohort = sample.cohort
+def find_breaks(cohort: Cohort) -> Breaks:
+    """Split a cohort wherever nobody is at risk, and find the ends of its largest part."""
     # Someone censored at t is known to outlive t, and so links up with an entrant at t.
     reach = np.maximum.accumulate(cohort.time + ~cohort.event * cohort.tolerance / 2)
     after_a_break = 1 + np.flatnonzero(reach[:-1] <= cohort.entry[1:])

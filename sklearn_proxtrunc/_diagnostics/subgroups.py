@@ -11,14 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.fit import Fit
+from .._bridges.basis import is_continuous
+from .._core.fit import Fit, Gap
 from .._core.sample import Sample
 from .._data.coding import indicators
 from .._data.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Flags, Floats
 from .advice import earlier_horizon, later_start
-from .positivity import entrant_weights
+from .positivity import entrant_weights, find_breaks
 
 # A few stray members do not make a subgroup present. Up to this many are ignored, but never
 # more than one in twenty.
@@ -27,6 +28,9 @@ _MAX_STRAYS = 4
 _MIN_EVENTS = 20
 # An absence matters if it hides the events of more than this share of the population.
 _MAX_UNSEEN = 0.02
+# A smaller category often has gaps, and the penalty then keeps its curve near the others'.
+_LARGE_SUBGROUP = 50
+_LARGE_SHARE = 0.1
 
 
 class Gaps(NamedTuple):
@@ -72,6 +76,32 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
             )
             gaps = Gaps(gaps.early, [Concern(PositivityWarning, message)], horizon, onset)
     return gaps
+
+
+def find_emptied_subgroup(sample: Sample, columns: RoleColumns) -> Gap | None:
+    """Find a large category whose last subject at risk has the event before most of it enters.
+
+    A bridge can give a category a curve of its own, which then falls to nothing. Each later
+    entrant would stand for any number of people.
+    """
+    cohort = sample.cohort
+    for column, level, values in indicators(columns.covariates):
+        if is_continuous(values):
+            continue
+        for value in np.unique(values) if level is None else [1]:
+            own = cohort.take(np.flatnonzero(values == value))
+            if len(own) < max(_LARGE_SUBGROUP, _LARGE_SHARE * len(cohort)):
+                continue
+            end = find_breaks(own).before
+            if end is not None and own.event[own.time == end].any():
+                name = f"{value:g}" if level is None else repr(level)
+                message = (
+                    f"Nobody with {column!r} = {name} is left at risk at time {end:g}, although "
+                    "others enter later, so nothing links their curve across that time. "
+                    f"{later_start(sample, own.entry[own.entry > end].min(initial=own.entry[-1]))}."
+                )
+                return Gap(sample.origin, message)
+    return None
 
 
 def _subgroups(columns: RoleColumns) -> Iterator[tuple[str, Flags]]:

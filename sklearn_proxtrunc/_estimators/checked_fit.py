@@ -19,7 +19,7 @@ from .._diagnostics.positivity import (
     risk_set_concerns,
 )
 from .._diagnostics.score_tests import Tester
-from .._diagnostics.subgroups import Gaps, find_gaps
+from .._diagnostics.subgroups import Gaps, find_emptied_subgroup, find_gaps
 from .._utils.concerns import Concern
 from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions
@@ -37,6 +37,8 @@ class CheckedFit(Fit):
 
     def first_gap(self) -> Gap | None:
         """Look for a time with nobody at risk, before the bulk of the cohort has entered."""
+        if self.breaks.first is None and self.problem.has_bridge:
+            return find_emptied_subgroup(self.sample, self.problem.columns)
         if not self.sample.truncated or self.breaks.first is None:
             return None
         (concern,) = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
@@ -68,7 +70,7 @@ class CheckedFit(Fit):
     @lazy
     def breaks(self) -> Breaks:
         """The times at which nobody is at risk."""
-        return find_breaks(self.sample)
+        return find_breaks(self.sample.cohort)
 
     @lazy
     def gaps(self) -> Gaps:

@@ -1,5 +1,6 @@
 """Fitting the censoring distribution: what is set up once, and what depends on the weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,6 +49,8 @@ class CensoringFit:
 class CensoringSetup:
     """All of a censoring fit that does not depend on the weights."""
 
+    doubts: Sequence[Concern] = ()
+
     def __init__(
         self,
         cohort: Cohort,
@@ -78,8 +81,8 @@ class CensoringSetup:
 
     @property
     def concerns(self) -> list[Concern]:
-        """The faults that were found in the model's covariates."""
-        return [] if self.covariates is None else list(self.covariates.concerns)
+        """The faults that were found in the model's covariates, and any doubts of its choice."""
+        return [*(() if self.covariates is None else self.covariates.concerns), *self.doubts]
 
     def describe(self) -> str:
         """Say what the weights come from, to follow the word "from"."""

@@ -56,6 +56,7 @@ class Cause(StrEnum):
 
     CHECK = "check"
     INFLATED = "inflated"
+    LOSS_BEFORE_ENTRY = "loss before entry"
     PREDICTIONS_DIFFER = "predictions differ"
     RESIDUAL_PROXY = "residual proxy"
 

@@ -197,6 +197,18 @@ class TestCensoring:
             assert chosen(fit) == expected
             assert_close(fit.estimate(AT_ONE), cohort.truth(AT_ONE), 0.02)
 
+    @pytest.mark.parametrize("name", ["PEB", "PQB"])
+    def test_loss_that_starts_at_entry_but_follows_age_is_left_to_the_user(self, name):
+        cohort = make_cohort(20_000, random_state=0)
+        entry = cohort.y["entry"]
+        lost = np.sqrt(entry**2 + np.random.default_rng(0).exponential(1 / 0.6, 20_000))
+        y = outcome(entry, np.minimum(cohort.event_time, lost), cohort.event_time <= lost)
+        with pytest.warns(pt.AssumptionWarning, match="lost before they could enter"):
+            result = pt.robustness(make_estimator(name), cohort.X, y, AT_ONE)
+        assert "whether censoring can prevent entry" in " ".join(repr(result).split())
+        advised = make_estimator("PEB", censoring=pt.CensoringWeighter()).fit(cohort.X, y)
+        assert_close(advised.estimate(AT_ONE), cohort.truth(AT_ONE), 0.02)
+
     def test_it_is_named_and_can_be_passed_back(self):
         cohort = make_cohort(1000, scenario="censoring_by_z", random_state=0)
         fit = make_estimator("PQB").fit(cohort.X, cohort.y)
@@ -319,6 +331,17 @@ class TestRefusals:
                 ask()
         assert pt.PLEstimator(start_time=700).fit(None, men).estimate(at) == 0
         assert round(pt.PLEstimator(start_time=816).fit(None, men).estimate(at), 2) == 0.64
+
+    @needs_real_cohorts
+    def test_a_bridge_cannot_borrow_channings_women_to_cross_the_mens_gap(self):
+        df = followed("channing")
+        peb = pt.PEBEstimator(covariates="sex")
+        for analyse in pt.describe_population, lambda *data: pt.bootstrap(*data, pt.HazardRatio()):
+            with pytest.raises(ValueError, match="Nobody with 'sex' = .* 781.*start_time=782"):
+                analyse(peb, df, df)
+        cox = pt.PopulationCoxRegressor(peb.set_params(start_time=782)).fit(df, df)
+        usual = pt.PopulationCoxRegressor(predictors="sex").fit(df, df)
+        assert abs(cox.coef_ - usual.coef_) < 2 * np.sqrt(cox.covariance_[0])
 
     @needs_real_cohorts
     @pytest.mark.parametrize("start", [None, 42])

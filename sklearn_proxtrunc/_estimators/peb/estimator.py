@@ -20,6 +20,7 @@ from ..._survival.censoring_weighter import CensoringWeighter, fitted_weighter, 
 from ..._utils.validation import check_flag
 from ..base import BaseBridgeEstimator
 from .fit import EventBridgeFit, pose_event_bridge
+from .loss_before_entry import loss_before_entry_concerns
 
 
 class PEBEstimator(BaseBridgeEstimator):
@@ -157,6 +158,8 @@ class PEBEstimator(BaseBridgeEstimator):
         censoring = None
         if not _needs_no_weights(weighter):
             censoring = pose_censoring(weighter, table, cohort, self.start_time)
+            if self.censoring is None:
+                censoring.doubts = loss_before_entry_concerns(sample, columns, censoring)
         cap_weights = check_flag("cap_weights", self.cap_weights)
         return pose_event_bridge(sample, columns, learner, censoring, cap_weights)
 

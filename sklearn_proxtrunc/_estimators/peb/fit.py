@@ -230,7 +230,8 @@ class EventBridgeFit(EventTotals):
         setup = self.problem.censoring
         if setup is None:
             way_out = "censoring=CensoringWeighter(clock='origin')"
-            return check_censoring_before_entry(tester, "PEB", way_out)
+            # Such data get weights by default, so here the user has said that none are needed.
+            return check_censoring_before_entry(tester, "PEB", way_out, "inconclusive")
         return check_weights_at_entry(tester, setup, self.entry_weights)
 
     def learner_call(self) -> LearnerCall:

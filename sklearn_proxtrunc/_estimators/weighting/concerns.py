@@ -42,15 +42,10 @@ def require_long_follow_up(setup: CensoringSetup, sample: Sample) -> None:
     curves = setup.solve(sample.enrolled.weight[:, None]).curves
     coverage = float(curves.covers(sample.last_entry).mean())
     if coverage < _LEAST_COVERAGE:
-        late = late_entrant_concerns(sample, find_breaks(sample))
-        raise ValueError(
-            " ".join(
-                [
-                    short_follow_up(coverage, sample.last_entry).message,
-                    *(concern.message for concern in late),
-                ]
-            )
-        )
+        # Late entrants alone can make follow-up seem short, and have their own way out.
+        late = late_entrant_concerns(sample, find_breaks(sample.cohort))
+        (concern,) = late or [short_follow_up(coverage, sample.last_entry)]
+        raise ValueError(concern.message)
 
 
 def censoring_concerns(fit: Fit, early_curve: Callable[[Floats], Floats]) -> list[Concern]:

@@ -19,6 +19,7 @@ from ..._diagnostics.censoring_choice import choose_weighter
 from ..._survival.censoring_weighter import CensoringWeighter, fitted_weighter, pose_censoring
 from ..._utils.validation import check_flag, check_option
 from ..base import BaseBridgeEstimator
+from ..peb.loss_before_entry import loss_before_entry_concerns
 from .concerns import require_long_follow_up
 from .fit import WeightingFit, WeightingProblem
 from .solver import TruncationSolver
@@ -58,6 +59,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
             weighter = choose_weighter(table, sample, columns)
             censoring = pose_censoring(weighter, table, cohort, self.start_time)
             require_long_follow_up(censoring, sample)
+            censoring.doubts = loss_before_entry_concerns(sample, columns, censoring)
         return WeightingProblem(
             sample, columns, censoring, solver, self.ipcw == "case", cap_weights
         )
