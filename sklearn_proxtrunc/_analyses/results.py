@@ -198,6 +198,7 @@ class Result(SeriesResult):
         If `refit` is false, the replicate is the linear approximation to that fit. With `strata`
         some rows have no weight. A plain fit then learns the sieve's basis and its penalty from
         the others alone, and so differs a little.
+
         Parameters
         ----------
         index : int

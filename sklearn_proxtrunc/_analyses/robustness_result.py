@@ -73,6 +73,8 @@ def reach_verdict(
         doubts.append(f"the correction multiplies the standard error over {MAX_INFLATION:g} times")
     if any(concern.category is WeakProxyWarning for concern in concerns):
         doubts.append("the proxies are too weak")
+    if Kind.LOSS_BEFORE_ENTRY in kinds:
+        doubts.append("much depends on whether censoring can prevent entry")
     if Kind.PREDICTIONS_DIFFER in kinds:
         doubts.append("the bridge's predictions and its influence disagree")
     if not is_favoured and not against and _is_corrected(series):

@@ -43,7 +43,8 @@ def find_runaway(fit: Fit, measured: dict[str, Any]) -> Gap | None:
     if not _has_run_away(fit, measured):
         return None
     message = (
-        f"The bridge has run away: it makes these subjects stand for over {_MAX_INFLATION} times as "
-        f"many people as the usual analysis does, so its estimates mean nothing. {_way_out(fit)}."
+        f"The bridge has run away: it makes these subjects stand for over {_MAX_INFLATION} times "
+        "as many people as the usual analysis does, so its estimates mean nothing. "
+        f"{_way_out(fit)}."
     )
     return Gap(fit.sample.origin, message)

@@ -52,6 +52,7 @@ class Kind(StrEnum):
 
     CHECK = "check"
     INFLATED = "inflated"
+    LOSS_BEFORE_ENTRY = "loss before entry"
     PREDICTIONS_DIFFER = "predictions differ"
     RESIDUAL_PROXY = "residual proxy"
 
