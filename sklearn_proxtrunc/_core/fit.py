@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,7 +19,6 @@ from .._survival.cells import Cells
 from .._survival.censoring import CensoringSetup
 from .._survival.curves import Curve, Inversion
 from .._utils.concerns import Concern
-from .._utils.lazy import lazy
 from .._utils.progress import progress
 from .._utils.typing import Array, Floats, Positions, State
 from .._utils.validation import MAX_CELLS
@@ -231,7 +231,7 @@ class Fit(Distribution):
         """The sample's weights, for a batch of one."""
         return self.weights[:, 0]
 
-    @lazy
+    @cached_property
     def product_limit(self) -> Curve:
         """The product-limit curve under the same weights."""
         return self.sample.risk_sets.curve(self.weights)

@@ -6,6 +6,7 @@ replicates all choose alike. docs/methods.md has the rule, under "Censoring".
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,6 @@ from .._survival.censoring_weighter import CensoringWeighter
 from .._survival.cox import PartialLikelihood
 from .._survival.follow_up import CLOCKS, MarginalCensoring
 from .._survival.risk_sets import RiskSets
-from .._utils.lazy import lazy
 from .._utils.linalg import standardise, whiten
 from .._utils.typing import Floats
 from .censoring_check import fits_better
@@ -39,7 +39,7 @@ class _Clock:
         self._name = name
         self._start = start
 
-    @lazy
+    @cached_property
     def _risk_sets(self) -> RiskSets:
         return MarginalCensoring(self._cohort, clock=self._name, start_time=self._start).risk_sets
 
@@ -50,12 +50,12 @@ class _Clock:
             Scores(likelihood.scores(at_zero), likelihood.derivatives(at_zero)[1]), None
         )
 
-    @lazy
+    @cached_property
     def entry(self) -> Finding | None:
         """The test of the entry time alone."""
         return self._test(standardise(self._cohort.entry[:, None])[0])
 
-    @lazy
+    @cached_property
     def entry_given_columns(self) -> Finding | None:
         """The test of the entry time, in a Cox model of the columns."""
         return summarise(censoring_scores(self._cohort, self._risk_sets, self._columns), None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from .._core.fit import Fit, Gap
@@ -21,7 +22,6 @@ from .._diagnostics.positivity import (
 from .._diagnostics.score_tests import Tester
 from .._diagnostics.subgroups import Gaps, find_gaps
 from .._utils.concerns import Concern
-from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions
 
 
@@ -65,12 +65,12 @@ class CheckedFit(Fit):
         early = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
         return early + late_entrant_concerns(self.sample, self.breaks)
 
-    @lazy
+    @cached_property
     def breaks(self) -> Breaks:
         """The times at which nobody is at risk."""
         return find_breaks(self.sample)
 
-    @lazy
+    @cached_property
     def gaps(self) -> Gaps:
         """The absences of subgroups."""
         return find_gaps(self, self.problem.columns)
@@ -83,7 +83,7 @@ class CheckedFit(Fit):
         """Check censoring, if the fit assumes anything of it that the data can contradict."""
         return None
 
-    @lazy
+    @cached_property
     def _known_checks(self) -> dict[Hashable, Checks]:
         return {}
 

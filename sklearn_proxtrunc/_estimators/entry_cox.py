@@ -5,6 +5,7 @@ docs/methods.md has its equations, under "The entry model".
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -30,7 +31,6 @@ from .._diagnostics.score_tests import ONSET_SHARES, BridgeFindings, Tester, sum
 from .._survival.cox import MAX_LOG_RISK, CoxCurves, Slopes
 from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, standardise, sum_by, whiten
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_flag, check_option, count_of
@@ -151,7 +151,7 @@ class EntryCoxFit(CheckedFit):
         self.shares = self.sizes / self.sizes.sum()
         self._events_by_cell: dict[tuple[int, int, int], float] = {}
 
-    @lazy
+    @cached_property
     def _middle_rows(self) -> Positions:
         """The two rows whose mean is the median size, which for an odd number are the same."""
         rows = np.flatnonzero(self.weight)
@@ -203,7 +203,7 @@ class EntryCoxFit(CheckedFit):
     def _solve_curve(self) -> Curve:
         return self.distribution(np.inf)
 
-    @lazy
+    @cached_property
     def _cause_models(self) -> list[CoxCurves]:
         """A Cox model for each cause, in the order of their codes."""
         sample = self.sample
@@ -213,7 +213,7 @@ class EntryCoxFit(CheckedFit):
             for code in range(len(sample.causes.labels))
         ]
 
-    @lazy
+    @cached_property
     def _cell_edges(self) -> Positions:
         risk_sets = self.sample.risk_sets
         return risk_sets.thin(np.arange(len(risk_sets.times) + 1), _N_CAUSE_CELLS)

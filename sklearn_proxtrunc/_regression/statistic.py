@@ -22,7 +22,6 @@ from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Derivative, Statistic
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import preview
 from .cross_check import second_opinion
@@ -75,7 +74,7 @@ class CoxStatistic(LogRatios):
         self._with_drift = with_drift
         self._n_terms = len(model.terms.names)
 
-    @lazy
+    @functools.cached_property
     def solver(self) -> CoxSolver:
         """All of the model that does not depend on the weights."""
         return CoxSolver(self.model, modelled_sample(self.fitted, self.model.keeps_early_events))
@@ -85,12 +84,12 @@ class CoxStatistic(LogRatios):
         """The rows that the model describes."""
         return self.solver.sample
 
-    @lazy
+    @functools.cached_property
     def solution(self) -> Solution:
         """The model's root, for the cohort's own weights."""
         return self.solver.solve(self.fitted.fit)
 
-    @lazy
+    @functools.cached_property
     def _observed(self) -> Solution:
         """The usual model's root, which shows any coefficient that the data do not bound."""
         return self.solution
@@ -274,13 +273,13 @@ class UsualCox(CoxStatistic):
 class LifeTableCox(CoxStatistic):
     """The model on the population's life table, as the influence gives it."""
 
-    @lazy
+    @functools.cached_property
     def solver(self) -> LifeTableSolver:
         """All of the model that does not depend on the weights."""
         self.fitted.require_linked(self.model.horizon)
         return LifeTableSolver(self.model, self.fitted.sample, self.fitted.fit)
 
-    @lazy
+    @functools.cached_property
     def _observed(self) -> Solution:
         """The usual model's root, as a few cells can hide a column that orders the events."""
         return self.solver.observed

@@ -27,7 +27,6 @@ from .._inference.statistic import Statistic, Target
 from .._regression.hazard_ratio import HazardRatio
 from .._regression.statistic import LifeTableCox
 from .._utils.concerns import Concern, category_names, gathering
-from .._utils.lazy import lazy
 from .._utils.typing import Floats
 from .._utils.validation import preview
 from ..datasets import SimulatedCohort
@@ -109,7 +108,7 @@ class Analysis:
                 records[key] = [record | {"seconds": seconds} for record in own]
         return records
 
-    @lazy
+    @functools.cached_property
     def _request(self) -> Request:
         return read_request(
             self._cohort.X,

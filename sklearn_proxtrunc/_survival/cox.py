@@ -4,12 +4,12 @@ scikit-survival's takes neither. Each iteration here costs one pass over the row
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import xlogy
 
-from .._utils.lazy import lazy
 from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Floats, Positions
 from .risk_sets import RiskSets
@@ -355,11 +355,11 @@ class CoxCurves:
         """Begin to gather one estimate's derivatives."""
         return Slopes([self])
 
-    @lazy
+    @cached_property
     def _scores(self) -> Floats:
         return self.likelihood.scores(self.coef)
 
-    @lazy
+    @cached_property
     def _covariance(self) -> Floats:
         """The inverse of the information, less any direction in which a coefficient ran away."""
         _, information = self.likelihood.derivatives(self.coef)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,6 @@ from ..._diagnostics.score_tests import Tester
 from ..._survival.cells import Cells
 from ..._survival.censoring import CensoringSetup, unpack_censoring
 from ..._utils.concerns import Concern
-from ..._utils.lazy import lazy
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Floats, Positions, State
 from ..fitted import Fitted
@@ -77,7 +77,7 @@ class EventBridgeProblem(BridgeProblem):
         """The names of the event proxies and the covariates."""
         return self.columns.event_side_names
 
-    @lazy
+    @cached_property
     def usual_bridge(self) -> Floats:
         """One over product-limit's survival to each row's entry."""
         return self.sample.entrant_sizes
@@ -169,7 +169,7 @@ class EventBridgeFit(EventTotals):
             influence.add_incidences(shares, self.sample.causes.find(cause))
         return influence.finish()
 
-    @lazy
+    @cached_property
     def learner(self) -> Any:
         """The bridge learner as fitted with ``horizon=0``, for a batch of one."""
         if self.learner_fits is None:

@@ -27,7 +27,6 @@ from ..._survival.censoring import CensoringFit, CensoringSetup, unpack_censorin
 from ..._survival.curves import Curve
 from ..._survival.follow_up import CensoringSlopes, FollowUp
 from ..._utils.concerns import Concern
-from ..._utils.lazy import lazy
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Flags, Floats, Positions, State
 from ..checked_fit import CheckedFit
@@ -85,7 +84,7 @@ class WeightingProblem(BridgeProblem):
         """The names of the truncation proxies and the covariates."""
         return self.columns.truncation_side_names
 
-    @lazy
+    @functools.cached_property
     def usual_bridge(self) -> Floats:
         """One over product-limit's chance of having entered by each row's exit."""
         entered = np.cumsum(self.sample.entrant_sizes)
@@ -170,7 +169,7 @@ class WeightingFit(CheckedFit):
         case = self.follow_up.case_weights(cohort.time, cohort.event, self.problem.first_horizon)
         return self.weights * case, FollowUp(cohort.entry, cohort.tolerance)
 
-    @lazy
+    @functools.cached_property
     def learner(self) -> Any:
         """The fitted bridge learner, for a batch of one."""
         return self.problem.solver.fitted_learner(self.bridge)
@@ -397,7 +396,7 @@ class WeightingFit(CheckedFit):
         """Find the last time that follow-up covers, both overall and in each subgroup."""
         return min(self._covered_horizon, self.gaps.horizon)
 
-    @lazy
+    @functools.cached_property
     def _covered_horizon(self) -> float:
         """The last exit time that follow-up covers, or else the last entry."""
         exits = np.unique(np.append(self.sample.cohort.time, self.sample.last_entry))
