@@ -1,6 +1,5 @@
 """One run of a study: simulate a cohort, and analyse it with each estimator."""
 
-import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -44,7 +43,6 @@ class Outcome(NamedTuple):
 
     records: dict[Pair, Records]
     digests: dict[Hashable, str]  # of the cohort with each estimand's truth, if there is a cache
-    seconds: float  # of this thread's own time
     cohort: str | None = None  # a digest of the data, for the first two runs of each cell
 
 
@@ -61,7 +59,6 @@ class Plan:
 
     def run(self, task: Task) -> Outcome:
         """Simulate and analyse; errors become records."""
-        started = time.thread_time()
         seeds = np.random.SeedSequence([self.seed, task.size, task.run]).generate_state(2).tolist()
         try:
             cohort = self.scenarios[task.scenario](task.size, random_state=seeds[0])
@@ -70,7 +67,7 @@ class Plan:
             content = _content(cohort) if self.is_cached or task.run < 2 else ()
         except Exception as error:
             records = {pair: failure(error, self.estimands[pair[1]]) for pair in task.cached}
-            return Outcome(records, {}, 0.0)
+            return Outcome(records, {})
 
         records = {}
         truths: dict[Hashable, Truth] = {}
@@ -95,7 +92,7 @@ class Plan:
             for key, found in analysis.run(self.estimators[name], wanted).items():
                 records[name, key] = found
         of_cohort = fingerprint(content) if task.run < 2 else None
-        return Outcome(records, digests, time.thread_time() - started, of_cohort)
+        return Outcome(records, digests, of_cohort)
 
     def settings(self, pair: Pair) -> tuple[Any, ...]:
         """Return all that decides a pair's numbers, other than the cohort itself."""

@@ -19,7 +19,7 @@ from .._inference.limits import check_level
 from .._inference.resampling import check_replicates
 from .._regression.hazard_ratio import HazardRatio
 from .._utils.concerns import Concern, warn
-from .._utils.parallel import RandomState, to_seed
+from .._utils.parallel import RandomState, run_tasks, to_seed
 from .._utils.validation import check_count, check_option, preview
 from ..datasets import SCENARIOS, make_cohort
 from ..datasets._simulated import require_named_terms
@@ -28,7 +28,6 @@ from .cache import Records, RunCache
 from .fingerprint import fingerprint, holds_users_code
 from .plan import Cell, Outcome, Pair, Plan, Scenario, Simulator, Task
 from .result import RESERVED_COLUMNS, StudyResult
-from .scheduling import rounded, run_cohorts
 
 _MAX_RUNS = 1_000_000
 
@@ -84,8 +83,8 @@ def run_study(
         A folder for finished runs. A stopped or enlarged study reuses those whose
         cohort and settings, including the code of your own learners, are unchanged.
     n_jobs : int, default=None
-        The number of joblib workers. Unless you have chosen a backend, a long study uses processes
-        and a short one threads. The estimates depend on neither choice.
+        The number of joblib workers. They are processes, unless you choose another backend with
+        ``joblib.parallel_config``. The estimates depend on neither choice.
     random_state : int, RandomState or Generator, default=0
         The source of all cohorts and weights. To resume, it must be the same.
 
@@ -257,7 +256,7 @@ def _run_missing(
         scenario, size, run = cohort
         digest = digests[pair]
         if pair in probed:
-            digest = fingerprint((digest, rounded(finished[(scenario, size, 0), pair])))
+            digest = fingerprint((digest, _rounded(finished[(scenario, size, 0), pair])))
         return f"{digest}/{size}/{run}/"
 
     def collect(task: Task, outcome: Outcome) -> None:
@@ -276,7 +275,9 @@ def _run_missing(
         cache.put(to_keep)
 
     def run(tasks: list[Task]) -> None:
-        run_cohorts(plan, [task for task in tasks if task.cached], collect, n_jobs)
+        tasks = [task for task in tasks if task.cached]
+        ones = [1] * len(tasks)
+        run_tasks(plan.run, tasks, collect, sizes=ones, label="Cohorts", n_jobs=n_jobs, prefer=None)
 
     def cached(cohort: Cell) -> dict[Pair, dict[str, Records]]:
         left = [pair for pair in pairs if (cohort, pair) not in finished]
@@ -290,6 +291,12 @@ def _run_missing(
         run([Task(*cohort, cached(cohort)) for cohort in cohorts])
     warn(_repeat_concerns(first_cohorts))
     return finished
+
+
+def _rounded(records: Records) -> list[str]:
+    """Print records, less their times, to few enough digits that round-off does not show."""
+    values = [value for record in records for name, value in record.items() if name != "seconds"]
+    return [f"{value:.9g}" if isinstance(value, float) else str(value) for value in values]
 
 
 def _repeat_concerns(digests: Mapping[Cell, str]) -> list[Concern]:

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from joblib import parallel_config
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._study.analysis import Analysis
+from sklearn_proxtrunc._study.cache import RunCache
 from sklearn_proxtrunc._study.fingerprint import fingerprint
 from sklearn_proxtrunc.datasets import make_cohort
 
@@ -62,6 +64,25 @@ def test_a_killed_study_resumes_where_it_stopped(tmp_path, computed):
     # The first run of a learner of one's own is always computed, to see whether it has changed.
     assert computed == ["other"] + ["PQB", "other"] * 2
     pd.testing.assert_frame_equal(untimed(resumed), untimed(study(None)), check_exact=True)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_ctrl_c_keeps_the_runs_that_have_finished(tmp_path, monkeypatch, computed, backend):
+    options = {"estimators": {"PQB": make_estimator("PQB")}}
+    put, stored = RunCache.put, []
+
+    def interrupted_after_two(cache, runs):
+        put(cache, runs)
+        stored.extend(runs)
+        if runs and len(stored) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(RunCache, "put", interrupted_after_two)
+    with parallel_config(backend=backend), pytest.raises(KeyboardInterrupt):
+        study(tmp_path, n_jobs=2, **options)
+    computed.clear()
+    study(tmp_path, **options)
+    assert computed == ["PQB"] * 3
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._study import scheduling
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import AT_ONE, ROLES, KaplanMeier, assert_close, make_estimator, untimed
@@ -148,34 +147,33 @@ def test_bad_estimands_are_refused_at_once(estimand, message):
 
 
 class Located(KaplanMeier):
-    """Leaves a file for each process that fits it, and shifts its curve by a module's state."""
+    """Leaves a file for each process that fits it."""
 
-    shift = 0.0
-
-    def __init__(self, folder=None, unpicklable=None):
+    def __init__(self, folder=None, held=None):
         self.folder = folder
-        self.unpicklable = unpicklable
+        self.held = held
 
     def fit(self, X, y):
         (self.folder / str(os.getpid())).touch()
-        super().fit(X, y)
-        self.survival_function_.a = 1 - Located.shift
-        return self
+        return super().fit(X, y)
 
 
-@pytest.mark.parametrize("case", ["long", "short", "threads", "unpicklable", "changed state"])
-def test_processes_are_used_only_where_they_pay_and_agree(case, tmp_path, monkeypatch):
+def test_a_study_runs_on_processes(tmp_path):
+    pt.run_study({"KM": Located(tmp_path)}, AT_ONE, n_replicates=0, n_jobs=2, **SMALL)
+    processes = {int(file.name) for file in tmp_path.iterdir()}
+    assert processes
+    assert os.getpid() not in processes
+
+
+def test_what_cannot_be_pickled_runs_on_the_threading_backend(tmp_path):
     lock = threading.Lock()
-    if case != "short":
-        monkeypatch.setattr(scheduling, "_MIN_SECONDS", 0.0)
-    if case == "changed state":
-        monkeypatch.setattr(Located, "shift", 0.5)
-    estimator = Located(tmp_path, (lambda: lock) if case == "unpicklable" else None)
+    estimator = Located(tmp_path, lambda: lock)
     run = functools.partial(pt.run_study, {"KM": estimator}, AT_ONE, n_replicates=0, **SMALL)
-    with joblib.parallel_config(**{"backend": "threading"} if case == "threads" else {}):
+    with pytest.raises(pickle.PicklingError):
+        run(n_jobs=2)
+    with joblib.parallel_config(backend="threading"):
         parallel = run(n_jobs=2)
     pd.testing.assert_frame_equal(untimed(parallel), untimed(run()), check_exact=True)
-    assert (len(list(tmp_path.iterdir())) > 1) == (case in ("long", "changed state"))
 
 
 def test_estimators_of_one_cohort_share_a_check_only_if_their_roles_agree():

@@ -16,7 +16,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._study.fingerprint import fingerprint
-from sklearn_proxtrunc._utils.parallel import may_choose_processes, run_tasks
+from sklearn_proxtrunc._utils.parallel import run_tasks
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import AT_ONE, ignore_diagnostics, recorded
@@ -107,10 +107,8 @@ def process_of(_):
     ids=str,
 )
 def test_joblibs_hints_are_honoured(hint, stays_here):
-    assert may_choose_processes(2)
     found = []
     with joblib.parallel_config(n_jobs=2, **hint):
-        assert not may_choose_processes(None)
         options = {"sizes": [1, 1], "label": "", "n_jobs": None}
         run_tasks(process_of, [0, 1], lambda _, pid: found.append(pid), **options)
         assert len(pt.run_study({"PL": pt.PLEstimator()}, AT_ONE, **SMALL).runs) == 3

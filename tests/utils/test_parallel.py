@@ -3,19 +3,22 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 from joblib import parallel_config
+from sklearn import config_context, get_config
 from sklearn.model_selection import GridSearchCV
-from sksurv.tree import SurvivalTree
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._bridges import sweeper
 from sklearn_proxtrunc._utils import progress
+from sklearn_proxtrunc._utils.parallel import run_tasks
 
 from ..helpers import AT_ONE, TIMES, TrueBridge, assert_close, make_estimator
 
@@ -32,6 +35,36 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, cohort, stream, shown):
     pt.bootstrap(make_estimator("PQB"), cohort.X, cohort.y, AT_ONE, n_replicates=40)
     text = sys.stderr.getvalue()
     assert bool(text) == ("Bootstrap" in text) == ("Bridge steps" in text) == shown
+
+
+def run_all(function, tasks, **options):
+    results = []
+    options = {"sizes": [1] * len(tasks), "label": "Tasks", "n_jobs": None} | options
+    run_tasks(function, tasks, lambda _, result: results.append(result), **options)
+    return results
+
+
+def test_short_work_shows_no_bar(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    run_all(abs, [1, 2])
+    assert not sys.stderr.getvalue()
+
+
+def test_long_work_shows_its_count_in_a_notebook_and_its_tasks_show_none(monkeypatch):
+    def task(seconds):
+        with progress.progress(1, "Inner") as advance:
+            time.sleep(seconds)
+            advance(1)
+
+    shell = SimpleNamespace(kernel=None)
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.1)
+    monkeypatch.setattr(sys, "stderr", io.StringIO())
+    run_all(task, [0.2, 0])
+    text = sys.stderr.getvalue()
+    assert "Tasks" in text
+    assert "1/2" in text
+    assert "Inner" not in text
 
 
 def test_short_bursts_give_the_same_result(monkeypatch, estimator, cohort):
@@ -124,53 +157,60 @@ def test_ctrl_c_in_a_study_leaves_the_process_as_it_was(backend, tmp_path):
 
 
 def test_studies_in_two_threads_leave_the_process_as_it_was():
+    def on_threads(n_runs):
+        with parallel_config(backend="threading"):
+            search_study(n_runs=n_runs)
+
     with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(2) as pool:
         before = process_state()
-        list(pool.map(lambda n_runs: search_study(n_runs=n_runs), [3, 8]))
+        list(pool.map(on_threads, [3, 8]))
         assert process_state() == before
 
 
-def test_n_jobs_from_parallel_config_alone_is_used():
+@pytest.mark.parametrize(
+    "chosen",
+    [{}, {"prefer": "threads"}, {"require": "sharedmem"}, {"backend": "threading"}],
+    ids=str,
+)
+def test_n_jobs_from_parallel_config_is_used(chosen):
     barrier = threading.Barrier(2, timeout=30)
+    with parallel_config(n_jobs=2, **chosen):
+        assert sorted(run_all(lambda _: barrier.wait(), [0, 1])) == [0, 1]
 
+
+def test_a_study_takes_n_jobs_from_parallel_config(tmp_path):
     def in_pairs(n_samples, random_state):
-        barrier.wait()
+        (tmp_path / str(os.getpid())).touch()
+        deadline = time.monotonic() + 60
+        while len(list(tmp_path.iterdir())) < 2 and time.monotonic() < deadline:
+            time.sleep(0.01)
         return pt.datasets.make_cohort(n_samples, random_state=random_state)
 
     with parallel_config(n_jobs=2):
-        study = pt.run_study(
-            {"PL": pt.PLEstimator()}, AT_ONE, scenarios={"pairs": in_pairs}, n_runs=2
-        )
-    assert study.summary()["n_failed"].item() == 0
+        pt.run_study({"PL": pt.PLEstimator()}, AT_ONE, scenarios={"pairs": in_pairs}, n_runs=2)
+    assert len(list(tmp_path.iterdir())) == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_the_multiprocessing_backend_gives_the_same_numbers(cohort):
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_every_backend_gives_the_same_replicates(cohort, backend):
     def replicates():
-        return pt.bootstrap(pt.PLEstimator(), None, cohort.y, AT_ONE, random_state=0).replicates
+        pqb = make_estimator("PQB")
+        return pt.bootstrap(pqb, cohort.X, cohort.y, AT_ONE, refit=True, random_state=0).replicates
 
     expected = replicates()
-    with parallel_config(backend="multiprocessing", n_jobs=2):
+    with parallel_config(backend=backend, n_jobs=2):
         assert_close(replicates(), expected, 0)
 
 
-def test_progress_shows_while_one_piece_of_work_drags_on(monkeypatch, cohort):
-    shown = threading.Event()
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_scikit_learns_config_reaches_the_workers(backend):
+    with parallel_config(backend=backend, n_jobs=2), config_context(transform_output="pandas"):
+        assert run_all(lambda _: get_config()["transform_output"], [0, 1]) == ["pandas"] * 2
 
-    class Watched(Terminal):
-        def write(self, text):
-            if "Censoring model" in text:
-                shown.set()
-            return super().write(text)
 
-    class Slow(SurvivalTree):
-        def fit(self, X, y):
-            shown.wait(30)
-            return super().fit(X, y)
+def test_an_error_in_collecting_comes_with_no_warning_of_unfinished_tasks():
+    def collect(task, result):
+        raise OSError("The disk is full.")
 
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
-    monkeypatch.setattr(progress, "_REFRESH_SECONDS", 0.01)
-    monkeypatch.setattr(sys, "stderr", Watched())
-    censoring = pt.CensoringWeighter(model=Slow(max_depth=1), covariates="z")
-    make_estimator("PQB", censoring=censoring).fit(cohort.X, cohort.y)
-    assert shown.is_set()
+    with pytest.raises(OSError, match="disk"):
+        run_tasks(time.sleep, [0.01] * 50, collect, sizes=[1] * 50, label="", n_jobs=2)
