@@ -130,6 +130,7 @@ class EntryCoxFit(CheckedFit):
 
     kind = "entry_cox"
     problem: EntryCoxProblem
+    _by_cause: list[CoxCurves] | None = None
 
     def __init__(
         self, problem: EntryCoxProblem, weights: Floats, model: CoxCurves | None = None
@@ -203,15 +204,18 @@ class EntryCoxFit(CheckedFit):
     def _solve_curve(self) -> Curve:
         return self.distribution(np.inf)
 
-    @cached_property
+    # Python 3.11's `cached_property` has one lock for all fits, at which replicates would queue.
+    @property
     def _cause_models(self) -> list[CoxCurves]:
         """A Cox model for each cause, in the order of their codes."""
-        sample = self.sample
-        codes = sample.causes.codes[sample.kept]
-        return [
-            self.problem.fit_model(codes == code, self.weight)
-            for code in range(len(sample.causes.labels))
-        ]
+        if self._by_cause is None:
+            sample = self.sample
+            codes = sample.causes.codes[sample.kept]
+            self._by_cause = [
+                self.problem.fit_model(codes == code, self.weight)
+                for code in range(len(sample.causes.labels))
+            ]
+        return self._by_cause
 
     @cached_property
     def _cell_edges(self) -> Positions:
