@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from .._survival.cap import WeightCap
 from .._survival.censoring import CensoringSetup
 from .._survival.curves import Curve
 from .._utils.concerns import Concern
-from .._utils.lazy import lazy
 from .._utils.typing import Floats, Positions
 from .estimands import Distribution, Estimand
 from .question import Question
@@ -201,7 +201,7 @@ class Fit(Distribution):
         """The sample's weights, for a batch of one."""
         return self.weights[:, 0]
 
-    @lazy
+    @cached_property
     def product_limit(self) -> Curve:
         """The product-limit curve under the same weights."""
         return self.sample.risk_sets.curve(self.weights)
