@@ -13,7 +13,7 @@ from .._diagnostics.score_tests import MAX_TESTED_ROWS
 from .._displays.forest import AssumptionDisplay
 from .._displays.tables import JournalTable, label_columns, wrap, write_intervals, write_pvalue
 from .._estimators.checked_fit import CheckedFit, require_checks
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import pool, pool_tables
 from .._inference.estimation import raise_concerns
@@ -165,7 +165,7 @@ def _check_causes(fit: CheckedFit, clusters: Positions | None) -> tuple[list[Che
     return checks, []
 
 
-def _notes(fitted: Fitted, checks: list[Check]) -> list[str]:
+def _notes(fitted: NamedFit, checks: list[Check]) -> list[str]:
     """Say what the checks left out."""
     sample = fitted.sample
     notes = []

@@ -17,7 +17,7 @@ from .._core.question import Question
 from .._data.coding import Indicator, code_columns, column_name, indicators
 from .._data.roles import Role, find_column, select_columns
 from .._data.table import Table
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import require_ours
 from .._imputation.imputations import count_imputed, find_missing
 from .._inference.analysis import pool, pool_tables
@@ -28,7 +28,7 @@ from .._inference.fitting import fit_each
 from .._inference.limits import check_level
 from .._inference.request import Request, read_request
 from .._inference.resampling import Recipe
-from .._inference.statistic import Derivative, Statistic
+from .._inference.statistic import Influence, Statistic
 from .._regression.cross_check import second_opinion
 from .._utils.concerns import Concern, PositivityWarning, warn, warns_once
 from .._utils.linalg import divide_or_zero, standardise
@@ -172,7 +172,7 @@ class GroupTable(NamedTuple):
 
 def describe_groups(
     request: Request,
-    fits: Sequence[Fitted],
+    fits: Sequence[NamedFit],
     selection: Role,
     not_by_default: Sequence[str],
     imputed: Mapping[str, Positions],
@@ -205,7 +205,7 @@ def describe_groups(
 
 
 def _read_terms(
-    request: Request, fitted: Fitted, selection: Role, not_by_default: Sequence[str]
+    request: Request, fitted: NamedFit, selection: Role, not_by_default: Sequence[str]
 ) -> list[tuple[Indicator, bool]]:
     """Read each term, with NaN where it is missing, and say if its population's mean is known."""
     refuse_naive(fitted, "describing the population")
@@ -269,7 +269,7 @@ def _with_all_levels(
 
 
 def _figures(
-    fitted: Fitted, term: Indicator, is_identified: bool, imputed: Mapping[str, Positions]
+    fitted: NamedFit, term: Indicator, is_identified: bool, imputed: Mapping[str, Positions]
 ) -> State:
     cohort = fitted.sample.cohort
     seen = ~np.isnan(term.values)
@@ -361,7 +361,7 @@ class Means(Statistic):
 
     usual_name = "the sample's own figures"
 
-    def __init__(self, fitted: Fitted, terms: Sequence[Indicator]) -> None:
+    def __init__(self, fitted: NamedFit, terms: Sequence[Indicator]) -> None:
         names = tuple(term.name for term in terms)
         super().__init__(fitted, Question.of_terms("Mean", names, fitted.sample.origin))
         if fitted.problem.allows_for_dependence:
@@ -378,10 +378,10 @@ class Means(Statistic):
         """Find each replicate's own shares."""
         return functools.partial(_means, self.columns)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Give each row its share times its distance from the mean."""
         by_row = self._shares[:, None] * (self.columns - self.values())
-        return Derivative(self.sample.for_enrolled(by_row))
+        return Influence(self.sample.for_enrolled(by_row))
 
     def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
         """Say why a mean is left out."""

@@ -13,12 +13,12 @@ from .._core.abilities import (
 from .._core.estimands import CumulativeIncidence, Estimand, SurvivalProbability
 from .._core.fit import Fit
 from .._core.question import Question
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._inference.contrasts import REPLICATES_PER_DF
 from .._inference.estimates import Estimates
 from .._inference.request import Request
 from .._inference.resampling import Recipe
-from .._inference.statistic import Derivative, Statistic
+from .._inference.statistic import Influence, Statistic
 from .._inference.uncertainty import Refits, joint_covariance
 from .._regression.life_table import cell_concerns
 from .._survival.cox import PartialLikelihood
@@ -174,7 +174,7 @@ def _typical_weights(request: Request) -> Floats:
 class ExcessEvents(Statistic):
     """Each group's observed less its expected events, on the observed risk sets."""
 
-    def __init__(self, request: Request, everyone: Fitted, risk_sets: RiskSets) -> None:
+    def __init__(self, request: Request, everyone: NamedFit, risk_sets: RiskSets) -> None:
         names = tuple(request.group_rows)
         super().__init__(
             everyone, Question.of_terms("Excess events", names, everyone.sample.last_time)
@@ -201,13 +201,13 @@ class ExcessEvents(Statistic):
         """Count anew under each replicate's weights."""
         return functools.partial(_excess, self._risk_sets, self._membership)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Take the scores of a Cox model of the groups, where all hazard ratios are 1."""
         sample = self.sample
         weight = sample.cohort.weight
         likelihood = PartialLikelihood(self._risk_sets, self._membership, weight, efron=False)
         scores = likelihood.scores(np.zeros(self.n_points))
-        return Derivative(sample.for_enrolled(scores))
+        return Influence(sample.for_enrolled(scores))
 
     def shared_concerns(self, request: Request) -> list[Concern]:
         """Leave out thin risk sets, which set the level of a curve but do this test no harm."""
@@ -230,7 +230,7 @@ class CellHazards(Statistic):
 
     takes_batches = True
 
-    def __init__(self, fitted: Fitted, ends: Floats, cause: Hashable) -> None:
+    def __init__(self, fitted: NamedFit, ends: Floats, cause: Hashable) -> None:
         names = tuple(f"up to {end:g}" for end in ends)
         super().__init__(fitted, Question.of_terms("Hazard", names, float(ends[-1]), cause))
         self.ends = ends
@@ -239,7 +239,7 @@ class CellHazards(Statistic):
         if cause is not None:
             self._incidence = CumulativeIncidence(ends, cause)
         self._recipe = functools.partial(_hazards, self._survival, self._incidence)
-        self._derivative: Derivative | None = None
+        self._derivative: Influence | None = None
 
     def values(self) -> Floats:
         """Work the hazards out from survival to each cell's end."""
@@ -250,7 +250,7 @@ class CellHazards(Statistic):
         """Do the same for whole batches of replicates."""
         return self._recipe
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Apply the quotient rule to the influence on the events, and on the number at risk."""
         if self._derivative is None:
             fit = self.fitted.fit
@@ -262,7 +262,7 @@ class CellHazards(Statistic):
             on_at_risk = on_survival - np.diff(on_survival, axis=1, prepend=0.0) / 2
             at_risk = _mean_at_risk(fit.estimate(self._survival))[:, 0]
             influence = (on_events - self.values() * on_at_risk) * divide_or_zero(1.0, at_risk)
-            self._derivative = Derivative(influence)
+            self._derivative = Influence(influence)
         return self._derivative
 
     def shared_concerns(self, request: Request) -> list[Concern]:

@@ -13,7 +13,7 @@ from .._core.sample import Sample
 from .._data.coding import column_name
 from .._data.groups import Stratified, read_strata
 from .._data.roles import Role
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import BaseProductLimit
 from .._estimators.unwrap import require_ours
 from .._imputation.imputations import grouping_concerns
@@ -139,7 +139,7 @@ def logrank_test(
 
 _FEW_EXPECTED = 5  # the usual rule of thumb for a chi-squared test
 
-_FitConcerns = list[tuple[Fitted, list[Concern]]]
+_FitConcerns = list[tuple[NamedFit, list[Concern]]]
 
 
 class LogRankOptions(NamedTuple):
@@ -172,7 +172,7 @@ def run_logrank(
     request: Request,
     estimator: Any,
     options: LogRankOptions,
-    group_fits: Sequence[Fitted] | None = None,
+    group_fits: Sequence[NamedFit] | None = None,
 ) -> LogRank:
     """Test the request's groups.
 
@@ -191,7 +191,7 @@ def run_logrank(
         everyone = fit_everyone(request, estimator)
         result, of_fits = _on_risk_sets(request, everyone, options.cause, stratified, hypothesis)
     else:
-        by_stratum: dict[str | None, Sequence[Fitted]]
+        by_stratum: dict[str | None, Sequence[NamedFit]]
         if stratified is None:
             by_stratum = {None: group_fits or fit_each(request, estimator)}
         else:
@@ -240,7 +240,7 @@ def _trend_scores(request: Request, labels: list[str]) -> Floats:
 
 def _on_risk_sets(
     request: Request,
-    everyone: Fitted,
+    everyone: NamedFit,
     cause: Hashable,
     stratified: Stratified | None,
     hypothesis: Hypothesis,
@@ -296,7 +296,7 @@ def _few_expected_concerns(request: Request, head_counts: Counts) -> list[Concer
 
 def _fit_within_strata(
     request: Request, estimator: Any, options: LogRankOptions, stratified: Stratified
-) -> dict[str | None, Sequence[Fitted]]:
+) -> dict[str | None, Sequence[NamedFit]]:
     """Fit each group alone in each stratum that has events, and groups to compare."""
     marked = counted_events(Sample(request.cohort, None), options.cause, np.inf)
     warn(stratified.concerns + stratified.idle_concerns(marked))
@@ -312,7 +312,7 @@ def _fit_within_strata(
             return {}
         return groups
 
-    by_stratum: dict[str | None, Sequence[Fitted]] = {}
+    by_stratum: dict[str | None, Sequence[NamedFit]] = {}
     for name in stratified.strata.names:
         try:
             fits = fit_groups(
@@ -332,7 +332,7 @@ def _fit_within_strata(
 
 def _on_hazards(
     request: Request,
-    by_stratum: Mapping[str | None, Sequence[Fitted]],
+    by_stratum: Mapping[str | None, Sequence[NamedFit]],
     cause: Hashable,
     hypothesis: Hypothesis,
 ) -> tuple[LogRank, _FitConcerns]:
@@ -384,7 +384,7 @@ def _event_times(sample: Sample, cause: Hashable) -> Floats:
     return np.sort(sample.cohort.time[counted_events(sample, cause, np.inf)])
 
 
-def _shared_cells(fits: Sequence[Fitted], cause: Hashable) -> Floats:
+def _shared_cells(fits: Sequence[NamedFit], cause: Hashable) -> Floats:
     """Cut up the time for which all of some groups are well supported."""
     horizon = min(fitted.fit.ample_horizon() for fitted in fits)
     event_times = np.concatenate([_event_times(fitted.sample, cause) for fitted in fits])

@@ -23,7 +23,7 @@ from .._inference.estimation import spread_of
 from .._inference.fitting import fit_everyone
 from .._inference.limits import check_level, critical_value, wald_limits
 from .._inference.request import Request, read_request
-from .._inference.resampling import Job
+from .._inference.resampling import Replication
 from .._inference.uncertainty import describe_imputations
 from .._utils.concerns import warns_once
 from .._utils.parallel import RandomState
@@ -179,8 +179,10 @@ def _trace(estimator: Any, request: Request) -> _Trace:
     shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
     shown = path.in_order_solved(shown)
     values = path.values(shown)[:, 0]
-    job = Job.of(fitted, functools.partial(_coefficients, shown), len(values), takes_batches=True)
-    std_error, df, source = spread_of(request, fitted, job, path.influences(shown))
+    replication = Replication.of(
+        fitted, functools.partial(_coefficients, shown), len(values), takes_batches=True
+    )
+    std_error, df, source = spread_of(request, fitted, replication, path.influences(shown))
     variances = Variances.of(values[None], std_error[None] ** 2)
     return _Trace(path, shown, values, variances, df, source)
 
@@ -207,7 +209,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     Parameters
     ----------
     estimator : PQBEstimator, IPQWEstimator or PEBEstimator
-        Fitted, alone or in a fitted pipeline or search.
+        NamedFit, alone or in a fitted pipeline or search.
     ax : pair of matplotlib Axes, default=None
         Where to draw; None makes a new figure.
 

@@ -10,7 +10,7 @@ from .._core.estimands import CumulativeIncidence, SurvivalProbability
 from .._data.roles import Role
 from .._displays.canvas import require_matplotlib
 from .._displays.survival import SurvivalDisplay
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import different_rows_concerns
 from .._inference.analysis import pool_tables
 from .._inference.estimates import Estimates
@@ -197,7 +197,7 @@ def estimate_curves(
 
 
 def _curve(
-    request: Request, drawn: Fitted, fits: list[Fitted], times: Any, cause: Any
+    request: Request, drawn: NamedFit, fits: list[NamedFit], times: Any, cause: Any
 ) -> CurveStatistic:
     def default_times() -> Floats:
         of_same_rows = [other for other in fits if other.rows is drawn.rows]
@@ -211,7 +211,7 @@ def _curve(
     return CurveStatistic(drawn, estimand)
 
 
-def _curve_times(drawn: Fitted, fits: list[Fitted]) -> Floats:
+def _curve_times(drawn: NamedFit, fits: list[NamedFit]) -> Floats:
     """Run from the earliest origin for as long as one group's fits all have some subjects left."""
     samples = [fitted.sample for fitted in fits]
     exits = [np.sort(sample.cohort.time) for sample in samples]

@@ -13,7 +13,7 @@ from .._data.coding import column_name
 from .._data.outcome import round_off
 from .._data.table import require_aligned
 from .._estimators.base import BaseSurvivalEstimator
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._inference.request import Request
 from .._regression.base import BaseCurveRegressor, predictors_of
 from .._utils.linalg import divide_or_zero
@@ -33,7 +33,7 @@ def name_models(predictions: Any) -> dict[Any, Any]:
     return dict(predictions)
 
 
-def read_predictions(given: Any, request: Request, fitted: Fitted, times: Floats) -> Floats:
+def read_predictions(given: Any, request: Request, fitted: NamedFit, times: Floats) -> Floats:
     """Return each of the user's rows' survival to some times, given survival to the fit's start."""
     if not hasattr(given, "fit") and not hasattr(given, "predict_survival_function"):
         require_aligned({**request.inputs, "predictions": given})
@@ -95,7 +95,7 @@ def _unwrap_model(model: Any, X: Any) -> tuple[Any, Any]:
     return model, X
 
 
-def _refuse_proxies(model: Any, fitted: Fitted) -> None:
+def _refuse_proxies(model: Any, fitted: NamedFit) -> None:
     """Refuse a model that can be seen to read a proxy."""
     if isinstance(model, BaseSurvivalEstimator):
         return  # it predicts the same for everyone

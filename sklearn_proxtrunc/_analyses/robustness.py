@@ -14,7 +14,7 @@ from .._diagnostics.assumptions import Assessment, stand_in_notes
 from .._estimators.checked_fit import require_checks
 from .._estimators.entry_cox import EntryCoxFit, EntryCoxProblem
 from .._estimators.entry_variants import SplitEntryCoxProblem, with_entry_model
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import ProductLimitProblem, uncorrected
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import AnyEstimand, pool, pool_tables, pose_targets, read_estimand
@@ -210,7 +210,7 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
     variants = _Variants({"fitted": plain}, {}, [], [])
 
     def attempt(name: str, pose: Callable[[Problem], Problem]) -> None:
-        def refit(fitted: Fitted) -> Fitted:
+        def refit(fitted: NamedFit) -> NamedFit:
             variant = replace(fitted.with_variant(name, pose), is_reported=False)
             if variant.problem.has_bridge:
                 return variant
@@ -253,7 +253,7 @@ def _pose_variants(request: Request, target: Target) -> _Variants:
     return variants
 
 
-def _link_changes(request: Request, fitted: Fitted) -> bool:
+def _link_changes(request: Request, fitted: NamedFit) -> bool:
     """Say whether a fit is an entry model whose proportionality the data contradict."""
     fit = fitted.fit
     return isinstance(fit, EntryCoxFit) and fit.link_changes(fitted.clusters(request.design))

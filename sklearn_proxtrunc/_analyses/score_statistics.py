@@ -13,12 +13,12 @@ from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
 from .._data.coding import add_columns
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.peb.fit import pose_event_bridge
 from .._estimators.product_limit import uncorrected
 from .._inference.request import Request
 from .._inference.resampling import Recipe
-from .._inference.statistic import Derivative, Statistic
+from .._inference.statistic import Influence, Statistic
 from .._regression.life_table import cell_concerns, life_table
 from .._regression.model import counted_events
 from .._utils.concerns import Concern, PositivityWarning
@@ -157,7 +157,7 @@ class Scores(Statistic):
     usual_name = "the scores with PLEstimator"
     _find_shares = staticmethod(Shares.by_bridge)
 
-    def __init__(self, fitted: Fitted, predictions: Predictions, time: float) -> None:
+    def __init__(self, fitted: NamedFit, predictions: Predictions, time: float) -> None:
         by_group = [
             f"{name} {group}" for name in CALIBRATION for group in range(predictions.n_groups)
         ]
@@ -173,11 +173,11 @@ class Scores(Statistic):
         """Do the same over each replicate's own."""
         return functools.partial(_figures, self._find_shares, self._predictions, self._time)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Differentiate through the rows' shares."""
         shares = self._find_shares(self.fitted.fit, self._time)
         influence = self._influence(shares, self._predictions.figures(shares))
-        return Derivative(self.sample.for_enrolled(influence))
+        return Influence(self.sample.for_enrolled(influence))
 
     def _influence(self, shares: Shares, figures: Linear) -> Floats:
         """Give each row its part in the sums, less its share of their totals, as for a mean."""
@@ -229,7 +229,7 @@ def _figures(
     return predictions.figures(shares).values[:, None]
 
 
-def check_times(fitted: Fitted, times: Floats) -> None:
+def check_times(fitted: NamedFit, times: Floats) -> None:
     """Require some events by each time, and some subjects who are seen to outlive it."""
     sample = fitted.sample
     for time in times.tolist():
@@ -248,7 +248,7 @@ def check_times(fitted: Fitted, times: Floats) -> None:
         )
 
 
-def pose_scores(fitted: Fitted, predicted: Floats, time: float) -> Scores:
+def pose_scores(fitted: NamedFit, predicted: Floats, time: float) -> Scores:
     """Fit the estimator given the predictions, since entry and censoring may depend on them."""
     sample = fitted.sample
     predictions = Predictions(predicted[sample.cohort.rows])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._data.outcome import read_numbers
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import (
     AnyEstimand,
@@ -160,7 +160,7 @@ def run_sensitivity(
     return SensitivityResult(by_key, kept, any_target.fits[0].problem.factor_meaning)
 
 
-def _require_correction(fitted: Fitted) -> None:
+def _require_correction(fitted: NamedFit) -> None:
     """Refuse an estimator that makes no assumption about the time before entry."""
     if not fitted.sample.truncated:
         raise TypeError(

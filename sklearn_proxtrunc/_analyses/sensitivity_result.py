@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from .._data.labels import find_label
 from .._displays.comparison import SensitivityDisplay
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._inference.analysis import estimate_targets, pool
 from .._inference.contrasts import contrast
 from .._inference.difference import GroupDifference
@@ -215,13 +215,13 @@ def _unpack_target(state: State) -> Target:
         _unpack_statistic(state["first"]),
         _unpack_statistic(state["second"]),
         standard=None if state["standard"] is None else Standard(*state["standard"]),
-        other_groups=tuple(map(Fitted.unpack, state["other_groups"])),
+        other_groups=tuple(map(NamedFit.unpack, state["other_groups"])),
         varied=state["varied"],
     )
 
 
 def _unpack_statistic(state: State) -> Statistic:
-    fitted = Fitted.unpack(state["fitted"])
+    fitted = NamedFit.unpack(state["fitted"])
     if "model" in state:
         return cox_statistic(fitted, CoxModel.unpack(state["model"]))
     return CurveStatistic(fitted, state["estimand"])

@@ -34,13 +34,7 @@ def risk_direction(risk_sets: RiskSets, columns: Floats, *, roughly: bool = Fals
     """
     scores, _, loadings = whiten(columns)
     likelihood = PartialLikelihood(risk_sets, scores, np.ones(len(scores)), efron=False)
-    coef = np.zeros(scores.shape[1])
-    if not roughly:
-        coef, _, _ = likelihood.maximise(_RIDGE, tolerance=_LAST_STEP)
-    # The search stops before its last step. Taking that step here spares a pass over the rows.
-    gradient, information = likelihood.derivatives(coef)
-    ridge = _RIDGE * np.eye(len(coef))
-    coef = coef + np.linalg.solve(information + ridge, gradient - _RIDGE * coef)
+    coef = likelihood.maximise(_RIDGE, last_step=np.inf if roughly else _LAST_STEP).coef
     return loadings @ coef / (np.linalg.norm(coef) or 1.0)
 
 

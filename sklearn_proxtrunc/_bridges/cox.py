@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._data.cohort import Cohort
-from .._survival.cox import PartialLikelihood, efron_terms, hazard_jumps, maximise
+from .._survival.cox import Evaluation, PartialLikelihood, efron_terms, find_root, hazard_jumps
 from .._survival.follow_up import FollowUp
 from .._survival.risk_sets import event_risk_sets
 from .._utils.concerns import Concern, warn
@@ -104,8 +104,8 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         risk_sets = event_risk_sets(cohort)
         scores, centre, loadings = whiten(X)
         likelihood = PartialLikelihood(risk_sets, scores, cohort.weight)
-        slopes, self.n_iter_, converged = likelihood.maximise(max_iter=max_iter)
-        self._report(converged, "the event", "has the event")
+        slopes, self.n_iter_, outcome, _ = likelihood.maximise(max_iter=max_iter)
+        self._report(outcome == "root", "the event", "has the event")
         self.coef_ = loadings @ slopes
         self._store_hazard(risk_sets.times, centre, likelihood.baseline(slopes), cohort, horizon)
 
@@ -125,9 +125,11 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         observed = weight @ columns.values[rows, : columns.n_regressors]
 
         jumps = np.zeros(len(counts))
-        derivatives = functools.partial(_derivatives, sweeper, counts, totals, observed, jumps)
-        slopes, self.n_iter_, converged = maximise(derivatives, columns.n_regressors, max_iter)
-        self._report(converged, "entry", "enters")
+        evaluate = functools.partial(_evaluate, sweeper, counts, totals, observed, jumps)
+        regressors = columns.values[:, : columns.n_regressors]
+        slopes, self.n_iter_, outcome, _ = find_root(evaluate, regressors, max_iter)
+        self._report(outcome == "root", "entry", "enters")
+        evaluate(slopes)  # for the jumps at the root itself
         self.coef_ = columns.loadings @ slopes
         cumulative = np.append(np.cumsum(jumps[::-1])[::-1], 0.0)
         self._store_hazard(steps.times, columns.centre, cumulative, cohort, None)
@@ -142,19 +144,20 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         return self._hazard(X, times) - self._hazard(X, np.full(len(X), self._horizon))
 
 
-def _derivatives(
+def _evaluate(
     sweeper: Sweeper,
     counts: Positions,
     totals: Floats,
     observed: Floats,
     jumps: Floats,
     slopes: Floats,
-) -> tuple[Floats, Floats]:
-    """Differentiate the partial likelihood for entry, and leave the baseline's jumps in `jumps`.
+) -> Evaluation:
+    """Evaluate the partial likelihood for entry, and leave the baseline's jumps in `jumps`.
 
     The censoring weights change at every step, so running sums will not do, and each risk set
     is summed anew. `counts` and `totals` are each step's number and weight of entrants.
     """
+    objective = float(observed @ slopes)
     gradient = observed.copy()
     information = np.zeros((len(slopes), len(slopes)))
     for begin, earlier, entering in sweeper.moments(slopes):
@@ -165,6 +168,7 @@ def _derivatives(
         sums = earlier[step, 0] + remaining[:, None] * entering[step, 0]
         mean = sums[:, 1:] / sums[:, :1]
         rate = weight / sums[:, 0]
+        objective -= weight @ np.log(sums[:, 0])
         gradient -= weight @ mean
         information += (
             np.tensordot(np.bincount(step, rate), earlier[:, 1:, 1:], 1)
@@ -172,7 +176,7 @@ def _derivatives(
             - (weight * mean.T) @ mean
         )
         jumps[part] = hazard_jumps(earlier[:, 0, 0], entering[:, 0, 0], totals[part])
-    return gradient, information
+    return Evaluation(objective, gradient, information)
 
 
 def hazard_between(learner: CoxBridgeRegressor, X: Floats, start: Any, end: Any) -> Floats:

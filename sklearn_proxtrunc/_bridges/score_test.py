@@ -21,24 +21,24 @@ from .sweeper import Sweeper
 _MIN_ROWS_PER_REGRESSOR = 5
 
 
-class Scores(NamedTuple):
+class RowScores(NamedTuple):
     """Each row's score for each test column, and the columns' information matrix."""
 
     by_row: Floats
     information: Floats
 
-    def select(self, columns: slice) -> "Scores":
+    def select(self, columns: slice) -> "RowScores":
         """Keep some of the test columns."""
-        return Scores(self.by_row[:, columns], self.information[columns, columns])
+        return RowScores(self.by_row[:, columns], self.information[columns, columns])
 
-    def given(self, column: int, other: int) -> "Scores":
+    def given(self, column: int, other: int) -> "RowScores":
         """Return the scores of one column, as they would be if another had been fitted too."""
         contrast = np.zeros(len(self.information))
         contrast[column] = 1.0
         if self.information[other, other] > 0:
             contrast[other] = -self.information[column, other] / self.information[other, other]
         information = contrast @ self.information[:, [column]]
-        return Scores(self.by_row @ contrast[:, None], information[:, None])
+        return RowScores(self.by_row @ contrast[:, None], information[:, None])
 
 
 def event_scores(
@@ -47,7 +47,7 @@ def event_scores(
     risk_sets: RiskSets,
     tests: Floats,
     early_until: Floats | None = None,
-) -> Scores:
+) -> RowScores:
     """Score some columns against the event bridge for horizon 0, which `sweeper` has solved.
 
     Each row of `early_until` adds a test column, which is 1 until that time for each subject. The
@@ -77,7 +77,7 @@ def event_scores(
     pieces, owners = _split(spells, place[n_early_steps], goes_on)
     scores = _scores(sweeper, sweep.rule, pieces, path)
     by_row = sum_by(scores.by_row, owners)
-    return Scores(by_row, scores.information)
+    return RowScores(by_row, scores.information)
 
 
 def _split(spells: Spells, cuts: Floats, goes_on: Flags) -> tuple[Spells, Positions]:
@@ -101,7 +101,7 @@ def _split(spells: Spells, cuts: Floats, goes_on: Flags) -> tuple[Spells, Positi
 
 def truncation_scores(
     sweep: TruncationSweep, weights: Floats, follow_up: FollowUp, tests: Floats
-) -> Scores:
+) -> RowScores:
     """Score some columns against the truncation bridge, whose steps run backwards in time."""
     sweeper = sweep.solve(weights, follow_up)
     steps = sweep.steps
@@ -140,7 +140,7 @@ def _by_step(lanes: Floats, n_steps: int) -> Floats:
     return flat.transpose(-1, *range(flat.ndim - 1))[:n_steps]
 
 
-def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> Scores:
+def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> RowScores:
     spells = Spells._make(map(np.ascontiguousarray, spells))
     columns = sweeper.columns
     n_steps = len(spells.times)
@@ -175,7 +175,7 @@ def _scores(sweeper: Sweeper, rule: StepRule, spells: Spells, path: Floats) -> S
     scores = np.zeros((len(spells.table), n_tests))
     add_scores(spells, sweeper.censoring, steps, _steps_in_lanes(forms), scores)
     spread = left_over @ covariance[:, :, -n_tests:]
-    return Scores(scores, np.einsum("k,kst->st", scale * marked[used], spread))
+    return RowScores(scores, np.einsum("k,kst->st", scale * marked[used], spread))
 
 
 def _left_over(

@@ -26,7 +26,7 @@ _AMPLE_SHARE = 0.05
 USE_OUR_OWN = "Use PEBEstimator, PQBEstimator, IPQWEstimator or PLEstimator."
 
 
-class Gap(NamedTuple):
+class Cutoff(NamedTuple):
     """The time from which a fit's estimates mean nothing, with the reason and what to do."""
 
     time: float
@@ -249,7 +249,7 @@ class Fit(Distribution):
         """Return figures for `diagnostics_`, and the concerns that touch every estimate."""
         return {}, []
 
-    def first_gap(self) -> Gap | None:
+    def first_cutoff(self) -> Cutoff | None:
         """Return any gap in follow-up past which its estimates would mean nothing."""
         return None
 

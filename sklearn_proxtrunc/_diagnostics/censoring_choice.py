@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._bridges.score_test import Scores
+from .._bridges.score_test import RowScores
 from .._core.sample import Sample
 from .._data.coding import CodedColumns
 from .._data.cohort import Cohort
@@ -47,7 +47,7 @@ class _Clock:
         likelihood = PartialLikelihood(self._risk_sets, columns, self._cohort.weight, efron=False)
         at_zero = np.zeros(columns.shape[1])
         return summarise(
-            Scores(likelihood.scores(at_zero), likelihood.derivatives(at_zero)[1]), None
+            RowScores(likelihood.scores(at_zero), likelihood.derivatives(at_zero)[1]), None
         )
 
     @cached_property

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.fit import Fit, Gap
+from .._core.fit import Cutoff, Fit
 from .._utils.concerns import gathering
 from .advice import FEWER_COLUMNS, later_start
 from .positivity import entrant_weights
@@ -38,7 +38,7 @@ def _way_out(fit: Fit) -> str:
     return f"{FEWER_COLUMNS}, or use EntryCoxEstimator"
 
 
-def find_runaway(fit: Fit, measured: dict[str, Any]) -> Gap | None:
+def find_runaway(fit: Fit, measured: dict[str, Any]) -> Cutoff | None:
     """Refuse every time if the bridge has run away; `measured` are the fit's diagnostics."""
     if not _has_run_away(fit, measured):
         return None
@@ -47,4 +47,4 @@ def find_runaway(fit: Fit, measured: dict[str, Any]) -> Gap | None:
         "as many people as the usual analysis does, so its estimates mean nothing. "
         f"{_way_out(fit)}."
     )
-    return Gap(fit.sample.origin, message)
+    return Cutoff(fit.sample.origin, message)

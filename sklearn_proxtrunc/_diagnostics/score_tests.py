@@ -12,7 +12,7 @@ from .._bridges.columns import SweepColumns
 from .._bridges.dispatch import plan_sweep
 from .._bridges.equations import ROUGH_TOLERANCE, EventSweep, SweepPlan
 from .._bridges.process import BridgeProcessRegressor
-from .._bridges.score_test import Scores, event_scores
+from .._bridges.score_test import RowScores, event_scores
 from .._bridges.sieve import SieveBridgeRegressor
 from .._bridges.sweeper import Sweeper
 from .._core.fit import Fit
@@ -70,7 +70,7 @@ class EntrySlopes(NamedTuple):
     population_weights: Floats  # those rows' shares of the population that is at risk
 
 
-def summarise(scores: Scores, clusters: Positions | None) -> Finding | None:
+def summarise(scores: RowScores, clusters: Positions | None) -> Finding | None:
     """Test some columns jointly; return None if the data hold no information on them."""
     by_unit = sum_by(scores.by_row, clusters)
     information = scores.information.diagonal()
@@ -194,7 +194,7 @@ class Tester:
     def _event_plan(self, own: SweepPlan) -> SweepPlan:
         return own
 
-    def _event_scores(self, tests: Floats, windows: list[float]) -> Scores:
+    def _event_scores(self, tests: Floats, windows: list[float]) -> RowScores:
         """Score some columns, and after them each of some first parts of the rows' follow-up."""
         if not windows:
             return event_scores(self.event_sweep, self._event_bridge, self.risk_sets, tests)
@@ -217,12 +217,12 @@ class Tester:
         found = self._by_window(self._window_scores(windows), windows)
         return max(found, key=lambda length: found[length][0].z)
 
-    def _window_scores(self, windows: list[float]) -> list[Scores]:
+    def _window_scores(self, windows: list[float]) -> list[RowScores]:
         """Score each of some first parts of the rows' follow-up."""
         return _given_entry(self._event_scores(_entry_column(self.cohort), windows), len(windows))
 
     def _by_window(
-        self, scores: list[Scores], windows: list[float]
+        self, scores: list[RowScores], windows: list[float]
     ) -> dict[float, tuple[Finding, Floats]]:
         """Test each window that holds information, and give its sampled units' scores too."""
         found = {}
@@ -231,7 +231,7 @@ class Tester:
                 found[window] = finding, sum_by(own.by_row, self.clusters)[:, 0]
         return found
 
-    def _onset(self, scores: list[Scores], windows: list[float]) -> tuple[Finding | None, float]:
+    def _onset(self, scores: list[RowScores], windows: list[float]) -> tuple[Finding | None, float]:
         """Return the one of two windows that stands out more, with a p-value for the choice."""
         found = self._by_window(scores, windows)
         if not found:
@@ -284,7 +284,7 @@ class Tester:
             arrays.append(self.clusters)
         return plan.rule, plan.regressors.shape, *(hash(array.tobytes()) for array in arrays)
 
-    def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, Scores]:
+    def _test_event_bridge(self, bends: Floats) -> tuple[BridgeFindings, RowScores]:
         """Score entry, any `bends` and the onset in one pass."""
         windows = self._windows(ONSET_SHARES)
         scores = self._event_scores(np.hstack([_entry_column(self.cohort), bends]), windows)
@@ -349,7 +349,7 @@ class Tester:
         return largest_move(times, plain[1:] / plain[0], weighted[1:] / weighted[0])
 
 
-def _given_entry(scores: Scores, n_windows: int) -> list[Scores]:
+def _given_entry(scores: RowScores, n_windows: int) -> list[RowScores]:
     """Take the last columns, which are the windows', given the first, which is the entry time."""
     # Those who have just entered have also entered late, so that link is set aside.
     return [scores.given(column, other=0) for column in range(-n_windows, 0)]
@@ -360,7 +360,7 @@ def _entry_column(cohort: Cohort) -> Floats:
     return standardise(cohort.entry[:, None])[0]
 
 
-def censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -> Scores:
+def censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) -> RowScores:
     """Score the entry time in a Cox model for censoring that holds the covariates."""
     given = covariates
     coef = np.zeros(1)
@@ -368,7 +368,7 @@ def censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) ->
         given = whiten(covariates)[0]
         # The slight ridge keeps the fit finite where a category is never censored.
         null = PartialLikelihood(risk_sets, given, cohort.weight, efron=False)
-        coef = np.append(null.maximise(0.1, tolerance=0.01)[0], 0.0)
+        coef = np.append(null.maximise(0.1, last_step=0.01).coef, 0.0)
     likelihood = PartialLikelihood(
         risk_sets, np.hstack([given, _entry_column(cohort)]), cohort.weight, efron=False
     )
@@ -377,4 +377,4 @@ def censoring_scores(cohort: Cohort, risk_sets: RiskSets, covariates: Floats) ->
     own = information[:-1, :-1] + 0.1 * np.eye(len(coef) - 1)
     contrast = np.append(-np.linalg.solve(own, information[:-1, -1]), 1.0)
     by_row = likelihood.scores(coef) @ contrast[:, None]
-    return Scores(by_row, contrast[None, :] @ information[:, -1:])
+    return RowScores(by_row, contrast[None, :] @ information[:, -1:])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bridges.basis import is_continuous
-from .._core.fit import Fit, Gap
+from .._core.fit import Cutoff, Fit
 from .._core.sample import Sample
 from .._data.coding import indicators
 from .._data.columns import RoleColumns
@@ -85,7 +85,7 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
     return gaps
 
 
-def find_emptied_subgroup(sample: Sample, columns: RoleColumns) -> Gap | None:
+def find_emptied_subgroup(sample: Sample, columns: RoleColumns) -> Cutoff | None:
     """Find a large category whose last subject at risk has the event before most of it enters.
 
     A bridge can give a category a curve of its own, which then falls to nothing. Each later
@@ -107,7 +107,7 @@ def find_emptied_subgroup(sample: Sample, columns: RoleColumns) -> Gap | None:
                     "others enter later, so nothing links their curve across that time. "
                     f"{later_start(sample, own.entry[own.entry > end].min(initial=own.entry[-1]))}."
                 )
-                return Gap(sample.origin, message)
+                return Cutoff(sample.origin, message)
     return None
 
 

@@ -29,7 +29,7 @@ from .._storage.stored import Stored
 from .._utils.concerns import warn, warns_once
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import FillsDefaults, check_table_size
-from .fitted import Fitted, furthest_first
+from .fitted import NamedFit, furthest_first
 
 
 class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
@@ -71,7 +71,9 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
         table = read_table(X, cohort)
         require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         problem = self._pose(table, cohort)
-        self._fitted, self.diagnostics_ = Fitted.solve(problem, table, self.start_time is not None)
+        self._fitted, self.diagnostics_ = NamedFit.solve(
+            problem, table, self.start_time is not None
+        )
         record_features(self, None if X is None else table)
         self._publish(self._fitted.fit, table)
         warn([*cohort.concerns, *self._fitted.concerns])
@@ -230,7 +232,7 @@ class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
     def _unpack(self, state: State) -> None:
         super()._unpack(state)
         if "_fitted" in state:
-            self._fitted = Fitted.unpack(state["_fitted"])
+            self._fitted = NamedFit.unpack(state["_fitted"])
             self.diagnostics_ = Diagnostics(**state["diagnostics_"])
 
     def _count_rows(self, X: Any) -> int:
@@ -262,7 +264,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Measure how nearly the fitted bridge solves its equation on held-out rows.
 
-        Scores are comparable between bridge learners and their settings. They are not
+        RowScores are comparable between bridge learners and their settings. They are not
         comparable between estimator classes, roles, censoring models or start times.
 
         Parameters
@@ -300,7 +302,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
 class SurvivalFunction(Stored, StepFunction):
     """A step function that warns, as `estimate` does, past the horizon the data support."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: NamedFit) -> None:
         fit = fitted.fit
         self._fitted = fitted
         curve = fit.whole_curve()
@@ -328,10 +330,10 @@ class SurvivalFunction(Stored, StepFunction):
         return super()._pack() | {"_fitted": self._fitted.pack()}
 
     def _unpack(self, state: State) -> None:
-        super()._unpack(state | {"_fitted": Fitted.unpack(state["_fitted"])})
+        super()._unpack(state | {"_fitted": NamedFit.unpack(state["_fitted"])})
 
 
-def fitted_of(estimator: BaseSurvivalEstimator) -> Fitted:
+def fitted_of(estimator: BaseSurvivalEstimator) -> NamedFit:
     """Return what a fitted estimator knows."""
     check_is_fitted(estimator)
     return estimator._fitted

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from .._core.fit import Fit, Gap
+from .._core.fit import Cutoff, Fit
 from .._core.question import Question
 from .._data.labels import label_text
 from .._diagnostics.assumptions import Assessment, Checks, assess, run_cause_checks, run_checks
@@ -36,14 +36,14 @@ class CheckedFit(Fit):
             return measured, risk_set_concerns(self.sample, self.breaks)
         return measured | {"truncated_share": None}, []
 
-    def first_gap(self) -> Gap | None:
+    def first_cutoff(self) -> Cutoff | None:
         """Look for a time with nobody at risk, before the bulk of the cohort has entered."""
         if self.breaks.first is None and self.problem.has_bridge:
             return find_emptied_subgroup(self.sample, self.problem.columns)
         if not self.sample.truncated or self.breaks.first is None:
             return None
         (concern,) = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
-        return Gap(self.breaks.first, concern.message)
+        return Cutoff(self.breaks.first, concern.message)
 
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Object if the estimate reaches past a time at which nobody is at risk."""

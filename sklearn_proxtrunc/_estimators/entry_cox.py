@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 from scipy.stats import rankdata
 
-from .._bridges.score_test import Scores
+from .._bridges.score_test import RowScores
 from .._core.abilities import (
     Differentiable,
     Storable,
@@ -514,9 +514,9 @@ class _CoxTester(Tester):
         onset, window = self._onset(self._window_scores(windows), windows)
         return BridgeFindings(None, None, onset, window, None, [], self.test_drift())
 
-    def _window_scores(self, windows: list[float]) -> list[Scores]:
+    def _window_scores(self, windows: list[float]) -> list[RowScores]:
         entry = self.cohort.entry
-        return [Scores(*self._tested.model.score_until(entry + window)) for window in windows]
+        return [RowScores(*self._tested.model.score_until(entry + window)) for window in windows]
 
     def test_drift(self) -> Finding | None:
         """Score the product of entry and the rank of time, both in SDs."""
@@ -526,7 +526,7 @@ class _CoxTester(Tester):
         ranks = counts.cumsum() - counts / 2
         _, mean, inverse_sd = standardise(np.repeat(ranks, counts)[:, None])
         scores = self._tested.model.score_drift((ranks - mean) * inverse_sd, column=0)
-        return summarise(Scores(*scores), self.clusters) or self._untested()
+        return summarise(RowScores(*scores), self.clusters) or self._untested()
 
     def _surviving(self, times: Floats) -> Floats:
         fit = self._tested

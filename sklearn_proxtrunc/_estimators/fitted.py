@@ -13,7 +13,7 @@ from .._core.abilities import (
     require,
 )
 from .._core.estimands import Estimand, question_of
-from .._core.fit import Fit, Gap, Problem
+from .._core.fit import Cutoff, Fit, Problem
 from .._core.question import Question
 from .._core.sample import Sample
 from .._data.coding import add_columns
@@ -53,7 +53,7 @@ class Standardisation(NamedTuple):
 
 
 @dataclass(eq=False)
-class Fitted:
+class NamedFit:
     """A fit for the cohort's own weights, with its place among those that a result holds.
 
     A fitted estimator holds one too. It returns concerns, and never warns.
@@ -70,12 +70,12 @@ class Fitted:
     checked: Fit | None = None  # whose assumption checks apply, if not its own
     standardised: Standardisation | None = None
     is_reported: bool = True  # false for a fit that only serves to judge another
-    gap: Gap | None = None  # past which it refuses to estimate
+    cutoff: Cutoff | None = None  # past which it refuses to estimate
 
     @classmethod
     def solve(
         cls, problem: Problem, table: Table, has_own_start: bool
-    ) -> tuple["Fitted", Diagnostics]:
+    ) -> tuple["NamedFit", Diagnostics]:
         """Fit a problem with its cohort's own weights, and diagnose the result."""
         sample = problem.sample
         concerns = split_row_concerns(
@@ -88,8 +88,10 @@ class Fitted:
         )
         concerns += start_time_concerns(sample) + of_fit
         # Someone who has chosen a start gets the curve across any gap, as in R.
-        gap = None if has_own_start else fit.first_gap()
-        return cls(fit, concerns, gap=gap or find_runaway(fit, measured)), collect(sample, measured)
+        cutoff = None if has_own_start else fit.first_cutoff()
+        return cls(fit, concerns, cutoff=cutoff or find_runaway(fit, measured)), collect(
+            sample, measured
+        )
 
     @property
     def fit(self) -> Fit:
@@ -116,14 +118,14 @@ class Fitted:
                 f"{estimand!r} cannot be estimated: nobody with a positive weight had the "
                 "event or was followed that far. Ask for an earlier horizon."
             )
-        if self.gap is not None:
+        if self.cutoff is not None:
             self.require_linked(question_of(estimand).horizons(values).max())
         return values
 
     def require_linked(self, horizon: float) -> None:
         """Refuse a time past an empty risk set, or any time if the bridge has run away."""
-        if self.gap is not None and horizon >= self.gap.time - self.sample.cohort.tolerance:
-            raise ValueError(self.gap.message)
+        if self.cutoff is not None and horizon >= self.cutoff.time - self.sample.cohort.tolerance:
+            raise ValueError(self.cutoff.message)
 
     def clusters(self, design: SamplingDesign) -> Positions | None:
         """Return the cluster of each of its rows."""
@@ -158,11 +160,11 @@ class Fitted:
         """Note on any error that it came from this fit."""
         return noting_errors(self.name, self.labels.get("group"))
 
-    def with_fit(self, fit: Fit, concerns: list[Concern]) -> "Fitted":
+    def with_fit(self, fit: Fit, concerns: list[Concern]) -> "NamedFit":
         """Put a variant in the fit's place. The plain fit's assumption checks still apply."""
         return replace(self, solution=fit, concerns=concerns, checked=self.checked or self.fit)
 
-    def with_variant(self, name: str, pose: Callable[[Problem], Problem]) -> "Fitted":
+    def with_variant(self, name: str, pose: Callable[[Problem], Problem]) -> "NamedFit":
         """Fit the same rows in another way, once; it has only the concerns that are its own."""
         variants = self.fit.variants
         if name not in variants:
@@ -170,7 +172,7 @@ class Fitted:
             variants[name] = fit, fit.diagnose()[1]
         return self.with_fit(*variants[name])
 
-    def with_factor(self, factor: float) -> "Fitted":
+    def with_factor(self, factor: float) -> "NamedFit":
         """Fit again under a sensitivity factor."""
         fitted = replace(self, labels=self.labels | {"factor": factor}, solution=self.fit)
         if factor == 1:
@@ -183,7 +185,7 @@ class Fitted:
                 fit = problem.solve_as_sampled()
             return fitted.with_fit(fit, self.concerns + fit.diagnose()[1])
 
-    def reweighted(self, multipliers: Floats) -> "Fitted":
+    def reweighted(self, multipliers: Floats) -> "NamedFit":
         """Fit again, with each enrolled row's sampling weight multiplied by a number."""
         cohort = self.sample.enrolled
         weight = cohort.weight * multipliers
@@ -192,7 +194,7 @@ class Fitted:
             fit = problem.solve_as_sampled()
             return self.with_fit(fit, self.concerns + fit.diagnose()[1])
 
-    def with_covariates(self, columns: Mapping[str, Floats], curves: Sequence[str]) -> "Fitted":
+    def with_covariates(self, columns: Mapping[str, Floats], curves: Sequence[str]) -> "NamedFit":
         """Fit again with those of some named columns that the covariates do not hold already."""
         problem = self.problem
         covariates = add_columns(problem.columns.covariates, columns, curves)
@@ -214,15 +216,17 @@ class Fitted:
             "name": self.name,
             "labels": self.labels,
             "rows": self.rows,
-            "gap": None if self.gap is None else tuple(self.gap),
+            "cutoff": None if self.cutoff is None else tuple(self.cutoff),
         }
 
     @classmethod
-    def unpack(cls, state: State) -> "Fitted":
+    def unpack(cls, state: State) -> "NamedFit":
         """Undo `pack`."""
         concerns = unpack_concerns(state["concerns"])
-        gap = None if state["gap"] is None else Gap(*state["gap"])
-        return cls(state["fit"], concerns, state["name"], state["labels"], state["rows"], gap=gap)
+        cutoff = None if state["cutoff"] is None else Cutoff(*state["cutoff"])
+        return cls(
+            state["fit"], concerns, state["name"], state["labels"], state["rows"], cutoff=cutoff
+        )
 
 
 def furthest_first(by_point: list[list[Concern]], horizons: Floats) -> list[Concern]:

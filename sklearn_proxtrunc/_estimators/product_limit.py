@@ -21,7 +21,7 @@ from .._survival.curves import Curve
 from .._utils.typing import Flags, Floats, Positions, State
 from .base import BaseSurvivalEstimator
 from .checked_fit import CheckedFit
-from .fitted import Fitted
+from .fitted import NamedFit
 from .peb.fit import EventBridgeProblem, pose_event_bridge
 
 
@@ -131,7 +131,7 @@ class ProductLimitFit(CheckedFit, Differentiable, Describing, Storable):
         return ProductLimitProblem(sample).solve_as_sampled()
 
 
-def uncorrected(fitted: Fitted) -> Fitted:
+def uncorrected(fitted: NamedFit) -> NamedFit:
     """Put product-limit in a fit's place, for comparison only."""
     return fitted.with_fit(ProductLimitProblem(fitted.sample).solve_as_sampled(), [])
 

@@ -24,7 +24,7 @@ from .._utils.concerns import Concern, warn
 from .._utils.typing import Array, Positions
 from .._utils.validation import join_words
 from .base import BaseSurvivalEstimator, fitted_of
-from .fitted import Fitted
+from .fitted import NamedFit
 from .outside import OUTSIDE_CONTRACT, is_outside, overridden_methods, pose_outside, start_and_lag
 
 _SETTINGS_OF_THE_SCORE = (
@@ -293,7 +293,7 @@ def different_rows_concerns(estimators: Mapping[Any, Any]) -> list[Concern]:
 
 def fit_final(
     estimator: Any, table: Table, cohort: Cohort, start_time: float | None = None
-) -> Fitted:
+) -> NamedFit:
     """Fit an unwrapped estimator's method to validated rows, without warning.
 
     A `start_time` takes the place of the estimator's own, so the estimator must be a copy.
@@ -305,7 +305,7 @@ def fit_final(
         problem: Problem = pose_outside(estimator, table, cohort, start_time)
     else:
         problem = estimator._pose(table, cohort)
-    fitted, _ = Fitted.solve(problem, table, has_own_start)
+    fitted, _ = NamedFit.solve(problem, table, has_own_start)
     return fitted
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 from .._core.estimands import Estimand
 from .._diagnostics.assumptions import pool_check_concerns
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._utils.concerns import Concern, each_once, gathering, warn
 from .._utils.progress import progress
 from .._utils.validation import preview
@@ -31,13 +31,13 @@ class ColumnEstimand(ABC):
         return request
 
     def _shared_by(
-        self, request: Request, by_estimator: Sequence[Sequence[Fitted]]
+        self, request: Request, by_estimator: Sequence[Sequence[NamedFit]]
     ) -> "ColumnEstimand":
         """Settle whatever several estimators would each choose in their own way."""
         return self
 
     @abstractmethod
-    def _pose(self, request: Request, fits: Sequence[Fitted]) -> Sequence[Target]:
+    def _pose(self, request: Request, fits: Sequence[NamedFit]) -> Sequence[Target]:
         """Say what is to be estimated from one estimator's fits."""
 
 
@@ -69,7 +69,7 @@ def read_estimand(request: Request, estimand: AnyEstimand) -> Request:
     return request
 
 
-def pose_targets(request: Request, fits: Sequence[Fitted], estimand: AnyEstimand) -> list[Target]:
+def pose_targets(request: Request, fits: Sequence[NamedFit], estimand: AnyEstimand) -> list[Target]:
     """Say what an estimand asks of one estimator's fits."""
     if isinstance(estimand, ColumnEstimand):
         return list(estimand._pose(request, fits))

@@ -13,7 +13,7 @@ from .._data.coding import CodedColumns, code_columns, column_name, join_columns
 from .._data.columns import RoleColumns
 from .._data.roles import Role, find_column, select_columns
 from .._data.table import Table
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.outside import OutsideFit
 from .._utils.linalg import standardise
 from .._utils.typing import Array, Positions
@@ -23,7 +23,7 @@ from .request import Request
 _SAME_SCORES = 1e-4  # in SDs, which allows for a step that works in single precision
 
 
-def refuse_naive(fitted: Fitted, purpose: str) -> None:
+def refuse_naive(fitted: NamedFit, purpose: str) -> None:
     """Refuse the one estimator that counts censored exits as events."""
     if not fitted.sample.censored:
         raise TypeError(
@@ -33,7 +33,7 @@ def refuse_naive(fitted: Fitted, purpose: str) -> None:
 
 def read_columns(
     request: Request,
-    fitted: Fitted,
+    fitted: NamedFit,
     argument: str,
     selection: Role,
     rows: Positions,
@@ -79,7 +79,7 @@ def code_reached(
 
 
 def read_formula_columns(
-    request: Request, fitted: Fitted, formula: str, rows: Positions
+    request: Request, fitted: NamedFit, formula: str, rows: Positions
 ) -> CodedColumns:
     """Code the columns that a formula reads. They need no role, as its terms become covariates."""
     from .._data.formula.parsing import columns_used
@@ -96,7 +96,7 @@ def read_formula_columns(
     return code_reached(request, reached, positions, rows, same_meaning=True)
 
 
-def refuse_proxies(argument: str, names: Sequence[str], fitted: Fitted) -> None:
+def refuse_proxies(argument: str, names: Sequence[str], fitted: NamedFit) -> None:
     """Refuse columns that would become covariates, if they are proxies already."""
     columns = fitted.problem.columns
     proxies = set(map(column_name, _with_roles(columns, ["event_proxies", "truncation_proxies"])))
@@ -135,7 +135,7 @@ def _only_units_differ(before: tuple[Array, bool], after: tuple[Array, bool]) ->
 
 def choose_columns(
     request: Request,
-    fitted: Fitted,
+    fitted: NamedFit,
     table: Table,
     argument: str,
     selection: Role,

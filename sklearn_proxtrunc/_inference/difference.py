@@ -10,7 +10,7 @@ from .._core.estimands import Estimand, question_of
 from .._core.question import Question
 from .._data.labels import find_label
 from .._data.roles import Role
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._utils.typing import Floats, State
 from .analysis import ColumnEstimand
 from .contrasts import contrast
@@ -107,7 +107,7 @@ class Difference(ColumnEstimand):
             raise ValueError(f"`groups` names {pair[0]!r} twice. Name two different groups.")
         return pair
 
-    def _pose(self, request: Request, fits: Sequence[Fitted]) -> list[Target]:
+    def _pose(self, request: Request, fits: Sequence[NamedFit]) -> list[Target]:
         by_label = {fitted.labels["group"]: fitted for fitted in fits}
         first, second = (
             CurveStatistic(by_label.pop(label), self.estimand) for label in self._find_pair(request)
@@ -125,7 +125,7 @@ class GroupDifference(Target):
     first: Statistic
     second: Statistic
     standard: Standard | None = None  # to which both groups are tilted
-    other_groups: tuple[Fitted, ...] = ()  # these only help to make up that standard
+    other_groups: tuple[NamedFit, ...] = ()  # these only help to make up that standard
     varied: tuple[bool, bool] = (True, True)  # which of the two a sensitivity factor applies to
     factor: float | None = None
 
@@ -133,7 +133,7 @@ class GroupDifference(Target):
         self.question = self.first.question
 
     @property
-    def fits(self) -> list[Fitted]:
+    def fits(self) -> list[NamedFit]:
         """The two groups' fits."""
         return [self.first.fitted, self.second.fitted]
 
@@ -147,12 +147,12 @@ class GroupDifference(Target):
         second = self.second.with_fits(lambda _: fits[1])
         return first.solve(request) + second.solve(request)
 
-    def _under_factor(self, fitted: Fitted, is_varied: bool = True) -> Fitted:
+    def _under_factor(self, fitted: NamedFit, is_varied: bool = True) -> NamedFit:
         if self.factor is None or not is_varied:
             return fitted
         return fitted.with_factor(self.factor)
 
-    def _standardised(self, request: Request) -> list[Fitted]:
+    def _standardised(self, request: Request) -> list[NamedFit]:
         fits = [*self.fits, *self.other_groups]
         wanted = [fitted.labels["group"] for fitted in self.fits]
         if fits[0].problem.is_product_limit:
@@ -178,7 +178,7 @@ class GroupDifference(Target):
         with np.errstate(invalid="ignore"):  # two quantiles that are never reached
             return self.first.as_reported(values[0]) - self.second.as_reported(values[1])
 
-    def with_fits(self, change: Callable[[Fitted], Fitted]) -> "GroupDifference":
+    def with_fits(self, change: Callable[[NamedFit], NamedFit]) -> "GroupDifference":
         """Change every group's fit."""
         return replace(
             self,

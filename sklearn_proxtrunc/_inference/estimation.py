@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.fitted import Fitted, furthest_first
+from .._estimators.fitted import NamedFit, furthest_first
 from .._utils.concerns import Concern, warn
 from .._utils.progress import progress
 from .._utils.typing import Floats
@@ -15,7 +15,7 @@ from .evidence import lacks_std_error
 from .noise import inflation_concerns
 from .one_fit import from_one_fit, linearise
 from .request import Request
-from .resampling import Job, RandomWeights, check_replicates, run_replicates
+from .resampling import RandomWeights, Replication, check_replicates, run_replicates
 from .statistic import Statistic
 from .uncertainty import Refits, Stated, Uncertainty, describe_design, describe_source
 
@@ -54,8 +54,8 @@ def estimate_quietly(request: Request, statistics: Sequence[Statistic]) -> list[
     uncertainties: dict[int, Uncertainty] = dict(stated)
     if refit:
         places = [place for place in range(len(statistics)) if place not in stated]
-        jobs = [_job_of(statistics[place]) for place in places]
-        uncertainties.update(zip(places, _refit_each(request, jobs, weights), strict=True))
+        replications = [_replication_of(statistics[place]) for place in places]
+        uncertainties.update(zip(places, _refit_each(request, replications, weights), strict=True))
     for place, uncertainty in uncertainties.items():
         series[place] = replace(series[place], uncertainty=uncertainty)
 
@@ -124,16 +124,18 @@ def _estimate(
     )
 
 
-def _job_of(statistic: Statistic) -> Job:
+def _replication_of(statistic: Statistic) -> Replication:
     recipe = statistic.recipe()
-    return Job.of(
+    return Replication.of(
         statistic.fitted, recipe, statistic.n_points, takes_batches=statistic.takes_batches
     )
 
 
-def _refit_each(request: Request, jobs: Sequence[Job], weights: RandomWeights) -> list[Refits]:
+def _refit_each(
+    request: Request, replications: Sequence[Replication], weights: RandomWeights
+) -> list[Refits]:
     """Replicate some statistics, under the same random weights."""
-    drawn = run_replicates(jobs, weights, request.n_replicates, request.n_jobs)
+    drawn = run_replicates(replications, weights, request.n_replicates, request.n_jobs)
     return [Refits(replicates.values, replicates.errors) for replicates in drawn]
 
 
@@ -158,7 +160,7 @@ def concerns_of(series: Estimates) -> list[Concern]:
     return furthest_first(series.concerns, horizons) + series.uncertainty.concerns()
 
 
-def raise_concerns(fitted: Fitted, concerns: Iterable[Concern]) -> None:
+def raise_concerns(fitted: NamedFit, concerns: Iterable[Concern]) -> None:
     """Raise some concerns under a fit's name, unless they have one already."""
     group = fitted.labels.get("group")
     warn(one if one.about else one._replace(about=fitted.name, group=group) for one in concerns)
@@ -172,7 +174,9 @@ class Spread(NamedTuple):
     source: str
 
 
-def spread_of(request: Request, fitted: Fitted, job: Job, influences: Iterable[Floats]) -> Spread:
+def spread_of(
+    request: Request, fitted: NamedFit, replication: Replication, influences: Iterable[Floats]
+) -> Spread:
     """Measure the spread of a statistic with too many points to keep, and raise the warnings.
 
     `influences` yields the influence of a few points at a time, and is read only if one fit
@@ -181,14 +185,14 @@ def spread_of(request: Request, fitted: Fitted, job: Job, influences: Iterable[F
     concerns = fitted.shared_concerns(request.design)
     refits = None
     if _must_refit(request, fitted.problem.why_no_influence()):
-        (refits,) = _refit_each(request, [job], request.random_weights(refit=True))
+        (refits,) = _refit_each(request, [replication], request.random_weights(refit=True))
         concerns += refits.concerns()
         std_error = refits.std_error
     else:
         parts = [linearise(request, fitted, influence).std_error for influence in influences]
         std_error = np.concatenate(parts)
     if request.design.in_one_cluster(fitted.rows):
-        std_error = np.full(job.n_points, np.nan)
+        std_error = np.full(replication.n_points, np.nan)
     raise_concerns(fitted, concerns)
     df = request.design.degrees_of_freedom(fitted.rows)
     source = describe_source(refits, always=False) + describe_design(request.design, [df])

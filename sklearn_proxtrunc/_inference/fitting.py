@@ -14,7 +14,7 @@ from .._data.columns import read_table
 from .._data.labels import list_causes
 from .._data.table import Table
 from .._estimators.base import BaseBridgeEstimator
-from .._estimators.fitted import Fitted, noting_errors
+from .._estimators.fitted import NamedFit, noting_errors
 from .._estimators.outside import is_outside, start_and_lag
 from .._estimators.unwrap import Design, check_estimator_type, fit_final, unwrap
 from .._survival.censoring_weighter import CensoringWeighter
@@ -41,7 +41,7 @@ def check_named(estimators: Any) -> None:
         check_estimator_type(estimator)
 
 
-def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Fitted]:
+def fit_each(request: Request, estimator: Any, name: Any = None) -> list[NamedFit]:
     """Fit a copy of an estimator to each of the request's groups, or else to everyone."""
     if request.groups is None:
         return [fit_everyone(request, estimator, name)]
@@ -50,10 +50,10 @@ def fit_each(request: Request, estimator: Any, name: Any = None) -> list[Fitted]
     return [_named(fitted, name) for fitted in _fit_once(request, estimator, grouping, fit)]
 
 
-def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
+def fit_everyone(request: Request, estimator: Any, name: Any = None) -> NamedFit:
     """Fit a copy of the final estimator to the whole cohort."""
 
-    def fit() -> list[Fitted]:
+    def fit() -> list[NamedFit]:
         check_estimator_type(estimator)
         final, columns, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
         table = request.table if columns is request.X else read_table(columns, request.cohort)
@@ -65,8 +65,8 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> Fitted:
 
 
 def _fit_once(
-    request: Request, estimator: Any, grouping: Hashable, fit: Callable[[], list[Fitted]]
-) -> list[Fitted]:
+    request: Request, estimator: Any, grouping: Hashable, fit: Callable[[], list[NamedFit]]
+) -> list[NamedFit]:
     """Take an estimator's fits from the request's table, or else make them and leave them there."""
     for other, its_grouping, fits, concerns in request.current.fits:
         if other is estimator and its_grouping == grouping:
@@ -79,7 +79,7 @@ def _fit_once(
     return fits
 
 
-def _named(fitted: Fitted, name: Any) -> Fitted:
+def _named(fitted: NamedFit, name: Any) -> NamedFit:
     """Call a fit by the user's name for its estimator, if there is one."""
     if name is None:
         return fitted
@@ -99,7 +99,7 @@ class _Part(NamedTuple):
 
 def _fit_alike(
     request: Request, whose: Hashable, part: _Part, start: float | None = None
-) -> Fitted:
+) -> NamedFit:
     """Fit a copy of an estimator, with any model of censoring that the first imputation chose."""
     cohort, final, table, chosen = part
     is_imputed = request.imputations is not None
@@ -120,7 +120,7 @@ def fit_groups(
     estimator: Any,
     name: Any = None,
     stratum: str | None = None,
-) -> list[Fitted]:
+) -> list[NamedFit]:
     """Fit a copy to each group alone, all conditional on the same time.
 
     `find_rows` gives the groups of any one table, which may be those within a `stratum`.

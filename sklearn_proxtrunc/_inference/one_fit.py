@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._survival.curves import Inversion
 from .._utils.concerns import Concern
 from .._utils.typing import Floats
@@ -37,7 +37,7 @@ def from_one_fit(
     return replace(uncertainty, influence=uncertainty.influence * slopes), inversion, doubts
 
 
-def linearise(request: Request, fitted: Fitted, influence: Floats) -> Linearised:
+def linearise(request: Request, fitted: NamedFit, influence: Floats) -> Linearised:
     """Turn the influence of a fit's own rows into that of the whole cohort's sampled units."""
     design = request.design
     rows = fitted.rows

@@ -17,7 +17,7 @@ from .._data.groups import Groups, read_groups
 from .._data.outcome import read_outcome
 from .._data.roles import find_column, find_weights
 from .._data.table import Table, require_aligned, to_array
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._imputation.imputations import Imputations, count_imputed, grouping_concerns
 from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
@@ -30,13 +30,13 @@ _Choice = TypeVar("_Choice")
 
 
 @dataclass(eq=False)
-class FittedTable:
+class UserTable:
     """The user's X, or one imputation of it, with what has been fitted to it."""
 
     X: Any
     cohort: Cohort
     # Each entry has an estimator, its groups, its fits, and the concerns that fitting raised.
-    fits: list[tuple[Any, Hashable, list[Fitted], list[Concern]]] = field(default_factory=list)
+    fits: list[tuple[Any, Hashable, list[NamedFit], list[Concern]]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         # The columns are read on demand, as a pipeline may take other input.
@@ -50,7 +50,7 @@ class Request:
     Given `Imputations`, it is for the first completed table, and `tables` yields each in turn.
     """
 
-    current: FittedTable
+    current: UserTable
     imputations: Imputations | None
     outcome: Array
     sample_weight: Array | None
@@ -66,7 +66,7 @@ class Request:
     shows_replicates: bool  # if not, only refits touch the user's random state
     by: Any = None
     groups: Groups | None = None
-    kept: tuple[FittedTable, ...] = ()  # every imputation, if several analyses are to share them
+    kept: tuple[UserTable, ...] = ()  # every imputation, if several analyses are to share them
     # All the tables share the first one's models of censoring, and its choices for one analysis.
     censoring: dict[Hashable, Any] = field(default_factory=dict)
     choices: dict[Hashable, Any] | None = None
@@ -107,14 +107,14 @@ class Request:
             yield self
             return
         choices: dict[Hashable, Any] = {}
-        for table in self.kept or (FittedTable(frame, self.cohort) for frame in self.imputations):
+        for table in self.kept or (UserTable(frame, self.cohort) for frame in self.imputations):
             yield replace(self, current=table, choices=choices).grouped_by(self.by)
 
     def for_several_analyses(self) -> "Request":
         """Keep each imputation and its fits, which a single analysis lets go to save memory."""
         if self.imputations is None:
             return self
-        kept = tuple(FittedTable(frame, self.cohort) for frame in self.imputations)
+        kept = tuple(UserTable(frame, self.cohort) for frame in self.imputations)
         return replace(self, current=kept[0], kept=kept)
 
     def choose(self, name: str, whose: Hashable, choose: Callable[[], _Choice]) -> _Choice:
@@ -199,7 +199,7 @@ def read_request(
     sample_weight = find_weights(sample_weight, X)
     outcome = read_outcome(y)
     cohort = make_sorted_cohort(outcome, sample_weight)
-    table = FittedTable(X, cohort)
+    table = UserTable(X, cohort)
     design, of_labels = read_design(
         _find_labels("clusters", clusters, table), _find_labels("strata", strata, table), cohort
     )
@@ -247,7 +247,7 @@ def request_behind(series: Estimates) -> Request:
     )
 
 
-def _find_labels(name: str, labels: Any, table: FittedTable) -> Any:
+def _find_labels(name: str, labels: Any, table: UserTable) -> Any:
     """Look up labels that were given as the name of a column."""
     if isinstance(labels, str):
         return table.read().native(find_column(name, labels, table.read()))

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.fit import Fit, Problem
 from .._data.cohort import Cohort
 from .._data.design import SamplingDesign
-from .._estimators.fitted import Fitted, Reweighting
+from .._estimators.fitted import NamedFit, Reweighting
 from .._kernels.lanes import WIDTH
 from .._utils.concerns import Concern, each_once, gathering, warn
 from .._utils.parallel import run_tasks
@@ -99,7 +99,7 @@ class RandomWeights:
         return cls(Cohort.unpack(state["cohort"]), state["seed"], design, state["counts"])
 
 
-class Job(NamedTuple):
+class Replication(NamedTuple):
     """A statistic to replicate."""
 
     problem: Problem
@@ -110,7 +110,9 @@ class Job(NamedTuple):
     reweighting: Reweighting | None = None  # applied to each replicate's weights before the fit
 
     @classmethod
-    def of(cls, fitted: Fitted, recipe: Recipe, n_points: int, *, takes_batches: bool) -> "Job":
+    def of(
+        cls, fitted: NamedFit, recipe: Recipe, n_points: int, *, takes_batches: bool
+    ) -> "Replication":
         """Describe the work of following a recipe on each replicate of a fit."""
         batched = takes_batches and fitted.problem.batched
         reweighting = None if fitted.standardised is None else fitted.standardised.reweighting
@@ -134,20 +136,20 @@ def check_replicates(n_replicates: int, n_points: int) -> None:
         )
 
 
-def _plain_problem(job: Job) -> Problem:
-    return job.problem.builds_on or job.problem
+def _plain_problem(replication: Replication) -> Problem:
+    return replication.problem.builds_on or replication.problem
 
 
-def _solve(jobs: Sequence[Job], weights: Floats) -> list[Replicates]:
-    """Replicate some jobs that all follow from one solution of the same problem."""
+def _solve(replications: Sequence[Replication], weights: Floats) -> list[Replicates]:
+    """Replicate some replications that all follow from one solution of the same problem."""
     check_cancelled()
     n_lanes = weights.shape[1]
-    if n_lanes == 1 or jobs[0].batched:
-        results = _attempt(jobs, weights)
+    if n_lanes == 1 or replications[0].batched:
+        results = _attempt(replications, weights)
         if n_lanes == 1 or not any(result.errors for result in results):
             return results
     # One at a time, so that a failure costs only its own replicate.
-    by_lane = [_solve(jobs, column[:, None]) for column in weights.T.copy()]
+    by_lane = [_solve(replications, column[:, None]) for column in weights.T.copy()]
     results = []
     for parts in zip(*by_lane, strict=True):
         values = np.vstack([part.values for part in parts])
@@ -156,27 +158,29 @@ def _solve(jobs: Sequence[Job], weights: Floats) -> list[Replicates]:
     return results
 
 
-def _attempt(jobs: Sequence[Job], weights: Floats) -> list[Replicates]:
+def _attempt(replications: Sequence[Replication], weights: Floats) -> list[Replicates]:
     """Solve once and follow each recipe. A user's learner may raise anything."""
 
-    def failure(job: Job, error: Exception) -> Replicates:
-        return Replicates(np.full((weights.shape[1], job.n_points), np.nan), [_describe(error)])
+    def failure(replication: Replication, error: Exception) -> Replicates:
+        return Replicates(
+            np.full((weights.shape[1], replication.n_points), np.nan), [_describe(error)]
+        )
 
-    problem = _plain_problem(jobs[0])
+    problem = _plain_problem(replications[0])
     try:
         if not weights[problem.sample.kept].any(axis=0).all():
             raise ValueError("None of the clusters that were drawn holds any of the subjects.")
         plain = problem.solve(weights)
     except Exception as error:
-        return [failure(job, error) for job in jobs]
+        return [failure(replication, error) for replication in replications]
 
     results = []
-    for job in jobs:
+    for replication in replications:
         try:
-            fit = plain if job.problem is problem else job.problem.solve_from(plain)
-            results.append(Replicates(job.recipe(fit).T, []))
+            fit = plain if replication.problem is problem else replication.problem.solve_from(plain)
+            results.append(Replicates(replication.recipe(fit).T, []))
         except Exception as error:
-            results.append(failure(job, error))
+            results.append(failure(replication, error))
     return results
 
 
@@ -210,32 +214,36 @@ def _reweight(reweighting: Reweighting | None, drawn: Floats) -> _Lanes:
 
 
 def _solve_batch(
-    jobs: Sequence[Job], weights: RandomWeights, batch: range
+    replications: Sequence[Replication], weights: RandomWeights, batch: range
 ) -> tuple[list[Replicates], list[Concern]]:
-    """Solve every job, and hand back the learners' warnings, which would come once a replicate."""
+    """Solve every replication, and hand back the learners' warnings, which would come once a replicate."""
     with gathering() as concerns:
-        return _solve_all(jobs, weights, batch), each_once(concerns)
+        return _solve_all(replications, weights, batch), each_once(concerns)
 
 
-def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> list[Replicates]:
+def _solve_all(
+    replications: Sequence[Replication], weights: RandomWeights, batch: range
+) -> list[Replicates]:
     drawn = weights.draw(batch)
     # Groups that are standardised together share one reweighting, which is done once for them all.
-    reweightings = dict.fromkeys(job.reweighting for job in jobs)
+    reweightings = dict.fromkeys(replication.reweighting for replication in replications)
     reweighted = {reweighting: _reweight(reweighting, drawn) for reweighting in reweightings}
     results = []
     families: dict[tuple[Any, ...], list[int]] = {}
-    for place, job in enumerate(jobs):
-        errors = list(reweighted[job.reweighting].errors)
-        results.append(Replicates(np.full((len(batch), job.n_points), np.nan), errors))
-        families.setdefault((_plain_problem(job), job.reweighting, job.batched), []).append(place)
+    for place, replication in enumerate(replications):
+        errors = list(reweighted[replication.reweighting].errors)
+        results.append(Replicates(np.full((len(batch), replication.n_points), np.nan), errors))
+        families.setdefault(
+            (_plain_problem(replication), replication.reweighting, replication.batched), []
+        ).append(place)
 
     for places in families.values():
-        first = jobs[places[0]]
+        first = replications[places[0]]
         lanes = reweighted[first.reweighting]
         if not len(lanes.places):
             continue
         own_weights = lanes.weights if first.rows is None else lanes.weights[first.rows]
-        family = [jobs[place] for place in places]
+        family = [replications[place] for place in places]
         for place, solved in zip(places, _solve(family, own_weights), strict=True):
             results[place].values[lanes.places] = solved.values
             results[place].errors.extend(solved.errors)
@@ -243,14 +251,23 @@ def _solve_all(jobs: Sequence[Job], weights: RandomWeights, batch: range) -> lis
 
 
 def run_replicates(
-    jobs: Sequence[Job], weights: RandomWeights, n_replicates: int, n_jobs: int | None
+    replications: Sequence[Replication],
+    weights: RandomWeights,
+    n_replicates: int,
+    n_jobs: int | None,
 ) -> list[Replicates]:
-    """Replicate each job's statistic, all with the same weights."""
+    """Replicate each replication's statistic, all with the same weights."""
     # The batches do not depend on n_jobs, so neither does any digit of the result.
-    size = min(job.problem.sample.batch_size if job.batched else WIDTH for job in jobs)
+    size = min(
+        replication.problem.sample.batch_size if replication.batched else WIDTH
+        for replication in replications
+    )
     groups = np.array_split(np.arange(0, n_replicates, WIDTH), -(-n_replicates // size))
     batches = [range(starts[0], min(starts[-1] + WIDTH, n_replicates)) for starts in groups]
-    results = [Replicates(np.empty((n_replicates, job.n_points)), []) for job in jobs]
+    results = [
+        Replicates(np.empty((n_replicates, replication.n_points)), [])
+        for replication in replications
+    ]
 
     concerns: list[Concern] = []
 
@@ -262,7 +279,7 @@ def run_replicates(
             if part.errors and not result.errors:
                 result.errors.append(part.errors[0])
 
-    solve = functools.partial(_solve_batch, jobs, weights)
+    solve = functools.partial(_solve_batch, replications, weights)
     run_tasks(
         solve, batches, collect, sizes=list(map(len, batches)), label="Bootstrap", n_jobs=n_jobs
     )

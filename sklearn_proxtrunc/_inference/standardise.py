@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from .._core.abilities import (
     Describing,
@@ -16,8 +17,8 @@ from .._data.coding import code_columns, indicators
 from .._data.columns import refuse_outcome
 from .._data.labels import find_label
 from .._data.roles import Role
-from .._estimators.fitted import Fitted, Standardisation
-from .._survival.cox import maximise
+from .._estimators.fitted import NamedFit, Standardisation
+from .._survival.cox import Evaluation, find_root
 from .._utils.concerns import AssumptionWarning, Concern, warn
 from .._utils.linalg import standardise, whiten
 from .._utils.typing import Floats, Positions, State
@@ -97,12 +98,13 @@ def find_tilt(fit: Describing, centred: Floats) -> Tilt:
         tilted = weights * np.exp(exponent - exponent.max())
         return tilted / tilted.sum()
 
-    def derivatives(coef: Floats) -> tuple[Floats, Floats]:
+    def evaluate(coef: Floats) -> Evaluation:
         tilted = tilted_weights(coef)
         mean = tilted @ scores
-        return -mean, (scores.T * tilted) @ scores - np.outer(mean, mean)
+        log_total = float(logsumexp(scores @ coef, b=weights))
+        return Evaluation(-log_total, -mean, (scores.T * tilted) @ scores - np.outer(mean, mean))
 
-    coef, _, _ = maximise(derivatives, scores.shape[1], _MAX_ITERATIONS)
+    coef = find_root(evaluate, scores, _MAX_ITERATIONS).coef
     tilted = tilted_weights(coef)
     gaps_in_sds = np.abs(tilted @ own) * standardise(own)[2]
     # Rows that left before the start still inform the censoring curve, and must not dominate it.
@@ -112,7 +114,7 @@ def find_tilt(fit: Describing, centred: Floats) -> Tilt:
         matched=bool(gaps_in_sds.max() <= 1e-6),
         effective_size=float(1 / (tilted @ tilted)),
         loadings=loadings,
-        covariance=derivatives(coef)[1],
+        covariance=evaluate(coef).information,
     )
 
 
@@ -172,7 +174,7 @@ class Balance(NamedTuple):
 
 
 def read_standard(
-    request: Request, fits: Sequence[Fitted], adjust: Role, target: Any
+    request: Request, fits: Sequence[NamedFit], adjust: Role, target: Any
 ) -> Standard | None:
     """Validate `adjust` and `target`. Every group's fit must be able to describe the columns."""
     if adjust is None:
@@ -207,10 +209,10 @@ def read_standard(
 
 def standardise_groups(
     request: Request,
-    fits: Sequence[Fitted],
+    fits: Sequence[NamedFit],
     standard: Standard | None,
     wanted: Collection[str] | None = None,
-) -> tuple[list[Fitted], Balance | None]:
+) -> tuple[list[NamedFit], Balance | None]:
     """Refit one estimator's groups, or the `wanted` ones, to a standard; also give the balance."""
     if standard is None:
         return list(fits), None
@@ -261,7 +263,7 @@ def standardise_groups(
     return standardised, Balance(balance)
 
 
-def _group_of(fitted: Fitted) -> Group:
+def _group_of(fitted: NamedFit) -> Group:
     assert fitted.rows is not None
     return Group(fitted.rows, require(fitted.fit, Describing))
 

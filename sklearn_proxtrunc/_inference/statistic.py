@@ -23,7 +23,7 @@ from .._core.sample import Sample
 from .._diagnostics.influence import curve_tail_concerns
 from .._estimators.checked_fit import CheckedFit
 from .._estimators.entry_adjusted import adjust_for_entry
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import uncorrected
 from .._survival.curves import Inversion
 from .._utils.concerns import Concern
@@ -35,7 +35,7 @@ from .request import Request
 from .resampling import Recipe
 
 
-class Derivative(NamedTuple):
+class Influence(NamedTuple):
     """The enrolled rows' influence on each point of a statistic."""
 
     influence: Floats
@@ -51,7 +51,7 @@ class Target(ABC):
 
     @property
     @abstractmethod
-    def fits(self) -> list[Fitted]:
+    def fits(self) -> list[NamedFit]:
         """The fits that it describes."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Target(ABC):
         """Turn the values of those statistics into its own."""
 
     @abstractmethod
-    def with_fits(self, change: Callable[[Fitted], Fitted]) -> "Target":
+    def with_fits(self, change: Callable[[NamedFit], NamedFit]) -> "Target":
         """Ask the same of other fits to the same rows."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Statistic(Target):
     usual_name = "the analysis with PLEstimator"  # what to report if the correction is too noisy
     takes_batches = False  # whether its recipe serves several replicates at once
 
-    def __init__(self, fitted: Fitted, question: Question) -> None:
+    def __init__(self, fitted: NamedFit, question: Question) -> None:
         self.fitted = fitted
         self.question = question
         self.n_points = len(question.points)
@@ -111,7 +111,7 @@ class Statistic(Target):
     def recipe(self) -> Recipe:
         """Return the function that computes it from a replicate's fit."""
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Differentiate it. This is called only if `why_no_influence` gives no reason."""
         raise NotImplementedError("Its `why_no_influence` must give a reason.")
 
@@ -161,7 +161,7 @@ class Statistic(Target):
     # A statistic is the target that is made of itself alone.
 
     @property
-    def fits(self) -> list[Fitted]:
+    def fits(self) -> list[NamedFit]:
         """Its one fit."""
         return [self.fitted]
 
@@ -177,7 +177,7 @@ class Statistic(Target):
         """Return its values as they are."""
         return values[0]
 
-    def with_fits(self, change: Callable[[Fitted], Fitted]) -> "Statistic":
+    def with_fits(self, change: Callable[[NamedFit], NamedFit]) -> "Statistic":
         """Ask the same of another fit. Only an estimand's own statistic can be varied."""
         raise NotImplementedError(f"{type(self).__name__} has no variants.")
 
@@ -208,7 +208,7 @@ class CurveStatistic(Statistic):
     usual_name = "product-limit's estimate"
     takes_batches = True
 
-    def __init__(self, fitted: Fitted, estimand: Estimand) -> None:
+    def __init__(self, fitted: NamedFit, estimand: Estimand) -> None:
         super().__init__(fitted, question_of(estimand))
         self.estimand = estimand
 
@@ -220,11 +220,11 @@ class CurveStatistic(Statistic):
         """Ask whole batches of replicates."""
         return operator.methodcaller("estimate", self.estimand)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Go back through the fit."""
         influence, inversion = require(self.fitted.fit, Differentiable).differentiate(self.estimand)
         doubts = curve_tail_concerns(self.fitted.fit, self.estimand, influence)
-        return Derivative(influence, doubts, inversion)
+        return Influence(influence, doubts, inversion)
 
     def stated_std_error(self) -> Floats | None:
         """Ask the fit."""
@@ -260,7 +260,7 @@ class CurveStatistic(Statistic):
             return [unmoved]
         return [no_std_error_concern(self.question, evidence, point)]
 
-    def with_fits(self, change: Callable[[Fitted], Fitted]) -> "CurveStatistic":
+    def with_fits(self, change: Callable[[NamedFit], NamedFit]) -> "CurveStatistic":
         """Ask the same of another fit."""
         return CurveStatistic(change(self.fitted), self.estimand)
 

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._data.coding import Coding, column_name
 from .._data.outcome import read_numbers, round_off
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import PLEstimator
 from .._estimators.unwrap import require_ours
 from .._inference.fitting import fit_everyone
@@ -99,7 +99,7 @@ class BaseCurveRegressor(Stored, FillsDefaults, MetaEstimatorMixin, BaseEstimato
             )
         return wanted
 
-    def _fit_estimator(self, request: Request) -> Fitted:
+    def _fit_estimator(self, request: Request) -> NamedFit:
         estimator = PLEstimator() if self.estimator is None else self.estimator
         name = type(self).__name__
         require_ours(estimator, name)

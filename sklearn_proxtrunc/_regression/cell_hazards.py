@@ -120,10 +120,7 @@ def learn_risks(
     # A regressor's penalties and least leaf sizes suppose that the weights have a mean of 1.
     options = {weight_keyword(regressor): weight / weight.mean()}
     try:
-        with progress(1, "Fitting the regressor"):
-            return regressor.fit(
-                _features(values, rows, cells, names), observed / expected, **options
-            )
+        return regressor.fit(_features(values, rows, cells, names), observed / expected, **options)
     except Exception as error:
         error.add_note(
             f"This came from the `regressor`. It is given a frame of {preview(names, 12)}, with "

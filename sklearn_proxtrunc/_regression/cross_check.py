@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.peb.fit import as_default_event_bridge
 from .._inference.estimation import estimate_quietly
 from .._inference.limits import critical_value
@@ -48,8 +48,8 @@ class SecondOpinion(NamedTuple):
 
 def second_opinion(
     request: Request,
-    fitted: Fitted,
-    pose: Callable[[Fitted], Statistic],
+    fitted: NamedFit,
+    pose: Callable[[NamedFit], Statistic],
     values: Floats,
     std_error: Floats,
     units: Floats,

@@ -17,7 +17,7 @@ from .._diagnostics.score_tests import EntrySlopes
 from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
-from .._inference.statistic import Derivative, Statistic
+from .._inference.statistic import Influence, Statistic
 from .._survival.cox import PartialLikelihood
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero, standardise, sum_by
@@ -49,7 +49,7 @@ class EntryAdjustedCox(Statistic):
         plain = self._plain.recipe()
         return functools.partial(_replicate, plain, self.sample, self._move, self._influence)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Add the link's influence to the plain model's."""
         plain = self._plain.derivative()
         return plain._replace(influence=plain.influence + self.sample.for_enrolled(self._influence))

@@ -13,7 +13,7 @@ from .._data.columns import refuse_outcome
 from .._data.groups import read_strata
 from .._data.roles import Role
 from .._data.terms import Terms
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.outside import OutsideFit
 from .._imputation.imputations import grouping_concerns
 from .._inference.analysis import ColumnEstimand
@@ -106,14 +106,14 @@ class HazardRatio(ColumnEstimand):
         return f"HazardRatio({', '.join(given)})"
 
     def _shared_by(
-        self, request: Request, by_estimator: Sequence[Sequence[Fitted]]
+        self, request: Request, by_estimator: Sequence[Sequence[NamedFit]]
     ) -> "HazardRatio":
         if self.horizon is not None:
             return self
         settled = [one for fits in by_estimator for one in settle_models(request, fits, self)]
         return replace(self, horizon=min(model.horizon for _, model in settled))
 
-    def _pose(self, request: Request, fits: Sequence[Fitted]) -> Sequence[Statistic]:
+    def _pose(self, request: Request, fits: Sequence[NamedFit]) -> Sequence[Statistic]:
         settled = settle_models(request, fits, self)
         if isinstance(fits[0].fit, OutsideFit):
             return [OwnRatios(fitted, model.question, self) for fitted, model in settled]
@@ -121,8 +121,8 @@ class HazardRatio(ColumnEstimand):
 
 
 def settle_models(
-    request: Request, fits: Sequence[Fitted], estimand: HazardRatio
-) -> list[tuple[Fitted, CoxModel]]:
+    request: Request, fits: Sequence[NamedFit], estimand: HazardRatio
+) -> list[tuple[NamedFit, CoxModel]]:
     """Settle the model for each of one estimator's fits; groups share their horizon.
 
     A bridge that lacks some of the model's terms is fitted again with them.
@@ -149,7 +149,7 @@ def settle_models(
     return [(fitted, model._replace(horizon=horizon)) for fitted, model in settled]
 
 
-def read_model(request: Request, fitted: Fitted, estimand: HazardRatio) -> CoxModel:
+def read_model(request: Request, fitted: NamedFit, estimand: HazardRatio) -> CoxModel:
     """Read the usual model for a fit's rows."""
     refuse_naive(fitted, "a population's hazard ratio")
     keeps_early_events = fitted.problem.is_product_limit
@@ -195,7 +195,7 @@ def read_model(request: Request, fitted: Fitted, estimand: HazardRatio) -> CoxMo
 class OwnRatios(LogRatios):
     """The hazard ratios that an outside estimator gives by itself."""
 
-    def __init__(self, fitted: Fitted, question: Question, estimand: HazardRatio) -> None:
+    def __init__(self, fitted: NamedFit, question: Question, estimand: HazardRatio) -> None:
         super().__init__(fitted, question)
         self._estimand = estimand
 

@@ -22,7 +22,7 @@ from .._data.cohort import read_cohort
 from .._data.columns import refuse_outcome
 from .._data.roles import Role, find_weights
 from .._data.table import check_features, record_features, require_aligned
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import PLEstimator
 from .._imputation.imputations import Imputations
 from .._inference.analysis import pool_tables
@@ -231,7 +231,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         self._entry_lag = sample.entry_lag
         return _Learned([regressor], [factors])
 
-    def _read_predictors(self, request: Request, fitted: Fitted) -> CodedColumns:
+    def _read_predictors(self, request: Request, fitted: NamedFit) -> CodedColumns:
         refuse_naive(fitted, "a risk model")
         cohort = fitted.sample.cohort
         coded = read_columns(
@@ -249,7 +249,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
             )
         return coded
 
-    def _choose_horizon(self, fitted: Fitted) -> float:
+    def _choose_horizon(self, fitted: NamedFit) -> float:
         fit = fitted.fit
         if self.horizon is None:
             return fit.last_time if fitted.problem.is_product_limit else fit.ample_horizon()

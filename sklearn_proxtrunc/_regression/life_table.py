@@ -25,7 +25,7 @@ from .._core.abilities import (
 from .._core.estimands import CumulativeIncidence, SurvivalProbability, question_of
 from .._core.fit import Fit
 from .._core.sample import Sample
-from .._estimators.fitted import Fitted, furthest_first
+from .._estimators.fitted import NamedFit, furthest_first
 from .._survival.cell_cox import Fates
 from .._utils.concerns import Concern
 from .._utils.linalg import divide_or_zero
@@ -78,7 +78,7 @@ def _from_influence(fit: Fit, ends: Floats, cause: Hashable) -> tuple[Floats, Fl
     return surviving, np.diff(so_far, axis=1, prepend=0.0)
 
 
-def cell_concerns(fitted: Fitted, ends: Floats) -> list[Concern]:
+def cell_concerns(fitted: NamedFit, ends: Floats) -> list[Concern]:
     """Return the concerns about survival to the cells' ends, on which all that follows rests."""
     estimand = SurvivalProbability(ends)
     by_point = fitted.concerns_by_point(question_of(estimand), fitted.estimate(estimand))

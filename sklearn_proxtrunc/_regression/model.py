@@ -10,7 +10,7 @@ from .._core.sample import Sample
 from .._data.coding import CodedColumns
 from .._data.groups import Strata, Stratified
 from .._data.terms import Terms
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._utils.typing import Flags, Floats, Positions, State
 
 _MAX_BRIDGED_STRATA = 60
@@ -84,7 +84,7 @@ class CoxModel(NamedTuple):
         return cls(**state | parts)
 
 
-def modelled_sample(fitted: Fitted, keeps_early_events: bool) -> Sample:
+def modelled_sample(fitted: NamedFit, keeps_early_events: bool) -> Sample:
     """Return the rows that a model describes."""
     sample = fitted.sample
     if not keeps_early_events or sample.start_time is None:

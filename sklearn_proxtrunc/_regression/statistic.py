@@ -18,14 +18,14 @@ from .._data.coding import add_columns
 from .._data.columns import no_columns
 from .._diagnostics.influence import tail_concerns
 from .._estimators.checked_fit import CheckedFit
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.peb.fit import pose_event_bridge
 from .._estimators.product_limit import uncorrected
 from .._inference.estimates import Estimates
 from .._inference.evidence import Evidence
 from .._inference.request import Request
 from .._inference.resampling import Recipe
-from .._inference.statistic import Derivative, Statistic
+from .._inference.statistic import Influence, Statistic
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions, State
 from .._utils.validation import preview
@@ -69,7 +69,7 @@ class CoxStatistic(LogRatios):
 
     usual_name = "the usual Cox model"
 
-    def __init__(self, fitted: Fitted, model: CoxModel, with_drift: bool) -> None:
+    def __init__(self, fitted: NamedFit, model: CoxModel, with_drift: bool) -> None:
         question = model.question
         if with_drift:
             drifts = [f"{name} over time" for name in question.names]
@@ -123,7 +123,7 @@ class CoxStatistic(LogRatios):
         must_converge = self.solution.trouble is None
         return functools.partial(_replicate, self.solver, self._with_drift, must_converge)
 
-    def derivative(self) -> Derivative:
+    def derivative(self) -> Influence:
         """Divide each row's score by the information."""
         equation = self.solution.equation
         coef = self.solution.coef
@@ -137,11 +137,11 @@ class CoxStatistic(LogRatios):
         horizons = self.question.horizons(coef)[: len(coef)]
         doubts = tail_concerns(self.fitted.fit, self.question, horizons, influence)
         if not self._with_drift:
-            return Derivative(influence, doubts)
+            return Influence(influence, doubts)
 
         # Taking out the coefficients' own influence allows for their having been fitted.
         on_drift = scores[1] - on_coef @ equation.information(coef, emphases[1])
-        return Derivative(np.hstack([influence, on_drift]), doubts)
+        return Influence(np.hstack([influence, on_drift]), doubts)
 
     def _scores(self, emphases: list[Floats]) -> list[Floats]:
         """Return the enrolled rows' shares of the equation, under each emphasis on its steps."""
@@ -225,7 +225,7 @@ class CoxStatistic(LogRatios):
         enrolled = self.sample.kept[level.members]
         return enrolled if self.fitted.rows is None else self.fitted.rows[enrolled]
 
-    def with_fits(self, change: Callable[[Fitted], Fitted]) -> "CoxStatistic":
+    def with_fits(self, change: Callable[[NamedFit], NamedFit]) -> "CoxStatistic":
         """Fit the same model to another fit's life table, or to product-limit's risk sets."""
         fitted = change(self.fitted)
         route = fitted.problem.life_table_route(self.model.route)
@@ -353,13 +353,13 @@ class PredictedCox(LifeTableCox):
         return concerns
 
 
-def cox_statistic(fitted: Fitted, model: CoxModel, *, with_drift: bool = False) -> CoxStatistic:
+def cox_statistic(fitted: NamedFit, model: CoxModel, *, with_drift: bool = False) -> CoxStatistic:
     """Return the statistic that takes a model's way to the life table."""
     kinds = {None: UsualCox, "influence": LifeTableCox, "predictions": PredictedCox}
     return kinds[model.route](fitted, model, with_drift)
 
 
-def _unsteady_bridge_advice(fitted: Fitted) -> str:
+def _unsteady_bridge_advice(fitted: NamedFit) -> str:
     """Tell of a fit that rests on a few subjects, whose warning an error would cut off."""
     for concern in fitted.concerns:
         if concern.category is PositivityWarning:

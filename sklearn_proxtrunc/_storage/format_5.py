@@ -88,7 +88,7 @@ def _fitted(old: State) -> State:
     if fit["kind"] == "event_bridge":
         fit["rule"] = _EXACT_RULE if getattr(fit["learner"], "_fine", False) else {}
         fit |= _FEW_KNOTS if fit.pop("solves_sparingly") else _ALL_KNOTS
-    return old | {"fit": fit, "gap": None}
+    return old | {"fit": fit, "cutoff": None}
 
 
 def _sensitivity(targets: dict[Any, list[State]]) -> State:

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._core.question import Question
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import holds_search
 from .._inference.analysis import (
     AnyEstimand,
@@ -149,7 +149,7 @@ class Analysis:
         return records
 
     def _estimate(
-        self, request: Request, fits: list[Fitted], truths: Mapping[Hashable, Truth]
+        self, request: Request, fits: list[NamedFit], truths: Mapping[Hashable, Truth]
     ) -> dict[Hashable, Records]:
         targets = []
         statistics = []

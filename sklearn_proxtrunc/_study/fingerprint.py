@@ -26,17 +26,17 @@ _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
 
 def fingerprint(settings: Any) -> str:
     """Digest any nest of estimators, functions and data."""
-    return hashlib.sha256(repr(_Reader().describe(settings)).encode()).hexdigest()
+    return hashlib.sha256(repr(_Digester().describe(settings)).encode()).hexdigest()
 
 
 def holds_users_code(settings: Any) -> bool:
     """Say whether settings hold a function or class that its package's version does not pin."""
-    reader = _Reader()
+    reader = _Digester()
     reader.describe(settings)
     return bool(reader.code or reader.sources)
 
 
-class _Reader:
+class _Digester:
     """Turns settings into plain values."""
 
     def __init__(self) -> None:

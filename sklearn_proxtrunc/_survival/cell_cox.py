@@ -35,7 +35,7 @@ class Fates(NamedTuple):
         return Fates(self.survivors[rows][:, cells], self.events[rows][:, cells], competing)
 
 
-class _Fitted(NamedTuple):
+class _CellRisks(NamedTuple):
     """One stratum at some coefficients, with the baseline that is best for them."""
 
     baseline: Floats  # each cell's cumulative hazard where the columns are 0
@@ -66,9 +66,9 @@ class _Stratum:
         if self.fates.competing is not None:
             self._at_midpoint += self.fates.competing / 2
         self._excess = np.ones(len(self.steps))  # of the last baseline over the midpoints' one
-        self._latest: tuple[bytes, _Fitted] | None = None
+        self._latest: tuple[bytes, _CellRisks] | None = None
 
-    def at(self, coef: Floats) -> _Fitted:
+    def at(self, coef: Floats) -> _CellRisks:
         """Find the baseline by Newton's method; the last result serves again."""
         if self._latest is not None and self._latest[0] == coef.tobytes():
             return self._latest[1]
@@ -92,7 +92,7 @@ class _Stratum:
                 break
             baseline = baseline + step
         means = divide_or_zero(exposure.T @ self.columns, totals[:, None])
-        fitted = _Fitted(baseline, hazard, factors, residuals, exposure, means, is_defined)
+        fitted = _CellRisks(baseline, hazard, factors, residuals, exposure, means, is_defined)
         self._latest = coef.tobytes(), fitted
         return fitted
 

@@ -11,7 +11,6 @@ from sklearn.utils.validation import has_fit_parameter
 
 from .._data.cohort import Cohort
 from .._utils.linalg import independent_columns, whiten
-from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import overridden
 from .cox import PartialLikelihood
@@ -122,10 +121,9 @@ class ModelCensoring:
         try:
             if len(self.template.knots) == 1 and self.is_cox:
                 raise ValueError("nothing tells those who are censored from those who are not")
-            with progress(1, "Censoring model"):
-                if self.is_cox:
-                    return self._fit_cox(weight).fitted
-                return self._fit_other(weight)
+            if self.is_cox:
+                return self._fit_cox(weight).fitted
+            return self._fit_other(weight)
         except (ValueError, ArithmeticError) as error:
             raise ValueError(
                 f"The censoring model cannot be fitted: {str(error).rstrip('.')}. {self._cause()}"
@@ -161,8 +159,9 @@ class ModelCensoring:
             self._risk_sets, scores, weight / weight.mean(), efron=cox.ties == "efron"
         )
         ridge = (loadings.T * cox.alpha) @ loadings + _SLIGHT_RIDGE * np.eye(scores.shape[1])
-        slopes, _, converged = likelihood.maximise(ridge, cox.n_iter)
-        if not converged:
+        slopes, _, outcome, _ = likelihood.maximise(ridge, cox.n_iter)
+        # A category that is never censored runs away, and rightly gets no censoring.
+        if outcome == "failure":
             raise ValueError("its coefficients do not converge")
         cox.coef_ = loadings @ slopes
         cox.n_features_in_ = features.shape[1]

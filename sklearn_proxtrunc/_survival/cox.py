@@ -21,6 +21,7 @@ _STILL_MOVING = 0.1
 _ROUND_OFF = 1e-12  # of the log likelihood or of its curvature, in relation to its size
 MAX_LOG_RISK = 300.0  # beyond this, the product of two risks overflows
 _MAX_ITER = 100
+_MIN_SURVIVING_SHARE = 1e-20
 _BAND_WIDTH = 15.0  # in log risk; within a band, round-off costs at most 7 of the 16 digits
 
 
@@ -41,19 +42,26 @@ class Search(NamedTuple):
     last_step: Floats  # for a runaway, the line along which the likelihood rises for ever
 
 
-def find_root(evaluate: Callable[[Floats], Evaluation], columns: Floats, max_iter: int) -> Search:
+def find_root(
+    evaluate: Callable[[Floats], Evaluation], columns: Floats, max_iter: int, last_step: float = 0.0
+) -> Search:
     """Climb a likelihood from 0, for orthonormal columns.
 
     The size of a risk says nothing about convergence, as a skewed column rightly gives huge ones.
     So a runaway is known by its steps, which stay long when there is nothing left to gain.
+    A rough root will do once a step is shorter than `last_step`; its error is about that squared.
     """
     coef = np.zeros(columns.shape[1])
+    if not len(coef):
+        return Search(coef, 1, "root", coef)
     step: Floats = coef
     here = evaluate(coef)
     flat = _ROUND_OFF * np.abs(here.information).max()
     longest = 1.0
     for n_iter in range(1, max_iter + 1):
         step = np.linalg.lstsq(here.information, here.gradient, rcond=1e-15)[0].astype(np.float64)
+        if np.linalg.norm(step) < last_step:
+            return Search(coef + step, n_iter, "root", step)
         gain = float(step @ here.gradient)
         if abs(gain) < _NO_GAIN:
             if np.ptp(columns @ step) > _STILL_MOVING:
@@ -112,30 +120,6 @@ class RelativeRisks:
             present = risk_sets.n_survivors[:, None] > 0
             totals[rows] = risk_sets.sum_while_at_risk(survived * present, at_exit)
         return totals
-
-
-_MAX_MOVE = 1.0  # in whitened units; a longer Newton step can overshoot
-_MIN_SURVIVING_SHARE = 1e-20
-
-Derivatives = Callable[[Floats], tuple[Floats, Floats]]
-
-
-def maximise(
-    derivatives: Derivatives, size: int, max_iter: int, tolerance: float = 1e-9
-) -> tuple[Floats, int, bool]:
-    """Run Newton's method, given a gradient and an information matrix at any coefficients.
-
-    Returns the coefficients that were last tried, the number tried, and whether they converged.
-    """
-    coef = np.zeros(size)
-    for n_iter in range(1, max_iter + 1):
-        gradient, information = derivatives(coef)
-        update = np.linalg.lstsq(information, gradient, rcond=1e-10)[0] if size else gradient
-        move = float(np.linalg.norm(update))
-        if move < tolerance or n_iter == max_iter:
-            break
-        coef = coef + update * min(1.0, _MAX_MOVE / move)
-    return coef, n_iter, move < tolerance
 
 
 def efron_terms(counts: Positions) -> tuple[Positions, Floats]:
@@ -252,17 +236,17 @@ class PartialLikelihood:
         return np.bincount(self._step, rate, len(self._totals)).astype(float)
 
     def maximise(
-        self, penalty: Floats | float = 0.0, max_iter: int = 50, tolerance: float = 1e-9
-    ) -> tuple[Floats, int, bool]:
+        self, penalty: Floats | float = 0.0, max_iter: int = 50, last_step: float = 0.0
+    ) -> Search:
         """Fit the coefficients under a ridge `penalty`, which is a number or a matrix."""
-        size = self.columns.shape[1]
-        ridge = np.dot(penalty, np.eye(size))
+        ridge = np.dot(penalty, np.eye(self.columns.shape[1]))
 
-        def penalised(coef: Floats) -> tuple[Floats, Floats]:
-            gradient, information = self.derivatives(coef)
-            return gradient - ridge @ coef, information + ridge
+        def penalised(coef: Floats) -> Evaluation:
+            objective, gradient, information = self.evaluate(coef)
+            pull = ridge @ coef
+            return Evaluation(objective - coef @ pull / 2, gradient - pull, information + ridge)
 
-        return maximise(penalised, size, max_iter, tolerance)
+        return find_root(penalised, self.columns, max_iter, last_step)
 
     def baseline(self, coef: Floats) -> Floats:
         """Return the cumulative hazard where the columns are 0, from 0 and after each step."""

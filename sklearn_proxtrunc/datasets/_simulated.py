@@ -15,6 +15,7 @@ from .._data.table import Table
 from .._inference.analysis import AnyEstimand
 from .._inference.difference import Difference, question_within
 from .._regression.hazard_ratio import HazardRatio
+from .._storage.stored import Stored
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Floats
 from .._utils.validation import check_count, check_number, count_of, in_order_of_terms, preview
@@ -26,7 +27,7 @@ Draws = dict[str, Floats]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SimulatedCohort:
+class SimulatedCohort(Stored):
     """A simulated cohort, with what a real one would hide.
 
     Parameters

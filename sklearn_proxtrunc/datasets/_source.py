@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._data.terms import Terms
-from .._estimators.fitted import Fitted
+from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import PLEstimator
 from .._inference.analysis import AnyEstimand, pose_targets, read_estimand
 from .._inference.fitting import fit_each, fit_everyone
@@ -15,7 +15,7 @@ from .._utils.concerns import gathering
 from .._utils.typing import Array, Floats
 
 
-def usual_model(X: Any, y: Array, estimand: HazardRatio) -> tuple[Fitted, CoxModel]:
+def usual_model(X: Any, y: Array, estimand: HazardRatio) -> tuple[NamedFit, CoxModel]:
     """Read the usual Cox model for a cohort."""
     request = read_request(X, y)
     fitted = fit_everyone(request, PLEstimator())

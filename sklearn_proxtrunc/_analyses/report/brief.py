@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from ..._estimators.entry_cox import EntryCoxProblem
-from ..._estimators.fitted import Fitted
+from ..._estimators.fitted import NamedFit
 from ..._estimators.product_limit import PLEstimator
 from ..._inference.analysis import AnyEstimand
 from ..._inference.request import Request
@@ -24,7 +24,7 @@ class Brief:
     seed: int
     request: Request  # for everyone; it keeps the fits, which the analyses then share
     grouped: Request  # the same, split by `by`
-    fitted: Fitted
+    fitted: NamedFit
 
     @property
     def name(self) -> str:

@@ -37,7 +37,7 @@ from ..._survival.censoring import CensoringSetup, unpack_censoring
 from ..._utils.concerns import Concern
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Floats, Positions, State
-from ..fitted import Fitted
+from ..fitted import NamedFit
 from .causes import CauseShares
 from .concerns import (
     first_dominated,
@@ -131,7 +131,7 @@ def pose_event_bridge(
     return EventBridgeProblem(sample, solver, censoring, cap_weights)
 
 
-def as_default_event_bridge(fitted: Fitted) -> Fitted | None:
+def as_default_event_bridge(fitted: NamedFit) -> NamedFit | None:
     """Fit PEB with its default bridge to the same rows and roles, if that has an influence."""
     problem = fitted.problem
     censoring = problem.censoring

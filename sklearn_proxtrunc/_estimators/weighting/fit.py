@@ -19,7 +19,7 @@ from ..._core.abilities import (
     Support,
 )
 from ..._core.estimands import Average
-from ..._core.fit import BridgeProblem, Fit, Gap, Problem
+from ..._core.fit import BridgeProblem, Cutoff, Fit, Problem
 from ..._core.sample import Sample
 from ..._data.columns import RoleColumns
 from ..._diagnostics.advice import earlier_horizon
@@ -370,9 +370,9 @@ class WeightingFit(CheckedFit, Bridged, Storable):
         concerns += self.problem.censoring.concerns
         return measured, concerns + positivity + self.gaps.early + self._tie_concerns()
 
-    def first_gap(self) -> Gap | None:
+    def first_cutoff(self) -> Cutoff | None:
         """Refuse nothing for the published method, which is the authors' program."""
-        return None if self.problem.solver.is_published else super().first_gap()
+        return None if self.problem.solver.is_published else super().first_cutoff()
 
     def _tie_concerns(self) -> list[Concern]:
         """Set a published fit against a stable one, if the entries are heavily tied."""
