@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import BLOCK, TILE, Censoring, Floats, Indices, Scratch, Steps, Subjects
-from .compiler import helper, inlined, kernel, large_kernel
+from .compiler import helper, inlined, kernel, large_kernel, pasted
 from .lanes import LOG2_E, WIDTH, Lanes, fill, get, put, total, where
 from .moments import Tile, add_product, load_tile, pack_columns, sum_moments
-from .references import refer_to
 from .risk_set import find_risk_set
 from .step import StepRule, linear_step, many_are_marked
 from .step_derivative import (
@@ -29,6 +28,7 @@ from .step_derivative import (
     published_forms,
     stable_forms,
 )
+from .views import stretch, view
 
 
 class Gradients(NamedTuple):
@@ -73,33 +73,28 @@ def _evaluate_forms(
     n = np.uint64(len(rows))
     n_columns = subjects.n_columns
     zero = fill(0.0)
-    first = np.int64(0)
-    g = np.int64(G)
-    h = np.int64(H)
-    e = np.int64(E)
-    q = np.int64(Q)
     # The first tile of columns is often the only one, so its coefficients stay in registers.
-    g1 = _coefficients(forms, g, first)
-    h1 = _coefficients(forms, h, first)
-    e1 = _coefficients(forms, e, first)
-    q1 = _coefficients(forms, q, first)
-    g0 = get(forms, (g, 0))
-    h0 = get(forms, (h, 0))
-    e0 = get(forms, (e, 0))
-    q0 = get(forms, (q, 0))
+    g1 = _coefficients(forms, G, 0)
+    h1 = _coefficients(forms, H, 0)
+    e1 = _coefficients(forms, E, 0)
+    q1 = _coefficients(forms, Q, 0)
+    g0 = get(forms, (G, 0))
+    h0 = get(forms, (H, 0))
+    e0 = get(forms, (E, 0))
+    q0 = get(forms, (Q, 0))
     constant = get(forms, (CONSTANT, 0))
     for j in range(n):
-        x = load_tile(columns, rows[j], first)
+        x = load_tile(columns, rows[j], 0)
         gx = _add_dot(g0, g1, x)
         hx = _add_dot(h0, h1, x)
         ex = _add_dot(e0, e1, x)
         qx = _add_dot(q0, q1, x)
         for a in range(TILE, n_columns, TILE):
             x = load_tile(columns, rows[j], a)
-            gx = _add_dot(gx, _coefficients(forms, g, a), x)
-            hx = _add_dot(hx, _coefficients(forms, h, a), x)
-            ex = _add_dot(ex, _coefficients(forms, e, a), x)
-            qx = _add_dot(qx, _coefficients(forms, q, a), x)
+            gx = _add_dot(gx, _coefficients(forms, G, a), x)
+            hx = _add_dot(hx, _coefficients(forms, H, a), x)
+            ex = _add_dot(ex, _coefficients(forms, E, a), x)
+            qx = _add_dot(qx, _coefficients(forms, Q, a), x)
         put(terms, (j,), where(live, get(weights, (j,)) * (constant - gx * hx + ex * qx), 0.0))
     for a in range(0, subjects.n_regressors, TILE):
         tile = (zero, zero, zero, zero)
@@ -121,7 +116,7 @@ def _scatter(terms: Floats, targets: Indices, group: int, out: Floats) -> None:
             put(out, (targets[j], group), get(out, (targets[j], group)) + get(terms, (j,)))
 
 
-@inlined
+@pasted
 def _scatter_to_cox_model(
     terms: Floats,
     rows: Indices,
@@ -166,10 +161,11 @@ def _spread(
     length = len(block.order) * WIDTH if single else BLOCK
     for start in range(begin, end, length):
         count = min(length, end - start)
-        rows = risk_set.rows[start : start + count]
-        weights = kept[(start - begin) // (WIDTH if packed else 1) :]
+        rows = stretch(risk_set.rows, start, count)
+        slot = (start - begin) // (WIDTH if packed else 1)
+        weights = stretch(kept, slot, len(kept) - slot)
         if single:
-            packs = block.order[: pack_columns(subjects, risk_set, start, count, block)]
+            packs = stretch(block.order, 0, pack_columns(subjects, risk_set, start, count, block))
             _evaluate_forms(subjects, block.columns, packs, weights, forms, live, terms, sums)
         else:
             if packed:  # one sweep serves many estimates, so each weight is repeated for them all
@@ -178,14 +174,14 @@ def _spread(
                 weights = terms
             _evaluate_forms(subjects, subjects.columns, rows, weights, forms, live, terms, sums)
         _scatter(terms, rows, group, gradients.rows)
-        positions = risk_set.positions[start : start + count]
+        positions = stretch(risk_set.positions, start, count)
         if len(gradients.scales) > 1:
             _scatter_to_cox_model(terms, rows, positions, censoring, group, gradients)
         elif len(gradients.censoring) > 1:
             _scatter(terms, positions, group, gradients.censoring)
 
 
-@inlined
+@pasted
 def _find_tied(subjects: Subjects, live: Lanes, scratch: Scratch, work: Derivative) -> Lanes:
     """Flag the lanes where Newton's method succeeded, which depart from the linear step."""
     tied = fill(0.0)
@@ -218,12 +214,15 @@ def carry_back(
     `kept` has room for the weights c of the unmarked, of the marked and of the moved.
     `published` is as for `sweep`.
     """
-    steps = refer_to(steps)
-    subjects = refer_to(subjects)
-    censoring = refer_to(censoring)
-    scratch = refer_to(scratch)
-    work = refer_to(work)
-    gradients = refer_to(gradients)
+    steps = view(steps)
+    subjects = view(subjects)
+    censoring = view(censoring)
+    scratch = view(scratch)
+    work = view(work)
+    gradients = view(gradients)
+    anchors = view(anchors)
+    kept = view(kept)
+    path = view(path)
     direction = 1 if end > begin else -1
     first = np.int64(0)
     on_path = gradients.path
@@ -304,6 +303,10 @@ def carry_back(
 @kernel
 def seed_path(columns: Floats, positions: Indices, terms: Floats, out: Floats) -> None:
     """Add each row's terms, times (1, columns), to `out` at its position; `read_path` reversed."""
+    columns = view(columns)
+    positions = view(positions)
+    terms = view(terms)
+    out = view(out)
     for i in range(len(positions)):
         for group in range(out.shape[2]):
             term = get(terms, (i, group)) if terms.shape[2] > 1 else fill(terms[i, 0, 0])

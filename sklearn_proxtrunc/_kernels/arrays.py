@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .lanes import WIDTH, aligned_zeros
 
 Floats = NDArray[np.float64]
-Indices = NDArray[np.uint32]  # unsigned, which spares numba a test for negative indices
+Indices = NDArray[np.uint32]
 
 BLOCK = 128  # subjects handled at a time, so that their values stay in the first cache
 TILE = 4  # columns handled at a time, so that their sums stay in registers

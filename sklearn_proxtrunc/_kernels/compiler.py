@@ -1,127 +1,85 @@
-"""The compiler settings that every kernel shares."""
+"""The compiler settings that every kernel shares.
+
+numba optimises each function and turns it into machine code, and does so again inside every caller.
+So the wait at the first fit grows with each layer of helpers, and `pasted` exists to save layers.
+"""
 
 import gc
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
-
-from .._utils.progress import someone_is_watching
-from .linking import HelperCompiler, KernelCompiler
+from numba.extending import is_jitted, register_jitable
 
 Compiled = Callable[..., Any]
 
-# `_nrt` and the two wrapper options are private to numba, and a test fails if it drops them.
-# Kernels allocate nothing, so they need no reference counting (`_nrt`), which would cost
-# atomic operations on every call between them. Python never calls a helper, so compiling
-# the wrappers that would let it do so only lengthens the first fit.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "_nrt": False,
-    "no_cfunc_wrapper": True,
-}
-_INTERNAL: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 _SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
 # With numba's version in the digest, no half-written cache can point to another version's code.
 _DIGEST = hashlib.sha256(b"".join([*_SOURCES, numba.__version__.encode()])).hexdigest()[:8]
 
+_CACHED = "It saves the result for later runs."
 _NOT_CACHED = (
     "It cannot save the result, so this happens in every new process. To end that, set "
-    "NUMBA_CACHE_DIR to a folder that has room and can be written."
+    "NUMBA_CACHE_DIR to a folder that can be written."
 )
 
 
-def _tell(message: str) -> None:
-    if someone_is_watching():
-        print(message, file=sys.stderr)
-
-
 class _CompileNotice(event.Listener):
-    """Says, to a terminal or notebook, why a kernel's first call is slow."""
+    """Says, to a terminal, why a kernel's first call is slow."""
 
-    def __init__(self, dispatcher: Any, cached: bool) -> None:
+    def __init__(self, dispatcher: Any, ending: str) -> None:
         self._dispatcher = dispatcher
-        self._cached = cached
+        self._ending = ending
 
     def on_start(self, compilation: Any) -> None:
-        if compilation.data["dispatcher"] is self._dispatcher:
-            ending = "It saves the result for later runs." if self._cached else _NOT_CACHED
-            _tell(f"sklearn-proxtrunc is compiling its numerical code. {ending}")
+        at_terminal = getattr(sys.stderr, "isatty", bool)()  # stderr may be None, or a logger
+        if at_terminal and compilation.data["dispatcher"] is self._dispatcher:
+            message = f"sklearn-proxtrunc is compiling its numerical code. {self._ending}"
+            print(message, file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
         pass
 
 
 class Kernel:
-    """A function that Python calls, compiled at its first call and cached on disk if possible."""
+    """A function that Python calls, compiled at its first call and cached on disk if possible.
+
+    The arrays that it writes to must be C-ordered. Those that it only reads may have any layout.
+    """
 
     def __init__(self, function: Compiled, announce: bool) -> None:
         # numba watches only the function's own file. With the digest in its name, a
         # change to a helper in another file cannot leave stale code in the cache.
         function.__qualname__ += f"_{_DIGEST}"
-        self._function = function
-        self._announce = announce
         try:
-            self._prepare(cached=True)
-        except (RuntimeError, OSError):  # no cache folder is writable
-            self._prepare(cached=False)
-
-    def _prepare(self, *, cached: bool) -> None:
-        compile_lazily = numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)
-        self.compiled = compile_lazily(self._function)
-        self._cached = cached
+            self.compiled = numba.njit(cache=True, **_OPTIONS)(function)
+            ending = _CACHED
+        except RuntimeError:  # none of numba's cache folders is writable
+            self.compiled = numba.njit(**_OPTIONS)(function)
+            ending = _NOT_CACHED
+        self._notice = _CompileNotice(self.compiled if announce else None, ending)
 
     def __call__(self, *arguments: Any) -> None:
         """Run the kernel."""
-        if self.compiled is self._function:
+        if not is_jitted(self.compiled):
             raise RuntimeError(
                 "NUMBA_DISABLE_JIT is set, but this package's kernels use vector instructions "
                 "that exist only once compiled. Unset NUMBA_DISABLE_JIT."
             )
-        arguments = _writable(arguments)
-        n_compiled = len(self.compiled.overloads)
-        try:
-            self._run(arguments)
-        except Exception:
-            # A kernel raises nothing once it runs. So this came from compiling it for new types of
-            # argument, and the cache may be to blame.
-            if not self._cached:
-                raise
-            self._run_despite_cache(arguments, len(self.compiled.overloads) > n_compiled)
-
-    def _run(self, arguments: tuple[Any, ...]) -> None:
-        if self.compiled.overloads:
+        arguments = _plain(arguments)
+        if self.compiled.signatures:
             self.compiled(*arguments)
             return
-        notice = _CompileNotice(self.compiled if self._announce else None, self._cached)
-        with event.install_listener("numba:compile", notice), _collector_paused():
+        with event.install_listener("numba:compile", self._notice), _collector_paused():
             self.compiled(*arguments)
-
-    def _run_despite_cache(self, arguments: tuple[Any, ...], was_compiled: bool) -> None:
-        """Get past a cache file that cannot be written, or that cannot be loaded."""
-        if was_compiled:  # so only the saving failed
-            if self._announce:
-                _tell(f"sklearn-proxtrunc has compiled its numerical code. {_NOT_CACHED}")
-            self._run(arguments)
-            return
-        # A damaged file can fail to load in any way. A new dispatcher has nothing to compile
-        # again, so `recompile` only empties the cache's index, and leaves other threads running.
-        with suppress(Exception):
-            self._prepare(cached=True)
-            self.compiled.recompile()
-            self._run(arguments)
-            return
-        if not self.compiled.overloads:
-            self._prepare(cached=False)
-        self._run(arguments)
 
 
 @contextmanager
@@ -136,23 +94,23 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _writable(value: Any) -> Any:
-    """Copy any read-only array, for which numba would compile the whole kernel a second time."""
+def _plain(value: Any) -> Any:
+    """Copy any array that is read-only or not C-ordered, so that one compiled kernel serves all."""
     if isinstance(value, np.ndarray):
-        return value if value.flags.writeable else np.array(value)
-    if isinstance(value, tuple) and _holds_read_only(value):
-        return tuple.__new__(type(value), map(_writable, value))
+        return value if value.flags.carray else np.array(value, order="C")
+    if isinstance(value, tuple) and not _all_plain(value):
+        return tuple.__new__(type(value), map(_plain, value))
     return value
 
 
-def _holds_read_only(values: tuple[Any, ...]) -> bool:
+def _all_plain(values: tuple[Any, ...]) -> bool:
     for value in values:
         if isinstance(value, np.ndarray):
-            if not value.flags.writeable:
-                return True
-        elif isinstance(value, tuple) and _holds_read_only(value):
-            return True
-    return False
+            if not value.flags.carray:
+                return False
+        elif isinstance(value, tuple) and not _all_plain(value):
+            return False
+    return True
 
 
 def kernel(function: Compiled) -> Kernel:
@@ -166,10 +124,16 @@ def large_kernel(function: Compiled) -> Kernel:
 
 
 def helper(function: Compiled) -> Compiled:
-    """Compile a function that only kernels call."""
-    return numba.njit(**_OPTIONS, **_INTERNAL)(function)
+    """Compile a function that only kernels call, and so needs no wrapper for Python."""
+    # An option that is left out is inherited from the caller.
+    return register_jitable(forceinline=False, **_OPTIONS)(function)
 
 
 def inlined(function: Compiled) -> Compiled:
     """Compile a helper into its callers, for use in inner loops."""
-    return numba.njit(forceinline=True, **_OPTIONS, **_INTERNAL)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def pasted(function: Compiled) -> Compiled:
+    """Compile a helper only as part of its caller, which is quicker if it has few callers."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 from .compiler import Compiled, inlined
+from .views import ViewType, address, assemble
 
 WIDTH = 8
 Lanes = Any  # for annotations: such values exist only in compiled code
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
-_INDICES = ir.VectorType(ir.IntType(32), WIDTH)
+_INT32 = ir.IntType(32)
+_INDICES = ir.VectorType(_INT32, WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 
 
@@ -48,16 +49,19 @@ def aligned_zeros(*shape: int) -> NDArray[np.float64]:
     return buffer[skip : skip + size].reshape(shape)
 
 
-def _vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+def _repeated(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(scalar.type, WIDTH)(None), scalar, _INT32(0))
+    return builder.shuffle_vector(first, first, _INDICES(None))
+
+
+def _vectors(builder: Any, values: Any) -> list[Any]:
     """Repeat across the lanes whichever of the values are scalars."""
-    vectors = []
-    for kind, value in zip(kinds, values, strict=True):
-        if kind != _lanes:
-            scalar = context.cast(builder, value, kind, types.float64)
-            first = builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, _INDICES(None))
-        vectors.append(value)
-    return vectors
+    return [value if value.type == _FLOATS else _repeated(builder, value) for value in values]
+
+
+def _operands(*kinds: Any) -> list[Any]:
+    """Give the types for a signature, which makes numba convert any scalars to floats."""
+    return [kind if kind == _lanes else types.float64 for kind in kinds]
 
 
 def _define(function: Any, arity: int, emit: Compiled) -> None:
@@ -65,10 +69,10 @@ def _define(function: Any, arity: int, emit: Compiled) -> None:
 
     def result_type(*kinds: Any) -> Any:
         numeric = all(kind == _lanes or isinstance(kind, types.Number) for kind in kinds)
-        return _lanes if numeric and _lanes in kinds else None
+        return _lanes(*_operands(*kinds)) if numeric and _lanes in kinds else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_vectors(context, builder, signature.args, values))
+        return emit(builder, *_vectors(builder, values))
 
     if arity == 1:
         type_callable(function)(lambda context: lambda a: result_type(a))
@@ -97,8 +101,8 @@ def _extreme(symbol: str) -> Compiled:
 def _library(name: str) -> Compiled:
     def emit(builder: Any, a: Any) -> Any:
         signature = ir.FunctionType(_FLOATS, [_FLOATS])
-        symbol = f"llvm.{name}.v{WIDTH}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), [a])
+        function = builder.module.declare_intrinsic(f"llvm.{name}.v{WIDTH}f64", fnty=signature)
+        return builder.call(function, [a])
 
     return emit
 
@@ -115,84 +119,64 @@ _define(math.sqrt, 1, _library("sqrt"))
 _define(math.log, 1, _library("log"))
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Point at the element, or the vector, of a C-ordered array that an index names."""
-    array_type, index_type = kinds[:2]
-    # Reading the two fields directly takes far fewer instructions than numba's array wrapper.
-    model = context.data_model_manager[array_type]
-    data = model.get(builder, values[0], "data")
-    shape = model.get(builder, values[0], "shape")
-    index = [
-        context.cast(builder, item, kind, types.intp)
-        for item, kind in zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True)
-    ]
-    offset = index[0]
-    for axis, item in enumerate(index[1:], start=1):
-        offset = builder.add(builder.mul(offset, builder.extract_value(shape, axis)), item)
-    if len(index) == array_type.ndim:
-        return builder.gep(data, [offset])
-    offset = builder.mul(offset, offset.type(WIDTH))
-    return builder.bitcast(builder.gep(data, [offset]), _FLOATS.as_pointer())
+def _vector_address(builder: Any, kinds: Any, values: Any, layout: Any = _FLOATS) -> Any:
+    """Point at the eight elements of a view that start at an index."""
+    return builder.bitcast(address(builder, kinds, values, WIDTH), layout.as_pointer())
 
 
 @intrinsic
 def get(typing_context: Any, array: Any, index: Any) -> Any:
-    """Load ``array[index]``: a last axis of lanes, or one number for every lane."""
+    """Load ``array[index]`` from a view: a last axis of lanes, or one number for every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.load(_address(context, builder, signature.args, values), align=8)
-        kind = _lanes if len(index) < array.ndim else array.dtype
-        return _vectors(context, builder, [kind], [value])[0]
+        if len(index) == array.ndim:
+            return _repeated(builder, builder.load(address(builder, signature.args, values)))
+        return builder.load(_vector_address(builder, signature.args, values), align=8)
 
-    return (_lanes(array, index), emit) if array.layout == "C" else None
+    return (_lanes(array, index), emit) if isinstance(array, ViewType) else None
 
 
 @intrinsic
 def put(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    """Store a vector, or one number for every lane, along the last axis at `index`."""
+    """Store a vector, or one number for every lane, along a view's last axis at `index`."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (vector,) = _vectors(context, builder, [value], values[2:])
-        builder.store(vector, _address(context, builder, signature.args, values), align=8)
-        return context.get_dummy_value()
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        (vector,) = _vectors(builder, values[2:])
+        builder.store(vector, _vector_address(builder, signature.args, values), align=8)
 
-    return (types.none(array, index, value), emit) if array.layout == "C" else None
+    signature = types.none(array, index, *_operands(value))
+    return (signature, emit) if isinstance(array, ViewType) else None
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def gather(typing_context: Any, array: Any, rows: Any, first: Any, column: Any, count: Any) -> Any:
     """Load `count` vectors, with ``array[rows[first + lane], column + i]`` in the i-th.
 
     `count` is a constant. Each row is read in one piece, and the pieces are transposed.
     An `array` that is not a matrix must have one element for each row.
     """
-    if not isinstance(count, types.IntegerLiteral) or array.layout != "C":
+    if not isinstance(count, types.IntegerLiteral):
         return None
     size = count.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def shuffle(a: Any, b: Any, order: range) -> Any:
-            return builder.shuffle_vector(
-                a, b, ir.VectorType(ir.IntType(32), len(order))(list(order))
-            )
+            return builder.shuffle_vector(a, b, ir.VectorType(_INT32, len(order))(list(order)))
 
-        source = context.make_array(array)(context, builder, values[0])
-        indices = builder.gep(
-            context.make_array(rows)(context, builder, values[1]).data, [values[2]]
-        )
-        start = builder.gep(source.data, [values[3]])
-        stride = builder.extract_value(source.shape, 1) if array.ndim == 2 else values[2].type(1)
+        indices = address(builder, signature.args[1:], values[1:])
+        piece = ir.VectorType(ir.DoubleType(), size).as_pointer()
         pieces = []
         for lane in range(WIDTH):
-            row = builder.zext(builder.load(builder.gep(indices, [stride.type(lane)])), stride.type)
-            address = builder.gep(start, [builder.mul(row, stride)])
-            piece = ir.VectorType(ir.DoubleType(), size).as_pointer()
-            pieces.append(builder.load(builder.bitcast(address, piece), align=8))
+            row = builder.load(builder.gep(indices, [_INT32(lane)]))
+            width = None if array.ndim == 2 else 1
+            start = address(builder, (array, rows.dtype), (values[0], row), width)
+            start = builder.bitcast(builder.gep(start, [values[3]]), piece)
+            pieces.append(builder.load(start, align=8))
         while len(pieces) > 1:
             pairs = zip(pieces[::2], pieces[1::2], strict=True)
             pieces = [shuffle(a, b, range(2 * a.type.count)) for a, b in pairs]
         vectors = [shuffle(pieces[0], pieces[0], range(i, size * WIDTH, size)) for i in range(size)]
-        return context.make_tuple(builder, signature.return_type, vectors)
+        return assemble(builder, context.get_value_type(signature.return_type), vectors)
 
     return types.UniTuple(_lanes, size)(array, rows, types.intp, types.intp, count), emit
 
@@ -202,11 +186,8 @@ def above(typing_context: Any, values: Any, first: Any, limit: Any) -> Any:
     """Return one bit for each of eight indices from `first` on: whether it exceeds `limit`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(values)(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), _INDICES.as_pointer())
-        single = builder.insert_element(_INDICES(None), arguments[2], ir.IntType(32)(0))
-        limits = builder.shuffle_vector(single, single, _INDICES(None))
-        flags = builder.icmp_unsigned(">", builder.load(address, align=4), limits)
+        eight = builder.load(_vector_address(builder, signature.args, arguments, _INDICES), align=4)
+        flags = builder.icmp_unsigned(">", eight, _repeated(builder, arguments[2]))
         return builder.bitcast(flags, ir.IntType(WIDTH))
 
     return types.uint8(values, types.uint64, types.uint32), emit
@@ -216,17 +197,10 @@ def above(typing_context: Any, values: Any, first: Any, limit: Any) -> Any:
 def put_indices(typing_context: Any, out: Any, place: Any, first: Any, table: Any, row: Any) -> Any:
     """Store `first` plus each of the eight indices in ``table[row]``, from ``out[place]`` on."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def address(array: Any, value: Any, offset: Any) -> Any:
-            data = context.data_model_manager[array].get(builder, value, "data")
-            return builder.bitcast(builder.gep(data, [offset]), _INDICES.as_pointer())
-
-        start = builder.mul(values[4], values[4].type(WIDTH))
-        offsets = builder.load(address(table, values[3], start), align=4)
-        single = builder.insert_element(_INDICES(None), values[2], ir.IntType(32)(0))
-        indices = builder.add(builder.shuffle_vector(single, single, _INDICES(None)), offsets)
-        builder.store(indices, address(out, values[0], values[1]), align=4)
-        return context.get_dummy_value()
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        source = _vector_address(builder, signature.args[3:], values[3:], _INDICES)
+        indices = builder.add(_repeated(builder, values[2]), builder.load(source, align=4))
+        builder.store(indices, _vector_address(builder, signature.args, values, _INDICES), align=4)
 
     return types.none(out, types.uint64, types.uint32, table, types.uint64), emit
 
@@ -236,9 +210,9 @@ def fill(typing_context: Any, value: Any) -> Any:
     """Repeat a number across the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _vectors(context, builder, signature.args, values)[0]
+        return _vectors(builder, values)[0]
 
-    return _lanes(value), emit
+    return _lanes(*_operands(value)), emit
 
 
 @intrinsic
@@ -246,10 +220,10 @@ def where(typing_context: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """Choose lane by lane, as `numpy.where` does."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        flags, a, b = _vectors(context, builder, signature.args, values)
+        flags, a, b = _vectors(builder, values)
         return builder.select(builder.fcmp_ordered("!=", flags, _FLOATS(None)), a, b)
 
-    return _lanes(mask, chosen, otherwise), emit
+    return _lanes(*_operands(mask, chosen, otherwise)), emit
 
 
 @intrinsic
@@ -267,7 +241,7 @@ def total(typing_context: Any, vector: Any) -> Any:
     """Sum the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        terms = [builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(WIDTH)]
+        terms = [builder.extract_element(values[0], _INT32(i)) for i in range(WIDTH)]
         while len(terms) > 1:
             terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
         return terms[0]

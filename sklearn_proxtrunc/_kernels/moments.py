@@ -3,8 +3,9 @@
 import numpy as np
 
 from .arrays import BLOCK, TILE, Block, Censoring, Floats, Indices, RiskSet, Scratch, Subjects
-from .compiler import helper, inlined
+from .compiler import helper, inlined, pasted
 from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, gather, get, put, total
+from .views import stretch
 
 Tile = tuple[Lanes, Lanes, Lanes, Lanes]
 
@@ -51,10 +52,9 @@ def _add_three_columns(
         s11 += w1 * x1
         s12 += w1 * x2
         s22 += w2 * x2
-    intercept = np.int64(0)
-    _add(moments, intercept, a + 1, s0)
-    _add(moments, intercept, a + 2, s1)
-    _add(moments, intercept, a + 3, s2)
+    _add(moments, 0, a + 1, s0)
+    _add(moments, 0, a + 2, s1)
+    _add(moments, 0, a + 3, s2)
     _add(moments, a + 1, a + 1, s00)
     _add(moments, a + 1, a + 2, s01)
     _add(moments, a + 1, a + 3, s02)
@@ -123,7 +123,7 @@ def accumulate(
         for b in range(last, subjects.n_columns):
             own = _add_later_column(columns, rows, tilt, a, b, moments)
             if b == last:
-                _add(moments, np.int64(0), b + 1, own)
+                _add(moments, 0, b + 1, own)
     return square
 
 
@@ -132,7 +132,6 @@ def pack_columns(
     subjects: Subjects, risk_set: RiskSet, begin: int, count: int, block: Block
 ) -> int:
     """Copy a block's columns so that each lane holds one subject; return the number of vectors."""
-    # Fields are read before a loop, as the compiler would otherwise read them at every turn.
     columns = subjects.columns
     rows = risk_set.rows
     packed = block.columns
@@ -147,7 +146,7 @@ def pack_columns(
     return n_packs
 
 
-@inlined
+@pasted
 def _pack(
     subjects: Subjects,
     censoring: Censoring,
@@ -164,11 +163,10 @@ def _pack(
     hazard = censoring.hazard
     packed_weights = block.weights
     packed_hazard = block.hazard
-    zero = np.int64(0)
     for pack in range(n_packs):
         first = begin + pack * WIDTH
-        put(packed_weights, (pack, 0), gather(weights, rows, first, zero, 1)[0])
-        put(packed_hazard, (pack, 0), gather(hazard, positions, first, zero, 1)[0])
+        put(packed_weights, (pack, 0), gather(weights, rows, first, 0, 1)[0])
+        put(packed_hazard, (pack, 0), gather(hazard, positions, first, 0, 1)[0])
 
     scale = censoring.scale
     if len(scale) > 1:
@@ -211,20 +209,21 @@ def sum_moments(
     length = len(block.order) * WIDTH if alone else BLOCK
     for start in range(begin, end, length):
         count = min(length, end - start)
-        slot = (start - begin) // (WIDTH if alone else 1)
-        tilt = kept[slot if len(kept) > BLOCK else 0 :]
+        slot = (start - begin) // (WIDTH if alone else 1) if len(kept) > BLOCK else 0
+        tilt = stretch(kept, slot, len(kept) - slot)
         if alone:
-            packs = block.order[: _pack(subjects, censoring, risk_set, start, count, block)]
+            n_packs = _pack(subjects, censoring, risk_set, start, count, block)
+            packs = stretch(block.order, 0, n_packs)
             square += accumulate(
                 subjects, block.columns, block.hazard, block.weights, group,
                 packs, packs, intercept * LOG2_E, slopes, tilt, out,
             )  # fmt: skip
         else:
-            part = slice(start, start + count)
+            rows = stretch(risk_set.rows, start, count)
+            positions = stretch(risk_set.positions, start, count)
             square += accumulate(
                 subjects, subjects.columns, censoring.hazard, subjects.weights, group,
-                risk_set.rows[part], risk_set.positions[part], intercept * LOG2_E, slopes,
-                tilt, out,
+                rows, positions, intercept * LOG2_E, slopes, tilt, out,
             )  # fmt: skip
     for a in range(subjects.n_columns + 1):
         for b in range(a, subjects.n_columns + 1):

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Censoring, Floats
-from .compiler import inlined, kernel, large_kernel
+from .compiler import inlined, kernel, large_kernel, pasted
 from .lanes import LOG2_E, WIDTH, Lanes, exp2, fill, get, put, total, where
 from .risk_set import count_knots
+from .views import view
 
 
 class Spells(NamedTuple):
@@ -37,13 +38,13 @@ class StepLanes(NamedTuple):
     lost: Floats  # scratch space for one row's censoring hazard at a group of steps
 
 
-@inlined
+@pasted
 def _groups(spells: Spells, row: int) -> range:
     """Find the groups of steps during which a row is at risk."""
     return range(int(spells.first[row]) // WIDTH, math.ceil(spells.last[row] / WIDTH))
 
 
-@inlined
+@pasted
 def _censoring_hazard(
     spells: Spells, censoring: Censoring, row: int, group: int, out: Floats
 ) -> Lanes:
@@ -97,6 +98,11 @@ def tally_steps(
 
     `totals` gets the sums of that time, of w, of c * c / w, and of the marked rows' weights.
     """
+    spells = view(spells)
+    censoring = view(censoring)
+    steps = view(steps)
+    moments = view(moments)
+    totals = view(totals)
     table = spells.table
     for row in range(len(table)):
         weight = spells.weight[row]
@@ -118,6 +124,11 @@ def add_scores(
     spells: Spells, censoring: Censoring, steps: StepLanes, tests: Floats, scores: Floats
 ) -> None:
     """Add to each row's scores its residual at each step, times that step's ``tests @ x``."""
+    spells = view(spells)
+    censoring = view(censoring)
+    steps = view(steps)
+    tests = view(tests)
+    scores = view(scores)
     table = spells.table
     for row in range(len(table)):
         for group in _groups(spells, row):

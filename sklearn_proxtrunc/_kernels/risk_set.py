@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import Censoring, Floats, Indices, RiskSet, Steps
 from .compiler import helper, inlined
 from .lanes import WIDTH, above, put_indices
+from .views import view
 
 # For each byte: the positions of its bits, those that are set first, and how many are set.
 _BITS = np.arange(2**WIDTH)[:, None] >> np.arange(WIDTH) & 1
@@ -39,7 +40,7 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
     # each row would be unpredictable, and the processor would stall on it.
     for first in range(np.uint64(0), whole, width):
         bits = above(leave, first, np.uint32(k))
-        put_indices(rows, count, np.uint32(first), _SET_BITS, bits)
+        put_indices(rows, count, np.uint32(first), view(_SET_BITS), bits)
         count += np.uint64(_N_SET_BITS[bits])
     for i in range(whole, entered):
         rows[count] = i
@@ -50,7 +51,6 @@ def find_risk_set(steps: Steps, censoring: Censoring, k: int, out: RiskSet) -> t
         size += 1
 
     if len(censoring.knots) > 1:
-        # Reading the fields once keeps them in registers.
         now = steps.times[k]
         starts = censoring.start
         positions = out.positions

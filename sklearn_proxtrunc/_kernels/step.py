@@ -7,10 +7,8 @@ with moments about the risk set's mean, which separates the slopes from the inte
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from .arrays import Censoring, Floats, Scratch, Subjects
-from .compiler import inlined
+from .compiler import inlined, pasted
 from .lanes import Lanes, fill, get, put, total, where
 from .linalg import eliminate, pseudo_solve
 from .moments import sum_moments
@@ -41,7 +39,7 @@ class StepRule(NamedTuple):
     tolerance: float = 1e-7  # it stops after an update this small
 
 
-@inlined
+@pasted
 def published_step(subjects: Subjects, scratch: Scratch) -> None:
     """Take the paper's step (2): a pseudo-inverse on the raw columns."""
     n_rows = 1 + subjects.n_columns - subjects.n_proxies
@@ -68,7 +66,7 @@ def _centre(moments: Floats, n_columns: int, scratch: Scratch) -> None:
             put(scratch.covariance, (b, a), value)
 
 
-@inlined
+@pasted
 def _fit_first_stage(subjects: Subjects, ridge: Lanes, scratch: Scratch) -> None:
     """Regress the proxies among the regressors on the instruments, which gives A-hat in (3)."""
     skip = subjects.n_proxies
@@ -113,7 +111,7 @@ def _solve_slopes(subjects: Subjects, fuller: Lanes, penalty: Lanes, scratch: Sc
     eliminate(scratch.system, size, size + 1)
 
 
-@inlined
+@pasted
 def _refine(
     subjects: Subjects,
     censoring: Censoring,
@@ -134,7 +132,7 @@ def _refine(
         put(trial, (a,), get(slopes, (a,)) + get(scratch.increment, (a + 1,)))
     for _ in range(_NEWTON_MAX_ITERATIONS):
         sum_moments(
-            subjects, censoring, group, np.int64(0), n_moving, fill(0.0), trial,
+            subjects, censoring, group, 0, n_moving, fill(0.0), trial,
             scratch, scratch.block.tilt, scratch.moving,
         )  # fmt: skip
         _centre(scratch.moving, subjects.n_columns, scratch)
@@ -212,13 +210,13 @@ def linear_step(
     return share, fuller, penalty, damped
 
 
-@inlined
+@pasted
 def many_are_marked(rule: StepRule, n_unmarked: int, n_at_risk: int) -> bool:
     """Say whether enough rows are marked together for Newton's method to be tried."""
     return n_unmarked > 0 and n_at_risk - n_unmarked >= rule.min_tied
 
 
-@inlined
+@pasted
 def stable_step(
     subjects: Subjects,
     censoring: Censoring,

@@ -13,10 +13,8 @@ backward_pass.md derives them, as equations (12) to (15).
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .arrays import Floats, Scratch, Subjects
-from .compiler import helper, inlined
+from .compiler import helper, inlined, pasted
 from .lanes import WIDTH, Lanes, aligned_zeros, fill, get, put, where
 from .linalg import eliminate, pseudo_solve
 from .step import MAX_SLOPE, PUBLISHED_CUTOFF, RANK_TOLERANCE, StepRule
@@ -84,7 +82,7 @@ def published_forms(subjects: Subjects, scratch: Scratch, work: Derivative) -> N
     n_terms = 1 + subjects.n_regressors
     _clear(forms)
     spare_tests = n_tests >= n_terms
-    _solve_published(subjects, np.bool_(True), work.wanted, scratch, work.solution)
+    _solve_published(subjects, True, work.wanted, scratch, work.solution)
     # With spare instruments, the equation leaves a residual, which the weights change. With too
     # few, they instead turn the directions in which the step is held at zero.
     right = work.solution if spare_tests else step
@@ -106,7 +104,7 @@ def published_forms(subjects: Subjects, scratch: Scratch, work: Derivative) -> N
         put(forms, (AT_RISK, Q, source), residual if spare_tests else get(work.loadings, (a,)))
 
 
-@inlined
+@pasted
 def _solve_transposed(
     subjects: Subjects, fuller: Lanes, ridge: Lanes, tied: Lanes, scratch: Scratch, work: Derivative
 ) -> None:
@@ -146,7 +144,7 @@ def _solve_transposed(
         put(work.loadings, (c,), own - residual)
 
 
-@inlined
+@pasted
 def _instrument_forms(
     subjects: Subjects, ridge: Lanes, per_mass: Lanes, scratch: Scratch, work: Derivative
 ) -> Lanes:

@@ -1,14 +1,12 @@
 """Loops over the steps of a bridge."""
 
-import numpy as np
-
 from .arrays import Censoring, Floats, Indices, Scratch, Steps, Subjects
 from .compiler import kernel, large_kernel
 from .lanes import WIDTH, fill, get, pick, put, total, where
 from .moments import sum_moments
-from .references import refer_to
 from .risk_set import find_risk_set
 from .step import StepRule, published_step, stable_step
+from .views import view
 
 
 @large_kernel
@@ -32,14 +30,15 @@ def sweep(
 
     `published` repeats the rule's, with None for false. numba then leaves that step uncompiled.
     """
-    steps = refer_to(steps)
-    subjects = refer_to(subjects)
-    censoring = refer_to(censoring)
-    scratch = refer_to(scratch)
+    steps = view(steps)
+    subjects = view(subjects)
+    censoring = view(censoring)
+    scratch = view(scratch)
+    anchors = view(anchors)
+    path = view(path)
     direction = 1 if end > begin else -1
     slopes = scratch.slopes
     tilt = scratch.block.tilt
-    first = np.int64(0)
     for source in range(begin, end, direction):
         following = source + direction
         n_unmarked, size = find_risk_set(steps, censoring, min(source, following), scratch.risk_set)
@@ -54,7 +53,7 @@ def sweep(
             level = get(path, (source, 0, group)) if rule.published else fill(0.0)
             square = fill(0.0)
             for part in range(2):
-                start, stop = (n_unmarked, size) if part else (first, n_unmarked)
+                start, stop = (n_unmarked, size) if part else (0, n_unmarked)
                 out = scratch.marked if part else scratch.unmarked
                 square += sum_moments(
                     subjects, censoring, group, start, stop, level, slopes, scratch, tilt, out
@@ -74,6 +73,10 @@ def sweep(
 @kernel
 def read_path(path: Floats, columns: Floats, positions: Indices, limit: float, out: Floats) -> None:
     """Fill `out`, ``(n, n_lanes)``, with each row's clipped linear predictor at its position."""
+    path = view(path)
+    columns = view(columns)
+    positions = view(positions)
+    out = view(out)
     for i in range(len(out)):
         for group in range(path.shape[2]):
             value = get(path, (positions[i], 0, group))
@@ -97,20 +100,20 @@ def step_moments(
 
     For a batch of one, at the fixed slopes in the scratch space.
     """
-    steps = refer_to(steps)
-    subjects = refer_to(subjects)
-    censoring = refer_to(censoring)
-    scratch = refer_to(scratch)
-    first = np.int64(0)
+    steps = view(steps)
+    subjects = view(subjects)
+    censoring = view(censoring)
+    scratch = view(scratch)
+    out = view(out)
     slopes = scratch.slopes
     tilt = scratch.block.tilt
     moments = scratch.moving
     for j in range(len(out)):
         n_unmarked, size = find_risk_set(steps, censoring, begin + j, scratch.risk_set)
         for part in range(2):
-            start, stop = (n_unmarked, size) if part else (first, n_unmarked)
+            start, stop = (n_unmarked, size) if part else (0, n_unmarked)
             sum_moments(
-                subjects, censoring, first, start, stop, fill(0.0), slopes, scratch, tilt, moments
+                subjects, censoring, 0, start, stop, fill(0.0), slopes, scratch, tilt, moments
             )
             for a in range(out.shape[2]):
                 for b in range(out.shape[3]):

@@ -1,6 +1,8 @@
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import joblib
 import numba
@@ -8,23 +10,25 @@ import numpy as np
 import pytest
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._kernels import compiler, linking
+from sklearn_proxtrunc._kernels import compiler
 from sklearn_proxtrunc._kernels.lanes import WIDTH, aligned_zeros, exp2, get, put
 from sklearn_proxtrunc._kernels.linalg import pseudo_solve
 from sklearn_proxtrunc._kernels.sweep import sweep
+from sklearn_proxtrunc._kernels.views import view
 
 from ..helpers import assert_close
 
 
 @numba.njit
 def exponentiate(values):
+    values = view(values)
     for i in range(len(values)):
         put(values, (i,), exp2(get(values, (i,))))
 
 
 @numba.njit
 def solve(system, n_rows, n_columns, out):
-    pseudo_solve(system, n_rows, n_columns, 1e-3, out)
+    pseudo_solve(view(system), n_rows, n_columns, 1e-3, view(out))
 
 
 def test_exp_is_accurate_and_saturates():
@@ -53,12 +57,12 @@ def test_pseudo_inverse_matches_numpy_on_every_lane(n_rows, n_columns):
     assert_close(out.T, expected, 1e-6)
 
 
-def run(code, prelude=""):
+def run(code, **options):
     fit = (
         "import sklearn_proxtrunc as pt; from sklearn_proxtrunc._kernels import counting, sweep;"
         "y = pt.make_outcome(entry=[0, 0, 2.5], time=[2, 3, 4], event=[1, 1, 1]);"
     )
-    subprocess.run([sys.executable, "-c", prelude + fit + code], check=True)
+    subprocess.run([sys.executable, "-c", fit + code], check=True, **options)
 
 
 def test_a_later_process_does_not_compile(cohort):
@@ -71,38 +75,43 @@ def test_a_later_process_does_not_compile(cohort):
     )
 
 
-def test_import_and_fit_where_no_cache_can_be_written():
-    # Refusing every folder works for root too, whom file permissions do not stop.
-    refuse = (
-        "import numba.core.caching as c\n"
-        "def deny(self): raise PermissionError\n"
-        "c._CacheLocator.ensure_cache_path = deny\n"
+@pytest.fixture
+def run_copy(tmp_path):
+    """Give a function that runs code on a copy of the package, for a user with a new home."""
+    source = Path(pt.__file__).parent
+    shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+    hidden = {"NUMBA_CACHE_DIR", "XDG_CACHE_HOME"}
+    environment = {name: value for name, value in os.environ.items() if name not in hidden}
+    environment["HOME"] = str(tmp_path / "home")
+    return lambda code: run(code, cwd=tmp_path, env=environment)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="HOME does not decide where the cache is")
+@pytest.mark.parametrize("has_home", [True, False])
+def test_import_and_fit_where_the_install_cannot_be_written(has_home, run_copy, tmp_path):
+    # A file in a folder's place stops root too, whom permissions do not.
+    (tmp_path / "sklearn_proxtrunc" / "_kernels" / "__pycache__").touch()
+    if not has_home:
+        (tmp_path / "home").touch()
+    run_copy("assert pt.PLEstimator().fit(None, y).predict(None) == 2.75")
+    assert any(tmp_path.rglob("*.nbc")) == has_home
+
+
+def test_a_change_to_a_helper_in_another_file_is_compiled(run_copy, tmp_path):
+    folder = tmp_path / "sklearn_proxtrunc" / "_kernels"
+    (folder / "outer.py").write_text(
+        "from .compiler import kernel\nfrom .inner import answer\n"
+        "@kernel\ndef ask(out): out[0] = answer()"
     )
-    check = (
-        "assert pt.PLEstimator().fit(None, y).predict(None) == 2.75;"
-        "assert not counting.tally_risk_sets.compiled.stats.cache_path"
-    )
-    run(check, refuse)
-
-
-@pytest.mark.parametrize("option", [*compiler._OPTIONS, "no_cpython_wrapper", "forceinline"])
-def test_numba_still_has_the_options_that_the_kernels_use(option):
-    assert hasattr(numba.core.cpu.CPUTargetOptions, option), (
-        f"numba no longer has the option {option!r}. Remove it from _kernels/compiler.py, and run "
-        "benchmarks.speed to see what that costs."
-    )
-
-
-FIT_PL = "assert pt.PLEstimator().fit(None, y).predict(None) == 2.75;"
-
-
-def test_emptied_cache_files_are_rebuilt(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    run(FIT_PL)
-    for path in tmp_path.rglob("*.nb?"):
-        path.write_bytes(b"")
-    run(FIT_PL)
-    assert all(path.stat().st_size for path in tmp_path.rglob("*.nb?"))
+    for answer in (1, 22):
+        (folder / "inner.py").write_text(
+            f"from .compiler import helper\n@helper\ndef answer(): return {answer}"
+        )
+        run_copy(
+            "import numpy as np; from sklearn_proxtrunc._kernels.outer import ask;"
+            f"out = np.zeros(1); ask(out); assert out[0] == {answer}"
+        )
+        assert any(folder.rglob("outer.*.nbc"))
 
 
 @pytest.fixture
@@ -114,69 +123,21 @@ def start_afresh(tmp_path, monkeypatch):
         def count(out):
             out[0] += 1
 
-        kernel = compiler.large_kernel(count)
-        # The kernel is compiled for a second type of argument once the first has run.
-        for kind in (np.float64, np.float32):
-            out = np.zeros(1, kind)
-            kernel(out)
-            assert out[0] == 1
-        return kernel.compiled.stats
+        out = np.zeros(1)
+        compiler.large_kernel(count)(out)
+        assert out[0] == 1
 
     return start
 
 
-@pytest.mark.parametrize(
-    "damage", [b"", b"cno_such_module\nname\n.", b"\x80\x04K\x01."], ids=["empty", "old", "other"]
-)
-@pytest.mark.parametrize("signature", [1, 2])
-def test_any_failure_to_load_compiles_again(signature, damage, tmp_path, start_afresh):
-    start_afresh()
-    assert not start_afresh().cache_misses
-    (path,) = tmp_path.rglob(f"*.{signature}.nbc")
-    path.write_bytes(damage)
-    assert start_afresh().cache_misses
-
-
-@pytest.mark.parametrize(
-    "step",
-    [
-        "IndexDataCacheFile._open_for_write",
-        "IndexDataCacheFile._save_data",
-        "_CacheLocator.ensure_cache_path",
-    ],
-)
-def test_a_full_disk_is_survived_and_the_notice_tells_the_truth(
-    step, start_afresh, monkeypatch, capsys
+@pytest.mark.parametrize("at_terminal", [True, False])
+def test_only_a_terminal_is_told_of_compiling_and_only_once(
+    at_terminal, start_afresh, monkeypatch, capsys
 ):
-    def deny(*arguments):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(compiler, "someone_is_watching", lambda: True)
-    with monkeypatch.context() as full_disk:
-        full_disk.setattr(f"numba.core.caching.{step}", deny)
-        start_afresh()
-    assert "this happens in every new process" in capsys.readouterr().err
-
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: at_terminal)
     start_afresh()
-    notice = capsys.readouterr().err
-    assert "saves the result" in notice
-    assert "every new process" not in notice
-
-
-@pytest.mark.parametrize(("hook", "n_parameters"), [("_renamed", 1), ("_optimize_functions", 3)])
-def test_a_numba_with_other_hooks_is_noticed(hook, n_parameters, monkeypatch):
-    monkeypatch.setitem(linking._HOOKS, hook, n_parameters)
-    assert not linking.short_linking_works.__wrapped__()
-
-
-def test_a_numba_whose_hooks_fail_takes_its_own_pipeline(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = f"from sklearn_proxtrunc._kernels import linking\nlinking.llvm = None\n{FIT_PL}"
-    run(f"{code}\nassert not linking.short_linking_works()")
-
-
-def test_this_numba_allows_the_short_way_to_link():
-    assert linking.short_linking_works() != ("SKLEARN_PROXTRUNC_PLAIN_NUMBA" in os.environ)
+    start_afresh()
+    assert capsys.readouterr().err.count("is compiling") == at_terminal
 
 
 def test_disabling_the_compiler_is_explained(monkeypatch, start_afresh):
