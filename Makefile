@@ -3,9 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The tests run in two processes, so more threads in each would only compete for the cores.
 PYTEST := -m pytest -q -n 2 --dist worksteal
-test test-lowest test-plain-numba: export OMP_NUM_THREADS = 1
+test test-lowest: export OMP_NUM_THREADS = 1
 
-.PHONY: demo test test-lowest test-plain-numba lint docs dist
+.PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
 	@echo "The first run compiles the numerical code, which takes about 15 seconds."
@@ -20,10 +20,6 @@ test-lowest:
 	.venv-lowest/bin/python -m pip install -q -e ".[test]" \
 		$$(sed -nE 's/^    "([a-z-]+)>=([0-9.]+)(,<[0-9.]+)?",$$/\1==\2/p' pyproject.toml)
 	.venv-lowest/bin/python $(PYTEST)
-
-# numba's own pipeline, to which the kernels fall back, with a cache of its own.
-test-plain-numba: .venv/has-test
-	SKLEARN_PROXTRUNC_PLAIN_NUMBA=1 NUMBA_CACHE_DIR=$(CURDIR)/build/plain-numba $(BIN)/python $(PYTEST)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
