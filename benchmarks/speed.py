@@ -175,7 +175,7 @@ def compilation():
     first_calls = (
         "c, pqb = pt.datasets.make_cohort(1000), pt.PQBEstimator(**roles)\n"
         "for call, *given in (pqb.fit, c.X, c.y), (pqb.estimate, at), (pqb.influence, at):\n"
-        "    started = time.perf_counter(); call(*given); print(time.perf_counter() - started)\n"
+        "    started = time.process_time(); call(*given); print(time.process_time() - started)\n"
     )
     # Fused multiply-adds on packed doubles, on x86 or Arm.
     count = (
@@ -186,8 +186,8 @@ def compilation():
         *cold, n_vector = in_new_process(first_calls + count, NUMBA_CACHE_DIR=folder)
         warm = in_new_process(first_calls, NUMBA_CACHE_DIR=folder)
     for name, elapsed in zip(["fit", "estimate", "influence"], cold, strict=True):
-        report(f"First {name} after installing, seconds", elapsed)
-    report("All three in a later process, seconds", sum(warm), 0, 2)
+        report(f"First {name} after installing, CPU seconds", elapsed)
+    report("All three in a later process, CPU seconds", sum(warm), 0, 2)
     report("Vector multiply-adds in the sweep's machine code", n_vector, 100)
 
 
