@@ -208,7 +208,7 @@ class ProductLimitRatio(BaseEstimator):
 
 
 class OwnAdditiveBridge(pt.BridgeProcessRegressor):
-    """The additive bridge as a user's learner: with its own `fit`, it is called through the contract."""
+    """The additive bridge as a user's learner, whose own `fit` has to be called."""
 
     def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
         options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}

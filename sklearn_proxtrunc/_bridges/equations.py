@@ -32,7 +32,7 @@ class SweepPlan(NamedTuple):
     rule: StepRule
     max_steps: MaxSteps
     expanded: bool = False  # whether the columns are a sieve's features
-    # The checks have a coarse grid of their own, on which even a few marked rows are solved exactly.
+    # The checks have their own coarse grid, on which even a few marked rows are solved exactly.
     for_checks: bool = False
 
     def limit(self, n_rows: int) -> int:

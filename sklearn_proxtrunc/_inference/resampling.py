@@ -216,7 +216,7 @@ def _reweight(reweighting: Reweighting | None, drawn: Floats) -> _Lanes:
 def _solve_batch(
     replications: Sequence[Replication], weights: RandomWeights, batch: range
 ) -> tuple[list[Replicates], list[Concern]]:
-    """Solve every replication, and hand back the learners' warnings, which would come once a replicate."""
+    """Solve a batch, and hand back the learners' warnings, which would come once a replicate."""
     with gathering() as concerns:
         return _solve_all(replications, weights, batch), each_once(concerns)
 

@@ -58,5 +58,5 @@ def competing_slope(hazard: Floats, factors: EventFactors) -> Floats:
 
 
 def log_chance(hazard: Floats) -> Floats:
-    """Return the log of an event's chance over the hazard it"""
+    """Return the log of an event's chance over the hazard itself."""
     return np.log(exprel(-hazard))

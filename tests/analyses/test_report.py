@@ -4,6 +4,7 @@ import base64
 import pickle
 import re
 import sys
+from collections import Counter
 from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
@@ -15,6 +16,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
+from sklearn_proxtrunc._estimators.entry_cox import EntryCoxProblem
+from sklearn_proxtrunc._inference import fitting
 from sklearn_proxtrunc.datasets import make_cohort
 
 from ..helpers import (
@@ -276,3 +279,27 @@ def test_bad_input_is_refused(cohort, whole, tmp_path):
             pt.report(estimator, cohort.X, cohort.y, estimands)
     with pytest.raises(ValueError, match="print that from a browser"):
         whole[0].save(tmp_path / "report.pdf")
+
+
+@ignore_diagnostics
+def test_each_estimator_is_fitted_once_to_each_table_and_group(monkeypatch):
+    cohort = make_cohort(600, scenario="exposure", random_state=0)
+    X = cohort.X.assign(z=cohort.X["z"].mask(np.arange(600) % 7 == 0), site=np.arange(600) % 2)
+    filled = pt.impute(X, cohort.y, n_imputations=5, random_state=0)
+    counts = Counter()
+
+    def count(owner, name, label):
+        original = getattr(owner, name)
+
+        def counted(first, *more):
+            counts[label(first)] += 1
+            return original(first, *more)
+
+        monkeypatch.setattr(owner, name, counted)
+
+    count(fitting, "fit_final", lambda estimator: type(estimator).__name__)
+    count(EntryCoxProblem, "solve", lambda problem: "entry model")
+    gap = pt.Difference(AT_ONE, by="site", groups=(0, 1))
+    estimands = {"S": AT_ONE, "Mean": pt.RestrictedMean(1), "HR": RATIO, "Gap": gap}
+    pt.report(PEB, filled, cohort.y, estimands, by="site", random_state=0)
+    assert counts == {"PEBEstimator": 5 * 3, "entry model": 5 * 3}

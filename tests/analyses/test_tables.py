@@ -60,7 +60,7 @@ def test_tables_of_groups_have_counts(cohort):
     assert table["n_at_risk"].tolist() == pt.numbers_at_risk(own, TIMES.times).tolist()
 
 
-def test_estimators_that_share_a_warning_keep_their_own_figures(cohort):
+def test_estimators_that_share_a_warning_are_told_of_it_once(cohort):
     X = cohort.X.assign(w2=np.random.default_rng(0).normal(size=800))
     estimators = {
         "with z": make_estimator("PEB"),
@@ -69,10 +69,10 @@ def test_estimators_that_share_a_warning_keep_their_own_figures(cohort):
     with recorded() as caught:
         pt.compare(estimators, X, cohort.y, AT_ONE, refit=False)
         strengths = [e.fit(X, cohort.y).diagnostics_.proxy_strength for e in estimators.values()]
-    first, _, second = messages(caught[:1]).partition(" Those figures are for with z. ")
-    assert first.startswith("with z, without: ")
+    first, _, second = messages(caught[:1]).partition(" It also arose for ")
+    assert first.startswith("with z: ")
     assert f"F = {strengths[0]:.1f}" in first
-    assert second == f"For without: F = {strengths[1]:.1f}."
+    assert second == "without."
 
 
 @pytest.mark.parametrize("refit", [False, True])

@@ -1,7 +1,5 @@
 """What reaches each group's fit."""
 
-import re
-
 import numpy as np
 import sklearn
 from sklearn.pipeline import make_pipeline
@@ -49,7 +47,7 @@ def test_a_groups_checks_use_its_own_clusters():
     clusters = np.argsort(np.argsort(y["time"])) // 200
     with recorded() as caught:
         pt.compare_groups(make_estimator("PEB"), X, y, AT_ONE, by=by, clusters=clusters)
-    own = by == 1
+    own = by == 0
     findings = [
         pt.check_assumptions(make_estimator("PEB"), X[own], y[own], clusters=labels).summary()[
             "finding"
@@ -57,5 +55,4 @@ def test_a_groups_checks_use_its_own_clusters():
         for labels in (clusters[own], None)
     ]
     assert findings[0] != findings[1]
-    ratio, interval = re.search(r"(ratio [\d.]+) \((.*?)\)", findings[0]).groups()
-    assert f"{ratio}; {interval}" in str(caught[0].message).partition("For Group '1':")[2]
+    assert f"Group '0': {findings[0]}" in str(caught[0].message)

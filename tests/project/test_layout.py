@@ -3,9 +3,7 @@
 import ast
 import graphlib
 import re
-import tomllib
 
-import numba
 import pytest
 
 import sklearn_proxtrunc as pt
@@ -78,8 +76,6 @@ def test_no_folder_reaches_into_the_private_members_of_another():
         allowed = {"_asdict", "_fields", "_make", "_replace"}
         if folder.name == "_storage":
             allowed |= {"_model", "_truncated"}
-        if folder.name == "_kernels":  # these are numba's own
-            allowed |= {"_data_layout", "_tm"}
         assert used - defined <= allowed, folder.name
 
 
@@ -88,10 +84,3 @@ def test_public_names_are_deliberate_and_in_the_reference(module):
     public = {name for name in vars(module) if not name.startswith("_")} - {"datasets"}
     assert public == set(module.__all__) - {"datasets"}
     assert public <= set(re.findall(r"\w+", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-
-
-def test_the_tests_run_on_a_numba_within_its_bounds():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    (requirement,) = (line for line in project["dependencies"] if line.startswith("numba"))
-    lowest, bound = map(int, re.fullmatch(r"numba>=0\.(\d+)\.0,<0\.(\d+)", requirement).groups())
-    assert numba.version_info.minor in range(lowest, bound)

@@ -34,7 +34,7 @@ _ESTIMATORS = {
     EntryCoxEstimator: f"a Cox model of the entry time ({_MACKENZIE})",
     PLEstimator: "the product-limit estimator, which assumes that entry is independent of the event",
     KMEstimator: "the Kaplan-Meier estimator, which ignores delayed entry",
-    NaiveEstimator: "the distribution of the exit times, which ignores delayed entry and censoring",
+    NaiveEstimator: "the exit times' distribution, which ignores delayed entry and censoring",
 }
 _BRIDGES = {
     BridgeProcessRegressor: "log-linear in its columns",
