@@ -65,12 +65,13 @@ def _pack_values(values: "pd.Series[Any] | pd.Index[Any]") -> State:
     if isinstance(dtype, np.dtype):
         return {"values": values.to_numpy(), "dtype": dtype}
     items = np.where(values.isna(), np.nan, values.to_numpy(dtype=object))
-    # Plain text takes whichever type the version that opens it gives to text.
-    return {"values": items, "dtype": None if dtype.name == "str" else dtype.name}
+    return {"values": items, "dtype": dtype.name}
 
 
 def _unpack_values(state: State) -> "pd.Series[Any]":
     if "codes" not in state:
-        return pd.Series(state["values"], dtype=state["dtype"])
+        # Plain text takes whichever type this version of pandas gives to text.
+        dtype = pd.Series([""]).dtype if str(state["dtype"]) == "str" else state["dtype"]
+        return pd.Series(state["values"], dtype=dtype)
     categories = unpack_frames(state["categories"])
     return pd.Series(pd.Categorical.from_codes(state["codes"], categories, state["ordered"]))

@@ -74,6 +74,13 @@ def test_each_kind_of_object_keeps_its_numbers(file, name):
             estimates, _ = KINDS[file]["expected"][name]
             assert_same_numbers(name, one, [estimates, [0.5]])
             continue
+        if name == "middling PQB" and file.startswith("0.2"):
+            # Its estimates are its own, and its influence is found on today's coarser grid.
+            *estimates, influence, horizon = KINDS[file]["expected"][name]
+            todays = one.influence(pt.SurvivalProbability(1))[:20]
+            assert_close(todays, influence, 0.01 * np.abs(influence).max())
+            assert_same_numbers(name, one, [*estimates, todays, horizon])
+            continue
         assert_same_numbers(name, one, KINDS[file]["expected"][name])
 
 

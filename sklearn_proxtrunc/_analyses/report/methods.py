@@ -32,7 +32,7 @@ _ESTIMATORS = {
     PQBEstimator: f"the proximal truncation-inducing bridge (PQB; {_WANG})",
     IPQWEstimator: f"inverse probability of truncation weighting (IPQW; {_WANG})",
     EntryCoxEstimator: f"a Cox model of the entry time ({_MACKENZIE})",
-    PLEstimator: "the product-limit estimator, which assumes that entry is independent of the event",
+    PLEstimator: "the product-limit estimator, which takes entry to be independent of the event",
     KMEstimator: "the Kaplan-Meier estimator, which ignores delayed entry",
     NaiveEstimator: "the exit times' distribution, which ignores delayed entry and censoring",
 }

@@ -176,8 +176,8 @@ def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
 def _introduce_sensitivity(brief: Brief) -> Part:
     said = (
         "No data show how people fare before they enter. A factor g means that those "
-        f"{brief.fitted.problem.factor_meaning}. The estimate itself has g = 1. Where another factor "
-        f"carries {MARK}, `sensitivity` gives its warning."
+        f"{brief.fitted.problem.factor_meaning}. The estimate itself has g = 1. Where another "
+        f"factor carries {MARK}, `sensitivity` gives its warning."
     )
     return Part("What no check can see", [said])
 
