@@ -25,6 +25,7 @@ from ..helpers import (
     assert_close,
     categories,
     make_estimator,
+    messages,
     outcome,
     random_weights,
     recorded,
@@ -32,7 +33,7 @@ from ..helpers import (
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn_proxtrunc.AssumptionWarning")
 proximal = pytest.mark.parametrize("name", ["PQB", "PEB"])
-ORIGIN = pt.CensoringWeighter(clock="origin")
+ENTRY, ORIGIN = pt.CensoringWeighter(), pt.CensoringWeighter(clock="origin")
 LINEAR, SIEVE = pt.BridgeProcessRegressor(max_steps=200), pt.SieveBridgeRegressor(max_steps=200)
 
 
@@ -77,7 +78,8 @@ def test_a_misfit_that_barely_moves_survival_is_not_flagged():
     entry, time = rng.uniform(0, 0.5, len(z)), rng.exponential(1 / (0.5 + 0.5 * z**2))
     seen = entry < time
     y = outcome(entry[seen], time[seen], seen[seen])
-    table = pt.check_assumptions(pt.PEBEstimator(covariates=[0]), z[seen, None], y).summary()
+    additive = pt.PEBEstimator(covariates=[0], bridge=pt.BridgeProcessRegressor())
+    table = pt.check_assumptions(additive, z[seen, None], y).summary()
     form = table.set_index("check").loc["form"]
     assert form["pvalue"] < 1e-6
     assert form["verdict"] == "passed"
@@ -95,19 +97,32 @@ def test_each_check_prints_its_interval_and_a_powerless_pass_is_inconclusive():
 
 
 @pytest.mark.parametrize(
-    ("name", "scenario"),
-    [("PQB", "closing_date"), ("PQB", "censoring_before_entry"), ("PEB", "censoring_before_entry")],
+    ("name", "scenario", "verdict"),
+    [
+        ("PQB", "closing_date", "flagged"),
+        ("PQB", "censoring_before_entry", "flagged"),
+        # PEB takes the user's word that nobody is lost before entry, which no data can refute.
+        ("PEB", "censoring_before_entry", "inconclusive"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::sklearn_proxtrunc.PositivityWarning")
-def test_the_censoring_check_names_the_clock_that_mends_it(name, scenario):
-    with pytest.warns(pt.AssumptionWarning, match="(?=.*would lower).*clock='origin'"):
-        before = bias(make_estimator(name, bridge=LINEAR), large(scenario))
+def test_the_censoring_check_names_the_clock_that_mends_it(name, scenario, verdict):
+    estimator = make_estimator(name, bridge=LINEAR, censoring=ENTRY)
+    found = checks(estimator, large(scenario)).loc["censoring"]
+    assert found["verdict"] == verdict
+    assert "would lower" in found["finding"] + found["advice"]
+    assert "clock='origin'" in found["advice"]
+    with recorded() as caught:
+        before = bias(estimator, large(scenario))
+    assert (found["advice"] in messages(caught)) == (verdict == "flagged")
     after = bias(make_estimator(name, bridge=LINEAR, censoring=ORIGIN), large(scenario))
     assert before - after > 0.008
     assert abs(after) < 0.016  # three SDs
 
 
-@pytest.mark.parametrize(("name", "advice"), [("PQB", "clock='entry'"), ("PEB", "censoring=None")])
+@pytest.mark.parametrize(
+    ("name", "advice"), [("PQB", "clock='entry'"), ("PEB", "censoring=CensoringWeighter()")]
+)
 def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
     found = checks(make_estimator(name, bridge=LINEAR, censoring=ORIGIN), large("paper")).loc[
         "censoring"
@@ -116,9 +131,12 @@ def test_the_origins_clock_is_objected_to_where_it_does_not_fit(name, advice):
     assert advice in found["advice"]
 
 
-def test_proxies_mend_what_the_entry_check_finds_in_ipqw():
-    with pytest.warns(pt.AssumptionWarning, match="give PEBEstimator proxies"):
+def test_the_entry_model_mends_what_the_entry_check_finds_in_ipqw():
+    with pytest.warns(pt.AssumptionWarning, match="enter later.*Use EntryCoxEstimator"):
         assert bias(pt.IPQWEstimator(covariates="z", bridge=LINEAR), large("paper")) > 0.04
+    # The hazards add up here, so the ratio of entry drifts a little.
+    with pytest.warns(pt.AssumptionWarning, match="ratio of entry falls over time"):
+        assert abs(bias(pt.EntryCoxEstimator(covariates="z"), large("paper"))) < 0.016
 
 
 @pytest.mark.parametrize(
@@ -136,7 +154,7 @@ def test_sound_cohorts_are_not_flagged(name, scenario):
 def test_a_censoring_finding_survives_a_cohort_with_no_events(name, cohort):
     y = outcome(cohort.y["entry"], np.random.default_rng(0).uniform(2, 3, 800), np.zeros(800))
     with recorded():
-        table = checks(make_estimator(name), replace(cohort, y=y))
+        table = checks(make_estimator(name, censoring=ENTRY), replace(cohort, y=y))
     assert table.loc["censoring", "pvalue"] < 0.01
 
 
@@ -178,7 +196,9 @@ def test_the_censoring_check_is_coxs_score_test(clock, cohort):
 
 def test_rows_present_twice_count_once_as_clusters(cohort):
     twice = np.tile(np.arange(len(cohort.y)), 2)
-    once, estimator = checks(make_estimator("PEB"), cohort), make_estimator("PEB")
+    # The sieve's ridge is counted in rows, so twice the rows would be another bridge.
+    estimator = make_estimator("PEB", bridge=pt.BridgeProcessRegressor())
+    once = checks(estimator, cohort)
     doubled = pt.check_assumptions(
         estimator, cohort.X.iloc[twice], cohort.y[twice], clusters=twice
     ).summary()
@@ -218,7 +238,7 @@ def test_checks_run_once_for_a_fit_and_mark_the_rows(monkeypatch):
     runs = []
     run = checked_fit.run_checks
     monkeypatch.setattr(checked_fit, "run_checks", lambda *given: runs.append(1) or run(*given))
-    estimators = {"PEB": make_estimator("PEB"), "PL": pt.PLEstimator()}
+    estimators = {"PEB": make_estimator("PEB", bridge=LINEAR), "PL": pt.PLEstimator()}
     with recorded() as caught:
         result = pt.compare(estimators, cohort.X, cohort.y, AT_ONE, n_replicates=16)
         fit = estimators["PEB"].fit(cohort.X, cohort.y)
@@ -327,7 +347,7 @@ class TestOriginsClock:
                 "delayed entry.*only for CoxPH",
             ),
             ("PQB", {"clock": "calendar"}, "`clock` must be one of"),
-            ("PEB", {}, "must have clock='origin'"),
+            ("PEB", {"model": CoxPHSurvivalAnalysis()}, "must have clock='origin'"),
         ]:
             with pytest.raises((TypeError, ValueError), match=message):
                 make_estimator(name, ROLES, censoring=pt.CensoringWeighter(**options)).fit(

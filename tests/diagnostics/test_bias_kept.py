@@ -1,6 +1,4 @@
-"""The share of the bias that shrinkage and the ridge keep, and its warning's advice."""
-
-import re
+"""The share of the bias that shrinkage and the ridge keep, and when it is warned of."""
 
 import numpy as np
 import pytest
@@ -35,7 +33,8 @@ def test_it_is_the_mean_over_the_events_that_entry_can_hide(name, cohort):
     weight = random_weights(800)
     weight /= weight.mean()
     entry, time, event = (cohort.y[field] for field in ("entry", "time", "event"))
-    found = with_sieve(name, alpha=20).fit(cohort.X, cohort.y, weight).diagnostics_
+    fit = with_sieve(name, alpha=20).fit(cohort.X, cohort.y, weight)
+    found = fit.diagnostics_
 
     precision = np.linalg.inv(np.cov(cohort.X[["w1", "w2", "z"]].T, aweights=weight))
     correlation = abs(precision[0, 1]) / np.sqrt(precision[0, 0] * precision[1, 1])
@@ -43,32 +42,36 @@ def test_it_is_the_mean_over_the_events_that_entry_can_hide(name, cohort):
 
     hidden = event & (time <= entry.max())
     at_risk = ((entry < time[hidden, None]) & (time[hidden, None] <= time)) @ weight
-    kept = 24 / (at_risk * found.proxy_correlation**2 + 24)
+    penalty = fit.bridge_.shrinkage_ + fit.bridge_.alpha_
+    kept = penalty / (at_risk * found.proxy_correlation**2 + penalty)
     assert_close(found.bias_kept, np.average(kept, weights=weight[hidden]), 1e-10)
 
 
 @proximal
 def test_it_foretells_the_bias_that_a_large_ridge_keeps(name):
     cohort = make_cohort(30_000, random_state=0)
-    with pytest.warns(pt.WeakProxyWarning, match="alpha=5 is noisier, and would keep 0%"):
-        ridged = with_sieve(name, alpha=2000).fit(cohort.X, cohort.y)
+    ridged = with_sieve(name, alpha=2000).fit(cohort.X, cohort.y)
+    assert 100 < ridged.bridge_.alpha_ < 2000
     plain = with_sieve(name).fit(cohort.X, cohort.y).estimate(AT_ONE)
     usual = pt.PLEstimator().fit(None, cohort.y).estimate(AT_ONE)
     kept = (ridged.estimate(AT_ONE) - plain) / (usual - plain)
-    assert_close(ridged.diagnostics_.bias_kept, kept, 0.15)
+    assert_close(ridged.diagnostics_.bias_kept, kept, 0.05)
 
 
-def test_proxies_that_pass_the_usual_f_are_warned_of_and_the_advised_size_is_enough():
+def test_weak_proxies_that_pass_the_usual_f_lower_the_penalty():
     cohort = make_cohort(4000, proxy_noise=0.9, random_state=0)
-    with recorded() as caught:
-        fit = with_sieve().fit(cohort.X, cohort.y)
+    fit = with_sieve().fit(cohort.X, cohort.y)
     assert fit.diagnostics_.proxy_strength > 10
-    assert pt.WeakProxyWarning in categories(caught)
-    size = int(re.search(r"about ([\d,]+) subjects", messages(caught))[1].replace(",", ""))
-    larger = make_cohort(size, proxy_noise=0.9, random_state=1)
-    with recorded():
-        refitted = with_sieve().fit(larger.X, larger.y)
-    assert_close(refitted.diagnostics_.bias_kept, 0.2, 0.1)
+    assert fit.bridge_.alpha_ == 0
+    assert_close(fit.diagnostics_.bias_kept, 0.1, 1e-8)
+
+
+def test_proxies_too_weak_for_the_least_penalty_are_warned_of_with_the_share():
+    cohort = make_cohort(4000, proxy_noise=1.5, random_state=0)
+    with pytest.warns(pt.WeakProxyWarning) as caught:
+        fit = with_sieve().fit(cohort.X, cohort.y)
+    assert fit.diagnostics_.bias_kept > 0.25
+    assert f"keeps about {fit.diagnostics_.bias_kept:.0%} of the" in messages(caught)
 
 
 def test_unrelated_proxies_add_to_it_but_do_not_hide_the_correlation():
@@ -76,19 +79,22 @@ def test_unrelated_proxies_add_to_it_but_do_not_hide_the_correlation():
     noise = np.random.default_rng(0).normal(size=(20, 2500))
     unrelated = {f"noise{j}": column for j, column in enumerate(noise)}
     X = cohort.X.assign(**unrelated)
-    with pytest.warns(pt.WeakProxyWarning, match="Use fewer columns"):
+    with pytest.warns(pt.WeakProxyWarning, match="barely related"):
         crowded = with_sieve(roles=ROLES | {"event_proxies": ["w2", *unrelated]}).fit(X, cohort.y)
     plain = with_sieve().fit(X, cohort.y).diagnostics_
     assert_close(crowded.diagnostics_.proxy_correlation, plain.proxy_correlation, 0.02)
     assert crowded.diagnostics_.bias_kept > plain.bias_kept + 0.1
 
 
-def test_a_search_that_settles_on_a_large_ridge_is_warned_of(cohort):
+def test_a_search_among_large_ridges_cannot_bring_the_bias_back(cohort):
     search = GridSearchCV(with_sieve(), {"bridge__alpha": [200, 500]}, cv=2)
     with recorded() as caught:
         result = pt.robustness(search, cohort.X, cohort.y, AT_ONE)
-    assert "alpha=5" in messages(caught)
-    assert "the proxies are too weak" in " ".join(repr(result).split())
+        best = search.fit(cohort.X, cohort.y).best_estimator_
+    assert pt.WeakProxyWarning not in categories(caught)
+    assert "the proxies are too weak" not in " ".join(repr(result).split())
+    assert best.bridge_.alpha_ < 5
+    assert_close(best.diagnostics_.bias_kept, 0.1, 1e-8)
 
 
 def test_it_does_not_apply_without_proxies_or_without_delayed_entry(cohort):

@@ -17,6 +17,8 @@ from ..helpers import (
 )
 
 AT_80 = pt.SurvivalProbability(80)
+MARGINAL = pt.CensoringWeighter()
+PAPERS = {"bridge": pt.BridgeProcessRegressor(), "cap_weights": False, "censoring": MARGINAL}
 
 
 @pytest.mark.parametrize(
@@ -24,9 +26,9 @@ AT_80 = pt.SurvivalProbability(80)
     [
         ("PL", {}, 0.703),
         ("PQB", {"bridge": pt.BridgeProcessRegressor(method="published")}, 0.713),
-        ("PQB", {}, 0.703),
-        ("IPQW", {}, 0.694),
-        ("PEB", {}, 0.693),
+        ("PQB", PAPERS, 0.703),
+        ("IPQW", PAPERS, 0.694),
+        ("PEB", PAPERS, 0.693),
     ],
 )
 def test_flchain_in_their_seventies_raises_nothing(name, options, expected):
@@ -34,15 +36,23 @@ def test_flchain_in_their_seventies_raises_nothing(name, options, expected):
     assert_close(fit.estimate(AT_80), expected, 0.0005)
 
 
+@pytest.mark.parametrize("name", ["PQB", "IPQW", "PEB"])
+def test_flchain_in_their_seventies_gives_a_plausible_default_or_a_warning(name):
+    with recorded() as caught:
+        estimate = make_estimator(name, FLCHAIN_ROLES).fit(*flchain(70, 79)).estimate(AT_80)
+    # The paper's bridges and product-limit lie within 0.02 of 0.7, which is one standard error.
+    assert caught or abs(estimate - 0.7) < 0.06
+
+
 def test_flchain_from_50_to_80_needs_the_event_bridge():
     X, y = flchain(50, 80)
-    with pytest.warns(pt.PositivityWarning, match="too short.*PEBEstimator.*narrower entry range"):
+    with pytest.raises(ValueError, match="too short.*PEBEstimator"):
         make_estimator("PQB", FLCHAIN_ROLES).fit(X, y)
     assert_close(make_estimator("PEB", FLCHAIN_ROLES).fit(X, y).estimate(AT_80), 0.61, 0.005)
 
 
 def test_event_bridge_warns_of_very_late_entry():
-    with pytest.warns(pt.PositivityWarning, match="few survive to.*narrower entry"):
+    with pytest.warns(pt.PositivityWarning, match="survive to the last entry.*who enter before"):
         make_estimator("PEB", FLCHAIN_ROLES).fit(*flchain(50, 101))
 
 
@@ -64,10 +74,10 @@ def test_late_horizon_warns_from_estimate_and_from_the_curve(cohort):
 
 
 @pytest.mark.parametrize("name", ["PQB", "IPQW"])
-def test_short_follow_up_warns_once_for_each_call(name):
+def test_short_follow_up_with_given_weights_warns_once_for_each_call(name):
     cohort = make_cohort(1000, scenario="short_follow_up", random_state=0)
     with recorded() as caught:
-        fit = make_estimator(name).fit(cohort.X, cohort.y)
+        fit = make_estimator(name, censoring=MARGINAL).fit(cohort.X, cohort.y)
         pt.bootstrap(fit, cohort.X, cohort.y, AT_ONE, n_replicates=40, n_jobs=2)
     assert categories(caught) == [pt.PositivityWarning] * 2
     assert_close(fit.diagnostics_.follow_up_coverage, np.mean(cohort.y["entry"] > 1.5), 0.01)
@@ -77,8 +87,9 @@ def test_censoring_that_depends_on_entry_is_caught_by_the_gap():
     cohort = make_cohort(4000, random_state=0)
     entry, time = cohort.y["entry"], cohort.event_time
     end = np.where(entry < 1, entry + np.random.default_rng(0).exponential(0.5, len(time)), np.inf)
+    y = outcome(entry, np.minimum(time, end), time <= end)
     with pytest.warns(pt.PositivityWarning, match="weighting and product-limit differ"):
-        make_estimator("PQB").fit(cohort.X, outcome(entry, np.minimum(time, end), time <= end))
+        make_estimator("PQB", censoring=MARGINAL).fit(cohort.X, y)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS[:4])
@@ -90,11 +101,13 @@ def test_thin_early_risk_set_suggests_a_start_time_that_works(name, cohort):
     make_estimator(name, start_time=1).fit(cohort.X, y)
 
 
-def test_outlier_is_named(cohort):
+def test_an_outlier_with_no_cap_is_named(cohort):
     X, row = cohort.X.copy(), np.where(cohort.y["event"], cohort.y["time"], np.inf).argmin()
     X.loc[row, "z"] = 15
-    with pytest.warns(pt.PositivityWarning, match=rf"One subject \(row {row}\).*extreme values"):
-        make_estimator("IPQW").fit(X, cohort.y)
+    with pytest.warns(
+        pt.PositivityWarning, match=rf"One subject \(row {row}\).*extreme in that row"
+    ):
+        make_estimator("IPQW", **PAPERS).fit(X, cohort.y)
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
@@ -103,7 +116,7 @@ def test_noise_as_a_proxy_is_weak(name, cohort):
     with recorded() as caught:
         make_estimator(name).fit(X, cohort.y)
     assert categories(caught).count(pt.WeakProxyWarning) == 1
-    with pytest.warns(pt.WeakProxyWarning, match="proxies of both kinds"):
+    with pytest.warns(pt.WeakProxyWarning, match="barely related.*keeps about 100%"):
         make_estimator(name, {"event_proxies": ["w2"]}).fit(cohort.X, cohort.y)
 
 

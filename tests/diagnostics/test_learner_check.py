@@ -65,8 +65,7 @@ def test_a_learner_that_ignores_an_input_is_not_supported_even_in_a_tiny_cohort(
 def test_a_sound_learner_is_not_flagged_and_each_check_names_its_bridge(name, paper):
     estimator = make_estimator(name, bridge=OwnAdditiveBridge(**COARSE))
     checks = checks_of(estimator, paper)
-    # PQB's sieve is unsteady in this cohort, so the comparison with it could not find trouble.
-    assert checks.loc["form", "verdict"] == {"PEB": "passed", "PQB": "inconclusive"}[name]
+    assert checks.loc["form", "verdict"] == "passed"
     assert checks["ran_on"].to_dict() == {
         "entry": "the default sieve",
         "form": "the fitted bridge",
@@ -86,8 +85,12 @@ def test_a_sound_learner_is_not_flagged_and_each_check_names_its_bridge(name, pa
 )
 def test_a_poor_basis_is_flagged(basis, paper):
     bridge = pt.SieveBridgeRegressor(basis=basis, **COARSE)
-    form = checks_of(make_estimator("PEB", bridge=bridge), paper).loc["form"]
-    assert form["flagged"]
+    uncapped = checks_of(make_estimator("PEB", bridge=bridge, cap_weights=False), paper)
+    assert uncapped.loc["form", "flagged"]
+    # The sieve is unsteady in this cohort, so the blame may fall on another check.
+    checks = checks_of(make_estimator("PEB", bridge=bridge), paper)
+    assert checks.loc["form", "verdict"] != "passed"
+    assert checks["flagged"].any()
 
 
 def test_a_basis_that_beats_the_sieve_is_not_blamed_for_differing_from_it():
@@ -176,7 +179,7 @@ def test_a_learner_is_fitted_once_for_all_factors_and_variants(name, at_one, in_
 @bridges
 def test_a_factor_has_the_same_numbers_alone_as_among_others(name, cohort):
     data = make_estimator(name, bridge=OwnAdditiveBridge(**COARSE)), cohort.X, cohort.y, AT_ONE
-    options = {"n_replicates": 3, "random_state": 0}
+    options = {"n_replicates": 40, "random_state": 0}
     together = pt.sensitivity(*data, factors=[1.3, 1, 0], **options).summary()
     alone = pt.sensitivity(*data, factors=[0], **options).summary()
     columns = ["estimate", "std_error"]

@@ -59,7 +59,7 @@ def test_the_advised_lag_adds_to_one_that_is_set_already():
     hazard = rng.exponential(size=len(entry))
     y = outcome(entry, entry + np.where(hazard < 0.5, hazard, 2.5 * hazard - 0.75), entry >= 0)
     advice = onset(pt.PLEstimator(entry_lag=0.25), None, y)["advice"]
-    lag, n_gone = re.search(r"entry_lag=([\d.]+), which leaves out ([\d,]+)", advice).groups()
+    lag, n_gone = re.search(r"entry_lag=([\d.]+), which drops ([\d,]+)", advice).groups()
     assert_close(float(lag), 0.5, 0.1)
     followed = y["time"] - y["entry"]
     assert int(n_gone.replace(",", "")) == np.sum((followed > 0.25) & (followed <= float(lag)))

@@ -48,9 +48,18 @@ def test_site_that_closes_early_warns_only_past_the_supported_horizon(name):
     horizon = fit.supported_horizon_
     assert 1.1 <= horizon < 2.5
     assert_close(fit.estimate(pt.SurvivalProbability(horizon)), truth(horizon), 0.05)
-    with pytest.warns(pt.PositivityWarning, match="'north' is followed past time 1.1.*earlier"):
+    # Weighting's chosen model of censoring sees the site close.
+    said = "'north' is followed past time 1.1" if name == "PEB" else "too short for weighting"
+    with pytest.warns(pt.PositivityWarning, match=f"{said}.*earlier horizon"):
         result = pt.bootstrap(fit, X, y, pt.SurvivalProbability([1, 2.5]), n_replicates=2)
     assert result.summary()["warning"].str.contains("Positivity").tolist() == [False, True]
+
+
+@each_estimator
+def test_site_that_closes_early_is_named_where_censoring_is_not_modelled(name):
+    fit = make_estimator(name, SITE, censoring=pt.CensoringWeighter()).fit(*two_sites(closes=1.1))
+    with pytest.warns(pt.PositivityWarning, match="'north' is followed past time 1.1.*earlier"):
+        fit.estimate(LATE)
 
 
 @each_estimator
@@ -76,5 +85,5 @@ def test_one_stray_entrant_does_not_hide_a_late_site():
 def test_year_of_birth_is_no_covariate_on_the_age_scale():
     X, y = pt.datasets.load_flchain(min_age=60, max_age=85)
     X["born"], followed = X["sample_year"] - X["age"], y["time"] > y["entry"]
-    with pytest.warns(pt.PositivityWarning, match=r"'born' <= 19\d\d enters before.*no role"):
+    with pytest.warns(pt.PositivityWarning, match=r"'born' <= 19\d\d enters before.*start_time"):
         pt.PEBEstimator(covariates=["born"]).fit(X[followed], y[followed])

@@ -23,7 +23,8 @@ def test_a_skewed_column_is_named_and_its_normal_scores_steady_the_estimate(refi
     X, y = load_flchain(min_age=70, max_age=79)
     kept = X["creatinine"].notna() & (y["time"] > y["entry"])
     X, y = X.loc[kept, ["creatinine", "kappa", "lambda"]], y[kept]
-    peb = pt.PEBEstimator(truncation_proxies="creatinine", event_proxies=["kappa", "lambda"])
+    roles = {"truncation_proxies": "creatinine", "event_proxies": ["kappa", "lambda"]}
+    peb = pt.PEBEstimator(**roles, bridge=pt.BridgeProcessRegressor(), cap_weights=False)
     options = {"refit": refit, "n_replicates": 40, "random_state": 0}
     at = pt.SurvivalProbability(85)
     with recorded() as caught:
@@ -43,10 +44,14 @@ def test_normal_scores_recover_the_truth_behind_skewed_proxies(name):
 @ignore_diagnostics
 def test_a_horizon_that_rests_on_one_subject_is_given_one_that_does_not():
     cohort = make_cohort(3000, scenario="proportional_hazards", random_state=0)
-    fit = make_estimator("PEB").fit(cohort.X, cohort.y)
     late = np.sort(cohort.y["time"])[-3]
+    at = pt.SurvivalProbability(late)
+    by_default = make_estimator("PEB").fit(cohort.X, cohort.y).estimate(at)
+    assert_close(by_default, cohort.truth(at), 0.06)  # two SDs
+
+    fit = make_estimator("PEB", bridge=pt.BridgeProcessRegressor()).fit(cohort.X, cohort.y)
     with recorded() as caught:
-        fit.estimate(pt.SurvivalProbability(late))
+        fit.estimate(at)
     advised = float(re.search(r"One subject.*up to ([\d.]+)\)", messages(caught))[1])
     with recorded() as caught:
         fit.estimate(pt.SurvivalProbability([advised, fit.supported_horizon_]))
