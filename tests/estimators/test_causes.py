@@ -97,7 +97,7 @@ def test_the_event_bridge_is_close_to_giving_each_drop_to_its_events_cause():
 
 
 def test_a_horizon_does_not_depend_on_the_others_asked():
-    fit = make_estimator("PEB", max_steps=100).fit(X, Y)
+    fit = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=100)).fit(X, Y)
     assert_close(
         fit.estimate(FIRST), [fit.estimate(pt.CumulativeIncidence(t, 1)) for t in TIMES], 1e-12
     )

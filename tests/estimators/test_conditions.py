@@ -35,6 +35,8 @@ from ..helpers import (
 )
 
 with_columns = pytest.mark.parametrize("name", ESTIMATORS[:3])
+ADDITIVE = pt.BridgeProcessRegressor()
+MARGINAL = pt.CensoringWeighter()
 FORTY = outcome(0, np.arange(1, 41), np.arange(1, 41) <= 27)
 
 
@@ -44,7 +46,7 @@ def messages(caught):
 
 def input_warnings(X, y):
     with recorded() as caught:
-        pt.PEBEstimator(covariates=list(X), max_steps=2).fit(X, y)
+        pt.PEBEstimator(covariates=list(X), bridge=pt.SieveBridgeRegressor(max_steps=2)).fit(X, y)
     return messages(
         w for w in caught if w.category is UserWarning and "Dropped" not in str(w.message)
     )
@@ -131,8 +133,13 @@ class TestWrongInSilence:
         cuts = [0.5, 1, 1.5] if common else [cohort.y["entry"] + 0.3]
         X, y = split_rows(cohort, cuts)
         with recorded() as caught:
-            make_estimator(name).fit(X, y)
-        assert "Rows must be people" in messages(caught)
+            try:
+                make_estimator(name).fit(X, y)
+            except ValueError as refusal:
+                said = str(refusal)
+            else:
+                said = ""
+        assert "Merge each person's rows" in said + messages(caught)
 
     def test_whole_years_are_no_split_rows(self):
         cohort = make_cohort(5000, random_state=0)
@@ -202,7 +209,8 @@ class TestWrongInSilence:
         X, survival = load_whas500()
         y = outcome(X["age"], X["age"] + survival["lenfol"] / 365.25, survival["fstat"])
         roles = dict(zip(ROLES, ["diasbp", "sysbp", "gender"], strict=True))
-        peb, ages = pt.PEBEstimator(**roles, start_time=60), np.linspace(60, 90, 61)
+        peb = pt.PEBEstimator(**roles, bridge=ADDITIVE, cap_weights=False, start_time=60)
+        ages = np.linspace(60, 90, 61)
         with recorded() as caught:
             pointwise = peb.fit(X, y).estimate(pt.SurvivalProbability(ages))
             drawn = pt.plot_survival(peb, X, y, n_replicates=8).table["estimate"]
@@ -213,7 +221,7 @@ class TestWrongInSilence:
         assert_survival_curve(peb.survival_function_)
         assert (curve - np.minimum.accumulate(pointwise)).max() > 0.3
         assert messages(caught).count("The estimates rise with time") == 3
-        with pytest.warns(pt.PositivityWarning, match="at time 62 the estimate is 0.46"):
+        with pytest.warns(pt.PositivityWarning, match="rise with time.*0.46 at time 62"):
             peb.estimate(pt.SurvivalProbability(62))
 
 
@@ -250,14 +258,16 @@ class TestMisleading:
         cohort = make_cohort(1000, scenario="short_follow_up", random_state=0)
         X = cohort.X.copy()
         X.loc[np.where(cohort.y["event"], cohort.y["time"], np.inf).argmin(), "z"] = 15
+        uncapped = make_estimator("IPQW", bridge=ADDITIVE, censoring=MARGINAL, cap_weights=False)
         with pytest.warns(
             pt.PositivityWarning, match=r"(?s)too short.*One subject.*of the weight\.$"
         ):
-            make_estimator("IPQW").fit(X, cohort.y)
+            uncapped.fit(X, cohort.y)
 
     def test_each_cause_is_told_once(self):
         cohort = make_cohort(1000, scenario="short_follow_up", random_state=0)
-        estimators = {name: make_estimator(name) for name in ("PQB", "IPQW", "PL")}
+        estimators = {name: make_estimator(name, censoring=MARGINAL) for name in ("PQB", "IPQW")}
+        estimators["PL"] = pt.PLEstimator()
         with pytest.warns(pt.PositivityWarning) as caught:
             pt.compare(
                 estimators,

@@ -258,12 +258,15 @@ class TestChecks:
         y = outcome(entry[seen], time[seen], seen[seen])
         with recorded() as caught:
             pt.EntryCoxEstimator().fit(None, y).estimate(AT_ONE)
-        assert f"The hazard ratio for entering later {word} over time" in messages(caught)
+        assert f"The hazard ratio of entry {word} over time" in messages(caught)
 
     def test_censoring_before_entry_is_flagged(self):
         cohort = make_cohort(8000, scenario="censoring_before_entry", random_state=0)
         checks = pt.check_assumptions(entry_model(), cohort.X, cohort.y).summary()
-        assert "use PEBEstimator with censoring" in checks.set_index("check")["advice"]["censoring"]
+        assert "use PEBEstimator" in checks.set_index("check")["advice"]["censoring"]
+        peb = pt.PEBEstimator(**ROLES).fit(cohort.X, cohort.y)
+        assert peb.censoring_.clock == "origin"
+        assert_close(peb.estimate(AT_ONE), cohort.truth(AT_ONE), 0.04)  # three SDs
 
 
 class TestWarnings:

@@ -14,14 +14,16 @@ def test_each_horizon_matches_plain_numpy(request, data):
     X, y, weight = cohort.X, cohort.y, random_weights(len(cohort.y))
     sides = X[["w2", "z"]].to_numpy(), X[["w1", "z"]].to_numpy()
     expected = [oracle.event_bridge(*sides, y, horizon, weight) for horizon in times]
-    fit = make_estimator("PEB").fit(X, y, weight)
+    additive = make_estimator("PEB", bridge=pt.BridgeProcessRegressor(), cap_weights=False)
+    fit = additive.fit(X, y, weight)
     # The rank tolerance is a ridge of 1e-7, which the oracle lacks.
     assert_close(fit.estimate(pt.SurvivalProbability(times)), expected, 1e-6)
 
 
 @pytest.mark.parametrize("max_steps", [None, 40])
 def test_a_horizon_does_not_depend_on_the_others_asked(cohort, max_steps):
-    times, estimator = np.linspace(0, 2.5, 45), make_estimator("PEB", max_steps=max_steps)
+    times = np.linspace(0, 2.5, 45)
+    estimator = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=max_steps))
     together = estimator.fit(cohort.X, cohort.y).estimate(pt.SurvivalProbability(times))
     alone = [
         estimator.fit(cohort.X, cohort.y).estimate(pt.SurvivalProbability(t)) for t in times[::4]
@@ -29,8 +31,9 @@ def test_a_horizon_does_not_depend_on_the_others_asked(cohort, max_steps):
     assert_close(together[::4], alone, 1e-12)
 
 
-def test_the_curve_stays_close_to_the_solved_horizons(cohort):
-    fit, times = make_estimator("PEB").fit(cohort.X, cohort.y), np.linspace(0, 2.5, 200)
+def test_the_additive_bridges_curve_stays_close_to_the_solved_horizons(cohort):
+    fit = make_estimator("PEB", bridge=pt.BridgeProcessRegressor()).fit(cohort.X, cohort.y)
+    times = np.linspace(0, 2.5, 200)
     assert_close(fit.survival_function_(times), fit.estimate(pt.SurvivalProbability(times)), 0.005)
 
 
@@ -42,13 +45,14 @@ def test_needs_no_censoring_model(scenario):
 
 
 @pytest.mark.usefixtures("unchecked")
-def test_the_grid_barely_moves_either_bridge():
+@pytest.mark.parametrize("learner", [pt.SieveBridgeRegressor, pt.BridgeProcessRegressor])
+def test_the_grid_barely_moves_either_bridge(learner):
     cohort, at = make_cohort(20_000, random_state=0), pt.SurvivalProbability([0.1, 1, 2.5])
 
     def fit(max_steps):
-        pqb = make_estimator("PQB", bridge=pt.BridgeProcessRegressor(max_steps=max_steps))
+        bridge = learner(max_steps=max_steps)
         return [
-            e.fit(cohort.X, cohort.y) for e in (pqb, make_estimator("PEB", max_steps=max_steps))
+            make_estimator(name, bridge=bridge).fit(cohort.X, cohort.y) for name in ("PQB", "PEB")
         ]
 
     grid, exact = fit("auto"), fit(None)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.tree import SurvivalTree
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimators.peb.fit import EventBridgeFit
@@ -30,25 +31,32 @@ from ..helpers import (
 )
 
 PUBLISHED = pt.BridgeProcessRegressor(method="published")
+ADDITIVE = pt.BridgeProcessRegressor()
+UNPENALISED = pt.SieveBridgeRegressor(shrinkage=0, alpha=0)
+BRIDGED = ["PQB", "IPQW", "PEB"]
 COHORT = make_cohort(1000, scenario="competing_risks", random_state=0)
 TIED = make_cohort(1000, scenario="competing_risks", random_state=0)
 TIED.y["entry"], TIED.y["time"] = np.floor(TIED.y["entry"] * 4) / 4, np.ceil(TIED.y["time"] * 8) / 8
 BOTH_BRIDGES = [
-    {"bridge": pt.SieveBridgeRegressor()},
+    {"bridge": pt.SieveBridgeRegressor(), "cap_weights": False},
     {"bridge": pt.BridgeProcessRegressor(max_steps=40)},
     {"start_time": 0.4},
     {"censoring": pt.CensoringWeighter(clock="origin")},
     {"event_proxies": ["w2", "z"], "covariates": []},
 ]
+OF_WEIGHTING = [
+    {"ipcw": "case", "start_time": 0.4},
+    {"censoring": pt.CensoringWeighter(horizon=np.inf)},
+    {"censoring": pt.CensoringWeighter(min_probability=0.5)},
+    {"censoring": pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates="z")},
+]
 SETTINGS = [
     *(
-        clone(make_estimator(name)).set_params(**options)
+        make_estimator(name, bridge=ADDITIVE).set_params(**options)
         for name in ("PQB", "PEB")
         for options in BOTH_BRIDGES
     ),
-    make_estimator("PQB", ipcw="case", start_time=0.4),
-    make_estimator("PQB", censoring=pt.CensoringWeighter(horizon=np.inf)),
-    make_estimator("PQB", censoring=pt.CensoringWeighter(min_probability=0.5)),
+    *(make_estimator("PQB", bridge=ADDITIVE, **options) for options in OF_WEIGHTING),
     make_estimator("PQB", bridge=PUBLISHED),
     pt.PQBEstimator(truncation_proxies="w1", event_proxies=["w2", "z"], bridge=PUBLISHED),
     pt.PQBEstimator(truncation_proxies=["w1", "z"], event_proxies="w2", bridge=PUBLISHED),
@@ -84,10 +92,18 @@ def relative_error(estimator, cohort, estimand):
 @pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_the_influence_is_the_derivative_for_every_estimand(name, estimand, cohort):
+    estimator = make_estimator(name, **{"bridge": ADDITIVE} if name in BRIDGED else {})
     # With proxies, the small change in Fuller's constant with the weights is left out.
-    assert relative_error(make_estimator(name), cohort, estimand) < (
-        0.02 if name in ("PQB", "PEB") else 1e-5
-    )
+    assert relative_error(estimator, cohort, estimand) < (0.02 if name in ("PQB", "PEB") else 1e-5)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("cohort", [COHORT, TIED], ids=["untied", "tied"])
+@pytest.mark.parametrize("estimand", ESTIMANDS, ids=lambda estimand: type(estimand).__name__)
+@pytest.mark.parametrize("name", BRIDGED)
+def test_the_influence_is_the_derivative_for_a_sieve_with_no_penalty(name, estimand, cohort):
+    estimator = make_estimator(name, {"covariates": ["z"]}, bridge=UNPENALISED)
+    assert relative_error(estimator, cohort, estimand) < 1e-5
 
 
 @ignore_diagnostics
@@ -113,6 +129,8 @@ def test_one_point_has_the_same_influence_alone_as_among_others(name, cohort):
 
 
 def test_the_influence_is_in_the_users_order_through_the_public_interface(estimator, cohort):
+    if "bridge" in estimator.get_params():
+        estimator.set_params(bridge=ADDITIVE)  # the influence holds the sieve's ridge fixed
     weight = random_weights(len(cohort.y)) * (np.arange(len(cohort.y)) > 0)
     influence = estimator.fit(cohort.X, cohort.y, weight).influence(AT_ONE)
     row = np.abs(influence).argmax()
@@ -189,7 +207,7 @@ def test_a_quantiles_error_agrees_with_the_refits(name, cohort):
     [
         {"bridge": MarginalBridge()},
         {"bridge": pt.CoxBridgeRegressor()},
-        {"censoring": pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates="z")},
+        {"censoring": pt.CensoringWeighter(model=SurvivalTree(max_depth=1), covariates="z")},
     ],
 )
 @ignore_diagnostics
@@ -211,32 +229,39 @@ def test_where_there_is_no_influence_it_says_so_and_figures_fall_back(options, t
 
 
 @pytest.mark.parametrize("name", ["PQB", "PEB"])
-def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(name, tied):
+@pytest.mark.parametrize(
+    ("bridge", "roles"),
+    [(ADDITIVE, ROLES), (UNPENALISED, {"covariates": ["z", "w2"]})],
+    ids=["additive", "sieve"],
+)
+def test_the_bridges_band_from_one_fit_is_that_of_numerical_derivatives(bridge, roles, name, tied):
     X, y = tied.X[:600], tied.y[:600]
-    table = pt.plot_bridge(make_estimator(name), X, y).table.sort_values("time", kind="stable")
+    estimator = make_estimator(name, roles, bridge=bridge)
+    table = pt.plot_bridge(estimator, X, y).table.sort_values("time", kind="stable")
     plt.close("all")
-    fit = make_estimator(name).fit(X, y)._fitted.fit
+    fit = estimator.fit(X, y)._fitted.fit
     shown = np.arange(len(fit.coefficient_path().times))
     moved = fit.problem.solve(np.exp(1e-6 * np.eye(600))).coefficient_path().values(shown)
     errors = np.linalg.norm(moved - table[["estimate"]].to_numpy(), axis=1) / 1e-6
     assert_close((table["ci_upper"] - table["estimate"]) / (1.96 * errors), 1, 0.05)
 
 
-def test_a_tiny_risk_set_names_refitting_which_then_raises_no_such_doubt(cohort):
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_tiny_risk_set_is_warned_of_with_or_without_refits(refit, cohort):
     y = outcome(cohort.y["entry"] + 1, cohort.y["time"] + 1, cohort.y["event"])
     y[:3], at = outcome(0, [0.5, 2, 2], [1, 0, 1]), pt.SurvivalProbability(1.1)
-    for refit in (False, True):
-        with pytest.warns(pt.PositivityWarning) as caught:
-            pt.bootstrap(pt.PEBEstimator(covariates="z"), cohort.X, y, at, refit=refit)
-        assert ("Use refit=True" in str(caught[0].message)) is not refit
+    with pytest.warns(pt.PositivityWarning, match="only 3 at risk.*start_time=1 "):
+        pt.bootstrap(pt.PEBEstimator(covariates="z"), cohort.X, y, at, refit=refit)
 
 
-def test_a_very_wide_interval_names_refitting():
+def test_a_very_wide_interval_from_one_fit_agrees_with_the_refits():
     y, X = outcome(0, np.arange(1, 13), np.ones(12)), (np.arange(12) % 2)[:, None]
     peb, at = pt.PEBEstimator(covariates=[0]), pt.SurvivalProbability(6)
-    with pytest.warns(pt.PositivityWarning, match="so uncertain.*refit=True"):
-        pt.bootstrap(peb, X, y, at, refit=False)
-    assert pt.bootstrap(peb, X, y, at, random_state=0).summary()["warning"].tolist() == [""]
+    one, many = (
+        pt.bootstrap(peb, X, y, at, refit=refit, random_state=0) for refit in (False, True)
+    )
+    assert_close(one.std_error / many.std_error, 1, 0.15)
+    assert one.summary()["warning"].tolist() == many.summary()["warning"].tolist() == [""]
 
 
 def test_studies_take_intervals_from_one_fit():
@@ -271,8 +296,10 @@ class TestDesigns:
 
     @pytest.mark.parametrize("refit", [False, True])
     def test_rows_present_twice_count_once_as_clusters(self, estimator, refit, cohort):
-        if isinstance(estimator, pt.EntryCoxEstimator):
+        if "cap_weights" in estimator.get_params():
             estimator.set_params(cap_weights=False)  # the cap rises with the number of rows
+        if "bridge" in estimator.get_params():
+            estimator.set_params(bridge=ADDITIVE)  # and the sieve's ridge fades with it
         twice, options = np.tile(np.arange(len(cohort.y)), 2), {"refit": refit, "random_state": 0}
         single = pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, **options)
         doubled = pt.bootstrap(

@@ -1,6 +1,7 @@
 """The authors' results, and R's on real cohorts."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,8 @@ REAL_ROLES = {
     "oldmort": (["birthdate"], ["imr_birth", "ses_50"], ["sex", "civ", "region"]),
     "nhanes_2011_2014": (["grip"], ["education", "ever_smoked", "alcohol"], ["male", "sbp"]),
 }
+SHORT_FOLLOW_UP = set(REAL_ROLES) - {"nickel"}
+RUNAWAYS = {("mgus2", "PQB"), ("mgus2", "IPQW"), ("mgus2", "PEB"), ("oldmort", "IPQW")}
 
 
 @ignore_diagnostics
@@ -75,8 +78,10 @@ def test_product_limit_family_and_kendall_match_r(name):
         y["time"] = y["time"].round(8)
     else:
         y = read_real(name).query("entry <= time")
+    # R carries on across the men's empty risk set, as we do only from a given start.
+    start_time = 0 if name == "channing_male" else None
     for key, estimator in {
-        "product_limit": pt.PLEstimator(),
+        "product_limit": pt.PLEstimator(start_time=start_time),
         "product_limit_start_time": pt.PLEstimator(start_time=expected["start_time"]),
         "km_ignoring_entry": pt.KMEstimator(),
     }.items():
@@ -94,16 +99,32 @@ def test_product_limit_family_and_kendall_match_r(name):
 @needs_real_cohorts
 @pytest.mark.parametrize("kind", ESTIMATORS[:4])
 @pytest.mark.parametrize("name", REAL_ROLES)
-def test_real_cohorts_give_a_plausible_curve_or_a_warning(name, kind):
+def test_real_cohorts_give_a_plausible_curve_a_warning_or_a_refusal(name, kind):
     roles = dict(
         zip(["truncation_proxies", "event_proxies", "covariates"], REAL_ROLES[name], strict=True)
     )
     df = read_real(name).query("entry < time").dropna(subset=np.concatenate(REAL_ROLES[name]))
     at = pt.SurvivalProbability(df["time"].quantile([0.25, 0.5, 0.75]))
+    estimator = make_estimator(kind, roles)
+    start_time = None
+    if kind in ("PQB", "IPQW") and name in SHORT_FOLLOW_UP:
+        with pytest.raises(ValueError, match="too short.*Use PEBEstimator"):
+            estimator.fit(df, df)
+        estimator.set_params(censoring=pt.CensoringWeighter())
+    # The men's risk set empties, which matters wherever they are alone or sex is a covariate.
+    has_gap = name == "channing_male" or (name == "channing" and kind != "PL")
+    if has_gap or (name, kind) in RUNAWAYS:
+        with pytest.raises(ValueError, match=r"left at risk|has run away") as refusal, recorded():
+            estimator.fit(df, df).estimate(at)
+        if advised := re.search(r"start_time=(\S+)", str(refusal.value)):
+            start_time = float(advised[1])
+        else:
+            assert "Give fewer columns a role" in str(refusal.value)
+            estimator.set_params(covariates=roles["covariates"])
     with recorded():
-        reference = pt.PLEstimator().fit(None, df).estimate(at)
+        reference = pt.PLEstimator(start_time=start_time).fit(None, df).estimate(at)
     with recorded() as caught:
-        fit = make_estimator(kind, roles).fit(df, df)
+        fit = estimator.set_params(start_time=start_time).fit(df, df)
         values = fit.estimate(at)
     assert_survival_curve(fit.survival_function_)
     assert {w.category for w in caught} <= {

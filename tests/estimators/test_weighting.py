@@ -41,7 +41,10 @@ def test_matches_plain_numpy(request, data, n_extra, method, step, tolerance):
     cohort = request.getfixturevalue(data)
     (X, roles), weight = widen(cohort.X, n_extra), random_weights(len(cohort.y))
     bridge = pt.BridgeProcessRegressor(method=method)
-    fit = pt.PQBEstimator(**roles, bridge=bridge).fit(X, cohort.y, weight)
+    fit = pt.PQBEstimator(
+        **roles, bridge=bridge, censoring=pt.CensoringWeighter(), cap_weights=False
+    )
+    fit.fit(X, cohort.y, weight)
     sides = [X[roles[kind] + roles["covariates"]].to_numpy() for kind in list(ROLES)[:2]]
     for horizon in (1, 2.25):
         expected = oracle.weighting(*sides, cohort.y, horizon, weight, step)
@@ -63,7 +66,8 @@ def test_stable_step_is_exact_for_strata_under_ties(tied):
     fits = [pt.PLEstimator().fit(None, y[rows]) for rows in (high, ~high)]
     sizes = [f.diagnostics_.n_subjects / (1 - f.diagnostics_.truncated_share) for f in fits]
     expected = np.average([fit.estimate(TIMES) for fit in fits], axis=0, weights=sizes)
-    assert_close(pt.IPQWEstimator().fit(high[:, None], y).estimate(TIMES), expected, 1e-10)
+    additive = pt.IPQWEstimator(bridge=pt.BridgeProcessRegressor())
+    assert_close(additive.fit(high[:, None], y).estimate(TIMES), expected, 1e-10)
 
 
 def test_stable_step_removes_the_bias_of_rounded_entries():
