@@ -293,12 +293,12 @@ def test_what_a_bridge_cannot_do_is_refused():
         (Cox(peb, predictors=["w2"]), "'w2', which is among the `event_proxies`"),
         (
             Cox(cox_bridge, life_table="influence"),
-            "life_table='influence' is not available with a Cox bridge.*'predictions'",
+            "life_table='influence' is not available with a Cox bridge.*Leave `life_table` unset",
         ),
         (Cox(cox_bridge, refit=False), "refit=False.*not available with a Cox bridge"),
         (
-            Cox(make_estimator("PQB"), life_table="predictions", refit=False),
-            "with this estimator's predictions",
+            Cox(make_estimator("PQB"), life_table="predictions"),
+            "With PQB or IPQW.*Leave `life_table` unset",
         ),
         (
             Cox(peb, life_table="prediction"),
@@ -321,7 +321,7 @@ def test_what_a_bridge_cannot_do_is_refused():
 def test_the_estimators_checks_reach_the_user_through_every_analysis():
     cohort = make_cohort(4000, scenario="nonlinear", random_state=0)
     cohort = replace(cohort, X=cohort.X.assign(arm=np.arange(4000) % 2))
-    data = make_estimator("PEB"), cohort.X, cohort.y
+    data = make_estimator("PEB", bridge=pt.BridgeProcessRegressor()), cohort.X, cohort.y
     for analyse in [
         lambda: Cox(data[0]).fit(*data[1:]),
         lambda: pt.describe_population(*data),

@@ -147,18 +147,20 @@ class TestLevelsInFewClusters:
         assert np.isfinite(table["std_error"]).all()
 
 
-def test_strata_that_seem_meant_as_baselines_draw_a_warning_whose_advice_works():
+def test_strata_that_seem_meant_as_baselines_are_refused_with_advice_that_works():
     rng = np.random.default_rng(0)
     site = np.arange(4000) % 2
     X = pd.DataFrame({"site": site, "x": rng.random(4000) < 0.2 + 0.6 * site})
     y = outcome(0, rng.exponential(np.where(site, 1 / 4.5, 1)), np.ones(4000))
     for analyse in (
-        lambda: Cox(predictors="x").fit(X, y, strata="site"),
-        lambda: pt.logrank_test(pt.PLEstimator(), X, y, by="x", strata="site"),
+        lambda **survey: Cox(predictors="x").fit(X, y, strata="site", **survey),
+        lambda **survey: pt.logrank_test(pt.PLEstimator(), X, y, by="x", strata="site", **survey),
     ):
-        with pytest.warns(UserWarning, match="does not give each a baseline hazard"):
+        with pytest.raises(ValueError, match="`stratify`.*also pass its `sample_weight`"):
             analyse()
-    assert_close(Cox(predictors=["x", "site"]).fit(X, y).coef_[0], 0, 0.12)
+        with pytest.warns(UserWarning, match="changes only the standard errors.*`stratify`"):
+            analyse(sample_weight=1 + site)
+    assert_close(Cox(predictors="x", stratify="site").fit(X, y).coef_[0], 0, 0.12)
 
 
 def test_a_selector_that_reads_the_importances_keeps_the_right_column():
@@ -237,12 +239,13 @@ def test_a_reference_level_that_the_life_table_cannot_support_is_named():
         "event_proxies": ["SmokeCigs", "CHF"],
         "covariates": ["Gender", "Diabetes", "BMI"],
     }
-    cox = pt.PopulationCoxRegressor(make_estimator("PEB", roles), formula="Diabetes + Gender")
-    said = "Use life_table='predictions'.*look at the reference, 'Borderline'"
+    peb = make_estimator("PEB", roles, bridge=pt.BridgeProcessRegressor(), cap_weights=False)
+    cox = pt.PopulationCoxRegressor(peb, formula="Diabetes + Gender", life_table="influence")
+    said = "Use PEBEstimator with `life_table` unset.*look at the reference, 'Borderline'"
     with pytest.raises(ValueError, match=said), recorded():
         cox.fit(df, df, sample_weight=df["wt"])
     with recorded():
-        cox.set_params(life_table="predictions").fit(df, df, sample_weight=df["wt"])
+        cox.set_params(life_table=None).fit(df, df, sample_weight=df["wt"])
     assert np.isfinite(cox.summary()["ci_upper"]).all()
 
 
@@ -251,12 +254,13 @@ def test_a_reference_level_that_the_life_table_cannot_support_is_named():
 def test_a_model_that_fails_on_an_unsteady_bridge_says_how_to_steady_that():
     df = followed("mgus2").dropna()
     roles = {"truncation_proxies": "hgb", "event_proxies": "creat", "covariates": "sex"}
-    peb = make_estimator("PEB", roles, bridge=pt.SieveBridgeRegressor(), start_time=60)
-    cox = pt.PopulationCoxRegressor(peb)
-    with pytest.raises(ValueError, match="bridge itself is unsteady.*enter before time 82"):
+    with pytest.raises(ValueError, match="has run away"), recorded():
+        pt.PopulationCoxRegressor(make_estimator("PEB", roles, start_time=60)).fit(df, df)
+
+    uncapped = make_estimator("PEB", roles, cap_weights=False, start_time=60)
+    cox = pt.PopulationCoxRegressor(uncapped, life_table="influence")
+    with pytest.raises(ValueError, match="bridge itself is unsteady.*Transform any column"):
         cox.fit(df, df)
-    narrower = df[df["entry"] < 82]
-    with pytest.warns(pt.PositivityWarning, match="transform skewed columns"):
-        cox.fit(narrower, narrower)
-    ranked = narrower.assign(creat=narrower["creat"].rank())
-    assert 1 < cox.fit(ranked, ranked).summary()["hazard_ratio"][0] < 2
+    ranked = df[df["entry"] < 82].assign(creat=lambda rows: rows["creat"].rank())
+    with recorded():
+        assert 1 < cox.fit(ranked, ranked).summary()["hazard_ratio"][0] < 2

@@ -102,7 +102,8 @@ def test_a_formula_is_its_columns_made_by_hand_and_they_join_the_bridge(name, da
 @ignore_diagnostics
 def test_a_stored_sensitivity_analysis_keeps_its_formula_and_strata(data):
     ratio = pt.HazardRatio(formula="I(2 * x)", stratify="site", horizon=2)
-    result = pt.sensitivity(make_estimator("PEB", max_steps=30), *data, ratio, factors=[0.95])
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=30))
+    result = pt.sensitivity(peb, *data, ratio, factors=[0.95])
     restored = pickle.loads(pickle.dumps(result))
     assert_close(restored.tipping_point(result.summary()["estimate"][0]), 0.95, 1e-5)
 
@@ -110,11 +111,16 @@ def test_a_stored_sensitivity_analysis_keeps_its_formula_and_strata(data):
 @ignore_diagnostics
 def test_a_tipping_point_is_found_just_short_of_a_factor_at_which_the_model_fails(data):
     ratio = pt.HazardRatio(formula="log(z + 1)", stratify="x", horizon=2)
-    peb = make_estimator("PEB", max_steps=30)
-    with pytest.raises(ValueError, match="(?s)did not converge.*the factor 1.5. Try one nearer"):
-        pt.sensitivity(peb, *data, ratio, factors=[1.5])
-    result = pt.sensitivity(peb, *data, ratio, factors=[1.27])
-    assert_close(result.tipping_point(result.summary()["estimate"][0]), 1.27, 1e-5)
+    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=30))
+    with pytest.raises(ValueError, match="(?s)did not converge.*the factor 3.2. Try one nearer"):
+        pt.sensitivity(peb, *data, ratio, factors=[3.2])
+    result = pt.sensitivity(peb, *data, ratio, factors=[3])
+    wanted = result.summary()["estimate"][0]
+    found = result.tipping_point(wanted)
+    # So near to failing the estimate is jagged, and several factors give the same one.
+    assert_close(found, 3, 0.1)
+    again = pt.sensitivity(peb, *data, ratio, factors=found)
+    assert_close(again.summary()["estimate"][0], wanted, 1e-5)
 
 
 def test_a_stored_model_holds_no_formulaic_object_and_predicts_one_row_with_its_knots(data):
@@ -212,8 +218,11 @@ def two_sites(n_samples, seed):
 def test_stratifying_removes_the_confounding_that_the_surveys_strata_do_not(name):
     X, y = two_sites(8000, 0)
     estimator = make_estimator(name)
+    crude = Cox(estimator, formula="x + z", horizon=0.8)
+    with pytest.raises(ValueError, match="`stratify`"):
+        crude.fit(X, y, strata="site")
     with pytest.warns(UserWarning, match="`stratify`"):
-        crude = Cox(estimator, formula="x + z", horizon=0.8).fit(X, y, strata="site")
+        crude.fit(X, y, np.ones(len(y)), strata="site")
     assert crude.coef_[0] > 0.4
     cox = Cox(estimator, formula="x + z", stratify="site", horizon=0.8).fit(X, y)
     assert abs(cox.coef_[0]) < 3 * cox.summary()["std_error"][0] < 0.4
@@ -242,7 +251,8 @@ def test_each_stratum_gets_the_populations_own_curve():
 def test_each_log_rank_test_by_refits_agrees_with_one_fit(name, options):
     cohort = make_cohort(3000, scenario="competing_risks", random_state=0)
     X = cohort.X.assign(band=np.digitize(cohort.X["z"], [0.4, 0.8]), site=np.arange(3000) % 2)
-    data = make_estimator(name, **{"max_steps": 32} if name == "PEB" else {}), X, cohort.y
+    coarse = {"bridge": pt.SieveBridgeRegressor(max_steps=32)} if name == "PEB" else {}
+    data = make_estimator(name, **coarse), X, cohort.y
     one_fit = pt.logrank_test(*data, by="band", **options)
     refits = pt.logrank_test(*data, by="band", refit=True, random_state=0, **options)
     assert one_fit.df == (1 if "trend" in options else 2)
@@ -353,7 +363,9 @@ def test_a_stratum_that_is_heavily_truncated_counts_as_it_does_in_the_population
 
     seen = entry < time
     y = outcome(entry[seen], time[seen], np.ones(seen.sum()))
-    peb = pt.PEBEstimator(covariates=["x", "late", "both"], max_steps=64)
+    peb = pt.PEBEstimator(
+        covariates=["x", "late", "both"], bridge=pt.SieveBridgeRegressor(max_steps=64)
+    )
     X = X.assign(both=x * late)[seen]
     assert_close(Cox(peb, **model).fit(X, y).coef_, truth, 0.04)
     assert Cox(**model).fit(X, y).coef_ < truth - 0.08

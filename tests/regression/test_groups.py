@@ -197,7 +197,7 @@ class TestStandardising:
         seen = entry < time
         X = pd.DataFrame({"z": z, "late": late})[seen]
         y = outcome(entry[seen], time[seen], seen[seen])
-        peb = pt.PEBEstimator(covariates="z", max_steps=32)
+        peb = pt.PEBEstimator(covariates="z", bridge=pt.SieveBridgeRegressor(max_steps=32))
         target = pt.compare_groups(peb, X, y, AT_ONE, by="late", adjust="z").balance()["target"]
         assert z.mean() - X["z"].mean() > 0.017
         assert_close(target, z.mean(), 0.009)
@@ -248,8 +248,8 @@ class TestStandardising:
         seen = entry < time
         data = pd.DataFrame({"z": z, "x": x})[seen], outcome(entry[seen], time[seen], seen[seen])
         gap = pt.Difference(AT_ONE, by="x", groups=(True, False), adjust="z")
-        peb = pt.PEBEstimator(covariates="z")
-        with pytest.warns(pt.AssumptionWarning, match="mean of 'z' is still.*Sieve"):
+        peb = pt.PEBEstimator(covariates="z", bridge=pt.BridgeProcessRegressor())
+        with pytest.warns(pt.AssumptionWarning, match="mean of 'z' is still.*Report `balance"):
             before = pt.bootstrap(peb, *data, gap, refit=False)
         with recorded() as caught:
             after = pt.bootstrap(

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import fsolve
 from sklearn.base import clone
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.tree import SurvivalTree
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._estimators.base import fitted_of
@@ -39,13 +40,9 @@ def cell_ends(y, horizon):
     return np.append(np.quantile(events, np.arange(1, 8) / 8, method="lower"), horizon)
 
 
-def solve_by_hand(surviving, columns, y, weight, ends):
+def solve_by_hand(surviving, columns, y, ends):
     """Solve equation (17) of the methods page, given each row's share at 0 and at each end."""
     start, end = surviving[:, :-1], surviving[:, 1:]
-    starts = np.append(0, ends[:-1])
-    overlap = np.minimum(y["time"][:, None], ends) - np.maximum(y["entry"][:, None], starts)
-    cell_weights = weight @ overlap.clip(0) / (ends - starts) / (start + end).sum(axis=0)
-
     usual = Cox(horizon=ends[-1]).fit(columns, y)
     by_usual = usual.predict_survival_function(columns, return_array=True, times=ends)
     relevance = np.minimum(by_usual / (0.2 * by_usual.mean(axis=0)), 1)
@@ -56,14 +53,14 @@ def solve_by_hand(surviving, columns, y, weight, ends):
         hazard = np.exp((columns @ coef)[:, None] + log_baseline)
         share = 1 / hazard - 1 / np.expm1(hazard)
         residuals = relevance * (start - end - hazard * (share * start + (1 - share) * end))
-        return np.append((residuals @ cell_weights) @ columns, residuals.sum(axis=0))
+        return np.append(residuals.sum(axis=1) @ columns, residuals.sum(axis=0))
 
     guess = np.append(np.zeros(columns.shape[1]), np.full(len(ends), -2))
     return fsolve(equations, guess, xtol=1e-12)[: columns.shape[1]]
 
 
 @ignore_diagnostics
-@pytest.mark.parametrize("bridge", [None, OwnAdditiveBridge()])
+@pytest.mark.parametrize("bridge", [pt.SieveBridgeRegressor(), OwnAdditiveBridge()])
 def test_pebs_hazard_ratios_follow_from_the_learners_public_predictions(bridge):
     cohort = exposed(500, 0)
     X, y = cohort.X, cohort.y
@@ -72,29 +69,13 @@ def test_pebs_hazard_ratios_follow_from_the_learners_public_predictions(bridge):
     sides = {"X": X[["w2", "x", "z"]], "instruments": X[["w1", "x", "z"]]}
     surviving = []
     for horizon in [0, *ends]:
-        learner = pt.BridgeProcessRegressor().fit(
-            y=y, **sides, horizon=horizon, sample_weight=weight
-        )
+        learner = clone(bridge).fit(y=y, **sides, horizon=horizon, sample_weight=weight)
         surviving.append(weight * learner.predict(sides["X"], y["entry"]))
     surviving = np.column_stack(surviving) / surviving[0].sum()
 
-    estimator = make_estimator("PEB", WITH_X, bridge=bridge)
-    cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(X, y, weight)
-    expected = solve_by_hand(surviving, X[["x", "z"]].to_numpy(), y, weight, ends)
-    assert_close(cox.coef_, expected, 1e-7)
-
-
-@ignore_diagnostics
-def test_without_censoring_pqbs_hazard_ratios_follow_from_its_weights():
-    cohort = exposed(500, 0)
-    y = outcome(cohort.y["entry"], cohort.y["time"], np.ones(500))
-    estimator = make_estimator("PQB", WITH_X)
-    ends = cell_ends(y, 2)
-    final = estimator.fit(cohort.X, y).weights_
-    surviving = final[:, None] * (y["time"][:, None] > np.append(0, ends))
-    with pytest.warns(pt.AssumptionWarning, match="With PQB or IPQW.*life_table='influence'"):
-        cox = Cox(estimator, horizon=2, life_table="predictions", **FEW).fit(cohort.X, y)
-    expected = solve_by_hand(surviving, cohort.X[["x", "z"]].to_numpy(), y, np.ones(500), ends)
+    estimator = make_estimator("PEB", WITH_X, bridge=bridge, cap_weights=False)
+    cox = Cox(estimator, horizon=2, **FEW).fit(X, y, weight)
+    expected = solve_by_hand(surviving, X[["x", "z"]].to_numpy(), y, ends)
     assert_close(cox.coef_, expected, 1e-7)
 
 
@@ -115,11 +96,14 @@ def censoring_model(clock):
     return pt.CensoringWeighter(model=CoxPHSurvivalAnalysis(), covariates="z", clock=clock)
 
 
+CENSORING_TREE = pt.CensoringWeighter(
+    model=SurvivalTree(max_depth=2, min_samples_leaf=200, random_state=0), covariates="z"
+)
 WITHOUT_INFLUENCE = {
     "PEB, own learner": pt.PEBEstimator(bridge=OwnAdditiveBridge(max_steps=32)),
     "PEB, Cox bridge": pt.PEBEstimator(bridge=pt.CoxBridgeRegressor()),
     "PQB, own learner": pt.PQBEstimator(bridge=OwnAdditiveBridge(max_steps=32)),
-    "PQB, censoring model": pt.PQBEstimator(bridge=COARSE, censoring=censoring_model("entry")),
+    "PQB, censoring tree": pt.PQBEstimator(bridge=COARSE, censoring=CENSORING_TREE),
     "IPQW, Cox bridge": pt.IPQWEstimator(bridge=pt.CoxBridgeRegressor()),
 }
 
@@ -127,7 +111,7 @@ WITHOUT_INFLUENCE = {
 @ignore_diagnostics
 @pytest.mark.parametrize("name", WITHOUT_INFLUENCE)
 @pytest.mark.usefixtures("unchecked")
-def test_the_four_analyses_find_the_truth_with_no_influence_and_say_that_they_refit(name):
+def test_with_no_influence_the_four_analyses_refit_and_find_the_truth_or_refuse(name):
     X, y = proportional_cohort(4000)
     estimator = clone(WITHOUT_INFLUENCE[name]).set_params(covariates=["x", "z"])
     # Each tolerance is about three standard errors.
@@ -136,11 +120,15 @@ def test_the_four_analyses_find_the_truth_with_no_influence_and_say_that_they_re
     assert table["sample"][0] < 0.43
     assert table["n_refits"][0] == 6
 
-    cox = Cox(estimator, horizon=1.5, **FEW).fit(X, y)
-    assert_close(cox.coef_[0], 0.5, 0.15)
-    assert (cox.life_table_, cox.n_refits_) == ("predictions", 6)
-    assert cox.summary()["n_refits"].tolist() == [6, 6]
-    assert "from 6 refits" in cox.plot().title
+    if name.startswith("PEB"):
+        cox = Cox(estimator, horizon=1.5, **FEW).fit(X, y)
+        assert_close(cox.coef_[0], 0.5, 0.15)
+        assert (cox.life_table_, cox.n_refits_) == ("predictions", 6)
+        assert cox.summary()["n_refits"].tolist() == [6, 6]
+        assert "from 6 refits" in cox.plot().title
+    else:
+        with pytest.raises(ValueError, match="need the influence.*Use PEBEstimator"):
+            Cox(estimator, horizon=1.5, **FEW).fit(X, y)
 
     test = pt.logrank_test(estimator, X, y, by="x", **FEW)
     assert test.pvalue < 1e-4
@@ -150,6 +138,21 @@ def test_the_four_analyses_find_the_truth_with_no_influence_and_say_that_they_re
     groups = pt.compare_groups(estimator, X, y, AT_ONE, by="site", adjust="z", **FEW)
     assert groups.refit
     assert_close(groups.balance()["after"], 0.5, 0.02)
+    assert_close(groups.difference(1, 0).estimate, 0, 0.06)
+
+
+@ignore_diagnostics
+@pytest.mark.usefixtures("unchecked")
+def test_with_a_cox_model_of_censoring_the_four_analyses_find_the_truth_from_one_fit():
+    X, y = proportional_cohort(4000)
+    pqb = pt.PQBEstimator(covariates=["x", "z"], bridge=COARSE, censoring=censoring_model("entry"))
+    assert_close(pt.describe_population(pqb, X, y, columns="x")["population"], 0.5, 0.035)
+    cox = Cox(pqb, horizon=1.5).fit(X, y)
+    assert_close(cox.coef_[0], 0.5, 0.15)
+    assert (cox.life_table_, cox.n_refits_) == ("influence", 0)
+    assert pt.logrank_test(pqb, X, y, by="x").pvalue < 1e-4
+    groups = pt.compare_groups(pqb, X, y, AT_ONE, by="site", adjust="z")
+    assert not groups.refit
     assert_close(groups.difference(1, 0).estimate, 0, 0.06)
 
 
@@ -175,7 +178,6 @@ def test_peb_with_a_model_of_censoring_before_entry_describes_those_it_lost():
     "estimator",
     [
         make_estimator("PEB", bridge=OwnAdditiveBridge(max_steps=32)),
-        make_estimator("PQB", bridge=OwnAdditiveBridge(max_steps=32)),
         pt.PEBEstimator(covariates="z", bridge=pt.CoxBridgeRegressor()),
     ],
 )
@@ -218,48 +220,58 @@ def test_a_cox_bridge_cannot_test_its_own_assumption():
 
 @pytest.mark.usefixtures("unchecked")
 class TestCrossCheck:
-    """In `exposure`, x changes how far the hidden factor delays entry. PQB's bridge misses that."""
+    """The hazard is far higher where x and z are both 1, which an additive bridge misses."""
 
-    cohort = make_cohort(20_000, scenario="exposure", random_state=0)
-    truth = cohort.true_log_hazard_ratios(["x", "z"], 2)[0]
+    @pytest.fixture(autouse=True)
+    def simulate(self):
+        rng = np.random.default_rng(0)
+        X = pd.DataFrame(rng.integers(2, size=(40_000, 3)), columns=["x", "z", "noise"])
+        time = rng.exponential(1 / (0.2 + 0.2 * X["x"] + 0.2 * X["z"] + 3 * X["x"] * X["z"]))
+        entry = np.maximum(rng.uniform(-0.3, 1, len(X)), 0)
+        self.truth = Cox(horizon=2).fit(X, outcome(0, time, time > 0)).coef_[0]
+        seen = entry < time
+        self.data = X[seen], outcome(entry[seen], time[seen], seen[seen])
 
-    def fit(self, estimator, X=None, **options):
+    def fit(self, bridge, **options):
+        peb = pt.PEBEstimator(covariates=["x", "z", "noise"], bridge=bridge)
         with recorded() as caught:
-            cox = Cox(estimator, predictors=["x", "z"], horizon=2, **FEW, **options)
-            cox.fit(self.cohort.X if X is None else X, self.cohort.y)
+            cox = Cox(peb, horizon=2, **FEW, **options).fit(*self.data)
         return abs(cox.coef_[0] - self.truth), messages(caught)
 
     def test_biased_predictions_are_flagged_and_the_advice_mends_them(self):
-        estimator = make_estimator("PQB", WITH_X, bridge=COARSE)
-        error, said = self.fit(estimator, life_table="predictions")
+        error, said = self.fit(COARSE)
         assert error > 0.12
         assert "hazard ratio of 'x' is" in said
-        assert "hazard ratio of 'z'" not in said
+        assert "hazard ratio of 'noise'" not in said
         assert "Use life_table='influence'" in said
-        error, _ = self.fit(estimator, life_table="influence")
+        error, _ = self.fit(COARSE, life_table="influence")
         assert error < 0.07
 
     def test_a_learner_with_no_influence_is_set_against_the_default_event_bridge(self):
-        estimator = make_estimator("PQB", WITH_X, bridge=OwnAdditiveBridge(max_steps=32))
-        _, said = self.fit(estimator)
-        assert "by the influence of PEBEstimator's default bridge" in said
-        with recorded() as caught:
-            pt.describe_population(estimator, self.cohort.X, self.cohort.y, **FEW)
-        assert "population's mean of 'x' is" in messages(caught)
-        assert "'w2'" not in messages(caught)
-
-        X = self.cohort.X.eval("x_w1 = x * w1\nx_w2 = x * w2")
-        estimator.set_params(truncation_proxies=["w1", "x_w1"], event_proxies=["w2", "x_w2"])
-        error, said = self.fit(estimator, X)
+        error, said = self.fit(OwnAdditiveBridge(max_steps=32))
+        assert error > 0.12
+        assert "by the default bridge's influence" in said
+        assert "Use PEBEstimator's default bridge" in said
+        error, said = self.fit(None)
         assert error < 0.07
         assert "bridge's predictions" not in said
 
+    def test_a_mean_with_no_influence_is_set_against_it_too(self):
+        # Here x changes how far the hidden factor delays entry, and PQB's bridge misses that.
+        cohort = make_cohort(20_000, scenario="exposure", random_state=0)
+        estimator = make_estimator("PQB", WITH_X, bridge=OwnAdditiveBridge(max_steps=32))
+        with recorded() as caught:
+            pt.describe_population(estimator, cohort.X, cohort.y, **FEW)
+        assert "population's mean of 'x' is" in messages(caught)
+        assert "'w2'" not in messages(caught)
+
     def test_sound_predictions_are_not_flagged(self):
-        error, said = self.fit(
-            make_estimator("PEB", WITH_X, bridge=COARSE), life_table="predictions"
-        )
-        assert error < 0.07
-        assert not said
+        cohort = make_cohort(20_000, scenario="exposure", random_state=0)
+        cox = Cox(make_estimator("PEB", WITH_X, bridge=COARSE), horizon=2)
+        with recorded() as caught:
+            cox.fit(cohort.X, cohort.y)
+        assert_close(cox.coef_[0], cohort.true_log_hazard_ratios(["x", "z"], 2)[0], 0.07)
+        assert not caught
 
 
 @ignore_diagnostics

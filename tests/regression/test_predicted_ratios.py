@@ -89,7 +89,7 @@ CASES = {
     "plain": (make_estimator("PEB", WITH_X, bridge=EXACT), {}),
     "strata": (make_estimator("PEB", WITH_X, bridge=EXACT), {"stratify": "site"}),
     "cause": (make_estimator("PEB", WITH_X, bridge=EXACT), {"cause": 1}),
-    "cause, no proxies": (pt.PEBEstimator(covariates=["x", "z"]), {"cause": 1}),
+    "cause, no proxies": (pt.PEBEstimator(covariates=["x", "z"], bridge=EXACT), {"cause": 1}),
     "start and censoring": (
         make_estimator("PEB", WITH_X, bridge=EXACT, start_time=0.1, censoring=BEFORE_ENTRY),
         {},
@@ -128,7 +128,7 @@ def test_one_fit_and_refits_agree_under_a_design_and_in_the_test_of_proportional
     cohort = make_cohort(1500, scenario="exposure", random_state=0)
     rows = np.arange(1500)
     design = {"sample_weight": random_weights(1500), "clusters": rows // 3, "strata": rows // 300}
-    peb = make_estimator("PEB", WITH_X, max_steps=32)
+    peb = make_estimator("PEB", WITH_X, bridge=pt.SieveBridgeRegressor(max_steps=32))
     one_fit, refits = (
         Cox(peb, **PREDICTED, refit=refit, random_state=0).fit(cohort.X, cohort.y, **design)
         for refit in (None, True)
@@ -149,11 +149,10 @@ def test_its_envelope_takes_no_refits_even_with_imputations_and_a_learned_bridge
     assert np.isfinite(result.envelope()).all()
 
 
-def test_weightings_predictions_always_warn_and_are_never_supported():
+@pytest.mark.parametrize("name", ["PQB", "IPQW"])
+def test_weightings_predictions_are_refused_and_its_influence_serves(name):
     cohort = make_cohort(1000, random_state=0)
-    ipqw = make_estimator("IPQW", bridge=pt.BridgeProcessRegressor(max_steps=32))
-    with pytest.warns(pt.AssumptionWarning, match="With PQB or IPQW"):
-        result = pt.robustness(
-            ipqw, cohort.X, cohort.y, pt.HazardRatio("z", **PREDICTED), n_replicates=4
-        )
-    assert "weighting's predictions can bias" in " ".join(repr(result).split())
+    data = make_estimator(name), cohort.X, cohort.y
+    with pytest.raises(ValueError, match="With PQB or IPQW.*Leave `life_table` unset"):
+        pt.robustness(*data, pt.HazardRatio("z", **PREDICTED))
+    assert np.isfinite(pt.robustness(*data, pt.HazardRatio("z", horizon=1.5)).envelope()).all()
