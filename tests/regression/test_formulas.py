@@ -110,17 +110,12 @@ def test_a_stored_sensitivity_analysis_keeps_its_formula_and_strata(data):
 
 @ignore_diagnostics
 def test_a_tipping_point_is_found_just_short_of_a_factor_at_which_the_model_fails(data):
-    ratio = pt.HazardRatio(formula="log(z + 1)", stratify="x", horizon=2)
-    peb = make_estimator("PEB", bridge=pt.SieveBridgeRegressor(max_steps=30))
-    with pytest.raises(ValueError, match="(?s)did not converge.*the factor 3.2. Try one nearer"):
-        pt.sensitivity(peb, *data, ratio, factors=[3.2])
-    result = pt.sensitivity(peb, *data, ratio, factors=[3])
-    wanted = result.summary()["estimate"][0]
-    found = result.tipping_point(wanted)
-    # So near to failing the estimate is jagged, and several factors give the same one.
-    assert_close(found, 3, 0.1)
-    again = pt.sensitivity(peb, *data, ratio, factors=found)
-    assert_close(again.summary()["estimate"][0], wanted, 1e-5)
+    ratio = pt.HazardRatio(formula="log(z + 1)", stratify="x", horizon=2, life_table="influence")
+    peb = make_estimator("PEB", bridge=pt.BridgeProcessRegressor(max_steps=30), cap_weights=False)
+    with pytest.raises(ValueError, match="(?s)did not converge.*the factor 1.5. Try one nearer"):
+        pt.sensitivity(peb, *data, ratio, factors=[1.5])
+    result = pt.sensitivity(peb, *data, ratio, factors=[1.27])
+    assert_close(result.tipping_point(result.summary()["estimate"][0]), 1.27, 1e-5)
 
 
 def test_a_stored_model_holds_no_formulaic_object_and_predicts_one_row_with_its_knots(data):
