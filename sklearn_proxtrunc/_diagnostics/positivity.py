@@ -139,11 +139,15 @@ def dominates(row: int, share: float, sampling: Floats) -> bool:
     return bool(share > max(MAX_WEIGHT_SHARE, _MAX_WEIGHT_RATIO * sampling[row] / len(sampling)))
 
 
-def weight_concerns(sample: Sample, final: Floats, sampling: Floats, brief: bool) -> list[Concern]:
+def weight_concerns(
+    sample: Sample, final: Floats, sampling: Floats, brief: bool, cap: WeightCap | None = None
+) -> list[Concern]:
     """Object if one subject decides every estimate; `brief` if a likely cause has been named."""
     row = int(final.argmax())
     share = float(final.max() / final.sum())
-    if not dominates(row, share, sampling):
+    # The cap hides how far a row at it has bent the bridge, so there half the share is too much.
+    is_capped = cap is not None and cap.capped[row, 0]
+    if not dominates(row, 2 * share if is_capped else share, sampling):
         return []
     message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"
     rest = (

@@ -161,6 +161,7 @@ def test_one_fit_gives_the_influences_error_and_linear_replicates(estimator, coh
 
 def test_bands_and_differences_agree_with_the_refits(cohort):
     estimators = {name: make_estimator(name) for name in ("PQB", "PL")}
+    estimators["free"] = make_estimator("PQB", cap_weights=False)
     at = pt.SurvivalProbability(np.linspace(0.3, 2, 12))
     one, many = (
         pt.compare(
@@ -171,9 +172,13 @@ def test_bands_and_differences_agree_with_the_refits(cohort):
     assert_close(
         one["PL"].conf_int(simultaneous=True), many["PL"].conf_int(simultaneous=True), 0.005
     )
-    assert_close(
-        one.difference("PQB", "PL").std_error / many.difference("PQB", "PL").std_error, 1, 0.15
+    free, capped = (
+        one.difference(name, "PL").std_error / many.difference(name, "PL").std_error
+        for name in ("free", "PQB")
     )
+    assert_close(free, 1, 0.15)
+    # A row just under the cap meets it in many refits, which one fit cannot see, so that is wider.
+    assert (capped > 0.85).all()
 
 
 def test_a_quantiles_interval_inverts_the_curves():

@@ -195,7 +195,9 @@ class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
         positivity = self.overlap_concerns()
         if self.breaks.after is None:
             positivity += late_entry_concerns(self, measured["effective_sample_size"])
-        positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
+        positivity += weight_concerns(
+            self.sample, final, self.weight, brief=bool(positivity), cap=self.cap
+        )
         if problem.censoring is not None and self.censoring is not None:
             weights = self.entry_weights[:, 0] / self.weight
             measured["floored_share"] = share = self.censoring.curves.floored_share(weights)

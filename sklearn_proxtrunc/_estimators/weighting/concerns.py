@@ -9,6 +9,8 @@ from ..._bridges.score_test import truncation_scores
 from ..._core.fit import Fit
 from ..._core.sample import Sample
 from ..._data.cohort import Cohort
+from ..._data.faults import split_row_concerns
+from ..._data.table import Table
 from ..._diagnostics.positivity import entrant_weights, find_breaks, late_entrant_concerns
 from ..._diagnostics.score_tests import BridgeFindings, Tester, summarise
 from ..._kernels.arrays import Steps
@@ -37,15 +39,18 @@ def short_follow_up(coverage: float, until: float, way_out: str = USE_EVENT_BRID
     return Concern(PositivityWarning, message, "short follow-up")
 
 
-def require_long_follow_up(setup: CensoringSetup, sample: Sample) -> None:
+def require_long_follow_up(setup: CensoringSetup, sample: Sample, table: Table) -> None:
     """Refuse a cohort in which many could not be followed until the last entry."""
     curves = setup.solve(sample.enrolled.weight[:, None]).curves
     coverage = float(curves.covers(sample.last_entry).mean())
     if coverage < _LEAST_COVERAGE:
-        # Late entrants alone can make follow-up seem short, and have their own way out.
-        late = late_entrant_concerns(sample, find_breaks(sample.cohort))
-        (concern,) = late or [short_follow_up(coverage, sample.last_entry)]
-        raise ValueError(concern.message)
+        # Split rows or late entrants can make follow-up seem short, and have their own ways out.
+        concerns = [
+            *split_row_concerns(table, sample.enrolled, counts_entrants=True),
+            *late_entrant_concerns(sample, find_breaks(sample.cohort)),
+            short_follow_up(coverage, sample.last_entry),
+        ]
+        raise ValueError(concerns[0].message)
 
 
 def censoring_concerns(fit: Fit, early_curve: Callable[[Floats], Floats]) -> list[Concern]:

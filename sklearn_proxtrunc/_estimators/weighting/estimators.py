@@ -58,7 +58,7 @@ class BaseWeightingEstimator(BaseBridgeEstimator):
         else:
             weighter = choose_weighter(table, sample, columns)
             censoring = pose_censoring(weighter, table, cohort, self.start_time)
-            require_long_follow_up(censoring, sample)
+            require_long_follow_up(censoring, sample, table)
             censoring.doubts = loss_before_entry_concerns(sample, columns, censoring)
         return WeightingProblem(
             sample, columns, censoring, solver, self.ipcw == "case", cap_weights

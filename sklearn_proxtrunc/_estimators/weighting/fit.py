@@ -366,7 +366,9 @@ class WeightingFit(CheckedFit, Bridged, Storable):
         # On the origin's clock, censoring distorts the entry times that this comparison takes.
         if not positivity and self.follow_up.clock != "origin":
             positivity = censoring_concerns(self, self.early_curve)
-        positivity += weight_concerns(self.sample, final, self.weight, brief=bool(positivity))
+        positivity += weight_concerns(
+            self.sample, final, self.weight, brief=bool(positivity), cap=self.cap
+        )
         concerns += self.problem.censoring.concerns
         return measured, concerns + positivity + self.gaps.early + self._tie_concerns()
 
