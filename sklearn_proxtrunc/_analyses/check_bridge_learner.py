@@ -131,9 +131,10 @@ def check_bridge_learner(
         else:
             findings = _probe_on(learner, equation, columns, tests, outcome)
         subject = f"As the {equation} bridge, {type(learner).__name__}"
-        if findings:
-            message = "\n".join(f"{subject} {finding}" for finding in findings)
-            warn([Concern(AssumptionWarning, message, "faulty learner", equation)])
+        warn(
+            Concern(AssumptionWarning, f"{subject} {finding}", "learner", f"{equation} {place}")
+            for place, finding in enumerate(findings)
+        )
 
 
 def _probe_on(learner: Any, equation: str, X: Floats, instruments: Floats, y: Array) -> list[str]:

@@ -23,6 +23,9 @@ MAX_WEIGHT_SHARE = 0.1
 # In a small cohort even equal weights are large shares, so a share must also be this many
 # times what the row's sampling weight alone would give it.
 _MAX_WEIGHT_RATIO = 10
+_MAX_CAPPED_SHARE = 0.05
+_MAX_CAPPED_RATIO = 50
+LEAST_COVERAGE = 0.9  # of follow-up, for weighting; below it, the bias in simulations passed 0.01
 _MAX_GAP = 0.05  # between an estimate and the nearest curve that never rises
 
 
@@ -145,9 +148,10 @@ def weight_concerns(
     """Object if one subject decides every estimate; `brief` if a likely cause has been named."""
     row = int(final.argmax())
     share = float(final.max() / final.sum())
-    # The cap hides how far a row at it has bent the bridge, so there half the share is too much.
+    # The cap hides how far a row at it has bent the bridge, so there a smaller share is too much.
     is_capped = cap is not None and cap.capped[row, 0]
-    if not dominates(row, 2 * share if is_capped else share, sampling):
+    most = max(_MAX_CAPPED_SHARE, _MAX_CAPPED_RATIO * sampling[row] / len(sampling))
+    if not dominates(row, share, sampling) and not (is_capped and share > most):
         return []
     message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"
     rest = (

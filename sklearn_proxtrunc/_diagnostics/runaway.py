@@ -7,7 +7,7 @@ import numpy as np
 from .._core.fit import Cutoff, Fit
 from .._utils.concerns import gathering
 from .advice import FEWER_COLUMNS, later_start
-from .positivity import entrant_weights
+from .positivity import LEAST_COVERAGE, entrant_weights
 
 # In simulations the population was never much over twice as large as product-limit makes it.
 _MAX_INFLATION = 5
@@ -18,6 +18,9 @@ _SHARES_ENTERED = (0.1, 0.25, 0.5)  # by each of the starts that are tried
 def _has_run_away(fit: Fit, measured: dict[str, Any]) -> bool:
     """Say whether the cap acts widely, and the population still dwarfs product-limit's."""
     if measured.get("n_capped", 0) <= _MAX_CAPPED_SHARE * len(fit.sample.cohort):
+        return False
+    # Where follow-up is too short, it is the censoring weights that are wrong, and that is said.
+    if measured.get("follow_up_coverage", 1.0) < LEAST_COVERAGE:
         return False
     usually_seen = fit.weight.sum() / entrant_weights(fit).sum()
     return bool(_MAX_INFLATION * (1 - measured["truncated_share"]) < usually_seen)

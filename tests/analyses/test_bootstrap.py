@@ -131,7 +131,7 @@ def test_compare_marks_the_affected_rows(cohort):
             estimators, cohort.X, cohort.y, pt.SurvivalProbability([1, 4]), n_replicates=2
         )
     assert categories(caught) == [pt.PositivityWarning]
-    assert str(caught[0].message).startswith("PQB, IPQW: Follow-up")
+    assert str(caught[0].message).startswith("PQB: Follow-up")
     assert result.summary()["warning"].tolist() == ["", "PositivityWarning"] * 2 + ["", ""]
 
 

@@ -1,5 +1,7 @@
 """Labels are never merged, and never split in silence."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -163,10 +165,15 @@ def test_a_full_width_spelling_is_one_label_as_a_group_and_as_a_predictor(cohort
     assert pt.PopulationCoxRegressor().fit(X, cohort.y).summary()["term"].tolist() == ["band=low"]
 
 
-def test_a_superscript_is_kept_apart_and_reported_as_a_predictor_too(cohort):
+def test_a_superscript_is_kept_apart_and_reported_as_a_predictor_too(cohort, monkeypatch):
     X = pd.DataFrame({"unit": ["m²", "m2"] * 400})
     with pytest.warns(UserWarning, match="'m2', 'm²', which count as different"):
         assert len(pt.PopulationCoxRegressor().fit(X, cohort.y).coef_) == 1
     # A model that an earlier release stored has the folded spelling alone.
     cox = pt.PopulationCoxRegressor().fit(pd.DataFrame({"unit": ["cm", "m2"] * 400}), cohort.y)
-    assert cox.predict(X[:1]) == cox.coef_
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn_proxtrunc._storage.stored.FORMAT", 5)
+        stored = pickle.dumps(cox)
+    assert pickle.loads(stored).predict(X[:1]) == cox.coef_
+    with pytest.raises(ValueError, match="never saw"):
+        cox.predict(X[:1])

@@ -276,11 +276,8 @@ class TestMisleading:
                 pt.SurvivalProbability([1, 2.2, 2.4]),
                 n_replicates=2,
             )
-        assert (
-            messages(caught).count("too short")
-            == messages(caught).count("PQB, IPQW: Follow-up")
-            == 1
-        )
+        assert messages(caught).count("too short") == 1
+        assert re.search("PQB: Follow-up.* It also arose for IPQW", messages(caught))
 
     def test_limits_of_probabilities_stay_in_range(self):
         y, at = outcome(0, np.arange(1, 21), np.ones(20)), pt.SurvivalProbability([1, 19])

@@ -161,7 +161,9 @@ def test_one_fit_gives_the_influences_error_and_linear_replicates(estimator, coh
 
 def test_bands_and_differences_agree_with_the_refits(cohort):
     estimators = {name: make_estimator(name) for name in ("PQB", "PL")}
-    estimators["free"] = make_estimator("PQB", cap_weights=False)
+    estimators["free"] = make_estimator(
+        "PQB", bridge=pt.BridgeProcessRegressor(), cap_weights=False
+    )
     at = pt.SurvivalProbability(np.linspace(0.3, 2, 12))
     one, many = (
         pt.compare(

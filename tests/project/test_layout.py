@@ -16,7 +16,7 @@ FOLDERS = [path.parent for path in sorted(PACKAGE.glob("*/__init__.py"))]
 
 def test_imports_point_down_the_map():
     table = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
-    table = table.partition("## Map of the code")[2].partition("### One call")[0]
+    table = table.partition("## Map of the code")[2].partition("### Two calls")[0]
     order = [
         name
         for row in re.findall(r"^\| (`.*?) \|", table, re.M)

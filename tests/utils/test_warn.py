@@ -28,19 +28,19 @@ def with_noise(cohort):
     return cohort.X.assign(noise=rng.normal(size=len(cohort.y)), arm=np.arange(len(cohort.y)) % 3)
 
 
-def test_one_paragraph_lists_the_groups_and_keeps_each_ones_figures(cohort):
+def test_one_paragraph_lists_the_groups_and_gives_the_first_ones_figures(cohort):
     X = with_noise(cohort)
     with recorded() as caught:
         pt.sensitivity(WEAK, X, cohort.y, AT_ONE, by="arm")
     assert categories(caught).count(pt.WeakProxyWarning) == 1
     (said,) = (str(one.message) for one in caught if one.category is pt.WeakProxyWarning)
-    assert said.startswith("Group '0', Group '1', Group '2': The truncation proxies")
+    assert said.startswith("Group '0': The truncation proxies")
+    assert said.endswith("It also arose for Group '1', Group '2'.")
     assert said.count("barely related") == 1
-    for arm in range(3):
-        rows = (X["arm"] == arm).to_numpy()
-        with recorded():
-            strength = WEAK.fit(X[rows], cohort.y[rows]).diagnostics_.proxy_strength
-        assert f"F = {strength:.1f}" in said
+    rows = (X["arm"] == 0).to_numpy()
+    with recorded():
+        strength = WEAK.fit(X[rows], cohort.y[rows]).diagnostics_.proxy_strength
+    assert f"F = {strength:.1f}" in said
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])

@@ -11,7 +11,12 @@ from ..._core.sample import Sample
 from ..._data.cohort import Cohort
 from ..._data.faults import split_row_concerns
 from ..._data.table import Table
-from ..._diagnostics.positivity import entrant_weights, find_breaks, late_entrant_concerns
+from ..._diagnostics.positivity import (
+    LEAST_COVERAGE,
+    entrant_weights,
+    find_breaks,
+    late_entrant_concerns,
+)
 from ..._diagnostics.score_tests import BridgeFindings, Tester, summarise
 from ..._kernels.arrays import Steps
 from ..._survival.censoring import CensoringSetup
@@ -22,7 +27,6 @@ from ..._utils.typing import Floats, Positions
 MIN_COVERAGE = 1 - MAX_FLOORED_SHARE
 USE_EVENT_BRIDGE = "Use PEBEstimator, which needs no censoring weights"
 
-_LEAST_COVERAGE = 0.9  # below this, the bias in simulations passed 0.01
 _MAX_GAP = 0.05
 # Chance alone can open a gap of about this much divided by the root of the sample size.
 _GAP_NOISE = 2.0
@@ -43,7 +47,7 @@ def require_long_follow_up(setup: CensoringSetup, sample: Sample, table: Table) 
     """Refuse a cohort in which many could not be followed until the last entry."""
     curves = setup.solve(sample.enrolled.weight[:, None]).curves
     coverage = float(curves.covers(sample.last_entry).mean())
-    if coverage < _LEAST_COVERAGE:
+    if coverage < LEAST_COVERAGE:
         # Split rows or late entrants can make follow-up seem short, and have their own ways out.
         concerns = [
             *split_row_concerns(table, sample.enrolled, counts_entrants=True),
