@@ -134,3 +134,24 @@ def test_every_name_that_a_release_wrote_in_a_pickle_leads_to_todays_object():
         found = pickle.loads(f"c{module}\n{name}\n.".encode())
         assert found is getattr(pt.datasets if "datasets" in module else pt, name)
     assert b"sklearn_proxtrunc._" not in pickle.dumps(pt.bootstrap)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_fit_keeps_the_rule_that_its_grid_was_solved_by(monkeypatch, is_old):
+    bridge = pt.BridgeProcessRegressor(max_steps=8)
+    peb = make_estimator("PEB", bridge=bridge, censoring=pt.CensoringWeighter(), cap_weights=False)
+    today = clone(peb).fit(COHORT.X, COHORT.y).estimate(TIMES)
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn_proxtrunc._bridges.equations._MIN_TIED_ON_GRID", 5)
+        stored = pickle.loads(pickle.dumps(peb.fit(COHORT.X, COHORT.y).__getstate__()))
+        expected = peb.estimate(TIMES)
+    if is_old:  # as release 0.5.0 stored a fit from 0.2.0
+        stored["sklearn_proxtrunc_format"] = 5
+        stored["state"] |= {"shrinkage": 4, "max_steps": "auto"}
+        fit = stored["state"]["_fitted"]["fit"]
+        fit.update(rule=None, solves_sparingly=False)
+        fit["learner"]._fine = True
+    opened = pt.PEBEstimator.__new__(pt.PEBEstimator)
+    opened.__setstate__(stored)
+    assert_close(opened.estimate(TIMES), expected, 1e-12)
+    assert np.abs(expected - today).max() > 1e-6

@@ -89,3 +89,12 @@ def test_each_analysis_of_a_real_cohort_prints_each_fact_once():
         paragraphs = [line for one in caught for line in str(one.message).splitlines()]
         assert messages(caught).count("Dropped 1 row") == 1
         assert len(paragraphs) == len(set(paragraphs))
+
+
+def test_one_kind_of_fault_is_told_for_each_column_that_has_it(cohort):
+    X = cohort.X.copy()
+    X.loc[:4, ["w1", "z"]] = 999
+    with recorded() as caught:
+        pt.PopulationCoxRegressor().fit(X, cohort.y)
+    for column in ("w1", "z"):
+        assert messages(caught).count(f"The column {column!r} has the value 999") == 1
