@@ -105,7 +105,7 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         scores, centre, loadings = whiten(X)
         likelihood = PartialLikelihood(risk_sets, scores, cohort.weight)
         slopes, self.n_iter_, outcome, _ = likelihood.maximise(max_iter=max_iter)
-        self._report(outcome == "root", "the event", "has the event")
+        self._report(outcome != "failure", "the event", "has the event")
         self.coef_ = loadings @ slopes
         self._store_hazard(risk_sets.times, centre, likelihood.baseline(slopes), cohort, horizon)
 
@@ -128,7 +128,7 @@ class CoxBridgeRegressor(BaseBridgeRegressor):
         evaluate = functools.partial(_evaluate, sweeper, counts, totals, observed, jumps)
         regressors = columns.values[:, : columns.n_regressors]
         slopes, self.n_iter_, outcome, _ = find_root(evaluate, regressors, max_iter)
-        self._report(outcome == "root", "entry", "enters")
+        self._report(outcome != "failure", "entry", "enters")
         evaluate(slopes)  # for the jumps at the root itself
         self.coef_ = columns.loadings @ slopes
         cumulative = np.append(np.cumsum(jumps[::-1])[::-1], 0.0)

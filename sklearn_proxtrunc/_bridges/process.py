@@ -1,6 +1,7 @@
 """The paper's log-linear bridge."""
 
 from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
@@ -24,10 +25,17 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     max_steps: MaxSteps
     _names: list[str] | None = None  # of the columns of X
     _penalty: Penalty  # the values that its fit uses
+    _settled: tuple[float, float] | None = None  # those that a stored estimator's fits must use
 
     @abstractmethod
     def _limit_penalty(self, cohort: Cohort, X: Floats, instruments: Floats) -> Penalty:
         """Validate the parameters that govern a step, and put the ceiling on them."""
+
+    def __sklearn_clone__(self) -> Self:
+        fresh = super().__sklearn_clone__()
+        if self._settled is not None:
+            fresh._settled = self._settled
+        return fresh
 
     def _rule(self) -> StepRule:
         return StepRule(*self._penalty)
@@ -37,7 +45,10 @@ class BaseProcessRegressor(BaseBridgeRegressor):
 
     def _start(self, cohort: Cohort, X: Floats, instruments: Floats) -> None:
         """Begin a new fit."""
-        self._penalty = self._limit_penalty(cohort, X, instruments)
+        if self._settled is None:
+            self._penalty = self._limit_penalty(cohort, X, instruments)
+        else:
+            self._penalty = Penalty(*self._settled)
         self._learn_basis(cohort, X, instruments)
 
     def _expand(self, X: Floats, instruments: Floats) -> tuple[Floats, Floats] | None:

@@ -53,11 +53,11 @@ class Assessment(NamedTuple):
     @staticmethod
     def pool(by_table: Sequence["Assessment"]) -> "Assessment":
         """Pool each check over the tables that allow it, by its log hazard ratio."""
-        checks: dict[str, list[Check]] = {}
+        checks: dict[Hashable, list[Check]] = {}
         stages: dict[str, list[Finding]] = {}
         for assessment in by_table:
             for check in assessment.checks:
-                checks.setdefault(check.title, []).append(check)
+                checks.setdefault((check.name, check.cause), []).append(check)
             for name, finding in assessment.entry_stages.items():
                 stages.setdefault(name, []).append(finding)
         doubts = [assessment.doubt for assessment in by_table if assessment.doubt]

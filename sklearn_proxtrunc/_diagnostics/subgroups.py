@@ -66,7 +66,7 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
                 f"show their earlier events. {later_start(fit.sample, first)}."
             )
             gaps = gaps._replace(
-                early=[Concern(PositivityWarning, message, "subgroup enters late")]
+                early=[Concern(PositivityWarning, message, "subgroup enters late", label)]
             )
             start = first
         horizon, onset = absences.onset_after(last, members)
@@ -78,7 +78,7 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
             )
             gaps = Gaps(
                 gaps.early,
-                [Concern(PositivityWarning, message, "subgroup leaves early")],
+                [Concern(PositivityWarning, message, "subgroup leaves early", label)],
                 horizon,
                 onset,
             )

@@ -87,6 +87,9 @@ def _fitted(old: State) -> State:
     fit = {"cap_weights": False} | old["fit"]
     if fit["kind"] == "event_bridge":
         fit["rule"] = _EXACT_RULE if getattr(fit["learner"], "_fine", False) else {}
+        if hasattr(fit["base"], "_penalty"):
+            # A subclass of one of our learners is fitted anew for each horizon.
+            fit["learner"]._settled = tuple(fit["base"]._penalty)
         fit |= _FEW_KNOTS if fit.pop("solves_sparingly") else _ALL_KNOTS
     return old | {"fit": fit, "cutoff": None}
 

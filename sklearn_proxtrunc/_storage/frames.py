@@ -19,7 +19,13 @@ def pack_frames(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         columns = [_pack_values(column) for _, column in value.items()]
         index, names = pack_frames((value.index, value.columns))
-        return {_KIND: "frame", "columns": columns, "index": index, "names": names}
+        return {
+            _KIND: "frame",
+            "columns": columns,
+            "index": index,
+            "names": names,
+            "attrs": value.attrs,
+        }
     if isinstance(value, pd.Series):
         index = pack_frames(value.index)
         return {_KIND: "series", "values": _pack_values(value), "index": index, "name": value.name}
@@ -28,7 +34,8 @@ def pack_frames(value: Any) -> Any:
         return {_KIND: "range", "range": steps, "name": value.name}
     if isinstance(value, pd.Index):
         levels = [_pack_values(value.get_level_values(level)) for level in range(value.nlevels)]
-        return {_KIND: "index", "levels": levels, "names": list(value.names)}
+        kind = "levels" if isinstance(value, pd.MultiIndex) else "index"
+        return {_KIND: kind, "levels": levels, "names": list(value.names)}
     return value
 
 
@@ -43,17 +50,19 @@ def unpack_frames(value: Any) -> Any:
             index = unpack_frames(value["index"])
             columns = dict(enumerate(map(_unpack_values, value["columns"])))
             frame = pd.DataFrame(columns, index=range(len(index)))
+            frame.attrs = value["attrs"]
             return frame.set_axis(index).set_axis(unpack_frames(value["names"]), axis=1)
         case "series":
             series = _unpack_values(value["values"]).rename(value["name"])
             return series.set_axis(unpack_frames(value["index"]))
         case "range":
             return pd.RangeIndex.from_range(value["range"], name=value["name"])
-        case "index":
+        case "levels":
             levels = list(map(_unpack_values, value["levels"]))
-            if len(levels) > 1:
-                return pd.MultiIndex.from_arrays(levels, names=value["names"])
-            return pd.Index(levels[0], dtype=levels[0].dtype).set_names(value["names"])
+            return pd.MultiIndex.from_arrays(levels, names=value["names"])
+        case "index":
+            labels = _unpack_values(value["levels"][0])
+            return pd.Index(labels, dtype=labels.dtype).set_names(value["names"])
     return {key: unpack_frames(item) for key, item in value.items()}
 
 
@@ -64,8 +73,9 @@ def _pack_values(values: "pd.Series[Any] | pd.Index[Any]") -> State:
         return {"codes": values.array.codes, "categories": categories, "ordered": dtype.ordered}
     if isinstance(dtype, np.dtype):
         return {"values": values.to_numpy(), "dtype": dtype}
-    items = np.where(values.isna(), np.nan, values.to_numpy(dtype=object))
-    return {"values": items, "dtype": dtype.name}
+    # The types of text have changed between versions, and their names have not.
+    kind = dtype.name if isinstance(dtype, pd.StringDtype) else dtype
+    return {"values": np.where(values.isna(), None, values.to_numpy(dtype=object)), "dtype": kind}
 
 
 def _unpack_values(state: State) -> "pd.Series[Any]":

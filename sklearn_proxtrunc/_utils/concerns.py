@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 from sklearn.exceptions import ConvergenceWarning
 
+from .validation import join_words
+
 
 class PositivityWarning(UserWarning):
     """Part of the population has almost no chance of being observed.
@@ -95,7 +97,7 @@ def write_paragraph(alike: Sequence[Concern]) -> str:
     first, *others = alike
     paragraph = first.message if first.about is None else f"{first.about}: {first.message}"
     names = [one.about for one in others if one.about is not None]
-    return f"{paragraph} It also arose for {', '.join(names)}." if names else paragraph
+    return f"{paragraph} It also arose for {join_words(names)}." if names else paragraph
 
 
 def pack_concerns(concerns: Iterable[Concern]) -> list[tuple[str, ...]]:

@@ -58,3 +58,24 @@ def test_its_own_predictions_are_used(cohort):
     flat = make_estimator("PQB", bridge=Flat(max_steps=16), cap_weights=False)
     usual = pt.PQBEstimator(covariates=[]).fit(cohort.X, cohort.y).estimate(AT_ONE)
     assert flat.fit(cohort.X, cohort.y).estimate(AT_ONE) > usual + 0.1
+
+
+class Refitted(pt.SieveBridgeRegressor):
+    def predict(self, X, times):
+        return super().predict(X, times)
+
+
+def test_one_that_was_stored_without_a_ceiling_is_refitted_without_one(monkeypatch):
+    cohort = pt.datasets.make_cohort(400, proxy_noise=1, random_state=0)
+    peb = make_estimator("PEB", bridge=Refitted(), censoring=pt.CensoringWeighter())
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn_proxtrunc._bridges.sieve.limit_penalty", lambda most, *_: most)
+        stored = pickle.loads(pickle.dumps(peb.fit(cohort.X, cohort.y).__getstate__()))
+        expected = peb.estimate(AT_ONE)
+    stored["sklearn_proxtrunc_format"] = 5
+    stored["state"] |= {"shrinkage": 4, "max_steps": "auto"}
+    stored["state"]["_fitted"]["fit"]["solves_sparingly"] = True
+    opened = pt.PEBEstimator.__new__(pt.PEBEstimator)
+    opened.__setstate__(stored)
+    assert_close(opened.estimate(AT_ONE), expected, 1e-12)
+    assert abs(peb.fit(cohort.X, cohort.y).estimate(AT_ONE) - expected) > 0.005

@@ -75,7 +75,7 @@ def test_no_folder_reaches_into_the_private_members_of_another():
         # The migration reads the records of old classes, and `_replace` is a named tuple's.
         allowed = {"_asdict", "_fields", "_make", "_replace"}
         if folder.name == "_storage":
-            allowed |= {"_model", "_truncated"}
+            allowed |= {"_model", "_penalty", "_settled", "_truncated"}
         assert used - defined <= allowed, folder.name
 
 

@@ -35,7 +35,7 @@ def test_one_paragraph_lists_the_groups_and_gives_the_first_ones_figures(cohort)
     assert categories(caught).count(pt.WeakProxyWarning) == 1
     (said,) = (str(one.message) for one in caught if one.category is pt.WeakProxyWarning)
     assert said.startswith("Group '0': The truncation proxies")
-    assert said.endswith("It also arose for Group '1', Group '2'.")
+    assert said.endswith("It also arose for Group '1' and Group '2'.")
     assert said.count("barely related") == 1
     rows = (X["arm"] == 0).to_numpy()
     with recorded():

@@ -129,7 +129,8 @@ def _described_columns(brief: Brief) -> list[Any]:
 def curves_part(brief: Brief, cause: Hashable = None) -> Part:
     """Draw survival, or one cause's incidence, by group or else beside the usual curve."""
     heading = "Survival" if cause is None else f"Cumulative incidence of the cause {cause}"
-    estimators = {brief.name: brief.estimator}
+    # Groups keep the names that they have in the other parts.
+    estimators = {brief.name if brief.grouped.by is None else None: brief.estimator}
     if brief.grouped.by is None and not brief.is_usual:
         estimators[brief.title("product_limit")] = brief.usual
 
