@@ -31,6 +31,7 @@ def uncensored(n_samples, random_state):
 
 
 def simulate(**options):
+    options |= {"refit": True}  # as the authors' standard errors are the bootstrap's
     estimators = {}
     for suffix, ipcw in (("", "time-varying"), ("-cw", "case")):
         published = {"bridge": PUBLISHED, "ipcw": ipcw}
