@@ -135,6 +135,9 @@ class LearnerCall(NamedTuple):
     def fit(self, learner: Any) -> Any:
         """Fit a copy of a learner."""
         fitted = clone(learner)
+        # A stored estimator's learner keeps the penalty with which its other horizons were fitted.
+        if settled := getattr(learner, "_settled", None):
+            fitted._settled = settled
         fitted.fit(
             self.X.copy(),
             self.y.copy(),

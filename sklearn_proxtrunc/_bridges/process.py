@@ -1,7 +1,6 @@
 """The paper's log-linear bridge."""
 
 from abc import abstractmethod
-from typing import Self
 
 import numpy as np
 
@@ -30,12 +29,6 @@ class BaseProcessRegressor(BaseBridgeRegressor):
     @abstractmethod
     def _limit_penalty(self, cohort: Cohort, X: Floats, instruments: Floats) -> Penalty:
         """Validate the parameters that govern a step, and put the ceiling on them."""
-
-    def __sklearn_clone__(self) -> Self:
-        fresh = super().__sklearn_clone__()
-        if self._settled is not None:
-            fresh._settled = self._settled
-        return fresh
 
     def _rule(self) -> StepRule:
         return StepRule(*self._penalty)

@@ -41,7 +41,7 @@ REAL_ROLES = {
     "nhanes_2011_2014": (["grip"], ["education", "ever_smoked", "alcohol"], ["male", "sbp"]),
 }
 SHORT_FOLLOW_UP = set(REAL_ROLES) - {"nickel"}
-RUNAWAYS = {("mgus2", "PQB"), ("mgus2", "IPQW"), ("mgus2", "PEB"), ("oldmort", "IPQW")}
+RUNAWAYS = {("mgus2", "PEB")}
 
 
 @ignore_diagnostics

@@ -25,9 +25,7 @@ COLUMNS = {
     "grade": pd.Categorical(["low", None, "high"], ["low", "middle", "high"], ordered=True),
     "band": pd.cut([1, 2, 3], [0, 1.5, 3]),
     "date": pd.to_datetime(["2020-01-01", None, "2021-06-30"]),
-    "moment": pd.to_datetime(["2020-01-01", None, "2021-06-30"]).tz_localize(
-        "dateutil/Europe/Oslo"
-    ),
+    "moment": pd.to_datetime(["2020-01-01", None, "2021-06-30"]).tz_localize("Europe/Oslo"),
     "sparse": pd.arrays.SparseArray([0.0, np.nan, 2], fill_value=0.0),
     "money": pd.array(
         [Decimal("1.25"), None, Decimal(3)], dtype=pd.ArrowDtype(pa.decimal128(5, 2))
