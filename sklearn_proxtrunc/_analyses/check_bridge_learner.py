@@ -12,10 +12,7 @@ from .._bridges.contract import (
     offered_equations,
 )
 from .._bridges.dispatch import is_published
-from .._core.abilities import (
-    Bridged,
-    require,
-)
+from .._core.abilities import Bridged, require
 from .._core.estimands import SurvivalProbability
 from .._data.outcome import read_outcome
 from .._estimators.base import fitted_of

@@ -8,10 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._core.abilities import (
-    Describing,
-    require,
-)
+from .._core.abilities import Describing, require
 from .._core.fit import Fit
 from .._core.question import Question
 from .._data.coding import Indicator, code_columns, column_name, indicators

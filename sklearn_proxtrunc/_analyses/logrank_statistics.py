@@ -6,10 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.abilities import (
-    Differentiable,
-    require,
-)
+from .._core.abilities import Differentiable, require
 from .._core.estimands import CumulativeIncidence, Estimand, SurvivalProbability
 from .._core.fit import Fit
 from .._core.question import Question

@@ -9,10 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._bridges.sweeper import CoefficientPath
-from .._core.abilities import (
-    Bridged,
-    require,
-)
+from .._core.abilities import Bridged, require
 from .._core.fit import Fit
 from .._displays.bridge import BridgeDisplay, WeightsDisplay
 from .._displays.canvas import require_matplotlib
@@ -209,7 +206,7 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
     Parameters
     ----------
     estimator : PQBEstimator, IPQWEstimator or PEBEstimator
-        NamedFit, alone or in a fitted pipeline or search.
+        Fitted, alone or in a fitted pipeline or search.
     ax : pair of matplotlib Axes, default=None
         Where to draw; None makes a new figure.
 

@@ -7,10 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._core.abilities import (
-    Describing,
-    require,
-)
+from .._core.abilities import Describing, require
 from .._core.estimands import SurvivalProbability, question_of
 from .._estimators.unwrap import require_ours
 from .._inference.analysis import pool_tables

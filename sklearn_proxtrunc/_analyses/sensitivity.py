@@ -64,7 +64,7 @@ def sensitivity(
         What to estimate. A :class:`HazardRatio` needs an estimator with a bridge. For a
         :class:`Difference`, both groups get the factor.
     factors : sequence of float, default=(0.5, 0.8, 1, 1.25, 2)
-        The values of g, each between 0 and 10. For a real cohort, go from 0.5 to 2.
+        The values of g, each between 0 and 10.
     by : str or array-like of shape (n_samples,), default=None
         Groups, as for :func:`compare_groups`.
     n_replicates : int, default=200

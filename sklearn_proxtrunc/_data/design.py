@@ -121,11 +121,9 @@ class SamplingDesign:
         )
         if n_strata > 1 and not is_weighted:
             raise ValueError(f"{message} For a survey, also pass its `sample_weight`.")
-        return (
-            [Concern(UserWarning, message, "strata as baselines")]
-            if 1 < n_strata <= _FEW_STRATA
-            else []
-        )
+        if 1 < n_strata <= _FEW_STRATA:
+            return [Concern(UserWarning, message, "strata as baselines")]
+        return []
 
     def concerns(self, rows: Positions | None = None) -> list[Concern]:
         """Object if the whole cohort, or a group, is in very few clusters."""

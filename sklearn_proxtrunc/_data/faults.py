@@ -112,24 +112,17 @@ def level_concerns(label: str, values: Array, declared: bool) -> list[Concern]:
     return concerns
 
 
-def _could_carry_on(cohort: Cohort) -> Positions:
-    """Find the rows that are censored just when another enters, unless there are only a few."""
-    entering = np.bincount(cohort.entry_rank, minlength=len(cohort.clock))
-    ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
-    # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
-    if len(ending) < max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)):
-        return ending[:0]
-    return ending
-
-
 def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -> list[Concern]:
     """Object if rows that end in censoring carry on as other rows.
 
     If the clusters show whose they are, the usual analyses are right, and a method that
     `counts_entrants` is refused.
     """
-    ending = _could_carry_on(cohort)
-    if not len(ending):
+    size = len(cohort.clock)
+    entering = np.bincount(cohort.entry_rank, minlength=size)
+    ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
+    # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
+    if len(ending) < max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)):
         return []
     if cohort.clusters is not None and _count_links(cohort.clusters, cohort, ending, named=True):
         if counts_entrants:
@@ -141,8 +134,6 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
             )
         return []
 
-    size = len(cohort.clock)
-    entering = np.bincount(cohort.entry_rank, minlength=size)
     # Where follow-up was split at common times, exactly as many enter at each as leave.
     leaving = np.bincount(cohort.time_rank[ending], minlength=size)
     n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())

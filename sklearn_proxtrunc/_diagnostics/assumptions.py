@@ -8,10 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bridges.dispatch import has_known_form
-from .._core.abilities import (
-    Bridged,
-    require,
-)
+from .._core.abilities import Bridged, require
 from .._core.fit import Fit
 from .._utils.concerns import Concern, each_once
 from .._utils.rubin import Variances

@@ -11,10 +11,7 @@ import numpy as np
 from .._bridges.contract import ignored_inputs
 from .._bridges.dispatch import holds_default_sieve
 from .._bridges.sieve import SieveBridgeRegressor
-from .._core.abilities import (
-    Bridged,
-    require,
-)
+from .._core.abilities import Bridged, require
 from .._core.fit import Fit
 from .._utils.concerns import gathering
 from .._utils.progress import progress

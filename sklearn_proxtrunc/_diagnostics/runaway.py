@@ -27,7 +27,7 @@ def _has_run_away(fit: Fit, measured: dict[str, Any]) -> bool:
 
 
 def _way_out(fit: Fit) -> str:
-    """Name a start from which the bridge was found to hold."""
+    """Name a start from which the bridge no longer runs away, if one of a few does."""
     sample = fit.sample
     starts = np.unique(np.quantile(sample.cohort.entry, _SHARES_ENTERED, method="lower"))
     for start in starts[starts > sample.origin].tolist():

@@ -11,10 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from sksurv.functions import StepFunction
 
-from .._core.abilities import (
-    Differentiable,
-    require,
-)
+from .._core.abilities import Differentiable, require
 from .._core.estimands import Estimand, RestrictedMean, question_of
 from .._core.fit import Problem
 from .._data.cohort import Cohort, read_cohort
@@ -264,7 +261,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Measure how nearly the fitted bridge solves its equation on held-out rows.
 
-        RowScores are comparable between bridge learners and their settings. They are not
+        Scores are comparable between bridge learners and their settings. They are not
         comparable between estimator classes, roles, censoring models or start times.
 
         Parameters

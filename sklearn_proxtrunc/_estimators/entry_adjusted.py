@@ -11,10 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import xlogy
 
-from .._core.abilities import (
-    Differentiable,
-    require,
-)
+from .._core.abilities import Differentiable, require
 from .._core.estimands import Average
 from .._core.fit import Fit, Problem
 from .._core.question import Question
@@ -129,9 +126,8 @@ class EntryAdjustedFit(Differentiable):
         if averages[0].cause is not None:
             return self._incidence_influence(averages)
         tangents, in_link = zip(*map(self._tangent, averages), strict=True)
-        return require(self.plain, Differentiable).influence(tangents) + self._through_link(
-            np.array(in_link)
-        )
+        through_plain = require(self.plain, Differentiable).influence(tangents)
+        return through_plain + self._through_link(np.array(in_link))
 
     def _through_link(self, in_link: Floats) -> Floats:
         return self.sample.for_enrolled(np.outer(self.problem.link.influence, in_link))
@@ -160,10 +156,9 @@ class EntryAdjustedFit(Differentiable):
         scale = divide_or_zero(1 - self.survival(times)[:, 0], 1 - levels)
         in_level, in_link = self._slopes(times, levels)
 
-        of_incidence = require(self.plain, Differentiable).influence(averages)
-        of_survival = require(self.plain, Differentiable).influence(
-            [Average(time, np.zeros_like, 1.0) for time in times]
-        )
+        plain = require(self.plain, Differentiable)
+        of_incidence = plain.influence(averages)
+        of_survival = plain.influence([Average(time, np.zeros_like, 1.0) for time in times])
         through_plain = scale * of_incidence + share * (scale - in_level) * of_survival
         return through_plain - self._through_link(share * in_link)
 

@@ -14,10 +14,7 @@ from scipy.special import logsumexp, ndtri, softmax
 from scipy.stats import rankdata
 
 from .._bridges.score_test import RowScores
-from .._core.abilities import (
-    Differentiable,
-    Storable,
-)
+from .._core.abilities import Differentiable, Storable
 from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.question import Question

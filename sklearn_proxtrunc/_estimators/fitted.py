@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.abilities import (
-    Storable,
-    require,
-)
+from .._core.abilities import Storable, require
 from .._core.estimands import Estimand, question_of
 from .._core.fit import Cutoff, Fit, Problem
 from .._core.question import Question
@@ -89,9 +86,9 @@ class NamedFit:
         concerns += start_time_concerns(sample) + of_fit
         # Someone who has chosen a start gets the curve across any gap, as in R.
         cutoff = None if has_own_start else fit.first_cutoff()
-        return cls(fit, concerns, cutoff=cutoff or find_runaway(fit, measured)), collect(
-            sample, measured
-        )
+        if cutoff is None:
+            cutoff = find_runaway(fit, measured)
+        return cls(fit, concerns, cutoff=cutoff), collect(sample, measured)
 
     @property
     def fit(self) -> Fit:

@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.abilities import (
-    Describing,
-    Differentiable,
-    Storable,
-)
+from .._core.abilities import Describing, Differentiable, Storable
 from .._core.estimands import Average, Estimand
 from .._core.fit import Fit, Problem
 from .._core.sample import Sample

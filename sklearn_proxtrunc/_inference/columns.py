@@ -5,10 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.abilities import (
-    Describing,
-    require,
-)
+from .._core.abilities import Describing, require
 from .._data.coding import CodedColumns, code_columns, column_name, join_columns
 from .._data.columns import RoleColumns
 from .._data.roles import Role, find_column, select_columns

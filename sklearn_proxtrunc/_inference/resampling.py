@@ -141,7 +141,7 @@ def _plain_problem(replication: Replication) -> Problem:
 
 
 def _solve(replications: Sequence[Replication], weights: Floats) -> list[Replicates]:
-    """Replicate some replications that all follow from one solution of the same problem."""
+    """Replicate some statistics that all follow from one solution of the same problem."""
     check_cancelled()
     n_lanes = weights.shape[1]
     if n_lanes == 1 or replications[0].batched:
@@ -233,9 +233,8 @@ def _solve_all(
     for place, replication in enumerate(replications):
         errors = list(reweighted[replication.reweighting].errors)
         results.append(Replicates(np.full((len(batch), replication.n_points), np.nan), errors))
-        families.setdefault(
-            (_plain_problem(replication), replication.reweighting, replication.batched), []
-        ).append(place)
+        family_key = _plain_problem(replication), replication.reweighting, replication.batched
+        families.setdefault(family_key, []).append(place)
 
     for places in families.values():
         first = replications[places[0]]
@@ -256,7 +255,7 @@ def run_replicates(
     n_replicates: int,
     n_jobs: int | None,
 ) -> list[Replicates]:
-    """Replicate each replication's statistic, all with the same weights."""
+    """Replicate each statistic, all with the same weights."""
     # The batches do not depend on n_jobs, so neither does any digit of the result.
     size = min(
         replication.problem.sample.batch_size if replication.batched else WIDTH

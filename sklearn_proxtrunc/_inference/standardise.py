@@ -8,10 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from .._core.abilities import (
-    Describing,
-    require,
-)
+from .._core.abilities import Describing, require
 from .._core.fit import Problem
 from .._data.coding import code_columns, indicators
 from .._data.columns import refuse_outcome

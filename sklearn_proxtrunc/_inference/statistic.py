@@ -12,10 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.abilities import (
-    Differentiable,
-    require,
-)
+from .._core.abilities import Differentiable, require
 from .._core.estimands import Estimand, question_of
 from .._core.fit import Fit
 from .._core.question import Question

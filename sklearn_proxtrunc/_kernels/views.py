@@ -68,7 +68,8 @@ def address(builder: Any, kinds: Any, values: Any, width: int | None = None) -> 
 
     `width` is the length of the last axis, if the index stops short of it and it is a constant.
     """
-    (kind, index_kind), (array, index) = kinds[:2], values[:2]
+    kind, index_kind = kinds[:2]
+    array, index = values[:2]
     items = _items(index_kind)
     offset = None
     for axis in range(kind.ndim):

@@ -11,10 +11,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from .._bridges.cross_fitting import check_regressor, seeded
-from .._core.abilities import (
-    Describing,
-    require,
-)
+from .._core.abilities import Describing, require
 from .._core.estimands import SurvivalProbability
 from .._core.sample import Sample
 from .._data.coding import CodedColumns, Coding

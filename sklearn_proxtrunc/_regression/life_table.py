@@ -15,13 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.abilities import (
-    Describing,
-    Differentiable,
-    Predicting,
-    Tabulating,
-    require,
-)
+from .._core.abilities import Describing, Differentiable, Predicting, Tabulating, require
 from .._core.estimands import CumulativeIncidence, SurvivalProbability, question_of
 from .._core.fit import Fit
 from .._core.sample import Sample

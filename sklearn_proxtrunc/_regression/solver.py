@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.abilities import (
-    TableSlopes,
-    Tabulating,
-    require,
-)
+from .._core.abilities import TableSlopes, Tabulating, require
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._survival.cell_cox import CellEquation

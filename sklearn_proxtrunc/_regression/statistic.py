@@ -7,11 +7,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.abilities import (
-    Differentiable,
-    Tabulating,
-    require,
-)
+from .._core.abilities import Differentiable, Tabulating, require
 from .._core.fit import Fit
 from .._core.sample import Sample
 from .._data.coding import add_columns

@@ -26,7 +26,7 @@ class EventFactors(NamedTuple):
     slope: Floats  # the derivative of that in mu
 
 
-def mean_at_risk(start: Floats, end: Floats) -> Floats:
+def share_at_risk(start: Floats, end: Floats) -> Floats:
     """Return the mean share that is at risk, given the positive shares at the two ends."""
     return start * exprel(-_hazard(start, end))
 

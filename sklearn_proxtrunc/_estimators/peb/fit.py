@@ -12,13 +12,7 @@ from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.score import event_score
 from ..._bridges.sieve import SieveBridgeRegressor
 from ..._bridges.sweeper import CoefficientPath
-from ..._core.abilities import (
-    Bridged,
-    Storable,
-    Support,
-    TableSlopes,
-    Tabulating,
-)
+from ..._core.abilities import Bridged, Storable, Support, TableSlopes, Tabulating
 from ..._core.estimands import Average
 from ..._core.fit import BridgeProblem, Fit, Problem
 from ..._core.sample import Sample

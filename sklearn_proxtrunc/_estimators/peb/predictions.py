@@ -4,12 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..._core.abilities import (
-    Predicting,
-    TableSlopes,
-    require,
-)
-from ..._survival.cells import lateness, mean_at_risk
+from ..._core.abilities import Predicting, TableSlopes, require
+from ..._survival.cells import lateness, share_at_risk
 from ..._utils.linalg import divide_or_zero
 from ..._utils.typing import Floats
 from .influence import EventInfluence
@@ -32,7 +28,7 @@ class CauseSplit:
     ) -> None:
         self.sides = sides
         self._surviving = surviving
-        at_risk = mean_at_risk(surviving[:, :-1], surviving[:, 1:])
+        at_risk = share_at_risk(surviving[:, :-1], surviving[:, 1:])
         self._at_risk = at_risk
         self._by_side = [at_risk * self._hazards(side, ends) for side in sides]
         self.events = self._by_side[0]
@@ -49,7 +45,7 @@ class CauseSplit:
         if side is None:
             return np.zeros_like(self._at_risk)
         surviving = require(side, Predicting).predicted_table(ends)
-        at_risk = mean_at_risk(surviving[:, :-1], surviving[:, 1:])
+        at_risk = share_at_risk(surviving[:, :-1], surviving[:, 1:])
         return divide_or_zero(-np.diff(surviving, axis=1), at_risk)
 
     def carry_back(self, cell: int, on_events: Floats) -> list[OnEnds]:

@@ -13,11 +13,7 @@ from ..._bridges.dispatch import describe_learner, hold_out_folds
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.score import truncation_score
 from ..._bridges.sweeper import BackwardPass, CoefficientPath, Sweeper
-from ..._core.abilities import (
-    Bridged,
-    Storable,
-    Support,
-)
+from ..._core.abilities import Bridged, Storable, Support
 from ..._core.estimands import Average
 from ..._core.fit import BridgeProblem, Cutoff, Fit, Problem
 from ..._core.sample import Sample
