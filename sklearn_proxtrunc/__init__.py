@@ -40,7 +40,7 @@ from ._displays.forest import AssumptionDisplay, EffectDisplay, ForestDisplay
 from ._displays.imputation import ImputationDisplay
 from ._displays.study import StudyDisplay
 from ._displays.survival import SurvivalDisplay
-from ._estimators import base as _base
+from ._estimators import survival_function as _survival_function
 from ._estimators.entry_cox import EntryCoxEstimator
 from ._estimators.peb.estimator import PEBEstimator
 from ._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
@@ -138,6 +138,6 @@ __all__ = [
 _Diagnostics = _diagnostics_table.Diagnostics
 _FollowUp = _follow_up.FollowUp
 _RiskScorer = _score_predictions.RiskScorer
-_SurvivalFunction = _base.SurvivalFunction
+_SurvivalFunction = _survival_function.SurvivalFunction
 _stored.publish(globals())
 _format_1.register_old_names(globals())

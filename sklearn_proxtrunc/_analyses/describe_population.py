@@ -1,6 +1,7 @@
 """A paper's Table 1: who was seen, and whom they stand for."""
 
 import functools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import require_ours
 from .._imputation.imputations import count_imputed, find_missing
 from .._inference.analysis import pool, pool_tables
-from .._inference.columns import choose_columns, code_reached, refuse_naive
+from .._inference.columns import choose_columns, in_given_units, refuse_naive
 from .._inference.estimates import Estimates
 from .._inference.estimation import estimate_each
 from .._inference.fitting import fit_each
@@ -34,6 +35,8 @@ from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import preview
 
 _KEYS = ["column", "level"]
+_MIN_PEOPLE = 5  # a mean of fewer comes close to giving someone's own value
+_LONE_LEVELS = "(held by one person each)"
 
 
 @warns_once
@@ -92,8 +95,8 @@ def describe_population(
     -------
     DataFrame
         One row for each numeric ``column``, whose ``level`` is empty, and for each level of the
-        others, in each ``group``.
-
+        others, in each ``group``. A mean of fewer than five people is empty. Where most of a
+        column's levels are each one person's, as with notes, those share one row.
         - ``sample`` and ``sd`` are the mean or share among those analysed, and its SD, under the
           sampling weights. ``n`` counts those with a value, or with that level, and ``n_missing``
           those with none, among ``n_subjects``. ``n_ones`` counts the ones in a column of 0 and 1.
@@ -178,6 +181,7 @@ def describe_groups(
     described = [_read_terms(request, fitted, selection, not_by_default) for fitted in fits]
     if not described[0]:
         raise ValueError("There is no column to describe. Give the estimator some `covariates`.")
+    described = _merge_lone_levels(described, fits, imputed)
     # Every group lists every level, even one that it lacks.
     levels: dict[str, dict[str | None, None]] = {}
     for terms in sorted(described, key=len, reverse=True):
@@ -219,9 +223,12 @@ def _read_terms(
 
     terms = []
     for table, position in wanted:
+        is_identified = table is reached and position in allowed
+        if table is reached:
+            table, position = in_given_units(request.own_columns, reached, position, rows)
         missing = find_missing(table.column(position, rows)[0])
-        if table is reached and position in allowed and not missing.any():
-            coded = code_reached(request, reached, [position], rows)
+        if is_identified and not missing.any():
+            coded = code_columns(table, [position], rows, declared_order=True)
             terms += [(term, True) for term in indicators(coded)]
         elif missing.all():
             terms.append(
@@ -241,15 +248,50 @@ def _read_terms(
 def _find_columns(selection: Role, reached: Table, given: Table) -> list[tuple[Table, int]]:
     """Look for columns among those that reach the estimator, or else in the user's own table."""
     names = [selection] if isinstance(selection, str) else selection
-    is_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-    if reached is given or not is_names:
+    has_names = isinstance(names, list | tuple) and any(isinstance(name, str) for name in names)
+    if reached is given or not has_names:
         return [(reached, place) for place in select_columns("columns", selection, reached)]
     assert isinstance(names, list | tuple)
-    tables = [reached if name in (reached.names or []) else given for name in names]
+    tables = [
+        given if isinstance(name, str) and name not in (reached.names or []) else reached
+        for name in names
+    ]
     return [
         (table, find_column("columns", name, table))
         for table, name in zip(tables, names, strict=True)
     ]
+
+
+def _merge_lone_levels(
+    described: list[list[tuple[Indicator, bool]]],
+    fits: Sequence[NamedFit],
+    imputed: Mapping[str, Positions],
+) -> list[list[tuple[Indicator, bool]]]:
+    """Hide what a column of notes or identifiers says, as most of its levels are one person's."""
+    counts: dict[str, Counter[str]] = {}
+    for fitted, terms in zip(fits, described, strict=True):
+        for term, _ in terms:
+            if term.level is not None:
+                is_observed = ~np.isin(fitted.sample.cohort.rows, imputed.get(term.column, []))
+                count = int(np.nansum(term.values[is_observed]))
+                counts.setdefault(term.column, Counter())[term.level] += count
+    hidden = set()
+    for column, by_level in counts.items():
+        lone = [level for level, count in by_level.items() if count <= 1]
+        if 2 * len(lone) >= len(by_level):
+            hidden |= {(column, level) for level in lone}
+
+    merged = []
+    for terms in described:
+        by_key: dict[tuple[str, str | None], tuple[Indicator, bool]] = {}
+        for term, is_identified in terms:
+            level = _LONE_LEVELS if (term.column, term.level) in hidden else term.level
+            values = term.values
+            if level is _LONE_LEVELS and (term.column, level) in by_key:
+                values = values + by_key[term.column, level][0].values
+            by_key[term.column, level] = Indicator(term.column, level, values), is_identified
+        merged.append(list(by_key.values()))
+    return merged
 
 
 def _with_all_levels(
@@ -344,9 +386,11 @@ def _tabulate_group(label: str | None, group: GroupTable, level: float) -> pd.Da
             extras["missing_information"] = found["missing_information"]
 
     table = pd.concat([rows[["sample"]], population, counts, rows[["sd", "population_sd"]]], axis=1)
-    table.loc[rows["is_impossible"] > 0, [*population.columns, "population_sd"]] = np.nan
+    is_few = rows["n_subjects"] - rows["n_missing"] < _MIN_PEOPLE
+    table.loc[is_few | (rows["is_impossible"] > 0), [*population.columns, "population_sd"]] = np.nan
+    table.loc[is_few, ["sample", "sd"]] = np.nan
     if rows["n_ones"].notna().any():
-        table["n_ones"] = rows["n_ones"].round()
+        table["n_ones"] = rows["n_ones"].round().mask(is_few)
     table = table.assign(**extras).reset_index()
     if label is not None:
         table.insert(0, "group", label)

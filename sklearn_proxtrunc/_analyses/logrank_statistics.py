@@ -107,7 +107,7 @@ def excess_by_hazards(request: Request, counts: Counts, blocks: Sequence[Block])
         slopes.append(at_risk[:, None] * (identity[group] - counts.shares[cells]))
         of_events += _variance_of_events(statistic, hazards, at_risk)
     jacobian = np.vstack(slopes)
-    of_hazards, _ = joint_covariance([block.hazards.uncertainty for block in blocks])
+    of_hazards = joint_covariance([block.hazards.uncertainty for block in blocks])
     covariance = jacobian.T @ of_hazards @ jacobian
 
     if_counted = counts.observed.clip(0) @ _typical_weights(request)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._bridges.sweeper import CoefficientPath
 from .._core.abilities import Bridged, require
 from .._core.fit import Fit
+from .._core.sample import Sample
 from .._displays.bridge import BridgeDisplay, WeightsDisplay
 from .._displays.canvas import require_matplotlib
 from .._estimators.base import BaseSurvivalEstimator, fitted_of
@@ -24,10 +25,12 @@ from .._inference.resampling import Replication
 from .._inference.uncertainty import describe_imputations
 from .._utils.concerns import warns_once
 from .._utils.parallel import RandomState
+from .._utils.rounding import to_midpoints
 from .._utils.rubin import Variances
 from .._utils.typing import Floats, Positions
 
 _N_TIMES = 60
+_N_STRIPS = 25
 
 
 @warns_once
@@ -113,7 +116,7 @@ def plot_bridge(
         n_jobs=n_jobs,
         random_state=random_state,
     )
-    path, shown, values, variances, df, source = pool_tables(
+    path, times, values, variances, df, source = pool_tables(
         request, functools.partial(_trace, estimator)
     )
     margin = critical_value(level, variances.df(df)) * np.sqrt(variances.total)
@@ -122,8 +125,8 @@ def plot_bridge(
     names = _term_names(path)
     table = pd.DataFrame(
         {
-            "term": np.tile(names, len(shown)),
-            "time": path.times[shown].repeat(len(names)),
+            "term": np.tile(names, len(times)),
+            "time": times.repeat(len(names)),
             "estimate": values,
             "ci_lower": lower,
             "ci_upper": upper,
@@ -142,7 +145,7 @@ class _Trace(NamedTuple):
     """The coefficients at the times that are shown."""
 
     path: CoefficientPath
-    shown: Positions
+    times: Floats
     values: Floats
     variances: Variances
     df: float
@@ -173,15 +176,27 @@ def _trace(estimator: Any, request: Request) -> _Trace:
             "LearnedBridgeRegressor as `bridge`, and at least one step: an entry after the first "
             "exit, or for PEB an event."
         )
-    shown = np.unique(np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp))
-    shown = path.in_order_solved(shown)
+    times, shown = _choose_times(path, fitted.sample)
     values = path.values(shown)[:, 0]
     replication = Replication.of(
         fitted, functools.partial(_coefficients, shown), len(values), takes_batches=True
     )
     std_error, df, source = spread_of(request, fitted, replication, path.influences(shown))
     variances = Variances.of(values[None], std_error[None] ** 2)
-    return _Trace(path, shown, values, variances, df, source)
+    return _Trace(path, times, values, variances, df, source)
+
+
+def _choose_times(path: CoefficientPath, sample: Sample) -> tuple[Floats, Positions]:
+    """Round some of the times at which the bridge steps, and find the step that holds at each."""
+    chosen = np.linspace(0, len(path.times) - 1, _N_TIMES).round().astype(np.intp)
+    direction = 1 if path.right_continuous else -1
+    times = np.array([sample.rounded(time, direction) for time in path.times[chosen]])
+    steps = path.times.searchsorted(times)
+    if path.right_continuous:
+        steps = path.times.searchsorted(times, "right") - 1
+    _, distinct = np.unique(steps, return_index=True)
+    order = path.in_order_solved(distinct)
+    return times[order], steps[order]
 
 
 def _coefficients(shown: Positions, fit: Fit) -> Floats:
@@ -237,10 +252,14 @@ def plot_weights(estimator: Any, *, ax: Any = None) -> WeightsDisplay:
         require_ours(final, "plot_weights")
     fit = fitted_of(final).fit
     support = require(fit, Bridged).support()
+    weights = pd.DataFrame(support.weights).query("weight > 0")
+    # Each dot is a person, so it shows only roughly when they entered or left.
+    when = weights.columns[0]
+    weights[when] = to_midpoints(weights[when].to_numpy(), _N_STRIPS)
     display = WeightsDisplay(
-        weights=pd.DataFrame(support.weights).query("weight > 0"),
+        weights=weights.sort_values([when, "weight"], ignore_index=True),
         coverage=pd.DataFrame(support.by_horizon),
-        last_entry=fit.sample.last_entry,
+        last_entry=fit.sample.rounded(fit.sample.last_entry),
         min_coverage=support.warning_level,
     )
     return display.plot(ax)

@@ -219,6 +219,7 @@ def _curve_times(drawn: NamedFit, fits: list[NamedFit]) -> Floats:
     origin = min(sample.origin for sample in samples)
     events = np.unique(np.concatenate([s.cohort.time[s.cohort.event] for s in samples]))
     events = events[events <= end]
+    end = max(drawn.sample.rounded(end, direction=-1), events.max(initial=origin))
     if drawn.problem.is_product_limit:
         # Each point takes a column of the influence, so a huge cohort shows only some of its steps.
         n_rows = max(len(sample.enrolled) for sample in samples)

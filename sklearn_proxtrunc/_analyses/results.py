@@ -2,17 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.cohort import Cohort
 from .._displays.canvas import shown_groups
 from .._displays.comparison import ComparisonDisplay
 from .._displays.forest import ForestDisplay, term_labels
 from .._displays.survival import SurvivalDisplay
 from .._displays.tables import JournalTable, Printable, label_columns, write_intervals
+from .._inference.condensed import condense
 from .._inference.estimates import Estimates
 from .._inference.resampling import RandomWeights
 from .._inference.uncertainty import describe_design, describe_source
@@ -37,8 +38,10 @@ class SeriesResult(Stored, Printable, JournalTable):
         return next(iter(self._series.values()))
 
     def _pack(self) -> State:
+        condensed = condense([series.uncertainty for series in self._series.values()])
+        pairs = zip(self._series.items(), condensed, strict=True)
         return super()._pack() | {
-            "_series": {key: series.pack() for key, series in self._series.items()},
+            "_series": {key: replace(one, uncertainty=own).pack() for (key, one), own in pairs},
             "_weights": self._weights.pack(),
         }
 
@@ -98,7 +101,6 @@ class SeriesResult(Stored, Printable, JournalTable):
 
     def _method_notes(self) -> list[str]:
         """Name any censoring weights, and say how many subjects each `entry_lag` leaves out."""
-        cohort = self._weights.cohort
         users: dict[str, dict[str, None]] = {}
         for series in self._series.values():
             if series.censoring:
@@ -110,22 +112,16 @@ class SeriesResult(Stored, Printable, JournalTable):
             f"Censoring weights for {join_words(list(names))} come from {source}."
             for source, names in users.items()
         ]
-        for lag in sorted({series.entry_lag for series in self._series.values()} - {0}):
-            n_gone = len(cohort) - len(cohort.outlasting(lag))
+        gone = {one.entry_lag: one.n_gone_in_lag for one in self._series.values() if one.entry_lag}
+        for lag in sorted(gone):
             notes.append(
-                f"entry_lag={lag:g} leaves out {n_gone:,} of {len(cohort):,} subjects, who had "
-                "gone by then."
+                f"entry_lag={lag:g} leaves out {gone[lag]:,} of {len(self._weights.rows):,} "
+                "subjects, who had gone by then."
             )
         return notes
 
     def _makes_curves(self) -> bool:
         return self._first.is_probability and len(self._first.values) >= _MIN_CURVE_POINTS
-
-    def _cohort_of(self, series: Estimates) -> Cohort:
-        cohort = self._weights.cohort
-        if series.rows is not None:
-            cohort = cohort.take(series.rows)
-        return cohort.lagged(series.entry_lag)
 
     def _as_curve(
         self, series: Estimates, level: float, method: str, simultaneous: bool
@@ -135,22 +131,20 @@ class SeriesResult(Stored, Printable, JournalTable):
         # Survival falls, and the incidence of a cause rises.
         sign = 1 if series.question.cause is None else -1
         values = table["estimate"].to_numpy()
-        at_risk = self._cohort_of(series).at_risk(table["time"].to_numpy())
         if (np.diff(sign * values) > 0).any():
+            at_risk = series.at_risk.at(table["time"].to_numpy()).astype(np.intp)
             monotone = sign * never_rising(sign * values, at_risk)
             band = table[["ci_lower", "ci_upper"]].add(monotone - values, axis=0).clip(0, 1)
             table = table.assign(estimate=monotone, **band)
         return table
 
     def _at_risk(self) -> Any:
-        """Return the outcome whose numbers at risk go under the curves, or one for each group."""
-        outcomes = {
-            s.labels.get("group"): self._cohort_of(s).to_outcome() for s in self._series.values()
-        }
-        if not any(series.truncated for series in self._series.values()):
-            for outcome in outcomes.values():
-                outcome["entry"] = self._weights.cohort.entry[0]
-        return outcomes.get(None, outcomes)
+        """Return the numbers at risk that go under the curves, or those of each group."""
+        # An estimator that ignores delayed entry counts everyone, which only suits it alone.
+        late_last = sorted(self._series.values(), key=lambda series: series.truncated)
+        shown = {series.labels.get("group"): series for series in late_last}
+        counts = {group: series.at_risk for group, series in shown.items()}
+        return counts.get(None, counts)
 
 
 class Result(SeriesResult):
@@ -222,9 +216,7 @@ class Result(SeriesResult):
         count = self._first.uncertainty.n_replicates
         if check_count("index", index, 0) >= count:
             raise IndexError(f"There are {count} replicates; got index {index}.")
-        return self._weights.cohort.to_input_order(
-            self._weights.draw(range(index, index + 1))[:, 0]
-        )
+        return self._weights.of_input(index)
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self.summary()

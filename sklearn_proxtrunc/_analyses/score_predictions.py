@@ -9,7 +9,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.abilities import Describing, require
 from .._core.estimands import SurvivalProbability, question_of
-from .._estimators.unwrap import require_ours
+from .._estimators.unwrap import require_ours, without_rows
 from .._inference.analysis import pool_tables
 from .._inference.columns import refuse_naive
 from .._inference.estimates import Estimates
@@ -20,7 +20,7 @@ from .._storage.stored import Stored
 from .._utils.concerns import warn, warns_once
 from .._utils.parallel import RandomState
 from .._utils.progress import progress
-from .._utils.typing import Floats
+from .._utils.typing import Floats, State
 from .._utils.validation import check_option, preview
 from .read_predictions import name_models, read_predictions
 from .score_result import ScoreResult
@@ -219,6 +219,9 @@ class RiskScorer(Stored):
         request = MetadataRequest(owner=type(self).__name__)
         request.score.add_request(param="sample_weight", alias=True)
         return request
+
+    def _pack(self) -> State:
+        return super()._pack() | {"estimator": without_rows(self.estimator)}
 
     def __repr__(self) -> str:
         settings = f"times={self.times.tolist()}, metric={self.metric!r}"

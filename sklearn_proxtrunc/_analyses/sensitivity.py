@@ -156,8 +156,8 @@ def run_sensitivity(
     for group, by_factor in pool_tables(request, analyse).items():
         for factor, series in zip(factors, by_factor, strict=True):
             by_key[group, factor] = series
-    any_target = next(iter(kept.values()))[0]
-    return SensitivityResult(by_key, kept, any_target.fits[0].problem.factor_meaning)
+    meaning = next(iter(kept.values()))[0].fits[0].problem.factor_meaning
+    return SensitivityResult(by_key, kept, meaning, request)
 
 
 def _require_correction(fitted: NamedFit) -> None:

@@ -14,17 +14,13 @@ from scipy.optimize import brentq
 
 from .._data.labels import find_label
 from .._displays.comparison import SensitivityDisplay
-from .._estimators.fitted import NamedFit
 from .._inference.analysis import estimate_targets, pool
 from .._inference.contrasts import contrast
 from .._inference.difference import GroupDifference
 from .._inference.estimates import Estimates
 from .._inference.limits import check_level
-from .._inference.request import Request, request_behind
-from .._inference.standardise import Standard
-from .._inference.statistic import CurveStatistic, Statistic, Target
-from .._regression.model import CoxModel
-from .._regression.statistic import cox_statistic
+from .._inference.request import Request
+from .._inference.statistic import Statistic, Target
 from .._utils.concerns import Concern, gathering, warn, warns_once
 from .._utils.progress import progress
 from .._utils.typing import Floats, State
@@ -47,16 +43,19 @@ class SensitivityResult(Result):
         series: Mapping[Any, Estimates],
         targets: Mapping[Any, list[Target]],
         factor_meaning: str,
+        request: Request | None,
     ) -> None:
         super().__init__(series)
         self._targets = dict(targets)  # for each group, one for each table, if the fits are kept
         self._factor_meaning = factor_meaning
+        self._request = request  # None once it has been stored, which drops the fits
 
     def tipping_point(self, value: float, *, limit: str | None = None, level: float = 0.95) -> Any:
         """Find the factor at which the estimate, or a confidence limit, equals a value.
 
         The estimator is fitted anew until it is found, so it need not lie among `factors`.
-        If there are several, it is the one nearest to 1.
+        If there are several, it is the one nearest to 1. A result that has been pickled holds no
+        fits, so it interpolates between its `factors`, and warns of any point beyond them.
 
         Parameters
         ----------
@@ -79,11 +78,11 @@ class SensitivityResult(Result):
         if limit is not None:
             check_option("limit", limit, _LIMITS)
         check_level(level)
-        request = request_behind(self._first)
+        request = self._request
         measure: Callable[[float], Floats]
         found = {}
         for key, targets in self._targets.items():
-            if not targets:
+            if request is None:
                 measure = self._interpolated(key, limit, level)
             elif limit is None:
                 measure = functools.partial(_estimate_at, targets, request)
@@ -99,6 +98,8 @@ class SensitivityResult(Result):
                 "its tipping point is NaN."
             )
             warn([Concern(UserWarning, message, "no tipping point")])
+        if request is None:
+            warn(self._extrapolation_concerns(np.concatenate(list(found.values()))))
         shaped = {key: question.shaped(factors) for key, factors in found.items()}
         return shaped.get(None, shaped)
 
@@ -125,6 +126,17 @@ class SensitivityResult(Result):
             return curve(nearest) + (factor - nearest) * slope(nearest)
 
         return measure
+
+    def _extrapolation_concerns(self, found: Floats) -> list[Concern]:
+        factors = [factor for _, factor in self._series]
+        if not ((found < min(factors) - 1e-6) | (found > max(factors) + 1e-6)).any():
+            return []
+        message = (
+            f"A stored result knows only its own factors, from {min(factors):g} to "
+            f"{max(factors):g}, so a tipping point beyond them is rough. Run `sensitivity` again "
+            "to find it exactly."
+        )
+        return [Concern(UserWarning, message, "extrapolated tipping point")]
 
     @warns_once
     def difference(self, first: Any, second: Any, *, vary: str = "both") -> "SensitivityResult":
@@ -164,7 +176,7 @@ class SensitivityResult(Result):
             assert isinstance(own, Statistic)
             assert isinstance(other, Statistic)
             targets.append(GroupDifference(own, other, varied=(vary_first, vary_second)))
-        return SensitivityResult(series, {None: targets}, self._factor_meaning)
+        return SensitivityResult(series, {None: targets}, self._factor_meaning, self._request)
 
     def plot(
         self, ax: Any = None, *, level: float = 0.95, method: str = "wald"
@@ -198,33 +210,7 @@ class SensitivityResult(Result):
         return heading, table, [*notes, note]
 
     def _pack(self) -> State:
-        targets = {key: [target.pack() for target in own] for key, own in self._targets.items()}
-        return super()._pack() | {"_targets": targets}
-
-    def _unpack(self, state: State) -> None:
-        super()._unpack(state)
-        self._targets = {
-            key: list(map(_unpack_target, own)) for key, own in state["_targets"].items()
-        }
-
-
-def _unpack_target(state: State) -> Target:
-    if "first" not in state:
-        return _unpack_statistic(state)
-    return GroupDifference(
-        _unpack_statistic(state["first"]),
-        _unpack_statistic(state["second"]),
-        standard=None if state["standard"] is None else Standard(*state["standard"]),
-        other_groups=tuple(map(NamedFit.unpack, state["other_groups"])),
-        varied=state["varied"],
-    )
-
-
-def _unpack_statistic(state: State) -> Statistic:
-    fitted = NamedFit.unpack(state["fitted"])
-    if "model" in state:
-        return cox_statistic(fitted, CoxModel.unpack(state["model"]))
-    return CurveStatistic(fitted, state["estimand"])
+        return super()._pack() | {"_targets": {key: [] for key in self._targets}, "_request": None}
 
 
 def _estimate_at(targets: Sequence[Target], request: Request, factor: float) -> Floats:

@@ -279,7 +279,8 @@ class Fit(Distribution):
 
     def ample_horizon(self) -> float:
         """Return the last time that is well supported, which leaves a fair number at risk."""
-        return min(self._last_with_ample_risk_set(), self.supported_horizon())
+        latest = min(self._last_with_ample_risk_set(), self.supported_horizon())
+        return self.sample.rounded(latest, direction=-1)
 
     def _last_with_ample_risk_set(self) -> float:
         exits = self.sample.cohort.time

@@ -9,6 +9,7 @@ from .._data.cohort import Cohort
 from .._data.labels import Causes
 from .._kernels.lanes import WIDTH
 from .._survival.risk_sets import RiskSets, stratified_risk_sets
+from .._utils.rounding import round_finely
 from .._utils.typing import Flags, Floats, Positions, State
 from .._utils.validation import check_number
 from .estimands import Average
@@ -65,6 +66,10 @@ class Sample:
             truncated=self.truncated,
             censored=self.censored,
         )
+
+    def rounded(self, time: float, direction: int = 0) -> float:
+        """Round a time that is to be shown, so that it reads well and is no longer one person's."""
+        return round_finely(time, self.last_time - self.origin, direction)
 
     def risk_sets_for(self, marked: Flags, strata: Positions | None = None) -> RiskSets:
         """Find who is at risk at the exits of the `marked` rows, within any `strata`."""

@@ -75,6 +75,10 @@ class Cohort:
             )
         return kept
 
+    def n_gone_within(self, lag: float) -> int:
+        """Count the others."""
+        return len(self) - len(self.outlasting(lag)) if lag else 0
+
     def lagged(self, lag: float) -> "Cohort":
         """Move every entry later, and leave out those who have gone by then."""
         if lag == 0:

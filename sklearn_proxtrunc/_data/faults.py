@@ -46,7 +46,8 @@ def code_concerns(label: str, values: Floats) -> list[Concern]:
         f"The column {label!r} has the value {listed}, far from all its other values. If that is "
         "a code for a missing answer, it biases the estimate: make it NaN."
     )
-    return [Concern(UserWarning, message, "missing code", label)]
+    finding = f"The column {label!r} has a value that may be a code for a missing answer."
+    return [Concern(UserWarning, message, "missing code", label, finding=finding)]
 
 
 def _could_be_a_code(value: float, count: int = 1) -> bool:

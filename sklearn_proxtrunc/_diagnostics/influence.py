@@ -11,7 +11,7 @@ from .._core.question import Question
 from .._data.columns import RoleColumns
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats, Positions
-from .._utils.validation import describe_rows, round_up
+from .._utils.validation import describe_rows
 from .advice import FEWER_COLUMNS, later_start
 
 _N_ROWS = 5
@@ -93,7 +93,7 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
     early = cohort.event[places] & (cohort.at_risk(exits) < sample.risk_sets.n_at_risk.max() / 5)
     early &= exits < np.median(cohort.time)
     if shares @ early > 1 / 2:
-        start = round_up(exits[early].max() + 2 * cohort.tolerance, n_digits=6)
+        start = exits[early].max() + 2 * cohort.tolerance
         return f"They are early events. {later_start(sample, start)}."
     if squares.sum() <= _MAX_UNEXPLAINED_SHARE:
         return None

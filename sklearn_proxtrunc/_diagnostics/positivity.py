@@ -12,7 +12,7 @@ from .._survival.cap import WeightCap
 from .._survival.curves import Curve, never_rising
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.typing import Floats
-from .._utils.validation import describe_rows
+from .._utils.validation import describe_rows, point_to
 from .advice import FEWER_COLUMNS, later_start
 
 _THIN_RISK_SET = 10
@@ -60,9 +60,9 @@ def late_entrant_concerns(sample: Sample, breaks: Breaks) -> list[Concern]:
     cohort = sample.cohort
     end = breaks.first_late_row
     message = (
-        f"Nobody is left at risk at time {breaks.after:g}, so nothing links the curve to "
-        f"{describe_rows(np.bincount(cohort.rows[end:]) > 0)}, entering from time "
-        f"{cohort.entry[end]:g}. Remove those rows, unless their times are wrong."
+        f"Nobody is left at risk at time {sample.rounded(breaks.after):g}, so nothing links the "
+        f"curve to those who enter later: {describe_rows(np.bincount(cohort.rows[end:]) > 0)}. "
+        "Remove those rows, unless their times are wrong."
     )
     return [Concern(PositivityWarning, message, "late entrants")]
 
@@ -82,16 +82,17 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
     times = np.concatenate([cohort.entry, cohort.time])
     last = max(breaks.before or 0.0, risk_sets.times[thin].max(initial=0.0))
     way_out = later_start(sample, times[times > last + cohort.tolerance].min())
-    if breaks.before is not None:
+    if breaks.first is not None:
         message = (
-            f"Nobody is left at risk at time {breaks.first:g}, although others enter later, so "
-            f"nothing links the curve across that time. {way_out}."
+            f"Nobody is left at risk at time {sample.rounded(breaks.first):g}, although others "
+            f"enter later, so nothing links the curve across that time. {way_out}."
         )
     else:
         first = np.flatnonzero(thin)[sizes[thin].argmin()]
         message = (
-            f"The event at time {risk_sets.times[first]:g} has only {sizes[first]} at risk, so a "
-            f"handful of early entrants set the level of the whole curve. {way_out}."
+            f"The event at time {sample.rounded(risk_sets.times[first]):g} has only {sizes[first]} "
+            "at risk, so a handful of early entrants set the level of the whole curve. "
+            f"{way_out}."
         )
     return [Concern(PositivityWarning, message, "early risk sets")]
 
@@ -153,7 +154,7 @@ def weight_concerns(
     most = max(_MAX_CAPPED_SHARE, _MAX_CAPPED_RATIO * sampling[row] / len(sampling))
     if not dominates(row, share, sampling) and not (is_capped and share > most):
         return []
-    message = f"One subject (row {sample.cohort.rows[row]}) holds {share:.0%} of the weight"
+    message = f"One subject {point_to(sample.cohort.rows[row])} holds {share:.0%} of the weight"
     rest = (
         ", so the estimate and its interval are not reliable. Transform any column that is extreme "
         "in that row."

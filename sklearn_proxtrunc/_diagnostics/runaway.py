@@ -30,7 +30,8 @@ def _way_out(fit: Fit) -> str:
     """Name a start from which the bridge no longer runs away, if one of a few does."""
     sample = fit.sample
     starts = np.unique(np.quantile(sample.cohort.entry, _SHARES_ENTERED, method="lower"))
-    for start in starts[starts > sample.origin].tolist():
+    for entry in starts[starts > sample.origin].tolist():
+        start = sample.rounded(entry, direction=1)
         try:
             with gathering():
                 later = fit.problem.with_start(start).solve_as_sampled()

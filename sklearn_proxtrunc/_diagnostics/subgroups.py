@@ -62,8 +62,8 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
         last = np.partition(exits, -1 - strays)[-1 - strays]
         if first > start and absences.matters_before(first, members):
             message = (
-                f"Almost nobody with {label} enters before time {first:g}, so the data do not "
-                f"show their earlier events. {later_start(fit.sample, first)}."
+                f"Almost nobody with {label} enters before time {fit.sample.rounded(first):g}, so "
+                f"the data do not show their earlier events. {later_start(fit.sample, first)}."
             )
             gaps = gaps._replace(
                 early=[Concern(PositivityWarning, message, "subgroup enters late", label)]
@@ -72,9 +72,9 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
         horizon, onset = absences.onset_after(last, members)
         if onset < gaps.onset:
             message = (
-                f"Almost nobody with {label} is followed past time {last:g}, so their later "
-                "survival is borrowed from people unlike them. Ask for "
-                f"{earlier_horizon(horizon)}."
+                f"Almost nobody with {label} is followed past time {fit.sample.rounded(last):g}, "
+                "so their later survival is borrowed from people unlike them. Ask for "
+                f"{earlier_horizon(fit.sample.rounded(horizon, direction=-1))}."
             )
             gaps = Gaps(
                 gaps.early,

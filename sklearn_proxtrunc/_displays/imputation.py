@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._utils.rounding import round_grid
 from .._utils.typing import Array
 from .canvas import COLOURS, draw_legend, make_axes
 
-_N_BINS = 20
+_MIN_BINS = 12
 _FEW_VALUES = 10  # a number with no more is drawn as categories are
 _NAMES = ("Observed", "Imputed")
 
@@ -30,7 +31,7 @@ class ImputationDisplay:
     """
 
     def __init__(self, *, values: Mapping[str, tuple[Array, Array]]) -> None:
-        self.values = values
+        self._panels = {name: _summarise(pair) for name, pair in values.items()}
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the figure.
@@ -45,13 +46,10 @@ class ImputationDisplay:
         self : object
             The display.
         """
-        axes = make_axes(ax, len(self.values), size=(4.0, 2.8))
-        for panel, (name, pair) in zip(axes, self.values.items(), strict=True):
-            levels = np.unique(np.concatenate(pair))
-            if levels.dtype == object or len(levels) <= _FEW_VALUES:
-                _draw_shares(panel, pair, levels)
-            else:
-                _draw_histograms(panel, pair)
+        axes = make_axes(ax, len(self._panels), size=(4.0, 2.8))
+        for panel, (name, (places, shares)) in zip(axes, self._panels.items(), strict=True):
+            is_histogram = len(places) > len(shares[0])
+            (_draw_histograms if is_histogram else _draw_shares)(panel, places, shares)
             panel.set_title(name, fontsize="medium", parse_math=False)
         draw_legend(axes[0], fontsize="small")
         self.ax_ = np.array(axes)
@@ -59,10 +57,20 @@ class ImputationDisplay:
         return self
 
 
-def _draw_shares(panel: Any, pair: tuple[Array, Array], levels: Array) -> None:
+def _summarise(pair: tuple[Array, Array]) -> tuple[Array, list[Array]]:
+    """Return the levels, or the edges of some bins, and the shares in each. No row is kept."""
+    places = np.unique(np.concatenate(pair))
+    if places.dtype == object or len(places) <= _FEW_VALUES:
+        counts = [(values[:, None] == places).sum(axis=0) for values in pair]
+    else:
+        places = round_grid(places[0], places[-1], _MIN_BINS)
+        counts = [np.histogram(values, places)[0] for values in pair]
+    return places, [own / max(own.sum(), 1) for own in counts]
+
+
+def _draw_shares(panel: Any, levels: Array, pair: list[Array]) -> None:
     places = np.arange(len(levels))
-    for values, name, colour, offset in zip(pair, _NAMES, COLOURS, (-0.2, 0.2), strict=False):
-        shares = [np.count_nonzero(values == level) / max(len(values), 1) for level in levels]
+    for shares, name, colour, offset in zip(pair, _NAMES, COLOURS, (-0.2, 0.2), strict=False):
         panel.barh(places + offset, shares, height=0.4, color=colour, label=name)
     labels = [level if isinstance(level, str) else f"{level:g}" for level in levels]
     panel.set_yticks(places, labels, parse_math=False)
@@ -70,9 +78,7 @@ def _draw_shares(panel: Any, pair: tuple[Array, Array], levels: Array) -> None:
     panel.set_xlabel("Share")
 
 
-def _draw_histograms(panel: Any, pair: tuple[Array, Array]) -> None:
-    edges = np.histogram_bin_edges(np.concatenate(pair), _N_BINS)
-    for values, name, colour in zip(pair, _NAMES, COLOURS, strict=False):
-        shares = np.histogram(values, edges)[0] / max(len(values), 1)
+def _draw_histograms(panel: Any, edges: Array, pair: list[Array]) -> None:
+    for shares, name, colour in zip(pair, _NAMES, COLOURS, strict=False):
         panel.step(edges, np.append(shares, shares[-1]), where="post", color=colour, label=name)
     panel.set(ylabel="Share", ylim=(0, None))

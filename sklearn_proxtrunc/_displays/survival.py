@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._data.cohort import Cohort, read_cohort
+from .._data.at_risk import AtRisk
+from .._data.cohort import read_cohort
+from .._utils.typing import Floats
 from .canvas import (
     SERIES,
     WARNED,
@@ -24,7 +26,7 @@ _ROW_HEIGHT = 13
 _GID = "sklearn_proxtrunc.at_risk"
 
 
-def add_at_risk_row(ax: Any, cohort: Cohort, name: str, colour: str) -> Any:
+def add_at_risk_row(ax: Any, at_risk: AtRisk, name: str, colour: str) -> Any:
     """Add a labelled row below any that the axes already have, and return it."""
     from matplotlib.ticker import Locator
 
@@ -41,11 +43,15 @@ def add_at_risk_row(ax: Any, cohort: Cohort, name: str, colour: str) -> Any:
     row = ax.secondary_xaxis("bottom")
     row.set_gid(_GID)
     row.xaxis.set_major_locator(SameTicks())
-    row.xaxis.set_major_formatter(lambda t, _: f"{cohort.shown_at_risk(np.array([t]))[0]:,}")
+    row.xaxis.set_major_formatter(lambda time, _: _write_count(at_risk.at(np.array([time]))[0]))
     row.tick_params(length=0, pad=depth, labelcolor=colour)
     if ax.figure.get_layout_engine() is None:
         _make_room(ax, _ROW_HEIGHT * (1 if n_rows else 2))
     return row
+
+
+def _write_count(count: float) -> str:
+    return "" if np.isnan(count) else f"{count:,.0f}"
 
 
 def _make_room(ax: Any, points: float) -> None:
@@ -68,7 +74,7 @@ class SurvivalDisplay:
         The ``summary()`` of probabilities over time. Rows with a warning are dashed.
     y : structured array, frame or dict, default=None
         The outcome, for the numbers at risk under the axis; None leaves them out. A dict
-        of outcomes gives one row for each of its names.
+        of outcomes gives one row for each of its names. A result passes only its counts.
     title : str, default=""
         The text above the axes.
     label : str, default="Survival probability"
@@ -125,13 +131,17 @@ class SurvivalDisplay:
         """
         (ax,) = make_axes(ax)
         outcomes = self.y if isinstance(self.y, Mapping) else {None: self.y}
-        cohorts = {name: read_cohort(y) for name, y in outcomes.items() if y is not None}
+        counts = {
+            name: y if isinstance(y, AtRisk) else AtRisk.of(read_cohort(y))
+            for name, y in outcomes.items()
+            if y is not None
+        }
         colours = {}
         earlier = count_series(ax)
         for name, unordered, colour, _ in by_series(self.table, earlier):
             rows = unordered.sort_values("time")
             colours[name] = colour
-            steps = _has_every_event(rows, cohorts)
+            steps = _has_every_event(rows, counts)
             style = {"color": colour, "drawstyle": "steps-post" if steps else "default"}
             warned = rows["warning"] != ""
             ax.plot(rows["time"], rows["estimate"].mask(warned), label=name, gid=SERIES, **style)
@@ -162,19 +172,22 @@ class SurvivalDisplay:
         self.figure_ = ax.figure
         self.at_risk_ax_ = None
         everyone = next(iter(colours)) if len(colours) == 1 else "All"
-        names = shown_groups(pd.Series([everyone if one is None else one for one in cohorts]))
-        for name, cohort in zip(names, cohorts.values(), strict=True):
-            self.at_risk_ax_ = add_at_risk_row(ax, cohort, name, colours.get(name, "black"))
+        names = shown_groups(pd.Series([everyone if one is None else one for one in counts]))
+        for name, at_risk in zip(names, counts.values(), strict=True):
+            self.at_risk_ax_ = add_at_risk_row(ax, at_risk, name, colours.get(name, "black"))
+        self.y = _thinned(self.y, self.table["time"].to_numpy())
         return self
 
 
-def _has_every_event(rows: pd.DataFrame, cohorts: Mapping[Any, Cohort]) -> bool:
+def _thinned(y: Any, drawn: Floats) -> Any:
+    """Let go of a result's exact times, which only the live axis needs for unusual ticks."""
+    if isinstance(y, Mapping):
+        return {name: _thinned(own, drawn) for name, own in y.items()}
+    return y.thinned(drawn) if isinstance(y, AtRisk) else y
+
+
+def _has_every_event(rows: pd.DataFrame, counts: Mapping[Any, AtRisk]) -> bool:
     """Say whether steps would be exact for one curve; if not, its points are joined instead."""
     group = rows["group"].iloc[0] if "group" in rows else None
-    own = [cohorts[group]] if group in cohorts else list(cohorts.values())
-    times = rows["time"]
-    for cohort in own:
-        shown = cohort.event & (cohort.time > times.min()) & (cohort.time < times.max())
-        if not np.isin(cohort.time[shown], times).all():
-            return False
-    return bool(own)
+    own = [counts[group]] if group in counts else list(counts.values())
+    return bool(own) and not any(one.has_events_between(rows["time"].to_numpy()) for one in own)

@@ -20,13 +20,13 @@ from .._data.outcome import read_numbers
 from .._data.roles import find_weights
 from .._data.table import Table, check_features, record_features, require_aligned
 from .._diagnostics.influence import curve_tail_concerns
-from .._diagnostics.positivity import rising_until
 from .._diagnostics.table import Diagnostics
 from .._storage.stored import Stored
 from .._utils.concerns import warn, warns_once
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import FillsDefaults, check_table_size
 from .fitted import NamedFit, furthest_first
+from .survival_function import SurvivalFunction
 
 
 class BaseSurvivalEstimator(Stored, FillsDefaults, BaseEstimator, ABC):
@@ -294,40 +294,6 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
     @abstractmethod
     def _score(self, fit: Any, table: Table, columns: RoleColumns, cohort: Cohort) -> float:
         """Score validated rows."""
-
-
-class SurvivalFunction(Stored, StepFunction):
-    """A step function that warns, as `estimate` does, past the horizon the data support."""
-
-    def __init__(self, fitted: NamedFit) -> None:
-        fit = fitted.fit
-        self._fitted = fitted
-        curve = fit.whole_curve()
-        times = np.append(0.0, curve.times)
-        levels = curve.levels[:, 0].copy()
-        if times[-1] < fit.last_time:
-            times = np.append(times, fit.last_time)
-            levels = np.append(levels, levels[-1])
-        warn(fitted.fit.assumption_concerns())
-        super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
-
-    def __call__(self, x: ArrayLike) -> Any:
-        """Evaluate the curve at one time or several."""
-        times = np.asarray(x, dtype=np.float64)
-        fit = self._fitted.fit
-        fit.check_horizon(times.max())
-        self._fitted.require_linked(times.max())
-        # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
-        values = super().__call__(np.minimum(times + fit.sample.cohort.tolerance, self.x[-1]))
-        rising = rising_until(fit, fit.pointwise_curve(), times.max(keepdims=True).ravel())[0]
-        warn(self._fitted.fit.concerns_at(times.max()) + rising)
-        return values
-
-    def _pack(self) -> State:
-        return super()._pack() | {"_fitted": self._fitted.pack()}
-
-    def _unpack(self, state: State) -> None:
-        super()._unpack(state | {"_fitted": NamedFit.unpack(state["_fitted"])})
 
 
 def fitted_of(estimator: BaseSurvivalEstimator) -> NamedFit:

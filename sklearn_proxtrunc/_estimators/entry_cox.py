@@ -34,7 +34,7 @@ from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning
 from .._utils.linalg import divide_or_zero, standardise, sum_by, whiten
 from .._utils.typing import Flags, Floats, Positions, State
-from .._utils.validation import check_flag, check_option, count_of
+from .._utils.validation import check_flag, check_option, count_of, point_to
 from .base import BaseSurvivalEstimator
 from .checked_fit import CheckedFit
 from .peb.fit import EventBridgeProblem
@@ -393,7 +393,9 @@ class EntryCoxFit(CheckedFit, Differentiable, Storable):
         if move.size <= _MAX_CAP_MOVE:
             return []
         row = self.sample.cohort.rows[self.log_sizes.argmax()]
-        remedy = f"Replace any column that is extreme in row {row} by its normal scores."
+        remedy = (
+            f"Use the normal scores of any column that is extreme in the heaviest {point_to(row)}."
+        )
         if self.problem.link == "linear":
             remedy = "If the entry times are skewed, use link='ranks'."
         message = (

@@ -210,9 +210,6 @@ class NamedFit:
         return {
             "fit": fit if isinstance(fit, dict) else require(fit, Storable).pack(),
             "concerns": pack_concerns(self.concerns),
-            "name": self.name,
-            "labels": self.labels,
-            "rows": self.rows,
             "cutoff": None if self.cutoff is None else tuple(self.cutoff),
         }
 
@@ -221,9 +218,7 @@ class NamedFit:
         """Undo `pack`."""
         concerns = unpack_concerns(state["concerns"])
         cutoff = None if state["cutoff"] is None else Cutoff(*state["cutoff"])
-        return cls(
-            state["fit"], concerns, state["name"], state["labels"], state["rows"], cutoff=cutoff
-        )
+        return cls(state["fit"], concerns, cutoff=cutoff)
 
 
 def furthest_first(by_point: list[list[Concern]], horizons: Floats) -> list[Concern]:

@@ -265,6 +265,16 @@ def _weights_for(consumer: Any, method: str, sample_weight: ArrayLike | None) ->
     return dict.fromkeys(wanted, sample_weight)
 
 
+def without_rows(estimator: Any) -> Any:
+    """Copy an estimator's parameters alone, for storing. A fitted search leaves its choice."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return clone(estimator).set_params(**{name: without_rows(last)})
+    if _is_search(estimator) and hasattr(estimator, "best_params_"):
+        return without_rows(_candidate(estimator, estimator.best_params_))
+    return clone(estimator, safe=False)
+
+
 def fitted_final(estimator: Any) -> Any:
     """Return the last step of a fitted pipeline, or the choice of a fitted search."""
     while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):

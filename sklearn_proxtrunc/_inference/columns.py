@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.abilities import Describing, require
-from .._data.coding import CodedColumns, code_columns, column_name, join_columns
+from .._data.coding import CodedColumns, by_column, code_columns, column_name, join_columns
 from .._data.columns import RoleColumns
 from .._data.roles import Role, find_column, select_columns
 from .._data.table import Table
@@ -18,6 +18,9 @@ from .._utils.validation import preview
 from .request import Request
 
 _SAME_SCORES = 1e-4  # in SDs, which allows for a step that works in single precision
+# Free text has at least this many values that are one person's, and this share of its values.
+_MANY_LONE = 5
+_LONE_SHARE = 0.75
 
 
 def refuse_naive(fitted: NamedFit, purpose: str) -> None:
@@ -46,33 +49,35 @@ def read_columns(
     )
     if selection is None:
         positions = [place for place in positions if reached.label(place) not in not_by_default]
-    return code_reached(request, reached, positions, rows, same_meaning=True)
+    return code_reached(request, reached, positions, rows)
 
 
 def code_reached(
-    request: Request,
-    reached: Table,
-    positions: Sequence[int],
-    rows: Positions,
-    *,
-    same_meaning: bool = False,
+    request: Request, reached: Table, positions: Sequence[int], rows: Positions
 ) -> CodedColumns:
-    """Code columns that have come through any pipeline, as they were before it if they can be.
-
-    With `same_meaning`, that is only if the pipeline changed no more than their units.
-    """
+    """Code a model's columns, as they were before any pipeline that only changed their units."""
     if reached is request.own_columns or not positions:
-        return code_columns(reached, positions, rows, declared_order=True)
-    parts = []
-    for position in positions:
-        table, place = _before_pipeline(request.own_columns, reached, position, rows)
-        if same_meaning and not _only_units_differ(
-            table.column(place, rows), reached.column(position, rows)
-        ):
-            table = reached
-            place = position
-        parts.append(code_columns(table, [place], rows, declared_order=True))
-    return join_columns(parts)
+        coded = code_columns(reached, positions, rows, declared_order=True)
+    else:
+        sources = [_before_pipeline(request.own_columns, reached, one, rows) for one in positions]
+        coded = join_columns(
+            [code_columns(table, [place], rows, declared_order=True) for table, place in sources]
+        )
+    _refuse_free_text(coded)
+    return coded
+
+
+def _refuse_free_text(coded: CodedColumns) -> None:
+    """Refuse notes and identifiers, whose text would go into the names of a model's terms."""
+    for name, levels, places in by_column(coded):
+        if levels is None:
+            continue
+        n_lone = np.count_nonzero(np.bincount(places) == 1)
+        if n_lone >= max(_MANY_LONE, _LONE_SHARE * len(levels)):
+            raise ValueError(
+                f"In the column {name!r}, {n_lone} of {len(levels)} values are each one person's, "
+                "so it looks like notes or an identifier. Name the columns to use, and leave it out."
+            )
 
 
 def read_formula_columns(
@@ -90,7 +95,7 @@ def read_formula_columns(
         positions = list(map(available.index, names))
     else:
         positions = [find_column("formula", name, reached) for name in names]
-    return code_reached(request, reached, positions, rows, same_meaning=True)
+    return code_reached(request, reached, positions, rows)
 
 
 def refuse_proxies(argument: str, names: Sequence[str], fitted: NamedFit) -> None:
@@ -106,15 +111,48 @@ def refuse_proxies(argument: str, names: Sequence[str], fitted: NamedFit) -> Non
 def _before_pipeline(
     given: Table, reached: Table, position: int, rows: Positions
 ) -> tuple[Table, int]:
-    """Find a column in the user's table, if it kept its name and has no missing value there."""
+    """Find a column in the user's table, if it kept its name and its meaning, and has no gap."""
     name = reached.label(position)
     if reached.names is None or name not in (given.names or []):
         return reached, position
     original = find_column("columns", name, given)
-    values, _ = given.column(original, rows)
-    if pd.isna(values).any():
+    before = given.column(original, rows)
+    if pd.isna(before[0]).any() or not _only_units_differ(before, reached.column(position, rows)):
         return reached, position
     return given, original
+
+
+def in_given_units(
+    given: Table, reached: Table, position: int, rows: Positions
+) -> tuple[Table, int]:
+    """Find what a column was before any pipeline, by its name or else by its values.
+
+    Gaps that the pipeline filled stay filled, if it changed no more than the column's units.
+    """
+    if reached is given:
+        return reached, position
+    name = reached.label(position)
+    after, is_declared = reached.column(position, rows)
+    is_named = reached.names is not None and name in (given.names or [])
+    for place in [find_column("columns", name, given)] if is_named else range(given.n_columns):
+        before, was_declared = given.column(place, rows)
+        seen = ~pd.isna(before)
+        if is_named and (seen.all() or pd.isna(after).any()):
+            return given, place
+        is_number = not was_declared and before.dtype.kind in "biuf" and after.dtype.kind in "biuf"
+        if not is_number or is_declared or not seen.any() or not np.ptp(after[seen]) > 0:
+            continue
+        if not _only_units_differ((before[seen], False), (after[seen], False)):
+            continue
+        if seen.all():
+            return given, place
+        restored = np.full(given.n_rows, np.nan)
+        line = np.polynomial.Polynomial.fit(after[seen], before[seen], 1)
+        restored[rows] = np.where(seen, before, line(after))
+        return Table(pd.DataFrame({given.label(place): restored})), 0
+    if is_named and after.dtype.kind in "biuf" and not is_declared:
+        return given, find_column("columns", name, given)
+    return reached, position
 
 
 def _only_units_differ(before: tuple[Array, bool], after: tuple[Array, bool]) -> bool:

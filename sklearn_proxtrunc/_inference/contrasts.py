@@ -149,7 +149,7 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
     by_table = []
     for own in zip(*(gap.by_imputation() for gap in gaps), strict=True):
         with np.errstate(invalid="ignore"):
-            within, n_behind = joint_covariance([gap.uncertainty for gap in own])
+            within = joint_covariance([gap.uncertainty for gap in own])
         by_table.append(JointEstimates.of(np.concatenate([gap.values for gap in own]), within))
     design_df = min(series.df for series in named.values())
     joint = JointEstimates.pool(by_table)._replace(design_df=design_df)
@@ -177,6 +177,7 @@ def agreement_test(named: Mapping[Any, Estimates]) -> WaldResult:
             test = no_test(title)
     tested = used.reshape(len(gaps), -1).any(axis=0)
     concerns += _few_events_concerns(named, tested, "p-value may be far too small")
+    n_behind = min(gap.n_refits for gap in gaps) or first.weights.n_units
     concerns += _unsteady_concerns(test.df, design_df, n_behind, first.n_refits > 0)
     warn(concerns)
     return test

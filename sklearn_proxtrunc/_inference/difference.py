@@ -11,7 +11,7 @@ from .._core.question import Question
 from .._data.labels import find_label
 from .._data.roles import Role
 from .._estimators.fitted import NamedFit
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats
 from .analysis import ColumnEstimand
 from .contrasts import contrast
 from .estimates import Estimates
@@ -190,16 +190,6 @@ class GroupDifference(Target):
     def with_factor(self, factor: float) -> "GroupDifference":
         """Note the factor, which `solve` applies before or after any standardising."""
         return replace(self, factor=factor)
-
-    def pack(self) -> State:
-        """Return plain data."""
-        return {
-            "first": self.first.pack(),
-            "second": self.second.pack(),
-            "standard": None if self.standard is None else tuple(self.standard),
-            "other_groups": [fitted.pack() for fitted in self.other_groups],
-            "varied": self.varied,
-        }
 
 
 def question_within(estimand: Any) -> Question:

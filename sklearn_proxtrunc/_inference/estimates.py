@@ -1,17 +1,20 @@
 """One series of estimates: what every result is made of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from .._core.question import Question
+from .._data.at_risk import AtRisk
+from .._data.cohort import Cohort
 from .._diagnostics.assumptions import pool_concerns
 from .._survival.curves import Inversion
 from .._utils.concerns import Concern, category_names, pack_concerns, unpack_concerns, warn
-from .._utils.typing import Flags, Floats, Positions, State
+from .._utils.typing import Flags, Floats, State
 from .._utils.validation import check_option
 from .evidence import Evidence, lacks_std_error
 from .limits import (
@@ -46,7 +49,8 @@ class Estimates:
     df: float
     weights: RandomWeights  # those of its replicates
     truncated: bool = True  # false for the baselines that ignore delayed entry
-    rows: Positions | None = None  # a group's rows in the whole cohort
+    followed: Cohort | AtRisk | None = None  # those behind a curve; once stored, their counts alone
+    n_gone_in_lag: int = 0  # in the whole cohort
     inversion: Inversion | None = None  # for quantiles whose interval comes from one fit
     contrast: str | None = None  # "difference" or "ratio", if it compares two other series
     evidence: Evidence | None = None  # without it, no point is known to lack a standard error
@@ -65,6 +69,17 @@ class Estimates:
         if self.contrast is None:
             return self.question.is_ratio
         return self.contrast == "ratio"
+
+    @cached_property
+    def at_risk(self) -> AtRisk:
+        """The numbers at risk, for probabilities over time."""
+        assert self.followed is not None
+        if isinstance(self.followed, AtRisk):
+            return self.followed
+        cohort = self.followed.lagged(self.entry_lag)
+        if not self.truncated:
+            cohort = replace(cohort, entry=np.full(len(cohort), cohort.entry[0]))
+        return AtRisk.of(cohort)
 
     @property
     def n_refits(self) -> int:
@@ -260,11 +275,18 @@ class Estimates:
 
     def pack(self) -> State:
         """Return plain data. The random weights are left to the result, whose series share them."""
-        state = {name: value for name, value in vars(self).items() if name != "weights"}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        del state["weights"]
+        counts = None
+        if self.is_probability:
+            counts = tuple(self.at_risk.thinned(self.question.points))
+        # A message has been raised already, and can point to a row.
+        unworded = [[one._replace(message="", subject="") for one in own] for own in self.concerns]
         return state | {
             "question": vars(self.question),
+            "followed": counts,
             "uncertainty": pack_uncertainty(self.uncertainty),
-            "concerns": list(map(pack_concerns, self.concerns)),
+            "concerns": list(map(pack_concerns, unworded)),
             "inversion": None if self.inversion is None else tuple(self.inversion),
             "evidence": None if self.evidence is None else tuple(self.evidence),
         }
@@ -278,6 +300,10 @@ class Estimates:
             "uncertainty": unpack_uncertainty(state["uncertainty"]),
             "concerns": list(map(unpack_concerns, state["concerns"])),
         }
+        if isinstance(state["followed"], tuple):
+            parts["followed"] = AtRisk(*state["followed"])
+        elif state["followed"] is not None:  # files up to format 5 hold the rows
+            parts["followed"] = Cohort.unpack(state["followed"])
         if state["inversion"] is not None:
             parts["inversion"] = Inversion(*state["inversion"])
         if state["evidence"] is not None:

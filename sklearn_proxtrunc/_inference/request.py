@@ -23,7 +23,6 @@ from .._utils.concerns import Concern
 from .._utils.parallel import RandomState, to_seed
 from .._utils.typing import Array, Positions
 from .._utils.validation import check_count, check_flag
-from .estimates import Estimates
 from .resampling import MAX_REPLICATES, RandomWeights, check_replicates
 
 _Choice = TypeVar("_Choice")
@@ -163,7 +162,8 @@ class Request:
                 "takes no `sample_weight`. Add that parameter, or leave out `strata`."
             )
         seed = self.draw_seed() if refit or self.shows_replicates else 0
-        return RandomWeights(self.cohort, seed, self.design, counts)
+        cohort = self.cohort
+        return RandomWeights(cohort.weight, cohort.rows, cohort.n_input, seed, self.design, counts)
 
     def check_size(self, estimand: Estimand) -> None:
         """Validate an estimand, and refuse before any fitting if it asks for too much."""
@@ -230,21 +230,6 @@ def read_request(
         shows_replicates=shows_replicates,
     )
     return request.grouped_by(by)
-
-
-def request_behind(series: Estimates) -> Request:
-    """Rebuild the request that made a series, as far as estimating from its fits needs it."""
-    weights = series.weights
-    uncertainty = series.uncertainty
-    request = read_request(
-        None,
-        weights.cohort.to_outcome(),
-        n_replicates=uncertainty.n_replicates // uncertainty.n_imputations,
-        refit=uncertainty.n_drawn_refits > 0,
-    )
-    return replace(
-        request, cohort=weights.cohort, design=weights.design, draw_seed=lambda: weights.seed
-    )
 
 
 def _find_labels(name: str, labels: Any, table: UserTable) -> Any:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.fit import Fit, Problem
-from .._data.cohort import Cohort
 from .._data.design import SamplingDesign
 from .._estimators.fitted import NamedFit, Reweighting
 from .._kernels.lanes import WIDTH
@@ -67,36 +66,48 @@ def draw_within_strata(seed: int, strata: Positions, batch: range) -> Floats:
 class RandomWeights:
     """Random multiples of the sampling weights, with one multiplier for each cluster."""
 
-    cohort: Cohort
+    weight: Floats  # of the cohort's rows
+    rows: Positions  # where each of those stands among the user's
+    n_input: int
     seed: int
     design: SamplingDesign
     counts: bool = False  # whether they count the copies of each unit in a resample
 
+    @property
+    def n_units(self) -> int:
+        """The number of clusters, or else of rows."""
+        return self.design.n_units(len(self.rows))
+
     def draw(self, batch: range) -> Floats:
         """Return one column for each replicate in the batch."""
-        n_units = self.design.n_units(len(self.cohort))
         if self.counts:
-            multipliers = draw_counts(self.seed, n_units, batch)
+            multipliers = draw_counts(self.seed, self.n_units, batch)
         elif self.design.strata is None:
-            multipliers = draw_multipliers(self.seed, n_units, batch)
+            multipliers = draw_multipliers(self.seed, self.n_units, batch)
         else:
             multipliers = draw_within_strata(self.seed, self.design.strata, batch)
         if self.design.clusters is None:
-            weights = multipliers[: len(self.cohort)]
+            weights = multipliers[: len(self.rows)]
         else:
             weights = multipliers[self.design.clusters]
-        weights *= self.cohort.weight[:, None]
+        weights *= self.weight[:, None]
+        return weights
+
+    def of_input(self, index: int) -> Floats:
+        """Return one replicate's weights for the user's rows, with 0 for any that were dropped."""
+        weights = np.zeros(self.n_input)
+        weights[self.rows] = self.draw(range(index, index + 1))[:, 0]
         return weights
 
     def pack(self) -> State:
         """Return plain data."""
-        return vars(self) | {"cohort": self.cohort.pack(), "design": vars(self.design)}
+        return vars(self) | {"design": vars(self.design)}
 
     @classmethod
     def unpack(cls, state: State) -> "RandomWeights":
         """Undo `pack`."""
-        design = SamplingDesign(**state["design"])
-        return cls(Cohort.unpack(state["cohort"]), state["seed"], design, state["counts"])
+        parts: State = {"design": SamplingDesign(**state["design"])}
+        return cls(**state | parts)
 
 
 class Replication(NamedTuple):

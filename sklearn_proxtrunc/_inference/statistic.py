@@ -24,7 +24,7 @@ from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import uncorrected
 from .._survival.curves import Inversion
 from .._utils.concerns import Concern
-from .._utils.typing import Floats, State
+from .._utils.typing import Floats
 from .._utils.validation import MAX_CELLS
 from .estimates import Estimates
 from .evidence import Evidence, count_evidence, no_std_error_concern, weigh_curve_evidence
@@ -70,10 +70,6 @@ class Target(ABC):
     @abstractmethod
     def with_factor(self, factor: float) -> "Target":
         """Ask the same under a sensitivity factor."""
-
-    @abstractmethod
-    def pack(self) -> State:
-        """Return plain data, from which a sensitivity result can ask it again."""
 
     def point_estimates(self, request: Request) -> Floats:
         """Compute its values, with no interval and no warning."""
@@ -194,10 +190,6 @@ class Statistic(Target):
         """Allow for any link with entry that is left in the `checked` fit."""
         raise NotImplementedError(f"{type(self).__name__} has no variants.")
 
-    def pack(self) -> State:
-        """Return plain data. Only an estimand's own statistic is stored."""
-        raise NotImplementedError(f"{type(self).__name__} has no stored form.")
-
 
 class CurveStatistic(Statistic):
     """An estimand of the event time's distribution."""
@@ -277,7 +269,3 @@ class CurveStatistic(Statistic):
             return None
         adjusted = self.fitted.with_fit(adjust_for_entry(checked, link), self.fitted.concerns)
         return CurveStatistic(replace(adjusted, is_reported=False), self.estimand)
-
-    def pack(self) -> State:
-        """Return plain data."""
-        return {"fitted": self.fitted.pack(), "estimand": self.estimand}

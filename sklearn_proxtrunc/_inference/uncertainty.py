@@ -174,21 +174,16 @@ class Linearised(Uncertainty):
     seed: int
     n_replicates: int
     units: Positions | None = None  # None is all of them
+    shifts: Floats | None = None  # those of the replicates, once the units have been condensed
+
+    @property
+    def own_units(self) -> Positions:
+        """The unit that each row of the influence belongs to."""
+        return np.arange(len(self.influence)) if self.units is None else self.units
 
     @cached_property
     def _shifts(self) -> Floats:
-        """What each replicate's multipliers, which are those of a refit, add to the estimates."""
-        influence = np.nan_to_num(self.influence)
-        units = np.arange(len(influence)) if self.units is None else self.units
-        # A unit's multiplier does not depend on how many units follow it.
-        n_units = int(units.max(initial=0)) + 1
-        batch_size = WIDTH * max(1, 2**17 // n_units)
-        shifts = []
-        for first in range(0, self.n_replicates, batch_size):
-            batch = range(first, min(first + batch_size, self.n_replicates))
-            multipliers = draw_multipliers(self.seed, n_units, batch)
-            shifts.append((multipliers[units] - 1).T @ influence)
-        return np.vstack(shifts)
+        return draw_shifts([self])[0] if self.shifts is None else np.nan_to_num(self.shifts)
 
     def replicates(self, values: Floats) -> Floats:
         """Move the estimates along the influence."""
@@ -200,34 +195,57 @@ class Linearised(Uncertainty):
 
     def combine(self, other: Any, values: Floats, others: Floats, ratio: bool) -> "Linearised":
         """Apply the delta method."""
-        units, own, theirs = self._aligned_with(other)
-        if ratio:
-            return replace(self, units=units, influence=(own - theirs * values / others) / others)
-        return replace(self, units=units, influence=own - theirs)
 
-    def _aligned_with(self, other: "Linearised") -> tuple[Positions | None, Floats, Floats]:
-        """Spread two groups' influence over the units that are in either."""
+        def join(own: Floats, theirs: Floats) -> Floats:
+            return (own - theirs * values / others) / others if ratio else own - theirs
+
+        shifts = None if self.shifts is None else join(self.shifts, other.shifts)
         if self.units is None or other.units is None:
-            return None, self.influence, other.influence
+            influence = join(self.influence, other.influence)
+            return replace(self, units=None, influence=influence, shifts=shifts)
         units = np.union1d(self.units, other.units)
-        own, theirs = np.zeros((2, len(units), self.influence.shape[1]))
-        own[units.searchsorted(self.units)] = self.influence
-        theirs[units.searchsorted(other.units)] = other.influence
-        return units, own, theirs
+        influence = join(self.spread_over(units), other.spread_over(units))
+        return replace(self, units=units, influence=influence, shifts=shifts)
+
+    def spread_over(self, units: Positions) -> Floats:
+        """Give the influence a row for each of some sorted units, among which are its own."""
+        spread = np.zeros((len(units), self.influence.shape[1]))
+        spread[units.searchsorted(self.own_units)] = self.influence
+        return spread
 
     def logarithm(self, values: Floats) -> "Linearised":
         """Apply the delta method."""
-        return replace(self, influence=self.influence / values)
+        return self._times(1 / values)
 
     def exponential(self, values: Floats) -> "Linearised":
         """Apply the delta method."""
-        return replace(self, influence=self.influence * np.exp(values))
+        return self._times(np.exp(values))
+
+    def _times(self, slopes: Floats) -> "Linearised":
+        shifts = None if self.shifts is None else self.shifts * slopes
+        return replace(self, influence=self.influence * slopes, shifts=shifts)
 
     def band_critical(self, values: Floats, varying: Flags, level: float) -> float:
         """Simulate normal errors with the estimates' correlations, which is cheap and precise."""
         if varying.sum() > _MAX_BAND_POINTS:
             return super().band_critical(values, varying, level)
         return normal_band_critical(self.influence.T @ self.influence, varying, level)
+
+
+def draw_shifts(parts: Sequence[Linearised]) -> list[Floats]:
+    """Find what each replicate's multipliers, which are those of a refit, add to the estimates."""
+    first = parts[0]
+    influences = [np.nan_to_num(part.influence) for part in parts]
+    # A unit's multiplier does not depend on how many units follow it.
+    n_units = max(int(part.own_units.max(initial=0)) for part in parts) + 1
+    batch_size = WIDTH * max(1, 2**17 // n_units)
+    shifts = [np.empty((first.n_replicates, own.shape[1])) for own in influences]
+    for start in range(0, first.n_replicates, batch_size):
+        batch = range(start, min(start + batch_size, first.n_replicates))
+        moves = draw_multipliers(first.seed, n_units, batch) - 1
+        for part, influence, own in zip(parts, influences, shifts, strict=True):
+            own[batch.start : batch.stop] = moves[part.own_units].T @ influence
+    return shifts
 
 
 @dataclass(frozen=True)
@@ -382,8 +400,8 @@ def unpack_uncertainty(state: State) -> Uncertainty:
     return Linearised(**state) if "influence" in state else Refits(**state)
 
 
-def joint_covariance(parts: Sequence[Uncertainty]) -> tuple[Floats, int]:
-    """Return the covariance of several sets of estimates, and the replicates or units behind it."""
+def joint_covariance(parts: Sequence[Uncertainty]) -> Floats:
+    """Return the covariance of several sets of estimates."""
     blocks = []
     for part in parts:
         if isinstance(part, Refits):
@@ -400,11 +418,11 @@ def joint_covariance(parts: Sequence[Uncertainty]) -> tuple[Floats, int]:
         for block in blocks:
             block.resize((n_units, block.shape[1]))
         deviations = sparse.hstack(blocks, format="csc")
-        return (deviations.T @ deviations).toarray(), n_units
+        return (deviations.T @ deviations).toarray()
     deviations = np.hstack(blocks)
     if isinstance(parts[0], Refits):
         deviations = Refits(deviations, []).deviations()
-    return deviations.T @ deviations, len(deviations)
+    return deviations.T @ deviations
 
 
 def describe_source(uncertainty: Uncertainty | None, *, always: bool) -> str:

@@ -14,11 +14,11 @@ from .._data.coding import Coding, column_name
 from .._data.outcome import read_numbers, round_off
 from .._estimators.fitted import NamedFit
 from .._estimators.product_limit import PLEstimator
-from .._estimators.unwrap import require_ours
+from .._estimators.unwrap import require_ours, without_rows
 from .._inference.fitting import fit_everyone
 from .._inference.request import Request
 from .._storage.stored import Stored
-from .._utils.typing import Array, Floats
+from .._utils.typing import Array, Floats, State
 from .._utils.validation import FillsDefaults
 
 
@@ -115,6 +115,14 @@ class BaseCurveRegressor(Stored, FillsDefaults, MetaEstimatorMixin, BaseEstimato
         raise TypeError(
             f"`estimator` holds transformers, so the predictors' units would be unclear. {advice}"
         )
+
+    def _pack(self) -> State:
+        # The user may have fitted a parameter before, and a model must be safe to share.
+        parameters = self.get_params(deep=False)
+        models = {
+            name: parameters[name] for name in ("estimator", "regressor") if name in parameters
+        }
+        return super()._pack() | {name: without_rows(one) for name, one in models.items()}
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from sklearn import get_config
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import Pipeline
 
 from .._core.sample import Sample
 from .._data.outcome import round_off
 from .._survival.cox import efron_terms
 from .._utils.progress import progress
+from .._utils.rounding import round_column
 from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
 from .life_table import cell_edges
@@ -116,6 +118,9 @@ def learn_risks(
     observed = risk_sets.marked[rows] & (exit_cuts[rows] == last[rows, cells])
     expected[observed] -= hazard.unlived[risk_sets.leave[rows[observed]]]
 
+    if isinstance(regressor, HistGradientBoostingRegressor):
+        # It keeps some of the values that it is given, as the edges of its bins.
+        values = np.column_stack(list(map(round_column, values.T)))
     weight = sample.cohort.weight[rows] * expected
     # A regressor's penalties and least leaf sizes suppose that the weights have a mean of 1.
     options = {weight_keyword(regressor): weight / weight.mean()}

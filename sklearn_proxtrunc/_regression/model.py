@@ -8,10 +8,10 @@ import numpy as np
 from .._core.question import Question
 from .._core.sample import Sample
 from .._data.coding import CodedColumns
-from .._data.groups import Strata, Stratified
+from .._data.groups import Stratified
 from .._data.terms import Terms
 from .._estimators.fitted import NamedFit
-from .._utils.typing import Flags, Floats, Positions, State
+from .._utils.typing import Flags, Floats, Positions
 
 _MAX_BRIDGED_STRATA = 60
 
@@ -64,24 +64,6 @@ class CoxModel(NamedTuple):
         for stratum in range(1, len(names)):
             columns[names[stratum]] = (self.stratified.codes == stratum).astype(np.float64)
         return columns
-
-    def pack(self) -> State:
-        """Return plain data."""
-        strata = None
-        if self.stratified is not None:
-            strata = tuple(self.stratified.strata), self.stratified.codes
-        packed = {"coded": self.coded.values, "terms": self.terms.pack(), "stratified": strata}
-        return self._asdict() | packed
-
-    @classmethod
-    def unpack(cls, state: State) -> "CoxModel":
-        """Undo `pack`."""
-        terms = Terms.unpack(state["terms"])
-        parts: State = {"coded": CodedColumns(terms.coding, state["coded"]), "terms": terms}
-        if state["stratified"] is not None:
-            strata, codes = state["stratified"]
-            parts["stratified"] = Stratified(Strata(*strata), codes, [])
-        return cls(**state | parts)
 
 
 def modelled_sample(fitted: NamedFit, keeps_early_events: bool) -> Sample:

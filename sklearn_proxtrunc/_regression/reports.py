@@ -15,6 +15,7 @@ from .._data.table import Table, check_features
 from .._data.terms import Terms
 from .._displays.forest import EffectDisplay, ForestDisplay, term_labels
 from .._inference.limits import check_level, critical_value, wald_limits
+from .._utils.rounding import round_finely
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Floats, State
 from .._utils.validation import join_words
@@ -298,7 +299,11 @@ def describe_typical(coded: CodedColumns) -> State:
     typical: State = {}
     for term in indicators(coded):
         if term.level is None:
-            typical[term.column] = np.quantile(term.values, _SHOWN_QUANTILES, method="lower")
+            low, middle, high = np.quantile(term.values, _SHOWN_QUANTILES, method="lower")
+            # They are rounded inwards, as a term such as log(x) may not exist beyond the data.
+            directions = (low, 1), (middle, 0), (high, -1)
+            rounded = [round_finely(value, high - low, way) for value, way in directions]
+            typical[term.column] = np.array(rounded).clip(rounded[0], rounded[-1])
         else:
             typical.setdefault(term.column, term.level)
     return typical

@@ -23,7 +23,7 @@ from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Influence, Statistic
 from .._utils.concerns import Concern, PositivityWarning
-from .._utils.typing import Floats, Positions, State
+from .._utils.typing import Floats, Positions
 from .._utils.validation import preview
 from .cross_check import second_opinion
 from .entry_adjusted import EntryAdjustedCox
@@ -238,10 +238,6 @@ class CoxStatistic(LogRatios):
         if link is None:
             return None
         return EntryAdjustedCox(self, self.solver, link)
-
-    def pack(self) -> State:
-        """Return plain data."""
-        return {"fitted": self.fitted.pack(), "model": self.model.pack()}
 
 
 class UsualCox(CoxStatistic):

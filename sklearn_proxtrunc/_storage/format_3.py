@@ -1,7 +1,5 @@
 """Opening pickles of format 3, which release 0.3.0 wrote."""
 
-from typing import Any
-
 import numpy as np
 
 from .._utils.typing import State
@@ -23,10 +21,6 @@ def upgrade_format_3(kind: type, old: State) -> State:
     bases = {base.__name__ for base in kind.__mro__}
     if "PopulationCoxRegressor" in bases:
         return _regressor(state)
-    if "SensitivityResult" in bases:
-        series = next(iter(state["_series"].values()))
-        terms = state.pop("_terms")
-        state["_targets"] = {key: [_target(own, series["question"])] for key, own in terms.items()}
     return state
 
 
@@ -64,12 +58,3 @@ def _plain_terms(coding: State) -> State:
         references = [""] if levels is None else [levels[0]] * (len(levels) - 1)
         coefficients += [(next(names), term, reference, (term,)) for reference in references]
     return {"coding": coding, "coefficients": coefficients, "formula": None, "state": {}}
-
-
-def _target(terms: list[tuple[Any, ...]], estimand: Any) -> State:
-    """Turn one fit, or the two of a difference, into a target."""
-    parts = []
-    for place, (_, judged, varied, rows) in enumerate(terms):
-        fit = {"name": None, "labels": {"group": str(place)}, "judged": judged, "rows": rows}
-        parts.append({"fit": fit, "asked": estimand, "varied": varied})
-    return {"parts": parts, "standard": None, "other_groups": []}

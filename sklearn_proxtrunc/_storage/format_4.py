@@ -38,8 +38,7 @@ def upgrade_format_4(kind: type, old: State) -> State:
     state = dict(old)
     bases = {base.__name__ for base in kind.__mro__}
     if "_judged" in state:
-        alone: State = {"name": None, "labels": {}, "rows": None}
-        state["_fitted"] = _fitted(alone | {"judged": state.pop("_judged")})
+        state["_fitted"] = _fitted(state.pop("_judged"))
     if "_series" in state:
         state["_series"] = {key: _series(series) for key, series in state["_series"].items()}
         state["_weights"] = {"counts": False} | state["_weights"]
@@ -60,9 +59,6 @@ def upgrade_format_4(kind: type, old: State) -> State:
         state["_not_as_groups"] = {}
     elif "ComparisonResult" in bases:
         state.setdefault("_balance", None)
-    elif "SensitivityResult" in bases:
-        targets = state["_targets"]
-        state["_targets"] = {key: list(map(_target, own)) for key, own in targets.items()}
     elif "RobustnessResult" in bases and "_verdict" not in state:
         # Release 0.3.0 stored no verdict, so it is reached on opening, from the concerns' causes.
         state["_verdict"] = None
@@ -71,10 +67,8 @@ def upgrade_format_4(kind: type, old: State) -> State:
     return state
 
 
-def _fitted(old: State) -> State:
-    state = {name: old[name] for name in ("name", "labels", "rows")}
-    judged = old["judged"]
-    return state | {"fit": _OLD_FIT | judged["fit"], "concerns": judged["concerns"]}
+def _fitted(judged: State) -> State:
+    return {"fit": _OLD_FIT | judged["fit"], "concerns": judged["concerns"]}
 
 
 def _terms(old: State) -> State:
@@ -120,21 +114,3 @@ def _with_cause(concern: tuple[str, ...]) -> tuple[str, ...]:
     if "has no correlation at all with entry" in message:
         return category, message, "residual proxy"
     return concern
-
-
-def _target(old: State) -> State:
-    """Turn a target of one part into a statistic, and one of two into a difference."""
-    statistics = []
-    for part in old["parts"]:
-        asked = part["asked"]
-        statistic = {"fitted": _fitted(part["fit"])}
-        statistics.append(statistic | {"model" if isinstance(asked, dict) else "estimand": asked})
-    if len(statistics) == 1:
-        return statistics[0]
-    return {
-        "first": statistics[0],
-        "second": statistics[1],
-        "standard": old["standard"],
-        "other_groups": list(map(_fitted, old["other_groups"])),
-        "varied": tuple(part["varied"] for part in old["parts"]),
-    }

@@ -8,6 +8,8 @@ import sys
 import unicodedata
 from typing import Any
 
+import numpy as np
+
 from .._utils.typing import State
 
 _CONCERNS = ("concerns", "_curve_concerns")
@@ -28,6 +30,8 @@ def upgrade_format_5(kind: type, old: State) -> State:
     if "_fitted" in state and "CensoringWeighter" not in bases:
         state["_fitted"] = _fitted(state["_fitted"])
 
+    if "_series" in state:
+        state |= _result(state["_series"], state["_weights"])
     if "_checks" in state:
         state["_checks"] = [row | {"kind": row["check"].split()[0]} for row in state["_checks"]]
 
@@ -36,7 +40,7 @@ def upgrade_format_5(kind: type, old: State) -> State:
     elif "BaseProcessRegressor" in bases:
         state |= _penalty(state)
     elif "SensitivityResult" in bases:
-        state |= _sensitivity(state["_targets"])
+        state = _without_fits(state)
     return state
 
 
@@ -94,25 +98,38 @@ def _fitted(old: State) -> State:
     return old | {"fit": fit, "cutoff": None}
 
 
-def _sensitivity(targets: dict[Any, list[State]]) -> State:
-    """Drop the fits behind hazard ratios, whose cells had other weights than they have today.
+def _result(by_key: dict[Any, State], weights: State) -> State:
+    """Give each series its own rows, which were the random weights' to keep."""
+    cohort = weights.pop("cohort")
+    follow_up = cohort["time"] - cohort["entry"]
+    for series in by_key.values():
+        rows = series.pop("rows", None)
+        own = {
+            name: values[rows]
+            for name, values in cohort.items()
+            if rows is not None and isinstance(values, np.ndarray)
+        }
+        series["followed"] = cohort | own
+        is_gone = follow_up <= series["entry_lag"] + cohort["tolerance"]
+        series["n_gone_in_lag"] = int(is_gone.sum())
+    kept = {name: cohort[name] for name in ("weight", "rows", "n_input")}
+    return {"_series": by_key, "_weights": weights | kept}
 
-    Their tipping points then follow the stored estimates.
-    """
-    first = next(iter(targets.values()))[0]
-    statistic = first.get("first", first)
-    is_weighting = statistic["fitted"]["fit"]["kind"] == "weighting"
-    kept = {
-        key: [] if "model" in statistic else list(map(_target, own)) for key, own in targets.items()
+
+def _without_fits(old: State) -> State:
+    """Drop a sensitivity result's fits, whose tipping points then follow the stored estimates."""
+    state = dict(old)
+    # Format 2 and format 3 had another name for them.
+    targets = state.pop("_targets", None) or state.pop("_terms")
+    meaning = _ENTRY_FACTOR if _holds_weighting_fit(targets) else _EVENT_FACTOR
+    return state | {
+        "_targets": {key: [] for key in targets},
+        "_factor_meaning": meaning,
+        "_request": None,
     }
-    return {"_targets": kept, "_factor_meaning": _ENTRY_FACTOR if is_weighting else _EVENT_FACTOR}
 
 
-def _target(old: State) -> State:
-    if "first" not in old:
-        return old | {"fitted": _fitted(old["fitted"])}
-    return old | {
-        "first": _target(old["first"]),
-        "second": _target(old["second"]),
-        "other_groups": list(map(_fitted, old["other_groups"])),
-    }
+def _holds_weighting_fit(value: Any) -> bool:
+    if isinstance(value, dict):
+        return value.get("kind") == "weighting" or _holds_weighting_fit(list(value.values()))
+    return isinstance(value, list | tuple) and any(map(_holds_weighting_fit, value))

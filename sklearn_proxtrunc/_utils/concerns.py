@@ -71,6 +71,7 @@ class Concern(NamedTuple):
     # With imputations, this holds a fit's name and one of its checks, flagged or not. Whether
     # there is anything to warn of is decided when the tables' checks are pooled.
     to_pool: tuple[Any, Any] | None = None
+    finding: str = ""  # what a report says in place of a message that gives someone's value
 
     @property
     def key(self) -> tuple[str, str, str | None]:

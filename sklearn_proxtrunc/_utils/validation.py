@@ -4,6 +4,7 @@ import decimal
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -60,6 +61,15 @@ def _check_range(value: Any, name: str, kind: type, low: float, below: float) ->
         raise TypeError(name)
     if math.isnan(value):
         raise ValueError(name)
+
+
+# This finds what `describe_rows` and `point_to` write, for a page that must not show it.
+ROW_POINTER = re.compile(r" \((row|positions?) [\d, .]+\)")
+
+
+def point_to(row: int) -> str:
+    """Give one subject's position, to follow the words for that subject."""
+    return f"(row {row})"
 
 
 def describe_rows(flagged: Flags) -> str:

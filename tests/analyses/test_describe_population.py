@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import assert_close, make_estimator, random_weights
+from ..helpers import assert_close, ignore_diagnostics, make_estimator, random_weights
 
 MEAN = 0.61908  # of Z and of U
 TRUTH = {"z": MEAN, "w1": 1.4 - 0.6 * MEAN, "w2": 0.6 + 0.3 * MEAN}
@@ -56,3 +58,32 @@ def test_a_column_that_it_cannot_vouch_for_has_only_the_samples_figures(name, co
     table = pt.describe_population(make_estimator(name), X, cohort.y, columns=[column, "z"])
     assert_close(table["sample"], X[[column, "z"]].mean(), 1e-12)
     assert table["population"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("case", ["named", "prefixed", "arrays", "filled"])
+@pytest.mark.filterwarnings("ignore:SimpleImputer cannot see")
+@ignore_diagnostics
+def test_table_1_of_a_pipeline_is_in_the_units_of_x(case):
+    cohort = pt.datasets.make_cohort(800, scenario="exposure", random_state=0)
+    X, y = cohort.X[["w1", "w2", "z"]], cohort.y
+    roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": "z"}
+    steps = [StandardScaler()]
+    names = list(roles.values())
+    if case == "filled":
+        X = X.assign(z=X["z"].mask(X.index % 10 == 0))
+        steps.insert(0, SimpleImputer())
+    expected = pt.describe_population(
+        pt.PEBEstimator(**roles), X.fillna(X.mean()), y, columns=names
+    )
+    if case == "prefixed":
+        steps = [make_column_transformer((StandardScaler(), names))]
+        names = [f"standardscaler__{name}" for name in names]
+    if case == "arrays":
+        names = [0, 1, 2]
+    pipeline = make_pipeline(*steps, pt.PEBEstimator(**dict(zip(roles, names, strict=True))))
+    if case != "arrays":
+        pipeline.set_output(transform="pandas")
+    table = pt.describe_population(pipeline, X, y, columns=names)
+    assert table["column"].tolist() == ["w1", "w2", "z"]
+    figures = ["sample", "sd", "population", "std_error"]
+    np.testing.assert_allclose(table[figures], expected[figures], rtol=1e-6)

@@ -174,7 +174,7 @@ def test_labels_stay_text_and_identifiers_stay_out(cohort, tmp_path):
     X = pd.DataFrame({attack: np.resize(["<b>a", "{{ 7 * 191 }} $x$"], 800), "z": cohort.X["z"]})
     X["name"] = [f"Subject {row}" for row in range(800)]
     estimands = {"<img src=x>": AT_ONE, "Ratios": pt.HazardRatio(attack)}
-    report = pt.report(pt.PLEstimator(), X, cohort.y, estimands, by=attack)
+    report = pt.report(pt.PLEstimator(), X, cohort.y, estimands, by=attack, columns="z")
     page = Page(report, tmp_path)
     assert not page.tags & {"script", "b"}
     assert "<img src=x>" in page.texts

@@ -1,5 +1,3 @@
-import pickle
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -99,10 +97,8 @@ def test_the_influence_at_another_factor_gives_the_refits_standard_error(name, c
 
 
 @adjusting
-def test_the_tipping_point_gives_the_value_even_outside_the_factors_and_after_storing(name, cohort):
-    result = pickle.loads(
-        pickle.dumps(pt.sensitivity(make_estimator(name), cohort.X, cohort.y, AT_ONE))
-    )
+def test_the_tipping_point_gives_the_value_even_outside_the_factors(name, cohort):
+    result = pt.sensitivity(make_estimator(name), cohort.X, cohort.y, AT_ONE)
     factor = result.tipping_point(0.65)
     assert factor < 0.8
     assert_close(estimates(make_estimator(name), cohort, [factor])["estimate"], 0.65, 1e-6)

@@ -1,7 +1,5 @@
 """What results hand out and print."""
 
-import pickle
-
 import numpy as np
 import pytest
 from sklearn.model_selection import GridSearchCV, KFold
@@ -83,7 +81,7 @@ def test_the_tipping_point_of_a_limit_puts_that_limit_at_the_value(cohort, refit
         result = pt.sensitivity(PL, None, cohort.y, AT_ONE, factors=factors, **options)
         return result.difference(True, False, vary="first")
 
-    factor = pickle.loads(pickle.dumps(gap([1]))).tipping_point(0, limit="upper", level=0.9)
+    factor = gap([1]).tipping_point(0, limit="upper", level=0.9)
     assert_close(gap([1, factor]).summary(0.9)["ci_upper"][1], 0, 1e-6)
 
 

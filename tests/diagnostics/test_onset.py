@@ -105,7 +105,7 @@ def test_groups_figures_and_scores_follow_the_lag(cohort):
     assert f"leaves out {np.count_nonzero(~kept)} of 800" in repr(groups)
 
     display = pt.plot_survival(peb, cohort.X, cohort.y, times=[0.5, 1])
-    assert pt.numbers_at_risk(display.y, 1) == pt.numbers_at_risk(y, 1)
+    assert display.y.at(np.ones(1)) == pt.numbers_at_risk(y, 1)
     score = peb.fit(cohort.X, cohort.y).score(cohort.X, cohort.y)
     assert_close(score, make_estimator("PEB").fit(X, y).score(X, y), 1e-9)
 

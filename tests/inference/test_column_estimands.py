@@ -150,7 +150,7 @@ class TestHazardRatio:
         assert table["estimate"][0] < 1 < table["estimate"][1]
         stored = pickle.loads(pickle.dumps(result))
         assert_close(stored.tipping_point(table["estimate"][1.3]), 1.3, 1e-5)
-        no_longer_significant = stored.tipping_point(1, limit="lower")
+        no_longer_significant = result.tipping_point(1, limit="lower")
         there = pt.sensitivity(PEB, X, Y, ratio, factors=no_longer_significant).summary()
         assert_close(there["ci_lower"], 1, 1e-5)
         assert legend(result.plot().ax_)[0] == "PEB, x"

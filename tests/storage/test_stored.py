@@ -19,6 +19,7 @@ from .write_fixture import make_objects, numbers
 pytestmark = [
     ignore_diagnostics,
     pytest.mark.filterwarnings("ignore:Trying to unpickle", "ignore:There are only 8 clusters"),
+    pytest.mark.filterwarnings("ignore:A stored result knows only"),
 ]
 
 STORED = ROOT / "tests" / "storage" / "files"
@@ -39,8 +40,17 @@ def load(path):
 KINDS = {path.name: load(path) for path in sorted(STORED.glob("*-kinds.pickle.gz"))}
 
 
+# A stored result has no fits, and these tipping points are not among its factors.
+INTERPOLATED = ("sensitivity", "sensitivity of a difference")
+
+
 def assert_same_numbers(name, stored, expected):
-    for actual, wanted in zip(numbers(name, stored, COHORT), expected, strict=True):
+    found = numbers(name, stored, COHORT)
+    if name in INTERPOLATED:
+        *found, tipping_point = found
+        *expected, exact = expected
+        assert_close(tipping_point, exact, 0.03)
+    for actual, wanted in zip(found, expected, strict=True):
         np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-9)
 
 

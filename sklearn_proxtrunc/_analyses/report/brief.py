@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from ..._data.roles import Role
 from ..._estimators.entry_cox import EntryCoxProblem
 from ..._estimators.fitted import NamedFit
 from ..._estimators.product_limit import PLEstimator
@@ -25,6 +26,7 @@ class Brief:
     request: Request  # for everyone; it keeps the fits, which the analyses then share
     grouped: Request  # the same, split by `by`
     fitted: NamedFit
+    columns: Role
 
     @property
     def name(self) -> str:

@@ -44,10 +44,14 @@ def draw(plot: Callable[[Any], Any], description: str, height: float = 4.8) -> P
     return Picture(f"data:image/svg+xml;base64,{encoded}", description)
 
 
-def render(subtitle: str, sections: Mapping[str, Sequence[Part]]) -> str:
-    """Fill in the template, which escapes all that it is given."""
+def render(
+    subtitle: str, sections: Mapping[str, Sequence[Part]], withhold: Callable[[object], str]
+) -> str:
+    """Fill in the template, which passes each text through `withhold`, and escapes it."""
     import jinja2  # only a report needs it, so it does not slow the package's import
 
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, finalize=withhold, trim_blocks=True, lstrip_blocks=True
+    )
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(subtitle=subtitle, sections=sections)

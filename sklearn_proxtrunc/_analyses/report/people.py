@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.coding import code_columns
 from ..._data.cohort import read_weights
 from ..._data.labels import label_text, list_causes
-from ..._data.outcome import FIELDS
+from ..._data.roles import select_columns
 from ..._displays.canvas import shown_groups
-from ..._imputation.imputations import find_missing
+from ..._inference.analysis import AnyEstimand
+from ..._inference.difference import Difference
+from ..._regression.hazard_ratio import HazardRatio, read_model
+from ..._utils.concerns import gathering
 from ..._utils.typing import Floats
 from ..._utils.validation import join_words
 from ..describe_population import run_describe_population
@@ -21,7 +23,6 @@ from ..plot_survival import estimate_curves
 from .brief import REFUSALS, Brief, why_not
 from .page import Part, draw
 
-_MAX_DESCRIBED = 40  # columns, where the estimator gives none a role
 _N_CURVE_TIMES = 9  # the start, and the eight horizons that one sweep can solve
 _SMALL_TABLE = 30_000  # values, up to which a figure can afford its usual times
 _FOLLOWED_SHARE = 0.95  # of each group's exits come before its curve ends
@@ -56,7 +57,7 @@ def rows_part(brief: Brief) -> Part:
     return Part("Subjects", table=pd.DataFrame({"Rows": list(counts), "Number": cells}))
 
 
-def missing_part(brief: Brief) -> Part:
+def missing_part(brief: Brief, columns: list[Any]) -> Part:
     """Say what was imputed, or else which columns have gaps."""
     imputations = brief.request.imputations
     if imputations is not None:
@@ -66,19 +67,19 @@ def missing_part(brief: Brief) -> Part:
     n_missing = {
         table.label(place): np.count_nonzero(pd.isna(table.native(place)))
         for place in range(table.n_columns)
+        if place in columns or table.label(place) in columns
     }
     gappy = [f"{name} ({count:,})" for name, count in n_missing.items() if count]
     if not gappy:
-        return Part("Missing values", ["No value is missing."])
+        return Part("Missing values", ["No value is missing in the columns of this report."])
     said = f"Values are missing in {join_words(gappy)}. No row was left out for that."
     return Part("Missing values", [said])
 
 
-def baseline_part(brief: Brief) -> Part:
+def baseline_part(brief: Brief, columns: list[Any]) -> Part:
     """Make Table 1, with the sample's figures alone if the population's cannot be had."""
-    columns = _described_columns(brief)
     if not columns:
-        return Part("Table 1", ["There is no column to describe."])
+        return Part("Table 1", ["The analysis names no column to describe."])
     notes = []
     if brief.grouped.named_groups:
         notes.append(f"The groups are those of {brief.grouped.named_groups}.")
@@ -105,25 +106,32 @@ def _describe(brief: Brief, estimator: Any, columns: list[Any]) -> pd.DataFrame:
     return format_table(figures)
 
 
-def _described_columns(brief: Brief) -> list[Any]:
-    """Choose the columns that have a role, or else all that are not the outcome or the design."""
-    grouping = brief.request.named_columns(brief.grouped.by)
-    roles = brief.fitted.problem.columns
-    with_role = [column for role in reversed(roles) for column in role.coding.columns]
-    if with_role:
-        return [column for column in with_role if column not in grouping]
-
+def described_columns(brief: Brief) -> list[Any]:
+    """List the user's `columns`, or else those that the analysis names. Others may be private."""
     table = brief.request.own_columns
-    others = {*FIELDS, "cause", *brief.request.design_columns, *grouping}
-    columns: list[Any] = []
-    for place in range(table.n_columns):
-        if table.label(place) in others or len(columns) == _MAX_DESCRIBED:
-            continue
-        # Identifiers, dates and free text are refused, and must not appear on the page.
-        with suppress(TypeError, ValueError):
-            code_columns(table, [place], np.flatnonzero(~find_missing(table.column(place)[0])))
-            columns.append(table.label(place) if table.names else place)
-    return columns
+    if brief.columns is not None:
+        places = select_columns("columns", brief.columns, table)
+        return [table.label(place) if table.names else place for place in places]
+    roles = brief.fitted.problem.columns
+    named = [column for role in reversed(roles) for column in role.coding.columns]
+    for estimand in brief.estimands.values():
+        # An estimand that cannot be read says why under its own heading.
+        with suppress(*REFUSALS), gathering():
+            named += _columns_of(brief, estimand)
+    grouping = brief.request.named_columns(brief.grouped.by)
+    return [column for column in dict.fromkeys(named) if column not in grouping]
+
+
+def _columns_of(brief: Brief, estimand: AnyEstimand) -> list[Any]:
+    if isinstance(estimand, HazardRatio):
+        model = read_model(brief.request, brief.fitted, estimand)
+        return list(model.coded.coding.columns)
+    if not isinstance(estimand, Difference):
+        return []
+    table = brief.request.own_columns
+    places = select_columns("adjust", estimand.adjust, table)
+    adjusted = [table.label(place) if table.names else place for place in places]
+    return [*brief.request.named_columns(estimand.by), *adjusted]
 
 
 def curves_part(brief: Brief, cause: Hashable = None) -> Part:

@@ -9,6 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..._data.roles import Role
 from ..._displays.tables import MARK, wrap
 from ..._estimators.unwrap import require_ours
 from ..._inference.analysis import AnyEstimand
@@ -25,8 +26,9 @@ from .answers import Answer, answer_part, find_answer, forest_part, sensitivity_
 from .brief import Brief
 from .methods import write_methods
 from .page import Part, render
-from .people import baseline_part, curves_part, missing_part, rows_part
+from .people import baseline_part, curves_part, described_columns, missing_part, rows_part
 from .trust import checks_part, rivals_concerns, strength_part, warnings_part
+from .withholding import make_withholder
 
 _HOW_TO_READ = (
     "The usual method takes entry to be independent of the event: it is product-limit, or Cox's "
@@ -45,6 +47,7 @@ def report(
     estimands: AnyEstimand | Mapping[str, AnyEstimand],
     *,
     by: Any = None,
+    columns: Role = None,
     sample_weight: ArrayLike | None = None,
     clusters: Any = None,
     strata: Any = None,
@@ -69,6 +72,8 @@ def report(
         What to estimate, which may include a :class:`HazardRatio` or a :class:`Difference`.
     by : str, list of str or array-like of shape (n_samples,), default=None
         Groups for Table 1 and the curves. The estimands are still of everyone.
+    columns : str, list or callable, default=None
+        The columns of Table 1. None is those that the estimator and the estimands name.
     sample_weight : str or array-like of shape (n_samples,), default=None
         Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
@@ -108,7 +113,7 @@ def report(
     with gathering() as raised:
         # If the estimator cannot be fitted at all, the user needs the error and not a page.
         fitted = fit_everyone(request, estimator)
-        brief = Brief(estimator, named, seed, request, request.grouped_by(by), fitted)
+        brief = Brief(estimator, named, seed, request, request.grouped_by(by), fitted, columns)
         answers, sections = _run(brief)
 
     # The whole cohort's checks have their own table.
@@ -121,7 +126,8 @@ def report(
     cohort = fitted.sample.cohort
     subtitle = f"{brief.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
     text = _summarise(subtitle, sections["The answer"][: len(answers)], len(merge(concerns)))
-    return Report(render(subtitle, sections), methods, text)
+    withhold = make_withholder(request.own_columns)
+    return Report(render(subtitle, sections, withhold), withhold(methods), withhold(text))
 
 
 def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
@@ -146,7 +152,8 @@ def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
         for name, estimand in brief.estimands.items():
             answers.append(find_answer(brief, name, estimand))
             advance(1)
-        people = [rows_part(brief), missing_part(brief), baseline_part(brief)]
+        columns = described_columns(brief)
+        people = [rows_part(brief), missing_part(brief, columns), baseline_part(brief, columns)]
         advance(1)
 
         questions = [answer.series.question for answer in answers if answer.series]

@@ -71,5 +71,6 @@ def rivals_concerns(answers: Sequence[Answer]) -> list[Concern]:
 
 def warnings_part(concerns: Sequence[Concern]) -> Part:
     """Give each warning, which says what to do."""
-    paragraphs = [write_paragraph(alike) for alike in merge(concerns)]
+    shared = [one._replace(message=one.finding or one.message) for one in concerns]
+    paragraphs = [write_paragraph(alike) for alike in merge(shared)]
     return Part("Warnings", paragraphs or ["There are no other warnings."])

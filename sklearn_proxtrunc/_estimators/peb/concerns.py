@@ -7,6 +7,7 @@ from ..._diagnostics.positivity import dominates
 from ..._survival.follow_up import MAX_FLOORED_SHARE
 from ..._utils.concerns import Concern, PositivityWarning
 from ..._utils.typing import Floats
+from ..._utils.validation import point_to
 from .totals import EventTotals, SolvedHorizon
 
 _MAX_RATIO = 1.02  # noise may carry an early estimate a little above 1
@@ -58,11 +59,11 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
     share = solved.heaviest_share
     if _dominated(fit, solved):
         steady = min(steady_until(fit, time), fit.gaps.horizon)
-        way_out = f"Ask for {earlier_horizon(steady)}"
+        way_out = f"Ask for {earlier_horizon(fit.sample.rounded(steady, direction=-1))}"
         if steady <= fit.sample.origin:
             way_out = f"No earlier horizon is steady either. {FEWER_COLUMNS}"
         message = (
-            f"One subject (row {fit.sample.cohort.rows[solved.heaviest_row]}) supplies "
+            f"One subject {point_to(fit.sample.cohort.rows[solved.heaviest_row])} supplies "
             f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
             f"still at risk then. {way_out}."
         )
@@ -87,11 +88,12 @@ def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern
     efficient = efficiency >= (_VERY_LOW_EFFICIENCY if has_many_left else _MIN_EFFICIENCY)
     if efficient or squares[late].sum() < squares.sum() / 2 or not survival[-1]:
         return []
+    first_late = fit.sample.rounded(fit.sample.cohort.entry[late][0], direction=-1)
     message = (
         f"Only {survival[-1]:.1%} survive to the last entry, so late entrants make "
         f"{len(weight):,} subjects worth only {effective_size:,.0f}. Keep the "
-        f"{np.count_nonzero(~late):,} who enter before time "
-        f"{fit.sample.cohort.entry[late][0]:g}, which narrows the population to people like them."
+        f"{np.count_nonzero(fit.sample.cohort.entry < first_late):,} who enter before time "
+        f"{first_late:g}, which narrows the population to people like them."
     )
     return [Concern(PositivityWarning, message, "very late entry")]
 

@@ -209,7 +209,7 @@ class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
     def ample_horizon(self) -> float:
         """Return the last time that is well supported, searching only if the first guess is not."""
         latest = min(self._last_with_ample_risk_set(), self.gaps.horizon)
-        guess = self.cheap_times(np.array([latest]))
+        guess = self.cheap_times(np.array([self.sample.rounded(latest, direction=-1)]))
         if first_dominated(self, guess) is not None:
             steady = steady_until(self, float(guess[0]))
             # If hardly any horizon is steady, cutting the analysis short would mend nothing. The

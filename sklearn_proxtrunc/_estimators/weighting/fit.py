@@ -392,7 +392,8 @@ class WeightingFit(CheckedFit, Bridged, Storable):
             return self.gaps.at(horizon)
         way_out = USE_EVENT_BRIDGE
         if self.coverage(self._covered_horizon) >= MIN_COVERAGE:
-            way_out = f"Ask for {earlier_horizon(self.supported_horizon())}"
+            supported = self.sample.rounded(self.supported_horizon(), direction=-1)
+            way_out = f"Ask for {earlier_horizon(supported)}"
         return [short_follow_up(coverage, min(horizon, self.last_time), way_out)]
 
     def supported_horizon(self) -> float:

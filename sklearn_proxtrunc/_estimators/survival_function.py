@@ -1,0 +1,87 @@
+"""An estimator's curve, as a function that users call."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sksurv.functions import StepFunction
+
+from .._data.outcome import round_off
+from .._diagnostics.advice import earlier_horizon
+from .._diagnostics.positivity import rising_until
+from .._storage.stored import Stored
+from .._utils.concerns import Concern, PositivityWarning, warn
+from .._utils.typing import State
+from .fitted import NamedFit
+
+
+class SurvivalFunction(Stored, StepFunction):
+    """A step function that warns, as `estimate` does, past the horizon the data support."""
+
+    # Once it is stored it has no fit, and these say how far it may be read.
+    _cutoff: tuple[float, str] | None
+    _supported_horizon: float
+
+    def __init__(self, fitted: NamedFit) -> None:
+        fit = fitted.fit
+        self._fitted: NamedFit | None = fitted
+        curve = fit.whole_curve()
+        times = np.append(0.0, curve.times)
+        levels = curve.levels[:, 0].copy()
+        if times[-1] < fit.last_time:
+            times = np.append(times, fit.last_time)
+            levels = np.append(levels, levels[-1])
+        warn(fitted.fit.assumption_concerns())
+        super().__init__(times, levels, domain=(0, np.inf if fit.complete else None))
+
+    def __call__(self, x: ArrayLike) -> Any:
+        """Evaluate the curve at one time or several."""
+        times = np.asarray(x, dtype=np.float64)
+        concerns = self._judge(times.max())
+        # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
+        values = super().__call__(np.minimum(times + round_off(self.x), self.x[-1]))
+        warn(concerns)
+        return values
+
+    def _judge(self, horizon: float) -> list[Concern]:
+        """Refuse a time that the data do not show, and object to one that they hardly do."""
+        if self._fitted is None:
+            return self._judge_as_stored(horizon)
+        fit = self._fitted.fit
+        fit.check_horizon(horizon)
+        self._fitted.require_linked(horizon)
+        rising = rising_until(fit, fit.pointwise_curve(), np.array([horizon]))[0]
+        return fit.concerns_at(horizon) + rising
+
+    def _judge_as_stored(self, horizon: float) -> list[Concern]:
+        tolerance = round_off(self.x)
+        if horizon > self.domain[1] + tolerance:
+            raise ValueError(
+                f"Time {horizon:.15g} is past the last follow-up. The last time that can be asked "
+                f"for is {self.domain[1]:.15g}."
+            )
+        if self._cutoff is not None and horizon >= self._cutoff[0] - tolerance:
+            raise ValueError(self._cutoff[1])
+        if min(horizon, self.x[-1]) <= self._supported_horizon + tolerance:
+            return []
+        message = (
+            f"The data behind this curve hardly support it at time {horizon:g}. Ask for "
+            f"{earlier_horizon(self._supported_horizon)}."
+        )
+        return [Concern(PositivityWarning, message, "unsupported time")]
+
+    def _pack(self) -> State:
+        if self._fitted is None:
+            return super()._pack()
+        cutoff = self._fitted.cutoff
+        fit = self._fitted.fit
+        return super()._pack() | {
+            "_fitted": None,
+            "_cutoff": None if cutoff is None else tuple(cutoff),
+            "_supported_horizon": fit.sample.rounded(fit.supported_horizon(), direction=1),
+        }
+
+    def _unpack(self, state: State) -> None:
+        super()._unpack(state)
+        if state["_fitted"] is not None:  # files up to format 5 hold the fit
+            self._fitted = NamedFit.unpack(state["_fitted"])
