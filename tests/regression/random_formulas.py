@@ -35,6 +35,18 @@ def make_table(n_rows, rng):
     return X, pt.make_outcome(entry=entry, time=time, event=rng.random(n_rows) < 0.85)
 
 
+def tied_columns(n_rows, rng):
+    """Simulate skewed whole numbers, and scores that two in five share at an end or between."""
+    is_tied = rng.random(n_rows) < 0.4
+    score = rng.uniform(0, 10, n_rows).round(1)
+    return {
+        "skewed": np.ceil(rng.lognormal(1.5, 0.8, n_rows)),
+        "capped": np.where(is_tied, 10, score),
+        "floored": np.where(is_tied, 0, score),
+        "heaped": np.where(is_tied, 5, score),
+    }
+
+
 def number(X, rng, depth):
     """Draw a numeric expression."""
     kind = rng.integers(7) if depth else 0

@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from ..._utils.typing import Array, State
+from ..._utils.typing import Array, Floats, State
 from ..._utils.validation import count_of, preview
 from ..coding import MAX_COLUMNS
 from ..labels import canonical, find_label
 from .factors import Categories, Condition, Factor, Numbers
+from .knots import choose_knots
 from .parsing import function_name, write
 
 _ARITHMETIC: dict[type[ast.AST], Callable[..., Any]] = {
@@ -51,7 +52,8 @@ _CONSTANTS = {"np.e": np.e, "np.pi": np.pi, "np.inf": np.inf}
 # These may go without "np.". With it, so may any of NumPy's functions of single numbers.
 _BARE_FUNCTIONS = ("abs", "exp", "exp2", "log", "log2", "log10", "sqrt")
 _METHODS = ("abs", "between", "clip", "isin", "round")
-_CURVES = ("bs", "cc", "cr", "cs", "poly")
+_SPLINES = ("bs", "cc", "cr", "cs")
+_CURVES = (*_SPLINES, "poly")
 _CONTRASTS = {
     **{f"contr.{name}": name for name in ("treatment", "SAS", "sum", "helmert", "poly", "diff")},
     **{name: name.lower() for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff")},
@@ -96,6 +98,7 @@ class Evaluator:
         self._columns = columns
         self._n_rows = n_rows
         self._n_calls = 0
+        self._is_learning = not learned
 
     def factor(self, expression: ast.expr) -> Factor:
         """Evaluate one of a term's factors."""
@@ -167,8 +170,7 @@ class Evaluator:
 
     def _compare(self, node: ast.Compare) -> Any:
         sides = [node.left, *node.comparators]
-        # Python applies & | and ~ before it compares, and R afterwards.
-        if len(sides) > 2 or any(type(getattr(side, "op", None)) in _LOGIC for side in sides):
+        if len(sides) > 2:
             raise _cannot("each comparison needs brackets of its own, as in I((a > 0) & (b > 0))")
         if type(node.ops[0]) not in _COMPARISONS:
             raise _cannot("a list of values is tested as in x.isin([1, 2])")
@@ -293,6 +295,10 @@ class Evaluator:
 
         memory = self._memory()
         try:
+            if self._is_learning and name in _SPLINES:
+                defaults = {key: one.default for key, one in call.signature.parameters.items()}
+                memory["arguments"] = choose_knots(name, defaults | call.arguments)
+            call.arguments.update(memory.get("arguments", {}))
             made = function(*call.args, **call.kwargs, _state=memory.setdefault("state", {}))
         except (TypeError, ValueError) as error:
             raise Fault(f"cannot be evaluated. {error}") from None
@@ -302,6 +308,8 @@ class Evaluator:
             made = dict(enumerate(np.asarray(made).T, start=1))
         matrix = np.column_stack(list(made.values())).astype(np.float64)
         sums_to_one = memory.setdefault("sums to one", np.allclose(matrix.sum(axis=1), 1))
+        if self._is_learning:
+            _require_enough_values(values, matrix, sums_to_one)
         label = f"{'poly' if name == 'poly' else 'spline'}({write(x)})"
         pieces = [f"[{piece}]" for piece in made]
         return Numbers(label, matrix, pieces, sums_to_one, is_curve=True)
@@ -319,7 +327,7 @@ class Evaluator:
             found = list(map(_level_name, distinct.tolist()))
 
         memory = self._memory()
-        if "levels" not in memory:
+        if self._is_learning:
             memory["levels"] = found
             if levels is not None:
                 memory["levels"] = [found[_find_level(found, one)] for one in self._list(levels)]
@@ -329,6 +337,8 @@ class Evaluator:
             unseen = [found[code] for code in np.unique(codes[places < 0])]
             raise _cannot(f"it has the values {preview(unseen)} beside the levels {preview(known)}")
         kind, base = self._contrasts(contrasts, known)
+        if self._is_learning and isinstance(contrasts, ast.Call):
+            self._refuse_unclear_reference(contrasts, known, base)
         return Categories(write(data), places, known, base=base, contrasts=kind)
 
     def _list(self, node: ast.expr) -> list[Any]:
@@ -357,6 +367,31 @@ class Evaluator:
             return "treatment", len(levels) - 1
         return kind, 0
 
+    def _refuse_unclear_reference(self, call: ast.Call, levels: list[str], base: int) -> None:
+        """Refuse an argument that names one level here, where R would choose another."""
+        name = function_name(call.func)
+        for keyword in call.keywords:
+            if keyword.arg not in ("base", "reference"):
+                raise _cannot(f"{name}() takes only a level, as in contr.treatment('male')")
+        if name not in ("contr.treatment", "contr.SAS"):
+            return  # R has no function of that name
+        for argument in [*call.args, *(keyword.value for keyword in call.keywords)]:
+            number = self._constant(argument)
+            if isinstance(number, str):
+                continue
+            if call.keywords and 1 <= number <= len(levels):
+                in_r = int(number) - 1  # R's `base` counts the levels from 1
+            elif number == len(levels):
+                in_r = 0 if name == "contr.treatment" else len(levels) - 1  # R's `n`
+            else:
+                continue
+            if in_r != base:
+                raise Fault(
+                    f"has {write(call)}, which names the level {levels[base]!r}, but in R would "
+                    f"make {levels[in_r]!r} the reference. Put the level that you mean in quotes, "
+                    f"as in contr.treatment({levels[in_r]!r})."
+                )
+
 
 def _numeric(value: Any) -> Any:
     """Return numbers. A condition counts as 0 or 1, so that a sum of conditions is a count."""
@@ -379,6 +414,16 @@ def _require_finite(values: Array) -> Array:
             "change the term, as in log(x + 1)."
         )
     return values
+
+
+def _require_enough_values(values: Floats, pieces: Floats, sums_to_one: bool) -> None:
+    """Refuse a curve that the fit's values cannot settle."""
+    n_needed = pieces.shape[1] if sums_to_one else pieces.shape[1] + 1
+    if len(np.unique(values)) < n_needed or not pieces.any(axis=0).all():
+        raise Fault(
+            "has too few different values for so many pieces, in all or between its knots. Lower "
+            "its `df` or `degree`, give it fewer `knots`, or take the values as categories by C(x)."
+        )
 
 
 def _as_condition(test: Callable[..., Any], values: Sequence[Any]) -> Any:

@@ -12,6 +12,7 @@ from ..coding import MAX_COLUMNS, CodedColumns, Coefficient, by_column
 from .evaluation import Evaluator
 from .factors import Categories, Columns, Factor
 from .parsing import Formula, columns_in, parse
+from .precedence import refuse_unclear_precedence
 
 # A block is the product of some factors' columns. It names each by its place, with its coding.
 Block = list[tuple[int, str]]
@@ -22,6 +23,7 @@ def learn(
 ) -> tuple[list[Coefficient], State]:
     """Describe a formula's coefficients, and return as plain data all that they learned."""
     parsed = parse(formula)
+    refuse_unclear_precedence(formula)
     factors, learned = _evaluate(parsed, coded, [])
     place_of = {key: place for place, key in enumerate(parsed.factors)}
     sources = [tuple(columns_in(expression)) for expression in parsed.factors.values()]

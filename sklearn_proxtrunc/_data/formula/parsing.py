@@ -13,7 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 from ..._utils.validation import preview, suggest
 from ..coding import MAX_COLUMNS
 
-_TEXT_OR_QUOTED_NAME = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+TEXT_OR_QUOTED_NAME = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
 _COLOURS = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
 _MODULES = ("np", "contr")
 _MAX_TERMS = 4 * MAX_COLUMNS  # on the way to the model, as some may yet be removed
@@ -54,7 +54,7 @@ class _Reader:
 
     def read(self) -> list[Term]:
         try:
-            plain = _TEXT_OR_QUOTED_NAME.sub(self._stand_in, self._formula)
+            plain = TEXT_OR_QUOTED_NAME.sub(self._stand_in, self._formula)
             tree = DefaultFormulaParser(include_intercept=False).get_ast(plain)
             return [] if tree is None else self._terms(tree, is_outermost=True)
         except (FormulaicError, SyntaxError) as error:
