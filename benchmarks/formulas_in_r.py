@@ -54,9 +54,9 @@ write.table(t(sapply(readLines("formulas.txt"), fit)), "risks.txt", row.names = 
             col.names = FALSE, na = "nan")
 """
 CAUSES = (
-    "collinear|same for everyone|does not vary|both called|too few different values|coincide|"
+    "collinear|same for everyone|does not vary|both called|too few different values|coincide|jump|"
     "disagree on wh(ich comes first|at that means)|how much it negates|brackets of its own|"
-    "removes a term|a power crosses|NaN or infinite|no predictor|cannot be read"
+    "removes a term|a power crosses|is NaN|no predictor|cannot be read"
 )
 
 
@@ -65,6 +65,10 @@ def curves():
     yield "bs(u, df=5) * flag", "bs(u, df=5) * flag"
     yield "cr(u, knots=[0]) + cr(u, knots=[0]):center", "ns(u, knots=0) * center"
     yield "poly(u, 3):arm", "poly(u, 3):arm"
+    yield (
+        "I(capped >= 10) + bs(capped, knots=[5], degree=1)",
+        "bs(capped, knots=c(5, 10, 10), degree=1)",
+    )
     for x, df in product(["lambda", *TIED], range(3, 7)):
         x = f"`{x}`"
         yield f"cr({x}, df={df}, constraints='center')", f"ns({x}, df={df})"
@@ -104,11 +108,14 @@ def operators_inside_functions():
     """Yield each pair of operators in I(), and each with a sign before either operand."""
     in_r = {"//": "%/%", "%": "%%", "**": "^", "~": "!"}
     signs = ["+", "-", "*", "/", "//", "%", "**", "&", "|", ">", "=="]
-    a, b, c = "`snp.rs1`", "`CD4 %`", "flag"
-    texts = [f"{a} {first} {b} {second} 2" for first, second in product(signs, signs)]
-    for sign, prefix in product(signs, "-~"):
-        texts += [f"{prefix} {c} {sign} {b}", f"({prefix} {c}) {sign} {b}"]
-        texts += [f"{b} {sign} {prefix} {c}", f"{b} * {prefix} {c} {sign} 2"]
+    # Division needs operands with no zeros, and logic needs some with zeros.
+    operands = [("`snp.rs1`", "`CD4 %`", "2"), ("floored", "`snp.rs1`", "flag")]
+    texts = []
+    for first, second, (a, b, c) in product(signs, signs, operands):
+        texts.append(f"{a} {first} {b} {second} {c}")
+    for sign, prefix, (a, b, c) in product(signs, "-~", operands):
+        texts += [f"{prefix} {a} {sign} {b}", f"({prefix} {a}) {sign} {b}"]
+        texts += [f"{b} {sign} {prefix} {a}", f"{b} * {prefix} {a} {sign} {c}"]
     for text in texts:
         translated = re.sub(r"`[^`]*`|//|%|\*\*|~", lambda sign: in_r.get(sign[0], sign[0]), text)
         yield f"I({text})", f"I({translated})"

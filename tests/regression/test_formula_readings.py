@@ -99,6 +99,10 @@ def test_a_knot_on_the_lower_bound_keeps_the_constant_in_an_interaction_as_in_r(
     assert_model_of("bs(floored, knots=[0, 5]):u", [u, *(u * piece for piece in pieces)])
 
 
+def test_a_linear_spline_may_have_one_knot_on_its_upper_bound():
+    assert_model_of("bs(capped, knots=[10, 5], degree=1)", truncated_powers("capped", [5], 1))
+
+
 def test_a_repeated_knot_lets_a_b_spline_jump_and_no_more():
     jump = EVERYONE["heaped"] >= 5
     pieces = [*truncated_powers("heaped", [5], degree=1), jump]
@@ -112,6 +116,11 @@ def test_a_repeated_knot_lets_a_b_spline_jump_and_no_more():
         ("cr(heaped, knots=[5, 5])", "coincide at 5", "cr(heaped, knots=[5, 6])"),
         ("bs(capped, knots=[5, 12])", "knots beyond them, at 12", "bs(capped, knots=[5])"),
         ("bs(u, lower_bound=1, upper_bound=0)", "below the `upper", "bs(u, lower_bound=-1)"),
+        (
+            "bs(capped, knots=[5, 10, 10], degree=1)",
+            r"would let it jump.*I\(x >= 10\)",
+            "bs(capped, knots=[5], degree=1) + I(capped >= 10)",
+        ),
         ("bs(u, df=0)", "at least 3", "bs(u, df=3)"),
         ("bs(u, df=4.5)", "whole number", "bs(u, df=4.0)"),
         ("bs(u, df=4, knots=[0])", "either `df` or `knots`", "bs(u)"),
@@ -211,7 +220,7 @@ def test_stored_models_keep_their_knots_and_their_readings():
 
 def test_a_stored_formula_holds_no_rows():
     formula = "cr(u, df=4) + bs(center, df=5) + poly(`lambda`, 2) + scale(`CD4 %`) * C(g)"
-    stored = pickle.dumps(Cox(formula=formula).fit(X, Y))
+    stored = pickle.dumps(Cox(formula=formula).fit(X, Y)._terms.pack())
     for name in ("u", "center", "lambda", "CD4 %"):
         # Pickles write Python's floats big end first, and arrays as they lie in memory.
         held = [

@@ -72,6 +72,11 @@ def _b_spline(knots: Floats, lower: float, upper: float, arguments: Mapping[str,
     degree = arguments["degree"]
     if degree < 1:
         raise ValueError("Its `degree` must be 1 or more. For steps, write C(np.digitize(x, [1])).")
+    if np.count_nonzero(knots == upper) > degree:
+        raise ValueError(
+            "So many of its knots fall on its upper bound that R would let it jump there. Give it "
+            f"`knots` below {upper:g}, and no `df`. For the jump, add I(x >= {upper:g})."
+        )
     distinct, counts = np.unique(knots[(knots > lower) & (knots < upper)], return_counts=True)
     # R drops the first column to leave out the constant. With a knot on the lower bound, that is
     # the column of zeros, and so the constant stays in.
