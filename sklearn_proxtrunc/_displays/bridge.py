@@ -82,8 +82,8 @@ class WeightsDisplay:
     ----------
     weights : DataFrame
         The columns ``time``, ``event`` and ``weight``, for the subjects who count. For
-        the event bridge, ``entry`` takes the place of ``time``. :func:`plot_weights` gives the times
-        only roughly.
+        the event bridge, ``entry`` takes the place of ``time``. :func:`plot_weights` gives the
+        times only roughly.
     coverage : DataFrame
         The columns ``horizon`` and ``coverage``, or for the event bridge ``heaviest_share``.
     last_entry : float

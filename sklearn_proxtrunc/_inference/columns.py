@@ -76,7 +76,7 @@ def _refuse_free_text(coded: CodedColumns) -> None:
         if n_lone >= max(_MANY_LONE, _LONE_SHARE * len(levels)):
             raise ValueError(
                 f"In the column {name!r}, {n_lone} of {len(levels)} values are each one person's, "
-                "so it looks like notes or an identifier. Name the columns to use, and leave it out."
+                "so it looks like notes or an identifier. Leave it out of the model."
             )
 
 
