@@ -1,8 +1,9 @@
 """Finished runs on disk.
 
 The cache is one SQLite file, `runs.sqlite`, with `user_version` 1. Its table `runs` maps a `key`,
-`<digest of the settings>/<size>/<run>/<digest of the cohort>`, to `records`: JSON with one object
-for each point of one estimand, holding the result columns of `study.runs`.
+`<digest of the settings>/<size>/<run>/<digest of the cohort and the libraries' versions>`, to
+`records`: JSON with one object for each point of one estimand, holding the result columns of
+`study.runs`.
 """
 
 import json

@@ -6,6 +6,7 @@ everything that it calls, so the runner also checks what it does on one cohort.
 """
 
 import hashlib
+import importlib
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -17,8 +18,10 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 _OURS = __name__.partition(".")[0]
+# Our own code computes with these, whether or not a study's settings name them.
+_NUMERICAL = ("formulaic", "llvmlite", "numba", "numpy", "pandas", "scipy", "sklearn", "sksurv")
 # The version of each of these says what its code is.
-_VERSIONED = {_OURS, "joblib", "numba", "numpy", "pandas", "scipy", "sklearn", "sksurv"}
+_VERSIONED = {_OURS, "joblib", *_NUMERICAL}
 _INSTALLED = {"site-packages", "dist-packages"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...))
 _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
@@ -27,6 +30,12 @@ _CLASS_DUNDERS = (types.FunctionType, staticmethod, classmethod)
 def fingerprint(settings: Any) -> str:
     """Digest any nest of estimators, functions and data."""
     return hashlib.sha256(repr(_Digester().describe(settings)).encode()).hexdigest()
+
+
+def library_versions() -> dict[str, str]:
+    """Return the version of each library whose upgrade may move a run's numbers."""
+    # The modules are asked, since an upgrade on disk does not reach a process that has them loaded.
+    return {name: importlib.import_module(name).__version__ for name in _NUMERICAL}
 
 
 def holds_users_code(settings: Any) -> bool:

@@ -13,7 +13,7 @@ from .._inference.analysis import AnyEstimand
 from ..datasets import SimulatedCohort
 from .analysis import Analysis, Inference, Truth, failure, find_truth
 from .cache import RESULTS_REVISION, Records
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, library_versions
 
 Simulator = Callable[..., SimulatedCohort]
 Pair = tuple[str, Hashable]  # the names of an estimator and of an estimand
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     """What a task found."""
 
     records: dict[Pair, Records]
-    digests: dict[Hashable, str]  # of the cohort with each estimand's truth, if there is a cache
+    digests: dict[Hashable, str]  # of the cohort, the libraries and each truth, if there is a cache
     cohort: str | None = None  # a digest of the data, for the first two runs of each cell
 
 
@@ -79,7 +79,9 @@ class Plan:
                 records |= {pair: failed for pair in task.cached if pair[1] == key}
         digests = {}
         if self.is_cached:
-            digests = {key: fingerprint((*content, truths[key].values))[:32] for key in truths}
+            # The versions are read here, as a worker on another machine has its own.
+            shared = *content, library_versions()
+            digests = {key: fingerprint((*shared, truths[key].values))[:32] for key in truths}
 
         missing: dict[str, dict[Hashable, Truth]] = {}
         for (name, key), cached in task.cached.items():
@@ -95,7 +97,7 @@ class Plan:
         return Outcome(records, digests, of_cohort)
 
     def settings(self, pair: Pair) -> tuple[Any, ...]:
-        """Return all that decides a pair's numbers, other than the cohort itself."""
+        """Return all that decides a pair's numbers, other than the cohort and the libraries."""
         name, key = pair
         output = get_config()["transform_output"]
         shared = *self.inference, self.seed, RESULTS_REVISION

@@ -22,13 +22,18 @@ from .._utils.validation import check_option
 from .analysis import BLANK_RECORD
 
 _MAX_NOTES = 5
-# The runs and the summary have these columns, so a sweep cannot add one of the same name.
-RESERVED_COLUMNS = {
-    *("scenario", "n_samples", "estimator", "estimand", "point", "run", *POINTS),
-    *BLANK_RECORD,
-    *METRICS,
-    *("n_runs", "n_failed", "n_warned", "rmse_ratio"),
+_LABELS = ("scenario", "estimator", "estimand", *POINTS)
+_RESERVED = {
+    *("n_samples", "point", "run", *_LABELS, *BLANK_RECORD),
+    *("n_runs", "n_failed", "n_warned", "rmse_ratio", "baseline_error", "share", *METRICS),
+    *("Sample size", "Failed", "Warned", *map(str.capitalize, _LABELS)),  # in a journal's table
+    "group",  # a figure draws a series for each value of this column
 }
+
+
+def is_reserved(name: str) -> bool:
+    """Say whether a study's tables or figures use a name, so that a sweep cannot add it."""
+    return name in _RESERVED or name.endswith(("_mcse", "(Monte Carlo error)"))
 
 
 class StudyResult(Stored, Printable, JournalTable):
@@ -159,8 +164,9 @@ class StudyResult(Stored, Printable, JournalTable):
 
     def _journal_table(self, digits: int | None) -> pd.DataFrame:
         summary = self.summary()
-        table = label_columns(summary)
-        for place, column in enumerate(swept_columns(summary), start=1):
+        swept = swept_columns(summary)
+        table = label_columns(summary.drop(columns=swept))
+        for place, column in enumerate(swept, start=1):
             table.insert(place, column, summary[column].astype(str))
         decimals = 3 if digits is None else digits
         for metric, name in METRICS.items():

@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import math
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import closing
 from itertools import product
 from typing import Any
@@ -27,9 +28,9 @@ from .analysis import Inference, curve_question
 from .cache import Records, RunCache
 from .fingerprint import fingerprint, holds_users_code
 from .plan import Cell, Outcome, Pair, Plan, Scenario, Simulator, Task
-from .result import RESERVED_COLUMNS, StudyResult
+from .result import StudyResult, is_reserved
 
-_MAX_RUNS = 1_000_000
+_MAX_ROWS = 2_000_000  # of `runs`; a study of this size takes up to 4 GB
 
 
 def run_study(
@@ -71,7 +72,8 @@ def run_study(
         Several keywords are crossed. Each becomes a column of the result, against which it can be
         plotted. All the values share their seeds.
     n_runs : int, default=100
-        The number of cohorts for each scenario and size.
+        The number of cohorts for each scenario and size. The result's ``runs`` may have up to
+        2,000,000 rows.
     n_replicates : int, default=200
         Bootstrap replicates in each run. With 0 there are no standard errors or coverage.
     refit : bool, default=None
@@ -81,7 +83,7 @@ def run_study(
         The level of the Wald intervals.
     cache : path, default=None
         A folder for finished runs. A stopped or enlarged study reuses those whose
-        cohort and settings, including the code of your own learners, are unchanged.
+        cohort, settings and numerical libraries, and the code of your own learners, are unchanged.
     n_jobs : int, default=None
         The number of joblib workers. They are processes, unless you choose another backend with
         ``joblib.parallel_config``. The estimates depend on neither choice.
@@ -110,12 +112,34 @@ def run_study(
     """
     check_named(estimators)
     check_level(level)
-    estimands = _read_estimands(estimand, n_replicates)
+    estimands = _read_estimands(estimand)
+    n_points = sum(map(_count_points, estimands.values()))
+    if n_replicates != 0:
+        check_replicates(n_replicates, n_points)  # the estimands share their refits
     sizes = [check_count("sample_sizes", n, 1) for n in dict.fromkeys(np.ravel(sample_sizes))]
-    runs = range(check_count("n_runs", n_runs, 1, _MAX_RUNS))
-    simulators = _cross(_read_scenarios(scenarios), _read_sweep(sweep))
-    if not sizes or not simulators:
+    n_runs = check_count("n_runs", n_runs, 1)
+    named = _read_scenarios(scenarios)
+    swept = _read_sweep(sweep)
+    if not sizes or not named:
         raise ValueError("`scenarios` and `sample_sizes` must each hold at least one value.")
+    _check_rows(
+        {
+            "runs": n_runs,
+            "scenarios": len(named),
+            "settings of the sweep": math.prod(map(len, swept.values())),
+            "sizes": len(sizes),
+            "estimators": len(estimators),
+            "points": n_points,
+        }
+    )
+    for argument, names in (
+        ("estimators", estimators),
+        ("scenarios", named),
+        ("estimand", estimands),
+    ):
+        _check_distinct(argument, names)
+    simulators = _cross(named, swept)
+    runs = range(n_runs)
     inference = Inference(n_replicates, None if refit is None else bool(refit), level)
     seed = to_seed(random_state)
     plan = Plan(estimators, simulators, estimands, inference, seed, is_cached=cache is not None)
@@ -129,19 +153,45 @@ def run_study(
     return result
 
 
-def _read_estimands(given: Any, n_replicates: int) -> dict[Hashable, AnyEstimand]:
+def _read_estimands(given: Any) -> dict[Hashable, AnyEstimand]:
     estimands = {None: given}
     if isinstance(given, Mapping):
         if not given or None in given:
             raise ValueError("A dict of estimands needs at least one, and each must have a name.")
         estimands = dict(given)
     for estimand in estimands.values():
-        question = curve_question(estimand)
-        if n_replicates != 0:
-            check_replicates(n_replicates, 1 if question is None else len(question.points))
         if isinstance(estimand, HazardRatio):
             require_named_terms(estimand)
     return dict(estimands.items())
+
+
+def _count_points(estimand: AnyEstimand) -> int:
+    """Count an estimand's points. A hazard ratio's terms are unknown until a cohort is made."""
+    question = curve_question(estimand)
+    return 1 if question is None else len(question.points)
+
+
+def _check_rows(counts: Mapping[str, int]) -> None:
+    """Refuse at once a study whose table of runs would not fit in memory."""
+    n_rows = math.prod(counts.values())
+    if n_rows > _MAX_ROWS:
+        factors = " times ".join(f"{n:,} {name}" for name, n in counts.items() if n > 1)
+        raise ValueError(
+            f"A study of {factors} has {n_rows:,} rows of results, and the limit is "
+            f"{_MAX_ROWS:,}. Ask for fewer, or split it into several studies."
+        )
+
+
+def _check_distinct(argument: str, labels: Collection[Hashable]) -> None:
+    """Refuse labels such as 1 and "1", whose runs a figure would draw as one series."""
+    by_text: dict[str, Hashable] = {}
+    for label in labels:
+        first = by_text.setdefault(str(label), label)
+        if first is not label:
+            raise ValueError(
+                f"`{argument}` has both {first!r} and {label!r}, which tables and figures cannot "
+                "tell apart. Change one of them."
+            )
 
 
 def _describe(estimand: AnyEstimand) -> str:
@@ -204,7 +254,7 @@ def _read_sweep(sweep: Any) -> dict[str, list[Hashable]]:
         )
     values_of = {}
     for keyword, given in sweep.items():
-        if keyword in RESERVED_COLUMNS or keyword == "random_state":
+        if is_reserved(str(keyword)) or keyword == "random_state":
             raise ValueError(
                 f"`sweep` cannot vary {keyword!r}, as the study itself uses that name. Sizes "
                 "belong in `sample_sizes`; give any other setting a new name."
@@ -216,6 +266,7 @@ def _read_sweep(sweep: Any) -> dict[str, list[Hashable]]:
                 "vary anything else, give `scenarios` a dict of functions."
             )
         values_of[keyword] = list(dict.fromkeys(values.tolist()))
+        _check_distinct("sweep", values_of[keyword])
     return values_of
 
 
@@ -226,12 +277,19 @@ def _cross(
     crossed: dict[Scenario, Simulator] = {}
     for name, simulator in simulators.items():
         try:
-            inspect.signature(simulator).bind_partial(**sweep)
+            signature = inspect.signature(simulator)
+            signature.bind_partial(**sweep)
         except TypeError as error:
             raise TypeError(
                 f"The scenario {name!r} cannot be swept, as it {error}. Give its function that "
                 "parameter, or leave it out of `sweep`."
             ) from None
+        size = next(iter(signature.parameters.values()), None)
+        if size and size.name in sweep and size.kind is size.POSITIONAL_OR_KEYWORD:
+            raise ValueError(
+                f"`sweep` cannot vary {size.name!r}, which is the size of the scenario {name!r}. "
+                "Sizes belong in `sample_sizes`."
+            )
         for values in product(*sweep.values()):
             keywords = dict(zip(sweep, values, strict=True))
             crossed[Scenario(name, tuple(keywords.items()))] = functools.partial(

@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+import tomllib
 import warnings
 
 import joblib
@@ -19,7 +20,7 @@ from sklearn_proxtrunc._study.fingerprint import fingerprint
 from sklearn_proxtrunc._utils.parallel import run_tasks
 from sklearn_proxtrunc.datasets import make_cohort
 
-from ..helpers import AT_ONE, ignore_diagnostics, recorded
+from ..helpers import AT_ONE, ROOT, ignore_diagnostics, make_estimator, recorded
 
 pytestmark = ignore_diagnostics
 SMALL = {"sample_sizes": 200, "n_runs": 3, "n_replicates": 0, "random_state": 0}
@@ -82,6 +83,27 @@ def test_an_installed_module_that_is_edited_gives_new_runs(tmp_path, monkeypatch
         estimator = importlib.import_module("mine").Mine()
         runs = pt.run_study({"mine": estimator}, AT_ONE, cache=tmp_path, **options).runs
         assert runs["estimate"].tolist() == pytest.approx(np.exp([-1, -rate, -rate]))
+
+
+def test_an_upgrade_of_any_library_that_computes_gives_new_runs(tmp_path, monkeypatch):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    required = {line.partition(">=")[0] for line in project["dependencies"]}
+    # These read tables, whose contents are compared anyway, or touch no number.
+    required -= {"narwhals", "jinja2", "joblib", "threadpoolctl", "tqdm"}
+    modules = {"scikit-learn": "sklearn", "scikit-survival": "sksurv"}
+    estimators = {"learned": make_estimator("PEB", bridge=pt.LearnedBridgeRegressor())}
+
+    def run_time():
+        study = pt.run_study(estimators, AT_ONE, cache=tmp_path, **SMALL | {"n_runs": 1})
+        return study.runs["seconds"].item()
+
+    first = run_time()
+    for name in required:
+        with monkeypatch.context() as patch:
+            module = importlib.import_module(modules.get(name, name))
+            patch.setattr(module, "__version__", f"{module.__version__}.post1")
+            assert run_time() != first, name
+    assert run_time() == first
 
 
 def test_a_scenario_that_ignores_its_seed_draws_a_warning():

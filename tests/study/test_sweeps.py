@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import itertools
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.model_selection import GridSearchCV
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import SimulatedCohort, make_cohort
@@ -65,6 +67,69 @@ def test_a_cached_sweep_can_grow(tmp_path):
 def test_a_bad_sweep_is_refused_before_any_run(sweep, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pt.run_study(PL, AT_ONE, sweep=sweep)
+
+
+def any_keyword(size, random_state, **_):
+    return make_cohort(size, random_state=random_state)
+
+
+def test_no_column_of_any_table_can_be_swept():
+    peb = make_estimator("PEB").set_params(covariates=["x", "z"])
+    search = GridSearchCV(peb, {"bridge__max_steps": [20]}, cv=2)
+    estimands = {"S": AT_ONE, "mean": pt.RestrictedMean(1), "q": pt.Quantile(0.5), "HR": RATIOS}
+    study = pt.run_study(PL | {"search": search}, estimands, scenarios="exposure", **QUICK)
+    tables = [study.runs, study.summary(baseline="PL", seconds=True), study.choices()]
+    columns = {column for table in [*tables, pt.format_table(study)] for column in table}
+    for name in columns | {"baseline_error", "group", "own_mcse", "size"}:
+        with pytest.raises(ValueError, match=f"cannot vary '{re.escape(name)}'"):
+            pt.run_study(PL, AT_ONE, scenarios={"": any_keyword}, sweep={name: [1]}, **QUICK)
+
+
+@pytest.mark.parametrize("name", ["factor", "reference", "variant", "place"])
+def test_a_keyword_that_only_other_tables_use_is_one_column(name):
+    study = pt.run_study(PL, AT_ONE, scenarios={"": any_keyword}, sweep={name: [1, 2]}, **QUICK)
+    assert list(pt.format_table(study))[:4] == ["Scenario", name, "Sample size", "Estimator"]
+    assert legend(study.plot().ax_[2]) == ["PL"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimators": {1: pt.PLEstimator(), "1": pt.KMEstimator()}},
+        {"estimand": {1: AT_ONE, "1": pt.RestrictedMean(1)}},
+        {"scenarios": {1: "paper", "1": "fading"}},
+        {"sweep": {"dependence": [1, "1"]}},
+    ],
+)
+def test_names_that_print_alike_are_refused(options):
+    with pytest.raises(ValueError, match="both 1 and '1'"):
+        pt.run_study(**{"estimators": PL, "estimand": AT_ONE} | options | QUICK)
+
+
+CURVE = pt.SurvivalProbability(np.linspace(0.1, 2, 300))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"n_runs": 10_000, "sweep": {"proxy_noise": range(100), "dependence": range(100)}},
+            "10,000 runs times 10,000 settings of the sweep has 100,000,000 rows",
+        ),
+        ({"sweep": dict.fromkeys("abcd", range(1000))}, "1,000,000,000,000 settings"),
+        ({"n_runs": 10**30}, "limit is 2,000,000"),
+        (
+            {"n_runs": 10**5, "sample_sizes": range(100, 110), "scenarios": ["paper", "fading"]}
+            | {"estimators": PL | {"KM": pt.KMEstimator()}},
+            "2 scenarios times 10 sizes times 2 estimators",
+        ),
+        ({"n_runs": 10_000, "estimand": CURVE}, "300 points"),
+        ({"n_replicates": 10**6, "estimand": {"a": CURVE, "b": CURVE}}, "replicates at 600 points"),
+    ],
+)
+def test_the_limits_are_on_products(options, message):
+    with pytest.raises(ValueError, match=message):
+        pt.run_study(**{"estimators": PL, "estimand": AT_ONE} | options)
 
 
 def test_a_figure_has_the_sweep_on_its_axis_and_can_be_narrowed(swept):
