@@ -1,8 +1,8 @@
 """Finding the estimator inside pipelines and searches."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Iterable, Mapping
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklearn import get_config
 from sklearn.base import clone
 from sklearn.compose import make_column_selector
 from sklearn.model_selection import PredefinedSplit
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 
@@ -20,8 +20,8 @@ from .._bridges.folds import takes_groups
 from .._core.fit import Problem
 from .._data.cohort import Cohort
 from .._data.table import Table
-from .._utils.concerns import Concern, warn
-from .._utils.typing import Array, Positions
+from .._utils.concerns import Concern, gathering, warn
+from .._utils.typing import Array, Floats, Positions
 from .._utils.validation import join_words
 from .base import BaseSurvivalEstimator, fitted_of
 from .fitted import NamedFit
@@ -35,6 +35,7 @@ _SETTINGS_OF_THE_SCORE = (
     "start_time",
     "entry_lag",
 )
+_SAME_RANKS = 0.02  # a mean gap in percentile ranks that a scaler's ties or an imputer may leave
 _TARGET_ENCODER = (
     "TargetEncoder cannot read a survival outcome. Give the estimator the categories as they are, "
     "or merge rare ones with OneHotEncoder(min_frequency=...)."
@@ -146,7 +147,7 @@ def unwrap(estimator: Any, X: Any, y: Array, design: Design) -> Unwrapped:
         search = _run_search(clone(search), X, y, design)
     if not hasattr(search, "best_params_"):
         raise ValueError("The search chose no candidate. Set its `refit` to one of its scorers.")
-    _require_comparable(search)
+    _require_comparable(search, X, y, design)
     best = search.best_params_
     inner = unwrap(_candidate(search, best), X, y, design)
     choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
@@ -196,12 +197,13 @@ def _candidate(search: Any, params: Mapping[str, Any]) -> Any:
     return clone(search.estimator).set_params(**clone(params, safe=False))
 
 
-def _require_comparable(search: Any) -> None:
+def _require_comparable(search: Any, X: Any, y: Array, design: Design) -> None:
     """Refuse a search whose candidates' scores measure different equations."""
     if getattr(search, "scoring", None) is not None:
         return
-    finals = [_final_step(_candidate(search, params)) for params in search.cv_results_["params"]]
-    if not all(isinstance(final, BaseSurvivalEstimator) for final in finals):
+    candidates = [_candidate(search, params) for params in search.cv_results_["params"]]
+    finals = list(map(_final_step, candidates))
+    if not any(isinstance(final, BaseSurvivalEstimator) for final in finals):
         return
     differing = [
         f"`{name}`"
@@ -210,6 +212,9 @@ def _require_comparable(search: Any) -> None:
     ]
     if len(set(map(type, finals))) > 1:
         differing = ["class"]
+    scored = compress(candidates, np.isfinite(search.cv_results_["mean_test_score"]))
+    if not differing and not _pass_on_the_same_columns(scored, X, y, design):
+        differing = ["columns after the pipeline's steps"]
     if not differing:
         return
     raise ValueError(
@@ -217,6 +222,31 @@ def _require_comparable(search: Any) -> None:
         "be compared, and its choice may be the most biased one. Search only over the bridge and "
         "its settings. Choose the rest from knowledge of the cohort, and use `compare` to set "
         "estimators side by side."
+    )
+
+
+def _transformers(estimator: Any) -> list[Any]:
+    """List the steps that come before the final estimator."""
+    if isinstance(estimator, Pipeline):
+        *head, last = (step for _, step in estimator.steps)
+        return [step for step in head if step not in (None, "passthrough")] + _transformers(last)
+    return _transformers(estimator.estimator) if _is_search(estimator) else []
+
+
+def _pass_on_the_same_columns(candidates: Iterable[Any], X: Any, y: Array, design: Design) -> bool:
+    """Say whether some pipelines differ only in their columns' scales, which a score ignores."""
+    heads = {repr(steps): steps for steps in map(_transformers, candidates)}
+    if len(heads) < 2:
+        return True
+
+    def ranks_after(steps: list[Any]) -> Floats:
+        with gathering():  # only the chosen candidate's warnings concern the user
+            table = Table(_transform(make_pipeline(*steps), X, y, design) if steps else X)
+        return table.to_pandas().rank(pct=True).fillna(0.5).to_numpy(dtype=float)
+
+    return all(
+        a.shape == b.shape and (np.abs(a - b).mean(axis=0) < _SAME_RANKS).all()
+        for a, b in pairwise(map(ranks_after, heads.values()))
     )
 
 

@@ -17,7 +17,7 @@ from .._data.table import Table, input_names, record_features, require_aligned
 from .._storage.stored import Stored
 from .._utils.concerns import Concern, PositivityWarning, warn
 from .._utils.typing import Array, Floats, State
-from .._utils.validation import FillsDefaults, check_number, check_option
+from .._utils.validation import FillsDefaults, check_number, check_option, preview
 from .censoring import CensoringFit, CensoringSetup
 from .censoring_model import check_takes_delayed_entry
 from .follow_up import CLOCKS, MAX_FLOORED_SHARE, FollowUp
@@ -198,7 +198,9 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
             one time or one for each row. ``f(times, before=True)`` is its left limit.
         """
         check_is_fitted(self)
-        entry = read_outcome(*_find_outcome(X, y))["entry"].copy()
+        outcome, name = _find_outcome(X, y)
+        require_aligned({"X": X, name: outcome})
+        entry = read_outcome(outcome, name)["entry"].copy()
         table = Table(np.empty((len(entry), 0)) if X is None else X)
         if table.n_rows != len(entry):
             raise ValueError(
@@ -214,7 +216,7 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
         X : structured array or frame
             As in :meth:`fit`.
         y : structured array or frame, default=None
-            The outcome, unless `X` holds it.
+            The outcome, unless `X` holds it. It is needed even for the rows of `fit`.
 
         Returns
         -------
@@ -281,8 +283,16 @@ class CensoringWeighter(Stored, FillsDefaults, TransformerMixin, BaseEstimator):
 
 def _find_outcome(X: Any, y: Any) -> tuple[Any, str]:
     """Return the argument that holds the outcome, and its name. `X` comes first if it has one."""
-    if y is None or (X is not None and set(FIELDS) <= set(Table(X).names or [])):
+    names = [] if X is None else Table(X).names or []
+    missing = [field for field in FIELDS if field not in names]
+    if not missing:
         return X, "X"
+    if y is None:
+        raise ValueError(
+            "A censoring weight depends on the row's own outcome, which CensoringWeighter does not "
+            f"keep from `fit`, and X lacks {preview(missing)}. Pass the outcome as `y` in this "
+            "call, or put its columns in X, as a pipeline's `transform` needs."
+        )
     return y, "y"
 
 

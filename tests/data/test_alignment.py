@@ -25,6 +25,7 @@ def df(cohort):
         ("y", lambda df, other: pt.IPQWEstimator(covariates="z").fit(df, other)),
         ("y", lambda df, other: make_estimator("PEB").fit(df, df).score(df, other)),
         ("y", lambda df, other: pt.BridgeProcessRegressor().fit(df[["z"]], other)),
+        ("y", lambda df, other: pt.CensoringWeighter().fit(df).transform(df[["z"]], other)),
         ("sample_weight", lambda df, other: pt.PLEstimator().fit(None, df, other["wt"])),
         ("sample_weight", lambda df, other: pt.CensoringWeighter().fit(df, None, other["wt"])),
         ("clusters", lambda df, other: pt.bootstrap(PL, df, df, AT_ONE, clusters=other["site"])),

@@ -4,10 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import config_context
+from sklearn.base import BaseEstimator
+from sklearn.decomposition import PCA
+from sklearn.exceptions import FitFailedWarning
 from sklearn.feature_extraction import DictVectorizer
 from sklearn.impute import SimpleImputer
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer, QuantileTransformer, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
@@ -37,6 +41,45 @@ def test_a_search_over_what_no_score_compares_is_refused(grid, message, is_fitte
         search.fit(cohort.X, cohort.y)
     with pytest.raises(ValueError, match=f"{message}, so their scores cannot be compared"):
         analyse(search, cohort)
+
+
+class Outsider(BaseEstimator):
+    def fit(self, X, y):
+        self.survival_function_ = lambda times: np.exp(-times)
+        return self
+
+    def score(self, X, y):
+        return 0.0
+
+
+def test_an_outside_estimators_score_is_not_set_against_a_bridges(cohort):
+    grid = {"last": [make_estimator("PEB"), Outsider()]}
+    with pytest.raises(ValueError, match="their class, so their scores cannot be compared"):
+        analyse(GridSearchCV(Pipeline([("last", Outsider())]), grid, cv=2), cohort)
+
+
+def search_over_steps(*steps):
+    peb = pt.PEBEstimator(truncation_proxies=0, event_proxies=1, covariates=slice(2, None))
+    return GridSearchCV(Pipeline([("step", None), ("peb", peb)]), {"step": steps}, cv=2)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        FunctionTransformer(lambda X: X.assign(square=X["z"] ** 2)),
+        FunctionTransformer(lambda X: X[["w2", "w1", "z"]]),
+        PCA(),
+    ],
+)
+def test_nor_can_a_search_change_the_roles_by_way_of_a_pipelines_steps(step, cohort):
+    with pytest.raises(ValueError, match="their columns after the pipeline's steps, so"):
+        analyse(search_over_steps("passthrough", step), cohort)
+
+
+def test_a_search_over_scalers_is_accepted_even_if_one_fails(cohort):
+    scalers = "passthrough", StandardScaler(), QuantileTransformer(n_quantiles=50), PCA(99)
+    with pytest.warns(FitFailedWarning), pytest.warns(UserWarning, match="non-finite"):
+        analyse(search_over_steps(*scalers), cohort)
 
 
 def test_one_role_spelt_in_two_ways_is_accepted(cohort):
@@ -113,6 +156,9 @@ def test_the_censoring_weighter_takes_its_outcome_as_y(options, cohort):
     expected = weighter.fit_transform(cohort.X.assign(**pd.DataFrame(cohort.y)))
     assert_close(weighter.fit_transform(cohort.X, cohort.y), expected, 1e-12)
     assert_close(weighter.transform(cohort.X, cohort.y), expected, 1e-12)
+    for call in (weighter.transform, weighter.follow_up, make_pipeline(weighter).transform):
+        with pytest.raises(ValueError, match="row's own outcome.*Pass the outcome as `y`"):
+            call(cohort.X)
 
 
 def test_a_pipeline_can_read_records(cohort):
