@@ -1,4 +1,4 @@
-"""Regressors as bridge learners, and the check of a user's own learner."""
+"""Regressors as bridge learners, searches over bridges, and the check of a user's own learner."""
 
 import functools
 import time
@@ -6,14 +6,21 @@ import time
 import numpy as np
 from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from threadpoolctl import threadpool_limits
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
-from tests.helpers import INTERACTION_ROLES, BlindToEntry, OwnAdditiveBridge
+from tests.helpers import (
+    INTERACTION_ROLES,
+    NHANES_ROLES,
+    REAL_COHORTS,
+    BlindToEntry,
+    OwnAdditiveBridge,
+    nhanes_with_roles,
+)
 
-from .common import ANY, AT_ONE, ROLES, repeat, report, report_mean, run_parts
+from .common import ADDITIVE, ANY, AT_ONE, ROLES, repeat, report, report_mean, run_parts
 
 BRIDGES = {"learned": pt.LearnedBridgeRegressor(), "sieve": pt.SieveBridgeRegressor()}
 
@@ -61,17 +68,37 @@ def accuracy(settings):
             report("    RMSE over the sieve's", ratio, *((0, 1.2) if has_rmse_target else ANY))
 
 
-def prefers_learned(name, seed):
-    cohort = make_cohort(5000, scenario="interactions", random_state=seed)
-    grid = {"bridge": list(BRIDGES.values())}
-    search = GridSearchCV(estimator_for(name, "interactions", None), grid, refit=False)
+def prefers_first(bridges, name, scenario, n_samples, seed):
+    cohort = make_cohort(n_samples, scenario=scenario, random_state=seed)
+    search = GridSearchCV(estimator_for(name, scenario, None), {"bridge": bridges}, refit=False)
     return search.fit(cohort.X, cohort.y).best_index_ == 0
 
 
 def searches():
-    for name in ("PEB", "PQB"):
-        chosen = repeat(functools.partial(prefers_learned, name), 30)
-        report_mean(f"A search prefers it in interactions, {name}", chosen, 0.8, 1)
+    contests = [
+        ("the learned bridge", list(BRIDGES.values()), "interactions", 5000),
+        ("the sieve", [BRIDGES["sieve"], ADDITIVE], "nonlinear", 3000),
+    ]
+    for label, bridges, scenario, n_samples in contests:
+        for name in ("PEB", "PQB"):
+            prefers = functools.partial(prefers_first, bridges, name, scenario, n_samples)
+            chosen = repeat(prefers, 30)
+            report_mean(f"A search prefers {label} in {scenario}, {name}", chosen, 0.8, 1)
+
+
+def fold_scores(df, roles, seed):
+    folds = KFold(5, shuffle=True, random_state=seed)
+    return cross_val_score(pt.PEBEstimator(**roles), df, df, cv=folds, error_score="raise")
+
+
+def real_folds():
+    if not REAL_COHORTS.is_dir():
+        return
+    for name, roles in NHANES_ROLES.items():
+        scores = repeat(functools.partial(fold_scores, nhanes_with_roles(name), roles), 20)
+        median = np.median(scores)
+        label = f"{name}: the worst fold's score over the median"
+        report(label, scores.min() / median, 1, 30, f"median {median:.3f}, {scores.size} folds")
 
 
 def verdicts(name, bridge, seed):
@@ -120,4 +147,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(speed, in_paper, elsewhere, searches, checks)
+    run_parts(speed, in_paper, elsewhere, searches, real_folds, checks)

@@ -240,6 +240,25 @@ def nhanes():
     return df[df["time"] > df["entry"]].reset_index(drop=True)
 
 
+NHANES_ROLES = {
+    "nhanes_2003_2006": {
+        "truncation_proxies": ["MobilityProblem"],
+        "event_proxies": ["EducationAdult", "DrinkStatus"],
+        "covariates": ["Race", "SmokeCigs", "Diabetes", "Gender", "BMI"],
+    },
+    "nhanes_2011_2014": {  # this file has no column of race
+        "truncation_proxies": ["grip"],
+        "event_proxies": ["education", "alcohol"],
+        "covariates": ["ever_smoked", "diabetes", "male", "bmi"],
+    },
+}
+
+
+def nhanes_with_roles(name):
+    needed = [column for role in NHANES_ROLES[name].values() for column in role]
+    return read_real(name).query("entry < time").dropna(subset=needed)
+
+
 def messages(caught):
     return "\n".join(str(warning.message) for warning in caught)
 

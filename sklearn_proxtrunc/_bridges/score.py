@@ -1,7 +1,8 @@
 """Held-out scores: how nearly a fitted bridge solves its equation on new rows.
 
 Over a block of time, a correct bridge leaves residuals with mean zero given the
-instruments. The score is minus the mean square of the part that they do explain.
+instruments. The score is minus the mean square of the part that they do explain. A bridge can be
+wild on rows unlike those that it was fitted to, so each row has a bounded say.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,9 +15,9 @@ from scipy.stats import rankdata
 
 from .._data.cohort import Cohort
 from .._survival.follow_up import FollowUp
-from .._utils.linalg import divide_or_zero, project
+from .._utils.linalg import divide_or_zero, project, whiten
 from .._utils.typing import Flags, Floats
-from .columns import match_columns
+from .columns import LOG_LIMIT, match_columns
 
 Bridge = Callable[[Floats], Floats]  # each row's value at its own time
 
@@ -25,6 +26,8 @@ _MAX_DEGREE = 3
 _SCORED_SHARE = 0.75  # of the event times; the last risk sets are too small to judge by
 _ROWS_PER_TEST_FUNCTION = 10
 _FALSE_INTERACTIONS = 0.005  # the chance that a sound bridge is charged for any interaction
+# A runaway rise leaves residuals of 1, and a collapse leaves minus this. At 1 the two would cancel.
+_COST_OF_COLLAPSE = 3.0
 
 
 class HeldOut(NamedTuple):
@@ -40,6 +43,15 @@ class HeldOut(NamedTuple):
         """Describe a bridge that has no learned scores."""
         covariates = regressors[:, match_columns(regressors, instruments)[0]]
         return cls(bridge, instruments, covariates, regressors[:, :0])
+
+
+class _Block(NamedTuple):
+    """Each row's part in a stretch of time, which the bridge crosses away from its anchor."""
+
+    at_risk: Flags
+    residual: Floats
+    before: Floats  # the bridge on the anchor's side
+    after: Floats
 
 
 def _centred_ranks(columns: Floats) -> Floats:
@@ -72,19 +84,40 @@ def _clear_interactions(covariates: Floats, unexplained: Floats, weight: Floats)
     return ranks[:, first[clear]] * ranks[:, second[clear]]
 
 
-def _score(
-    blocks: Iterable[tuple[Flags, Floats, Floats]], held_out: HeldOut, weight: Floats
-) -> float:
-    """Combine each block's rows at risk, their residuals and the bridge's size there."""
+def _typical_size(size: Floats, columns: Floats, weight: Floats, n_rows: int) -> Floats:
+    """Smooth a bridge's sizes over some columns, on the log scale."""
+    log_size = np.log(np.maximum(size, np.exp(-LOG_LIMIT)))
+    # One row at 1e100 would otherwise set the scale of all the rows that resemble it.
+    middle = np.median(log_size)
+    reach = np.log(n_rows)
+    return np.exp(project(columns, log_size.clip(middle - reach, middle + reach), weight))
+
+
+def _residual_limits(tests: Floats) -> Floats:
+    """Find the residual at which one row would cost a sixteenth of what noise of variance 1 does.
+
+    It is sqrt(n) / 4 for an average row, so it hides nothing that many rows have in common. A row
+    of a rare category is fitted almost alone, and gets less.
+    """
+    leverage = (1 + np.square(whiten(tests)[0]).sum(axis=1)) / len(tests)
+    return np.sqrt(leverage.sum() / leverage) / 4
+
+
+def _score(blocks: Iterable[_Block], held_out: HeldOut, weight: Floats) -> float:
+    """Sum each row's scaled residuals over the blocks, and measure what the tests explain."""
     tests = _test_functions(held_out.instruments)
     scaling = np.hstack([tests, held_out.learned_scores])
     total = np.zeros(len(weight))
-    for at_risk, residual, size in blocks:
+    for at_risk, residual, before, after in blocks:
         if at_risk.any():
             # Unscaled, a few large weights would drown the signal.
-            log_size = np.log(np.maximum(size[at_risk], 1e-100))
-            typical = np.exp(project(scaling[at_risk], log_size, weight[at_risk]))
-            total[at_risk] += residual[at_risk] / typical
+            first, last = (
+                _typical_size(size[at_risk], scaling[at_risk], weight[at_risk], len(weight))
+                for size in (before, after)
+            )
+            total[at_risk] += residual[at_risk] / np.maximum(last, first / _COST_OF_COLLAPSE)
+    limits = _residual_limits(tests)
+    total = total.clip(-limits, limits)
     explained = project(tests, total, weight)
     products = _clear_interactions(held_out.covariates, total - explained, weight)
     if products.shape[1]:
@@ -111,7 +144,7 @@ def truncation_score(held_out: HeldOut, cohort: Cohort, follow_up: FollowUp) -> 
         # everyone who is at risk at its end.
         at_risk = (entry < end) & (end < time)
         residual = (late - (entry < start) * early) / follow_up(end)
-        blocks.append((at_risk, residual, early))
+        blocks.append(_Block(at_risk, residual, before=late, after=early))
     return _score(blocks, held_out, cohort.weight)
 
 
@@ -131,7 +164,8 @@ def event_score(held_out: HeldOut, cohort: Cohort, until: float | None = None) -
     for start, end in pairwise(edges):
         # The weight that survivors gain over the block must make up for that of its events.
         survived = ~cohort.event | (time > end)
-        residual = survived * bridge(np.minimum(time, end)) - bridge(np.maximum(entry, start))
-        size = bridge(np.full(len(cohort), end))
-        blocks.append(((entry < end) & (start < time), residual, size))
+        early = bridge(np.maximum(entry, start))
+        late = bridge(np.full(len(cohort), end))
+        residual = survived * bridge(np.minimum(time, end)) - early
+        blocks.append(_Block((entry < end) & (start < time), residual, before=early, after=late))
     return _score(blocks, held_out, cohort.weight)

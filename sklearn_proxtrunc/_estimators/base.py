@@ -263,6 +263,7 @@ class BaseBridgeEstimator(BaseSurvivalEstimator):
 
         Scores are comparable between bridge learners and their settings. They are not
         comparable between estimator classes, roles, censoring models or start times.
+        Each row has a bounded say, so a few extreme ones cannot decide a score.
 
         Parameters
         ----------

@@ -39,6 +39,19 @@ def load(path):
 KINDS = {path.name: load(path) for path in sorted(STORED.glob("*-kinds.pickle.gz"))}
 
 
+# These files' scores had rows that pass today's limit on a residual.
+WITH_EXTREME_ROWS = {
+    "0.4.0-kinds.pickle.gz": ["learned"],
+    "0.5.0-24b040c-kinds.pickle.gz": [
+        "PEBEstimator in censoring_before_entry",
+        "PQBEstimator in censoring_before_entry",
+        "PEBEstimator in censoring_by_z",
+        "PQBEstimator in censoring_by_z",
+        "short follow-up",
+    ],
+}
+
+
 def assert_same_numbers(name, stored, expected):
     for actual, wanted in zip(numbers(name, stored, COHORT), expected, strict=True):
         np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-9)
@@ -80,6 +93,10 @@ def test_each_kind_of_object_keeps_its_numbers(file, name):
             todays = one.influence(pt.SurvivalProbability(1))[:20]
             assert_close(todays, influence, 0.01 * np.abs(influence).max())
             assert_same_numbers(name, one, [*estimates, todays, horizon])
+            continue
+        if name in WITH_EXTREME_ROWS.get(file, ()):
+            *estimates, _ = KINDS[file]["expected"][name]
+            assert_same_numbers(name, one, [*estimates, [opened.score(COHORT.X, COHORT.y)]])
             continue
         assert_same_numbers(name, one, KINDS[file]["expected"][name])
 
