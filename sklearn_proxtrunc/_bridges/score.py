@@ -26,7 +26,8 @@ _MAX_DEGREE = 3
 _SCORED_SHARE = 0.75  # of the event times; the last risk sets are too small to judge by
 _ROWS_PER_TEST_FUNCTION = 10
 _FALSE_INTERACTIONS = 0.005  # the chance that a sound bridge is charged for any interaction
-# A runaway rise leaves residuals of 1, and a collapse leaves minus this. At 1 the two would cancel.
+# A bridge that soars within a block leaves scaled residuals of 1, and one that collapses leaves
+# minus this. If the two were equal, a spike would cancel out of each row's sum.
 _COST_OF_COLLAPSE = 3.0
 
 
@@ -96,8 +97,8 @@ def _typical_size(size: Floats, columns: Floats, weight: Floats, n_rows: int) ->
 def _residual_limits(tests: Floats) -> Floats:
     """Find the residual at which one row would cost a sixteenth of what noise of variance 1 does.
 
-    It is sqrt(n) / 4 for an average row, so it hides nothing that many rows have in common. A row
-    of a rare category is fitted almost alone, and gets less.
+    It is sqrt(n) / 4 for an average row, so many rows at the limit still cost far more than noise.
+    A row of a rare category is fitted almost alone, so its limit is lower.
     """
     leverage = (1 + np.square(whiten(tests)[0]).sum(axis=1)) / len(tests)
     return np.sqrt(leverage.sum() / leverage) / 4

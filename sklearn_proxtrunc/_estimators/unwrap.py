@@ -242,7 +242,10 @@ def _pass_on_the_same_columns(candidates: Iterable[Any], X: Any, y: Array, desig
     def ranks_after(steps: list[Any]) -> Floats:
         with gathering():  # only the chosen candidate's warnings concern the user
             table = Table(_transform(make_pipeline(*steps), X, y, design) if steps else X)
-        return table.to_pandas().rank(pct=True).fillna(0.5).to_numpy(dtype=float)
+        columns = [table.column(position)[0] for position in range(table.n_columns)]
+        # Labels may have no order, so they are numbered as they come.
+        coded = [one if one.dtype.kind in "biuf" else pd.factorize(one)[0] for one in columns]
+        return pd.DataFrame(dict(enumerate(coded))).rank(pct=True).fillna(0.5).to_numpy()
 
     return all(
         a.shape == b.shape and (np.abs(a - b).mean(axis=0) < _SAME_RANKS).all()

@@ -342,9 +342,11 @@ def _run_missing(
         left = [pair for pair in pairs if (cohort, pair) not in finished]
         if not plan.is_cached:
             return {pair: {} for pair in left}
-        return {pair: cache.starting_with(prefix(cohort, pair)) for pair in left}
+        return {pair: stored(prefix(cohort, pair)) for pair in left}
 
     with closing(RunCache(folder)) as cache:
+        # All scenarios have the same prefixes, so a copy for each would square a sweep's memory.
+        stored = functools.cache(cache.starting_with)
         first_runs = [(scenario, size, 0) for scenario, size, number in cohorts if number == 0]
         run([Task(*cohort, {pair: {} for pair in probed}) for cohort in first_runs])
         run([Task(*cohort, cached(cohort)) for cohort in cohorts])

@@ -82,6 +82,13 @@ def test_a_search_over_scalers_is_accepted_even_if_one_fails(cohort):
         analyse(search_over_steps(*scalers), cohort)
 
 
+def test_a_search_over_steps_may_pass_on_labels_that_have_no_order(cohort):
+    pipeline = Pipeline([("step", None), ("peb", make_estimator("PEB"))])
+    search = GridSearchCV(pipeline, {"step": ["passthrough", FunctionTransformer()]}, cv=2)
+    X = cohort.X.assign(note=[1, "a", None, 2.5] * 200)
+    pt.bootstrap(search, X, cohort.y, AT_ONE, refit=False)
+
+
 def test_one_role_spelt_in_two_ways_is_accepted(cohort):
     analyse(GridSearchCV(make_estimator("PEB"), {"covariates": ["z", ["z"]]}, cv=2), cohort)
 

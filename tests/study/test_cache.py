@@ -115,6 +115,22 @@ def test_an_enlarged_study_computes_only_what_is_new(tmp_path, computed):
     assert computed == ["other", "PQB", "other"]
 
 
+def test_a_resumed_sweep_reads_each_stored_run_once(tmp_path, monkeypatch):
+    options = {"estimators": {"PL": pt.PLEstimator()}, "sweep": {"dependence": [0, 0.5, 1]}}
+    study(tmp_path, n_runs=2, **options)
+    read = []
+    starting_with = RunCache.starting_with
+
+    def noting_keys(cache, prefix):
+        found = starting_with(cache, prefix)
+        read.extend(found)
+        return found
+
+    monkeypatch.setattr(RunCache, "starting_with", noting_keys)
+    study(tmp_path, n_runs=2, **options)
+    assert len(read) == 6
+
+
 def define(source):
     namespace = {"__name__": "__main__", "np": np, "TrueBridge": TrueBridge}
     exec(source, namespace)
