@@ -1,6 +1,6 @@
 """What `score_predictions` returns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,10 @@ from .._data.labels import find_label
 from .._displays.calibration import CalibrationDisplay
 from .._displays.tables import label_columns, write_intervals
 from .._inference.contrasts import contrast
+from .._inference.estimates import Estimates
 from .._utils.concerns import warns_once
 from .results import SeriesResult
-from .score_statistics import CALIBRATION, METRICS
+from .score_metrics import CALIBRATION, METRICS
 
 _FIGURES = ["estimate", "std_error", "ci_lower", "ci_upper"]
 _LIMITS = ["ci_lower", "ci_upper"]
@@ -21,6 +22,19 @@ _LIMITS = ["ci_lower", "ci_upper"]
 
 class ScoreResult(SeriesResult):
     """Some models' scores and calibration at each time; :func:`score_predictions` makes it."""
+
+    def __init__(self, series: Mapping[Any, Estimates], from_entry: bool) -> None:
+        super().__init__(series)
+        self._from_entry = from_entry
+
+    @property
+    def _observed(self) -> str:
+        """What is predicted, in words."""
+        cause = self._first.question.cause
+        return "survival" if cause is None else f"incidence of the cause {cause}"
+
+    def _condition(self) -> str:
+        return "from each person's own entry" if self._from_entry else super()._condition()
 
     def _tables(self, level: float) -> Iterator[pd.DataFrame]:
         """Yield all the figures of each model and time."""
@@ -33,6 +47,7 @@ class ScoreResult(SeriesResult):
         if not self._first.contrast:
             is_share = table["metric"].isin(["brier", "auc"])
             table.loc[is_share, _LIMITS] = table.loc[is_share, _LIMITS].clip(0, 1)
+            table["ci_upper"] = table["ci_upper"].clip(upper=1)
         return table[["model", "time", "metric", *_FIGURES, "warning"]]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -79,10 +94,10 @@ class ScoreResult(SeriesResult):
                 pair = self._series[model, time], self._series[names[1], time]
                 gap = contrast(*pair, names, "difference")
                 series[f"{names[0]} - {names[1]}", time] = replace(gap, labels=pair[0].labels)
-        return ScoreResult(series)
+        return ScoreResult(series, self._from_entry)
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> CalibrationDisplay:
-        """Draw the population's survival against the predicted, in up to ten groups.
+        """Draw the observed survival or incidence against the predicted, in up to ten groups.
 
         Parameters
         ----------
@@ -99,19 +114,24 @@ class ScoreResult(SeriesResult):
         if self._first.contrast:
             raise ValueError("A difference has no calibration. Draw the result that it came from.")
         groups = []
-        for table in self._tables(level):
+        for table, series in zip(self._tables(level), self._series.values(), strict=True):
             by_group = table[len(METRICS) :]
-            _, predicted, shares = np.split(by_group["estimate"].to_numpy(), len(CALIBRATION))
-            observed = by_group[: len(shares)].assign(predicted=predicted)
+            _, predicted, _ = np.split(by_group["estimate"].to_numpy(), len(CALIBRATION))
+            # Equal predictions stay together, so a group can be empty, if only in one imputation.
+            shares = np.min([one.values[-len(predicted) :] for one in series.by_imputation()], 0)
+            observed = by_group[: len(predicted)].assign(predicted=predicted)
             groups.append(observed[shares > 0].rename(columns={"estimate": "observed"}))
         shown = ["model", "time", "predicted", "observed", *_LIMITS, "warning"]
         table = pd.concat(groups, ignore_index=True)[shown]
-        return CalibrationDisplay(table=table, title=self._title(level)).plot(ax)
+        table[["observed", *_LIMITS]] = table[["observed", *_LIMITS]].clip(0, 1)
+        display = CalibrationDisplay(table=table, title=self._title(level), label=self._observed)
+        return display.plot(ax)
 
     def _report(self) -> tuple[str, pd.DataFrame, list[str]]:
         table = self._metrics(0.95)
         heading = (
-            f"Scores by {self._first.labels['estimator']}, {self._condition()}.\n"
+            f"Scores of predicted {self._observed} by {self._first.labels['estimator']}, "
+            f"{self._condition()}.\n"
             f"95% Wald intervals{self._source(always=True)}."
         )
         if not table["warning"].any():

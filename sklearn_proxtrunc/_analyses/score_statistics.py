@@ -1,267 +1,206 @@
-"""How well predicted survival to one time fits the population, as sums over its life table.
+"""One model's scores at one time: which times can be scored, and by which shares.
 
-docs/methods.md has the equations, under "Risk models".
+docs/methods.md has the equations, under "Scores".
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import numpy as np
 
 from .._core.fit import Fit
 from .._core.question import Question
 from .._core.sample import Sample
-from .._data.coding import add_columns
+from .._diagnostics.positivity import find_breaks
 from .._estimators.fitted import NamedFit
-from .._estimators.peb.fit import pose_event_bridge
 from .._estimators.product_limit import uncorrected
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Influence, Statistic
-from .._regression.life_table import cell_concerns, life_table
+from .._regression.filling_in import spline_of
+from .._regression.life_table import cell_concerns
 from .._regression.model import counted_events
-from .._utils.concerns import Concern, PositivityWarning
-from .._utils.linalg import divide_or_zero
+from .._utils.concerns import Concern
+from .._utils.linalg import whiten
 from .._utils.typing import Flags, Floats
+from .._utils.validation import count_of
+from .score_metrics import CALIBRATION, METRICS, Linear, Predictions
+from .score_shares import Shares, as_seen, by_bridge, filled_in
 
-METRICS = {
-    "brier": "Brier score",
-    "brier_skill": "Brier skill",
-    "auc": "AUC",
-    "observed_less_predicted": "Observed less predicted",
-}
-# These follow the metrics, with one value for each group of like predictions.
-CALIBRATION = ("observed", "predicted", "share")
-_MAX_GROUPS = 10
-_ROWS_PER_GROUP = 100
-_SUREST = 1e-3
-_TAILS = (0.005, 0.995)
-
-
-class Shares(NamedTuple):
-    """Each row's share of the population that outlives a time, and of the rest."""
-
-    surviving: Floats
-    ended: Floats
-
-    @classmethod
-    def by_bridge(cls, fit: Fit, time: float) -> "Shares":
-        """Take them from the life table."""
-        route = "predictions" if fit.problem.why_no_influence() else "influence"
-        fates = life_table(fit, np.array([time]), None, route).fates
-        return cls(fates.survivors[:, 0], fates.events[:, 0])
-
-    @classmethod
-    def by_weighting(cls, fit: Fit, time: float) -> "Shares":
-        """Weight by the chance of being uncensored, for a cohort with no delayed entry.
-
-        The events then have Kaplan-Meier's drops, and those who are still followed share the rest.
-        """
-        risk_sets = fit.sample.risk_sets
-        has_ended, is_followed = _known_fates(fit.sample, time)
-        _, events = risk_sets.tally(fit.weights)
-        per_weight = divide_or_zero(-np.diff(fit.product_limit.levels[:, 0]), events[:, 0])
-        ended = np.zeros(len(has_ended))
-        ended[has_ended] = fit.weight[has_ended] * per_weight[risk_sets.leave[has_ended]]
-        followed = fit.weight * is_followed
-        return cls(followed / followed.sum() * (1 - ended.sum()), ended)
-
-
-def _known_fates(sample: Sample, time: float) -> tuple[Flags, Flags]:
-    """Flag those who have had the event by a time, and those who are seen to outlive it."""
-    cohort = sample.cohort
-    has_ended = counted_events(sample, None, time)
-    return has_ended, ~has_ended & (cohort.time >= time - cohort.tolerance)
-
-
-class Linear(NamedTuple):
-    """Some figures, with their derivatives in each row's two shares."""
-
-    values: Floats
-    on_surviving: Floats
-    on_ended: Floats
-
-
-class Predictions:
-    """The sample's predicted survival to one time, with all that the weights do not change."""
-
-    def __init__(self, values: Floats) -> None:
-        self.values = values
-        _, self._ranks = np.unique(values, return_inverse=True)
-        self.n_groups = int(np.clip(len(values) // _ROWS_PER_GROUP, 2, _MAX_GROUPS))
-        edges = np.quantile(values, np.arange(1, self.n_groups) / self.n_groups)
-        # Equal predictions stay together, so a group can be empty.
-        self._members = edges.searchsorted(values)[:, None] == np.arange(self.n_groups)
-
-    def as_covariate(self) -> Floats:
-        """Return the log cumulative hazard, less its tails, as a bridge is exponential in it."""
-        score = np.log(-np.log(self.values.clip(_SUREST, 1 - _SUREST)))
-        return score.clip(*np.quantile(score, _TAILS))
-
-    def figures(self, shares: Shares) -> Linear:
-        """Compute the `METRICS`, and then the `CALIBRATION`."""
-        predicted = self.values
-        brier = _mean(shares, (1 - predicted) ** 2, predicted**2)
-        gap = _mean(shares, 1 - predicted, -predicted)
-        parts = [brier, _skill(shares, brier), self._auc(shares), gap, *self._calibration(shares)]
-        values, on_surviving, on_ended = zip(*parts, strict=True)
-        return Linear(np.hstack(values), np.column_stack(on_surviving), np.column_stack(on_ended))
-
-    def _auc(self, shares: Shares) -> Linear:
-        """Find the chance that a survivor has the higher prediction; a tie counts a half."""
-        surviving, ended = shares
-        beaten = self._share_below(ended)
-        beaten_by = 1 - self._share_below(surviving)
-        auc = surviving @ beaten / surviving.sum()
-        return Linear(auc, (beaten - auc) / surviving.sum(), (beaten_by - auc) / ended.sum())
-
-    def _share_below(self, shares: Floats) -> Floats:
-        by_rank = np.bincount(self._ranks, shares) / shares.sum()
-        return (np.cumsum(by_rank) - by_rank / 2)[self._ranks]
-
-    def _calibration(self, shares: Shares) -> list[Linear]:
-        members = self._members.astype(np.float64)
-        size = _mean(shares, members, members)
-        # Only observed survival gets an interval, so the others need no derivative.
-        fixed = np.zeros_like(members)
-        per_size = divide_or_zero(1.0, size.values)
-        observed = shares.surviving @ members * per_size
-        predicted = (self.values * (shares.surviving + shares.ended)) @ members * per_size
-        return [
-            Linear(observed, members * (1 - observed) * per_size, -members * observed * per_size),
-            Linear(predicted, fixed, fixed),
-            size,
-        ]
-
-
-def _mean(shares: Shares, if_surviving: Floats, if_ended: Floats) -> Linear:
-    return Linear(shares.surviving @ if_surviving + shares.ended @ if_ended, if_surviving, if_ended)
-
-
-def _skill(shares: Shares, brier: Linear) -> Linear:
-    """Set the Brier score against that of predicting the population's survival for everyone."""
-    survival = shares.surviving.sum()
-    risk = shares.ended.sum()
-    ratio = brier.values / (survival * risk)
-    return Linear(
-        1 - ratio,
-        ratio / survival - brier.on_surviving / (survival * risk),
-        ratio / risk - brier.on_ended / (survival * risk),
-    )
+_MIN_SEEN = 5  # cases, and people who are spared
+_MOMENT = 0.01  # of the time that is scored
+_SUREST = 1e-12
+_TAIL = 0.001
+_NEW_TAIL = 0.005  # a bridge is exponential in its columns, so more of their tails must go
+_MIN_NEW_SHARE = 0.02  # of the score's variance, which the covariates do not already give
+_MIN_FOLLOWED_SHARE = 2 / 3  # of the time from the start, which the longest follow-up must cover
+_FROM_ENTRY = "Score each person from their own entry, with PLEstimator() and from_entry=True"
 
 
 class Scores(Statistic):
-    """One model's metrics and calibration at one time, from the life table of a bridge."""
+    """One model's metrics and calibration at one time."""
 
     usual_name = "the scores with PLEstimator"
-    _find_shares = staticmethod(Shares.by_bridge)
 
-    def __init__(self, fitted: NamedFit, predictions: Predictions, time: float) -> None:
+    def __init__(
+        self,
+        fitted: NamedFit,
+        find_shares: Callable[[Fit], Shares],
+        predictions: Predictions,
+        time: float,
+        cause: Hashable,
+    ) -> None:
         by_group = [
             f"{name} {group}" for name in CALIBRATION for group in range(predictions.n_groups)
         ]
-        super().__init__(fitted, Question.of_terms("Score", [*METRICS, *by_group], time))
+        super().__init__(fitted, Question.of_terms("Score", [*METRICS, *by_group], time, cause))
+        self._find_shares = find_shares
         self._predictions = predictions
         self._time = time
+        self._shares = find_shares(fitted.fit)
+        self._figures = _figures(predictions, time, self._shares)
 
     def values(self) -> Floats:
-        """Sum over the life table."""
-        return self.recipe()(self.fitted.fit)[:, 0]
+        """Sum over the rows' shares, and refuse what negative ones have made impossible."""
+        values = self._figures.values.copy()
+        brier, _, auc, *_ = values
+        if not (brier >= 0 and brier <= 1 and abs(auc - 0.5) <= 0.5 + _SUREST):
+            raise ValueError(
+                f"At time {self._time:g}, too few subjects show the Brier score or the AUC, and "
+                "the bridge puts it outside 0 to 1. Use more test rows, or PLEstimator()."
+            )
+        values[2] = np.clip(auc, 0, 1)
+        return values
 
     def recipe(self) -> Recipe:
-        """Do the same over each replicate's own."""
-        return functools.partial(_figures, self._find_shares, self._predictions, self._time)
+        """Find each replicate's own shares."""
+        return functools.partial(_replicate, self._find_shares, self._predictions, self._time)
 
     def derivative(self) -> Influence:
-        """Differentiate through the rows' shares."""
-        shares = self._find_shares(self.fitted.fit, self._time)
-        influence = self._influence(shares, self._predictions.figures(shares))
-        return Influence(self.sample.for_enrolled(influence))
-
-    def _influence(self, shares: Shares, figures: Linear) -> Floats:
-        """Give each row its part in the sums, less its share of their totals, as for a mean."""
-        surviving, ended = (share[:, None] for share in shares)
-        parts = surviving * figures.on_surviving + ended * figures.on_ended
-        return parts - (surviving + ended) * parts.sum(axis=0)
+        """Go back through the shares."""
+        influence = self._shares.influence(self._figures.on_spared, self._figures.on_cases)
+        return Influence(np.pad(influence, [(0, 0), (0, self.n_points - influence.shape[1])]))
 
     def shared_concerns(self, request: Request) -> list[Concern]:
-        """Add the concerns about survival to the time."""
-        return super().shared_concerns(request) + cell_concerns(self.fitted, np.array([self._time]))
-
-    def concerns_by_point(self, request: Request, values: Floats) -> list[list[Concern]]:
-        """Object to scores that negative shares have carried past their bounds."""
-        brier, _, auc, *_ = values
-        concerns = []
-        if not (0 <= brier <= 1 and -1e-12 <= auc <= 1 + 1e-12):
-            message = (
-                f"At time {self._time:g}, the Brier score or the AUC is outside 0 to 1, so too few "
-                "subjects show it. Use more test rows, or an earlier time."
-            )
-            concerns.append(Concern(PositivityWarning, message, "impossible score"))
-        return [list(concerns) for _ in values]
+        """Add the concerns about survival to the time, and about the causes."""
+        concerns = super().shared_concerns(request)
+        if self.question.cause is not None:
+            concerns += self.sample.causes.concerns()
+        return concerns + cell_concerns(self.fitted, np.array([self._time]))
 
 
-class WeightedScores(Scores):
-    """The usual scores, with censoring weights, for a cohort with no delayed entry."""
-
-    _find_shares = staticmethod(Shares.by_weighting)
-
-    def _influence(self, shares: Shares, figures: Linear) -> Floats:
-        """Differentiate Kaplan-Meier's average, in which a later exit has the survivors' mean."""
-        has_ended, _ = _known_fates(self.sample, self._time)
-        of_survivors = shares.surviving @ figures.on_surviving / shares.surviving.sum()
-        worth = np.where(has_ended[:, None], figures.on_ended, of_survivors)
-        risk_sets = self.sample.risk_sets
-        through_curve = risk_sets.average_influence(self.fitted.fit.weight, worth, of_survivors)
-        return through_curve + shares.surviving[:, None] * (figures.on_surviving - of_survivors)
-
-
-def _figures(
-    find_shares: Callable[[Fit, float], Shares], predictions: Predictions, time: float, fit: Fit
-) -> Floats:
-    shares = find_shares(fit, time)
-    if not (shares.surviving.sum() > 0 and shares.ended.sum() > 0):
+def _figures(predictions: Predictions, time: float, shares: Shares) -> Linear:
+    if not (shares.spared.sum() > 0 and shares.cases.sum() > 0):
         raise ValueError(
-            f"Survival to time {time:g} is estimated as 0 or 1, so there is nothing to tell apart. "
+            f"The risk by time {time:g} is estimated as 0 or 1, so there is nothing to tell apart. "
             "Use more test rows, or a time by which some have had the event and some have not."
         )
-    return predictions.figures(shares).values[:, None]
+    return predictions.figures(shares)
 
 
-def check_times(fitted: NamedFit, times: Floats) -> None:
-    """Require some events by each time, and some subjects who are seen to outlive it."""
+def _replicate(
+    find_shares: Callable[[Fit], Shares], predictions: Predictions, time: float, fit: Fit
+) -> Floats:
+    return _figures(predictions, time, find_shares(fit)).values[:, None]
+
+
+def _is_seen(sample: Sample, time: float) -> Flags:
+    """Flag the rows whose own fate at a time is known."""
+    cohort = sample.cohort
+    return cohort.event | (cohort.time >= time - cohort.tolerance)
+
+
+def past_early_gap(fitted: NamedFit, times: Floats) -> NamedFit:
+    """Start a moment later, if the first entrants were gone before the others came.
+
+    Where some people's risk is very high, that happens by chance, and so little time is lost that
+    the predictions still hold.
+    """
+    if fitted.cutoff is None or not fitted.problem.is_product_limit:
+        return fitted
     sample = fitted.sample
+    entries = sample.cohort.entry
+    start = entries[entries >= find_breaks(sample.cohort).before][0]
+    if start - sample.origin > _MOMENT * (times.min() - sample.origin):
+        return fitted
+    later = fitted.problem.with_start(sample.rounded(start, direction=1)).solve_as_sampled()
+    return replace(fitted.with_fit(later, later.diagnose()[1]), cutoff=None)
+
+
+def check_times(fitted: NamedFit, times: Floats, cause: Hashable, *, from_entry: bool) -> None:
+    """Require some cases by each time, and some people who are seen to be spared."""
+    sample = fitted.sample
+    clock = "as lengths of follow-up" if from_entry else "on the outcome's own clock"
     for time in times.tolist():
-        has_ended, is_followed = _known_fates(sample, time)
+        is_case = counted_events(sample, cause, time)
+        n_cases = int(is_case.sum())
+        n_spared = int(np.sum(_is_seen(sample, time) & ~is_case))
         if time <= sample.origin:
             reason = f"is not after the start, which is {sample.origin:g}"
-        elif not is_followed.any():
+        elif time > sample.last_time + sample.cohort.tolerance and not _is_seen(sample, time).all():
             reason = f"is past follow-up, which ends at {sample.last_time:g}"
-        elif not has_ended.any():
-            reason = "is before the first event"
+        elif n_cases < _MIN_SEEN:
+            kind = "" if cause is None else f" of the cause {cause!r}"
+            reason = f"has only {count_of(n_cases, 'case')}{kind} before it"
+        elif n_spared < _MIN_SEEN:
+            reason = f"has only {count_of(n_spared, 'survivor')}"
         else:
+            fitted.require_linked(max(time, sample.last_entry))
             continue
         raise ValueError(
-            f"The time {time:g} {reason}, so predictions cannot be scored there. Give `times` on "
-            "the outcome's own clock, between its first event and its last follow-up."
+            f"The time {time:g} {reason}, so predictions cannot be scored there. Give `times` "
+            f"{clock}, with {_MIN_SEEN} or more cases before each, and as many survivors."
+        )
+    if fitted.problem.has_bridge:
+        _require_long_follow_up(sample, times.max())
+
+
+def _require_long_follow_up(sample: Sample, time: float) -> None:
+    """Refuse to let a bridge join up many short stretches, which ranks people by its own noise."""
+    cohort = sample.cohort
+    longest = (cohort.time - cohort.entry.clip(sample.origin)).max()
+    if longest < _MIN_FOLLOWED_SHARE * (time - sample.origin):
+        raise ValueError(
+            f"Nobody is followed for more than {sample.rounded(longest):g}, so the data hardly "
+            f"show who gets from {sample.origin:g} to {time:g}. {_FROM_ENTRY}."
         )
 
 
-def pose_scores(fitted: NamedFit, predicted: Floats, time: float) -> Scores:
-    """Fit the estimator given the predictions, since entry and censoring may depend on them."""
+def pose_scores(fitted: NamedFit, spared: Floats, time: float, cause: Hashable) -> Scores:
+    """Choose the shares, given the predictions, on which entry and censoring may depend."""
     sample = fitted.sample
-    predictions = Predictions(predicted[sample.cohort.rows])
-    enters_late = sample.last_entry > sample.origin
-    is_complete = np.logical_or(*_known_fates(sample, time)).all()
-    is_usual = fitted.problem.is_product_limit
-    if not enters_late and (is_usual or is_complete):
-        return WeightedScores(uncorrected(fitted), predictions, time)
+    score = _as_score(spared)
+    if sample.last_entry <= sample.origin and _is_seen(sample, time).all():
+        fitted = uncorrected(fitted)
+        find_shares = functools.partial(as_seen, time, cause)
+    elif fitted.problem.is_product_limit:
+        score = score.clip(*np.quantile(score, [_TAIL, 1 - _TAIL]))
+        columns = spline_of(score, int(counted_events(sample, cause, time).sum()))
+        find_shares = functools.partial(filled_in, score, columns, time, cause)
+    else:
+        fitted = _with_score(fitted, score)
+        find_shares = functools.partial(by_bridge, time, cause)
+    predictions = Predictions(spared, as_incidence=cause is not None)
+    return Scores(fitted, find_shares, predictions, time, cause)
 
-    covariate = {"the predictions": predictions.as_covariate()}
-    if not is_usual:
-        return Scores(fitted.with_covariates(covariate, ()), predictions, time)
-    columns = fitted.problem.columns
-    columns = columns._replace(covariates=add_columns(columns.covariates, covariate))
-    fit = pose_event_bridge(sample, columns).solve_as_sampled()
-    return Scores(fitted.with_fit(fit, fitted.concerns + fit.diagnose()[1]), predictions, time)
+
+def _as_score(spared: Floats) -> Floats:
+    """Take the log cumulative hazard. A prediction of 0 or 1 counts as just past the others."""
+    is_sure = (spared < _SUREST) | (spared > 1 - _SUREST)
+    score = np.log(-np.log(spared.clip(_SUREST, 1 - _SUREST)))
+    if is_sure.all():
+        return score
+    return score.clip(score[~is_sure].min() - 0.5, score[~is_sure].max() + 0.5)
+
+
+def _with_score(fitted: NamedFit, score: Floats) -> NamedFit:
+    """Make the score one more covariate, unless the covariates all but give it."""
+    covariates = whiten(fitted.problem.columns.covariates.values)[0]
+    centred = score - score.mean()
+    new = centred - covariates @ (centred @ covariates) / len(score)
+    if new.var() <= _MIN_NEW_SHARE * score.var() or np.ptp(score) == 0:
+        return fitted
+    # Clipping the score itself would leave the bridge a column that picks out its few extremes.
+    new = new.clip(*np.quantile(new, [_NEW_TAIL, 1 - _NEW_TAIL]))
+    return fitted.with_covariates({"the predictions": new}, ())

@@ -69,7 +69,7 @@ class Sample:
 
     def rounded(self, time: float, direction: int = 0) -> float:
         """Round a time that is to be shown, so that it reads well and is no longer one person's."""
-        return round_finely(time, self.last_time - self.origin, direction)
+        return round_finely(time, min(self.last_time - self.origin, 10 * time), direction)
 
     def risk_sets_for(self, marked: Flags, strata: Positions | None = None) -> RiskSets:
         """Find who is at risk at the exits of the `marked` rows, within any `strata`."""

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.concerns import Concern
-from .._utils.typing import Floats, Positions, State
-from .coding import CodedColumns, Coding, check_width, code_columns
+from .._utils.typing import Array, Flags, Floats, Positions, State
+from .coding import CodedColumns, Coding, by_column, check_width, code_columns
 from .cohort import Cohort
 from .outcome import FIELDS
 from .roles import Role, select_columns
 from .table import Table
 
 _MIN_ROWS_TO_RECOGNISE = 20  # with fewer rows, a column could equal the outcome by chance
+_MIN_ROWS_FOR_A_LIKENESS = 60  # and with fewer than these, it could be one in disguise
+_N_SCREENED = 64
+_MAX_CAUSES = 10
+_SAME_UP_TO_UNITS = 1 - 1e-5  # a squared correlation
 
 
 class RoleColumns(NamedTuple):
@@ -141,15 +145,40 @@ def refuse_outcome(
     """Catch the outcome among the columns, as when IPQW is handed a whole data frame."""
     if len(cohort) < _MIN_ROWS_TO_RECOGNISE:
         return
-    for name, values in zip(coded.coding.names, coded.values.T, strict=True):
-        for field in fields:
-            outcome = getattr(cohort, field)
-            tolerance = 0.0 if field == "event" else cohort.tolerance
-            # One row is enough to clear nearly every column, and saves a pass over the rest.
-            if abs(values[-1] - outcome[-1]) > tolerance:
-                continue
-            if np.ptp(values) > 0 and np.abs(values - outcome).max() <= tolerance:
+    outcomes = {f"`{field}`": getattr(cohort, field) for field in fields}
+    if np.ptp(cohort.entry) > 0:
+        outcomes["length of follow-up"] = cohort.time - cohort.entry
+    # A few rows clear nearly every column, and save a pass over the rest.
+    few = slice(None, None, max(len(cohort) // _N_SCREENED, 1))
+    for name, _, values in by_column(coded):
+        for field, outcome in outcomes.items():
+            if len(cohort) < _MIN_ROWS_FOR_A_LIKENESS:
+                is_outcome = np.ptp(values) > 0 and np.allclose(
+                    values, outcome, 0, cohort.tolerance
+                )
+            elif field == "`event`":
+                is_outcome = _decides(values, outcome)
+            else:
+                is_outcome = _rescales(values[few], outcome[few]) and _rescales(values, outcome)
+            if is_outcome:
                 raise ValueError(
-                    f"The column {name!r} in `{role}` is the outcome's `{field}`, which cannot "
+                    f"The column {name!r} in `{role}` is the outcome's {field}, which cannot "
                     f"also be adjusted for. Name the other columns in `{role}`, or drop it from X."
                 )
+
+
+def _rescales(values: Array, outcome: Array) -> bool:
+    """Say whether a column is another in other units, perhaps rounded."""
+    centred = values - values.mean()
+    other = outcome - outcome.mean()
+    return bool((centred @ other) ** 2 > _SAME_UP_TO_UNITS * (centred @ centred) * (other @ other))
+
+
+def _decides(values: Array, event: Flags) -> bool:
+    """Say whether the censored all share a value that nobody else has, as in a column of causes."""
+    of_censored = values[~event]
+    if not 0 < len(of_censored) < len(values) or (of_censored != of_censored[0]).any():
+        return False
+    of_events = values[event]
+    # A measurement can single out a lone censored row by chance, but it has many other values.
+    return of_censored[0] not in of_events and len(np.unique(of_events)) <= _MAX_CAUSES

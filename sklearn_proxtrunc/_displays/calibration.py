@@ -17,6 +17,8 @@ class CalibrationDisplay:
         ``warning``, for each ``model``, ``time`` and group of people.
     title : str, default=""
         The text above the panels.
+    label : str, default="survival"
+        What is predicted, for the axes.
 
     Attributes
     ----------
@@ -28,7 +30,10 @@ class CalibrationDisplay:
         The figure.
     """
 
-    def __init__(self, *, table: pd.DataFrame, title: str = "") -> None:
+    label = "survival"  # for displays that were stored before they had one
+
+    def __init__(self, *, table: pd.DataFrame, title: str = "", label: str = "survival") -> None:
+        self.label = label
         self.table = table
         self.title = title
 
@@ -48,7 +53,7 @@ class CalibrationDisplay:
         by_time = list(self.table.groupby("time", sort=False))
         self.axes_ = make_axes(ax, len(by_time), size=(4.8, 4.8))
         for panel, (time, table) in zip(self.axes_, by_time, strict=True):
-            _draw_panel(panel, table)
+            _draw_panel(panel, table, self.label)
             draw_title(panel, f"At time {time:g}")
         self.ax_ = self.axes_[0]
         self.figure_ = self.ax_.figure
@@ -58,7 +63,7 @@ class CalibrationDisplay:
         return self
 
 
-def _draw_panel(ax: Any, table: pd.DataFrame) -> None:
+def _draw_panel(ax: Any, table: pd.DataFrame, label: str) -> None:
     for name, rows, colour, marker in by_series(table.rename(columns={"model": "estimator"})):
         warned = rows[rows["warning"] != ""]
         ax.vlines(rows["predicted"], rows["ci_lower"], rows["ci_upper"], color=colour, alpha=0.5)
@@ -69,6 +74,6 @@ def _draw_panel(ax: Any, table: pd.DataFrame) -> None:
     shown = table[["predicted", "observed", "ci_lower", "ci_upper"]].clip(0, 1)
     limits = shown.min().min() - 0.02, shown.max().max() + 0.02
     ax.plot(limits, limits, color="grey", linewidth=0.8, zorder=0)
-    ax.set(
-        xlim=limits, ylim=limits, xlabel="Predicted survival", ylabel="Survival in the population"
-    )
+    ax.set(xlim=limits, ylim=limits)
+    ax.set_xlabel(f"Predicted {label}", parse_math=False)
+    ax.set_ylabel(f"Observed {label}", parse_math=False)

@@ -29,6 +29,7 @@ from .._diagnostics.censoring_check import check_censoring_before_entry
 from .._diagnostics.check import Check, Finding
 from .._diagnostics.positivity import describe_weights, weight_concerns
 from .._diagnostics.score_tests import ONSET_SHARES, BridgeFindings, Tester, summarise
+from .._survival.cap import cap_multiple
 from .._survival.cox import MAX_LOG_RISK, CoxCurves, Slopes
 from .._survival.curves import Curve
 from .._utils.concerns import Concern, PositivityWarning
@@ -154,7 +155,7 @@ class EntryCoxFit(CheckedFit, Differentiable, Storable):
         self.log_cap = MAX_LOG_RISK
         if problem.cap_weights:
             log_median = logsumexp(self.log_sizes[self._middle_rows], b=0.5)
-            multiple = max(np.sqrt(np.count_nonzero(self.weight)) / 2, 1.0)
+            multiple = cap_multiple(np.count_nonzero(self.weight))
             self.log_cap = min(log_median + np.log(multiple), MAX_LOG_RISK)
         self.sizes = self.weight * np.exp(np.minimum(self.log_sizes, self.log_cap))
         self.shares = self.sizes / self.sizes.sum()

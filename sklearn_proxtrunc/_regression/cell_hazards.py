@@ -1,32 +1,54 @@
-"""Each person's hazard in each cell of time, as a regressor learns it.
+"""The cohort's hazard in cells of time, and what follows from each person's multiples of it.
 
-docs/methods.md has the method, under "Risk models".
+docs/methods.md has the method, under "Risk models". An array of `risks` is indexed by cause, row
+and cell, and the cause that was asked for comes first.
 """
 
-import inspect
-import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import brentq
-from sklearn import get_config
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.pipeline import Pipeline
 
 from .._core.sample import Sample
 from .._data.outcome import round_off
 from .._survival.cox import efron_terms
-from .._utils.progress import progress
-from .._utils.rounding import round_column
-from .._utils.typing import Floats, Positions
-from .._utils.validation import preview
+from .._utils.linalg import divide_or_zero
+from .._utils.typing import Flags, Floats, Positions
 from .life_table import cell_edges
 
-_LEAST_RISK = 1e-4  # of the cohort's hazard; many regressors can predict 0 or less
 _MAX_LOG_FACTOR = 15.0
-_MAX_PREDICTED_CELLS = 5_000_000  # in one call of the regressor
+_MAX_ROUNDS = 100
+
+
+class Exposure(NamedTuple):
+    """One entry for each row and each cell in which it is at risk."""
+
+    rows: Positions
+    cells: Positions
+    weight: Floats
+    observed: Flags
+    expected: Floats  # the events, by the cohort's hazard
+    n_cells: int
+
+    def take(self, kept: Flags) -> "Exposure":
+        """Keep some of the entries."""
+        rows, cells, weight, observed, expected, n_cells = self
+        return Exposure(
+            rows[kept], cells[kept], weight[kept], observed[kept], expected[kept], n_cells
+        )
+
+    def of_cause(self, has_cause: Flags, shares: Floats) -> "Exposure":
+        """Count one cause's events, which make up some `shares` of the cells' hazards."""
+        observed = self.observed & has_cause[self.rows]
+        own = self._replace(observed=observed, expected=self.expected * shares[self.cells])
+        return own.take(own.expected > 0)
+
+    def totals(self, risks: Floats, codes: Positions, size: int) -> tuple[Floats, Floats]:
+        """Sum the events that were seen, and those that some risks predict, for each code."""
+        seen = np.bincount(codes, self.weight * self.observed, size)
+        predicted = np.bincount(codes, self.weight * self.expected * risks, size)
+        return seen.astype(np.float64), predicted.astype(np.float64)
 
 
 class CohortHazard(NamedTuple):
@@ -43,11 +65,17 @@ class CohortHazard(NamedTuple):
     cuts: Positions  # the number of the times up to each edge
 
     @classmethod
-    def of(cls, sample: Sample, horizon: float, n_cells: int) -> "CohortHazard":
-        """Give each cell about as many events as the others."""
+    def of(
+        cls, sample: Sample, horizon: float, n_cells: int, causes: Sequence[Flags]
+    ) -> "CohortHazard":
+        """Cut the events of each of some `causes` into cells that hold about equally many."""
         risk_sets = sample.risk_sets
         cohort = sample.cohort
-        ends = cell_edges(cohort.time[cohort.event], sample.origin, horizon, n_cells)
+        first, *others = (cohort.time[has_cause] for has_cause in causes)
+        ends = cell_edges(first, sample.origin, horizon, n_cells)
+        for times in others:
+            if (times <= horizon).any():
+                ends = np.union1d(ends, cell_edges(times, sample.origin, horizon, n_cells))
         cuts = np.append(0, risk_sets.times.searchsorted(ends + cohort.tolerance, "right"))
         survivors, events = (one[:, 0] for one in risk_sets.tally(cohort.weight[:, None]))
         counts = risk_sets.n_marked[: cuts[-1]]
@@ -63,103 +91,89 @@ class CohortHazard(NamedTuple):
         """The hazard that passes in each cell."""
         return np.diff(self.levels[self.cuts])
 
+    def shares(self, sample: Sample, causes: Sequence[Flags]) -> Floats:
+        """Find each cause's share of each cell's hazard."""
+        weights = sample.cohort.weight[:, None] * np.column_stack(causes)
+        events = sample.risk_sets.tally(weights)[1][: self.cuts[-1]]
+        jumps = np.diff(self.levels)[:, None] * events / events.sum(axis=1, keepdims=True)
+        by_cell = np.add.reduceat(jumps, self.cuts[:-1]).T
+        return by_cell / by_cell.sum(axis=0)
+
+    def exposure(self, sample: Sample) -> Exposure:
+        """List who is at risk in each cell, and how much of the hazard passes meanwhile."""
+        risk_sets = sample.risk_sets
+        first = np.maximum(risk_sets.enter[:, None], self.cuts[:-1])
+        exit_cuts = risk_sets.leave + risk_sets.marked
+        last = np.minimum(exit_cuts[:, None], self.cuts[1:])
+        rows, cells = np.nonzero(first < last)
+        expected = self.levels[last[rows, cells]] - self.levels[first[rows, cells]]
+        observed = risk_sets.marked[rows] & (exit_cuts[rows] == last[rows, cells])
+        expected[observed] -= self.unlived[risk_sets.leave[rows[observed]]]
+        weight = sample.cohort.weight[rows]
+        return Exposure(rows, cells, weight, observed, expected, len(self.cuts) - 1)
+
+    def _cuts_at(self, times: Floats) -> Positions:
+        return self.times.searchsorted(times + round_off(self.edges), "right")
+
     def until(self, times: Floats) -> Floats:
         """Return what has passed of each cell's hazard by some times, with a row for each cell."""
-        cuts = self.times.searchsorted(times + round_off(self.edges), "right")
         first = self.cuts[:-1, None]
-        return self.levels[cuts.clip(first, self.cuts[1:, None])] - self.levels[first]
-
-
-def feature_names(names: Sequence[str]) -> list[str]:
-    """Name the regressor's columns, with none of the signs that LightGBM or XGBoost refuses."""
-    plain = [re.sub(r"\W", "_", name) for name in [*names, "cell"]]
-    if len(set(plain)) == len(plain):
-        return plain
-    return [f"{name}_{place}" for place, name in enumerate(plain)]
-
-
-def _features(values: Floats, rows: Positions, cells: Positions, names: list[str]) -> pd.DataFrame:
-    features = np.empty((len(rows), len(names)))
-    np.take(values, rows, axis=0, out=features[:, :-1])
-    features[:, -1] = cells
-    return pd.DataFrame(features, columns=names, copy=False)
-
-
-def weight_keyword(regressor: Any) -> str:
-    """Find the keyword by which a regressor's `fit` takes weights, and refuse one without."""
-    if isinstance(regressor, Pipeline):
-        name, last = regressor.steps[-1]
-        keyword = weight_keyword(last)
-        return "sample_weight" if get_config()["enable_metadata_routing"] else f"{name}__{keyword}"
-    parameters = inspect.signature(regressor.fit).parameters
-    passes_on = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    inner = getattr(regressor, "estimator", getattr(regressor, "regressor", None))
-    if passes_on:
-        return "sample_weight" if inner is None else weight_keyword(inner)
-    raise TypeError(
-        f"The `fit` of {type(regressor).__name__} takes no `sample_weight`, and each row must "
-        "count by its time at risk. Use a regressor that does, such as "
-        "HistGradientBoostingRegressor(loss='poisson') or RandomForestRegressor()."
-    )
-
-
-def learn_risks(
-    regressor: Any, sample: Sample, hazard: CohortHazard, values: Floats, names: list[str]
-) -> Any:
-    """Regress each row's events, over those that the cohort's hazard expects, in each cell."""
-    risk_sets = sample.risk_sets
-    first = np.maximum(risk_sets.enter[:, None], hazard.cuts[:-1])
-    exit_cuts = risk_sets.leave + risk_sets.marked
-    last = np.minimum(exit_cuts[:, None], hazard.cuts[1:])
-    rows, cells = np.nonzero(first < last)
-    expected = hazard.levels[last[rows, cells]] - hazard.levels[first[rows, cells]]
-    observed = risk_sets.marked[rows] & (exit_cuts[rows] == last[rows, cells])
-    expected[observed] -= hazard.unlived[risk_sets.leave[rows[observed]]]
-
-    if isinstance(regressor, HistGradientBoostingRegressor):
-        # It keeps some of the values that it is given, as the edges of its bins.
-        values = np.column_stack(list(map(round_column, values.T)))
-    weight = sample.cohort.weight[rows] * expected
-    # A regressor's penalties and least leaf sizes suppose that the weights have a mean of 1.
-    options = {weight_keyword(regressor): weight / weight.mean()}
-    try:
-        return regressor.fit(_features(values, rows, cells, names), observed / expected, **options)
-    except Exception as error:
-        error.add_note(
-            f"This came from the `regressor`. It is given a frame of {preview(names, 12)}, with "
-            "categories as indicators, and a target that is 0 in most rows."
+        return (
+            self.levels[self._cuts_at(times).clip(first, self.cuts[1:, None])] - self.levels[first]
         )
-        raise
+
+    def between(self, risks: Floats, starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+        """Return the rows' hazards from their starts to their ends, and the cause's incidence.
+
+        Within a cell the causes' hazards keep one ratio, so the incidence has a closed form.
+        """
+        first = self.levels[self._cuts_at(starts)]
+        last = self.levels[self._cuts_at(ends)]
+        bounds = self.levels[self.cuts]
+        total = risks.sum(axis=0)
+        own_share = risks[0] / total
+        hazard, incidence = np.zeros((2, len(total), ends.shape[1]))
+        for cell in range(total.shape[1]):
+            low, high = bounds[cell : cell + 2]
+            passed = total[:, [cell]] * (last.clip(low, high) - first.clip(low, high))
+            incidence -= np.exp(-hazard) * np.expm1(-passed) * own_share[:, [cell]]
+            hazard += passed
+        return hazard, incidence
 
 
-def predict_risks(regressor: Any, values: Floats, names: list[str], n_cells: int) -> Floats:
-    """Predict each row's hazard in each cell, as a multiple of the cohort's."""
-    risks = np.empty((len(values), n_cells))
-    size = max(_MAX_PREDICTED_CELLS // (n_cells * len(names)), 1)
-    with progress(len(values), "Predictions") as advance:
-        for start in range(0, len(values), size):
-            block = risks[start : start + size]
-            rows, cells = np.indices(block.shape).reshape(2, -1)
-            predicted = np.asarray(regressor.predict(_features(values, start + rows, cells, names)))
-            if predicted.size != block.size or not np.isfinite(predicted).all():
-                raise ValueError(
-                    f"The `regressor`, {type(regressor).__name__}, must predict one finite number "
-                    "for each row, and it did not. Scale the predictors, or use another one."
-                )
-            block[:] = predicted.reshape(block.shape)
-            advance(len(block))
-    return risks.clip(_LEAST_RISK)
-
-
-def correction_factors(hazards: Floats, shares: Floats, survival: Floats) -> Floats:
-    """Scale the rows' hazards in each cell in turn, until their mean curve meets a `survival`."""
-    factors = np.empty(len(survival))
+def correction_factors(hazards: Floats, shares: Floats, incidences: Floats) -> Floats:
+    """Scale each cause's hazards, cell by cell, until the rows' mean meets its `incidences`."""
+    factors = np.empty(incidences.shape)
     surviving = shares
-    for cell, (hazard, wanted) in enumerate(zip(hazards.T, survival, strict=True)):
-        factors[cell] = _find_factor(hazard, surviving, wanted)
-        surviving = surviving * np.exp(-factors[cell] * hazard)
+    so_far = np.zeros(len(incidences))
+    for cell, wanted in enumerate(incidences.T):
+        own = hazards[:, :, cell]
+        factors[:, cell] = _cell_factors(own, surviving, wanted - so_far)
+        scaled = factors[:, [cell]] * own
+        so_far += _events(scaled, surviving)
+        surviving = surviving * np.exp(-scaled.sum(axis=0))
+    return factors
+
+
+def _events(hazards: Floats, surviving: Floats) -> Floats:
+    total = hazards.sum(axis=0)
+    return hazards @ (surviving * divide_or_zero(-np.expm1(-total), total))
+
+
+def _cell_factors(hazards: Floats, surviving: Floats, wanted: Floats) -> Floats:
+    """Match all the events together, and then the causes' shares of them, until both hold."""
+    factors = np.ones(len(hazards))
+    # Noise can make an estimated incidence fall, and a cause may have no event in the cell.
+    shares = wanted.clip(0) * hazards.any(axis=1)
+    for _ in range(_MAX_ROUNDS):
+        factors *= _find_factor(factors @ hazards, surviving, surviving.sum() - wanted.sum())
+        events = _events(factors[:, None] * hazards, surviving)
+        if not shares.any() or np.allclose(
+            events / events.sum(), shares / shares.sum(), 1e-9, 1e-9
+        ):
+            break
+        moves = divide_or_zero(shares / shares.sum(), events / events.sum())
+        factors = (factors * moves).clip(np.exp(-2 * _MAX_LOG_FACTOR))
     return factors
 
 

@@ -1,47 +1,43 @@
 """A survival model made of any scikit-learn regressor."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import clone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import Tags
 
 from .._bridges.cross_fitting import check_regressor, seeded
+from .._bridges.folds import find_people, find_units, split_rows
 from .._core.abilities import Describing, require
-from .._core.estimands import SurvivalProbability
+from .._core.estimands import CumulativeIncidence, SurvivalProbability
 from .._core.sample import Sample
 from .._data.coding import CodedColumns, Coding
 from .._data.cohort import read_cohort
 from .._data.columns import refuse_outcome
-from .._data.roles import Role, find_weights
-from .._data.table import check_features, record_features, require_aligned
+from .._data.labels import canonical
+from .._data.roles import Role, find_weights, select_columns
+from .._data.table import record_features, require_aligned
+from .._estimators.entry_cox import EntryCoxFit
 from .._estimators.fitted import NamedFit
-from .._estimators.product_limit import PLEstimator
+from .._estimators.product_limit import BaseProductLimit, PLEstimator, uncorrected
 from .._imputation.imputations import Imputations
 from .._inference.analysis import pool_tables
-from .._inference.columns import read_columns, refuse_naive
+from .._inference.columns import choose_columns, code_reached, refuse_naive
 from .._inference.estimation import raise_concerns
 from .._inference.request import Request, read_request
 from .._utils.concerns import warn, warns_once
 from .._utils.parallel import RandomState, to_seed
-from .._utils.typing import Array, Floats, State
+from .._utils.typing import Array, Flags, Floats, Positions, State
 from .._utils.validation import check_count, check_number, check_table_size
-from .base import BaseCurveRegressor
+from .base import BaseCurveRegressor, read_lengths
 from .baseline import shared_curves
-from .cell_hazards import (
-    CohortHazard,
-    correction_factors,
-    feature_names,
-    learn_risks,
-    predict_risks,
-    weight_keyword,
-)
+from .cell_hazards import CohortHazard, correction_factors
+from .gaps import accepts_gaps, apply_with_gaps, code_with_gaps
+from .learning import MIN_EVENTS, Learned, Predictors, learn, weight_keyword
 from .life_table import cell_concerns
-from .model import counted_events
 
 _BOOSTING = {
     "loss": "poisson",
@@ -56,19 +52,23 @@ _BOOSTING = {
     "early_stopping": False,
 }
 _MAX_CELLS = 1000
+_N_FOLDS = 3
+_MAX_CAUSES = 5  # of more, all the others are learned as one
+_LEAST_SHARE = 1e-3
+_MIN_BOUND = 20.0  # on the events that one row can be expected to have in a score
 
 
-class _Learned(NamedTuple):
-    """For each table, the fitted regressor and each cell's correction."""
+class _TableModels(NamedTuple):
+    """For each table, what was learned of each cause, and each cause's correction in each cell."""
 
-    regressors: list[Any]
+    learned: list[list[Learned]]
     factors: list[Floats]
 
     @staticmethod
-    def pool(by_table: Sequence["_Learned"]) -> "_Learned":
+    def pool(by_table: Sequence["_TableModels"]) -> "_TableModels":
         """Keep them all, as their hazards are averaged for each prediction."""
-        return _Learned(
-            [regressor for one in by_table for regressor in one.regressors],
+        return _TableModels(
+            [learned for one in by_table for learned in one.learned],
             [factors for one in by_table for factors in one.factors],
         )
 
@@ -84,30 +84,36 @@ class PopulationHazardRegressor(BaseCurveRegressor):
     Parameters
     ----------
     estimator : estimator or search, default=None
-        What corrects for truncation: PEB, PQB or IPQW. Each cell's hazards are scaled until the
-        population's mean curve is that estimator's. None is ``PLEstimator()``, which assumes that
-        entry is independent given the predictors. The model starts at its `start_time`.
+        What corrects for truncation: PEB, PQB, IPQW or the entry model. Each cell's hazards are
+        scaled until the population's mean curve is that estimator's. None is ``PLEstimator()``,
+        which assumes that entry is independent given the predictors. The model starts at its
+        `start_time`.
     regressor : regressor or Pipeline, default=None
         Any whose `fit` takes ``sample_weight``; one with a Poisson loss suits best. It is given a
         frame of the predictors, with categories as indicators such as ``sex_male``, and of the
-        ``cell``. None is gradient boosting, which ``regressor__...`` can tune.
+        ``cell``. None is gradient boosting, which ``regressor__...`` can tune. Any other is also
+        fitted three times with some rows held out, and is shrunk if those show that it overfits.
     predictors : str, list or callable, default=None
         The columns to predict from. With a bridge they must be among the estimator's
-        `covariates`, and None is all of those. With PL, None is all of ``X``.
+        `covariates`, and None is all of those. With PL, None is all of ``X``, and missing values
+        go to a regressor that accepts them, as the default does.
+    cause : label, default=None
+        The cause whose incidence is to be predicted, where others compete with it.
     n_cells : int, default=10
-        The number of cells of time, which hold equally many events. Ties can merge some.
+        The number of cells of time, which hold equally many events. With a `cause`, each cause
+        has so many. Ties can merge some.
     horizon : float, default=None
         Model the hazard up to this time. None is all follow-up for PL, and with a bridge the last
         time that is well supported.
     random_state : int, RandomState or Generator, default=0
-        The seed for any `random_state` of the regressor that is unset.
+        The seed for any `random_state` of the regressor that is unset, and for the folds.
 
     Attributes
     ----------
     regressors_ : list
-        The fitted regressor, or one for each imputation.
+        The fitted regressor, or one for each imputation. With a `cause`, it is that cause's.
     correction_ : ndarray of shape (n_cells,)
-        The factor by which the estimator multiplies each cell's hazards.
+        The factor by which the estimator multiplies each cell's hazards, or the `cause`'s.
     horizon_ : float
         The time up to which the hazard was modelled.
     unique_times_ : ndarray
@@ -124,8 +130,8 @@ class PopulationHazardRegressor(BaseCurveRegressor):
 
     Notes
     -----
-    A curve is for someone at the start of the clock, and not at their own entry. With competing
-    events, it is that of an event of any cause.
+    A curve is for someone at the start of the clock, unless `conditional_after` gives their own
+    time. Survival is always that from an event of any cause, even in a model of one `cause`.
 
     Examples
     --------
@@ -147,6 +153,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         *,
         regressor: Any = None,
         predictors: Role = None,
+        cause: Hashable = None,
         n_cells: int = 10,
         horizon: float | None = None,
         random_state: RandomState = 0,
@@ -154,6 +161,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         self.estimator = estimator
         self.regressor = regressor
         self.predictors = predictors
+        self.cause = cause
         self.n_cells = n_cells
         self.horizon = horizon
         self.random_state = random_state
@@ -172,7 +180,8 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         Parameters
         ----------
         X : frame, Imputations or array-like of shape (n_samples, n_features)
-            The predictors, and the estimator's other columns. Fill any gaps with :func:`impute`.
+            The predictors, and the estimator's other columns. For an estimator, fill any gaps with
+            :func:`impute`.
         y : structured array or frame
             The outcome; see :func:`make_outcome`.
         sample_weight : str or array-like of shape (n_samples,), default=None
@@ -189,51 +198,100 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         regressor = self._default_for("regressor") if self.regressor is None else self.regressor
         check_regressor(regressor)
         weight_keyword(regressor)
-        regressor = seeded(regressor, to_seed(self.random_state))
+        seed = to_seed(self.random_state)
         request = read_request(X, y, sample_weight, clusters, strata, shows_replicates=False)
         record_features(self, request.table)
-        learned = pool_tables(request, functools.partial(self._fit_table, regressor))
-        self._factors = np.array(learned.factors)
-        self.correction_ = self._factors.mean(axis=0)
-        self.unique_times_ = np.unique([0.0, *self._hazard.times, self.horizon_])
-        self.regressors_ = learned.regressors
+        fit_table = functools.partial(self._fit_table, seeded(regressor, seed), seed)
+        self._learned, factors = pool_tables(request, fit_table)
+        self._factors = np.array(factors)
+        self.correction_ = self._factors[:, 0].mean(axis=0)
+        self.unique_times_ = np.unique([self._earliest, *self._hazard.times, self.horizon_])
+        self.regressors_ = [own.regressor for own, *_ in self._learned]
         return self
 
-    def _fit_table(self, regressor: Any, request: Request) -> _Learned:
+    def _fit_table(self, regressor: Any, seed: int, request: Request) -> _TableModels:
         """Fit the model to one table, and note what is the same for all of them."""
         fitted = self._fit_estimator(request)
+        refuse_naive(fitted, "a risk model")
+        self._takes_gaps = fitted.problem.is_product_limit and accepts_gaps(regressor)
+        fitted, coded = self._read_predictors(request, fitted)
         sample = fitted.sample
-        coded = self._read_predictors(request, fitted)
         horizon = request.choose("horizon", None, lambda: self._choose_horizon(fitted))
-        hazard = CohortHazard.of(
-            sample, horizon, check_count("n_cells", self.n_cells, 1, _MAX_CELLS)
-        )
-        names = feature_names(coded.coding.names)
-        regressor = learn_risks(clone(regressor), sample, hazard, coded.values, names)
+        self._cause = self.cause
+        self._rivals = _choose_rivals(sample, self.cause)
+        causes = self._flag_causes(sample)
+        n_cells = check_count("n_cells", self.n_cells, 1, _MAX_CELLS)
+        hazard = CohortHazard.of(sample, horizon, n_cells, causes)
+        shares = hazard.shares(sample, causes)
+
+        predictors = Predictors.of(coded.values, coded.coding.names)
+        exposure = hazard.exposure(sample)
+        # The default's penalties keep it from overfitting, so it is spared the folds.
+        folds = [] if self.regressor is None else _choose_folds(sample, coded.values, seed)
+        by_cause = [
+            learn(regressor, predictors, exposure.of_cause(has_cause, own), folds)
+            for has_cause, own in zip(causes, shares, strict=True)
+        ]
 
         ends = hazard.edges[1:]
-        factors = np.ones(len(ends))
+        factors = np.ones(shares.shape)
         if not fitted.problem.is_product_limit:
-            risks = predict_risks(regressor, coded.values, names, len(ends))
-            survival = fitted.estimate(SurvivalProbability(ends))
+            risks = [
+                own.predict(predictors) if unseen is None else unseen for own, unseen in by_cause
+            ]
+            hazards = np.array(risks) * (shares * hazard.by_cell)[:, None]
             factors = correction_factors(
-                risks * hazard.by_cell, require(fitted.fit, Describing).predicted_shares(), survival
+                hazards, _shares_of(fitted), self._incidences(fitted, ends)
             )
-        concerns = [*coded.concerns, *fitted.shared_concerns(request.design)]
+        concerns = [*coded.concerns, *fitted.shared_concerns(request.design, self.cause)]
+        if self.cause is not None:
+            concerns += sample.causes.concerns()
         raise_concerns(fitted, concerns + cell_concerns(fitted, ends))
 
-        self.horizon_ = horizon
+        self._note_reach(sample, horizon)
         self._hazard = hazard
+        self._cause_shares = shares
         self._coding = coded.coding
         self._entry_lag = sample.entry_lag
-        return _Learned([regressor], [factors])
+        return _TableModels([[own for own, _ in by_cause]], [factors])
 
-    def _read_predictors(self, request: Request, fitted: NamedFit) -> CodedColumns:
-        refuse_naive(fitted, "a risk model")
+    def _flag_causes(self, sample: Sample) -> list[Flags]:
+        """Flag the events of the model's own cause, those of each rival, and then any others."""
+        events = sample.cohort.event
+        if self._cause is None:
+            return [events]
+        causes = sample.causes
+        codes = causes.codes[sample.kept]
+        named = [
+            codes == causes.find(label) if canonical(label) in causes.labels else events & False
+            for label in (self._cause, *self._rivals)
+        ]
+        return [*named, events & ~np.any(named, axis=0)]
+
+    def _incidences(self, fitted: NamedFit, ends: Floats) -> Floats:
+        """Estimate the incidence of each of those."""
+        labels = () if self._cause is None else (self._cause, *self._rivals)
+        named = [fitted.estimate(CumulativeIncidence(ends, label)) for label in labels]
+        return np.array([*named, 1 - fitted.estimate(SurvivalProbability(ends)) - sum(named)])
+
+    def _read_predictors(self, request: Request, fitted: NamedFit) -> tuple[NamedFit, CodedColumns]:
+        """Code the predictors. The entry model is fitted again with any that it lacks."""
         cohort = fitted.sample.cohort
-        coded = read_columns(
-            request, fitted, "predictors", self.predictors, cohort.rows, covariates_only=True
-        )
+        table = request.table
+        covariates = fitted.problem.columns.covariates.coding.columns
+        is_entry_model = isinstance(fitted.fit, EntryCoxFit)
+        if is_entry_model and (covariates or self.predictors is not None):
+            wanted: Any = list(covariates) if self.predictors is None else self.predictors
+            positions = select_columns("predictors", wanted, table)
+        else:
+            chooser = uncorrected(fitted) if is_entry_model else fitted
+            positions = choose_columns(
+                request, chooser, table, "predictors", self.predictors, covariates_only=True
+            )
+        if self._takes_gaps:
+            coded = code_with_gaps(request, positions, cohort.rows)
+        else:
+            coded = code_reached(request, table, positions, cohort.rows)
         refuse_outcome("predictors", coded, cohort, ["time", "event"])
         if not coded.coding.names:
             raise ValueError(
@@ -244,7 +302,10 @@ class PopulationHazardRegressor(BaseCurveRegressor):
                 "The imputations do not all have the same levels among the analysed rows, so their "
                 "models cannot be pooled. Merge rare categories."
             )
-        return coded
+        if is_entry_model:
+            columns = dict(zip(coded.coding.names, coded.values.T, strict=True))
+            fitted = fitted.with_covariates(columns, ())
+        return fitted, coded
 
     def _choose_horizon(self, fitted: NamedFit) -> float:
         fit = fitted.fit
@@ -265,22 +326,23 @@ class PopulationHazardRegressor(BaseCurveRegressor):
     def _default_for(self, name: str) -> Any:
         return PLEstimator() if name == "estimator" else HistGradientBoostingRegressor(**_BOOSTING)
 
-    def _predictor_coding(self) -> Coding:
-        return self._coding
+    def _n_columns_read(self) -> int:
+        return len(self._coding.columns)
 
     def _risks(self, X: Any, *, corrected: bool) -> Floats:
-        """Predict each row's relative hazard in each cell, on average over any imputations."""
-        check_is_fitted(self)
-        names = feature_names(self._coding.names)
-        frames = X if isinstance(X, Imputations) else [X]
+        """Predict each cause's relative hazard for each row and cell, over any imputations."""
+        tables = self._read_tables(X)
         total: Any = 0.0
-        for frame in frames:
-            table = check_features(self, frame)
-            values = self._coding.apply(table, np.arange(table.n_rows))
-            for regressor, factors in zip(self.regressors_, self._factors, strict=True):
-                risks = predict_risks(regressor, values, names, len(factors))
-                total += risks * factors if corrected else risks
-        return total / (len(frames) * len(self.regressors_))
+        for table in tables:
+            if self._takes_gaps:
+                values = apply_with_gaps(self._coding, table)
+            else:
+                values = self._coding.apply(table, np.arange(table.n_rows))
+            predictors = Predictors.of(values, self._coding.names)
+            for by_cause, factors in zip(self._learned, self._factors, strict=True):
+                risks = np.array([learned.predict(predictors) for learned in by_cause])
+                total += risks * (factors * self._cause_shares)[:, None] if corrected else risks
+        return total / (len(tables) * len(self._learned))
 
     def predict(self, X: Any) -> Floats:
         """Compute risk scores: the log of each row's mean hazard over the cohort's.
@@ -288,19 +350,52 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         Parameters
         ----------
         X : frame or array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; only the predictors are read.
+            A frame with the predictors, or an array with the same columns as in `fit`.
 
         Returns
         -------
         ndarray of shape (n_samples,)
-            The scores. Higher means an earlier event, and the correction does not move them.
+            The scores. Higher means an earlier event, or with a `cause` a higher hazard of it. The
+            correction does not move them.
         """
-        return np.log(self._risks(X, corrected=False).mean(axis=1))
+        return np.log(self._risks(X, corrected=False)[0].mean(axis=1))
+
+    def predict_cumulative_incidence(
+        self, X: Any, *, times: ArrayLike, conditional_after: ArrayLike | None = None
+    ) -> Floats:
+        """Predict each row's risk of the `cause` by some times, where other events may come first.
+
+        Parameters
+        ----------
+        X : frame or array-like of shape (n_samples, n_features)
+            A frame with the predictors, or an array with the same columns as in `fit`.
+        times : float or array-like of shape (n_times,)
+            The times, on the outcome's clock or else from `conditional_after`.
+        conditional_after : float or array-like of shape (n_samples,), default=None
+            The time until which each person is known to have had no event of any cause, such as
+            their age today. None is the estimator's start.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_times)
+            The risks. With no `cause`, they are one less survival.
+        """
+        risks = self._risks(X, corrected=True)
+        if conditional_after is None:
+            starts = np.full((1, 1), -np.inf)
+            ends = self._read_times(times)[None]
+            check_table_size(risks.shape[1], ends.size, "Pass fewer `times`.")
+        else:
+            starts, ends = self._read_spans(X, read_lengths(times), conditional_after)
+        return self._hazard.between(risks, starts, ends)[1]
+
+    def _hazards_between(self, X: Any, starts: Floats, ends: Floats) -> Floats:
+        return self._hazard.between(self._risks(X, corrected=True), starts, ends)[0]
 
     def _predict_curves(
         self, X: Any, return_array: bool, times: ArrayLike | None, *, as_survival: bool
     ) -> Array:
-        risks = self._risks(X, corrected=True)
+        risks = self._risks(X, corrected=True).sum(axis=0)
         times = self._read_times(times)
         if not return_array:
             times = np.unique(times)
@@ -334,7 +429,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         risks = self._risks(X, corrected=False)
         sample_weight = find_weights(sample_weight, X[0] if isinstance(X, Imputations) else X)
         cohort = read_cohort(y, sample_weight)
-        cohort.check_length(len(risks))
+        cohort.check_length(risks.shape[1])
         require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         warn(cohort.concerns)
         edges = self._hazard.edges
@@ -342,19 +437,27 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         cohort = cohort.take(cohort.reaching(edges[0]))
 
         # New events fall between the old ones, so each cell's hazard is spread evenly over it.
-        rates = risks[cohort.rows] * self._hazard.by_cell / np.diff(edges)
+        rates = risks[:, cohort.rows] * self._hazard.by_cell / np.diff(edges)
+        # A cause with no event in a cell has no hazard there, but a new row may have that event.
+        rates *= self._cause_shares[:, None].clip(_LEAST_SHARE)
         followed = np.minimum(cohort.time[:, None], edges[1:])
         followed -= np.maximum(cohort.entry[:, None], edges[:-1])
-        by_row = -(rates * followed.clip(0)).sum(axis=1)
-        events = np.flatnonzero(counted_events(Sample(cohort, None), None, self.horizon_))
-        cells = np.searchsorted(edges[1:] + cohort.tolerance, cohort.time[events])
-        by_row[events] += np.log(rates[events, cells])
+        expected = (rates.sum(axis=0) * followed.clip(0)).sum(axis=1)
+        # A few extreme rows must not decide a search.
+        by_row = -expected.clip(max=max(_MIN_BOUND, np.sqrt(len(cohort))))
+        is_counted = cohort.time <= self.horizon_ + cohort.tolerance
+        for own, has_cause in zip(rates, self._flag_causes(Sample(cohort, None)), strict=True):
+            events = np.flatnonzero(has_cause & is_counted)
+            cells = np.searchsorted(edges[1:] + cohort.tolerance, cohort.time[events])
+            by_row[events] += np.log(own[events, cells])
         return float(np.average(by_row, weights=cohort.weight))
 
     def _pack(self) -> State:
         state = super()._pack()
         if "_hazard" in state:
             state |= {"_hazard": tuple(self._hazard), "_coding": vars(self._coding)}
+        if "_learned" in state:
+            state["_learned"] = [list(map(tuple, by_cause)) for by_cause in self._learned]
         return state
 
     def _unpack(self, state: State) -> None:
@@ -362,3 +465,44 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         if "_hazard" in state:
             self._hazard = CohortHazard(*state["_hazard"])
             self._coding = Coding(**state["_coding"])
+        if "_learned" in state:
+            self._learned = [[Learned(*own) for own in by_cause] for by_cause in state["_learned"]]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        is_usual = self.estimator is None or isinstance(self.estimator, BaseProductLimit)
+        tags.input_tags.allow_nan = is_usual and (
+            self.regressor is None or accepts_gaps(self.regressor)
+        )
+        return tags
+
+
+def _choose_rivals(sample: Sample, cause: Hashable) -> tuple[Hashable, ...]:
+    """List the competing causes that are learned one by one, less the last, which takes the rest.
+
+    Models of different causes then learn the same hazards, so that their risks add up.
+    """
+    if cause is None:
+        return ()
+    own = sample.causes.find(cause)
+    if not sample.has_cause(cause).any():
+        raise ValueError(f"No event after the start has the cause {cause!r}. Set an earlier start.")
+    labels = sample.causes.labels
+    others = [label for code, label in enumerate(labels) if code != own]
+    return tuple(others[:-1]) if len(labels) <= _MAX_CAUSES else ()
+
+
+def _choose_folds(sample: Sample, values: Floats, seed: int) -> list[Positions]:
+    """Keep each person's copies, and each cluster, in one fold."""
+    cohort = sample.cohort
+    if np.count_nonzero(cohort.event) < _N_FOLDS * MIN_EVENTS:
+        return []
+    units = find_units(cohort, find_people(cohort, np.nan_to_num(values)))
+    return split_rows(_N_FOLDS, cohort, values, units, seed) if units.any() else []
+
+
+def _shares_of(fitted: NamedFit) -> Floats:
+    fit = fitted.fit
+    return (
+        fit.shares if isinstance(fit, EntryCoxFit) else require(fit, Describing).predicted_shares()
+    )

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.sample import Sample
-from .._data.coding import Coding, column_name
+from .._data.coding import column_name
 from .._data.cohort import read_cohort
 from .._data.groups import Strata
 from .._data.outcome import round_off
 from .._data.roles import Role, find_weights
-from .._data.table import check_features, record_features, require_aligned
+from .._data.table import record_features, require_aligned
 from .._data.terms import Terms
 from .._diagnostics.assumptions import pool_concerns
 from .._estimators.product_limit import PLEstimator
@@ -39,11 +39,12 @@ from .._utils.linalg import sum_by
 from .._utils.parallel import RandomState
 from .._utils.rubin import JointEstimates
 from .._utils.typing import Array, Floats, Positions, State
-from .._utils.validation import check_table_size
+from .._utils.validation import check_table_size, round_up
 from .base import BaseCurveRegressor
 from .baseline import Baseline, shared_curves
 from .hazard_ratio import HazardRatio, settle_models
 from .model import counted_events
+from .reach import reach_of_strata
 from .reports import CoxReports, describe_typical
 from .statistic import CoxStatistic, cox_statistic
 
@@ -58,6 +59,7 @@ class FittedCox(NamedTuple):
     baseline: Baseline  # from the origin on, for terms that are at the `centre`
     centre: Floats
     strata: Strata | None
+    reach: Floats | None  # each stratum's first and last time
 
     @classmethod
     def of(cls, statistic: CoxStatistic, series: Estimates) -> "FittedCox":
@@ -65,6 +67,10 @@ class FittedCox(NamedTuple):
         solver = statistic.solver
         sample = statistic.fitted.sample
         stratified = statistic.model.stratified
+        reach = None
+        if stratified is not None:
+            pooled = statistic.fitted.fit.product_limit
+            reach = reach_of_strata(statistic.sample, stratified.codes, pooled)
         joint = JointEstimates.of(series.values, series.covariance(), series.df)
         of_terms, of_drift = np.split(np.arange(statistic.n_points), 2)
         return cls(
@@ -75,6 +81,7 @@ class FittedCox(NamedTuple):
             solver.baseline(statistic.solution).since(sample.origin - sample.cohort.tolerance),
             solver.whitened.centre,
             None if stratified is None else stratified.strata,
+            reach,
         )
 
     @staticmethod
@@ -290,7 +297,7 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         statistic = cox_statistic(fitted, model, with_drift=True)
         (series,) = estimate_each(request, statistic.solve(request))
 
-        self.horizon_ = model.horizon
+        self._note_reach(fitted.sample, model.horizon)
         self.life_table_ = model.route
         self.n_refits_ = series.n_refits
         self.n_iter_ = statistic.solution.n_iter
@@ -318,7 +325,8 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         self._baseline = fitted.baseline
         self._centre = fitted.centre
         self._strata = fitted.strata
-        self.unique_times_ = np.unique([0.0, *fitted.baseline.times, self.horizon_])
+        self._reach = fitted.reach
+        self.unique_times_ = np.unique([self._earliest, *fitted.baseline.times, self.horizon_])
         self.covariance_ = fitted.coefficients.covariance
         self.coef_ = fitted.coefficients.values
 
@@ -356,22 +364,17 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         }
         return [[places[name] for name in one.sources] for one in self._terms.coefficients]
 
-    def _predictor_coding(self) -> Coding:
-        return self._terms.coding
+    def _n_columns_read(self) -> int:
+        stratifiers = () if self._strata is None else self._strata.columns
+        return len({*self._terms.coding.columns, *stratifiers})
 
-    def _code(self, X: Any) -> tuple[Floats, Positions | None]:
-        """Return some rows' terms, and their strata if the model has any."""
-        check_is_fitted(self)
-        table = check_features(self, X[0] if isinstance(X, Imputations) else X)
-        strata = None if self._strata is None else self._strata.locate(table)
-        return self._terms_of(X), strata
+    def _strata_of(self, X: Any) -> Positions | None:
+        return None if self._strata is None else self._strata.locate(self._read_tables(X)[0])
 
     def _terms_of(self, X: Any) -> Floats:
         """Code some rows. Imputations are averaged, which pools their log hazards."""
-        check_is_fitted(self)
-        frames = X if isinstance(X, Imputations) else [X]
-        total = sum(self._terms.apply(check_features(self, frame)) for frame in frames)
-        return np.divide(total, len(frames))
+        tables = self._read_tables(X)
+        return np.divide(sum(map(self._terms.apply, tables)), len(tables))
 
     def predict(self, X: Any) -> Floats:
         """Compute risk scores, which are the log hazard ratios against columns of 0.
@@ -389,42 +392,81 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         # A matrix product could give equal rows different last digits, which would break ties.
         return (self._terms_of(X) * self.coef_).sum(axis=1)
 
+    def _risks(self, X: Any) -> tuple[Floats, dict[int, Positions]]:
+        """Return the rows' relative risks, and the rows of each stratum."""
+        log_risk = (self._terms_of(X) - self._centre) @ self.coef_
+        warn(self._curve_concerns)
+        strata = self._strata_of(X)
+        strata = np.zeros(len(log_risk), np.intp) if strata is None else strata
+        order = np.argsort(strata, kind="stable")
+        present, starts = np.unique(strata[order], return_index=True)
+        by_stratum = dict(zip(present.tolist(), np.split(order, starts[1:]), strict=True))
+        return np.exp(log_risk.clip(max=MAX_LOG_RISK)), by_stratum
+
+    def _require_reach(self, stratum: int, start: float, end: float) -> None:
+        """Refuse a stretch of time during which a stratum was not followed, as others were."""
+        if self._reach is None or self._strata is None:
+            return
+        first, last = self._reach[stratum]
+        name = self._strata.names[stratum]
+        if end > last:
+            raise ValueError(
+                f"Nobody with {name} was followed until time {end:g}, so that stratum has no "
+                f"curve there. Ask for times before {last:.6g}, or make `stratify` a predictor."
+            )
+        if start < first - round_off(self.unique_times_):
+            raise ValueError(
+                f"Nobody with {name} was followed from time {start:g}, so that stratum has no "
+                f"curve from there. Pass a `conditional_after` of {round_up(first, 6):g} or "
+                "later, or make `stratify` a predictor."
+            )
+
     def _predict_curves(
         self, X: Any, return_array: bool, times: ArrayLike | None, *, as_survival: bool
     ) -> Array:
-        values, strata = self._code(X)
-        log_risk = (values - self._centre) @ self.coef_
-        risks = np.exp(log_risk.clip(max=MAX_LOG_RISK))
-        warn(self._curve_concerns)
-        times = self._read_times(times)
+        risks, by_stratum = self._risks(X)
+        wanted = self._read_times(times)
         if return_array:
             way_out = (
                 "Pass fewer `times`, or return_array=False for curves that share one baseline."
             )
-            check_table_size(len(risks), len(times), way_out)
-            curves: Array = np.empty((len(risks), len(times)))
+            check_table_size(len(risks), len(wanted), way_out)
+            curves: Array = np.empty((len(risks), len(wanted)))
         else:
-            times = np.unique(times)
+            wanted = np.unique(wanted)
             curves = np.empty(len(risks), dtype=object)
 
-        strata = np.zeros(len(risks), np.intp) if strata is None else strata
-        read_at = times + round_off(self.unique_times_)
-        by_stratum = np.argsort(strata, kind="stable")
-        present, starts = np.unique(strata[by_stratum], return_index=True)
-        for stratum, rows in zip(present, np.split(by_stratum, starts[1:]), strict=True):
-            hazard = functools.partial(self._baseline.cumulative, stratum, read_at)
+        read_at = wanted + round_off(self.unique_times_)
+        for stratum, rows in by_stratum.items():
+            is_known = wanted <= (np.inf if self._reach is None else self._reach[stratum, 1])
+            end = wanted[is_known].max() if times is None else wanted.max()
+            # Events at the start itself count, so a stratum must be followed from before it.
+            self._require_reach(stratum, self._start - 3 * round_off(self.unique_times_), end)
             if not return_array:
+                hazard = functools.partial(self._baseline.cumulative, stratum, read_at[is_known])
                 of_risk = functools.partial(_times_baseline, hazard)
                 curves[rows] = shared_curves(
-                    times, of_risk, risks[rows], len(risks), as_survival=as_survival
+                    wanted[is_known], of_risk, risks[rows], len(risks), as_survival=as_survival
                 )
-            elif len(present) == 1:  # this needs no second copy of a large array
-                np.multiply(risks[:, None], hazard(), out=curves)
+                continue
+            baseline = np.where(is_known, self._baseline.cumulative(stratum, read_at), np.nan)
+            if len(by_stratum) == 1:  # this needs no second copy of a large array
+                np.multiply(risks[:, None], baseline, out=curves)
             else:
-                curves[rows] = np.outer(risks[rows], hazard())
+                curves[rows] = np.outer(risks[rows], baseline)
         if return_array and as_survival:
             np.exp(np.negative(curves, out=curves), out=curves)
         return curves
+
+    def _hazards_between(self, X: Any, starts: Floats, ends: Floats) -> Floats:
+        risks, by_stratum = self._risks(X)
+        times = np.broadcast_to(np.hstack([starts, ends]), (len(risks), 1 + ends.shape[1]))
+        hazards = np.empty(times.shape)
+        for stratum, rows in by_stratum.items():
+            own = times[rows]
+            self._require_reach(stratum, own[:, 0].min(), own.max())
+            hazards[rows] = self._baseline.cumulative(stratum, own + round_off(self.unique_times_))
+        return risks[:, None] * (hazards[:, 1:] - hazards[:, :1])
 
     @warns_once
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
@@ -454,7 +496,7 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         require_aligned({"X": X, "y": y, "sample_weight": sample_weight})
         warn(cohort.concerns)
         marked = counted_events(Sample(cohort, None), self._cause, np.inf)
-        _, strata = self._code(X)
+        strata = self._strata_of(X)
         strata = None if strata is None else strata[cohort.rows]
         return concordance(cohort, marked, risk[cohort.rows], strata)
 

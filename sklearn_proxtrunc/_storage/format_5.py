@@ -39,6 +39,12 @@ def upgrade_format_5(kind: type, old: State) -> State:
         state = _with_old_defaults(state, "PEBEstimator" in bases)
     elif "BaseProcessRegressor" in bases:
         state |= _penalty(state)
+    elif "BaseCurveRegressor" in bases:
+        state |= _risk_model(state, "PopulationHazardRegressor" in bases)
+    elif "ScoreResult" in bases:
+        state["_from_entry"] = False
+    elif "RiskScorer" in bases:
+        state |= {"cause": None, "from_entry": False}
     elif "SensitivityResult" in bases:
         state = _without_fits(state)
     return state
@@ -85,6 +91,26 @@ def _penalty(learner: State) -> State:
     if "times_" in learner and "alpha" in learner:
         used["alpha_"] = alpha
     return used
+
+
+def _risk_model(old: State, has_regressor: bool) -> State:
+    """It had no limits on its times. Its regressors were of one hazard, and were not shrunk."""
+    added: State = {"_start": 0.0, "_earliest": 0.0}
+    if not has_regressor:
+        return added | {"_reach": None}
+    added["cause"] = None
+    if "regressors_" not in old:
+        return added
+    ones = np.ones(len(old["correction_"]))
+    return added | {
+        "_start": float(old["_hazard"][3][0]),
+        "_cause": None,
+        "_rivals": (),
+        "_takes_gaps": False,
+        "_cause_shares": ones[None],
+        "_factors": old["_factors"][:, None],
+        "_learned": [[(regressor, ones, 0.0, 1.0)] for regressor in old["regressors_"]],
+    }
 
 
 def _fitted(old: State) -> State:

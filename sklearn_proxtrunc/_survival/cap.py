@@ -1,8 +1,15 @@
 """A limit on the number of people that one subject may stand for."""
 
+from typing import Any
+
 import numpy as np
 
 from .._utils.typing import Flags, Floats
+
+
+def cap_multiple(n_rows: Any) -> Any:
+    """Say how many times the median size a row's may be."""
+    return np.maximum(np.sqrt(n_rows) / 2, 1.0)
 
 
 class WeightCap:
@@ -14,7 +21,7 @@ class WeightCap:
     def __init__(self, sizes: Floats, counted: Flags) -> None:
         self._sizes = sizes
         self._counted = counted
-        multiple = np.maximum(np.sqrt(counted.sum(axis=0)) / 2, 1.0)
+        multiple = cap_multiple(counted.sum(axis=0))
         self.limit = np.full(sizes.shape[1], np.inf)
         # Most lanes are cleared by a count, which saves finding their medians.
         largest = sizes.max(axis=0)

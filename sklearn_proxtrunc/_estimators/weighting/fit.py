@@ -228,11 +228,16 @@ class WeightingFit(CheckedFit, Bridged, Storable):
 
     def influence(self, averages: Sequence[Average]) -> Floats:
         """Differentiate the weighted means, and carry that back through the bridge."""
-        return self._differentiate(averages, centred=True)
+        values = np.column_stack([self.sample.averaged_values(average) for average in averages])
+        return self.mean_influence(values, np.array([average.horizon for average in averages]))
+
+    def mean_influence(self, values: Floats, horizons: Floats | float) -> Floats:
+        """Differentiate the means of some columns of values, each under one horizon's weights."""
+        return self._differentiate(values, np.broadcast_to(horizons, values.shape[1]), centred=True)
 
     def size_influence(self) -> Floats:
         """Differentiate the log of the total weight, which estimates the population's size."""
-        return self._differentiate([Average(0.0, np.ones_like, 1.0)], centred=False)[:, 0]
+        return self._differentiate(np.ones_like(self.weights), np.zeros(1), centred=False)[:, 0]
 
     def final_shares(self, horizon: float) -> Floats:
         """Return each row's share of the weight for one horizon, for a batch of one."""
@@ -243,40 +248,37 @@ class WeightingFit(CheckedFit, Bridged, Storable):
         return final / final.sum()
 
     def _own_terms(
-        self, averages: Sequence[Average], centred: bool
+        self, values: Floats, horizons: Floats, centred: bool
     ) -> tuple[Floats, CensoringSlopes]:
         """Return the rows' own parts in some averages, and how those follow the censoring."""
         cohort = self.sample.cohort
-        terms = np.empty((len(cohort), len(averages)))
+        terms = np.empty(values.shape)
         by_horizon = []
-        horizons = np.maximum([average.horizon for average in averages], self.problem.first_horizon)
+        horizons = np.maximum(horizons, self.problem.first_horizon)
         for horizon in np.unique(horizons):
             # Holding the bridge and the censoring curve fixed, an estimate is a weighted mean,
             # and a row's part in it is its share of the weight times its distance from the mean.
             final = self.final_shares(horizon)
             own = np.flatnonzero(horizons == horizon)
-            for j in own.tolist():
-                values = self.sample.averaged_values(averages[j])
-                if centred:
-                    values -= final @ values
-                terms[:, j] = final * values
+            means = final @ values[:, own] if centred else 0.0
+            terms[:, own] = final[:, None] * (values[:, own] - means)
             positions = self.follow_up.case_positions(cohort.time, cohort.event, horizon)
             by_horizon.append(self.follow_up.slopes(positions, terms[:, own]))
         order = horizons.argsort(kind="stable").argsort()
         joined = (np.hstack(parts)[:, order] for parts in zip(*by_horizon, strict=True))
         return terms, CensoringSlopes(*joined)
 
-    def _differentiate(self, averages: Sequence[Average], *, centred: bool) -> Floats:
+    def _differentiate(self, values: Floats, horizons: Floats, *, centred: bool) -> Floats:
         solver = self.problem.solver
         sweeper = self.swept()
         assert sweeper is not None
         assert solver.sweep is not None
-        terms, slopes = self._own_terms(averages, centred)
+        terms, slopes = self._own_terms(values, horizons, centred)
         on_log_bridge = terms if self.cap is None else terms + self.cap.carry_back(terms)
         # A bridge that has been clipped no longer follows B.
         clipped = np.abs(np.log(self.bridge.at_exit)) >= solver.sweep.log_limit - 1e-9
         on_log_bridge = on_log_bridge * ~clipped
-        backward = BackwardPass(sweeper, len(averages))
+        backward = BackwardPass(sweeper, len(horizons))
         backward.add_terms(solver.positions, on_log_bridge)
         through_bridge = backward.run() - on_log_bridge
         slopes = slopes.plus(self._slopes_of_steps(backward, through_bridge))
