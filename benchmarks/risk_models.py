@@ -1,4 +1,4 @@
-"""Each person's predicted survival, the scores of predictions, and their time and memory."""
+"""Each person's predicted survival and incidence, regressors that overfit, and time and memory."""
 
 import functools
 import itertools
@@ -9,14 +9,12 @@ import warnings
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sksurv.metrics import brier_score, cumulative_dynamic_auc
-from sksurv.util import Surv
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 import sklearn_proxtrunc as pt
 
-from . import real_people
-from .common import ANY, followed_briefly, repeat, report, report_mean, run_parts
+from .common import ANY, followed_briefly, repeat, report, run_parts
 
 COVARIATES = ["z1", "z2", "z3", "z4", "z5"]
 TIMES = np.array([0.5, 1, 1.5])
@@ -35,11 +33,16 @@ def draw_covariates(rng, size):
     return X, own.to_numpy()
 
 
-def draw_cohort(link, size, rng):
-    X, own = draw_covariates(rng, 6 * size)
+def rival_rate(X):
+    return 0.15 + 0.4 * (X["z5"] > 0).to_numpy()
+
+
+def draw_cohort(link, size, rng, has_rival=False):
+    X, own = draw_covariates(rng, 8 * size if has_rival else 6 * size)
     u = rng.normal(0.6, 0.45, len(X)).clip(0)
     rate, entry_rate = LINKS[link](own, u)
-    event_time = rng.exponential(1 / rate)
+    total = rate + has_rival * rival_rate(X)
+    event_time = rng.exponential(1 / total)
     entry = (2 - rng.exponential(1 / entry_rate)).clip(0)
     lost = entry + 2 * rng.weibull(2, len(X))
     X["w1"] = 1.4 - 0.9 * u + rng.normal(0, 0.25, len(X))
@@ -49,6 +52,7 @@ def draw_cohort(link, size, rng):
         entry=entry,
         time=np.maximum(np.minimum(event_time, lost), entry + 1e-9),
         event=event_time < lost,
+        cause=np.where(rng.random(len(X)) < rate / total, "own", "rival") if has_rival else None,
     )
     return X.iloc[seen], y[seen]
 
@@ -71,7 +75,7 @@ def errors_of_each_model(link, limit, seed):
         pt.PopulationHazardRegressor(predictors=COVARIATES),
         pt.PopulationHazardRegressor(peb, horizon=2),
     ]
-    people = people.assign(w1=0.0, w2=0.0)
+    people = people.assign(w1=0.0, w2=0.0)[X.columns]
     errors = [
         model.fit(X, y).predict_survival_function(people, True, times=TIMES) - truth
         for model in models
@@ -100,50 +104,83 @@ def accuracy():
             )
 
 
-def beside_scikit_survival(seed):
+def errors_of_incidence(link, seed):
+    """Return the usual and the corrected model's bias, and the most that any risks add up to."""
     rng = np.random.default_rng(seed)
-    rate = np.exp(rng.normal(size=1000))
-    event_time, lost = rng.exponential(1 / rate), rng.exponential(2, 1000)
-    y = pt.make_outcome(entry=0, time=np.minimum(event_time, lost), event=event_time < lost)
-    theirs = Surv.from_arrays(y["event"], y["time"])
-    predicted = np.exp(-rate)
-    ours = pt.score_predictions(pt.PLEstimator(), None, y, predicted, times=1).summary()["estimate"]
-    brier = brier_score(theirs, theirs, predicted, 1)[1][0]
-    auc = cumulative_dynamic_auc(theirs, theirs, rate, 1)[0][0]
-    return abs(ours[0] - brier), abs(ours[2] - auc)
+    X, y = draw_cohort(link, 8000, rng, has_rival=True)
+    people, own = draw_covariates(rng, 3000)
+    rates, _ = LINKS[link](own[:, None], FRAILTIES[None])
+    total = (rates + rival_rate(people)[:, None])[..., None]
+    truth = (rates[..., None] / total * -np.expm1(-total * TIMES)).mean(axis=1)
+
+    roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": COVARIATES}
+    found = []
+    for estimator in (None, pt.PEBEstimator(**roles, bridge=pt.LearnedBridgeRegressor())):
+        models = [
+            pt.PopulationHazardRegressor(estimator, predictors=COVARIATES, cause=cause, horizon=2)
+            for cause in ("own", "rival")
+        ]
+        first, second = (
+            model.fit(X, y).predict_cumulative_incidence(people, times=TIMES) for model in models
+        )
+        everything = first + second + models[0].predict_survival_function(people, True, times=TIMES)
+        found.append([(first - truth).mean(axis=0), everything.max(axis=0)])
+    return found
 
 
-def scores_in_flchain(model, seed):
-    cohort = real_people.scenario("flchain")(6000, random_state=seed)
-    peb = pt.PEBEstimator(**real_people.roles("made-up"))
-    tables = [
-        pt.score_predictions(estimator, cohort.X, cohort.y, model, times=8).summary()
-        for estimator in (pt.KMEstimator(), pt.PLEstimator(), peb)
-    ]
-    return [table[["estimate", "ci_lower", "ci_upper"]] for table in tables]
+def causes():
+    for link in LINKS:
+        found = repeat(functools.partial(errors_of_incidence, link), 8)
+        usual, corrected = found[:, :, 0].mean(axis=0)
+        print(f"{link}: bias at {TIMES}, usual {usual.round(3)}, corrected {corrected.round(3)}")
+        if link == "No hidden link":
+            report("    the largest bias", np.abs([usual, corrected]).max(), 0, 0.015)
+        else:
+            removed = 1 - np.abs(corrected / usual).max()
+            report("    the least share of the bias removed", removed, 2 / 3, 1)
+        report("    the most that the risks add up to, less 1", found[:, :, 1].max() - 1, -1, 1e-6)
 
 
-def scores():
-    for name, gaps in zip(("Brier", "AUC"), repeat(beside_scikit_survival, 20).T, strict=True):
-        report(f"With censoring, the largest gap to scikit-survival's {name}", gaps.max(), 0, 0.005)
+def regressors():
+    import lightgbm
+    import xgboost
 
-    source = real_people.scenario("flchain").keywords
-    columns = source["X"][["t", "e1", "e2", "z"]]
-    model = pt.PopulationCoxRegressor().fit(columns, source["y"])
-    whole = pt.score_predictions(pt.PLEstimator(), columns, source["y"], model, times=8).summary()
-    found = repeat(functools.partial(scores_in_flchain, model), 200)
-    bounds = {"brier": 0.005, "auc": 0.015}
-    for place, name in enumerate(["ignoring entry", "PL", "PEB"]):
-        for row in whole.itertuples():
-            error, lower, upper = (found[:, place, row.Index] - row.estimate).T
-            has_target = name == "PEB" and row.metric in bounds
-            limits = (-bounds[row.metric], bounds[row.metric]) if has_target else ANY
-            report_mean(
-                f"flchain, {name}: error of {row.metric} ({row.estimate:.3f})", error, *limits
-            )
-            report_mean(
-                "    coverage", (lower <= 0) & (upper >= 0), *((0.9, 1) if has_target else ANY)
-            )
+    return {
+        "A constant": DummyRegressor(),
+        "The default": None,
+        "A forest": RandomForestRegressor(),
+        "LightGBM": lightgbm.LGBMRegressor(verbose=-1),
+        "XGBoost": xgboost.XGBRegressor(),
+    }
+
+
+def errors_of_each_regressor(link, seed):
+    rng = np.random.default_rng(seed)
+    X, y = draw_cohort(link, 2000, rng)
+    people, own = draw_covariates(rng, 2000)
+    rates, _ = LINKS[link](own[:, None], FRAILTIES[None])
+    truth = np.exp(-rates).mean(axis=1)
+    estimator = None
+    if link != "No hidden link":
+        roles = {"truncation_proxies": "w1", "event_proxies": "w2", "covariates": COVARIATES}
+        estimator = pt.PEBEstimator(**roles, bridge=pt.LearnedBridgeRegressor())
+    found = []
+    for regressor in regressors().values():
+        model = pt.PopulationHazardRegressor(estimator, regressor=regressor, predictors=COVARIATES)
+        error = model.fit(X, y).predict_survival_function(people, True, times=1)[:, 0] - truth
+        found.append([error.mean(), np.sqrt(np.mean(error**2))])
+    return found
+
+
+def overfitting():
+    """LightGBM and XGBoost must be installed."""
+    for link in ("No hidden link", "A factor that adds"):
+        found = repeat(functools.partial(errors_of_each_regressor, link), 4).mean(axis=0)
+        (_, of_constant), *others = found
+        report(f"{link}: RMSE of a constant", of_constant)
+        for name, (bias, rmse) in zip(list(regressors())[1:], others, strict=True):
+            report(f"    {name}: RMSE", rmse, 0, of_constant)
+            report("        bias of the mean survival", bias, -0.04, 0.04)
 
 
 class TimedBoosting(HistGradientBoostingRegressor):
@@ -186,4 +223,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(speed, accuracy, scores)
+    run_parts(speed, accuracy, causes, overfitting)

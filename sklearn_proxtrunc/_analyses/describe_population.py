@@ -1,7 +1,6 @@
 """A paper's Table 1: who was seen, and whom they stand for."""
 
 import functools
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,7 +18,7 @@ from .._estimators.fitted import NamedFit
 from .._estimators.unwrap import require_ours
 from .._imputation.imputations import count_imputed, find_missing
 from .._inference.analysis import pool, pool_tables
-from .._inference.columns import choose_columns, in_given_units, refuse_naive
+from .._inference.columns import choose_columns, in_given_units, refuse_naive, unprefixed
 from .._inference.estimates import Estimates
 from .._inference.estimation import estimate_each
 from .._inference.fitting import fit_each
@@ -181,7 +180,7 @@ def describe_groups(
     described = [_read_terms(request, fitted, selection, not_by_default) for fitted in fits]
     if not described[0]:
         raise ValueError("There is no column to describe. Give the estimator some `covariates`.")
-    described = _merge_lone_levels(described, fits, imputed)
+    described = _merge_lone_levels(request, described, fits, imputed)
     # Every group lists every level, even one that it lacks.
     levels: dict[str, dict[str | None, None]] = {}
     for terms in sorted(described, key=len, reverse=True):
@@ -194,7 +193,7 @@ def describe_groups(
     found = iter(zip(statistics, estimate_each(request, statistics), strict=True))
     tables = {}
     for fitted, terms, own in zip(fits, described, identified, strict=True):
-        rows = [_figures(fitted, term, is_identified, imputed) for term, is_identified in terms]
+        rows = [_figures(request, fitted, *term, imputed) for term in terms]
         keys = [(term.column, term.level or "") for term in own]
         figures = pd.DataFrame(rows).set_index(_KEYS).astype(float).assign(is_impossible=0.0)
         means = None
@@ -216,7 +215,9 @@ def _read_terms(
     allowed = choose_columns(request, fitted, reached, "columns", None, covariates_only=False)
     if selection is None:
         wanted = [
-            (reached, place) for place in allowed if reached.label(place) not in not_by_default
+            (reached, place)
+            for place in allowed
+            if unprefixed(reached.label(place), request.own_columns) not in not_by_default
         ]
     else:
         wanted = _find_columns(selection, reached, request.own_columns)
@@ -252,32 +253,35 @@ def _find_columns(selection: Role, reached: Table, given: Table) -> list[tuple[T
     if reached is given or not has_names:
         return [(reached, place) for place in select_columns("columns", selection, reached)]
     assert isinstance(names, list | tuple)
-    tables = [
-        given if isinstance(name, str) and name not in (reached.names or []) else reached
-        for name in names
-    ]
-    return [
-        (table, find_column("columns", name, table))
-        for table, name in zip(tables, names, strict=True)
-    ]
+    passed_on = {unprefixed(name, given): name for name in reached.names or []}
+    found = []
+    for name in names:
+        own = passed_on.get(name, name)
+        table = given if isinstance(own, str) and own not in (reached.names or []) else reached
+        found.append((table, find_column("columns", own, table)))
+    return found
 
 
 def _merge_lone_levels(
+    request: Request,
     described: list[list[tuple[Indicator, bool]]],
     fits: Sequence[NamedFit],
     imputed: Mapping[str, Positions],
 ) -> list[list[tuple[Indicator, bool]]]:
     """Hide what a column of notes or identifiers says, as most of its levels are one person's."""
-    counts: dict[str, Counter[str]] = {}
+    holders: dict[str, dict[str, set[int]]] = {}
     for fitted, terms in zip(fits, described, strict=True):
         for term, _ in terms:
             if term.level is not None:
-                is_observed = ~np.isin(fitted.sample.cohort.rows, imputed.get(term.column, []))
-                count = int(np.nansum(term.values[is_observed]))
-                counts.setdefault(term.column, Counter())[term.level] += count
+                rows = np.setdiff1d(
+                    fitted.sample.cohort.rows[term.values == 1], imputed.get(term.column, []), True
+                )
+                # Two people are enough to show that a level is shared.
+                own = pd.unique(request.people[rows])[:2]
+                holders.setdefault(term.column, {}).setdefault(term.level, set()).update(own)
     hidden = set()
-    for column, by_level in counts.items():
-        lone = [level for level, count in by_level.items() if count <= 1]
+    for column, by_level in holders.items():
+        lone = [level for level, people in by_level.items() if len(people) <= 1]
         if 2 * len(lone) >= len(by_level):
             hidden |= {(column, level) for level in lone}
 
@@ -308,11 +312,17 @@ def _with_all_levels(
 
 
 def _figures(
-    fitted: NamedFit, term: Indicator, is_identified: bool, imputed: Mapping[str, Positions]
+    request: Request,
+    fitted: NamedFit,
+    term: Indicator,
+    is_identified: bool,
+    imputed: Mapping[str, Positions],
 ) -> State:
     cohort = fitted.sample.cohort
     seen = ~np.isnan(term.values)
-    n_imputed = np.isin(cohort.rows, imputed.get(term.column, [])).sum()
+    is_imputed = np.isin(cohort.rows, imputed.get(term.column, []))
+    n_imputed = is_imputed.sum()
+    observed = seen & ~is_imputed
     is_binary = term.level is None and seen.any() and np.isin(term.values[seen], [0, 1]).all()
     row = {
         "column": term.column,
@@ -322,6 +332,7 @@ def _figures(
         "n_subjects": len(cohort),
         "n_ones": np.nansum(term.values) if is_binary else np.nan,
         "is_share": np.isin(term.values, [0, 1]).all(),
+        "is_few": _is_of_few(term.values[observed], request.people[cohort.rows[observed]]),
         "sample": np.nan,
         "sd": np.nan,
         "population_sd": np.nan,
@@ -333,6 +344,17 @@ def _figures(
     if is_identified:
         row["population_sd"] = _sd(term.values, require(fitted.fit, Describing).population_shares())
     return row
+
+
+def _is_of_few(values: Floats, people: Positions) -> bool:
+    """Say whether a mean would give away a few people's values, as when all the others have 0."""
+    if len(pd.unique(people)) < _MIN_PEOPLE:
+        return True
+    if np.isin(values, [0, 1]).all():  # a small count is no one's measurement
+        return False
+    return (
+        0 < len(pd.unique(people[values != np.median(values)])) < min(_MIN_PEOPLE, len(values) / 4)
+    )
 
 
 def _sd(values: Floats, shares: Floats) -> float:
@@ -386,7 +408,7 @@ def _tabulate_group(label: str | None, group: GroupTable, level: float) -> pd.Da
             extras["missing_information"] = found["missing_information"]
 
     table = pd.concat([rows[["sample"]], population, counts, rows[["sd", "population_sd"]]], axis=1)
-    is_few = rows["n_subjects"] - rows["n_missing"] < _MIN_PEOPLE
+    is_few = rows["is_few"] > 0
     table.loc[is_few | (rows["is_impossible"] > 0), [*population.columns, "population_sd"]] = np.nan
     table.loc[is_few, ["sample", "sd"]] = np.nan
     if rows["n_ones"].notna().any():

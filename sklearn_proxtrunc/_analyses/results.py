@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,10 @@ class SeriesResult(Stored, Printable, JournalTable):
     @property
     def _first(self) -> Estimates:
         return next(iter(self._series.values()))
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # Nothing changes a result, and a copy by way of its stored form would know less.
+        return self
 
     def _pack(self) -> State:
         condensed = condense([series.uncertainty for series in self._series.values()])

@@ -100,7 +100,8 @@ def by_column(coded: CodedColumns) -> Iterator[tuple[str, tuple[str, ...] | None
             position += 1
             continue
         dummies = coded.values[:, position : position + len(levels) - 1]
-        yield column_name(column), levels, (dummies @ np.arange(1, len(levels))).astype(np.intp)
+        places = np.nan_to_num(dummies @ np.arange(1, len(levels)), nan=-1)  # -1 is a gap
+        yield column_name(column), levels, places.astype(np.intp)
         position += len(levels) - 1
 
 

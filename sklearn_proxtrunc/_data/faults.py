@@ -119,13 +119,10 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
     If the clusters show whose they are, the usual analyses are right, and a method that
     `counts_entrants` is refused.
     """
-    size = len(cohort.clock)
-    entering = np.bincount(cohort.entry_rank, minlength=size)
-    ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
-    # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
-    if len(ending) < max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)):
+    ending = _ending_at_an_entry(cohort)
+    if not len(ending):
         return []
-    if cohort.clusters is not None and _count_links(cohort.clusters, cohort, ending, named=True):
+    if clusters_are_people(cohort):
         if counts_entrants:
             raise ValueError(
                 "Within `clusters`, rows are censored just when the next one enters, so one "
@@ -136,7 +133,8 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
         return []
 
     # Where follow-up was split at common times, exactly as many enter at each as leave.
-    leaving = np.bincount(cohort.time_rank[ending], minlength=size)
+    entering = np.bincount(cohort.entry_rank, minlength=len(cohort.clock))
+    leaving = np.bincount(cohort.time_rank[ending], minlength=len(cohort.clock))
     n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())
     if n_links <= len(ending) / 2 or n_links < 2 * _MIN_ROWS_AT_A_SPLIT:
         identities = _candidate_identities(table, cohort)
@@ -148,6 +146,22 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
         f"seems split over several rows, which count as different people. {_MERGE_ROWS}"
     )
     return [Concern(UserWarning, message, "split rows")]
+
+
+def _ending_at_an_entry(cohort: Cohort) -> Positions:
+    """Find the rows that are censored just when another enters, unless there are only a few."""
+    entering = np.bincount(cohort.entry_rank, minlength=len(cohort.clock))
+    ending = np.flatnonzero(~cohort.event & (entering[cohort.time_rank] > 0))
+    # Among millions of rows a few times meet by chance, and a few split rows would do no harm.
+    return ending if len(ending) >= max(_MIN_LINKS, _MIN_LINKED_SHARE * len(cohort)) else ending[:0]
+
+
+def clusters_are_people(cohort: Cohort) -> bool:
+    """Say whether each cluster is one person, whose follow-up is split over several rows."""
+    if cohort.clusters is None:
+        return False
+    ending = _ending_at_an_entry(cohort)
+    return bool(len(ending) and _count_links(cohort.clusters, cohort, ending, named=True))
 
 
 def _candidate_identities(table: Table, cohort: Cohort) -> Iterator[Positions]:

@@ -63,16 +63,17 @@ def code_reached(
         coded = join_columns(
             [code_columns(table, [place], rows, declared_order=True) for table, place in sources]
         )
-    _refuse_free_text(coded)
+    _refuse_free_text(coded, request.people[rows])
     return coded
 
 
-def _refuse_free_text(coded: CodedColumns) -> None:
+def _refuse_free_text(coded: CodedColumns, people: Positions) -> None:
     """Refuse notes and identifiers, whose text would go into the names of a model's terms."""
     for name, levels, places in by_column(coded):
         if levels is None:
             continue
-        n_lone = np.count_nonzero(np.bincount(places) == 1)
+        held = pd.unique(people * len(levels) + places) % len(levels)
+        n_lone = np.count_nonzero(np.bincount(held) == 1)
         if n_lone >= max(_MANY_LONE, _LONE_SHARE * len(levels)):
             raise ValueError(
                 f"In the column {name!r}, {n_lone} of {len(levels)} values are each one person's, "
@@ -122,6 +123,12 @@ def _before_pipeline(
     return given, original
 
 
+def unprefixed(name: str, given: Table) -> str:
+    """Take off the prefix that a ColumnTransformer puts before one of the user's names."""
+    own = name.rpartition("__")[2]
+    return own if own in (given.names or []) and name not in (given.names or []) else name
+
+
 def in_given_units(
     given: Table, reached: Table, position: int, rows: Positions
 ) -> tuple[Table, int]:
@@ -131,7 +138,7 @@ def in_given_units(
     """
     if reached is given:
         return reached, position
-    name = reached.label(position)
+    name = unprefixed(reached.label(position), given)
     after, is_declared = reached.column(position, rows)
     is_named = reached.names is not None and name in (given.names or [])
     for place in [find_column("columns", name, given)] if is_named else range(given.n_columns):

@@ -13,6 +13,7 @@ from .._core.estimands import Estimand, question_of
 from .._data.cohort import Cohort, make_sorted_cohort
 from .._data.columns import read_table
 from .._data.design import SamplingDesign, read_design
+from .._data.faults import clusters_are_people
 from .._data.groups import Groups, read_groups
 from .._data.outcome import read_outcome
 from .._data.roles import find_column, find_weights
@@ -88,6 +89,15 @@ class Request:
         ):
             return Table(np.empty((len(self.X), 0)))
         return self.table
+
+    @functools.cached_property
+    def people(self) -> Positions:
+        """A code for the person in each of the user's rows."""
+        cohort = self.cohort
+        codes = np.arange(cohort.n_input)
+        if cohort.clusters is not None and clusters_are_people(cohort):
+            codes[cohort.rows] = cohort.n_input + cohort.clusters
+        return codes
 
     @property
     def group_rows(self) -> dict[str, Positions]:

@@ -16,6 +16,7 @@ from .._utils.typing import Floats, Positions
 _N_BINS = 256  # of the score
 # Entry is cut at these shares of the rows. They are closest early, where the frailest enter.
 _ENTRY_SHARES = np.linspace(0, 1, 24, endpoint=False) ** 1.5
+_MIN_SPANNED_SHARE = 2 / 3
 _N_ROUNDS = 40
 _LONGEST_STEP = 0.5
 
@@ -43,7 +44,7 @@ class BeyondCap:
         counted = np.minimum(limit * usual * np.exp(-hazards), 1)
         self._falls = np.zeros_like(hazards)  # the derivatives of -log(kept) in those hazards
         self.kept = np.ones(len(score))
-        if counted.min() == 1:
+        if counted.min() == 1 or not _spans_the_entries(sample):
             return
 
         table = np.zeros_like(hazards)
@@ -62,6 +63,17 @@ class BeyondCap:
         risk = model.risk[self._rows]
         slopes.on_log_risks[0, self._rows] += risk * (on_hazards @ model.baseline[self._cuts])
         slopes.on_baselines[0, self._cuts] += risk @ on_hazards
+
+
+def _spans_the_entries(sample: Sample) -> bool:
+    """Say whether anyone was followed through most of the entry times.
+
+    If not, as is usual on the age scale, the model has only joined up short stretches, and the
+    people whom it would add are its own guess.
+    """
+    cohort = sample.cohort
+    longest = (cohort.time - cohort.entry.clip(sample.origin)).max()
+    return bool(longest >= _MIN_SPANNED_SHARE * (sample.last_entry - sample.origin))
 
 
 def _middle_rows(codes: Positions, values: Floats | Positions) -> Positions:

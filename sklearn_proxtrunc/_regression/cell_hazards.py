@@ -12,13 +12,15 @@ from scipy.optimize import brentq
 
 from .._core.sample import Sample
 from .._data.outcome import round_off
-from .._survival.cox import efron_terms
+from .._survival.cap import WeightCap
+from .._survival.cox import MAX_LOG_RISK, efron_terms
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .life_table import cell_edges
 
 _MAX_LOG_FACTOR = 15.0
 _MAX_ROUNDS = 100
+_MANY_EVENTS = 20
 
 
 class Exposure(NamedTuple):
@@ -76,6 +78,11 @@ class CohortHazard(NamedTuple):
         for times in others:
             if (times <= horizon).any():
                 ends = np.union1d(ends, cell_edges(times, sample.origin, horizon, n_cells))
+        if others:
+            bounds = _bounds_of(
+                [first, *others], cohort.time[cohort.event & (cohort.time <= horizon)]
+            )
+            ends = np.union1d(ends, bounds[bounds > sample.origin])
         cuts = np.append(0, risk_sets.times.searchsorted(ends + cohort.tolerance, "right"))
         survivors, events = (one[:, 0] for one in risk_sets.tally(cohort.weight[:, None]))
         counts = risk_sets.n_marked[: cuts[-1]]
@@ -139,6 +146,36 @@ class CohortHazard(NamedTuple):
             incidence -= np.exp(-hazard) * np.expm1(-passed) * own_share[:, [cell]]
             hazard += passed
         return hazard, incidence
+
+    def population(self, risks: Floats, sample: Sample) -> tuple[Floats, Floats]:
+        """Return the rows' shares of the population, and each cause's incidence at the cells' ends.
+
+        Entry is taken to be independent of the event, given the `risks`.
+        """
+        start = np.full((1, 1), -np.inf)
+        before_entry, _ = self.between(risks, start, sample.cohort.entry[:, None])
+        sizes = np.exp(before_entry.clip(max=MAX_LOG_RISK))
+        cap = WeightCap(sizes / sample.entrant_sizes[:, None], np.ones(sizes.shape, dtype=bool))
+        shares = sample.cohort.weight * (sizes * cap.scale)[:, 0]
+        shares /= shares.sum()
+        each_first = (np.roll(risks, -cause, axis=0) for cause in range(len(risks)))
+        by_row = (self.between(own, start, self.edges[None, 1:])[1] for own in each_first)
+        return shares, np.array([shares @ incidences for incidences in by_row])
+
+
+def _bounds_of(causes: Sequence[Floats], events: Floats) -> Floats:
+    """Find where a cause's events begin or end, if many other events come before or after.
+
+    The causes keep one ratio within a cell, so a cell must not reach across such a time.
+    """
+    bounds = []
+    for times in filter(len, causes):
+        before = events[events < times.min()]
+        if len(before) >= _MANY_EVENTS and len(before) < len(events):
+            bounds.append(before.max())
+        if np.count_nonzero(events > times.max()) >= _MANY_EVENTS:
+            bounds.append(times.max())
+    return np.array(bounds)
 
 
 def correction_factors(hazards: Floats, shares: Floats, incidences: Floats) -> Floats:

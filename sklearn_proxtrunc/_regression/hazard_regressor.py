@@ -113,7 +113,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
     regressors_ : list
         The fitted regressor, or one for each imputation. With a `cause`, it is that cause's.
     correction_ : ndarray of shape (n_cells,)
-        The factor by which the estimator multiplies each cell's hazards, or the `cause`'s.
+        The factor that sets the level of each cell's hazards, or of the `cause`'s.
     horizon_ : float
         The time up to which the hazard was modelled.
     unique_times_ : ndarray
@@ -229,20 +229,27 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         # The default's penalties keep it from overfitting, so it is spared the folds.
         folds = [] if self.regressor is None else _choose_folds(sample, coded.values, seed)
         by_cause = [
-            learn(regressor, predictors, exposure.of_cause(has_cause, own), folds)
-            for has_cause, own in zip(causes, shares, strict=True)
+            exposure.of_cause(has_cause, own) for has_cause, own in zip(causes, shares, strict=True)
         ]
+        learned, unseen = zip(
+            *(learn(regressor, predictors, own, folds) for own in by_cause), strict=True
+        )
 
         ends = hazard.edges[1:]
-        factors = np.ones(shares.shape)
+        population = None
         if not fitted.problem.is_product_limit:
-            risks = [
-                own.predict(predictors) if unseen is None else unseen for own, unseen in by_cause
-            ]
+            population = _shares_of(fitted), self._incidences(fitted, ends)
+        elif sample.last_entry > sample.origin and any(risks is not None for risks in unseen):
+            # Shrinking loses part of what links entry to the predictors, and the default keeps it.
+            default = seeded(self._default_for("regressor"), seed)
+            risks = [learn(default, predictors, own, [])[0].predict(predictors) for own in by_cause]
+            population = hazard.population(np.array(risks) * shares[:, None], sample)
+        factors = np.ones(shares.shape)
+        if population is not None:
+            pairs = zip(learned, unseen, strict=True)
+            risks = [own.predict(predictors) if held is None else held for own, held in pairs]
             hazards = np.array(risks) * (shares * hazard.by_cell)[:, None]
-            factors = correction_factors(
-                hazards, _shares_of(fitted), self._incidences(fitted, ends)
-            )
+            factors = correction_factors(hazards, *population)
         concerns = [*coded.concerns, *fitted.shared_concerns(request.design, self.cause)]
         if self.cause is not None:
             concerns += sample.causes.concerns()
@@ -253,7 +260,7 @@ class PopulationHazardRegressor(BaseCurveRegressor):
         self._cause_shares = shares
         self._coding = coded.coding
         self._entry_lag = sample.entry_lag
-        return _TableModels([[own for own, _ in by_cause]], [factors])
+        return _TableModels([list(learned)], [factors])
 
     def _flag_causes(self, sample: Sample) -> list[Flags]:
         """Flag the events of the model's own cause, those of each rival, and then any others."""

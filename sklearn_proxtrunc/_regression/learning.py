@@ -25,6 +25,7 @@ from .cell_hazards import Exposure
 MIN_EVENTS = 5  # with fewer, everyone has the cohort's hazard
 _LEAST_RISK = 1e-4  # of the cohort's hazard; many regressors can predict 0 or less
 _MAX_PREDICTED_CELLS = 5_000_000  # in one call of the regressor
+_MAX_WEIGHT_OF_EVENT = 3.0
 _CLEAR_GAIN = 2.0  # in the held-out log likelihood; a smaller one is chance
 
 
@@ -147,8 +148,9 @@ def _fit(regressor: Any, predictors: Predictors, exposure: Exposure) -> Any:
         rounded = np.column_stack(list(map(round_column, predictors.values.T)))
         predictors = predictors._replace(values=rounded)
     weight = exposure.weight * exposure.expected
-    # A regressor's penalties and least leaf sizes suppose that the weights have a mean of 1.
-    options = {weight_keyword(regressor): weight / weight.mean()}
+    # A regressor's penalties suppose that the weights have a mean of 1. Where events are rare, that
+    # would make each one count as many observations, and the regressor would chase them.
+    options = {weight_keyword(regressor): weight * min(1 / weight.mean(), _MAX_WEIGHT_OF_EVENT)}
     features = predictors.frame(exposure.rows, exposure.cells)
     try:
         return clone(regressor).fit(features, exposure.observed / exposure.expected, **options)

@@ -83,7 +83,7 @@ def test_table_1_of_a_pipeline_is_in_the_units_of_x(case):
     pipeline = make_pipeline(*steps, pt.PEBEstimator(**dict(zip(roles, names, strict=True))))
     if case != "arrays":
         pipeline.set_output(transform="pandas")
-    table = pt.describe_population(pipeline, X, y, columns=names)
+    table = pt.describe_population(pipeline, X, y, columns=names if case == "arrays" else list(X))
     assert table["column"].tolist() == ["w1", "w2", "z"]
     figures = ["sample", "sd", "population", "std_error"]
     np.testing.assert_allclose(table[figures], expected[figures], rtol=1e-6)

@@ -4,8 +4,11 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import sklearn
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.metrics import brier_score_loss, roc_auc_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -64,31 +67,39 @@ def test_with_everything_seen_the_scores_are_scikit_learns(name, cohort):
     assert_close(found, expected, 1e-12)
 
 
-def test_with_censoring_they_are_scikit_survivals_and_so_they_are_if_entry_is_ignored(cohort):
+def test_with_censoring_they_are_within_noise_of_scikit_survivals_also_if_entry_is_ignored(cohort):
     theirs = Surv.from_arrays(cohort.y["event"], cohort.y["time"])
     survival = predicted(cohort.X)
     brier = brier_score(theirs, theirs, survival, 1)[1][0]
     auc = cumulative_dynamic_auc(theirs, theirs, -survival, 1)[0][0]
     from_origin = outcome(0, cohort.y["time"], cohort.y["event"])
     for estimator, y in ((PL, from_origin), (pt.KMEstimator(), cohort.y)):
-        found = by_metric(pt.score_predictions(estimator, None, y, survival, times=1))
-        assert_close(found[["brier", "auc"]], [brier, auc], 1e-10)
+        result = pt.score_predictions(estimator, None, y, survival, times=1)
+        # Filling in and weighting are two estimators, which differ only in the censored rows.
+        gaps = by_metric(result)[["brier", "auc"]] - [brier, auc]
+        assert (gaps.abs() < by_metric(result, "std_error")[gaps.index] / 4).all()
 
 
-def test_with_censoring_weights_the_standard_errors_are_those_of_numerical_derivatives():
-    cohort = make_cohort(60, random_state=0)
-    y = outcome(0, cohort.y["time"], cohort.y["event"])
+@ignore_diagnostics
+@pytest.mark.parametrize("cause", [None, 1])
+@pytest.mark.parametrize("name", ["PL", "PEB", "PQB"])
+def test_the_influence_is_the_numerical_derivative(name, cause):
+    cohort = make_cohort(400, scenario="competing_risks", random_state=0)
+    settings = {"bridge": pt.BridgeProcessRegressor(), "censoring": pt.CensoringWeighter()}
+    estimator = PL if name == "PL" else make_estimator(name, cap_weights=False, **settings)
+    given = predicted(cohort.X) if cause is None else 0.5 - predicted(cohort.X) / 2
+    direction = np.random.default_rng(0).normal(size=400)
 
-    def scores(weight):
-        return pt.score_predictions(
-            PL, None, y, predicted(cohort.X), times=1.5, sample_weight=weight
-        )
+    def series(step):
+        options = {"times": 1, "cause": cause, "sample_weight": np.exp(step * direction)}
+        return pt.score_predictions(estimator, cohort.X, cohort.y, given, **options)._first
 
-    plain = scores(None)
-    slopes = [
-        (by_metric(scores(np.exp(1e-6 * row))) - by_metric(plain)) / 1e-6 for row in np.eye(60)
-    ]
-    assert_close(by_metric(plain, "std_error"), np.linalg.norm(slopes, axis=0), 1e-5)
+    plain = series(0)
+    slopes = (series(1e-5).values - series(-1e-5).values) / 2e-5
+    expected = direction[plain.weights.rows] @ plain.uncertainty.influence
+    # The four metrics, and then four groups' observed shares. A bridge's ridge is held fixed.
+    assert_close(expected[:8], slopes[:8], 1e-7 if name == "PL" else 2e-3)
+    assert np.abs(slopes[:8]).max() > 0.02
 
 
 @pytest.mark.parametrize("name", ["PEB", "PQB"])
@@ -138,16 +149,15 @@ def test_pl_allows_for_entry_that_depends_on_the_predictions():
 
 
 @ignore_diagnostics
-def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired():
-    # With proxies, or in a smaller cohort, a few wild replicates widen the refits' intervals.
+@pytest.mark.parametrize("estimator", [PL, PEB], ids=["PL", "PEB"])
+def test_one_fit_and_refits_agree_under_a_design_and_a_difference_is_paired(estimator):
     cohort = make_cohort(6000, random_state=0)
     rows = np.arange(6000)
     design = {"sample_weight": random_weights(6000), "clusters": rows // 3, "strata": rows // 300}
     models = {"a": predicted(cohort.X), "b": predicted(cohort.X, 0.9)}
-    peb = pt.PEBEstimator(covariates="z", bridge=pt.BridgeProcessRegressor(max_steps=32))
     one_fit, refits = (
         pt.score_predictions(
-            peb,
+            estimator,
             cohort.X,
             cohort.y,
             models,
@@ -294,6 +304,9 @@ def test_a_search_passes_the_weights_to_the_scorer(cohort):
         (np.full(800, 50), 1, "outside 0 to 1, in 800 rows"),
         (np.full(800, np.nan), 1, "is missing"),
         (np.full(800, 0.5), 99, "past follow-up"),
+        (np.tile([0.3, 0.6], (800, 1)), [1, 2], "Most `predictions` rise with time"),
+        (pd.DataFrame({2: [0.3] * 800, 1: 0.6}), [1, 2], "are the times 2, 1, but `times` is"),
+        (np.full(800, 0.5), 0.201, "has only 0 cases before it"),
         (np.full(800, 0.5), 0.1, "not after the start, which is 0.2"),
         (np.full((800, 2), 0.5), [1, 1], "a time twice"),
         ({}, 1, "empty dict"),
@@ -331,3 +344,250 @@ def test_a_series_of_predictions_in_another_order_is_refused_until_aligned(cohor
         for given in (shuffled.loc[cohort.X.index], predicted(cohort.X))
     )
     assert_close(by_metric(aligned), by_metric(plain), 0)
+
+
+def plain_cohort(n, slope=1, last_entry=0, seed=0, censoring=None):
+    """Return x, the true survival to time 1, and an outcome; the hazard is 0.5 exp(slope x)."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=4 * n)
+    rate = 0.5 * np.exp(slope * x)
+    time = rng.exponential(1 / rate)
+    entry = rng.uniform(0, last_entry, len(x))
+    lost = entry + rng.exponential(2 if censoring is None else 1 / censoring(x), len(x))
+    seen = np.flatnonzero(entry < time)[:n]
+    y = outcome(entry[seen], np.minimum(time, lost)[seen], (time < lost)[seen])
+    return pd.DataFrame({"x": x[seen]}), np.exp(-rate[seen]), y
+
+
+def test_censoring_may_follow_the_risk_with_no_delayed_entry():
+    _, survival, y = plain_cohort(20_000, censoring=lambda x: 0.7 * np.exp(1.2 * x))
+    found = by_metric(pt.score_predictions(PL, None, y, survival, times=1))
+    assert_close(found[["brier", "auc"]], [0.180, 0.797], 0.007)
+
+
+@ignore_diagnostics
+def test_those_whose_risk_is_too_high_to_enter_late_still_count():
+    cohorts = (plain_cohort(2000, slope=2, last_entry=1, seed=seed) for seed in range(40))
+    results = [pt.score_predictions(PL, None, y, given, times=1) for _, given, y in cohorts]
+    aucs = np.array([by_metric(result)["auc"] for result in results])
+    errors = [by_metric(result, "std_error")["auc"] for result in results]
+    # The cap alone gives 0.897. One cohort's SD is 0.017.
+    assert_close(aucs.mean(), 0.9125, 0.008)
+    assert 0.7 < np.mean(errors) / aucs.std() < 1.3
+
+
+@ignore_diagnostics
+def test_a_first_entrant_who_dies_at_once_moves_the_start_only_by_a_moment():
+    _, survival, y = plain_cohort(600, last_entry=1)
+    y["entry"] += 0.002 - y["entry"][1:].min()
+    y["time"] += 0.002
+    y[0] = outcome([0], [0.001], [True])[0]
+    result = pt.score_predictions(PL, None, y, survival, times=1)
+    without = pt.score_predictions(PL, None, y[1:], survival[1:], times=1)
+    assert_close(by_metric(result), by_metric(without), 1e-9)
+    y["entry"][1:] += 0.1
+    y["time"][1:] += 0.1
+    with pytest.raises(ValueError, match="Nobody is left at risk"):
+        pt.score_predictions(PL, None, y, survival, times=1)
+
+
+@ignore_diagnostics
+def test_a_cox_model_of_the_covariates_has_steady_scores_under_a_bridge():
+    peb = make_estimator("PEB").set_params(covariates=["x", "z"])
+    train = make_cohort(2000, scenario="exposure", random_state=99)
+    model = pt.PopulationCoxRegressor(predictors=["x", "z"]).fit(train.X, train.y)
+    scorer = pt.make_risk_scorer(peb, times=1, metric="auc")
+    tests = (make_cohort(1000, scenario="exposure", random_state=seed) for seed in range(15))
+    aucs = np.array([scorer(model, test.X, test.y) for test in tests])
+    assert_close(aucs, 0.61, 0.15)
+    assert_close(aucs.mean(), 0.61, 0.03)
+
+
+@ignore_diagnostics
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_on_the_age_scale_pl_stays_in_range_and_a_bridge_is_sent_to_entry():
+    X, y = pt.datasets.load_flchain()
+    X = X[["sex", "kappa", "lambda"]]
+    is_test = np.arange(len(y)) % 5 < 2
+    model = pt.PopulationCoxRegressor().fit(X[~is_test], y[~is_test])
+    found = by_metric(pt.score_predictions(PL, X[is_test], y[is_test], model, times=80))
+    assert 0.6 < found["auc"] < 0.85
+    assert 0.15 < found["brier"] < 0.25
+    with pytest.raises(ValueError, match="from_entry=True"):
+        pt.score_predictions(pt.PEBEstimator(covariates=list(X)), X, y, model, times=80)
+
+
+def test_one_survivor_is_refused():
+    _, survival, y = plain_cohort(600)
+    with pytest.raises(ValueError, match="has only 1 survivor|past follow-up"):
+        pt.score_predictions(PL, None, y, survival, times=np.sort(y["time"])[-2:].mean())
+
+
+def test_a_small_group_of_like_predictions_has_its_own_point_and_round_off_is_forgiven():
+    y = outcome(0, np.where(np.arange(1000) % 4, 2, 0.5), np.ones(1000))
+    given = np.where(np.arange(1000) < 80, 0.2, 0.79)
+    table = pt.score_predictions(PL, None, y, given, times=1).plot().table
+    assert_close(table[["predicted", "observed"]], [[0.2, 0.75], [0.79, 0.75]], 1e-12)
+
+    given = np.where((y["time"] > 1) ^ (np.arange(1000) == 0), 1 + 7e-16, 0.5)
+    table = pt.score_predictions(PL, None, y, given, times=1).plot().table
+    assert table["predicted"].max() == pytest.approx(1)
+    assert table["ci_upper"].max() == 1
+
+
+class LikeLifelines:
+    """It sorts its curves by stratum, and by default gives them only at whole times."""
+
+    def predict_survival_function(self, X, times=None):
+        times = np.arange(1, 30) if times is None else times
+        rates = 0.5 * np.exp(X["x"].sort_values())
+        return pd.DataFrame(np.exp(-np.outer(times, rates)), times, rates.index)
+
+
+@pytest.mark.parametrize("from_entry", [False, True])
+def test_another_librarys_frame_is_asked_for_the_times_and_matched_by_label(from_entry):
+    X, survival, y = plain_cohort(700, last_entry=0.5)
+    y["entry"][:100] = 0
+    both = {"model": LikeLifelines(), "array": survival**1.9}
+    result = pt.score_predictions(
+        PL, X.set_axis([7] * 700), y, both, times=1.9, from_entry=from_entry
+    )
+    assert_close(result.difference("model", "array").summary()["estimate"], 0, 1e-9)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("kind", ["pandas", "polars", "array"])
+def test_a_proxy_cannot_hide_inside_a_pipeline_of_arrays(kind, cohort):
+    X = cohort.X[["w1", "w2", "z"]]
+    peb = PEB
+    if kind == "polars":
+        X = pl.DataFrame(X.to_dict("list"))
+    if kind == "array":
+        X = X.to_numpy()
+        peb = clone(PEB).set_params(truncation_proxies=0, event_proxies=1, covariates=2)
+    hiding, honest = (
+        make_pipeline(StandardScaler(), pt.PopulationCoxRegressor(predictors=columns)).fit(
+            X, cohort.y
+        )
+        for columns in ([1, 2], [2])
+    )
+    assert by_metric(pt.score_predictions(peb, X, cohort.y, honest, times=1))["auc"] > 0.5
+    with pytest.raises(ValueError, match="predicts from '(w2|x1)'"):
+        pt.score_predictions(peb, X, cohort.y, hiding, times=1)
+
+
+def test_a_model_that_starts_later_than_the_scores_is_refused_and_the_advice_works(cohort):
+    model = pt.PopulationCoxRegressor(pt.PLEstimator(start_time=0.5), predictors="z")
+    model.fit(cohort.X, cohort.y)
+    with pytest.raises(ValueError, match="starts at time 0.5 .* start_time=0.5"):
+        pt.score_predictions(PL, cohort.X, cohort.y, model, times=1)
+    both = {"model": model, "array": model.predict_survival_function(cohort.X, True, times=1)}
+    result = pt.score_predictions(model.estimator, cohort.X, cohort.y, both, times=1)
+    assert_close(result.difference("model", "array").summary()["estimate"], 0, 1e-12)
+
+
+@ignore_diagnostics
+def test_a_dict_of_scorers_takes_weights_without_routing(cohort):
+    weight = random_weights(800)
+    scorers = {
+        metric: pt.make_risk_scorer(PL, times=1, metric=metric) for metric in ("auc", "brier")
+    }
+    model = pt.PopulationCoxRegressor(predictors="z")
+    several, one = (
+        GridSearchCV(model, {}, cv=2, scoring=scoring, refit=False).fit(
+            cohort.X, cohort.y, sample_weight=weight
+        )
+        for scoring in (scorers, scorers["auc"])
+    )
+    assert several.cv_results_["mean_test_auc"] == one.cv_results_["mean_test_score"]
+
+
+def with_causes(n, last_entry, censored=True):
+    """Return x, the true incidence of "own" by time 1, and an outcome with a rival cause."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    rate = 0.3 * np.exp(0.7 * x)
+    time = rng.exponential(1 / (rate + 0.4))
+    cause = np.where(rng.random(n) < rate / (rate + 0.4), "own", "rival")
+    incidence = rate / (rate + 0.4) * -np.expm1(-rate - 0.4)
+    entry = rng.uniform(-last_entry / 4, last_entry, n).clip(0)
+    lost = entry + rng.exponential(np.exp(-0.5 * x)) + (0 if censored else np.inf)
+    y = pt.make_outcome(
+        entry=entry, time=np.minimum(time, lost).clip(entry + 1e-6), event=time < lost, cause=cause
+    )
+    is_case = (time <= 1) & (cause == "own")
+    truth = [
+        brier_score_loss(is_case, incidence),
+        roc_auc_score(is_case, incidence),
+        np.mean(is_case - incidence),
+    ]
+    seen = entry < time
+    return pd.DataFrame({"x": x[seen]}), incidence[seen], y[seen], truth
+
+
+METRICS = ["brier", "auc", "observed_less_predicted"]
+
+
+def test_with_everything_seen_one_causes_scores_are_scikit_learns():
+    _, incidence, y, truth = with_causes(500, 0, censored=False)
+    found = by_metric(pt.score_predictions(PL, None, y, incidence, times=1, cause="own"))
+    assert_close(found[METRICS], truth, 1e-12)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("estimator", [PL, pt.PEBEstimator(covariates="x")], ids=["PL", "PEB"])
+def test_one_causes_scores_are_those_of_the_population(estimator):
+    X, incidence, y, truth = with_causes(20_000, 0.8)
+    result = pt.score_predictions(estimator, X, y, incidence, times=1, cause="own")
+    assert (
+        abs(by_metric(result)[METRICS] - truth) < 3 * by_metric(result, "std_error")[METRICS]
+    ).all()
+    display = result.plot()
+    assert display.ax_.get_xlabel() == "Predicted incidence of the cause own"
+    assert_close(display.table["observed"], display.table["predicted"], 0.05)
+
+
+@pytest.mark.parametrize("cause", [None, "own"])
+@pytest.mark.parametrize("settings", [{}, {"start_time": 0.3, "entry_lag": 0.1}])
+def test_from_entry_the_scores_are_those_on_the_clock_of_follow_up(cause, settings):
+    X, _, y, _ = with_causes(1500, 0.8)
+    weight = random_weights(len(y))
+    model = pt.PopulationHazardRegressor(cause=cause, n_cells=3).fit(X, y)
+    estimator = pt.PLEstimator(**settings)
+    options = {"times": [0.5, 1], "cause": cause}
+    found = pt.score_predictions(
+        estimator, X, y, model, from_entry=True, sample_weight=weight, **options
+    )
+
+    own = (y["entry"] + estimator.entry_lag).clip(estimator.start_time or 0)
+    kept = y["time"] > own
+    risks = model.predict_cumulative_incidence(X, times=[0.5, 1], conditional_after=own)[kept]
+    by_hand = y[kept]
+    by_hand["time"] -= own[kept]
+    by_hand["entry"] = 0
+    expected = pt.score_predictions(
+        PL, None, by_hand, risks if cause else 1 - risks, sample_weight=weight[kept], **options
+    )
+    pd.testing.assert_frame_equal(found.summary(), expected.summary())
+    assert "from each person's own entry" in repr(pickle.loads(pickle.dumps(found)))
+    scorer = pt.make_risk_scorer(estimator, metric="auc", from_entry=True, **options)
+    assert_close(scorer(model, X, y, weight), by_metric(found)["auc"].mean(), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "own_cause", "options", "message"),
+    [
+        (PL, "own", {"cause": "other"}, "No event has the cause 'other'"),
+        (PL, "own", {"cause": "rival"}, "model is of the cause 'own', and the scores are of the"),
+        (PL, "own", {}, "and the scores are of any cause"),
+        (PL, None, {"cause": "own"}, "predicts any event"),
+        (PL, None, {"from_entry": True}, "modelled up to time 1.5, and 1 after the person's own"),
+        (pt.PEBEstimator(covariates="x"), None, {"from_entry": True}, "Pass PLEstimator"),
+    ],
+)
+def test_a_model_must_predict_what_is_scored(estimator, own_cause, options, message):
+    X, _, y, _ = with_causes(500, 0.8)
+    model = pt.PopulationHazardRegressor(cause=own_cause, n_cells=2, horizon=1.5)
+    model.set_params(regressor=DummyRegressor()).fit(X, y)
+    with pytest.raises(ValueError, match=message):
+        pt.score_predictions(estimator, X, y, model, times=1, **options)

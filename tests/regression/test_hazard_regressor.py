@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.inspection import permutation_importance
 from sklearn.linear_model import LinearRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV
@@ -94,21 +95,20 @@ def test_in_one_cell_each_groups_risk_is_its_events_over_those_expected(cohort):
     assert_close(np.exp(model.predict(X[X["high"]])), ratio, 1e-5)
 
 
-@pytest.mark.parametrize("name", ["PEB", "PQB", "IPQW"])
+@pytest.mark.parametrize("name", ["PEB", "PQB", "IPQW", "EntryCox"])
 def test_the_correction_gives_the_estimators_curve_and_keeps_the_order_of_people(name):
     cohort = make_cohort(3000, random_state=0)
     estimator = make_estimator(name, start_time=0.1)
-    options = {"regressor": TREE, "predictors": "z", "horizon": 1.5}
+    options = {"predictors": "z", "horizon": 1.5}
     model = Hazard(estimator, **options).fit(cohort.X, cohort.y)
     fit = fitted_of(estimator.fit(cohort.X, cohort.y)).fit
     ends = model._hazard.edges[1:]
     curves = survival(model, cohort.X.iloc[fit.sample.cohort.rows], ends)
-    assert_close(
-        fit.predicted_shares() @ curves, estimator.estimate(pt.SurvivalProbability(ends)), 1e-9
-    )
+    shares = fit.shares if name == "EntryCox" else fit.predicted_shares()
+    assert_close(shares @ curves, estimator.estimate(pt.SurvivalProbability(ends)), 1e-9)
     assert model.correction_[0] > 1.05
-    assert_close(survival(model, cohort.X, 0.09), 1, 0)
-
+    with pytest.raises(ValueError, match="0.09 is before the model's start, which is 0.1"):
+        survival(model, cohort.X, 0.09)
     plain = Hazard(pt.PLEstimator(start_time=0.1), **options).fit(cohort.X, cohort.y)
     assert_close(model.predict(cohort.X), plain.predict(cohort.X), 0)
     assert model.score(cohort.X, cohort.y) == plain.score(cohort.X, cohort.y)
@@ -191,7 +191,7 @@ def test_imputations_average_the_tables_hazards(cohort):
             Hazard(make_estimator("PEB"), predictors=["z", "w2"]),
             "'w2', which is among the `event_p",
         ),
-        (Hazard(make_estimator("EntryCox")), "EntryCoxEstimator estimates the population's curve"),
+        (Hazard(cause=1), "The outcome has no causes"),
         (Hazard(pt.NaiveEstimator()), "ignores censoring"),
         (Hazard(horizon=99), "past the last follow-up"),
         (Hazard(pt.PLEstimator(start_time=1), horizon=0.5), "not after the start"),
@@ -212,3 +212,113 @@ def test_the_outcome_and_a_time_past_the_horizon_are_refused(cohort):
     model = Hazard(regressor=TREE, horizon=2).fit(cohort.X, cohort.y)
     with pytest.raises(ValueError, match="none past 2"):
         survival(model, cohort.X, 2.5)
+
+
+def test_a_forest_that_overfits_is_shrunk_and_keeps_the_level_of_risk(crossed):
+    X, y, truth = crossed
+    forest = RandomForestRegressor(15)
+    own, constant = (
+        survival(Hazard(regressor=regressor).fit(X[:2000], y[:2000]), X[2000:])[:, 0] - truth[2000:]
+        for regressor in (forest, DummyRegressor())
+    )
+    assert np.mean(own**2) < np.mean(constant**2)
+    assert abs(own.mean()) < 0.05
+
+
+@ignore_diagnostics
+def test_the_correction_of_a_forest_holds_for_new_people():
+    train, new = (make_cohort(size, random_state=size) for size in (1500, 3000))
+    peb = make_estimator("PEB")
+    model = Hazard(peb, regressor=RandomForestRegressor(15)).fit(train.X, train.y)
+    expected = peb.fit(train.X, train.y).estimate(pt.SurvivalProbability(1))
+    assert_close(survival(model, new.X).mean(), expected, 0.03)
+
+
+def test_a_clusters_rows_are_held_out_together():
+    # Families share a frailty and a code, which tells nothing about a new family.
+    rng = np.random.default_rng(0)
+    family = np.arange(1500) // 15
+    X = pd.DataFrame({"code": rng.normal(size=100)[family]})
+    y = outcome(0, rng.exponential(np.exp(rng.normal(size=100))[family]), np.ones(1500))
+    model = Hazard(regressor=DecisionTreeRegressor(min_samples_leaf=30), n_cells=2)
+    apart, together = (model.fit(X, y, clusters=one).predict(X).std() for one in (None, family))
+    assert together < apart / 2
+
+
+def test_a_few_extreme_rows_cannot_decide_its_score(cohort):
+    model = Hazard(regressor=POISSON, predictors="z").fit(cohort.X, cohort.y)
+    extreme = cohort.X.assign(z=cohort.X["z"].mask(np.arange(800) < 3, 60))
+    assert_close(model.score(extreme, cohort.y), model.score(cohort.X, cohort.y), 0.15)
+
+
+def test_missing_predictors_go_to_a_regressor_that_accepts_them():
+    rng = np.random.default_rng(0)
+    unknown = rng.random(4000) < 0.3
+    X = pd.DataFrame({"dose": rng.normal(size=4000), "site": rng.choice(["a", "b"], 4000)})
+    X = X.assign(dose=X["dose"].mask(unknown), site=X["site"].mask(rng.random(4000) < 0.1))
+    y = outcome(0, rng.exponential(np.where(unknown, 0.5, 2)), np.ones(4000))
+    model = pickle.loads(pickle.dumps(Hazard().fit(X, y)))
+    people = pd.DataFrame({"dose": [np.nan, 0], "site": [None, "a"]})
+    assert_close(survival(model, people)[:, 0], np.exp([-2, -0.5]), 0.06)
+    for other in (Hazard(regressor=POISSON), Hazard(pt.PEBEstimator(covariates="dose"))):
+        with pytest.raises(ValueError, match="'dose' is missing"):
+            other.fit(X, y)
+
+
+@pytest.fixture(scope="module")
+def three_causes():
+    """One cause comes early, one late, and one at any time; only the first depends on x."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.integers(2, size=15_000)})
+    rates = np.column_stack([0.2 + 0.4 * X["x"], np.full((len(X), 2), [2.0, 0.2])])
+    times = rng.exponential(1 / rates)
+    times[times[:, 0] > 1, 0] = np.inf
+    times[:, 1] += 1
+    entry = rng.uniform(-0.3, 1, len(X)).clip(0)
+    lost = entry + rng.exponential(4, len(X))
+    seen = entry < times.min(axis=1)
+    y = pt.make_outcome(
+        entry=entry[seen],
+        time=np.minimum(times.min(axis=1), lost)[seen],
+        event=(times.min(axis=1) < lost)[seen],
+        cause=np.array(["early", "late", "any"])[times.argmin(axis=1)][seen],
+    )
+    return X[seen], y
+
+
+def test_each_causes_incidence_is_the_truth_and_they_add_up(three_causes):
+    people = pd.DataFrame({"x": [0, 1]})
+    models = [
+        Hazard(cause=cause, n_cells=4, horizon=3).fit(*three_causes)
+        for cause in ("early", "late", "any")
+    ]
+    times = np.array([0.5, 1, 2])
+    rate = np.array([[0.2], [0.6]])
+    early = rate / (rate + 0.2) * -np.expm1(-(rate + 0.2) * times.clip(max=1))
+    late = np.exp(-rate - 0.2) * 2 / 2.2 * -np.expm1(-2.2 * (times - 1).clip(0))
+    found = [model.predict_cumulative_incidence(people, times=times) for model in models]
+    assert_close(found[:2], [early, late], 0.025)
+    assert_close(sum(found) + survival(models[0], people, times), 1, 1e-9)
+
+    from_half = pickle.loads(pickle.dumps(models[0])).predict_cumulative_incidence(
+        people, times=[0.5, 1.5], conditional_after=0.5
+    )
+    expected = (found[0][:, 1:] - found[0][:, :1]) / survival(models[0], people, 0.5)
+    assert_close(from_half, expected, 1e-12)
+    by_regressor = [Hazard(cause="early", regressor=one) for one in (TREE, DummyRegressor())]
+    better, worse = (model.fit(*three_causes).score(*three_causes) for model in by_regressor)
+    assert better > worse + 0.01
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("name", ["PEB", "PQB"])
+def test_the_correction_gives_the_estimators_incidence_and_its_survival(name):
+    cohort = make_cohort(3000, scenario="competing_risks", random_state=0)
+    estimator = make_estimator(name).fit(cohort.X, cohort.y)
+    model = Hazard(estimator, cause=1, n_cells=2, horizon=1.5).fit(cohort.X, cohort.y)
+    fit = fitted_of(estimator).fit
+    X = cohort.X.iloc[fit.sample.cohort.rows]
+    ends = model._hazard.edges[1:]
+    found = survival(model, X, ends), model.predict_cumulative_incidence(X, times=ends)
+    wanted = pt.SurvivalProbability(ends), pt.CumulativeIncidence(ends, 1)
+    assert_close(fit.predicted_shares() @ found, list(map(estimator.estimate, wanted)), 1e-8)

@@ -5,6 +5,7 @@ of what comes back. So a new function or class needs no entry here.
 """
 
 import base64
+import copy
 import html
 import inspect
 import pickle
@@ -24,7 +25,7 @@ from sklearn.model_selection import GridSearchCV
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc._inference.analysis import AnyEstimand
 
-from ..helpers import assert_close, ignore_diagnostics, make_estimator
+from ..helpers import assert_close, ignore_diagnostics, make_estimator, outcome
 
 pytestmark = [ignore_diagnostics, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -325,3 +326,31 @@ def test_the_page_points_to_no_row_and_quotes_nobody():
     assert "may be a code for a missing answer" in page
     assert "value 999" not in page
     assert not found_in(page.encode())
+
+
+def test_a_value_is_withheld_as_a_level_and_where_everyone_else_has_0():
+    given = X[["z"]].assign(number=481234 * (ROWS == 3), note=X["notes"].fillna("none"))
+    ratio = pt.HazardRatio(["z", "number"])
+    page = text_of(pt.report(pt.PLEstimator(), given, Y, ratio))
+    assert "[withheld]" in page
+    assert not re.search("481,?234|1,203", page)
+    peb = pt.PEBEstimator(covariates=["z", "note"])
+    assert "secret" not in text_of(pt.report(peb, given, Y, pt.SurvivalProbability(1)))
+
+
+def test_people_are_counted_and_not_their_split_rows():
+    person = ROWS.repeat(5)
+    cuts = np.linspace(Y["entry"], Y["time"], 6).T
+    is_last = np.resize(np.arange(5) == 4, len(person))
+    y = outcome(cuts[:, :-1].ravel(), cuts[:, 1:].ravel(), Y["event"][person] & is_last)
+    given = X.iloc[person].reset_index(drop=True)
+    at = pt.SurvivalProbability(1)
+    report = pt.report(pt.PLEstimator(), given, y, at, columns=["notes", "record"], clusters=person)
+    assert not found_in(text_of(report).encode())
+    with pytest.raises(ValueError, match="8 of 9 values are each one person's"):
+        pt.PopulationCoxRegressor().fit(given[["z", "notes"]].fillna("none"), y, clusters=person)
+
+
+def test_a_deep_copy_still_finds_its_tipping_point_exactly():
+    result = pt.sensitivity(pt.PLEstimator(), X, Y, pt.SurvivalProbability(1), factors=[1])
+    assert copy.deepcopy(result).tipping_point(0.5) == result.tipping_point(0.5)

@@ -95,6 +95,10 @@ def test_each_kind_of_object_keeps_its_numbers(file, name):
             estimates, _ = KINDS[file]["expected"][name]
             assert_same_numbers(name, one, [estimates, [0.5]])
             continue
+        if name == "scorer" and file.startswith("0.5"):
+            # It holds only settings, and scores by today's shares.
+            assert_close(numbers(name, one, COHORT), KINDS[file]["expected"][name], 0.01)
+            continue
         if name == "middling PQB" and file.startswith("0.2"):
             # Its estimates are its own, and its influence is found on today's coarser grid.
             *estimates, influence, horizon = KINDS[file]["expected"][name]

@@ -19,6 +19,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 import sklearn_proxtrunc as pt
@@ -75,7 +76,25 @@ def make_objects(cohort):
         objects |= added_in_0_4(cohort)
     if pt.__version__ not in ("0.1.0", "0.2.0", "0.3.0", "0.4.0"):
         objects |= added_in_0_5(cohort) | under_the_defaults(cohort)
+    if pt.__version__.startswith("0.6"):
+        objects |= added_in_0_6(cohort)
     return objects
+
+
+def with_causes(y):
+    causes = np.where(np.arange(len(y)) % 3, "one", "other")
+    return pt.make_outcome(entry=y["entry"], time=y["time"], event=y["event"], cause=causes)
+
+
+def added_in_0_6(cohort):
+    X, y = cohort.X, with_causes(cohort.y)
+    tree = DecisionTreeRegressor(min_samples_leaf=5)
+    risk = pt.PopulationHazardRegressor(regressor=tree, cause="one", n_cells=3).fit(X, y)
+    settings = {"times": 0.5, "cause": "one", "from_entry": True}
+    return {
+        "risk of one cause": risk,
+        "scores from entry": pt.score_predictions(pt.PLEstimator(), X, y, risk, **settings),
+    }
 
 
 def under_the_defaults(cohort):
@@ -202,8 +221,7 @@ def added_in_0_2(cohort):
     objects = {name: estimator.fit(X, y) for name, estimator in estimators.items()}
     objects["lone event bridge"] = pt.BridgeProcessRegressor().fit(X[["w1", "z"]], y, horizon=1)
     rows, peb = np.arange(len(y)), pt.PEBEstimator(**ROLES)
-    causes = np.where(rows % 3, "one", "other")
-    y = pt.make_outcome(entry=y["entry"], time=y["time"], event=y["event"], cause=causes)
+    y = with_causes(y)
     design = {"clusters": rows // 4, "strata": rows // 40, "random_state": 0}
     objects["causes"] = pt.PEBEstimator(**ROLES).fit(X, y)
     objects["groups"] = pt.compare_groups(peb, X, y, AT, by=rows % 2, **design)
@@ -280,6 +298,9 @@ def numbers(name, stored, cohort):
     if name == "risk model":
         curves = stored.predict_survival_function(X[:3], return_array=True)
         return [curves, stored.predict(X), stored.score(X, y)]
+    if name == "risk of one cause":
+        risks = stored.predict_cumulative_incidence(X[:3], times=1, conditional_after=[0, 0.2, 1])
+        return [risks, stored.predict(X), stored.score(X, with_causes(y))]
     if name == "scorer":
         return [stored(pt.PopulationCoxRegressor(predictors="z").fit(X, y), X, y)]
     if name == "report":

@@ -126,7 +126,7 @@ def report(
     cohort = fitted.sample.cohort
     subtitle = f"{brief.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
     text = _summarise(subtitle, sections["The answer"][: len(answers)], len(merge(concerns)))
-    withhold = make_withholder(request.own_columns)
+    withhold = make_withholder(request)
     return Report(render(subtitle, sections, withhold), withhold(methods), withhold(text))
 
 
