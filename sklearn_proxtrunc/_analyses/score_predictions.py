@@ -120,7 +120,7 @@ def score_predictions(
                         metric  estimate
     0                    brier      0.25
     1              brier_skill     -0.00
-    2                      auc      0.56
+    2                      auc      0.55
     3  observed_less_predicted     -0.06
     """
     _check_estimator(estimator, "score_predictions", from_entry)
