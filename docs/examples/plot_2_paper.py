@@ -50,15 +50,18 @@ peb = pt.PEBEstimator(**roles)
 # %%
 # The report
 # ----------
-# One call gives each answer with its envelope and verdict. The page also has Table 1, the curves,
-# the checks, the sensitivity, and a methods paragraph. Over many draws from these people, the
-# correction removes the bias in survival, and most of that in the hazard ratio; see
+# One call gives each answer with its envelope and verdict. The page also has the follow-up, Table 1,
+# the curves, the checks, the sensitivity, and a methods paragraph. Over many draws from these people,
+# the correction removes the bias in survival, and most of that in the hazard ratio; see
 # :doc:`/validation`.
 estimands = {
     "Survival": pt.SurvivalProbability([4, 8]),
     "Hazard ratios": pt.HazardRatio(formula="chains + sex", horizon=10),
 }
-report = pt.report(peb, X, y, estimands, by="chains", random_state=0)
+labels = {"chains": "Light chains", "sex": "Sex", ("sex", "F"): "female", ("sex", "M"): "male"}
+report = pt.report(
+    peb, X, y, estimands, by="chains", labels=labels, time_unit="years", random_state=0
+)
 report.save("report.html")
 print(report, end="\n\n")
 for name, estimand in estimands.items():

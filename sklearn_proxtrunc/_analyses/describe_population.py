@@ -20,14 +20,14 @@ from .._imputation.imputations import count_imputed, find_missing
 from .._inference.analysis import pool, pool_tables
 from .._inference.columns import choose_columns, in_given_units, refuse_naive, unprefixed
 from .._inference.estimates import Estimates
-from .._inference.estimation import estimate_each
+from .._inference.estimation import estimate_each, raise_concerns
 from .._inference.fitting import fit_each
 from .._inference.limits import check_level
 from .._inference.request import Request, read_request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Influence, Statistic
 from .._regression.cross_check import second_opinion
-from .._utils.concerns import Concern, PositivityWarning, warn, warns_once
+from .._utils.concerns import Concern, PositivityWarning, warns_once
 from .._utils.linalg import divide_or_zero, standardise
 from .._utils.parallel import RandomState
 from .._utils.typing import Flags, Floats, Positions, State
@@ -242,7 +242,7 @@ def _read_terms(
                 values = np.full(len(rows), np.nan)
                 values[~missing] = term.values
                 terms.append((term._replace(values=values), False))
-        warn(coded.concerns)
+        raise_concerns(fitted, coded.concerns)
     return terms
 
 

@@ -1,5 +1,6 @@
 """Any result as a frame of text that can go straight into a paper."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ def _model_table(model: PopulationCoxRegressor, digits: int | None) -> pd.DataFr
 def _frame_table(frame: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     columns = set(frame)
     if {"column", "level", "sample", "population", "n", "n_subjects", "sd"} <= columns:
-        return _baseline_table(frame, digits)
+        return baseline_table(frame, digits, _name_row, str)
     if {"statistic", "df", "pvalue"} <= columns:
         return _tests_table(frame, digits)
     for estimate, heading in (("hazard_ratio", "Hazard ratio"), ("estimate", "Estimate")):
@@ -139,22 +140,33 @@ def _tests_table(tests: pd.DataFrame, digits: int | None) -> pd.DataFrame:
     return table
 
 
-def _baseline_table(figures: pd.DataFrame, digits: int | None) -> pd.DataFrame:
+def _name_row(column: str, level: str, is_share: bool) -> str:
+    return f"{column}={level}" if level else column
+
+
+def baseline_table(
+    figures: pd.DataFrame,
+    digits: int | None,
+    name_row: Callable[[str, str, bool], str],
+    name_group: Callable[[str], str],
+) -> pd.DataFrame:
     """Put the groups side by side, each with its sample and its population."""
     figures = _binary_as_shares(figures)
     groups = _split_groups(figures)
     first = groups[0][1]
-    names = first["column"] + np.where(first["level"] == "", "", "=" + first["level"])
-    names += np.where(first["is_share"], ", n (%)", ", mean (SD)")
-    table = pd.DataFrame({"Characteristic": names.to_numpy()})
+    names = [
+        name_row(column, level, is_share) + (", n (%)" if is_share else ", mean (SD)")
+        for column, level, is_share in first[["column", "level", "is_share"]].to_numpy()
+    ]
+    table = pd.DataFrame({"Characteristic": names})
     decimals = [decimals_for([sd]) if digits is None else digits for sd in first["sd"]]
 
     # With no bridge the population is the sample, and would only repeat it.
     known = figures["population"].notna()
     is_corrected = not np.allclose(figures["population"][known], figures["sample"][known])
     for label, rows in groups:
-        sample = f"{label}: sample" if label else "Sample"
-        population = f"{label}: population" if label else "Population"
+        sample = f"{name_group(label)}: sample" if label else "Sample"
+        population = f"{name_group(label)}: population" if label else "Population"
         records = list(zip(rows.to_dict("records"), decimals, strict=True))
         heading = f"{sample} (n = {rows['n_subjects'].iloc[0]:,})"
         table[heading] = [_sample_cell(row, own, digits) for row, own in records]

@@ -18,7 +18,7 @@ from .._utils.validation import decimals_for, distinct_texts, join_words, upper_
 from .check_assumptions import describe_checks
 from .results import SeriesResult
 
-_VARIANT_NAMES = {
+VARIANT_NAMES = {
     "fitted": "Fitted",
     "flexible": "Flexible",
     "deeper": "More curved",
@@ -285,7 +285,7 @@ class RobustnessResult(SeriesResult):
 
         places = self._places()
         table = self.summary(level)
-        names = _VARIANT_NAMES | ({"product_limit": "Usual Cox"} if self._first.is_ratio else {})
+        names = VARIANT_NAMES | ({"product_limit": "Usual Cox"} if self._first.is_ratio else {})
         table["label"] = table["variant"].map(names)
         table["muted"] = ~table["variant"].isin(["fitted", "envelope"])
         label = self._label()
@@ -319,7 +319,7 @@ class RobustnessResult(SeriesResult):
                 curve = curve.assign(estimator="Fitted, with the envelope", **envelope)
             else:
                 curve = curve.assign(
-                    estimator=_VARIANT_NAMES[name], ci_lower=np.nan, ci_upper=np.nan
+                    estimator=VARIANT_NAMES[name], ci_lower=np.nan, ci_upper=np.nan
                 )
             curves.append(curve.assign(warning=""))
         return pd.concat(curves, ignore_index=True)
@@ -336,7 +336,7 @@ class RobustnessResult(SeriesResult):
 
     def _journal_table(self, digits: int | None) -> pd.DataFrame:
         table = super()._journal_table(digits)
-        return table.assign(Variant=table["Variant"].map(_VARIANT_NAMES))
+        return table.assign(Variant=table["Variant"].map(VARIANT_NAMES))
 
     def _verdict_in_words(self) -> str:
         verdict, reason = self._verdict

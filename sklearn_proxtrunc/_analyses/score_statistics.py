@@ -121,7 +121,7 @@ def past_early_gap(fitted: NamedFit, times: Floats) -> NamedFit:
         return fitted
     sample = fitted.sample
     entries = sample.cohort.entry
-    start = entries[entries >= find_breaks(sample.cohort).before][0]
+    start = entries[entries >= (find_breaks(sample.cohort).before or 0.0)][0]
     if start - sample.origin > _MOMENT * (times.min() - sample.origin):
         return fitted
     later = fitted.problem.with_start(sample.rounded(start, direction=1)).solve_as_sampled()

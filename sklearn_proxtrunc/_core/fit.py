@@ -31,6 +31,7 @@ class Cutoff(NamedTuple):
 
     time: float
     message: str
+    start: float | None = None  # the `start_time` that it advises
 
 
 class Problem(ABC):

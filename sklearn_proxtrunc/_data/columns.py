@@ -152,7 +152,7 @@ def refuse_outcome(
     few = slice(None, None, max(len(cohort) // _N_SCREENED, 1))
     for name, _, values in by_column(coded):
         for field, outcome in outcomes.items():
-            if len(cohort) < _MIN_ROWS_FOR_A_LIKENESS:
+            if len(cohort) < _MIN_ROWS_FOR_A_LIKENESS or field == "`entry`":
                 is_outcome = np.ptp(values) > 0 and np.allclose(
                     values, outcome, 0, cohort.tolerance
                 )

@@ -122,7 +122,8 @@ class SamplingDesign:
         if n_strata > 1 and not is_weighted:
             raise ValueError(f"{message} For a survey, also pass its `sample_weight`.")
         if 1 < n_strata <= _FEW_STRATA:
-            return [Concern(UserWarning, message, "strata as baselines")]
+            finding = "The survey's strata change only the standard errors, and share one baseline."
+            return [Concern(UserWarning, message, "strata as baselines", finding=finding)]
         return []
 
     def concerns(self, rows: Positions | None = None) -> list[Concern]:
@@ -209,4 +210,5 @@ def _lonely_concerns(lonely: list[Any], unit: str) -> list[Concern]:
         "survey.lonely.psu='adjust' does. That overstates the variance. Give rows outside a "
         "subpopulation a `sample_weight` of 0, and do not drop them."
     )
-    return [Concern(UserWarning, message, "lonely strata")]
+    finding = f"{subject} only one {unit}, which overstates the variance."
+    return [Concern(UserWarning, message, "lonely strata", finding=finding)]

@@ -18,8 +18,7 @@ _SHARES_OF_EVENTS = (0.25, 0.5, 0.75)
 
 
 def later_start(sample: Sample, time: float) -> str:
-    """Advise a `start_time`, and say what it leaves."""
-    time = sample.rounded(time, direction=1)
+    """Advise a `start_time`, which has been rounded up, and say what it leaves."""
     kept = np.count_nonzero(sample.cohort.time >= time - sample.cohort.tolerance)
     return (
         f"Set start_time={time:.10g} or later, for survival among the {kept:,} who reach that time"

@@ -107,6 +107,7 @@ class Check(NamedTuple):
     advice: str = ""
     ran_on: str = OWN_BRIDGE
     cause: str | None = None  # whose hazard it tests, if not that of any event
+    lag: float | None = None  # the `entry_lag` that it advises
 
     @classmethod
     def of_nothing_found(cls, name: str, finding: Finding, words: str) -> "Check":

@@ -102,7 +102,7 @@ def check_onset(tester: Tester, finding: Finding, window: float, *, says_move: b
         found += say_move("Omitting it", fit, lambda: fit.problem.with_lag(lag))
     n_gone = len(fit.sample.cohort) - len(fit.sample.cohort.outlasting(lag - fit.sample.entry_lag))
     advice = f"Set entry_lag={lag:g}, which drops {count_of(n_gone, 'subject')}."
-    return Check("onset", finding, found, "flagged", advice)
+    return Check("onset", finding, found, "flagged", advice, lag=lag)
 
 
 def check_proportionality(finding: Finding, explained_by: str | None) -> Check:

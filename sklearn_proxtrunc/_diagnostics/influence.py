@@ -93,7 +93,7 @@ def _remedy(fit: Fit, rows: Positions, squares: Floats, horizon: float) -> str |
     early = cohort.event[places] & (cohort.at_risk(exits) < sample.risk_sets.n_at_risk.max() / 5)
     early &= exits < np.median(cohort.time)
     if shares @ early > 1 / 2:
-        start = exits[early].max() + 2 * cohort.tolerance
+        start = sample.rounded(exits[early].max() + 2 * cohort.tolerance, direction=1)
         return f"They are early events. {later_start(sample, start)}."
     if squares.sum() <= _MAX_UNEXPLAINED_SHARE:
         return None

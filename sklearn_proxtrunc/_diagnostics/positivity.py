@@ -81,7 +81,8 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
         return []
     times = np.concatenate([cohort.entry, cohort.time])
     last = max(breaks.before or 0.0, risk_sets.times[thin].max(initial=0.0))
-    way_out = later_start(sample, times[times > last + cohort.tolerance].min())
+    start = sample.rounded(times[times > last + cohort.tolerance].min(), direction=1)
+    way_out = later_start(sample, start)
     if breaks.first is not None:
         message = (
             f"Nobody is left at risk at time {sample.rounded(breaks.first):g}, although others "
@@ -94,7 +95,7 @@ def risk_set_concerns(sample: Sample, breaks: Breaks, n_columns: int = 0) -> lis
             "at risk, so a handful of early entrants set the level of the whole curve. "
             f"{way_out}."
         )
-    return [Concern(PositivityWarning, message, "early risk sets")]
+    return [Concern(PositivityWarning, message, "early risk sets", start=start)]
 
 
 def start_time_concerns(sample: Sample) -> list[Concern]:

@@ -26,8 +26,8 @@ def _has_run_away(fit: Fit, measured: dict[str, Any]) -> bool:
     return bool(_MAX_INFLATION * (1 - measured["truncated_share"]) < usually_seen)
 
 
-def _way_out(fit: Fit) -> str:
-    """Name a start from which the bridge no longer runs away, if one of a few does."""
+def _safe_start(fit: Fit) -> float | None:
+    """Find a start from which the bridge no longer runs away, if one of a few does."""
     sample = fit.sample
     starts = np.unique(np.quantile(sample.cohort.entry, _SHARES_ENTERED, method="lower"))
     for entry in starts[starts > sample.origin].tolist():
@@ -36,19 +36,23 @@ def _way_out(fit: Fit) -> str:
             with gathering():
                 later = fit.problem.with_start(start).solve_as_sampled()
                 if not _has_run_away(later, later.diagnose()[0]):
-                    return later_start(sample, start)
+                    return start
         except ValueError:
             break
-    return f"{FEWER_COLUMNS}, or use EntryCoxEstimator"
+    return None
 
 
 def find_runaway(fit: Fit, measured: dict[str, Any]) -> Cutoff | None:
     """Refuse every time if the bridge has run away; `measured` are the fit's diagnostics."""
     if not _has_run_away(fit, measured):
         return None
+    start = _safe_start(fit)
+    way_out = f"{FEWER_COLUMNS}, or use EntryCoxEstimator"
+    if start is not None:
+        way_out = later_start(fit.sample, start)
     message = (
         f"The bridge has run away: it makes these subjects stand for over {_MAX_INFLATION} times "
         "as many people as the usual analysis does, so its estimates mean nothing. "
-        f"{_way_out(fit)}."
+        f"{way_out}."
     )
-    return Cutoff(fit.sample.origin, message)
+    return Cutoff(fit.sample.origin, message, start)

@@ -61,12 +61,15 @@ def find_gaps(fit: Fit, columns: RoleColumns) -> Gaps:
         first = entries[strays]
         last = np.partition(exits, -1 - strays)[-1 - strays]
         if first > start and absences.matters_before(first, members):
+            later = fit.sample.rounded(first, direction=1)
             message = (
                 f"Almost nobody with {label} enters before time {fit.sample.rounded(first):g}, so "
-                f"the data do not show their earlier events. {later_start(fit.sample, first)}."
+                f"the data do not show their earlier events. {later_start(fit.sample, later)}."
             )
             gaps = gaps._replace(
-                early=[Concern(PositivityWarning, message, "subgroup enters late", label)]
+                early=[
+                    Concern(PositivityWarning, message, "subgroup enters late", label, start=later)
+                ]
             )
             start = first
         horizon, onset = absences.onset_after(last, members)
@@ -102,12 +105,14 @@ def find_emptied_subgroup(sample: Sample, columns: RoleColumns) -> Cutoff | None
             end = find_breaks(own).before
             if end is not None and own.event[own.time == end].any():
                 name = f"{value:g}" if level is None else repr(level)
+                next_entry = own.entry[own.entry > end].min(initial=own.entry[-1])
+                start = sample.rounded(next_entry, direction=1)
                 message = (
                     f"Nobody with {column!r} = {name} is left at risk at time {end:g}, although "
                     "others enter later, so nothing links their curve across that time. "
-                    f"{later_start(sample, own.entry[own.entry > end].min(initial=own.entry[-1]))}."
+                    f"{later_start(sample, start)}."
                 )
-                return Cutoff(sample.origin, message)
+                return Cutoff(sample.origin, message, start)
     return None
 
 

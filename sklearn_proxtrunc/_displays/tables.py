@@ -109,7 +109,8 @@ def write_number(value: float, digits: int) -> str:
         return ""
     if np.isinf(value):
         return "infinity" if value > 0 else "-infinity"
-    return f"{value:z,.{digits}f}"
+    # A year takes no comma.
+    return f"{value:z,.{digits}f}" if abs(value) >= 10_000 else f"{value:z.{digits}f}"
 
 
 def write_pvalue(pvalue: float) -> str:

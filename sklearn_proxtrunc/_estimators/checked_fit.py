@@ -43,7 +43,7 @@ class CheckedFit(Fit):
         if not self.sample.truncated or self.breaks.first is None:
             return None
         (concern,) = risk_set_concerns(self.sample, self.breaks, self.problem.n_slopes)
-        return Cutoff(self.breaks.first, concern.message)
+        return Cutoff(self.breaks.first, concern.message, concern.start)
 
     def concerns_at(self, horizon: float) -> list[Concern]:
         """Object if the estimate reaches past a time at which nobody is at risk."""

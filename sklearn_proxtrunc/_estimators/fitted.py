@@ -63,6 +63,7 @@ class NamedFit:
     rows: Positions | None = None  # a group's rows in the whole cohort
     table: Table | None = None  # the columns that reached the estimator, through any pipeline
     chosen: str = ""  # the parameters that a search chose for it
+    transformers: tuple[str, ...] = ()  # the classes that its columns went through, by name
     is_imputed: bool = False  # whether its table is one of several, whose checks are pooled
     checked: Fit | None = None  # whose assumption checks apply, if not its own
     standardised: Standardisation | None = None

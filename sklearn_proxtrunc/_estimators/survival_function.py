@@ -19,7 +19,7 @@ class SurvivalFunction(Stored, StepFunction):
     """A step function that warns, as `estimate` does, past the horizon the data support."""
 
     # Once it is stored it has no fit, and these say how far it may be read.
-    _cutoff: tuple[float, str] | None
+    _cutoff: tuple[Any, ...] | None
     _supported_horizon: float
 
     def __init__(self, fitted: NamedFit) -> None:

@@ -119,6 +119,7 @@ class Unwrapped(NamedTuple):
     final: Any  # an unfitted copy
     X: Any  # the columns that reach it
     chosen: str = ""  # the parameters that any search chose
+    transformers: tuple[str, ...] = ()  # the names of the classes that the columns went through
 
 
 class Design(NamedTuple):
@@ -138,7 +139,9 @@ def unwrap(estimator: Any, X: Any, y: Array, design: Design) -> Unwrapped:
     if isinstance(estimator, Pipeline):
         if len(estimator) > 1:
             X = _transform(clone(estimator[:-1]), X, y, design)
-        return unwrap(estimator.steps[-1][1], X, y, design)
+        inner = unwrap(estimator.steps[-1][1], X, y, design)
+        names = [name for _, step in estimator.steps[:-1] for name in _name_steps(step)]
+        return inner._replace(transformers=(*names, *inner.transformers))
     if not _is_search(estimator):
         return Unwrapped(clone(estimator), X)
 
@@ -152,6 +155,14 @@ def unwrap(estimator: Any, X: Any, y: Array, design: Design) -> Unwrapped:
     inner = unwrap(_candidate(search, best), X, y, design)
     choices = [" ".join(f"{name}={value!r}".split()) for name, value in best.items()]
     return inner._replace(chosen=", ".join(filter(None, [*choices, inner.chosen])))
+
+
+def _name_steps(step: Any) -> list[str]:
+    """Name a transformer's class, or those of the transformers that it holds."""
+    for attribute in ("steps", "transformers", "transformer_list"):
+        if hasattr(step, attribute):
+            return [name for _, part, *_ in getattr(step, attribute) for name in _name_steps(part)]
+    return [] if step is None or isinstance(step, str) else [type(step).__name__]
 
 
 def _transform(head: Pipeline, X: Any, y: Array, design: Design) -> Any:
@@ -306,6 +317,13 @@ def without_rows(estimator: Any) -> Any:
     if _is_search(estimator) and hasattr(estimator, "best_params_"):
         return without_rows(_candidate(estimator, estimator.best_params_))
     return clone(estimator, safe=False)
+
+
+def with_settings(estimator: Any, settings: Mapping[str, Any]) -> Any:
+    """Copy an estimator, and set parameters of the final one. A fitted search keeps its choice."""
+    changed = without_rows(estimator)
+    _final_step(changed).set_params(**settings)
+    return changed
 
 
 def fitted_final(estimator: Any) -> Any:

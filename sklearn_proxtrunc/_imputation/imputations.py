@@ -217,6 +217,11 @@ def grouping_concerns(imputations: Imputations | None, columns: Iterable[str]) -
     return concerns
 
 
+def is_from_impute(imputations: Imputations) -> bool:
+    """Say whether `impute` made them, and not the user."""
+    return len(imputations._frames) == 1
+
+
 def find_missing(values: Array) -> Flags:
     """Flag what the analyses take to be missing, which for text includes the empty label."""
     missing = pd.isna(values)

@@ -16,7 +16,7 @@ from .._data.table import Table
 from .._estimators.base import BaseBridgeEstimator
 from .._estimators.fitted import NamedFit, noting_errors
 from .._estimators.outside import is_outside, start_and_lag
-from .._estimators.unwrap import Design, check_estimator_type, fit_final, unwrap
+from .._estimators.unwrap import Design, Unwrapped, check_estimator_type, fit_final, unwrap
 from .._survival.censoring_weighter import CensoringWeighter
 from .._utils.concerns import gathering, warn
 from .._utils.progress import progress
@@ -55,9 +55,9 @@ def fit_everyone(request: Request, estimator: Any, name: Any = None) -> NamedFit
 
     def fit() -> list[NamedFit]:
         check_estimator_type(estimator)
-        final, columns, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
-        table = request.table if columns is request.X else read_table(columns, request.cohort)
-        return [_fit_alike(request, name, _Part(request.cohort, final, table, chosen))]
+        found = unwrap(estimator, request.X, request.outcome, _design_of(request))
+        table = request.table if found.X is request.X else read_table(found.X, request.cohort)
+        return [_fit_alike(request, name, _Part(request.cohort, found, table))]
 
     with noting_errors(name):
         (fitted,) = _fit_once(request, estimator, None, fit)
@@ -92,16 +92,15 @@ class _Part(NamedTuple):
     """Everyone, or a group, ready to be fitted."""
 
     cohort: Cohort
-    final: Any
+    unwrapped: Unwrapped
     table: Table
-    chosen: str
 
 
 def _fit_alike(
     request: Request, whose: Hashable, part: _Part, start: float | None = None
 ) -> NamedFit:
     """Fit a copy of an estimator, with any model of censoring that the first imputation chose."""
-    cohort, final, table, chosen = part
+    cohort, (final, _, chosen, transformers), table = part
     is_imputed = request.imputations is not None
     shares = is_imputed and isinstance(final, BaseBridgeEstimator) and not is_outside(final)
     if shares and final.censoring is None:
@@ -111,7 +110,14 @@ def _fit_alike(
         setup = fitted.problem.censoring
         request.censoring[whose] = CensoringWeighter() if setup is None else setup.weighter
     labels = {"estimator": type(final).__name__.removesuffix("Estimator")}
-    return replace(fitted, labels=labels, table=table, chosen=chosen, is_imputed=is_imputed)
+    return replace(
+        fitted,
+        labels=labels,
+        table=table,
+        chosen=chosen,
+        transformers=transformers,
+        is_imputed=is_imputed,
+    )
 
 
 def fit_groups(
@@ -157,21 +163,19 @@ def fit_groups(
 def _unwrap_group(request: Request, estimator: Any, cohort: Cohort) -> _Part:
     """Fit any transformers and searches to a group's own rows."""
     if check_estimator_type(estimator) is estimator or request.X is None:
-        final, _, chosen = unwrap(estimator, request.X, request.outcome, _design_of(request))
-        return _Part(cohort, final, request.table, chosen)
+        found = unwrap(estimator, request.X, request.outcome, _design_of(request))
+        return _Part(cohort, found, request.table)
     request.cohort.check_length(request.own_columns.n_rows)
     rows = np.sort(cohort.rows)
     own_X = _safe_indexing(request.X, rows)
-    final, columns, chosen = unwrap(
-        estimator, own_X, request.outcome[rows], _design_of(request, rows)
-    )
-    table = Table(columns, rows)
+    found = unwrap(estimator, own_X, request.outcome[rows], _design_of(request, rows))
+    table = Table(found.X, rows)
     if table.n_rows != len(rows):
         raise ValueError(
             f"The pipeline turned {len(rows)} rows into {table.n_rows}. Its steps must keep every "
             "row."
         )
-    return _Part(cohort, final, table, chosen)
+    return _Part(cohort, found, table)
 
 
 def _design_of(request: Request, rows: Positions | None = None) -> Design:
@@ -199,7 +203,7 @@ def _shared_start(
     lags = {}
     cohorts = {}
     for label, group in groups.items():
-        start_time, lag = start_and_lag(group.final)
+        start_time, lag = start_and_lag(group.unwrapped.final)
         asked = max(asked, check_number("start_time", start_time or 0))
         with noting_errors(group=label):
             lags[label] = check_number("entry_lag", lag)

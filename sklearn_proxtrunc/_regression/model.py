@@ -1,6 +1,7 @@
 """A Cox model that is settled: its terms, its strata, its horizon and its life table."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,12 @@ class CoxModel(NamedTuple):
         """The names of the terms that are pieces of a spline."""
         pieces = zip(self.terms.names, self.terms.coefficients, strict=True)
         return [name for name, coefficient in pieces if coefficient.is_curve]
+
+    def with_only(self, places: list[int]) -> "CoxModel":
+        """Keep the coefficients at some places, and no strata, for their crude ratios."""
+        coefficients = tuple(self.terms.coefficients[place] for place in places)
+        terms = replace(self.terms, coefficients=coefficients)
+        return self._replace(terms=terms, values=self.values[:, places], stratified=None)
 
     def as_covariates(self) -> dict[str, Floats]:
         """Name all the columns that a bridge must hold: the terms, and the strata's indicators."""

@@ -9,6 +9,7 @@ from .._utils.typing import Floats, Positions
 _N_EARLY = 20
 _MAX_EARLY_SHARE = 0.05  # of the time that a model spans
 _MAX_MISSED_RISK = 0.02
+_FEW_EVENTS = 5
 
 
 def earliest_time(sample: Sample) -> float:
@@ -30,16 +31,19 @@ def reach_of_strata(sample: Sample, strata: Positions, pooled: Curve) -> Floats:
     """Give each stratum its first and its last time, in two columns.
 
     Those are its own first entry and last exit, widened for as long as the whole cohort's curve,
-    which is `pooled`, hardly falls.
+    which is `pooled`, hardly falls or has only a few events.
     """
     first_entries = np.full(strata.max() + 1, np.inf)
     last_exits = np.zeros(len(first_entries))
     np.minimum.at(first_entries, strata, sample.cohort.entry * sample.truncated)
     np.maximum.at(last_exits, strata, sample.cohort.time)
+    # On a coarse clock, one step holds many events.
+    few = _FEW_EVENTS * len(pooled.times) // max(sample.cohort.event.sum(), 1)
     risk = 1 - pooled.levels[:, 0]
     steps = np.concatenate([[-np.inf], pooled.times, [np.inf]])
     at_entry = 1 - pooled.at(first_entries)[:, 0] / (1 - _MAX_MISSED_RISK)
     at_exit = 1 - pooled.at(last_exits)[:, 0] + _MAX_MISSED_RISK
+    first = np.minimum(risk.searchsorted(at_entry), pooled.count_steps(first_entries) - few)
+    last = np.maximum(risk.searchsorted(at_exit, "right"), pooled.count_steps(last_exits) + few + 1)
     # A stratum reaches up to the step that takes the curve too far, and not to that step itself.
-    last = steps[risk.searchsorted(at_exit, "right")] - 3 * pooled.tolerance
-    return np.column_stack([steps[risk.searchsorted(at_entry)], last])
+    return steps[np.column_stack([first, last]).clip(0, len(steps) - 1)] - [0, 3 * pooled.tolerance]

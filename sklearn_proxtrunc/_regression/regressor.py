@@ -416,9 +416,9 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
             )
         if start < first - round_off(self.unique_times_):
             raise ValueError(
-                f"Nobody with {name} was followed from time {start:g}, so that stratum has no "
-                f"curve from there. Pass a `conditional_after` of {round_up(first, 6):g} or "
-                "later, or make `stratify` a predictor."
+                f"Nobody with {name} was followed from time {max(start, self._start):g}, so that "
+                f"stratum has no curve from there. Pass a `conditional_after` of {round_up(first, 6):g} "
+                "or later, or make `stratify` a predictor."
             )
 
     def _predict_curves(

@@ -273,11 +273,22 @@ class CoxReports:
         return self._test_drift([place for own in places.values() for place in own], name)
 
     def _test_drift(self, tested: list[int], name: str) -> WaldResult:
-        if np.isnan(np.diag(self.covariance_)[tested]).any():
-            return no_test(name)
-        # An orthonormal basis of the tested terms keeps nearly collinear ones apart.
-        basis, _ = np.linalg.qr(self._to_terms[:, tested])
-        return self._drift.times(basis).test(name)
+        return drift_test(self._coefficients, self._drift, self._to_terms, tested, name)
+
+
+def drift_test(
+    coefficients: JointEstimates,
+    drift: JointEstimates,
+    to_terms: Floats,
+    tested: list[int],
+    name: str,
+) -> WaldResult:
+    """Test that some coefficients do not change over time, from the whitened columns' scores."""
+    if np.isnan(np.diag(coefficients.covariance)[tested]).any():
+        return no_test(name)
+    # An orthonormal basis of the tested terms keeps nearly collinear ones apart.
+    basis, _ = np.linalg.qr(to_terms[:, tested])
+    return drift.times(basis).test(name)
 
 
 def _tabulate_tests(tests: Mapping[str, WaldResult]) -> pd.DataFrame:

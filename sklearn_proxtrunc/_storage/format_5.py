@@ -41,6 +41,8 @@ def upgrade_format_5(kind: type, old: State) -> State:
         state |= _penalty(state)
     elif "BaseCurveRegressor" in bases:
         state |= _risk_model(state, "PopulationHazardRegressor" in bases)
+    elif "Report" in bases:
+        state["_tables"] = {}
     elif "ScoreResult" in bases:
         state["_from_entry"] = False
     elif "RiskScorer" in bases:

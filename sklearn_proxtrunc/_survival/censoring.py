@@ -1,6 +1,6 @@
 """Fitting the censoring distribution: what is set up once, and what depends on the weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,14 +84,14 @@ class CensoringSetup:
         """The faults that were found in the model's covariates, and any doubts of its choice."""
         return [*(() if self.covariates is None else self.covariates.concerns), *self.doubts]
 
-    def describe(self) -> str:
+    def describe(self, caption: Callable[[str], str] = str) -> str:
         """Say what the weights come from, to follow the word "from"."""
         since = "entry" if self.marginal.template.clock == "entry" else "the origin"
         time = f"the time from {since} to censoring"
         if self.regression is None or self.covariates is None:
             return f"the product-limit curve of {time}"
         kind = "a Cox model" if self.regression.is_cox else "a model"
-        columns = list(map(column_name, self.covariates.coding.columns))
+        columns = [caption(column_name(one)) for one in self.covariates.coding.columns]
         return f"{kind} of {time}, given {join_words(columns)}"
 
     def on_clock(self, clock: str) -> "CensoringSetup":

@@ -71,7 +71,8 @@ class Concern(NamedTuple):
     # With imputations, this holds a fit's name and one of its checks, flagged or not. Whether
     # there is anything to warn of is decided when the tables' checks are pooled.
     to_pool: tuple[Any, Any] | None = None
-    finding: str = ""  # what a report says in place of a message that gives someone's value
+    finding: str = ""  # what a report says, if the message's first sentence will not do
+    start: float | None = None  # the `start_time` that it advises
 
     @property
     def key(self) -> tuple[str, str, str | None]:

@@ -16,6 +16,7 @@ from ..helpers import (
     ignore_diagnostics,
     make_estimator,
     messages,
+    outcome,
     random_weights,
     recorded,
     split_rows,
@@ -128,7 +129,11 @@ def test_the_curves_of_many_matched_sets_tabulate_no_baseline_until_they_are_rea
     cohort = make_cohort(8000, random_state=0)
     X = cohort.X.assign(matched=np.arange(8000) // 4)
     with recorded():
-        cox = Cox(predictors="z", stratify="matched").fit(X, cohort.y)
+        # Each set must be followed from the start until the time that is asked about.
+        y = outcome(
+            0, np.where(X.index % 4, cohort.y["time"], 99), cohort.y["event"] & (X.index % 4 > 0)
+        )
+        cox = Cox(predictors="z", stratify="matched").fit(X, y)
         calls = []
         tabulate = Baseline.cumulative
         monkeypatch.setattr(

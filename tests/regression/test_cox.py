@@ -281,7 +281,7 @@ class TestFaults:
 def test_a_predictor_that_decides_the_order_of_the_events_is_named():
     cohort = exposure()
     with pytest.warns(ConvergenceWarning, match="did not converge.*'leak' runs away"):
-        Cox().fit(cohort.X.assign(leak=-3 * cohort.y["time"]), cohort.y)
+        Cox().fit(cohort.X.assign(leak=-np.sqrt(cohort.y["time"])), cohort.y)
 
 
 def test_what_a_bridge_cannot_do_is_refused():

@@ -289,11 +289,11 @@ def test_table_1_has_only_the_columns_that_are_named():
     at = pt.SurvivalProbability(1)
     page = text_of(pt.report(pt.PLEstimator(), X, Y, {"at": at, "ratio": pt.HazardRatio("z")}))
     assert "z, mean (SD)" in page
-    assert not re.search(r"notes|record|w1, mean|site=", page)
+    assert not re.search(r"notes|record|w1, mean|site:", page)
 
     page = text_of(pt.report(pt.PLEstimator(), X, Y, at, columns=["notes", "record", "site"]))
-    assert "notes=(held by one person each)" in page
-    assert "site=north" in page
+    assert "notes: (held by one person each)" in page
+    assert "site: north" in page
     assert not found_in(page.encode())
 
 
@@ -321,7 +321,7 @@ def test_the_page_points_to_no_row_and_quotes_nobody():
     estimands = {"at": pt.SurvivalProbability(1), "ratio": pt.HazardRatio(formula="notes")}
     with pytest.warns(UserWarning, match=r"(?s)\(position 3\).*secret place"):
         page = text_of(pt.report(peb, given, y, estimands, columns=[]))
-    assert "Dropped 1 row where" in page
+    assert "Left out: no follow-up" in page
     assert "the category [withheld] has one member" in page
     assert "may be a code for a missing answer" in page
     assert "value 999" not in page

@@ -1,8 +1,10 @@
-"""What one report is about."""
+"""What one report is about, and the record of what has been run for it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._data.roles import Role
 from ..._estimators.entry_cox import EntryCoxProblem
@@ -10,10 +12,36 @@ from ..._estimators.fitted import NamedFit
 from ..._estimators.product_limit import PLEstimator
 from ..._inference.analysis import AnyEstimand
 from ..._inference.request import Request
+from ..._utils.concerns import Concern, gathering
+from .wording import Wording
 
 # These are the errors by which an analysis refuses some data, or a figure lacks matplotlib.
 REFUSALS = (TypeError, ValueError, ImportError)
 TITLES = {"product_limit": "Usual method", "entry_cox": "Entry model", "envelope": "Envelope"}
+
+
+class Caution(NamedTuple):
+    """A concern, with where on the page it applies."""
+
+    concern: Concern
+    part: str
+    method: str
+    group: str  # or nothing, for the whole cohort
+
+
+@dataclass
+class Record:
+    """What the parts have run. Each adds to it once it has succeeded, and the methods read it."""
+
+    cautions: list[Caution] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)  # for the programmer
+    checks: dict[str, None] = field(default_factory=dict)  # their kinds, in order
+    factors: set[float] = field(default_factory=set)  # of the sensitivity analysis
+    group_origins: dict[str, float] = field(default_factory=dict)  # by the answer's name
+    crude: set[str] = field(default_factory=set)  # the answers that have crude ratios too
+    drift: set[str] = field(default_factory=set)  # and those whose proportionality was tested
+    has_curves: bool = False
+    has_population_table: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,6 +55,8 @@ class Brief:
     grouped: Request  # the same, split by `by`
     fitted: NamedFit
     columns: Role
+    words: Wording
+    record: Record = field(default_factory=Record)
 
     @property
     def name(self) -> str:
@@ -42,17 +72,41 @@ class Brief:
         return self.name if variant == "fitted" else TITLES[variant]
 
     @cached_property
-    def usual(self) -> PLEstimator:
-        """Product-limit, for the same rows."""
+    def methods(self) -> dict[str, Any]:
+        """Product-limit for the same rows, and the user's estimator, by their variants' names."""
         sample = self.fitted.sample
-        return PLEstimator(start_time=sample.start_time, entry_lag=sample.entry_lag)
+        usual = PLEstimator(start_time=sample.start_time, entry_lag=sample.entry_lag)
+        return ({} if self.is_usual else {"product_limit": usual}) | {"fitted": self.estimator}
 
     @property
     def is_usual(self) -> bool:
         """Whether the user's estimator is product-limit itself."""
         return self.fitted.problem.is_product_limit and self.fitted.sample.truncated
 
+    def note(
+        self, concerns: list[Concern], part: str, variant: str, grouped: Request | None = None
+    ) -> None:
+        """Keep some concerns, with where they apply."""
+        grouped = grouped or self.grouped
+        for concern in concerns:
+            group = concern.group or ""
+            if grouped.groups is not None and group in grouped.group_rows:
+                group = self.words.group(grouped, group)
+            elif group:  # a level of a model's term
+                group = self.words.term(group)
+            self.record.cautions.append(Caution(concern, part, self.title(variant), group))
 
-def why_not(what: str, error: Exception) -> str:
-    """Say that a part is missing, and pass on the reason."""
-    return " ".join([f"{what} could not be computed. {error}", *getattr(error, "__notes__", [])])
+    @contextmanager
+    def noting(
+        self, part: str, variant: str = "fitted", grouped: Request | None = None
+    ) -> Iterator[None]:
+        """Keep the concerns that some work raises, unless it fails and so is not on the page."""
+        with gathering() as concerns:
+            yield
+        self.note(concerns, part, variant, grouped)
+
+    def why_not(self, what: str, error: Exception) -> str:
+        """Say that a part is missing, and why. The whole message is kept for the programmer."""
+        failure = f"{what} could not be computed."
+        self.record.advice.append(" ".join([failure, str(error), *getattr(error, "__notes__", [])]))
+        return f"{failure} {self.words.finding(str(error))}"

@@ -1,9 +1,11 @@
-"""The paragraph that tells a paper's readers what was done."""
+"""The paragraph that tells a paper's readers what was done.
 
+Each sentence reads the fit, an answer or the record, and never the user's arguments alone.
+"""
+
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
-
-from sklearn.pipeline import Pipeline
 
 from ..._bridges.cox import CoxBridgeRegressor
 from ..._bridges.dispatch import behaves_as
@@ -11,31 +13,27 @@ from ..._bridges.learned import LearnedBridgeRegressor
 from ..._bridges.process import BridgeProcessRegressor
 from ..._bridges.sieve import SieveBridgeRegressor
 from ..._data.coding import column_name
-from ..._estimators.entry_cox import EntryCoxEstimator
-from ..._estimators.peb.estimator import PEBEstimator
-from ..._estimators.product_limit import KMEstimator, NaiveEstimator, PLEstimator
-from ..._estimators.unwrap import check_estimator_type
-from ..._estimators.weighting.estimators import IPQWEstimator, PQBEstimator
-from ..._imputation.imputations import count_imputed
-from ..._regression.hazard_ratio import HazardRatio
+from ..._data.labels import canonical
+from ..._estimators.entry_cox import EntryCoxProblem
+from ..._estimators.peb.fit import EventBridgeProblem
+from ..._imputation.imputations import count_imputed, is_from_impute
+from ..._inference.estimates import Estimates
+from ..._inference.fitting import fit_everyone
+from ..._regression.hazard_ratio import HazardRatio, read_model
+from ..._regression.model import counted_events, modelled_sample
+from ..._utils.concerns import gathering
 from ..._utils.validation import join_words, upper_first
 from ..._utils.version import __version__
-from .answers import Answer
+from .answers import Answer, describe_gap, describe_quantity
 from .brief import Brief
+from .follow_up import count_subjects
+from .settling import Change
+from .wording import in_words
 
 _WANG = (
     "Wang, Ying and Xu, Proximal survival analysis for dependent left truncation, arXiv:2512.21283"
 )
 _MACKENZIE = "Mackenzie, International Journal of Biostatistics 8, 2012"
-_ESTIMATORS = {
-    PEBEstimator: f"the proximal event bridge (PEB), which extends a published method ({_WANG})",
-    PQBEstimator: f"the proximal truncation-inducing bridge (PQB; {_WANG})",
-    IPQWEstimator: f"inverse probability of truncation weighting (IPQW; {_WANG})",
-    EntryCoxEstimator: f"a Cox model of the entry time ({_MACKENZIE})",
-    PLEstimator: "the product-limit estimator, which takes entry to be independent of the event",
-    KMEstimator: "the Kaplan-Meier estimator, which ignores delayed entry",
-    NaiveEstimator: "the exit times' distribution, which ignores delayed entry and censoring",
-}
 _BRIDGES = {
     BridgeProcessRegressor: "log-linear in its columns",
     SieveBridgeRegressor: "log-linear in a flexible basis of its columns (a sieve)",
@@ -47,146 +45,262 @@ _ONE_OF_ROLE = {
     "event_proxies": "event proxy",
     "covariates": "covariate",
 }
-_POINTS = {"time": "at time", "horizon": "up to time", "q": "at the probability"}
 
 
-def write_methods(brief: Brief, answers: Sequence[Answer]) -> str:
+def write_methods(brief: Brief, changes: dict[str, Change], answers: Sequence[Answer]) -> str:
     """Describe the estimator, the estimands, the intervals, the checks and the software."""
-    found = [answer for answer in answers if answer.series is not None]
+    found = [answer for answer in answers if answer.by_method]
     sentences = [
-        *_estimator(brief),
-        *(_estimand(brief, answer) for answer in found),
+        *_cohort(brief, changes),
+        *_estimator(brief, found),
+        *(sentence for answer in found for sentence in _estimand(brief, answer)),
         *_intervals(brief, found),
+        _imputations(brief),
         *_checks(brief, found),
-        _software(brief),
+        *_software(brief, found),
     ]
     return " ".join(sentences)
 
 
-def _estimator(brief: Brief) -> Iterator[str]:
+def _cohort(brief: Brief, changes: dict[str, Change]) -> Iterator[str]:
+    sample = brief.fitted.sample
+    words = brief.words
+    yield (
+        f"We analysed {count_subjects(brief.request, sample.cohort):,} subjects with "
+        f"{sample.cohort.event.sum():,} events, who were event-free until "
+        f"{words.times([sample.origin])}."
+    )
+    if sample.entry_lag:
+        yield f"Each subject's first {words.length(sample.entry_lag)} after entry was left out."
+    chosen = [{"start_time": "start", "entry_lag": "length"}[name] for name in sorted(changes)]
+    if chosen:
+        yield f"That {' and that '.join(chosen)} came from checks of these data."
+
+
+def _is_used(brief: Brief, answers: Sequence[Answer]) -> bool:
+    """Say whether anything on the page is by the user's estimator, and not only by Cox's model."""
+    record = brief.record
+    own = [answer.by_method["fitted"] for answer in answers if "fitted" in answer.by_method]
+    if brief.fitted.problem.is_product_limit:
+        own = [series for series in own if not series.question.is_ratio]
+    return bool(own) or record.has_curves or record.has_population_table
+
+
+def _method(brief: Brief) -> str:
+    problem = brief.fitted.problem
+    if isinstance(problem, EntryCoxProblem):
+        entry = (
+            "the normal scores of the entry time" if problem.link == "ranks" else "the entry time"
+        )
+        return f"a Cox model that was linear in {entry} ({_MACKENZIE})"
+    if isinstance(problem, EventBridgeProblem):
+        return f"the proximal event bridge (PEB), which extends a published method ({_WANG})"
+    if problem.has_bridge and problem.columns.has_proxies:
+        return f"the proximal truncation-inducing bridge (PQB; {_WANG})"
+    if problem.has_bridge:
+        return f"inverse probability of truncation weighting (IPQW; {_WANG})"
+    if problem.sample.truncated:
+        return "the product-limit estimator, which takes entry to be independent of the event"
+    if problem.sample.censored:
+        return "the Kaplan-Meier estimator, which ignores delayed entry"
+    return "the exit times' distribution, which ignores delayed entry and censoring"
+
+
+def _estimator(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
+    if not _is_used(brief, answers):
+        return
     fitted = brief.fitted
     problem = fitted.problem
-    sample = fitted.sample
-    final = check_estimator_type(brief.estimator)
-    method = next(
-        (text for kind, text in _ESTIMATORS.items() if isinstance(final, kind)), brief.name
-    )
-    yield (
-        f"We analysed {len(sample.cohort):,} subjects with {sample.cohort.event.sum():,} events by "
-        f"{method}."
-    )
+    yield f"Survival was estimated by {_method(brief)}."
     roles = []
     for role, coded in problem.columns._asdict().items():
-        names = list(map(column_name, coded.coding.columns))
+        names = [brief.words.column(column_name(column)) for column in coded.coding.columns]
         if len(names) == 1:
             roles.append(f"the {_ONE_OF_ROLE[role]} was {names[0]}")
         elif names:
             roles.append(f"the {role.replace('_', ' ')} were {join_words(names)}")
     if roles:
         yield upper_first("; ".join(roles)) + "."
-    if isinstance(brief.estimator, Pipeline) and len(brief.estimator) > 1:
-        steps = [type(step).__name__ for _, step in brief.estimator.steps[:-1]]
-        yield f"The columns were first transformed by {join_words(steps)}."
-    if problem.has_bridge:
-        forms = (text for kind, text in _BRIDGES.items() if behaves_as(problem.learner, kind))
-        form = next(forms, "a model of our own")
-        yield f"The bridge was {form}: {_one_line(problem.learner)}."
-    if problem.has_bridge and problem.cap_weights and problem.columns.width:
-        yield "The number of people that one subject could stand for was capped."
+    if fitted.transformers:
+        steps = join_words(list(map(in_words, dict.fromkeys(fitted.transformers))))
+        yield f"The columns first went through these transformations: {steps}."
+    if problem.has_bridge and problem.columns.width:
+        yield f"The bridge was {_bridge(problem.learner)}."
+    if isinstance(problem, EntryCoxProblem) or (problem.has_bridge and problem.columns.width):
+        capped = "was capped" if problem.cap_weights else "had no cap"
+        yield f"The number of people that one subject could stand for {capped}."
     if fitted.chosen:
-        yield f"Cross-validation chose {fitted.chosen}."
+        yield f"Cross-validation chose: {_without_code(fitted.chosen)}."
     if problem.censoring is not None:
-        yield f"Censoring weights came from {problem.censoring.describe()}."
-    if sample.entry_lag:
-        yield f"Each subject's first {sample.entry_lag:g} after entry was left out."
-    yield f"Estimates are conditional on being event-free until time {sample.origin:g}."
+        yield f"Censoring weights came from {problem.censoring.describe(brief.words.column)}."
 
 
-def _one_line(value: Any) -> str:
-    return " ".join(repr(value).split())
+def _bridge(learner: Any) -> str:
+    """Give a learner's form, and any of its settings that are not the defaults."""
+    kind = next((kind for kind in _BRIDGES if behaves_as(learner, kind)), None)
+    if kind is None:
+        return f"fitted by a learner of our own ({in_words(type(learner).__name__)})"
+    defaults = kind().get_params(deep=False)
+    given = learner.get_params(deep=False)
+    settings = [
+        f"{name}={given[name]!r}" for name in defaults if repr(given[name]) != repr(defaults[name])
+    ]
+    return _BRIDGES[kind] + (f", with {_without_code(', '.join(settings))}" if settings else "")
 
 
-def _estimand(brief: Brief, answer: Answer) -> str:
+def _without_code(settings: str) -> str:
+    """Turn "bridge__max_steps=16" into "bridge max steps 16"."""
+    words = re.sub(r"(?<![\d.])[A-Za-z_]\w*", lambda found: in_words(found[0]), settings)
+    words = words.replace("()", "").replace("(", " (").replace("=", " ").replace("'", "")
+    return " ".join(words.split())
+
+
+def _estimand(brief: Brief, answer: Answer) -> Iterator[str]:
     series = answer.series
-    assert series is not None
     question = series.question
-    label = question.label[0].lower() + question.label[1:]
-    if not question.is_ratio:
-        points = join_words([f"{point:g}" for point in question.points])
-        said = f"the {label} {_POINTS[question.column]} {points}"
-        if series.contrast:
-            said = f"the difference in {said}, between the groups {series.labels['group']}"
-        if series.standardised:
-            said += f", {series.standardised}"
-        return f"We estimated {said}."
+    if question.is_ratio:
+        yield from _hazard_ratio(brief, answer)
+        return
+    words = brief.words
+    place = f"at the share {join_words([f'{point:g}' for point in question.points])}"
+    if not question.is_quantile:
+        times = words.times(question.points.tolist())
+        place = f"at {times}" if question.is_probability else f"up to {times}"
+    said = f"the {describe_quantity(brief, series)} {place}"
+    if series.contrast:
+        said = f"the difference in {said}, as {describe_gap(brief, answer)}"
+    if "fitted" not in answer.by_method:
+        said += ", by the usual method alone"
+    yield f"We estimated {said}{_own_start(brief, series.origin)}."
+    if question.cause is not None:
+        yield _competing(brief, answer)
+    if answer.name in brief.record.group_origins:
+        start = _own_start(brief, brief.record.group_origins[answer.name])
+        yield f"We also estimated it in each group of {words.grouping(brief.grouped)}{start}."
 
-    ratio = answer.estimand
-    assert isinstance(ratio, HazardRatio)
-    terms = join_words(question.names)
-    said = f"the {label} for {terms} by Cox's model up to time {question.horizon:g}"
-    if ratio.formula is not None:
-        said += f", with the formula {ratio.formula}"
-    if ratio.stratify is not None:
-        said += f", stratified by {ratio.stratify!r}"
-    if brief.fitted.problem.has_bridge and "fitted" in answer.tables:
-        route = brief.fitted.problem.life_table_route(ratio.life_table)
+
+def _own_start(brief: Brief, origin: float) -> str:
+    if origin == brief.fitted.sample.origin:
+        return ""
+    return f", among those who were event-free until {brief.words.times([origin])}"
+
+
+def _competing(brief: Brief, answer: Answer) -> str:
+    labels = brief.fitted.sample.causes.labels
+    own = canonical(answer.series.question.cause)
+    others = join_words([f"“{brief.words.cause(label)}”" for label in labels if label != own])
+    said = f"Events of {others} were competing events" if others else "No other cause competed"
+    if brief.is_usual or "product_limit" in answer.by_method:
+        said += ", and the usual estimate was Aalen-Johansen's"
+    return f"{said}."
+
+
+def _hazard_ratio(brief: Brief, answer: Answer) -> Iterator[str]:
+    assert isinstance(answer.estimand, HazardRatio)
+    series = answer.series
+    words = brief.words
+    is_corrected = "fitted" in answer.by_method and brief.fitted.problem.has_bridge
+    fitted = brief.fitted
+    if "fitted" not in answer.by_method:
+        fitted = fit_everyone(brief.request, brief.methods["product_limit"])
+    with gathering():
+        model = read_model(brief.request, fitted, answer.estimand)
+    sample = modelled_sample(fitted, model.keeps_early_events)
+    horizon = series.question.horizon
+    assert horizon is not None
+
+    terms = join_words(list(map(words.term, model.terms.by_term())))
+    said = f"We estimated the {describe_quantity(brief, series)} for {terms} by Cox's model"
+    if model.stratified is not None:
+        columns = [words.column(column_name(one)) for one in model.stratified.strata.columns]
+        said += f", stratified by {join_words(columns)}"
+    if is_corrected:
+        route = fitted.problem.life_table_route(answer.estimand.life_table)
         said += f", on the population's life table from the bridge's {route}"
-    return f"We estimated {said}."
+    elif sample.truncated:
+        said += ", with delayed entry and Efron's method for ties"
+    yield f"{said}."
+    yield (
+        f"That model had {count_subjects(brief.request, sample.cohort):,} subjects and "
+        f"{counted_events(sample, model.cause, horizon).sum():,} events, from "
+        f"{words.times([sample.origin])} to {words.times([float(f'{horizon:.6g}')])}."
+    )
+    if answer.name in brief.record.crude:
+        yield "Crude ratios came from models of one term each."
+    if answer.name in brief.record.drift:
+        yield "We tested proportional hazards by a score test of a trend in the rank of time."
+
+
+def _all_series(answers: Sequence[Answer]) -> list[Estimates]:
+    return [series for answer in answers for series in answer.by_method.values()]
 
 
 def _intervals(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
-    n_refits = max((answer.series.n_refits for answer in answers if answer.series), default=0)
-    source = "each subject's influence on the estimate"
-    if n_refits:
-        source = f"{n_refits} refits under random weights, where one fit could not give them"
+    counts = {series.n_refits for series in _all_series(answers)}
+    if not counts:
+        return
+    sources = ["each subject's influence on the estimate"] if 0 in counts else []
+    if max(counts):
+        sources.append(f"{max(counts)} refits under random weights")
     design = brief.request.design
     sampling = [] if brief.request.sample_weight is None else ["sampling weights"]
     sampling += [] if design.is_simple else [design.count_units()]
-    allowed = "take subjects to be independent"
-    if sampling:
-        allowed = f"allow for {join_words(sampling)}"
-    yield f"Wald 95% intervals come from {source}, and {allowed}."
-    if (imputations := brief.request.imputations) is None:
-        yield "No values were imputed."
-    else:
-        names = list(count_imputed(imputations))
-        of_columns = f" in {join_words(names)}" if names else ""
-        yield (
-            f"Missing values{of_columns} were imputed {len(imputations)} times, and the results "
-            "pooled by Rubin's rules."
+    allowed = f"allow for {join_words(sampling)}" if sampling else "take subjects to be independent"
+    yield f"Wald 95% intervals come from {' or '.join(sources)}, and {allowed}."
+
+
+def _imputations(brief: Brief) -> str:
+    imputations = brief.request.imputations
+    if imputations is None:
+        return "No values were imputed."
+    names = list(map(brief.words.column, count_imputed(imputations)))
+    of_columns = f" in {join_words(names)}" if names else ""
+    said = f"Missing values{of_columns} were imputed {len(imputations)} times"
+    if is_from_impute(imputations):
+        said += (
+            " by chained equations, with predictive mean matching for numbers and logistic "
+            "regression for categories, given the other columns, the entry time and the event"
         )
+    else:
+        said += ", by a model from outside this software"
+    return f"{said}. The results were pooled by Rubin's rules."
 
 
 def _checks(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
-    if not any(answer.trust for answer in answers):
-        return
-    rival = ""
-    if any("entry_cox" in one.tables for one in answers):
-        rival = f", among them a Cox model of the entry time that needs no proxies ({_MACKENZIE})"
-    yield (
-        "We checked the assumptions by score tests, and report an envelope, which spans the "
-        f"intervals of variants that relax them{rival}."
-    )
-    yield "We varied what is assumed of the time before entry by factors from 0.5 to 2."
+    record = brief.record
+    if record.checks:
+        yield f"We checked these assumptions: {join_words(list(record.checks))}."
+    enveloped = [name for one in answers if one.trust for name in one.trust._enveloped]
+    if set(enveloped) - {"fitted"}:
+        rival = ""
+        if "entry_cox" in enveloped:
+            rival = (
+                f", among them a Cox model of the entry time that needs no proxies ({_MACKENZIE})"
+            )
+        yield f"The envelope spans the intervals of variants that relax the assumptions{rival}."
+    if record.factors:
+        factors = join_words([f"{factor:g}" for factor in sorted(record.factors)])
+        yield f"In a sensitivity analysis, we varied the time before entry by factors of {factors}."
 
 
-def _software(brief: Brief) -> str:
+def _software(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
     problem = brief.fitted.problem
-    is_regularised = problem.sweep is not None and not problem.sweep.plan.rule.published
-    has_ratios = any(isinstance(one, HazardRatio) for one in brief.estimands.values())
-    has_influence = not problem.why_no_influence()
+    record = brief.record
+    has_bridge = problem.has_bridge and _is_used(brief, answers)
+    corrected = [one.series for one in answers if has_bridge and "fitted" in one.by_method]
     ours = {
-        "PEB": isinstance(check_estimator_type(brief.estimator), PEBEstimator),
-        "the regularised bridge": is_regularised,
-        "the corrected hazard ratios": problem.has_bridge and has_ratios,
-        "the correction's intervals from one fit": problem.has_bridge and has_influence,
-        "the population's Table 1": problem.has_bridge,
-        "the entry model's ranks, covariates and capped weights": brief.fitted.sample.truncated,
+        "PEB": has_bridge and isinstance(problem, EventBridgeProblem),
+        "the regularised bridge": has_bridge
+        and problem.sweep is not None
+        and not problem.sweep.plan.rule.published,
+        "the corrected hazard ratios": any(series.question.is_ratio for series in corrected),
+        "the correction's intervals from one fit": any(not one.n_refits for one in corrected),
+        "the population's Table 1": record.has_population_table,
+        "the checks": bool(record.checks),
+        "the envelope": any(answer.trust for answer in answers),
+        "the sensitivity analysis": bool(record.factors),
     }
-    extensions = [name for name, is_used in ours.items() if is_used]
-    extensions += ["the checks", "the envelope", "the sensitivity analysis"]
-    return (
-        f"We used sklearn-proxtrunc {__version__} for Python, with the random seed {brief.seed}. "
-        f"{upper_first(join_words(extensions))} are that package's extensions, and have not been "
-        "peer reviewed."
-    )
+    yield f"We used sklearn-proxtrunc {__version__} for Python, with the random seed {brief.seed}."
+    if extensions := [name for name, is_used in ours.items() if is_used]:
+        listed = join_words(extensions)
+        yield f"These are that package's extensions, and have not been peer reviewed: {listed}."

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
@@ -9,6 +10,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..._displays.canvas import require_matplotlib
+
+# With no date and no random names, the same analysis gives the same file.
+_STYLE = {"svg.hashsalt": "report", "svg.fonttype": "none"}
 
 
 class Picture(NamedTuple):
@@ -26,32 +30,30 @@ class Part(NamedTuple):
     table: pd.DataFrame | None = None
     picture: Picture | None = None
     notes: Sequence[str] = ()
+    listed: Sequence[str] = ()  # in a numbered list
     style: str = ""  # a class of the template's, such as a verdict
 
 
 def draw(plot: Callable[[Any], Any], description: str, height: float = 4.8) -> Picture:
     """Give a function some axes, and keep what it draws. No window opens, and no figure stays."""
     pyplot = require_matplotlib()
-    figure = pyplot.Figure(figsize=(7.5, height), layout="constrained")
-    ax = figure.add_subplot()
-    ax.spines[["top", "right"]].set_visible(False)
-    plot(ax)
     drawing = io.BytesIO()
-    # With no date and no random names, the same analysis gives the same file.
-    with pyplot.rc_context({"svg.hashsalt": "report", "svg.fonttype": "path"}):
+    with pyplot.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # The browser draws the text, so it does not matter which letters matplotlib's font has.
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = pyplot.Figure(figsize=(7.5, height), layout="constrained")
+        ax = figure.add_subplot()
+        ax.spines[["top", "right"]].set_visible(False)
+        plot(ax)
         figure.savefig(drawing, format="svg", metadata={"Date": None})
     encoded = base64.b64encode(drawing.getvalue()).decode()
     return Picture(f"data:image/svg+xml;base64,{encoded}", description)
 
 
-def render(
-    subtitle: str, sections: Mapping[str, Sequence[Part]], withhold: Callable[[object], str]
-) -> str:
-    """Fill in the template, which passes each text through `withhold`, and escapes it."""
+def render(subtitle: str, sections: Mapping[str, Sequence[Part]]) -> str:
+    """Fill in the template, which escapes all that it is given."""
     import jinja2  # only a report needs it, so it does not slow the package's import
 
-    environment = jinja2.Environment(
-        autoescape=True, finalize=withhold, trim_blocks=True, lstrip_blocks=True
-    )
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(subtitle=subtitle, sections=sections)

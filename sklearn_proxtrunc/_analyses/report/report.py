@@ -4,39 +4,40 @@ import html
 import numbers
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._data.roles import Role
+from ..._data.roles import Role, select_columns
 from ..._displays.tables import MARK, wrap
 from ..._estimators.unwrap import require_ours
 from ..._inference.analysis import AnyEstimand
 from ..._inference.difference import Difference, question_within
 from ..._inference.fitting import fit_everyone
-from ..._inference.request import read_request
+from ..._inference.request import Request, read_request
 from ..._regression.hazard_ratio import HazardRatio
 from ..._storage.stored import Stored
-from ..._utils.concerns import Kind, gathering, merge, warn, warns_once
+from ..._utils.concerns import Kind, gathering, warn, warns_once
 from ..._utils.parallel import RandomState, to_seed
 from ..._utils.progress import progress
 from ..._utils.validation import count_of
-from .answers import Answer, answer_part, find_answer, forest_part, sensitivity_part
-from .brief import Brief
+from .answers import Answer, answer_part, find_answer, group_parts, sensitivity_parts
+from .baseline import baseline_part, described_columns, missing_part
+from .brief import REFUSALS, Brief
+from .changes import are_telling, changes_part
+from .curves import curves_part
+from .follow_up import count_subjects, follow_up_part, rows_part
 from .methods import write_methods
 from .page import Part, render
-from .people import baseline_part, curves_part, described_columns, missing_part, rows_part
-from .trust import checks_part, rivals_concerns, strength_part, warnings_part
-from .withholding import make_withholder
+from .ratios import forest_part, ratio_parts
+from .settling import settle
+from .trust import checks_part, list_warnings, strength_part
+from .wording import Wording
 
-_HOW_TO_READ = (
-    "The usual method takes entry to be independent of the event: it is product-limit, or Cox's "
-    "model with delayed entry. The entry model corrects by the entry time itself, with no proxies. "
-    "The envelope spans the intervals of several variants, each of which allows for one way in "
-    f"which the assumptions could fail. {MARK} marks a figure that carries a warning, or whose "
-    "checks are flagged."
-)
+_OWN_HEADINGS = {"Subjects", "Follow-up", "Missing values", "Table 1", "Assumptions", "The weights"}
 
 
 @warns_once
@@ -48,6 +49,8 @@ def report(
     *,
     by: Any = None,
     columns: Role = None,
+    labels: Mapping[Any, str] | None = None,
+    time_unit: str | None = None,
     sample_weight: ArrayLike | None = None,
     clusters: Any = None,
     strata: Any = None,
@@ -56,9 +59,12 @@ def report(
 ) -> "Report":
     """Run the recommended analyses, and write one page to hand to a reviewer.
 
-    The page has the answers with their envelopes and verdicts, who was analysed, the curves, the
-    checks, the sensitivity to what no check can see, and a methods paragraph. It holds no
-    individual's row. A part that cannot be computed says why, and the rest still appears.
+    The page has the answers with their envelopes and verdicts, who was followed and for how long,
+    the curves, the checks, the sensitivity to what no check can see, and a methods paragraph. It
+    points to no individual. A part that cannot be computed says why, and the rest still appears.
+
+    If the estimator has neither a `start_time` nor an `entry_lag`, the report applies those that
+    the checks name, and says so first.
 
     Parameters
     ----------
@@ -71,9 +77,15 @@ def report(
     estimands : estimand, or dict of them by name
         What to estimate, which may include a :class:`HazardRatio` or a :class:`Difference`.
     by : str, list of str or array-like of shape (n_samples,), default=None
-        Groups for Table 1 and the curves. The estimands are still of everyone.
+        The exposure's groups. Each gets its own curve, its columns in the tables, and its answer
+        to every estimand of the curve, with its difference from the first group.
     columns : str, list or callable, default=None
         The columns of Table 1. None is those that the estimator and the estimands name.
+    labels : dict, default=None
+        Captions: of a column under its name, and of a level under ``(column, value)``. A cause is
+        a level of ``"cause"``.
+    time_unit : str, default=None
+        The clock's unit, such as ``"years of age"``.
     sample_weight : str or array-like of shape (n_samples,), default=None
         Sampling weights, or the name of their column in `X`.
     clusters, strata : str or array-like of shape (n_samples,), default=None
@@ -86,7 +98,7 @@ def report(
     Returns
     -------
     Report
-        It prints its answers, shows the page in a notebook, and can be saved.
+        It prints its answers and any advice, shows the page in a notebook, and can be saved.
 
     See Also
     --------
@@ -110,24 +122,49 @@ def report(
     )
     request = read_request(X, y, sample_weight, clusters, strata, n_jobs=n_jobs, random_state=seed)
     request = request.for_several_analyses()
-    with gathering() as raised:
-        # If the estimator cannot be fitted at all, the user needs the error and not a page.
-        fitted = fit_everyone(request, estimator)
-        brief = Brief(estimator, named, seed, request, request.grouped_by(by), fitted, columns)
-        answers, sections = _run(brief)
+    grouped = request.grouped_by(by)
+    words = Wording(request, by, labels, time_unit)
+    if columns is not None:
+        select_columns("columns", columns, request.own_columns)
 
-    # The whole cohort's checks have their own table.
-    raised = [one for one in raised if one.kind != Kind.CHECK or one.group is not None]
-    warn(raised)
-    concerns = raised + rivals_concerns(answers)
-    sections["How far to trust it"].append(warnings_part(concerns))
-    methods = write_methods(brief, answers)
+    # If the estimator cannot be fitted at all, the user needs the error and not a page.
+    settled = settle(request, _groupings(grouped, named), estimator, list(named.values()))
+    with gathering():
+        fitted = fit_everyone(request, settled.estimator)
+    brief = Brief(settled.estimator, named, seed, request, grouped, fitted, columns, words)
+    answers, sections = _run(brief)
+    changes = settled.changes if are_telling(brief, settled.changes) else {}
+    if changes:
+        sections["The answer"].insert(0, changes_part(brief, changes, estimator, answers))
+
+    warnings = list_warnings(brief)
+    none = [] if warnings else ["There are none."]
+    sections["How far to trust it"].append(Part("Warnings", none, listed=warnings))
+    methods = write_methods(brief, changes, answers)
     sections["Methods"] = [Part("", [methods])]
+    # The console gets the troubles of the user's own estimator. Flagged checks are in the summary.
+    own = [one.concern for one in brief.record.cautions if one.method == brief.name]
+    warn(one for one in own if one.kind != Kind.CHECK or one.group is not None)
+
     cohort = fitted.sample.cohort
-    subtitle = f"{brief.name}, on {len(cohort):,} subjects with {cohort.event.sum():,} events."
-    text = _summarise(subtitle, sections["The answer"][: len(answers)], len(merge(concerns)))
-    withhold = make_withholder(request)
-    return Report(render(subtitle, sections, withhold), withhold(methods), withhold(text))
+    subtitle = (
+        f"{brief.name}, on {count_subjects(request, cohort):,} subjects with "
+        f"{cohort.event.sum():,} events. The page lists {count_of(len(warnings), 'warning')}."
+    )
+    summary = _summarise(subtitle, sections["The answer"], brief.record.advice)
+    parts = [part for own in sections.values() for part in own]
+    tables = {part.heading: part.table for part in parts if part.table is not None}
+    return Report(render(subtitle, sections), methods, summary, tables)
+
+
+def _groupings(grouped: Request, estimands: Mapping[str, AnyEstimand]) -> list[Request]:
+    """List each way in which the report splits the cohort."""
+    groupings = [] if grouped.by is None else [grouped]
+    for estimand in estimands.values():
+        if isinstance(estimand, Difference):
+            with suppress(*REFUSALS):  # its own part says why
+                groupings.append(grouped.grouped_by(estimand.by))
+    return groupings
 
 
 def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
@@ -138,65 +175,96 @@ def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
             f"least one by name; got {estimands!r}."
         )
     if isinstance(estimands, Mapping):
+        if taken := _OWN_HEADINGS.intersection(map(str, estimands)):
+            raise ValueError(f"The page has a table called {min(taken)!r}. Rename that estimand.")
         return {str(name): estimand for name, estimand in estimands.items()}
     if isinstance(estimands, HazardRatio):
         return {"Hazard ratios": estimands}
     prefix = "Difference: " if isinstance(estimands, Difference) else ""
-    return {prefix + question_within(estimands).label: estimands}
+    question = question_within(estimands)
+    return {
+        prefix + (question.label if question.cause is None else "Cumulative incidence"): estimands
+    }
 
 
 def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
     """Compute each part in the order of the page, and count them off as progress."""
     with progress(2 * len(brief.estimands) + 3, "Report") as advance:
         answers = []
+        results = []
         for name, estimand in brief.estimands.items():
-            answers.append(find_answer(brief, name, estimand))
+            answer = find_answer(brief, name, estimand)
+            answers.append(answer)
+            results.append(answer_part(brief, answer))
+            if isinstance(estimand, HazardRatio):
+                results += ratio_parts(brief, answer)
+            elif brief.grouped.by is not None and not isinstance(estimand, Difference):
+                results += group_parts(brief, answer)
             advance(1)
         columns = described_columns(brief)
-        people = [rows_part(brief), missing_part(brief, columns), baseline_part(brief, columns)]
+        people = [rows_part(brief), follow_up_part(brief), missing_part(brief, columns)]
+        people.append(baseline_part(brief, columns))
         advance(1)
 
-        questions = [answer.series.question for answer in answers if answer.series]
+        found = [answer for answer in answers if answer.by_method]
+        questions = [answer.series.question for answer in found]
         causes = dict.fromkeys([None, *(one.cause for one in questions if one.is_probability)])
         figures = [curves_part(brief, cause) for cause in causes]
-        figures += [
-            forest_part(brief, one) for one in answers if one.series and one.series.is_ratio
-        ]
+        figures += [forest_part(brief, answer) for answer in found if answer.series.is_ratio]
         advance(1)
 
-        trust = [checks_part(brief, answers), strength_part(brief), _introduce_sensitivity(brief)]
+        trust = [checks_part(brief, answers), strength_part(brief)]
         advance(1)
-        for answer in answers:
-            trust.append(sensitivity_part(brief, answer))
+        varied = []
+        for answer in found:
+            varied += sensitivity_parts(brief, answer)
             advance(1)
+        if brief.record.factors:
+            trust.append(_introduce_sensitivity(brief))
     return answers, {
-        "The answer": [
-            *(answer_part(brief, one) for one in answers),
-            Part("", notes=[_HOW_TO_READ]),
-        ],
+        "The answer": [*results, _how_to_read(answers)],
         "Who was analysed": people,
         "Figures": figures,
-        "How far to trust it": trust,
+        "How far to trust it": trust + varied,
     }
+
+
+def _how_to_read(answers: Sequence[Answer]) -> Part:
+    """Explain the columns that the page has."""
+    shown = {variant for answer in answers for variant in answer.by_method}
+    said = [
+        "The usual method allows for delayed entry, but takes it to be independent of the event."
+    ]
+    if "entry_cox" in shown:
+        said.append("The entry model corrects by the entry time itself, with no proxies.")
+    if any(answer.trust for answer in answers):
+        said.append(
+            "The envelope spans the intervals of several variants, each of which allows for one "
+            "way in which the assumptions could fail."
+        )
+    return Part("", notes=[" ".join([*said, f"{MARK} marks a figure that carries a warning."])])
 
 
 def _introduce_sensitivity(brief: Brief) -> Part:
     said = (
         "No data show how people fare before they enter. A factor g means that those "
-        f"{brief.fitted.problem.factor_meaning}. The estimate itself has g = 1. Where another "
-        f"factor carries {MARK}, `sensitivity` gives its warning."
+        f"{brief.fitted.problem.factor_meaning}. The estimate itself has g = 1. Far from 1, it "
+        "can be unsteady."
     )
     return Part("What no check can see", [said])
 
 
-def _summarise(subtitle: str, answers: Sequence[Part], n_warnings: int) -> str:
-    """Write the answers for a terminal."""
-    blocks = [f"{subtitle} The page lists {count_of(n_warnings, 'warning')}."]
+def _summarise(subtitle: str, answers: Sequence[Part], advice: Sequence[str]) -> str:
+    """Write the answers for a terminal, and then what the programmer could do."""
+    blocks = [subtitle]
     for part in answers:
         lines = [part.heading, *map(wrap, part.paragraphs)]
         if part.table is not None:
             lines.insert(1, part.table.to_string(index=False, max_rows=12))
-        blocks.append("\n".join(lines))
+        if part.heading:
+            blocks.append("\n".join(lines))
+    if advice:
+        blocks.append("\n".join(wrap(one, hanging=True) for one in dict.fromkeys(advice)))
     return "\n\n".join(blocks)
 
 
@@ -209,10 +277,18 @@ class Report(Stored):
         A paragraph of plain text for a paper's methods section.
     """
 
-    def __init__(self, page: str, methods: str, summary: str) -> None:
+    def __init__(
+        self, page: str, methods: str, summary: str, tables: Mapping[str, pd.DataFrame]
+    ) -> None:
         self._page = page
         self._summary = summary
+        self._tables = {heading: table.to_dict("list") for heading, table in tables.items()}
         self.methods = methods
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each table as a frame of text, under its heading on the page."""
+        return {heading: pd.DataFrame(columns) for heading, columns in self._tables.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the page as one HTML file, which needs no network and no script.

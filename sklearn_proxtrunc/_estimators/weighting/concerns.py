@@ -95,7 +95,14 @@ def tie_concerns(shift: float) -> list[Concern]:
         f"curve is up to {shift:.2f} from that of method='stable', which is exact under tied "
         "entries. Use that default."
     )
-    return [Concern(UserWarning, message, "ties")]
+    return [
+        Concern(
+            UserWarning,
+            message,
+            "ties",
+            finding=f"Tied entry times bias the published method, here by up to {shift:.2f}.",
+        )
+    ]
 
 
 class WeightingTester(Tester):
