@@ -15,6 +15,14 @@ from .._utils.typing import Floats
 _ROWS_AT_ONCE = 500  # each curve holds a value for every event time
 
 
+def end_of_curves(model: Any, X: Any) -> float:
+    """Find the last time of a model's curves; a plain function is taken to have none."""
+    first = model.predict_survival_function(_safe_indexing(X, [0]))
+    if isinstance(first, pd.DataFrame):
+        return first.index.max()
+    return first[0].x[-1] if isinstance(first[0], StepFunction) else np.inf
+
+
 def read_curves(model: Any, X: Any, n_rows: int, times: Floats) -> Floats:
     """Read each row's curve, at one row of times or at a row for each."""
     times = np.broadcast_to(times, (n_rows, times.shape[1]))

@@ -7,13 +7,15 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
 
 from .._data.coding import column_name
 from .._data.labels import canonical
 from .._data.outcome import round_off
-from .._data.table import require_aligned
+from .._data.table import Table, require_aligned
 from .._estimators.fitted import NamedFit
 from .._inference.request import Request
 from .._regression.base import BaseCurveRegressor, scope_of
@@ -22,10 +24,11 @@ from .._utils.concerns import gathering
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_rows, preview
-from .read_curves import read_curves
+from .read_curves import end_of_curves, read_curves
 
 _ROUND_OFF = 1e-6  # which allows for single precision
 _N_PROBED = 100  # rows on which a model is tried with its proxies shuffled
+_MAX_MOVED_SHARE = 0.02
 _MAX_MISSED_RISK = 0.01  # between the start of the scores and a model's own
 
 
@@ -120,7 +123,7 @@ def _ask(given: Any, X: Any, fitted: NamedFit, asked: Asked, rows: Positions) ->
         starts = np.array([max(before, 0.0)])
         lengths = asked.times - starts
     else:
-        starts = asked.entries[rows]
+        starts = _within_reach(asked.entries[rows], asked.times, *_reach_of(model, X))
         lengths = asked.times
 
     if not isinstance(model, BaseCurveRegressor):
@@ -138,6 +141,28 @@ def _ask(given: Any, X: Any, fitted: NamedFit, asked: Asked, rows: Positions) ->
     if isinstance(model, PopulationHazardRegressor) and cause is not None:
         return model.predict_cumulative_incidence(X, **options)
     return model.predict_survival_function(X, return_array=True, **options)
+
+
+def _reach_of(model: Any, X: Any) -> tuple[float, float]:
+    """Return the first and the last time that a model can be asked about."""
+    if isinstance(model, BaseCurveRegressor):
+        check_is_fitted(model)
+        return model.unique_times_[0], model.horizon_
+    return 0.0, end_of_curves(model, X)
+
+
+def _within_reach(entries: Floats, lengths: Floats, first: float, last: float) -> Floats:
+    """Give a few very early or late entrants the nearest entry that a model covers.
+
+    The youngest and the oldest people are often in the test rows, and must not cost a fold its
+    score. More than a few are left as they are, for the model to refuse.
+    """
+    moved = entries
+    for nearest in (entries.clip(first), entries.clip(max=last - lengths.max())):
+        is_moved = nearest != entries
+        if is_moved.mean() <= _MAX_MOVED_SHARE:
+            moved = np.where(is_moved, nearest, moved)
+    return moved
 
 
 def _require_cause(own: Hashable, wanted: Hashable) -> None:
@@ -182,6 +207,9 @@ def _unwrap_model(model: Any, X: Any) -> tuple[Any, Any]:
             f"{type(model).__name__} has no `predict_survival_function`, or is not fitted. Pass a "
             "fitted survival model, or an array of its survival probabilities."
         )
+    # Libraries outside scikit-learn's family, such as lifelines, know only pandas' frames.
+    if not isinstance(model, BaseEstimator) and nw.dependencies.is_into_dataframe(X):
+        X = Table(X).to_pandas()
     return model, X
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._core.abilities import Describing, require
+from .._core.abilities import Describing
 from .._core.estimands import SurvivalProbability, question_of
 from .._data.cohort import read_weights
 from .._data.outcome import read_outcome, round_off
@@ -83,7 +83,8 @@ def score_predictions(
     from_entry : bool, default=False
         Whether `times` are lengths of follow-up, and predictions count from each person's own
         entry. The scores then describe people like those who entered. That needs no correction, so
-        the estimator must be ``PLEstimator``.
+        the estimator must be ``PLEstimator``. If up to 2% enter too early or too late for a model,
+        they are given its prediction for the nearest entry that it covers.
     n_replicates : int, default=200
         The number of replicates, if there are refits.
     refit : bool, default=None
@@ -191,7 +192,11 @@ def _pose(
     """Say what is to be estimated for each model and time."""
     fitted = fit_everyone(request, estimator)
     refuse_naive(fitted, "scoring predictions")
-    require(fitted.fit, Describing)
+    if not isinstance(fitted.fit, Describing):
+        raise TypeError(
+            "This estimator does not say which of its subjects' people survive, so it cannot score "
+            "predictions. Score with PLEstimator(), or with PEBEstimator if you have proxies."
+        )
     times = asked.times
     fitted = past_early_gap(fitted, times)
     check_times(fitted, times, asked.cause, from_entry=asked.entries is not None)

@@ -18,6 +18,7 @@ from .._estimators.product_limit import uncorrected
 from .._inference.request import Request
 from .._inference.resampling import Recipe
 from .._inference.statistic import Influence, Statistic
+from .._regression.beyond_cap import spans_the_entries
 from .._regression.filling_in import spline_of
 from .._regression.life_table import cell_concerns
 from .._regression.model import counted_events
@@ -35,6 +36,7 @@ _TAIL = 0.001
 _NEW_TAIL = 0.005  # a bridge is exponential in its columns, so more of their tails must go
 _MIN_NEW_SHARE = 0.02  # of the score's variance, which the covariates do not already give
 _MIN_FOLLOWED_SHARE = 2 / 3  # of the time from the start, which the longest follow-up must cover
+_MAX_TIE_TO_ENTRY = 0.5  # a correlation
 _FROM_ENTRY = "Score each person from their own entry, with PLEstimator() and from_entry=True"
 
 
@@ -167,6 +169,18 @@ def _require_long_follow_up(sample: Sample, time: float) -> None:
         )
 
 
+def _require_apart_from_entry(sample: Sample, score: Floats) -> None:
+    """Refuse to guess the early fate of people whose predictions mark them as late entrants."""
+    entries = sample.cohort.entry.clip(sample.origin)
+    if not sample.truncated or spans_the_entries(sample) or np.ptp(score) == 0:
+        return
+    if abs(np.corrcoef(score, entries)[0, 1]) > _MAX_TIE_TO_ENTRY:
+        raise ValueError(
+            "The predictions follow the time of entry, as when age at entry is a predictor. People "
+            f"like the late entrants were never seen from the start. {_FROM_ENTRY}."
+        )
+
+
 def pose_scores(fitted: NamedFit, spared: Floats, time: float, cause: Hashable) -> Scores:
     """Choose the shares, given the predictions, on which entry and censoring may depend."""
     sample = fitted.sample
@@ -176,6 +190,7 @@ def pose_scores(fitted: NamedFit, spared: Floats, time: float, cause: Hashable) 
         find_shares = functools.partial(as_seen, time, cause)
     elif fitted.problem.is_product_limit:
         score = score.clip(*np.quantile(score, [_TAIL, 1 - _TAIL]))
+        _require_apart_from_entry(sample, score)
         columns = spline_of(score, int(counted_events(sample, cause, time).sum()))
         find_shares = functools.partial(filled_in, score, columns, time, cause)
     else:

@@ -15,6 +15,7 @@ from .table import Table
 
 _MIN_ROWS_TO_RECOGNISE = 20  # with fewer rows, a column could equal the outcome by chance
 _MIN_ROWS_FOR_A_LIKENESS = 60  # and with fewer than these, it could be one in disguise
+_MIN_VALUES_FOR_A_LIKENESS = 3
 _N_SCREENED = 64
 _MAX_CAUSES = 10
 _SAME_UP_TO_UNITS = 1 - 1e-5  # a squared correlation
@@ -148,7 +149,6 @@ def refuse_outcome(
     outcomes = {f"`{field}`": getattr(cohort, field) for field in fields}
     if np.ptp(cohort.entry) > 0:
         outcomes["length of follow-up"] = cohort.time - cohort.entry
-    # A few rows clear nearly every column, and save a pass over the rest.
     few = slice(None, None, max(len(cohort) // _N_SCREENED, 1))
     for name, _, values in by_column(coded):
         for field, outcome in outcomes.items():
@@ -157,9 +157,12 @@ def refuse_outcome(
                     values, outcome, 0, cohort.tolerance
                 )
             elif field == "`event`":
-                is_outcome = _decides(values, outcome)
+                is_outcome = _decides(values, outcome) or _decides(np.isnan(values), outcome)
             else:
-                is_outcome = _rescales(values[few], outcome[few]) and _rescales(values, outcome)
+                # A few rows clear nearly every column, and save a pass over the rest.
+                is_outcome = _follows(values[few], outcome[few]) and _disguises(
+                    values, outcome, cohort.entry
+                )
             if is_outcome:
                 raise ValueError(
                     f"The column {name!r} in `{role}` is the outcome's {field}, which cannot "
@@ -167,11 +170,31 @@ def refuse_outcome(
                 )
 
 
-def _rescales(values: Array, outcome: Array) -> bool:
-    """Say whether a column is another in other units, perhaps rounded."""
+def _follows(values: Array, outcome: Array) -> bool:
+    """Say whether a column, gaps aside, is another in other units or keeps its order exactly."""
+    seen = ~np.isnan(values)
+    if not seen.any():
+        return True
+    values, outcome = values[seen], outcome[seen]
     centred = values - values.mean()
     other = outcome - outcome.mean()
-    return bool((centred @ other) ** 2 > _SAME_UP_TO_UNITS * (centred @ centred) * (other @ other))
+    steps = np.diff(values[np.argsort(outcome)])
+    return bool(
+        (centred @ other) ** 2 > _SAME_UP_TO_UNITS * (centred @ centred) * (other @ other)
+        or (steps >= 0).all()
+        or (steps <= 0).all()
+    )
+
+
+def _disguises(values: Array, outcome: Array, entry: Floats) -> bool:
+    """Say whether a column follows the outcome, and not by chance or by following entry."""
+    seen = values[~np.isnan(values)]
+    return (
+        len(seen) >= _MIN_ROWS_TO_RECOGNISE
+        and _follows(values, outcome)
+        and len(np.unique(seen)) >= _MIN_VALUES_FOR_A_LIKENESS
+        and (np.ptp(entry) == 0 or not _follows(values, entry))
+    )
 
 
 def _decides(values: Array, event: Flags) -> bool:

@@ -131,17 +131,12 @@ class BaseCurveRegressor(Stored, FillsDefaults, MetaEstimatorMixin, BaseEstimato
     def _hazards_between(self, X: Any, starts: Floats, ends: Floats) -> Floats:
         """Return the hazard that passes after a column of `starts`, up to each of the `ends`."""
 
-    @abstractmethod
-    def _n_columns_read(self) -> int:
-        """Count the columns of X that the fitted model reads."""
-
     def _read_tables(self, X: Any) -> list[Table]:
         """Read a table, or each imputation. A frame needs only the columns that the model reads."""
         check_is_fitted(self)
         frames = X if isinstance(X, Imputations) else [X]
         tables = list(map(Table, frames))
-        is_named = hasattr(self, "feature_names_in_") and tables[0].names is not None
-        if not is_named or self._n_columns_read() == self.n_features_in_:
+        if not hasattr(self, "feature_names_in_") or tables[0].names is None:
             check_features(self, frames[0])
         return tables
 
@@ -186,7 +181,8 @@ class BaseCurveRegressor(Stored, FillsDefaults, MetaEstimatorMixin, BaseEstimato
         if is_early.any():
             raise ValueError(
                 f"The model starts at time {self._start:g}, after the person's own time in "
-                f"{describe_rows(is_early)}. Leave those rows out, or fit it from an earlier start."
+                f"{describe_rows(is_early)}. Leave those rows out, or fit it to follow-up that "
+                "starts as early."
             )
         is_late = np.broadcast_to(starts + lengths.max() > self.horizon_ + tolerance, n_rows)
         if is_late.any():

@@ -44,7 +44,7 @@ class BeyondCap:
         counted = np.minimum(limit * usual * np.exp(-hazards), 1)
         self._falls = np.zeros_like(hazards)  # the derivatives of -log(kept) in those hazards
         self.kept = np.ones(len(score))
-        if counted.min() == 1 or not _spans_the_entries(sample):
+        if counted.min() == 1 or not spans_the_entries(sample):
             return
 
         table = np.zeros_like(hazards)
@@ -65,7 +65,7 @@ class BeyondCap:
         slopes.on_baselines[0, self._cuts] += risk @ on_hazards
 
 
-def _spans_the_entries(sample: Sample) -> bool:
+def spans_the_entries(sample: Sample) -> bool:
     """Say whether anyone was followed through most of the entry times.
 
     If not, as is usual on the age scale, the model has only joined up short stretches, and the

@@ -325,16 +325,14 @@ class PopulationHazardRegressor(BaseCurveRegressor):
                 "Give a later one, on the outcome's own clock."
             )
         fit.check_horizon(horizon)
-        return horizon
+        # A curve that has reached 0 allows later times, but they show no hazard.
+        return min(horizon, fit.last_time)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "regressors_")
 
     def _default_for(self, name: str) -> Any:
         return PLEstimator() if name == "estimator" else HistGradientBoostingRegressor(**_BOOSTING)
-
-    def _n_columns_read(self) -> int:
-        return len(self._coding.columns)
 
     def _risks(self, X: Any, *, corrected: bool) -> Floats:
         """Predict each cause's relative hazard for each row and cell, over any imputations."""

@@ -4,11 +4,14 @@ import numpy as np
 
 from .._core.sample import Sample
 from .._survival.curves import Curve
+from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
 
 _N_EARLY = 20
 _MAX_EARLY_SHARE = 0.05  # of the time that a model spans
-_MAX_MISSED_RISK = 0.02
+_MAX_MISSED_HAZARD = 0.02
+_MAX_MISSED_SHARE = 0.05  # of the hazard over a stratum's own follow-up
+_LEAST_SURVIVAL = 1e-12
 _FEW_EVENTS = 5
 
 
@@ -30,20 +33,30 @@ def earliest_time(sample: Sample) -> float:
 def reach_of_strata(sample: Sample, strata: Positions, pooled: Curve) -> Floats:
     """Give each stratum its first and its last time, in two columns.
 
-    Those are its own first entry and last exit, widened for as long as the whole cohort's curve,
-    which is `pooled`, hardly falls or has only a few events.
+    Those are its own first entry and last exit, widened for as long as it would miss hardly any
+    hazard, or the whole cohort, whose curve is `pooled`, has only a few events.
     """
+    cohort = sample.cohort
+    entries = cohort.entry * sample.truncated
     first_entries = np.full(strata.max() + 1, np.inf)
     last_exits = np.zeros(len(first_entries))
-    np.minimum.at(first_entries, strata, sample.cohort.entry * sample.truncated)
-    np.maximum.at(last_exits, strata, sample.cohort.time)
+    np.minimum.at(first_entries, strata, entries)
+    np.maximum.at(last_exits, strata, cohort.time)
+    hazard = -np.log(pooled.levels[:, 0].clip(_LEAST_SURVIVAL))
+    at_entry = pooled.count_steps(first_entries)
+    at_exit = pooled.count_steps(last_exits)
+
+    # A stratum's hazard is taken to be the cohort's, times its observed over its expected events.
+    expected = hazard[pooled.count_steps(cohort.time)] - hazard[pooled.count_steps(entries)]
+    ratios = divide_or_zero(np.bincount(strata, cohort.event), np.bincount(strata, expected))
+    slack = np.minimum(
+        _MAX_MISSED_HAZARD / ratios.clip(1),
+        _MAX_MISSED_SHARE * (hazard[at_exit] - hazard[at_entry]),
+    )
     # On a coarse clock, one step holds many events.
-    few = _FEW_EVENTS * len(pooled.times) // max(sample.cohort.event.sum(), 1)
-    risk = 1 - pooled.levels[:, 0]
+    few = _FEW_EVENTS * len(pooled.times) // max(cohort.event.sum(), 1)
+    first = np.minimum(hazard.searchsorted(hazard[at_entry] - slack), at_entry - few)
+    last = np.maximum(hazard.searchsorted(hazard[at_exit] + slack, "right"), at_exit + few + 1)
     steps = np.concatenate([[-np.inf], pooled.times, [np.inf]])
-    at_entry = 1 - pooled.at(first_entries)[:, 0] / (1 - _MAX_MISSED_RISK)
-    at_exit = 1 - pooled.at(last_exits)[:, 0] + _MAX_MISSED_RISK
-    first = np.minimum(risk.searchsorted(at_entry), pooled.count_steps(first_entries) - few)
-    last = np.maximum(risk.searchsorted(at_exit, "right"), pooled.count_steps(last_exits) + few + 1)
     # A stratum reaches up to the step that takes the curve too far, and not to that step itself.
     return steps[np.column_stack([first, last]).clip(0, len(steps) - 1)] - [0, 3 * pooled.tolerance]

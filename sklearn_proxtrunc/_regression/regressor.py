@@ -364,10 +364,6 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         }
         return [[places[name] for name in one.sources] for one in self._terms.coefficients]
 
-    def _n_columns_read(self) -> int:
-        stratifiers = () if self._strata is None else self._strata.columns
-        return len({*self._terms.coding.columns, *stratifiers})
-
     def _strata_of(self, X: Any) -> Positions | None:
         return None if self._strata is None else self._strata.locate(self._read_tables(X)[0])
 
@@ -417,8 +413,8 @@ class PopulationCoxRegressor(CoxReports, ModelOnEstimator, BaseCurveRegressor):
         if start < first - round_off(self.unique_times_):
             raise ValueError(
                 f"Nobody with {name} was followed from time {max(start, self._start):g}, so that "
-                f"stratum has no curve from there. Pass a `conditional_after` of {round_up(first, 6):g} "
-                "or later, or make `stratify` a predictor."
+                "stratum has no curve from there. Pass a `conditional_after` of "
+                f"{round_up(first, 6):g} or later, or make `stratify` a predictor."
             )
 
     def _predict_curves(

@@ -417,6 +417,39 @@ def test_on_the_age_scale_pl_stays_in_range_and_a_bridge_is_sent_to_entry():
         pt.score_predictions(pt.PEBEstimator(covariates=list(X)), X, y, model, times=80)
 
 
+@ignore_diagnostics
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_on_the_age_scale_a_model_of_age_at_entry_is_sent_to_entry():
+    X, y = pt.datasets.load_flchain()
+    model = pt.PopulationCoxRegressor(predictors=["age", "kappa"]).fit(X[::2], y[::2])
+    with pytest.raises(ValueError, match="follow the time of entry.*from_entry=True"):
+        pt.score_predictions(PL, X[1::2], y[1::2], model, times=80)
+    scores = pt.score_predictions(PL, X[1::2], y[1::2], model, times=5, from_entry=True)
+    assert 0.75 < by_metric(scores)["auc"] < 0.9
+
+
+@ignore_diagnostics
+def test_a_few_who_enter_outside_a_models_reach_get_the_nearest_entry_that_it_covers():
+    X, _, y = plain_cohort(1000, last_entry=1)
+    first, last = np.quantile(y["entry"], [0.005, 0.995])
+    model = pt.PopulationCoxRegressor(pt.PEBEstimator(covariates="x", start_time=first))
+    model.set_params(horizon=last + 1).fit(X, y)
+    nearest = y["entry"].clip(first, last)
+    array = model.predict_survival_function(X, True, times=1, conditional_after=nearest)
+    both = {"model": model, "array": array}
+    result = pt.score_predictions(PL, X, y, both, times=1, from_entry=True)
+    assert_close(result.difference("model", "array").summary()["estimate"], 0, 1e-9)
+    with pytest.raises(ValueError, match="is past that in"):
+        pt.score_predictions(PL, X, y, model, times=1.1, from_entry=True)
+
+
+def test_the_entry_model_is_refused_in_terms_of_scores(cohort):
+    with pytest.raises(TypeError, match="cannot score predictions"):
+        pt.score_predictions(
+            pt.EntryCoxEstimator(), cohort.X, cohort.y, predicted(cohort.X), times=1
+        )
+
+
 def test_one_survivor_is_refused():
     _, survival, y = plain_cohort(600)
     with pytest.raises(ValueError, match="has only 1 survivor|past follow-up"):
@@ -453,6 +486,10 @@ def test_another_librarys_frame_is_asked_for_the_times_and_matched_by_label(from
         PL, X.set_axis([7] * 700), y, both, times=1.9, from_entry=from_entry
     )
     assert_close(result.difference("model", "array").summary()["estimate"], 0, 1e-9)
+    from_polars = pt.score_predictions(
+        PL, pl.DataFrame({"x": X["x"].to_numpy()}), y, both, times=1.9, from_entry=from_entry
+    )
+    pd.testing.assert_frame_equal(from_polars.summary(), result.summary())
 
 
 @ignore_diagnostics

@@ -138,6 +138,12 @@ EXPECTED_FAILURES = {
 }
 
 
+# The regressors find their predictors by name, and the others read no column.
+FREE_OF_COLUMN_ORDER = (
+    PL | KM | Naive | Weighter | pt.PopulationCoxRegressor | pt.PopulationHazardRegressor
+)
+
+
 def expected_failures(estimator):
     return EXPECTED_FAILURES.get(type(estimator), {})
 
@@ -152,7 +158,7 @@ def test_estimator_checks(estimator, check):
 @ignore_diagnostics
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(
-    "estimator", [e for e in CHECKED if not isinstance(e, PL | KM | Naive | Weighter)], ids=repr
+    "estimator", [e for e in CHECKED if not isinstance(e, FREE_OF_COLUMN_ORDER)], ids=repr
 )
 def test_column_names_are_checked_wherever_they_matter(estimator):
     check_dataframe_column_names_consistency(type(estimator).__name__, estimator)

@@ -280,8 +280,10 @@ class TestFaults:
 
 def test_a_predictor_that_decides_the_order_of_the_events_is_named():
     cohort = exposure()
+    # The censored are out of order, so that it is not refused as the outcome itself.
+    leak = -np.sqrt(cohort.y["time"]) - ~cohort.y["event"]
     with pytest.warns(ConvergenceWarning, match="did not converge.*'leak' runs away"):
-        Cox().fit(cohort.X.assign(leak=-np.sqrt(cohort.y["time"])), cohort.y)
+        Cox().fit(cohort.X.assign(leak=leak), cohort.y)
 
 
 def test_what_a_bridge_cannot_do_is_refused():

@@ -101,9 +101,51 @@ def test_a_stratum_has_a_curve_only_where_it_was_followed():
         (lambda y: ~y["event"], "`event`"),
         (lambda y: np.where(y["event"], np.resize(["heart", "cancer"], 800), "alive"), "`event`"),
         (lambda y: (y["time"] * 365.25).round(), "`time`"),
+        (lambda y: np.log(y["time"]), "`time`"),
         (lambda y: 12 * (y["time"] - y["entry"]), "length of follow-up"),
     ],
 )
 def test_the_outcome_in_disguise_is_no_predictor(model, make, field, cohort):
     with pytest.raises(ValueError, match=f"'status' in `predictors` is the outcome's {field}"):
         clone(model).fit(cohort.X.assign(status=make(cohort.y)), cohort.y)
+
+
+@pytest.mark.parametrize(
+    ("make", "field"),
+    [
+        (lambda y: np.where(y["event"], 1, np.nan), "`event`"),
+        (lambda y: np.where(y["event"], y["time"], np.nan), "`time`"),
+        (lambda y: np.where(np.arange(800) % 20, y["time"], np.nan), "`time`"),
+    ],
+)
+def test_gaps_do_not_hide_the_outcome(make, field, cohort):
+    with pytest.raises(ValueError, match=f"'status' in `predictors` is the outcome's {field}"):
+        pt.PopulationHazardRegressor().fit(cohort.X.assign(status=make(cohort.y)), cohort.y)
+
+
+@pytest.mark.parametrize(("share", "hazard"), [(0.01, 0.3), (0.5, 0.004)])
+def test_rare_events_do_not_stretch_a_stratum_past_its_follow_up(share, hazard):
+    rng = np.random.default_rng(0)
+    is_brief = rng.random(40_000) < share
+    time = rng.exponential(1 / np.where(is_brief, hazard, 0.004))
+    lost = np.where(is_brief, 1, 5)
+    X = pd.DataFrame({"x": rng.normal(size=40_000), "site": np.where(is_brief, "brief", "whole")})
+    y = outcome(np.zeros(40_000), np.minimum(time, lost), time < lost)
+    model = pt.PopulationCoxRegressor(stratify="site").fit(X, y)
+    with pytest.raises(ValueError, match="site=brief was followed until time 1.2"):
+        model.predict_survival_function(X[is_brief][:1], True, times=1.2)
+
+
+@each_model
+def test_a_horizon_past_the_last_event_of_a_curve_that_ends_at_0_is_cut_there(model, cohort):
+    y = outcome(cohort.y["entry"], cohort.y["time"], np.ones(800, bool))
+    assert clone(model).set_params(horizon=100).fit(cohort.X, y).horizon_ == y["time"].max()
+
+
+@each_model
+def test_a_frames_columns_are_found_by_name(model, cohort):
+    model = clone(model).fit(cohort.X[["z", "w2"]], cohort.y)
+    expected = model.predict(cohort.X[["z", "w2"]])
+    assert_close(model.predict(cohort.X[["w2", "w1", "z"]]), expected, 0)
+    with pytest.raises(ValueError, match="'w2', which X does not have"):
+        model.predict(cohort.X[["z", "w1"]])
