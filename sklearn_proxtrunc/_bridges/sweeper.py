@@ -20,6 +20,7 @@ from .._utils.typing import Floats, Positions
 from .columns import LOG_LIMIT, SweepColumns
 
 _BURST = 4e8  # multiplications in one call: a tenth of a second or less
+_FEW_ESTIMATES = 3
 _MAX_MOMENTS = 2**21  # entries held at once
 
 
@@ -117,8 +118,10 @@ class BackwardPass:
     def __init__(self, sweeper: Sweeper, n_estimates: int) -> None:
         self._sweeper = sweeper
         self._n = n_estimates
-        n_groups = math.ceil(n_estimates / WIDTH)
-        lanes = n_groups, WIDTH if n_estimates > 1 else 1
+        # A few estimates would leave most lanes idle, so each then fills them with subjects.
+        self._width = 1 if n_estimates <= _FEW_ESTIMATES and len(sweeper.anchors) == 1 else WIDTH
+        n_groups = math.ceil(n_estimates / self._width)
+        lanes = n_groups, self._width
         self._gradients = Gradients(
             aligned_zeros(*sweeper.path.shape[:2], n_groups, WIDTH),
             aligned_zeros(len(sweeper.weights), *lanes),
@@ -127,7 +130,7 @@ class BackwardPass:
         )
 
     def _view(self, lanes: Floats) -> Floats:
-        return lanes.reshape(*lanes.shape[:-2], -1)[..., : self._n]
+        return lanes[..., : self._width].reshape(*lanes.shape[:-2], -1)[..., : self._n]
 
     @property
     def path(self) -> Floats:
@@ -154,7 +157,7 @@ class BackwardPass:
         """
         sweeper = self._sweeper
         gradients = self._gradients
-        if self._n == 1:
+        if self._width == 1:
             gradients.path[..., 1:] = gradients.path[..., :1]
         n_vectors = len(sweeper.weights) // (WIDTH if len(sweeper.anchors) == 1 else 1)
         kept = aligned_zeros(3, n_vectors + BLOCK + 1, WIDTH)

@@ -157,9 +157,17 @@ class Tabulating(Predicting):
 
     @abstractmethod
     def table_influence(
-        self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
+        self,
+        ends: Floats,
+        cause: Hashable,
+        slopes: Callable[[int], TableSlopes],
+        *,
+        with_survival: bool = False,
     ) -> Floats:
-        """Carry some estimates' `slopes` in each cell to the enrolled rows' log weights."""
+        """Carry some estimates' `slopes` in each cell to the enrolled rows' log weights.
+
+        `with_survival` says that `survival_influence` will be wanted at the `ends` too.
+        """
 
 
 class Bridged(Differentiable, Predicting):

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._bridges.contract import ignored_inputs
+from .._bridges.contract import ignored_inputs, predict_bridge
 from .._bridges.dispatch import holds_default_sieve
 from .._bridges.sieve import SieveBridgeRegressor
 from .._core.abilities import Bridged, require
 from .._core.fit import Fit
 from .._utils.concerns import gathering
+from .._utils.linalg import divide_or_zero
 from .._utils.progress import progress
 from .._utils.typing import Floats, Positions
 from .._utils.validation import describe_pvalue, join_words
@@ -49,7 +50,8 @@ def check_form(
     return Check("form", finding, found, "flagged", fit.form_advice(_USE_THE_SIEVE, miscensored))
 
 
-_N_FOLDS = 10
+_N_FOLDS = 9
+_MAX_IMPLIED = 2.0  # an additive bridge can put a few rows' survival far above 1
 _LARGE_MOVE = 0.05  # a gap of this size is no pass, even if the cohort is too small to confirm it
 # An unstable bridge defeats the test of the gap by its own noise, but its score is this many times
 # the reference's.
@@ -78,6 +80,8 @@ def check_learner(fit: Bridged, clusters: Positions | None) -> Check:
 def _check(fit: Bridged, clusters: Positions | None) -> Check:
     reference = fit.problem.with_learner(SieveBridgeRegressor()).solve_as_sampled()
     times = probe_times(fit.sample)
+    if fit.problem.fits_each_horizon:
+        times = np.array([largest_move(times, *_without_refitting(fit, reference, times)).time])
     move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
     found = f"In its place, {DEFAULT_SIEVE} would {move.describe()}"
 
@@ -115,10 +119,27 @@ def _check(fit: Bridged, clusters: Positions | None) -> Check:
     return Check("form", finding, found)
 
 
+def _without_refitting(fit: Bridged, reference: Fit, times: Floats) -> Floats:
+    """Return both fits' survival, or if each time would cost a fit, what horizon 0 implies of it.
+
+    Without proxies, the bridge for a horizon is that for horizon 0 over its value at the horizon.
+    With them it is not quite, but two sound bridges still agree on it.
+    """
+    if not fit.problem.fits_each_horizon:
+        return np.array([fit.survival(times)[:, 0], reference.survival(times)[:, 0]])
+    columns = fit.problem.columns.event_side
+    survival = np.empty((2, len(times)))
+    for row, bridged in zip(survival, (fit, require(reference, Bridged)), strict=True):
+        shares = bridged.predicted_shares()
+        for place, time in enumerate(times):
+            bridge = predict_bridge(bridged.learner, columns, np.full(len(columns), time))
+            row[place] = shares @ divide_or_zero(1.0, bridge).clip(max=_MAX_IMPLIED)
+    return survival
+
+
 def _log_ratio(fit: Bridged, reference: Fit, move: Move) -> float:
     """Return the log of the reference's cumulative hazard over the fit's, at the move's time."""
-    time = np.array([move.time])
-    survival = np.array([fit.survival(time)[0, 0], reference.survival(time)[0, 0]])
+    survival = _without_refitting(fit, reference, np.array([move.time]))[:, 0]
     own, other = np.log(-np.log(survival.clip(1e-6, 1 - 1e-6)))
     return float(other - own)
 

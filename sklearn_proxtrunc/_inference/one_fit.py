@@ -22,8 +22,8 @@ def from_one_fit(
     request: Request, statistic: Statistic
 ) -> tuple[Linearised, Inversion | None, list[list[Concern]]]:
     """Return the uncertainty that the influence gives, and each point's doubts about it."""
-    influence, doubts, inversion = statistic.derivative()
-    doubts = doubts or [[] for _ in range(statistic.n_points)]
+    influence, doubts, inversion = statistic.influence
+    doubts = list(map(list, doubts or [[]] * statistic.n_points))
     uncertainty = linearise(request, statistic.fitted, influence)
     if inversion is None:
         return uncertainty, None, doubts

@@ -8,6 +8,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +108,11 @@ class Statistic(Target):
     def derivative(self) -> Influence:
         """Differentiate it. This is called only if `why_no_influence` gives no reason."""
         raise NotImplementedError("Its `why_no_influence` must give a reason.")
+
+    @cached_property
+    def influence(self) -> Influence:
+        """Its derivative, which its variants and its checks may all need."""
+        return self.derivative()
 
     def why_no_influence(self) -> str | None:
         """Say why its intervals take refits, if they do."""
@@ -229,8 +235,7 @@ class CurveStatistic(Statistic):
         too_large = len(fit.sample.enrolled) * self.n_points > MAX_CELLS
         if too_large or not fit.problem.columns.width or self.why_no_influence():
             return super().doubts_under_refits()
-        influence, _ = require(fit, Differentiable).differentiate(self.estimand)
-        return curve_tail_concerns(fit, self.estimand, influence)
+        return self.influence.doubts or super().doubts_under_refits()
 
     def uncorrected(self) -> Statistic:
         """Ask product-limit."""

@@ -1,7 +1,7 @@
 """The backward pass: a sweep's steps in reverse, which gives every row's influence.
 
 Numbers in brackets are those of the equations in backward_pass.md.
-The lanes hold the estimates that are differentiated or, if there is only one, eight subjects.
+The lanes hold the estimates that are differentiated or, if there are very few, eight subjects.
 Nothing of the size of rows times steps is held.
 """
 
@@ -34,7 +34,8 @@ from .views import stretch, view
 class Gradients(NamedTuple):
     """The derivatives of the estimates; the pass adds to each.
 
-    For one estimate, the last three have one lane, and all lanes of `path` are equal.
+    Very few estimates have a group each. The last three then have one lane, and the lanes of
+    `path` are equal.
     """
 
     path: Floats  # in B at each position
@@ -110,7 +111,7 @@ def _scatter(terms: Floats, targets: Indices, group: int, out: Floats) -> None:
     if out.shape[2] == 1:
         width = np.uint64(WIDTH)
         for j in range(np.uint64(len(targets))):
-            out[targets[j], 0, 0] += terms[j // width, j % width]
+            out[targets[j], group, 0] += terms[j // width, j % width]
     else:
         for j in range(np.uint64(len(targets))):
             put(out, (targets[j], group), get(out, (targets[j], group)) + get(terms, (j,)))
@@ -309,7 +310,7 @@ def seed_path(columns: Floats, positions: Indices, terms: Floats, out: Floats) -
     out = view(out)
     for i in range(len(positions)):
         for group in range(out.shape[2]):
-            term = get(terms, (i, group)) if terms.shape[2] > 1 else fill(terms[i, 0, 0])
+            term = get(terms, (i, group)) if terms.shape[2] > 1 else fill(terms[i, group, 0])
             for a in range(out.shape[1]):
                 index = positions[i], a, group
                 put(out, index, get(out, index) + (columns[i, a - 1] if a else 1.0) * term)

@@ -51,7 +51,7 @@ class EntryAdjustedCox(Statistic):
 
     def derivative(self) -> Influence:
         """Add the link's influence to the plain model's."""
-        plain = self._plain.derivative()
+        plain = self._plain.influence
         return plain._replace(influence=plain.influence + self.sample.for_enrolled(self._influence))
 
     def why_no_influence(self) -> str | None:

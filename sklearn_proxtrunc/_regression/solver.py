@@ -222,7 +222,9 @@ class LifeTableSolver(CoxSolver):
         """Rank an equation's steps, which are the cells."""
         return np.arange(len(self.ends))
 
-    def predicted_scores(self, fit: Fit, solution: Solution, emphases: Floats) -> Floats:
+    def predicted_scores(
+        self, fit: Fit, solution: Solution, emphases: Floats, *, with_survival: bool
+    ) -> Floats:
         """Differentiate the equation on a predicted table, in the enrolled rows' log weights.
 
         Each row of `emphases` multiplies the cells' parts, and gives a block of the columns.
@@ -243,7 +245,9 @@ class LifeTableSolver(CoxSolver):
                 events=(on_events - on_competing) * centred,
             )
 
-        return require(fit, Tabulating).table_influence(self.ends, self.model.cause, slopes)
+        return require(fit, Tabulating).table_influence(
+            self.ends, self.model.cause, slopes, with_survival=with_survival
+        )
 
     def baseline(self, solution: Solution) -> Baseline:
         """Return the hazard's jump at each event time, for columns that are at their means."""

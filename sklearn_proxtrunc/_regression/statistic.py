@@ -324,7 +324,11 @@ class PredictedCox(LifeTableCox):
 
     def _scores(self, emphases: list[Floats]) -> list[Floats]:
         """Add what each row does to everyone's predictions, by moving the bridge."""
-        scores = self.solver.predicted_scores(self.fitted.fit, self.solution, np.array(emphases))
+        fitted = self.fitted
+        is_checked = fitted.is_reported and fitted.problem.factor == 1  # against the influence
+        scores = self.solver.predicted_scores(
+            fitted.fit, self.solution, np.array(emphases), with_survival=is_checked
+        )
         return np.hsplit(scores, len(emphases))
 
     def cross_check(self, request: Request, std_error: Floats) -> list[list[Concern]]:

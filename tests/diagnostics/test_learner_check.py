@@ -1,5 +1,7 @@
 """The checks of a learner that the package did not write, and how often it is fitted."""
 
+import pickle
+
 import pytest
 from sklearn.kernel_approximation import Nystroem
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
@@ -150,6 +152,21 @@ class Counted(OwnAdditiveBridge):
         Counted.n_fits += 1
         options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
         return super().fit(X, y, instruments=instruments, **options)
+
+
+@ignore_diagnostics
+@pytest.mark.parametrize("name", ["PEB", "PQB"])
+def test_one_estimate_or_one_point_of_the_curve_takes_at_most_14_fits(name):
+    cohort = make_cohort(1000, scenario="nonlinear", random_state=0)
+    estimator = make_estimator(name, bridge=Counted(**COARSE))
+    Counted.n_fits = 0
+    estimate = estimator.fit(cohort.X, cohort.y).estimate(AT_ONE)
+    assert 10 <= Counted.n_fits <= 14
+    Counted.n_fits = 0
+    curve = estimator.fit(cohort.X, cohort.y).survival_function_
+    assert abs(curve(1) - estimate) < 1e-12
+    assert Counted.n_fits <= 14
+    assert abs(pickle.loads(pickle.dumps(curve))(1) - estimate) < 0.01
 
 
 def fits_for_each_replicate(analysis):

@@ -303,13 +303,21 @@ class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
         return CauseSplit(sides, ends, surviving)
 
     def table_influence(
-        self, ends: Floats, cause: Hashable, slopes: Callable[[int], TableSlopes]
+        self,
+        ends: Floats,
+        cause: Hashable,
+        slopes: Callable[[int], TableSlopes],
+        *,
+        with_survival: bool = False,
     ) -> Floats:
         """Go back through the sweeps of every bridge that the table is made of."""
         surviving = self.predicted_table(ends)
         split = None if cause is None else self._split(cause, ends, surviving)
-        influence, on_survival = table_influence(self, ends, surviving, split, slopes)
-        self._on_survival = ends, on_survival
+        influence, on_survival = table_influence(
+            self, ends, surviving, split, slopes, with_survival
+        )
+        if with_survival:
+            self._on_survival = ends, on_survival
         return influence
 
     def pack(self) -> State:

@@ -83,16 +83,17 @@ def table_influence(
     surviving: Floats,
     split: CauseSplit | None,
     slopes: Callable[[int], TableSlopes],
+    with_survival: bool,
 ) -> tuple[Floats, Floats]:
     """Go back through each bridge's sweep for the origin, and for each cell's end.
 
-    Returns the influence on the estimates, and on survival to each end, which takes only one more
-    lane in the same passes.
+    Returns the influence on the estimates, and if asked on survival to each end, which takes only
+    one more lane in the same passes.
     """
     by_time = _on_each_time(len(ends), slopes, surviving, split)
     on_all, *on_sides = next(by_time)
     estimates = np.arange(on_all.shape[1])
-    of_all = EventInfluence(fit, len(estimates) + len(ends))
+    of_all = EventInfluence(fit, len(estimates) + with_survival * len(ends))
     sides = [] if split is None else split.sides
     of_sides = {
         place: EventInfluence(side, len(estimates))
@@ -107,8 +108,11 @@ def table_influence(
     of_all.add_shares(0.0, on_all, estimates)
     add_sides(0.0, on_sides)
     for cell, (on_all, *on_sides) in enumerate(by_time):
-        with_survival = np.column_stack([on_all, surviving[:, cell + 1]])
-        of_all.add_shares(ends[cell], with_survival, np.append(estimates, len(estimates) + cell))
+        if with_survival:
+            on_both = np.column_stack([on_all, surviving[:, cell + 1]])
+            of_all.add_shares(ends[cell], on_both, np.append(estimates, len(estimates) + cell))
+        else:
+            of_all.add_shares(ends[cell], on_all, estimates)
         add_sides(ends[cell], on_sides)
     influence, on_survival = np.hsplit(of_all.finish(), [len(estimates)])
     return influence + sum(of_side.finish() for of_side in of_sides.values()), on_survival

@@ -18,6 +18,7 @@ from .solver import ContractEventSolver, CoxEventSolver, EventSolver, LearnerFit
 
 _MAX_CURVE_HORIZONS = 128
 _OUTLINE_HORIZONS = 16
+_FEW_FEATURES = 12
 # The search for a quantile starts from every so many knots, and then adds a few at a time.
 _SEARCH_STRIDE = 16
 _SEARCH_REACH = 4
@@ -76,6 +77,14 @@ class EventTotals(CheckedFit):
             self.final *= self.cap.scale
         self.population_size = self.final.sum(axis=0)
         self.solved = {0.0: SolvedHorizon(np.ones(weights.shape[1]), 0, 0.0)}
+
+    @property
+    def curve_is_cheap(self) -> bool:
+        """Also require few features, as the cost of each horizon grows with their square."""
+        sweep = self.solver.sweep
+        return super().curve_is_cheap and (
+            sweep is None or sweep.columns.n_columns <= _FEW_FEATURES
+        )
 
     def sweep_from(self, cuts: Positions, start: Floats | None = None) -> tuple[Sweeper, Positions]:
         """Return the sweep from each cut, and the position at which each row enters."""
