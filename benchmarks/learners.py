@@ -1,13 +1,9 @@
 """Regressors as bridge learners, searches over bridges, and the check of a user's own learner."""
 
 import functools
-import time
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
-from threadpoolctl import threadpool_limits
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -118,33 +114,5 @@ def checks():
         report_mean("    by the form check", form)
 
 
-class TimedBoosting(HistGradientBoostingRegressor):
-    seconds = 0.0
-
-    def fit(self, X, y):
-        started = time.process_time()
-        super().fit(X, y)
-        TimedBoosting.seconds += time.process_time() - started
-        return self
-
-
-def speed():
-    cohort = make_cohort(10_000, scenario="interactions", random_state=0)
-    default = clone(BRIDGES["learned"]).fit(cohort.X[:200], cohort.y[:200]).regressors_["event"][0]
-    timed = pt.LearnedBridgeRegressor(TimedBoosting(**default.get_params()))
-    curve = pt.SurvivalProbability(np.linspace(0.1, 2, 32))
-
-    def seconds(bridge):
-        TimedBoosting.seconds = 0.0
-        started = time.process_time()
-        estimator = estimator_for("PEB", "interactions", bridge)
-        pt.bootstrap(estimator, cohort.X, cohort.y, curve, refit=False).conf_int(simultaneous=True)
-        return time.process_time() - started - TimedBoosting.seconds
-
-    with threadpool_limits(1):
-        ratios = [seconds(timed) / seconds(BRIDGES["sieve"]) for _ in range(3)]
-    report("A curve and its band, less the regressor's fits, in sieves", np.median(ratios), 0, 2)
-
-
 if __name__ == "__main__":
-    run_parts(speed, in_paper, elsewhere, searches, real_folds, checks)
+    run_parts(in_paper, elsewhere, searches, real_folds, checks)

@@ -2,11 +2,8 @@
 
 import functools
 import itertools
-import time
-import warnings
 
 import numpy as np
-import pandas as pd
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
@@ -123,23 +120,5 @@ def large_ratios():
             report_mean("    coverage", covered, 0.92, 1)
 
 
-def speed():
-    cohort = make_cohort(10_000, scenario="exposure", random_state=0)
-    extra = pd.DataFrame(np.random.default_rng(0).normal(size=(10_000, 4)), columns=list("abcd"))
-    X = cohort.X.join(extra)
-    roles = ROLES | {"covariates": [*PREDICTORS, *extra]}
-    for name, bridge in BRIDGES.items():
-        peb = pt.PEBEstimator(**roles, bridge=bridge)
-        seconds = {route: [] for route in ROUTES}
-        for route in ROUTES * 4:
-            start = time.perf_counter()
-            with warnings.catch_warnings(action="ignore"):
-                Cox(peb, horizon=HORIZON, life_table=route).fit(X, cohort.y)
-            seconds[route].append(time.perf_counter() - start)
-        influence, predictions = (np.median(seconds[route]) for route in ROUTES)
-        label = f"{name}, eight columns: predictions' time over the influence's"
-        report(label, predictions / influence, 0, 2, f"{predictions:.2f} s")
-
-
 if __name__ == "__main__":
-    run_parts(routes, refits, large_ratios, speed)
+    run_parts(routes, refits, large_ratios)

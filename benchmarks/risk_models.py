@@ -2,19 +2,16 @@
 
 import functools
 import itertools
-import resource
-import time
-import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor
 
 import sklearn_proxtrunc as pt
 
-from .common import ANY, followed_briefly, repeat, report, run_parts
+from .common import followed_briefly, repeat, report, run_parts
 
 COVARIATES = ["z1", "z2", "z3", "z4", "z5"]
 TIMES = np.array([0.5, 1, 1.5])
@@ -183,44 +180,5 @@ def overfitting():
             report("        bias of the mean survival", bias, -0.04, 0.04)
 
 
-class TimedBoosting(HistGradientBoostingRegressor):
-    def fit(self, X, y, sample_weight=None):
-        start = time.perf_counter()
-        super().fit(X, y, sample_weight)
-        self.seconds_ = time.perf_counter() - start
-        return self
-
-
-def seconds(function, *arguments, **options):
-    start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        function(*arguments, **options)
-    return time.perf_counter() - start
-
-
-def speed():
-    rng = np.random.default_rng(0)
-    X, y = draw_cohort("A factor that adds", 100_000, rng)
-    X = X.assign(**{f"noise{j}": rng.normal(size=len(X)) for j in range(13)})
-    default = pt.PopulationHazardRegressor().set_params(regressor__verbose=0).regressor
-    boosting = TimedBoosting(**default.get_params())
-    covariates = [name for name in X if name not in ("w1", "w2")]
-    peb = pt.PEBEstimator(truncation_proxies="w1", event_proxies="w2", covariates=covariates)
-    for name, estimator, target in (("no correction", None, (0, 1.3)), ("PEB", peb, ANY)):
-        model = pt.PopulationHazardRegressor(estimator, regressor=boosting)
-        seconds(model.fit, X[:2000], y[:2000])
-        taken = seconds(model.fit, X, y)
-        label = f"100,000 rows, {name}: time over the regressor's own"
-        report(label, taken / model.regressors_[0].seconds_, *target, note=f"{taken:.1f} s")
-    report("    peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 0, 2)
-
-    taken = []
-    for size in (30_000, 300_000):
-        X, y = draw_cohort("No hidden link", size, rng)
-        predicted = norm.cdf(X["z1"] * X["z2"]).round(6)
-        taken.append(seconds(pt.score_predictions, pt.PLEstimator(), X, y, predicted, times=1))
-    report("Scoring ten times the rows", taken[1] / taken[0], 0, 13, f"{taken[1]:.1f} s")
-
-
 if __name__ == "__main__":
-    run_parts(speed, accuracy, causes, overfitting)
+    run_parts(accuracy, causes, overfitting)

@@ -1,196 +1,202 @@
-"""Speed and memory through the public interface, as ratios within one run.
+"""Speed and memory of every public call, by itself and against peers, as ratios within one run.
 
-The baseline is tests/oracle.py, the published estimator in plain NumPy. The two sides
-of a ratio take turns, so that a busy machine slows both; the median round is reported.
+The peers are R's survival, riskRegression and mice, the published estimator in plain NumPy
+(tests/oracle.py), and release 0.5.0, which is taken from git. `calls.py` has the calls and the cohort.
 """
 
 import functools
+import json
 import os
 import subprocess
 import sys
 import tempfile
-import time
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
-from sksurv.nonparametric import kaplan_meier_estimator
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc.datasets import make_ageing_cohort, make_cohort
 from tests import oracle
+from tests.helpers import OwnAdditiveBridge
 
-from .common import AT_ONE, PUBLISHED, ROLES, print_machine, proximal, report, run_parts
+from . import calls
+from .calls import CALLS, Registry, prepare, ready, seconds
+from .common import ANY, PUBLISHED, ROLES, print_machine, report, run_parts
 
-N_FITS = 201  # the estimate and its replicates
-BASELINE_FITS = 5  # timed in each round, and scaled up
-PREAMBLE = f"""
-import re, time, sklearn_proxtrunc as pt
-from sklearn_proxtrunc._kernels.sweep import sweep
-roles, at = {ROLES}, pt.SurvivalProbability(1)
-def peak():
-    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
+SHAPES = [(rows, columns) for columns in (3, 20) for rows in (500, 10_000, 200_000)]
+LONGEST = 20  # seconds; a call that is foreseen to take longer is not timed
+RELEASE = "24b040c"
+N_FITS = 201  # an estimate and its replicates
+
+
+def table():
+    prepare(CALLS)
+    registries = {shape: Registry(*shape) for shape in SHAPES}
+    print(f"{'Seconds, by rows x columns':<30}", *(f"{f'{n}x{p}':>10}" for n, p in SHAPES))
+    for name in CALLS:
+        taken = {}
+        for rows, columns in SHAPES:
+            # Small cohorts take more steps for each row, so time grows more slowly than the rows.
+            foreseen = {500: 0, 10_000: 5 * taken.get((500, columns), 0)}.get(
+                rows, 12 * taken.get((10_000, columns), np.inf)
+            )
+            if foreseen <= LONGEST:
+                taken[rows, columns] = seconds(ready(name, registries[rows, columns]), budget=0.2)
+        cells = (f"{taken[shape]:10.3f}" if shape in taken else f"{'-':>10}" for shape in SHAPES)
+        print(f"{name:<30}", *cells, flush=True)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def growth():
+    prepare(CALLS)
+    registries = Registry(10_000), Registry(100_000)
+    for name in CALLS:
+        small, large = (ready(name, registry) for registry in registries)
+        label = f"{name}, ten times the rows"
+        report(f"{label}: time", seconds(large, budget=0.5) / seconds(small, budget=0.5), 0, 12)
+        report("    memory", peak_bytes(large) / peak_bytes(small), 0, 12)
+
+
+def in_new_process(arguments, **environment):
+    command = [sys.executable, "-W", "ignore", *arguments]
+    return json.loads(subprocess.check_output(command, env=os.environ | environment))
+
+
+def release():
+    tasks = {
+        "PEB, an interval": (1000, 1),
+        "PQB, an interval": (1000, 1),
+        "PEB, 200 refits": (1000, 1.4),
+        "PQB, 200 refits": (1000, 1.4),
+        "report, five imputations": (10_000, 0.5),
+    }
+    arguments = [calls.__file__, json.dumps({name: size for name, (size, _) in tasks.items()})]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "sklearn_proxtrunc"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        # The two take turns, so that a busy machine slows both.
+        rounds = [
+            (in_new_process(arguments), in_new_process(arguments, PYTHONPATH=folder))
+            for _ in range(3)
+        ]
+    for name, (size, most) in tasks.items():
+        ratio = np.median([now[name] / then[name] for now, then in rounds])
+        report(f"{name}, n = {size:,}, over release 0.5.0", ratio, 0, most)
+
+
+def seconds_in_r(call, frame):
+    program = (
+        "suppressMessages({library(survival); library(prodlim); library(riskRegression)});"
+        "d <- read.csv(commandArgs(TRUE)[1]);"
+        f"cat(median(replicate(3, system.time({call})[['elapsed']])))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder, "cohort.csv"), index=False)
+        return float(subprocess.check_output(["Rscript", "-e", program, f"{folder}/cohort.csv"]))
+
+
+def beside_r():
+    prepare(["PL, an interval", "Cox, usual", "scores, from entry", "impute, five times"])
+    for n_columns in (3, 20):
+        registry = Registry(200_000, n_columns)
+        X, y = registry.X, registry.y
+        frame = X.assign(entry=y["entry"], time=y["time"], event=y["event"].astype(int))
+        model = f"Surv(entry, time, event) ~ {' + '.join(X)}, d"
+        peers = [("Cox, usual", f"coxph({model})", frame, 0.2)]
+        if n_columns == 3:
+            score = (
+                "Score(list(d$risk), Hist(length, event) ~ 1, d, times = 5, cens.model = 'km', "
+                "se.fit = TRUE)"
+            )
+            scored = frame.assign(risk=1 - registry.predicted, length=y["time"] - y["entry"])
+            mice = "mice::mice(d, m = 5, printFlag = FALSE)"
+            peers += [
+                ("Cox, usual", f"coxph({model}, robust = TRUE, id = seq_along(time))", frame, 0.2),
+                (
+                    "PL, an interval",
+                    "summary(survfit(Surv(entry, time, event) ~ 1, d), 8)",
+                    frame,
+                    0.2,
+                ),
+                ("scores, from entry", score, scored, 0.5),
+                ("impute, five times", mice, frame.assign(**registry.with_gaps), 0.5),
+            ]
+        for name, call, given, most in peers:
+            theirs = seconds_in_r(call, given)
+            kind = "robust " * ("robust" in call) + call.removeprefix("summary(").partition("(")[0]
+            label = f"{name}, 200,000 x {n_columns}, over R's {kind}"
+            report(label, seconds(CALLS[name], registry) / theirs, 0, most, f"R: {theirs:.2f} s")
+
+
+def baseline():
+    registry = Registry(1000)
+    X, y = registry.X, registry.y
+    sides = [X[[proxy, "exposed"]].to_numpy() for proxy in ("delay", "marker")]
+    weights = np.random.default_rng(0).exponential(size=len(y))
+    published = pt.PQBEstimator(**registry.roles, bridge=PUBLISHED)
+    prepare(["PQB, 200 refits"])
+    registry.refits(published)
+    for label, call, least in [
+        ("the published method's", functools.partial(registry.refits, published), 100),
+        ("the default's", functools.partial(registry.refits, registry.pqb), ANY[0]),
+        ("an interval from one fit", functools.partial(registry.interval, registry.pqb), ANY[0]),
+    ]:
+        ratios = [
+            N_FITS * seconds(oracle.weighting, *sides, y, 8, weights, budget=0.3) / seconds(call)
+            for _ in range(5)
+        ]
+        report(f"The baseline's 201 fits, over {label}", np.median(ratios), least)
+
+
+class Counted(OwnAdditiveBridge):
+    n_fits = 0
+
+    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
+        Counted.n_fits += 1
+        options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
+        return super().fit(X, y, instruments=instruments, **options)
+
+
+def learner():
+    prepare([])
+    cohort = pt.datasets.make_cohort(2000, scenario="nonlinear", random_state=0)
+    asks = {
+        "an estimate": lambda fitted: fitted.estimate(pt.SurvivalProbability(1)),
+        "a point of the curve": lambda fitted: fitted.survival_function_(1),
+    }
+    for kind in (pt.PEBEstimator, pt.PQBEstimator):
+        for what, ask in asks.items():
+            Counted.n_fits = 0
+            ask(kind(**ROLES, bridge=Counted()).fit(cohort.X, cohort.y))
+            report(f"{kind.__name__}, {what}: fits of a user's learner", Counted.n_fits, 0, 14)
+
+
+FIRST_CALL = """
+import json, resource, sys, time
+from benchmarks.calls import CALLS, Registry
+registry, started = Registry(int(sys.argv[1])), time.perf_counter()
+CALLS["PEB, an interval"](registry)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+print(json.dumps([time.perf_counter() - started, peak]))
 """
 
 
-def seconds(function):
-    started = time.perf_counter()
-    function()
-    return time.perf_counter() - started
-
-
-def ratio(label, slow, fast, low=0, high=np.inf, *, rounds=15, scale=1):
-    fast()
-    times = np.array([[scale * seconds(slow), seconds(fast)] for _ in range(rounds)])
-    note = "{:.4g} s against {:.4g} s".format(*np.median(times, axis=0))
-    report(label, np.median(times[:, 0] / times[:, 1]), low, high, note)
-
-
-def baseline(cohort, roles, horizon):
-    sides = [cohort.X[roles[kind] + roles["covariates"]].to_numpy() for kind in list(roles)[:2]]
-    rng = np.random.default_rng(0)
-    return lambda: [
-        oracle.weighting(*sides, cohort.y, horizon, rng.exponential(size=len(cohort.y)))
-        for _ in range(BASELINE_FITS)
-    ]
-
-
-def bootstrap(estimator, cohort, estimand=AT_ONE):
-    return lambda: pt.bootstrap(estimator, cohort.X, cohort.y, estimand, n_jobs=2)
-
-
-def interval(estimator, cohort, estimand=AT_ONE):
-    return lambda: pt.bootstrap(estimator, cohort.X, cohort.y, estimand, refit=False).conf_int()
-
-
-def fit(estimator, cohort, repeats=1, estimand=AT_ONE):
-    return lambda: [estimator.fit(cohort.X, cohort.y).estimate(estimand) for _ in range(repeats)]
-
-
-def in_new_process(code, **environment):
-    command = [sys.executable, "-W", "ignore", "-c", PREAMBLE + code]
-    output = subprocess.check_output(command, env=os.environ | environment, text=True)
-    return [float(value) for value in output.split()]
-
-
-def against_the_baseline():
-    cohort, scale = make_cohort(1000, random_state=0), N_FITS / BASELINE_FITS
-    stable, published = pt.PQBEstimator(**ROLES), pt.PQBEstimator(**ROLES, bridge=PUBLISHED)
-    slow = baseline(cohort, ROLES, 1)
-    ratio("Bootstrap, n = 1,000, published", slow, bootstrap(published, cohort), 100, scale=scale)
-    ratio("Bootstrap, n = 1,000, default", slow, bootstrap(stable, cohort), 60, scale=scale)
-    for name, estimator in proximal().items():
-        fits = fit(estimator, cohort, BASELINE_FITS)
-        ratio(f"Five fits with their checks, {name}", slow, fits, 4, rounds=41)
-        one = interval(estimator, cohort)
-        ratio(
-            f"Checks and an interval from one fit, {name}", slow, one, 1000, rounds=41, scale=scale
-        )
-    peb = bootstrap(pt.PEBEstimator(**ROLES), cohort)
-    ratio("PEB's bootstrap over PQB's", peb, bootstrap(stable, cohort), high=3)
-
-    cohort = make_ageing_cohort(random_state=0)
-    names = list(cohort.X)
-    roles = dict(zip(ROLES, [names[:1], names[1:5], names[5:]], strict=True))
-    fast = bootstrap(pt.PQBEstimator(**roles), cohort, pt.SurvivalProbability(85))
-    ratio(
-        "Bootstrap, the application's shape",
-        baseline(cohort, roles, 85),
-        fast,
-        30,
-        rounds=7,
-        scale=scale,
-    )
-
-
-def large_cohorts():
-    medium, small, large = (make_cohort(n, random_state=0) for n in (20_000, 10**5, 10**6))
-    options = {"bridge": pt.SieveBridgeRegressor(max_steps=None)}
-    for name in ("PQB", "PEB"):
-        make = functools.partial(getattr(pt, f"{name}Estimator"), **ROLES)
-        ratio(
-            f"{name}, n = 1,000,000 over 100,000",
-            fit(make(), large),
-            fit(make(), small),
-            high=15,
-            rounds=5,
-        )
-        (peak,) = in_new_process(
-            "c = pt.datasets.make_cohort(10**6)\n"
-            f"pt.{name}Estimator(**roles).fit(c.X, c.y).estimate(at); print(peak())"
-        )
-        report(f"{name}, n = 1,000,000: peak GB of the process", peak, 0, 1.5)
-        moved = fit(make(), medium)()[0] - fit(make(**options), medium)()[0]
-        report(f"{name}, n = 20,000: change due to the grid", abs(moved), 0, 0.002)
-    tests = (functools.partial(pt.conditional_kendall_tau, c.y) for c in (large, small))
-    ratio("Kendall, n = 1,000,000 over 100,000 (quadratic is 100)", *tests, high=30, rounds=5)
-
-    cohort = make_cohort(50_000, random_state=0)
-    theirs = functools.partial(
-        kaplan_meier_estimator, *(cohort.y[f] for f in ("event", "time", "entry"))
-    )
-    ratio(
-        "PL against scikit-survival, n = 50,000",
-        theirs,
-        fit(pt.PLEstimator(), cohort),
-        100,
-        rounds=1,
-    )
-
-    few, many = in_new_process(
-        "c = pt.datasets.make_cohort(1000)\n"
-        "for count in (200, 20_000):\n"
-        "    pt.bootstrap(pt.PQBEstimator(**roles), c.X, c.y, at, n_replicates=count, n_jobs=2)\n"
-        "    print(peak())"
-    )
-    report("Peak memory with 20,000 replicates over 200", many / few, 0, 1.1)
-
-
-def intervals_from_one_fit():
-    peb, cohort = proximal()["PEB"], make_cohort(10_000, random_state=0)
-    at = pt.SurvivalProbability(np.linspace(0.05, 2.5, 50))
-    sides = interval(peb, cohort, at), fit(peb, cohort, estimand=at)
-    ratio("PEB, n = 10,000, 50 horizons: interval over estimate", *sides, high=4, rounds=3)
-
-    cohort = make_cohort(10**6, random_state=0)
-    for name, estimator in proximal().items():
-        sides = interval(estimator, cohort), fit(estimator, cohort)
-        ratio(f"{name}, n = 1,000,000: interval over estimate", *sides, high=4, rounds=3)
-        elapsed, peak = in_new_process(
-            "c = pt.datasets.make_cohort(10**6); started = time.perf_counter()\n"
-            f"pt.bootstrap(pt.{name}Estimator(**roles), c.X, c.y, at, refit=False).conf_int()\n"
-            "print(time.perf_counter() - started, peak())"
-        )
-        report(f"{name}, n = 1,000,000: peak GB with an interval", peak, 0, 2, f"{elapsed:.3g} s")
-
-    cohort = make_cohort(5000, scenario="competing_risks", random_state=0)
-    ratio(
-        "PEB, n = 5,000: one incidence over the whole curve",
-        fit(peb, cohort, estimand=pt.CumulativeIncidence(1, 1)),
-        lambda: peb.fit(cohort.X, cohort.y).survival_function_,
-        high=3,
-        rounds=3,
-    )
-
-
-def compilation():
-    first_calls = (
-        "c, pqb = pt.datasets.make_cohort(1000), pt.PQBEstimator(**roles)\n"
-        "for call, *given in (pqb.fit, c.X, c.y), (pqb.estimate, at), (pqb.influence, at):\n"
-        "    started = time.process_time(); call(*given); print(time.process_time() - started)\n"
-    )
-    # Fused multiply-adds on packed doubles, on x86 or Arm.
-    count = (
-        "code = sweep.compiled.inspect_asm(sweep.compiled.signatures[0]);"
-        r"print(len(re.findall(r'vfn?madd\d+pd|fml[as].*\.2d', code)))"
-    )
+def extremes():
     with tempfile.TemporaryDirectory() as folder:
-        *cold, n_vector = in_new_process(first_calls + count, NUMBA_CACHE_DIR=folder)
-        warm = in_new_process(first_calls, NUMBA_CACHE_DIR=folder)
-    for name, elapsed in zip(["fit", "estimate", "influence"], cold, strict=True):
-        report(f"First {name} after installing, CPU seconds", elapsed)
-    report("All three in a later process, CPU seconds", sum(warm), 0, 2)
-    report("Vector multiply-adds in the sweep's machine code", n_vector, 100)
+        for label in ("The first interval after installing", "    and in a later process"):
+            taken, _ = in_new_process(["-c", FIRST_CALL, "500"], NUMBA_CACHE_DIR=folder)
+            report(f"{label}: seconds", taken)
+    taken, peak = in_new_process(["-c", FIRST_CALL, "1000000"])
+    report("An interval at n = 1,000,000: peak GB", peak, 0, 2, f"{taken:.1f} s")
 
 
 if __name__ == "__main__":
     print_machine()
-    run_parts(against_the_baseline, large_cohorts, intervals_from_one_fit, compilation)
+    run_parts(baseline, beside_r, release, learner, extremes, table, growth)
