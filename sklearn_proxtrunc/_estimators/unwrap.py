@@ -326,6 +326,12 @@ def with_settings(estimator: Any, settings: Mapping[str, Any]) -> Any:
     return changed
 
 
+def with_final(estimator: Any, final: Any) -> Any:
+    """Put another estimator behind copies of the steps that come before an estimator's own."""
+    steps = _transformers(without_rows(estimator))
+    return make_pipeline(*steps, final) if steps else final
+
+
 def fitted_final(estimator: Any) -> Any:
     """Return the last step of a fitted pipeline, or the choice of a fitted search."""
     while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):

@@ -4,6 +4,7 @@ import numbers
 import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -89,6 +90,9 @@ class HazardRatio(ColumnEstimand):
     cause: Hashable = None
     life_table: str | None = None
 
+    # As in R, events before product-limit's `start_time` still inform the usual model.
+    _keeps_early_events: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if self.formula is not None and not isinstance(self.formula, str):
             raise TypeError(f"`formula` must be text, such as 'x * sex'; got {self.formula!r}.")
@@ -152,7 +156,7 @@ def settle_models(
 def read_model(request: Request, fitted: NamedFit, estimand: HazardRatio) -> CoxModel:
     """Read the usual model for a fit's rows."""
     refuse_naive(fitted, "a population's hazard ratio")
-    keeps_early_events = fitted.problem.is_product_limit
+    keeps_early_events = estimand._keeps_early_events and fitted.problem.is_product_limit
     sample = modelled_sample(fitted, keeps_early_events)
     rows = sample.cohort.rows
 
