@@ -297,7 +297,7 @@ def _unsteady_notes(series: Mapping[str, Estimates]) -> list[str]:
     thin = [name for name, one in series.items() if is_thin(concerns_of(one))]
     for name in ("flexible", "deeper", "entry_cox", "entry_cox_split"):
         if name in thin and "fitted" not in thin:
-            notes.append(f"The variant {name!r} is unsteady here, which widens the envelope.")
+            notes.append(f"The variant {name!r} is unsteady here, which can widen the envelope.")
     for name, one in series.items():
         if name != "fitted" and one.uncertainty.n_failed:
             notes.append(f"For the variant {name!r}, {one.uncertainty.n_failed} replicates failed.")

@@ -150,7 +150,14 @@ class SamplingDesign:
                 "errors are rough and tend to be too small. If these sites are not a sample, make "
                 "them a covariate in place of `clusters`."
             )
-        return [Concern(UserWarning, message, "few clusters", "" if rows is None else "in a group")]
+        finding = (
+            f"The subjects come from only {len(occupied)} clusters, so standard errors and "
+            "p-values are rough and tend to be too small."
+        )
+        if len(occupied) == 1:
+            finding = "The subjects are all in one cluster, so there is no interval or p-value."
+        subject = "" if rows is None else "in a group"
+        return [Concern(UserWarning, message, "few clusters", subject, finding=finding, size=-df)]
 
 
 def read_design(clusters: Any, strata: Any, cohort: Cohort) -> tuple[SamplingDesign, list[Concern]]:

@@ -12,7 +12,9 @@ from .._utils.typing import State
 MAX_PVALUE = 0.01
 _MIN_LOG_HAZARD_RATIO = 0.03
 # A check whose interval reaches a threefold change could not have found trouble.
-_VAGUE_LOG_HAZARD_RATIO = float(np.log(3))
+VAGUE_HAZARD_RATIO = 3
+_VAGUE_LOG_HAZARD_RATIO = float(np.log(VAGUE_HAZARD_RATIO))
+_LARGEST_SHOWN = 10_000
 
 _Z = float(ndtri(0.975))  # half a 95% interval, in standard errors
 
@@ -62,7 +64,11 @@ class Finding(NamedTuple):
     def describe(self) -> str:
         """Write the hazard ratio with its interval."""
         ratio, lower, upper, _ = self.figures().values()
-        return f"{ratio:,.2f} ({lower:,.2f} to {upper:,.2f})"
+        texts = [
+            f"over {_LARGEST_SHOWN:,}" if one > _LARGEST_SHOWN else f"{one:,.2f}"
+            for one in (ratio, lower, upper)
+        ]
+        return "{} ({} to {})".format(*texts)
 
     @property
     def is_known(self) -> bool:
@@ -157,4 +163,5 @@ class Check(NamedTuple):
         message = f"{self.found} {self.advice}"
         if self.cause is not None:
             message = f"For the cause {self.cause}: {message}"
-        return Concern(AssumptionWarning, message, Kind.CHECK, self.title)
+        size = abs(self.finding.log_hazard_ratio)
+        return Concern(AssumptionWarning, message, Kind.CHECK, self.title, size=size)

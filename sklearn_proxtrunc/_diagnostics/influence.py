@@ -54,7 +54,9 @@ def tail_concerns(
             "estimate is unsteady."
         )
         if remedy := _remedy(fit, rows, squares[rows] / total, horizons[j]):
-            concerns[j].append(Concern(PositivityWarning, f"{found} {remedy}", "heavy tails"))
+            concerns[j].append(
+                Concern(PositivityWarning, f"{found} {remedy}", "heavy tails", size=share)
+            )
     return concerns
 
 

@@ -160,7 +160,9 @@ def weight_concerns(
         ", so the estimate and its interval are not reliable. Transform any column that is extreme "
         "in that row."
     )
-    return [Concern(PositivityWarning, message + ("." if brief else rest), "one subject")]
+    return [
+        Concern(PositivityWarning, message + ("." if brief else rest), "one subject", size=share)
+    ]
 
 
 def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Concern]:
@@ -172,7 +174,7 @@ def _rising_concern(time: float, pointwise: float, monotone: float) -> list[Conc
         f"at time {time:g}, where the nearest falling curve, which figures and quantiles use, has "
         f"{monotone:.2f}. {FEWER_COLUMNS}."
     )
-    return [Concern(PositivityWarning, message, "rising")]
+    return [Concern(PositivityWarning, message, "rising", size=abs(pointwise - monotone))]
 
 
 def rising_by_point(fit: Fit, question: Question, values: Floats) -> list[list[Concern]]:

@@ -43,7 +43,9 @@ def judge_proxies(fit: Fit) -> tuple[dict[str, Any], list[Concern]]:
         f"{measured['proxy_correlation']:.2f} given the covariates, F = {link.strength:.1f}), so "
         f"{consequence}. Use EntryCoxEstimator, with all these columns as covariates."
     )
-    return measured, [Concern(WeakProxyWarning, message, "weak proxies")]
+    # Any bias that is told of outweighs a link that is only weak.
+    size = kept if kept is not None and kept > _MAX_BIAS_KEPT else -link.strength
+    return measured, [Concern(WeakProxyWarning, message, "weak proxies", size=size)]
 
 
 def _bias_kept(fit: Fit, link: ProxyLink) -> float | None:

@@ -491,7 +491,7 @@ def _short_follow_up_concerns(overlap: float) -> list[Concern]:
         f"risk together show only {overlap:.0%} of the variance of entry. Use "
         "PEBEstimator, which needs no long follow-up."
     )
-    return [Concern(PositivityWarning, message, "short follow-up")]
+    return [Concern(PositivityWarning, message, "short follow-up", size=1 - overlap)]
 
 
 class _CoxTester(Tester):

@@ -128,4 +128,4 @@ def inflation_concern(finding: str, ratio: float, usual: str) -> Concern:
         f"{finding} is {ratio:.1f} times as large as with no correction. So the corrected "
         f"result is mostly noise. Report {usual}, with the envelope from `robustness`."
     )
-    return Concern(PositivityWarning, message, Kind.INFLATED)
+    return Concern(PositivityWarning, message, Kind.INFLATED, size=ratio)

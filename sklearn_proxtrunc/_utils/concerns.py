@@ -73,6 +73,7 @@ class Concern(NamedTuple):
     to_pool: tuple[Any, Any] | None = None
     finding: str = ""  # what a report says, if the message's first sentence will not do
     start: float | None = None  # the `start_time` that it advises
+    size: float | None = None  # of its kind, the one with the largest is the worst
 
     @property
     def key(self) -> tuple[str, str, str | None]:

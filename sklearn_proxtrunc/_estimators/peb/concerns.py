@@ -67,13 +67,13 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
             f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
             f"still at risk then. {way_out}."
         )
-        return [Concern(PositivityWarning, message, "one survivor")]
+        return [Concern(PositivityWarning, message, "one survivor", size=share)]
     if ratio > _MAX_RATIO:
         message = (
             f"The estimate at time {time:g} came out as {ratio:.2f} and is reported as 1: "
             "those at risk by then are too unlike those who enter later. Set a later `start_time`."
         )
-        return [Concern(PositivityWarning, message, "above 1")]
+        return [Concern(PositivityWarning, message, "above 1", size=ratio)]
     return []
 
 
@@ -95,7 +95,9 @@ def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern
         f"{np.count_nonzero(fit.sample.cohort.entry < first_late):,} who enter before time "
         f"{first_late:g}, which narrows the population to people like them."
     )
-    return [Concern(PositivityWarning, message, "very late entry")]
+    return [
+        Concern(PositivityWarning, message, "very late entry", size=-effective_size / len(weight))
+    ]
 
 
 def floor_concerns(share: float) -> list[Concern]:
@@ -106,4 +108,4 @@ def floor_concerns(share: float) -> list[Concern]:
         f"{share:.0%} of the entrants' censoring weights are capped by `min_probability`, so late "
         "entrants count for too little. Lower `min_probability`, which makes the estimate noisier."
     )
-    return [Concern(PositivityWarning, message, "floor")]
+    return [Concern(PositivityWarning, message, "floor", size=share)]

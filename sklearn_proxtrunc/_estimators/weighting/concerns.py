@@ -40,7 +40,7 @@ def short_follow_up(coverage: float, until: float, way_out: str = USE_EVENT_BRID
         f"Follow-up is too short for weighting: {1 - coverage:.0%} of subjects had almost no "
         f"chance of being followed until time {until:g}, so the estimate is biased. {way_out}."
     )
-    return Concern(PositivityWarning, message, "short follow-up")
+    return Concern(PositivityWarning, message, "short follow-up", size=1 - coverage)
 
 
 def require_long_follow_up(setup: CensoringSetup, sample: Sample, table: Table) -> None:
