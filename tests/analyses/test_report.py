@@ -242,7 +242,7 @@ def test_imputations_a_design_and_a_search_in_a_pipeline(exposure, tmp_path):
         "in z were imputed 2 times",
         "150 clusters in 5 strata",
         "standard scaler",
-        "bridge max steps 16",
+        "chose 16 for the bridge's setting “max steps”",
     ]:
         assert words in report.methods
     page = Page(report, tmp_path)

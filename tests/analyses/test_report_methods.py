@@ -91,7 +91,6 @@ def test_the_methods_say_what_was_run_and_nothing_else(name, estimand, design, r
     # The figure is always of the user's estimator.
     drawn = next(one for one, _ in ran["CurveStatistic"] if one.n_points > 5).fitted
     sample = drawn.sample
-    asked = [one for one, _ in ran["CurveStatistic"] if one.n_points == 1]
     ratios = [one for one, _ in ran["ratio"]]
     has_proxies = drawn.problem.columns.has_proxies
     has_bridge = drawn.problem.has_bridge
@@ -130,7 +129,7 @@ def test_the_methods_say_what_was_run_and_nothing_else(name, estimand, design, r
         r"The truncation proxy was w1; the event proxy was w2; the covariate was z": has_proxies,
         r"The covariate was z": name == "Cox bridge",
         r"The columns first went through these transformations: standard scaler": name == "search",
-        r"Cross-validation chose: pebestimator bridge alpha 3": name == "search",
+        r"Cross-validation chose 3 for the bridge's setting “alpha”": name == "search",
         r"The bridge was .* \(a sieve\), with (alpha 3, )?max steps 16": name in ("PEB", "search"),
         r"The bridge was log-linear in its columns": name == "PQB",
         r"The bridge was a Cox model": name == "Cox bridge",
@@ -138,7 +137,9 @@ def test_the_methods_say_what_was_run_and_nothing_else(name, estimand, design, r
         r"The number of people .* had no cap": name in ("PQB", "entry"),
         r"Censoring weights came from .*": drawn.problem.censoring is not None,
         r"We estimated the survival probability at time 1": estimand == "survival",
-        r"We also estimated it in each group of group": design == "groups" and estimand != "ratio",
+        r"We also estimated it separately by group, for “Group = 0” and “Group = 1”": design
+        == "groups"
+        and estimand != "ratio",
         r"We estimated the cumulative incidence of the cause “1” at time 1.5": estimand
         == "incidence",
         r"Events of “2” were competing events(, and .* Aalen-Johansen's)?": estimand == "incidence",
@@ -173,12 +174,8 @@ def test_the_methods_say_what_was_run_and_nothing_else(name, estimand, design, r
             cox_rows
         )
     if estimand == "gap":
-        own_start = (
-            ""
-            if asked[0].sample.origin == sample.origin
-            else f", among .* time {asked[0].sample.origin:g}"
-        )
-        claims[rf"We estimated the difference in .* as late less early{own_start}"] = True
+        claims[r"We estimated the difference in .* as “late” less “early”"] = True
+    assert {one.sample.origin for one, _ in everything} == {sample.origin}
 
     sentences = re.split(r"(?<=\.) (?=[A-Z])", report.methods)
     told = set()

@@ -1,27 +1,42 @@
-"""Each estimand's answer for everyone and for each group, with its verdict and its sensitivity."""
+"""Each estimand's answer for everyone, with its verdict and its sensitivity."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._displays.tables import write_intervals, write_ranges
+from ..._data.labels import find_label
 from ..._inference.analysis import AnyEstimand, estimate
-from ..._inference.contrasts import contrast
 from ..._inference.difference import Difference
 from ..._inference.estimates import Estimates
 from ..._inference.estimation import concerns_of
+from ..._inference.fitting import fit_everyone
 from ..._inference.request import Request
+from ..._regression.hazard_ratio import HazardRatio, read_model
+from ..._regression.model import CoxModel
 from ..._utils.concerns import gathering
-from ..._utils.validation import decimals_for, distinct_texts
+from ..._utils.validation import distinct_texts, join_words
 from ..robustness import run_robustness
 from ..robustness_result import RobustnessResult
 from ..sensitivity import run_sensitivity
-from .brief import REFUSALS, TITLES, Brief
+from .brief import REFUSALS, TITLES, Brief, of_some_group
+from .cells import are_early, digits_for, write_cells, write_envelope
+from .groups import tell_left_out
 from .page import Part
+from .terms import Row, describe_rows
+from .wording import BY
 
 _FACTORS = (0.5, 2.0)
 _SHOWN = ("product_limit", "fitted", "entry_cox")
+_VARIANTS = {
+    "flexible": "a more flexible bridge",
+    "deeper": "a more curved bridge",
+    "entry_adjusted": "allowing for any remaining link with entry",
+    "entry_cox": "the entry model",
+    "entry_cox_split": "the entry model in two periods",
+    "product_limit": "the usual method",
+}
 
 
 class Answer(NamedTuple):
@@ -33,44 +48,34 @@ class Answer(NamedTuple):
     by_method: dict[str, Estimates]  # the variants that are shown
     trust: RobustnessResult | None
     missing: list[str]  # why any part could not be computed
+    model: CoxModel | None = None  # behind any hazard ratios
+    rows: Sequence[Row] = ()  # that model's
 
     @property
     def series(self) -> Estimates:
         """The estimates by the user's estimator, or else by the usual method."""
         return self.by_method.get("fitted") or self.by_method["product_limit"]
 
+    @property
+    def digits(self) -> int:
+        """The decimals of its tables, which the steadiest method sets."""
+        return digits_for(self.by_method.values())
 
-def digits_for(series: Estimates) -> int | None:
-    """Choose the decimals that suit some intervals. Each ratio chooses its own."""
-    if series.is_ratio:
-        return None
-    with gathering():
-        limits = series.limits(0.95, "wald", simultaneous=False)
-    return decimals_for(np.diff(limits[np.isfinite(limits).all(axis=1)]).ravel())
+    @property
+    def withheld(self) -> set[str]:
+        """The terms that rest on so few people that they are not shown."""
+        return {row.name for row in self.rows if row.is_withheld}
 
-
-def as_table(series: Estimates) -> pd.DataFrame:
-    """Tabulate some estimates with their 95% limits."""
-    with gathering():
-        return pd.DataFrame(series.columns(0.95, "wald", simultaneous=False))
-
-
-def write_cells(series: Estimates, digits: int | None) -> list[str]:
-    """Write estimates with their intervals."""
-    cells = write_intervals(as_table(series), "estimate", digits, ratios=series.is_ratio)
-    if series.question.is_quantile and not series.contrast:
-        cells = [cell.replace("infinity", "not reached") for cell in cells]
-    if series.question.is_probability:
-        is_early = series.question.points < series.origin
-        cells = np.where(is_early, "before the start", cells).tolist()
-    return cells
+    def cells(self, series: Estimates) -> list[str]:
+        """Write some estimates of it."""
+        return write_cells(series, self.digits, self.withheld)
 
 
-def name_points(brief: Brief, series: Estimates) -> pd.DataFrame:
+def name_points(brief: Brief, series: Estimates, rows: Sequence[Row] = ()) -> pd.DataFrame:
     """Make the first column of a table."""
     question = series.question
     if question.is_ratio:
-        return pd.DataFrame({"Term": map(brief.words.term, question.names, question.references)})
+        return pd.DataFrame({"Term": [row.label for row in rows]})
     headings = {"time": brief.words.time_heading, "q": "Share with the event"}
     heading = headings.get(question.column, f"Up to {brief.words.time_heading.lower()}")
     texts = distinct_texts(question.points)
@@ -93,7 +98,7 @@ def describe_gap(brief: Brief, answer: Answer) -> str:
     assert isinstance(answer.estimand, Difference)
     labels = answer.estimand._find_pair(answer.grouped)
     first, second = (brief.words.group(answer.grouped, label) for label in labels)
-    said = f"{first} less {second}"
+    said = f"“{first}” less “{second}”"
     standardised = answer.series.standardised
     return (
         said if standardised is None else f"{said}, {brief.words.plain(f' {standardised}').strip()}"
@@ -101,25 +106,48 @@ def describe_gap(brief: Brief, answer: Answer) -> str:
 
 
 def find_answer(brief: Brief, name: str, estimand: AnyEstimand) -> Answer:
+    """Estimate by each method, and describe the terms of any model."""
+    answer = _estimate(brief, name, estimand)
+    if not isinstance(estimand, HazardRatio) or not answer.by_method:
+        return answer
+    variant = "fitted" if "fitted" in answer.by_method else "product_limit"
+    with gathering():
+        fitted = fit_everyone(brief.request, brief.ratio_methods[variant])
+        model = read_model(brief.request, fitted, estimand)
+    people = brief.request.people[fitted.sample.cohort.rows]
+    return answer._replace(model=model, rows=describe_rows(model, people, brief.words))
+
+
+def _estimate(brief: Brief, name: str, estimand: AnyEstimand) -> Answer:
     """Run `robustness`, which has every estimate, or else make those that can be made."""
-    grouped = brief.request
+    answer = Answer(name, estimand, brief.request, {}, None, [])
     try:
         if isinstance(estimand, Difference):
-            grouped = grouped.grouped_by(estimand.by)
-        with brief.noting(name, "fitted", grouped):
+            grouped = brief.request.grouped_by(estimand.by)
+            answer = answer._replace(grouped=grouped)
+            gone = grouped.left_out(estimand.by)
+            labels = [*grouped.group_rows, *gone]
+            if gone & {find_label(one, labels, "group") for one in estimand.groups}:
+                return answer._replace(missing=["The difference could not be computed."])
+        with brief.noting(name, "fitted", answer.grouped):
             trust = run_robustness(brief.request, brief.estimator, estimand)
     except REFUSALS as error:
-        return _without_envelope(brief, Answer(name, estimand, grouped, {}, None, []), error)
+        return _without_envelope(brief, answer, error)
     by_method = {variant: trust._series[variant] for variant in _SHOWN if variant in trust._series}
     # `robustness` does not raise the other methods' troubles, but here those have their own cells.
-    for variant in by_method.keys() & TITLES:
-        brief.note(concerns_of(by_method[variant]), name, variant, grouped)
-    return Answer(name, estimand, grouped, by_method, trust, [])
+    for variant in _SHOWN:
+        if variant in by_method and variant != "fitted":
+            concerns = concerns_of(by_method[variant])
+            if isinstance(estimand, Difference):
+                concerns = of_some_group(concerns)
+            brief.note(concerns, name, variant, answer.grouped)
+    return answer._replace(by_method=by_method, trust=trust)
 
 
 def _without_envelope(brief: Brief, answer: Answer, reason: Exception) -> Answer:
     failure = "The envelope", reason
-    for variant, estimator in brief.methods.items():
+    is_ratio = isinstance(answer.estimand, HazardRatio)
+    for variant, estimator in (brief.ratio_methods if is_ratio else brief.methods).items():
         try:
             with brief.noting(answer.name, variant, answer.grouped):
                 (answer.by_method[variant],) = estimate(
@@ -133,88 +161,70 @@ def _without_envelope(brief: Brief, answer: Answer, reason: Exception) -> Answer
 
 def answer_part(brief: Brief, answer: Answer) -> Part:
     """Set the methods side by side, under the verdict."""
+    left_out: list[str] = []
+    if isinstance(answer.estimand, Difference):
+        left_out += tell_left_out(brief.request, answer.estimand.by, brief.words)
     if not answer.by_method:
-        return Part(answer.name, answer.missing)
+        return Part(answer.name, answer.missing + left_out)
     series = answer.series
-    digits = digits_for(series)
-    table = name_points(brief, series)
+    table = name_points(brief, series, answer.rows)
     for variant, own in answer.by_method.items():
-        table[brief.title(variant)] = write_cells(own, digits)
-    notes = [_describe(brief, answer)]
+        table[brief.title(variant)] = answer.cells(own)
+    notes = [_describe(brief, answer), *left_out]
     trust = answer.trust
     if trust is None:
-        return Part(answer.name, answer.missing, table, notes=notes)
+        return Part(answer.name, answer.missing, table, notes=[" ".join(notes)])
     with gathering():
-        limits = pd.DataFrame(trust._envelope(0.95), columns=["ci_lower", "ci_upper"])
-    table[TITLES["envelope"]] = write_ranges(limits, digits, ratios=series.is_ratio)
-    notes = [" ".join([*notes, *map(brief.words.finding, trust._notes)])]
+        limits = trust._envelope(0.95)
+    table[TITLES["envelope"]] = write_envelope(series, limits, answer.digits, answer.withheld)
+    notes += [*_explain_envelope(answer, trust), *map(brief.words.finding, trust._notes)]
     verdict = brief.words.plain(trust._verdict_in_words())
-    return Part(answer.name, [verdict], table, notes=notes, style=trust.verdict)
+    return Part(answer.name, [verdict], table, notes=[" ".join(notes)], style=trust.verdict)
+
+
+def _explain_envelope(answer: Answer, trust: RobustnessResult) -> list[str]:
+    """Name the variants that carry the envelope past the estimate's own interval."""
+    series = answer.series
+    is_shown = ~are_early(series) & [
+        point not in answer.withheld for point in series.question.points
+    ]
+    with gathering():
+        envelope = trust._envelope(0.95)
+        is_limit = {
+            name: trust._series[name].limits(0.95, "wald", simultaneous=False) == envelope
+            for name in trust._enveloped
+        }
+    is_wider = ~is_limit.pop("fitted") & is_shown[:, np.newaxis]
+    sources = [
+        f"from {_VARIANTS[name]}" for name, own in is_limit.items() if (own & is_wider).any()
+    ]
+    return [f"The envelope's extra width comes {join_words(sources)}."] if sources else []
+
+
+def describe_span(brief: Brief, series: Estimates) -> str:
+    """Say over which time a model runs. Its end may be one person's exit, and so is rounded."""
+    assert series.question.horizon is not None
+    end = brief.fitted.sample.rounded(series.question.horizon)
+    return f"from {brief.words.times([series.origin])} to {brief.words.times([end])}"
 
 
 def _describe(brief: Brief, answer: Answer) -> str:
     series = answer.series
     said = f"The {describe_quantity(brief, series)}"
-    start = brief.words.times([series.origin])
-    if series.question.horizon is not None:
-        end = brief.words.times([float(f"{series.question.horizon:.6g}")])
-        joint = " The terms are in one model." if len(series.values) > 1 else ""
-        return f"{said}, from {start} to {end}, with 95% intervals.{joint}"
+    if series.question.is_ratio:
+        said += f", {describe_span(brief, series)}, with 95% intervals."
+        if len(answer.rows) > 1:
+            said += " The terms are in one model."
+        if any(row.condition.startswith("where") for row in answer.rows):
+            said += (
+                f" A term with {BY} is an interaction. The ratio for one of its parts holds only "
+                "where the other is as stated, and is no average over the cohort."
+            )
+        return said
     if series.contrast:
         said += f", as {describe_gap(brief, answer)}"
+    start = brief.words.times([series.origin])
     return f"{said}, among those who are event-free until {start}, with 95% intervals."
-
-
-def group_parts(brief: Brief, answer: Answer) -> list[Part]:
-    """Give each group's answer, and its difference from the first group's, by each method."""
-    grouped = brief.grouped
-    by = brief.words.grouping(grouped)
-    heading = f"{answer.name}, by {by}"
-    found: dict[str, list[Estimates]] = {}
-    gaps: dict[str, list[Estimates]] = {}
-    missing = []
-    for variant, estimator in brief.methods.items():
-        try:
-            with brief.noting(heading, variant):
-                found[variant] = estimate(grouped, {None: estimator}, answer.estimand)
-            first, *others = found[variant]
-            with brief.noting(heading, variant):
-                gaps[variant] = [_less(other, first) for other in others]
-        except REFUSALS as error:
-            what = "differences" if variant in found else "estimates"
-            missing.append(brief.why_not(f"The groups' {what} ({brief.title(variant)})", error))
-    if not found:
-        return [Part(heading, missing)]
-
-    *_, last = found.values()
-    brief.record.group_origins[answer.name] = last[0].origin
-    digits = digits_for(answer.series if answer.by_method else last[0])
-    names = [brief.words.group(grouped, series.labels["group"]) for series in last]
-    start = brief.words.times([last[0].origin])
-    note = f"Each group is analysed alone, among those who are event-free until {start}."
-    parts = [Part(heading, missing, _by_group(brief, names, found, digits), notes=[note])]
-    if gaps and len(names) > 1:
-        table = _by_group(brief, names[1:], gaps, digits)
-        note = f"Each group less {names[0]}. The groups are not adjusted for other columns."
-        parts.append(Part(f"{answer.name}: difference from {names[0]}", table=table, notes=[note]))
-    return parts
-
-
-def _less(series: Estimates, first: Estimates) -> Estimates:
-    return contrast(series, first, (series.labels["group"], first.labels["group"]), "difference")
-
-
-def _by_group(
-    brief: Brief, names: list[str], by_method: dict[str, list[Estimates]], digits: int | None
-) -> pd.DataFrame:
-    tables = []
-    for name, own in zip(names, zip(*by_method.values(), strict=True), strict=True):
-        table = name_points(brief, own[0])
-        table.insert(0, "Group", name)
-        for variant, series in zip(by_method, own, strict=True):
-            table[brief.title(variant)] = write_cells(series, digits)
-        tables.append(table)
-    return pd.concat(tables, ignore_index=True)
 
 
 def sensitivity_parts(brief: Brief, answer: Answer) -> list[Part]:
@@ -237,7 +247,7 @@ def sensitivity_parts(brief: Brief, answer: Answer) -> list[Part]:
             found[factor] = varied._first
             brief.record.factors.add(factor)
 
-    table = name_points(brief, answer.series)
+    table = name_points(brief, answer.series, answer.rows)
     for factor in sorted(found):
-        table[f"g = {factor:g}"] = write_cells(found[factor], digits_for(answer.series))
+        table[f"g = {factor:g}"] = answer.cells(found[factor])
     return [Part(heading, table=table, notes=missing)]

@@ -1,4 +1,4 @@
-"""Table 1, and the missing values."""
+"""Table 1."""
 
 import functools
 from contextlib import suppress
@@ -12,34 +12,11 @@ from ..._inference.analysis import AnyEstimand
 from ..._inference.difference import Difference
 from ..._regression.hazard_ratio import HazardRatio, read_model
 from ..._utils.concerns import gathering
-from ..._utils.validation import join_words
 from ..describe_population import run_describe_population
-from ..format_table import baseline_table, format_table
+from ..format_table import baseline_table
 from .brief import REFUSALS, Brief
 from .page import Part
-
-
-def missing_part(brief: Brief, columns: list[Any]) -> Part:
-    """Say what was imputed, or else which columns have gaps."""
-    imputations = brief.request.imputations
-    if imputations is not None:
-        said = f"The results pool {len(imputations)} imputations of these values."
-        table = format_table(imputations)
-        table["Column"] = table["Column"].map(brief.words.column)
-        return Part("Missing values", [said], table)
-    given = brief.request.own_columns
-    n_missing = {
-        given.label(place): np.count_nonzero(pd.isna(given.native(place)))
-        for place in range(given.n_columns)
-        if place in columns or given.label(place) in columns
-    }
-    gappy = [
-        f"{brief.words.column(name)} ({count:,})" for name, count in n_missing.items() if count
-    ]
-    if not gappy:
-        return Part("Missing values", ["No value is missing in the columns of this report."])
-    said = f"Values are missing in {join_words(gappy)}. No row was left out for that."
-    return Part("Missing values", [said])
+from .wording import MIN_PEOPLE
 
 
 def baseline_part(brief: Brief, columns: list[Any]) -> Part:
@@ -59,20 +36,41 @@ def baseline_part(brief: Brief, columns: list[Any]) -> Part:
                 figures = run_describe_population(brief.grouped, brief.methods[variant], columns)
         except REFUSALS as error:
             is_last = variant == variants[-1]
-            notes.append(brief.why_not("It" if is_last else "The population's figures", error))
+            notes.append(brief.why_not("Table 1" if is_last else "The population's figures", error))
             continue
         if variant == "fitted" and brief.fitted.problem.has_bridge:
             brief.record.has_population_table = True
             notes.append(
                 "The population is everyone who was event-free at the start, including those who "
-                "never entered. An empty cell is one that this estimator cannot give."
+                "never entered. Its cell is empty where this estimator cannot give it."
             )
         if brief.request.sample_weight is not None:
             notes.append(
                 "Counts are unweighted. Percentages, means and SDs use the sampling weights."
             )
-        return Part("Table 1", table=_captioned(brief, figures), notes=notes, style="wide")
+        if (is_few := _are_of_few(figures)).any():
+            notes.append(f"A figure that rests on fewer than {MIN_PEOPLE} subjects is left empty.")
+        table = _captioned(brief, _emptied(figures, is_few))
+        return Part("Table 1", table=table, notes=[" ".join(notes)] if notes else [], style="wide")
     return Part("Table 1", notes[-1:])
+
+
+def _are_of_few(figures: pd.DataFrame) -> "pd.Series[bool]":
+    """Flag the means of a few people, and the shares that count a few."""
+    counts = figures["n"].between(1, MIN_PEOPLE - 1)
+    if "n_ones" in figures:
+        counts |= figures["n_ones"].between(1, MIN_PEOPLE - 1)
+    return counts
+
+
+def _emptied(figures: pd.DataFrame, is_few: "pd.Series[bool]") -> pd.DataFrame:
+    """Take out those figures, the differences that would give them away, and idle marks."""
+    figures = figures.copy()
+    figures.loc[is_few, ["sample", "sd", "population", "population_sd"]] = np.nan
+    in_any_group = is_few.groupby([figures["column"], figures["level"]]).transform("any")
+    figures.loc[in_any_group, figures.filter(like="std_difference").columns] = np.nan
+    figures.loc[figures["population"].isna(), "warning"] = ""
+    return figures
 
 
 def _captioned(brief: Brief, figures: pd.DataFrame) -> pd.DataFrame:

@@ -10,14 +10,24 @@ from ..._data.roles import Role
 from ..._estimators.entry_cox import EntryCoxProblem
 from ..._estimators.fitted import NamedFit
 from ..._estimators.product_limit import PLEstimator
+from ..._estimators.unwrap import with_final
 from ..._inference.analysis import AnyEstimand
 from ..._inference.request import Request
+from ..._regression.hazard_ratio import HazardRatio
 from ..._utils.concerns import Concern, gathering
+from .groups import ScreenedRequest
 from .wording import Wording
 
 # These are the errors by which an analysis refuses some data, or a figure lacks matplotlib.
 REFUSALS = (TypeError, ValueError, ImportError)
 TITLES = {"product_limit": "Usual method", "entry_cox": "Entry model", "envelope": "Envelope"}
+_SOME_GROUP = "one of the groups compared"
+
+
+class RatioFromStart(HazardRatio):
+    """Hazard ratios whose usual model leaves out the events before the start, as a bridge does."""
+
+    _keeps_early_events = False
 
 
 class Caution(NamedTuple):
@@ -29,6 +39,11 @@ class Caution(NamedTuple):
     group: str  # or nothing, for the whole cohort
 
 
+def of_some_group(concerns: list[Concern]) -> list[Concern]:
+    """Mark a difference's concerns, which do not say which group they are of, as not everyone's."""
+    return [one._replace(group=one.group or _SOME_GROUP) for one in concerns]
+
+
 @dataclass
 class Record:
     """What the parts have run. Each adds to it once it has succeeded, and the methods read it."""
@@ -37,7 +52,7 @@ class Record:
     advice: list[str] = field(default_factory=list)  # for the programmer
     checks: dict[str, None] = field(default_factory=dict)  # their kinds, in order
     factors: set[float] = field(default_factory=set)  # of the sensitivity analysis
-    group_origins: dict[str, float] = field(default_factory=dict)  # by the answer's name
+    groups: dict[str, list[str]] = field(default_factory=dict)  # that each answer was found for
     crude: set[str] = field(default_factory=set)  # the answers that have crude ratios too
     drift: set[str] = field(default_factory=set)  # and those whose proportionality was tested
     has_curves: bool = False
@@ -51,8 +66,8 @@ class Brief:
     estimator: Any
     estimands: dict[str, AnyEstimand]
     seed: int
-    request: Request  # for everyone; it keeps the fits, which the analyses then share
-    grouped: Request  # the same, split by `by`
+    request: ScreenedRequest  # for everyone; it keeps the fits, which the analyses then share
+    grouped: ScreenedRequest  # the same, split by `by`
     fitted: NamedFit
     columns: Role
     words: Wording
@@ -78,6 +93,14 @@ class Brief:
         usual = PLEstimator(start_time=sample.start_time, entry_lag=sample.entry_lag)
         return ({} if self.is_usual else {"product_limit": usual}) | {"fitted": self.estimator}
 
+    @cached_property
+    def ratio_methods(self) -> dict[str, Any]:
+        """The same for hazard ratios, whose usual model needs the columns from any pipeline."""
+        return {
+            variant: one if variant == "fitted" else with_final(self.estimator, one)
+            for variant, one in self.methods.items()
+        }
+
     @property
     def is_usual(self) -> bool:
         """Whether the user's estimator is product-limit itself."""
@@ -92,8 +115,8 @@ class Brief:
             group = concern.group or ""
             if grouped.groups is not None and group in grouped.group_rows:
                 group = self.words.group(grouped, group)
-            elif group:  # a level of a model's term
-                group = self.words.term(group)
+            elif group not in ("", _SOME_GROUP):  # a level of a model's term
+                group = f"the level “{self.words.term(group)}”"
             self.record.cautions.append(Caution(concern, part, self.title(variant), group))
 
     @contextmanager

@@ -43,10 +43,13 @@ def curves_part(brief: Brief, cause: Hashable = None) -> Part:
         except ImportError as error:
             return Part(heading, [brief.why_not("The curves", error)])
         except REFUSALS as error:
-            missing.append(brief.why_not(f"The curves ({brief.title(variant)})", error))
+            whose = "The curves" if brief.grouped.by is None else "Some group's curve"
+            missing.append(brief.why_not(f"{whose} ({brief.title(variant)})", error))
             continue
         brief.record.has_curves |= variant == "fitted"
-        note = f"The lines with 95% bands are by this method: {brief.title(variant)}."
+        note = f"The shaded bands are pointwise 95% intervals ({brief.title(variant)})."
+        if cause is None and brief.request.cohort.causes is not None:
+            note += " Survival means being free of events of every cause."
         return Part(heading, missing, picture=picture, notes=[note])
     return Part(heading, missing)
 

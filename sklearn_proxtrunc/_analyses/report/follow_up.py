@@ -15,6 +15,7 @@ from ..._utils.typing import Flags
 from ..._utils.validation import decimals_for, upper_first
 from .brief import Brief
 from .page import Part
+from .wording import MIN_PEOPLE
 
 
 def count_subjects(request: Request, cohort: Cohort) -> int:
@@ -49,24 +50,18 @@ def rows_part(brief: Brief) -> Part:
 def follow_up_part(brief: Brief) -> Part:
     """Tabulate the person-time, the events and their rates, for everyone and for each group."""
     sample = brief.fitted.sample
-    everyone = np.ones(len(sample.cohort), dtype=bool)
-    figures = {"All": _figures(brief, everyone)}
-    if brief.grouped.by is not None:
-        # Where the groups were imputed, each table has its own.
-        by_table = [
-            {
-                label: _figures(brief, np.isin(sample.kept, rows))
-                for label, rows in one.group_rows.items()
-            }
-            for one in brief.grouped.tables()
-        ]
-        for label in by_table[0]:
-            own = pd.DataFrame([table[label] for table in by_table if label in table]).mean()
-            figures[brief.words.group(brief.grouped, label)] = own
-
-    table = pd.DataFrame({"Follow-up": [row for row, _ in _rows(brief, figures["All"])]})
+    if count_subjects(brief.request, sample.cohort) < MIN_PEOPLE:
+        return Part("Follow-up", [f"It is not shown for fewer than {MIN_PEOPLE} subjects."])
+    # Where the groups were imputed, each table has its own.
+    by_table = [
+        {name: _figures(brief, members) for name, members in _columns(brief, table).items()}
+        for table in brief.grouped.tables()
+    ]
+    figures = {name: pd.DataFrame([own[name] for own in by_table]).mean() for name in by_table[0]}
+    rows = _rows(brief, next(iter(figures.values())))
+    table = pd.DataFrame({"Follow-up": [row for row, _ in rows]})
     for name, own in figures.items():
-        table[name] = [write(own) for _, write in _rows(brief, figures["All"])]
+        table[name] = [write(own) for _, write in rows]
     notes = [
         f"Time counts from each subject's entry, or from {brief.words.times([sample.origin])} if "
         "that is later. Potential follow-up is by the reverse Kaplan-Meier method."
@@ -76,6 +71,20 @@ def follow_up_part(brief: Brief) -> Part:
     if brief.request.sample_weight is not None:
         notes[0] += " These figures are unweighted."
     return Part("Follow-up", table=table, notes=notes)
+
+
+def _columns(brief: Brief, table: Request) -> dict[str, Flags]:
+    """Flag the analysed rows of everyone, and then of each group."""
+    kept = brief.fitted.sample.kept
+    if table.by is None:
+        return {"All": np.ones(len(kept), dtype=bool)}
+    groups = {
+        brief.words.group(table, label): np.isin(kept, rows)
+        for label, rows in table.group_rows.items()
+    }
+    # A total with a group that is left out would give its figures away by subtraction.
+    total = "These groups" if brief.request.left_out(table.by) else "All"
+    return {total: np.logical_or.reduce(list(groups.values()))} | groups
 
 
 def _figures(brief: Brief, members: Flags) -> "pd.Series[float]":

@@ -18,17 +18,18 @@ from ..._estimators.entry_cox import EntryCoxProblem
 from ..._estimators.peb.fit import EventBridgeProblem
 from ..._imputation.imputations import count_imputed, is_from_impute
 from ..._inference.estimates import Estimates
-from ..._inference.fitting import fit_everyone
-from ..._regression.hazard_ratio import HazardRatio, read_model
-from ..._regression.model import counted_events, modelled_sample
-from ..._utils.concerns import gathering
+from ..._regression.hazard_ratio import HazardRatio
+from ..._regression.model import counted_events
 from ..._utils.validation import join_words, upper_first
 from ..._utils.version import __version__
-from .answers import Answer, describe_gap, describe_quantity
+from .answers import Answer, describe_gap, describe_quantity, describe_span
 from .brief import Brief
+from .cells import are_early
 from .follow_up import count_subjects
+from .missing import Gaps, list_counts
 from .settling import Change
-from .wording import in_words
+from .terms import name_term
+from .wording import in_words, split_outside_brackets
 
 _WANG = (
     "Wang, Ying and Xu, Proximal survival analysis for dependent left truncation, arXiv:2512.21283"
@@ -47,7 +48,9 @@ _ONE_OF_ROLE = {
 }
 
 
-def write_methods(brief: Brief, changes: dict[str, Change], answers: Sequence[Answer]) -> str:
+def write_methods(
+    brief: Brief, changes: dict[str, Change], answers: Sequence[Answer], gaps: Gaps
+) -> str:
     """Describe the estimator, the estimands, the intervals, the checks and the software."""
     found = [answer for answer in answers if answer.by_method]
     sentences = [
@@ -55,7 +58,7 @@ def write_methods(brief: Brief, changes: dict[str, Change], answers: Sequence[An
         *_estimator(brief, found),
         *(sentence for answer in found for sentence in _estimand(brief, answer)),
         *_intervals(brief, found),
-        _imputations(brief),
+        *_imputations(brief, gaps),
         *_checks(brief, found),
         *_software(brief, found),
     ]
@@ -130,7 +133,7 @@ def _estimator(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
         capped = "was capped" if problem.cap_weights else "had no cap"
         yield f"The number of people that one subject could stand for {capped}."
     if fitted.chosen:
-        yield f"Cross-validation chose: {_without_code(fitted.chosen)}."
+        yield f"Cross-validation chose {_choices(fitted.chosen, fitted.transformers)}."
     if problem.censoring is not None:
         yield f"Censoring weights came from {problem.censoring.describe(brief.words.column)}."
 
@@ -148,8 +151,22 @@ def _bridge(learner: Any) -> str:
     return _BRIDGES[kind] + (f", with {_without_code(', '.join(settings))}" if settings else "")
 
 
+def _choices(chosen: str, transformers: Sequence[str]) -> str:
+    """Turn "peb__bridge__alpha=3" into "3 for the bridge's setting “alpha”"."""
+    owners = {"bridge": "bridge", "censoring": "censoring model"}
+    owners |= {name.lower(): in_words(name) for name in transformers}
+    choices = []
+    for choice in split_outside_brackets(chosen, ","):
+        path, _, value = choice.strip().partition("=")
+        *steps, name = path.split("__")
+        whose = f"{owners[steps[-1]]}'s " if steps and steps[-1] in owners else ""
+        value = {"True": "“on”", "False": "“off”"}.get(value) or _without_code(value)
+        choices.append(f"{value} for the {whose}setting “{in_words(name)}”")
+    return join_words(choices)
+
+
 def _without_code(settings: str) -> str:
-    """Turn "bridge__max_steps=16" into "bridge max steps 16"."""
+    """Turn "max_steps=16" into "max steps 16"."""
     words = re.sub(r"(?<![\d.])[A-Za-z_]\w*", lambda found: in_words(found[0]), settings)
     words = words.replace("()", "").replace("(", " (").replace("=", " ").replace("'", "")
     return " ".join(words.split())
@@ -164,25 +181,21 @@ def _estimand(brief: Brief, answer: Answer) -> Iterator[str]:
     words = brief.words
     place = f"at the share {join_words([f'{point:g}' for point in question.points])}"
     if not question.is_quantile:
-        times = words.times(question.points.tolist())
+        if are_early(series).all():
+            return
+        times = words.times(question.points[~are_early(series)].tolist())
         place = f"at {times}" if question.is_probability else f"up to {times}"
     said = f"the {describe_quantity(brief, series)} {place}"
     if series.contrast:
         said = f"the difference in {said}, as {describe_gap(brief, answer)}"
     if "fitted" not in answer.by_method:
         said += ", by the usual method alone"
-    yield f"We estimated {said}{_own_start(brief, series.origin)}."
+    yield f"We estimated {said}."
     if question.cause is not None:
         yield _competing(brief, answer)
-    if answer.name in brief.record.group_origins:
-        start = _own_start(brief, brief.record.group_origins[answer.name])
-        yield f"We also estimated it in each group of {words.grouping(brief.grouped)}{start}."
-
-
-def _own_start(brief: Brief, origin: float) -> str:
-    if origin == brief.fitted.sample.origin:
-        return ""
-    return f", among those who were event-free until {brief.words.times([origin])}"
+    if groups := brief.record.groups.get(answer.name):
+        listed = join_words([f"“{name}”" for name in groups])
+        yield f"We also estimated it separately by {words.grouping(brief.grouped)}, for {listed}."
 
 
 def _competing(brief: Brief, answer: Answer) -> str:
@@ -200,30 +213,27 @@ def _hazard_ratio(brief: Brief, answer: Answer) -> Iterator[str]:
     series = answer.series
     words = brief.words
     is_corrected = "fitted" in answer.by_method and brief.fitted.problem.has_bridge
-    fitted = brief.fitted
-    if "fitted" not in answer.by_method:
-        fitted = fit_everyone(brief.request, brief.methods["product_limit"])
-    with gathering():
-        model = read_model(brief.request, fitted, answer.estimand)
-    sample = modelled_sample(fitted, model.keeps_early_events)
+    model = answer.model
+    sample = brief.fitted.sample
     horizon = series.question.horizon
+    assert model is not None
     assert horizon is not None
 
-    terms = join_words(list(map(words.term, model.terms.by_term())))
+    terms = join_words([name_term(model.terms, term, words) for term in model.terms.by_term()])
     said = f"We estimated the {describe_quantity(brief, series)} for {terms} by Cox's model"
     if model.stratified is not None:
         columns = [words.column(column_name(one)) for one in model.stratified.strata.columns]
         said += f", stratified by {join_words(columns)}"
     if is_corrected:
-        route = fitted.problem.life_table_route(answer.estimand.life_table)
+        route = brief.fitted.problem.life_table_route(answer.estimand.life_table)
         said += f", on the population's life table from the bridge's {route}"
-    elif sample.truncated:
+    elif series.truncated:
         said += ", with delayed entry and Efron's method for ties"
     yield f"{said}."
     yield (
         f"That model had {count_subjects(brief.request, sample.cohort):,} subjects and "
-        f"{counted_events(sample, model.cause, horizon).sum():,} events, from "
-        f"{words.times([sample.origin])} to {words.times([float(f'{horizon:.6g}')])}."
+        f"{counted_events(sample, model.cause, horizon).sum():,} events, "
+        f"{describe_span(brief, series)}."
     )
     if answer.name in brief.record.crude:
         yield "Crude ratios came from models of one term each."
@@ -249,10 +259,19 @@ def _intervals(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
     yield f"Wald 95% intervals come from {' or '.join(sources)}, and {allowed}."
 
 
-def _imputations(brief: Brief) -> str:
+def _imputations(brief: Brief, gaps: Gaps) -> Iterator[str]:
     imputations = brief.request.imputations
+    if gaps.filled:
+        yield (
+            f"Missing values in {list_counts(brief, gaps.filled)} were filled in once by a "
+            "transformation, and then taken as known."
+        )
+    if not gaps.is_traced:
+        yield "The transformations were given missing values, and may have filled them in."
     if imputations is None:
-        return "No values were imputed."
+        if gaps.is_traced and not gaps.filled:
+            yield "No values were imputed."
+        return
     names = list(map(brief.words.column, count_imputed(imputations)))
     of_columns = f" in {join_words(names)}" if names else ""
     said = f"Missing values{of_columns} were imputed {len(imputations)} times"
@@ -263,7 +282,7 @@ def _imputations(brief: Brief) -> str:
         )
     else:
         said += ", by a model from outside this software"
-    return f"{said}. The results were pooled by Rubin's rules."
+    yield f"{said}. The results were pooled by Rubin's rules."
 
 
 def _checks(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
@@ -280,7 +299,10 @@ def _checks(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:
         yield f"The envelope spans the intervals of variants that relax the assumptions{rival}."
     if record.factors:
         factors = join_words([f"{factor:g}" for factor in sorted(record.factors)])
-        yield f"In a sensitivity analysis, we varied the time before entry by factors of {factors}."
+        yield (
+            "In a sensitivity analysis, we varied the assumption about those who had not yet "
+            f"entered, by factors of {factors}."
+        )
 
 
 def _software(brief: Brief, answers: Sequence[Answer]) -> Iterator[str]:

@@ -13,6 +13,7 @@ from ..._displays.canvas import require_matplotlib
 
 # With no date and no random names, the same analysis gives the same file.
 _STYLE = {"svg.hashsalt": "report", "svg.fonttype": "none"}
+_MAX_UNBROKEN_ROWS = 20  # a longer table that was kept whole could leave most of a page empty
 
 
 class Picture(NamedTuple):
@@ -32,6 +33,13 @@ class Part(NamedTuple):
     notes: Sequence[str] = ()
     listed: Sequence[str] = ()  # in a numbered list
     style: str = ""  # a class of the template's, such as a verdict
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it is a table or a figure that should be printed whole on one page."""
+        if self.table is None:
+            return self.picture is not None
+        return len(self.table) <= _MAX_UNBROKEN_ROWS
 
 
 def draw(plot: Callable[[Any], Any], description: str, height: float = 4.8) -> Picture:

@@ -1,9 +1,11 @@
 """Hazard ratios: crude beside adjusted, the test of proportional hazards, and the forest."""
 
 import functools
+import textwrap
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ..._displays.forest import ForestDisplay
@@ -20,9 +22,13 @@ from ..._regression.regressor import FittedCox
 from ..._regression.reports import drift_test
 from ..._regression.statistic import cox_statistic
 from ..._utils.concerns import gathering
-from .answers import Answer, as_table, name_points, write_cells
+from .answers import Answer
 from .brief import REFUSALS, Brief
+from .cells import are_too_wide, as_table
 from .page import Part, draw
+from .terms import name_term
+
+_LABEL_WIDTH = 36  # in letters; a longer label would leave the forest no room
 
 
 class _Extras(NamedTuple):
@@ -65,10 +71,8 @@ def _estimate(brief: Brief, answer: Answer, variant: str, request: Request) -> _
     assert isinstance(answer.estimand, HazardRatio)
     estimand = replace(answer.estimand, horizon=answer.by_method[variant].question.horizon)
     is_usual = variant == "product_limit" or brief.is_usual
-    # Beside a correction, the usual model takes that fit's own rows.
-    base = fit_everyone(request, brief.estimator)
-    if "fitted" not in answer.by_method:
-        base = fit_everyone(request, brief.methods[variant])
+    # It must be the answer's own model. `robustness` makes the usual one from the user's fit.
+    base = fit_everyone(request, brief.estimator if answer.trust else brief.ratio_methods[variant])
     ((fitted, model),) = settle_models(request, [base], estimand)
     if is_usual:
         fitted = replace(uncorrected(fitted), checked=None)
@@ -101,22 +105,37 @@ def _each_alone(brief: Brief, model: CoxModel, is_usual: bool) -> list[CoxModel]
 def _crude_part(
     brief: Brief, answer: Answer, extras: dict[str, _Extras], missing: list[str]
 ) -> Part:
-    table = name_points(brief, answer.series)
+    table = pd.DataFrame({"Term": [row.label for row in answer.rows]})
+    names = [row.name for row in answer.rows]
+    crude_columns = []
     for variant, own in extras.items():
         cells: dict[str, str] = {}
         for series in own.crude:
-            cells |= dict(zip(series.question.names, write_cells(series, None), strict=True))
-        crude = [cells.get(name, "") for name in answer.series.question.names]
-        table[f"{brief.title(variant)}: crude"] = crude
-        table[f"{brief.title(variant)}: adjusted"] = write_cells(answer.by_method[variant], None)
+            cells |= dict(zip(series.question.names, answer.cells(series), strict=True))
+        crude_columns.append(f"{brief.title(variant)}: crude")
+        table[crude_columns[-1]] = [cells.get(name, "") for name in names]
+        table[f"{brief.title(variant)}: adjusted"] = answer.cells(answer.by_method[variant])
         brief.record.crude.add(answer.name)
+
+    # A crude ratio is under no condition, so it cannot share a row with one that is.
+    lines = []
+    for row, line in zip(answer.rows, table.to_dict("records"), strict=True):
+        crude = {column: line[column] for column in crude_columns}
+        if row.condition and any(crude.values()):
+            lines.append(dict.fromkeys(line, "") | crude | {"Term": row.caption})
+            lines.append(line | dict.fromkeys(crude, ""))
+        else:
+            lines.append(line)
     note = "A crude ratio is from a model of that term alone, and an adjusted one of them all."
-    return Part(f"{answer.name}: crude and adjusted", missing, table, notes=[note], style="wide")
+    if len({sum(len(one.values) for one in own.crude) for own in extras.values()}) > 1:
+        note += " The correction gives crude ratios only for the groups that are compared."
+    heading = f"{answer.name}: crude and adjusted"
+    return Part(heading, missing, pd.DataFrame(lines), notes=[note], style="wide")
 
 
 def _drift_part(brief: Brief, answer: Answer, extras: dict[str, _Extras]) -> Part:
     terms = next(iter(extras.values())).model.terms
-    places = {brief.words.term(term): own for term, own in terms.by_term().items()}
+    places = {name_term(terms, term, brief.words): own for term, own in terms.by_term().items()}
     if len(places) > 1:
         places["All terms"] = list(range(len(terms.names)))
     table = pd.DataFrame({"Term": list(places)})
@@ -133,19 +152,27 @@ def _drift_part(brief: Brief, answer: Answer, extras: dict[str, _Extras]) -> Par
 
 def forest_part(brief: Brief, answer: Answer) -> Part:
     """Draw some hazard ratios by each method, under their terms."""
-    headings = name_points(brief, answer.series)["Term"].to_numpy()
-    rows = [
-        as_table(series).assign(
-            label=brief.title(variant),
-            heading=headings,
-            place=range(len(headings)),
-            muted=variant != "fitted",
+    headings = [textwrap.fill(row.label, _LABEL_WIDTH) for row in answer.rows]
+    is_withheld = np.array([row.is_withheld for row in answer.rows])
+    rows = []
+    for variant, series in answer.by_method.items():
+        own = as_table(series)
+        # An interval that says nothing would squeeze all the others into one point.
+        own.loc[is_withheld | are_too_wide(series, own), ["estimate", "ci_lower", "ci_upper"]] = (
+            np.nan
         )
-        for variant, series in answer.by_method.items()
-    ]
+        rows.append(
+            own.assign(
+                label=brief.title(variant),
+                heading=headings,
+                place=range(len(headings)),
+                muted=variant != "fitted",
+            )
+        )
     table = pd.concat(rows).sort_values("place", kind="stable", ignore_index=True)
     display = ForestDisplay(table=table, label="Hazard ratio, with 95% interval", ratios=True)
-    height = 1.2 + 0.28 * (len(table) + len(headings))
+    n_lines = max(heading.count("\n") for heading in headings) + 1
+    height = 1.2 + (0.21 + 0.07 * n_lines) * (len(table) + len(headings))
     try:
         return Part(
             answer.name, picture=draw(display.plot, "A forest of the hazard ratios", height)

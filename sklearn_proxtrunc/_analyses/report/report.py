@@ -24,17 +24,21 @@ from ..._utils.concerns import Kind, gathering, warn, warns_once
 from ..._utils.parallel import RandomState, to_seed
 from ..._utils.progress import progress
 from ..._utils.validation import count_of
-from .answers import Answer, answer_part, find_answer, group_parts, sensitivity_parts
-from .baseline import baseline_part, described_columns, missing_part
-from .brief import REFUSALS, Brief
+from .answers import Answer, answer_part, find_answer, sensitivity_parts
+from .baseline import baseline_part, described_columns
+from .brief import REFUSALS, Brief, RatioFromStart
+from .by_group import group_parts
+from .cautions import list_warnings
 from .changes import are_telling, changes_part
 from .curves import curves_part
 from .follow_up import count_subjects, follow_up_part, rows_part
+from .groups import screen, tell_left_out
 from .methods import write_methods
+from .missing import Gaps, find_gaps, missing_part
 from .page import Part, render
 from .ratios import forest_part, ratio_parts
 from .settling import settle
-from .trust import checks_part, list_warnings, strength_part
+from .trust import checks_part, strength_part
 from .wording import Wording
 
 _OWN_HEADINGS = {"Subjects", "Follow-up", "Missing values", "Table 1", "Assumptions", "The weights"}
@@ -64,7 +68,9 @@ def report(
     points to no individual. A part that cannot be computed says why, and the rest still appears.
 
     If the estimator has neither a `start_time` nor an `entry_lag`, the report applies those that
-    the checks name, and says so first.
+    the checks name, and says so first. All the answers share one start, which waits for the last
+    group to enter. So, unlike in the other analyses, the usual Cox model too leaves out the events
+    before it. A group that is too small to fit is left out of the comparison of groups.
 
     Parameters
     ----------
@@ -116,31 +122,43 @@ def report(
     'We analysed 2,000 subjects with 1,263 events'
     """
     require_ours(estimator, "report")
-    named = _name_estimands(estimands)
+    named = {
+        name: RatioFromStart(**vars(one)) if isinstance(one, HazardRatio) else one
+        for name, one in _name_estimands(estimands).items()
+    }
     seed = (
         int(random_state) if isinstance(random_state, numbers.Integral) else to_seed(random_state)
     )
     request = read_request(X, y, sample_weight, clusters, strata, n_jobs=n_jobs, random_state=seed)
     request = request.for_several_analyses()
-    grouped = request.grouped_by(by)
+    splits = _list_splits(request, by, named)
     words = Wording(request, by, labels, time_unit)
     if columns is not None:
         select_columns("columns", columns, request.own_columns)
 
     # If the estimator cannot be fitted at all, the user needs the error and not a page.
-    settled = settle(request, _groupings(grouped, named), estimator, list(named.values()))
+    settled = settle(request, splits, estimator, list(named.values()))
     with gathering():
         fitted = fit_everyone(request, settled.estimator)
+    request = screen(request, splits, fitted, fitted.sample.origin)
+    grouped = request.grouped_by(by)
+    if by is not None and not grouped.group_rows:
+        grouped = request
     brief = Brief(settled.estimator, named, seed, request, grouped, fitted, columns, words)
-    answers, sections = _run(brief)
-    changes = settled.changes if are_telling(brief, settled.changes) else {}
+    described = described_columns(brief)
+    gaps = find_gaps(brief, described)
+    answers, sections = _run(brief, described, gaps)
+    if left_out := list(tell_left_out(request, by, words)):
+        left_out.append("The answers for everyone still include those subjects.")
+        sections["The answer"].insert(0, Part("Groups that are left out", [" ".join(left_out)]))
+    changes = settled.changes if are_telling(brief, settled.changes, estimator) else {}
     if changes:
         sections["The answer"].insert(0, changes_part(brief, changes, estimator, answers))
 
     warnings = list_warnings(brief)
     none = [] if warnings else ["There are none."]
     sections["How far to trust it"].append(Part("Warnings", none, listed=warnings))
-    methods = write_methods(brief, changes, answers)
+    methods = write_methods(brief, changes, answers, gaps)
     sections["Methods"] = [Part("", [methods])]
     # The console gets the troubles of the user's own estimator. Flagged checks are in the summary.
     own = [one.concern for one in brief.record.cautions if one.method == brief.name]
@@ -157,14 +175,16 @@ def report(
     return Report(render(subtitle, sections), methods, summary, tables)
 
 
-def _groupings(grouped: Request, estimands: Mapping[str, AnyEstimand]) -> list[Request]:
-    """List each way in which the report splits the cohort."""
-    groupings = [] if grouped.by is None else [grouped]
+def _list_splits(request: Request, by: Any, estimands: Mapping[str, AnyEstimand]) -> list[Any]:
+    """List each `by` that splits the cohort somewhere in the report, and refuse a faulty one."""
+    request.grouped_by(by)
+    splits = [] if by is None else [by]
     for estimand in estimands.values():
-        if isinstance(estimand, Difference):
+        if isinstance(estimand, Difference) and not any(estimand.by is one for one in splits):
             with suppress(*REFUSALS):  # its own part says why
-                groupings.append(grouped.grouped_by(estimand.by))
-    return groupings
+                request.grouped_by(estimand.by)
+                splits.append(estimand.by)
+    return splits
 
 
 def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
@@ -187,7 +207,9 @@ def _name_estimands(estimands: Any) -> dict[str, AnyEstimand]:
     }
 
 
-def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
+def _run(
+    brief: Brief, columns: list[Any], gaps: Gaps
+) -> tuple[list[Answer], dict[str, list[Part]]]:
     """Compute each part in the order of the page, and count them off as progress."""
     with progress(2 * len(brief.estimands) + 3, "Report") as advance:
         answers = []
@@ -201,8 +223,7 @@ def _run(brief: Brief) -> tuple[list[Answer], dict[str, list[Part]]]:
             elif brief.grouped.by is not None and not isinstance(estimand, Difference):
                 results += group_parts(brief, answer)
             advance(1)
-        columns = described_columns(brief)
-        people = [rows_part(brief), follow_up_part(brief), missing_part(brief, columns)]
+        people = [rows_part(brief), follow_up_part(brief), missing_part(brief, gaps)]
         people.append(baseline_part(brief, columns))
         advance(1)
 
@@ -240,7 +261,8 @@ def _how_to_read(answers: Sequence[Answer]) -> Part:
     if any(answer.trust for answer in answers):
         said.append(
             "The envelope spans the intervals of several variants, each of which allows for one "
-            "way in which the assumptions could fail."
+            "way in which the assumptions could fail. It can be wide where the verdict is "
+            "“supported”, which means only that no check found trouble."
         )
     return Part("", notes=[" ".join([*said, f"{MARK} marks a figure that carries a warning."])])
 

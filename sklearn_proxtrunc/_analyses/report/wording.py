@@ -7,12 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..._data.labels import canonical, label_text
+from ..._data.labels import canonical, label_text, list_causes
 from ..._data.table import clean_text
 from ..._inference.request import Request
 from ..._utils.validation import ROW_POINTER, distinct_texts, suggest
 from ..robustness_result import VARIANT_NAMES
 
+MIN_PEOPLE = 5  # the page shows no figure of fewer
+BY = "\N{MULTIPLICATION SIGN}"  # between the parts of an interaction
 _WITHHELD = "[withheld]"
 _MAX_LEVELS = 10  # a number is shown as a level only in a column with few values
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
@@ -22,7 +24,7 @@ _IN_WORDS = {
     "EntryCoxEstimator": "the entry model",
     "KMEstimator": "Kaplan-Meier",
     "NaiveEstimator": "the naive estimator",
-    "PLEstimator": "product-limit",
+    "PLEstimator": "the usual method",
     "PEBEstimator": "PEB",
     "PQBEstimator": "PQB",
     "IPQWEstimator": "IPQW",
@@ -35,6 +37,19 @@ def in_words(code: str) -> str:
         return _IN_WORDS[code]
     words = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", code)
     return " ".join(word if word.isupper() else word.lower() for word in words)
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """Split at one character, except within brackets or quotes."""
+    pieces = [""]
+    depth = 0
+    for token in re.findall(rf"{_QUOTED}|`[^`]*`|.", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == separator and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += token
+    return pieces
 
 
 def _key(value: Any) -> str:
@@ -54,6 +69,7 @@ class Wording:
             table.label(place): table.column(place)[0] for place in range(table.n_columns)
         }
         self._people = request.people
+        self._causes = list_causes(request.cohort)
         self._lone: dict[str, set[str]] = {}
         known = dict(self._values)
         if request.cohort.causes is not None:
@@ -100,22 +116,40 @@ class Wording:
         return " and ".join(map(self.column, columns))
 
     def term(self, name: str, reference: str = "") -> str:
-        """Name a model's term, as "Light chains: high against normal"."""
+        """Name a model's coefficient, as "Light chains: high against normal"."""
+        pieces = split_outside_brackets(name, ":")
+        if len(pieces) > 1 and not reference and all(map(self._names_a_column, pieces)):
+            return self.product(pieces)
+        caption, level = self._caption_and_level(name, reference)
+        return f"{caption}: {level}" if level else caption
+
+    def product(self, pieces: Sequence[str]) -> str:
+        """Name an interaction's coefficient, with each part's level in brackets."""
+        parts = map(self._caption_and_level, pieces)
+        return f" {BY} ".join(
+            f"{caption} ({level})" if level else caption for caption, level in parts
+        )
+
+    def expression(self, text: str) -> str:
+        """Put captions in the place of the columns in a piece of a formula."""
+        text = text.replace("`", "")
+        if text in self._values or not self._columns:
+            return self.column(text)
+        columns = "|".join(map(re.escape, sorted(self._columns, key=len, reverse=True)))
+        return re.sub(rf"(?<!\w)({columns})(?!\w)", lambda found: self.column(found[0]), text)
+
+    def _names_a_column(self, text: str) -> bool:
+        return any(column in text for column in self._values)
+
+    def _caption_and_level(self, name: str, reference: str = "") -> tuple[str, str]:
         name = name.replace("`", "")
         for column in sorted(self._values, key=len, reverse=True):
             if name == column and {(column, "0"), (column, "1")} <= set(self._levels):
                 name, reference = f"{column}=1", "0"
-            if name.startswith(f"{column}=") and (reference or ":" not in name):
+            if name.startswith(f"{column}="):
                 against = f" against {self.level(column, reference)}" if reference else ""
-                return (
-                    f"{self.column(column)}: {self.level(column, name[len(column) + 1 :])}{against}"
-                )
-        if name in self._values or not self._columns:
-            return self.column(name) + (f" against {reference}" if reference else "")
-        if ":" in name:
-            return " by ".join(map(self.term, name.split(":")))
-        columns = "|".join(map(re.escape, sorted(self._columns, key=len, reverse=True)))
-        return re.sub(rf"(?<!\w)({columns})(?!\w)", lambda found: self.column(found[0]), name)
+                return self.column(column), self.level(column, name[len(column) + 1 :]) + against
+        return self.expression(name) + (f" against {reference}" if reference else ""), ""
 
     @property
     def time_heading(self) -> str:
@@ -131,11 +165,14 @@ class Wording:
         """Write some times, as "4 and 8 weeks" or "time 4"."""
         *first, last = (distinct_texts(values)[value] for value in values)
         listed = f"{', '.join(first)} and {last}" if first else last
-        return f"{listed} {self._unit}" if self._unit else f"time {listed}"
+        if self._unit:
+            return f"{listed} {self._unit}"
+        return f"times {listed}" if first else f"time {listed}"
 
     def length(self, value: float) -> str:
         """Write a length of time."""
-        return f"{value:g} {self.length_unit or 'units of time'}"
+        unnamed = "unit of time" if value == 1 else "units of time"
+        return f"{value:g} {self.length_unit or unnamed}"
 
     def finding(self, message: str) -> str:
         """Turn a message for the console into one for the page.
@@ -152,13 +189,23 @@ class Wording:
         text = re.sub(
             r"\b(start_time|entry_lag)=", lambda found: f"a {in_words(found[1])} of ", text
         )
+        for cause in self._causes:
+            text = re.sub(
+                rf"\bcause {re.escape(label_text(cause))}(?=[):])",
+                f"cause “{self.cause(cause)}”".replace("\\", r"\\"),
+                text,
+            )
+        text = re.sub(r"\bproduct-limit\b", "the usual method", text)
+        # The checks' messages give these lengths of time as bare numbers.
+        lengths = r"(?<=first )[\d.e+-]+(?= after entry)|(?<=one SD \()[\d.e+-]+(?=\) later)"
+        text = re.sub(lengths, lambda found: self.length(float(found[0])), text)
         if self._unit:
             times = r"\b(at|until|before|past|to|from) time (\d+(?:\.\d+)?)"
-            text = re.sub(times, lambda found: f"{found[1]} {found[2]} {self._unit}", text)
             text = re.sub(
-                r"(first [\d.]+) after entry",
-                lambda found: f"{found[1]} {self.length_unit} after entry",
+                times,
+                lambda found: f"{found[1]} {found[2]} {self._unit}",
                 text,
+                flags=re.IGNORECASE,
             )
         return text[:1].upper() + text[1:]
 
