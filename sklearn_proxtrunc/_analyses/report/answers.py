@@ -96,7 +96,7 @@ def describe_quantity(brief: Brief, series: Estimates) -> str:
 def describe_gap(brief: Brief, answer: Answer) -> str:
     """Say which group a `Difference` takes from which."""
     assert isinstance(answer.estimand, Difference)
-    labels = answer.estimand._find_pair(answer.grouped)
+    labels = [find_label(one, answer.grouped.group_rows, "group") for one in answer.estimand.groups]
     first, second = (brief.words.group(answer.grouped, label) for label in labels)
     said = f"“{first}” less “{second}”"
     standardised = answer.series.standardised
