@@ -24,13 +24,13 @@ N_JOBS = 2
 
 
 class Registry:
-    """A registry with Weibull times in days, a hidden frailty, two causes and an exposure.
+    """A registry with Weibull times, a hidden frailty, two causes and an exposure.
 
     Three of its columns are the proxies and the exposure. Of any more, every fourth is binary.
     """
 
-    def __init__(self, n_rows, n_columns=3, seed=0):
-        rng = np.random.default_rng(seed)
+    def __init__(self, n_rows, n_columns=3, in_days=True):
+        rng = np.random.default_rng(0)
         size = 2 * n_rows
         frailty = rng.gamma(4, 0.25, size)
         exposed = rng.random(size) < 0.4
@@ -39,7 +39,8 @@ class Registry:
         rate = (0.5 * frailty + 0.3 * exposed + 0.3) * np.exp(0.1 * others[:, :4].sum(axis=1))
         life = 10 * (rng.exponential(size=size) / rate) ** (1 / 1.3)
         entry = 7 * rng.random(size) ** (1 / (0.5 + frailty))
-        entry, life, lost = np.ceil(365 * np.array([entry, life, entry + rng.gamma(2, 7, size)]))
+        days = 365 * np.array([entry, life, entry + rng.gamma(2, 7, size)])
+        entry, life, lost = np.ceil(days) if in_days else days
         columns = {
             "delay": frailty + rng.normal(0, 0.25, size),
             "marker": frailty + rng.normal(0, 0.25, size),

@@ -1,4 +1,4 @@
-"""The two ways to the life table: their bias, noise and speed, and large hazard ratios."""
+"""The two ways to the life table: their bias and noise, and large hazard ratios."""
 
 import functools
 import itertools

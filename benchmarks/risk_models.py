@@ -1,4 +1,4 @@
-"""Each person's predicted survival and incidence, regressors that overfit, and time and memory."""
+"""Each person's predicted survival and incidence, and regressors that overfit."""
 
 import functools
 import itertools

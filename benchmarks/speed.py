@@ -1,7 +1,8 @@
 """Speed and memory of every public call, by itself and against peers, as ratios within one run.
 
 The peers are R's survival, riskRegression and mice, the published estimator in plain NumPy
-(tests/oracle.py), and release 0.5.0, which is taken from git. `calls.py` has the calls and the cohort.
+(tests/oracle.py), and release 0.5.0, which is taken from git. `calls.py` has the calls and the
+cohort.
 """
 
 import functools
@@ -14,6 +15,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import sklearn_proxtrunc as pt
 from tests import oracle
@@ -25,6 +27,7 @@ from .common import ANY, PUBLISHED, ROLES, print_machine, report, run_parts
 
 SHAPES = [(rows, columns) for columns in (3, 20) for rows in (500, 10_000, 200_000)]
 LONGEST = 20  # seconds; a call that is foreseen to take longer is not timed
+FIELDS = ("entry", "time", "event")
 RELEASE = "24b040c"
 N_FITS = 201  # an estimate and its replicates
 
@@ -102,37 +105,45 @@ def seconds_in_r(call, frame):
         return float(subprocess.check_output(["Rscript", "-e", program, f"{folder}/cohort.csv"]))
 
 
+IN_R = {
+    "PL, an interval": ("summary(survfit(Surv(entry, time, event) ~ 1, d), 8)", 0.2),
+    "Cox, usual": ("coxph(Surv(entry, time, event) ~ . - risk - length - gappy, d)", 0.2),
+    "scores, from entry": (
+        "Score(list(d$risk), Hist(length, event) ~ 1, d, times = 5, cens.model = 'km')",
+        0.5,
+    ),
+    "impute, five times": (
+        "mice::mice(subset(d, select = -c(marker, risk, length)), m = 5, printFlag = FALSE)",
+        0.5,
+    ),
+}
+
+
 def beside_r():
-    prepare(["PL, an interval", "Cox, usual", "scores, from entry", "impute, five times"])
-    for n_columns in (3, 20):
-        registry = Registry(200_000, n_columns)
-        X, y = registry.X, registry.y
-        frame = X.assign(entry=y["entry"], time=y["time"], event=y["event"].astype(int))
-        model = f"Surv(entry, time, event) ~ {' + '.join(X)}, d"
-        peers = [("Cox, usual", f"coxph({model})", frame, 0.2)]
-        if n_columns == 3:
-            score = (
-                "Score(list(d$risk), Hist(length, event) ~ 1, d, times = 5, cens.model = 'km', "
-                "se.fit = TRUE)"
-            )
-            scored = frame.assign(risk=1 - registry.predicted, length=y["time"] - y["entry"])
-            mice = "mice::mice(d, m = 5, printFlag = FALSE)"
-            peers += [
-                ("Cox, usual", f"coxph({model}, robust = TRUE, id = seq_along(time))", frame, 0.2),
-                (
-                    "PL, an interval",
-                    "summary(survfit(Surv(entry, time, event) ~ 1, d), 8)",
-                    frame,
-                    0.2,
-                ),
-                ("scores, from entry", score, scored, 0.5),
-                ("impute, five times", mice, frame.assign(**registry.with_gaps), 0.5),
-            ]
-        for name, call, given, most in peers:
-            theirs = seconds_in_r(call, given)
-            kind = "robust " * ("robust" in call) + call.removeprefix("summary(").partition("(")[0]
-            label = f"{name}, 200,000 x {n_columns}, over R's {kind}"
-            report(label, seconds(CALLS[name], registry) / theirs, 0, most, f"R: {theirs:.2f} s")
+    """Ours always has robust errors and its checks, and R's has plain errors unless it says so."""
+    prepare(IN_R)
+    for n_columns, in_days, names in [
+        (3, False, list(IN_R)),
+        (20, False, ["Cox, usual"]),
+        (3, True, list(IN_R)[:3]),
+        (20, True, ["Cox, usual"]),
+    ]:
+        registry = Registry(200_000, n_columns, in_days=in_days)
+        y = registry.y = pt.make_outcome(**{key: registry.y[key] for key in FIELDS})
+        frame = registry.X.join(pd.DataFrame(y).astype(float)).assign(
+            risk=1 - registry.predicted,
+            length=y["time"] - y["entry"],
+            gappy=registry.with_gaps["marker"],
+        )
+        for name in names:
+            call, most = IN_R[name]
+            theirs = seconds_in_r(call, frame)
+            label = f"{name}, 200,000 x {n_columns}{', in days' * in_days}, over R's"
+            ours = seconds(CALLS[name], registry)
+            report(label, ours / theirs, 0, most, f"R: {theirs:.2f} s")
+            if "coxph" in call and n_columns == 3:
+                theirs = seconds_in_r(f"{call[:-1]}, robust = TRUE, id = seq_along(time))", frame)
+                report("    with robust errors", ours / theirs, 0, most, f"R: {theirs:.2f} s")
 
 
 def baseline():

@@ -40,7 +40,7 @@ class Predictions:
         _, self._ranks, counts = np.unique(values, return_inverse=True, return_counts=True)
         self.n_groups = int(np.clip(len(values) // _ROWS_PER_GROUP, 2, _MAX_GROUPS))
         groups = _group_values(counts, self.n_groups)[self._ranks]
-        self._members = (groups[:, None] == np.arange(self.n_groups)).astype(np.float64)
+        self._members = (groups == np.arange(self.n_groups)[:, None]).astype(np.float64)
 
     def figures(self, shares: Shares) -> Linear:
         """Compute the `METRICS`, and then the `CALIBRATION`.
@@ -55,17 +55,15 @@ class Predictions:
 
         members = self._members
         everyone = shares.spared + shares.cases
-        sizes = everyone @ members
-        in_mean = members * divide_or_zero(1.0, sizes)
-        observed = (if_spared * shares.spared + if_case * shares.cases) @ in_mean
-        by_group = Linear(
-            observed, in_mean * (if_spared - observed), in_mean * (if_case - observed)
-        )
+        sizes = members @ everyone
+        in_mean = members * divide_or_zero(1.0, sizes)[:, None]
+        observed = in_mean @ (if_spared * shares.spared + if_case * shares.cases)
+        by_group = (in_mean * (one - observed[:, None]) for one in (if_spared, if_case))
 
-        parts = [brier, _skill(shares, brier), self._auc(shares), gap, by_group]
+        parts = [brier, _skill(shares, brier), self._auc(shares), gap, (observed, *by_group)]
         values, on_spared, on_cases = zip(*parts, strict=True)
-        joined = np.hstack([*values, (told * everyone) @ in_mean, sizes])
-        return Linear(joined, np.column_stack(on_spared), np.column_stack(on_cases))
+        joined = np.hstack([*values, in_mean @ (told * everyone), sizes])
+        return Linear(joined, np.vstack(on_spared).T, np.vstack(on_cases).T)
 
     def _auc(self, shares: Shares) -> Linear:
         """Find the chance that a case has the lower prediction; a tie counts a half."""

@@ -50,7 +50,7 @@ def filled_in(score: Floats, columns: Floats, time: float, cause: Hashable, fit:
         on_total = spared @ on_spared + cases @ on_cases
         pairs = zip((on_spared - on_total).T, (on_cases - on_total).T, strict=True)
         by_figure = [filled.influence(*pair) / total for pair in pairs]
-        return fit.sample.for_enrolled(np.column_stack(by_figure))
+        return fit.sample.for_enrolled(np.transpose(by_figure))
 
     return Shares(spared, cases, influence)
 

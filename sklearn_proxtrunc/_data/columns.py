@@ -199,9 +199,7 @@ def _disguises(values: Array, outcome: Array, entry: Floats) -> bool:
 
 def _decides(values: Array, event: Flags) -> bool:
     """Say whether the censored all share a value that nobody else has, as in a column of causes."""
-    of_censored = values[~event]
-    if not 0 < len(of_censored) < len(values) or (of_censored != of_censored[0]).any():
+    if event.all() or not event.any() or ((values != values[event.argmin()]) != event).any():
         return False
-    of_events = values[event]
     # A measurement can single out a lone censored row by chance, but it has many other values.
-    return of_censored[0] not in of_events and len(np.unique(of_events)) <= _MAX_CAUSES
+    return len(np.unique(values[event])) <= _MAX_CAUSES

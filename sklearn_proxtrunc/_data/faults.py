@@ -23,6 +23,8 @@ _MIN_LINKED_SHARE = 1e-4
 _MAX_OVERLAPPING = 0.25  # different people can share a rounded measurement
 _MIN_ROWS_AT_A_SPLIT = 10
 _MAX_COLUMNS_SEARCHED = 30
+_N_ROWS_SCREENED = 200
+_MIN_RECURRING_SHARE = 0.15
 _MAX_ROWS_SEARCHED = 20_000
 _MERGE_ROWS = (
     "Merge each person's rows: the first `entry`, the last `time` and `event`, and the columns at "
@@ -137,7 +139,7 @@ def split_row_concerns(table: Table, cohort: Cohort, *, counts_entrants: bool) -
     leaving = np.bincount(cohort.time_rank[ending], minlength=len(cohort.clock))
     n_links = int(leaving[(leaving == entering) & (leaving >= _MIN_ROWS_AT_A_SPLIT)].sum())
     if n_links <= len(ending) / 2 or n_links < 2 * _MIN_ROWS_AT_A_SPLIT:
-        identities = _candidate_identities(table, cohort)
+        identities = _candidate_identities(table, cohort, ending)
         n_links = max((_count_links(codes, cohort, ending) for codes in identities), default=0)
     if not n_links:
         return []
@@ -164,12 +166,19 @@ def clusters_are_people(cohort: Cohort) -> bool:
     return bool(len(ending) and _count_links(cohort.clusters, cohort, ending, named=True))
 
 
-def _candidate_identities(table: Table, cohort: Cohort) -> Iterator[Positions]:
+def _candidate_identities(table: Table, cohort: Cohort, ending: Positions) -> Iterator[Positions]:
     """Yield codes that might tell people apart: each varied column's, and then all of theirs."""
+    # A few of the ending rows, and those who enter just then, clear most columns.
+    few = ending[:: len(ending) // _N_ROWS_SCREENED + 1]
+    entrants = np.flatnonzero(np.isin(cohort.entry_rank, cohort.time_rank[few], kind="table"))
+    screened = cohort.rows[np.append(few, entrants)]
     together = np.zeros(len(cohort), dtype=np.intp)
     n_varied = 0
     for position in range(min(table.n_columns, _MAX_COLUMNS_SEARCHED)):
         try:
+            codes = pd.factorize(table.column(position, screened)[0])[0]
+            if np.isin(codes[: len(few)], codes[len(few) :]).mean() < _MIN_RECURRING_SHARE:
+                continue
             codes = pd.factorize(table.column(position, cohort.rows)[0])[0]
         except (TypeError, ValueError):  # a column with no role may hold anything
             continue

@@ -43,6 +43,8 @@ def to_array(values: Any) -> Array:
     if array.dtype.kind in "biufmM":
         return _restore_zeros(array)
     array = array.astype(object)
+    if array.ndim == 1 and pd.api.types.infer_dtype(array) == "string":
+        return array
     missing = pd.isna(array)
     kinds = set(map(type, array[~missing]))
     if all(issubclass(kind, numbers.Real | np.bool_ | decimal.Decimal) for kind in kinds):

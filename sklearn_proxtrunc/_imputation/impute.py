@@ -148,7 +148,7 @@ def _sort_columns(table: Table, columns: Role, cohort: Cohort) -> _Sorted:
         if missing.any() and position not in wanted:
             continue
         observed = np.flatnonzero(~missing)
-        donors = np.intersect1d(observed, cohort.rows)
+        donors = np.sort(cohort.rows[~missing[cohort.rows]])
         if not len(donors):
             raise ValueError(
                 f"Nothing is observed in the column {table.label(position)!r}, so it cannot be "

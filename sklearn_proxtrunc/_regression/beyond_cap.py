@@ -79,7 +79,7 @@ def spans_the_entries(sample: Sample) -> bool:
 def _middle_rows(codes: Positions, values: Floats | Positions) -> Positions:
     """Find the row with the median value among those of each code; the codes rise with them."""
     sizes = np.bincount(codes)
-    return np.argsort(values, kind="stable")[sizes.cumsum() - (sizes + 1) // 2]
+    return np.argsort(values)[sizes.cumsum() - (sizes + 1) // 2]
 
 
 def _fit_entry(table: Floats, hazards: Floats, scores: Floats) -> Floats:

@@ -5,6 +5,8 @@ the equations, under "Scores". A name such as `on_hazards` holds an estimate's d
 """
 
 from collections.abc import Hashable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -13,7 +15,7 @@ from .._core.sample import Sample
 from .._survival.cap import cap_multiple
 from .._survival.cox import CoxCurves, Slopes
 from .._utils.linalg import divide_or_zero, whiten
-from .._utils.typing import Floats, Positions
+from .._utils.typing import Flags, Floats, Positions
 from .beyond_cap import BeyondCap
 from .model import counted_events
 
@@ -32,6 +34,14 @@ def spline_of(score: Floats, n_events: int) -> Floats:
     spline = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
     inside = score.clip(knots[0], knots[-1])
     return whiten(spline(inside) + (score - inside)[:, None] * spline(inside, 1))[0]
+
+
+class _HazardSlopes(NamedTuple):
+    """Derivatives in the rows' cumulative hazards at the cells' edges, at entry and at exit."""
+
+    at_edges: Floats
+    at_entry: Floats
+    at_exit: Floats
 
 
 class FilledIn:
@@ -98,28 +108,44 @@ class FilledIn:
         self._beyond = BeyondCap(sample, weight, score, self._models, limit)
         self._scale = weight * np.minimum(limit / ratios, 1) / self._beyond.kept
 
+    @cached_property
+    def _case_slopes(self) -> list[_HazardSlopes]:
+        """Differentiate each row's filled-in cases in each model's hazards."""
+        on_unseen = np.diff(self._own_share, axis=1, prepend=0.0, append=0.0)
+        on_until_entry = on_unseen * self._before_entry * self._is_before_entry(self._edges)
+        on_since_exit = -on_unseen * self._after_exit * (self._edges > self._exit_cuts)
+        on_share = divide_or_zero(-np.diff(self._unseen, axis=1), self._in_cell)
+        at_entry = on_until_entry.sum(axis=1, keepdims=True)
+        at_exit = -on_since_exit.sum(axis=1, keepdims=True)
+        by_model = []
+        for place in range(len(self._models)):
+            on_in_cell = on_share * ((place == 0) - self._own_share)
+            at_edges = on_since_exit - on_until_entry
+            at_edges -= np.diff(on_in_cell, axis=1, prepend=0.0, append=0.0)
+            by_model.append(_HazardSlopes(np.asfortranarray(at_edges), at_entry, at_exit))
+        return by_model
+
+    def _is_before_entry(self, edges: Positions) -> Flags:
+        """Flag, for the first few edges, the rows whose hazard until entry is free to move."""
+        return (edges < self._entry_cuts) & (self._until_entry[:, : len(edges)] < _MAX_HAZARD)
+
     def influence(self, on_spared: Floats, on_cases: Floats) -> Floats:
         """Carry one estimate's derivatives in the two counts to the rows' log weights."""
         on_log_scale = on_spared * self.spared + on_cases * self.cases
-        on_events = (self._scale * (on_cases - on_spared))[:, None]
-        on_unseen = np.diff(on_events * self._own_share, axis=1, prepend=0.0, append=0.0)
-
-        on_until_entry = on_unseen * self._before_entry
-        on_until_entry[:, 0] += self._scale * on_spared * self._before_entry[:, 0]
-        on_until_entry[:, 0] -= on_log_scale * self._is_capped
-        on_until_entry *= (self._edges < self._entry_cuts) & (self._until_entry < _MAX_HAZARD)
-        on_since_exit = -on_unseen * self._after_exit * (self._edges > self._exit_cuts)
-        on_share = divide_or_zero(on_events * -np.diff(self._unseen, axis=1), self._in_cell)
+        on_filled = (self._scale * (on_cases - on_spared))[:, None]
+        # A row's size is the exponential of its hazard from the start until entry.
+        on_log_size = self._scale * on_spared * self._before_entry[:, 0]
+        on_log_size -= on_log_scale * self._is_capped
+        on_until_entry = on_log_size[:, None] * self._is_before_entry(self._edges[:1])
 
         influence = on_log_scale.copy()
-        for place, model in enumerate(self._models):
+        for model, per_case in zip(self._models, self._case_slopes, strict=True):
             slopes = Slopes([model])
-            on_in_cell = on_share * ((place == 0) - self._own_share)
-            on_edges = on_since_exit - on_until_entry
-            on_edges -= np.diff(on_in_cell, axis=1, prepend=0.0, append=0.0)
-            slopes.add(self._edges[None], on_edges)
-            slopes.add(self._entry_cuts, on_until_entry.sum(axis=1, keepdims=True))
-            slopes.add(self._exit_cuts, -on_since_exit.sum(axis=1, keepdims=True))
+            at_edges = on_filled * per_case.at_edges
+            at_edges[:, :1] -= on_until_entry
+            slopes.add(self._edges[None], at_edges)
+            slopes.add(self._entry_cuts, on_filled * per_case.at_entry + on_until_entry)
+            slopes.add(self._exit_cuts, on_filled * per_case.at_exit)
             self._beyond.carry_back(-on_log_scale, slopes)
             influence += slopes.influence()
         return influence

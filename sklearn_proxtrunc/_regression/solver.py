@@ -58,7 +58,8 @@ class CoxSolver:
         self.whitened = whiten_predictors(names, model.values)
         self._columns = self.whitened.columns
         self._at_zero = np.zeros(len(names))
-        _, information = self._likelihood(sample.cohort.weight).derivatives(self._at_zero)
+        self._as_sampled = PartialLikelihood(self.risk_sets, self._columns, sample.cohort.weight)
+        _, information = self._as_sampled.derivatives(self._at_zero)
         stratified = model.strata is not None
         refuse_redundant(names, self.whitened, information, marked.sum(), stratified=stratified)
 
@@ -78,6 +79,8 @@ class CoxSolver:
         return Baseline(self._step_strata, self.risk_sets.times, by_step)
 
     def _likelihood(self, weight: Floats) -> PartialLikelihood:
+        if np.array_equal(weight, self._as_sampled.weight):
+            return self._as_sampled  # Newton's method starts from the sums that it has at 0
         risk_sets = self.risk_sets
         if not weight.all():
             # A survey's replicate leaves out whole clusters, whose events must not count as ties.

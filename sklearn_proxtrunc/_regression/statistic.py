@@ -374,8 +374,7 @@ def _values(solver: CoxSolver, solution: Solution, with_drift: bool) -> Floats:
     coef = solver.whitened.loadings @ solution.coef
     if not with_drift:
         return coef
-    equation = solution.equation
-    drift = equation.scores(solution.coef, _centred_event_rank(solver, solution)).sum(axis=0)
+    drift = solution.equation.total_score(solution.coef, _centred_event_rank(solver, solution))
     return np.append(coef, drift)
 
 

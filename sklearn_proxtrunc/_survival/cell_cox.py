@@ -164,13 +164,17 @@ class CellEquation:
         """Return the function whose gradient the equation is, with that and minus its slope."""
         return Evaluation(
             objective=sum(stratum.objective(coef) for stratum in self._strata),
-            gradient=self.scores(coef).sum(axis=0),
+            gradient=self.total_score(coef, self._no_emphasis),
             information=self.information(coef, self._no_emphasis),
         )
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return minus the slope, with each cell's part multiplied by its `emphasis`."""
         return np.sum([stratum.information(coef, emphasis) for stratum in self._strata], axis=0)
+
+    def total_score(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Add up the `scores`."""
+        return self.scores(coef, emphasis).sum(axis=0)
 
     def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
         """Return each row's share of the equation; `emphasis` multiplies each cell's part."""

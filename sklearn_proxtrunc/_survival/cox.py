@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from .._utils.linalg import divide_or_zero, sum_by
+from .._utils.linalg import divide_or_zero
 from .._utils.typing import Floats, Positions
 from .risk_sets import RiskSets
 
@@ -99,13 +99,13 @@ class RelativeRisks:
                 rows = np.flatnonzero(band == value)
                 self._bands.append((rows, risk_sets.take(rows)))
 
-    def tally(self, terms: Floats) -> tuple[Floats, Floats]:
-        """Sum multiples of the risks over those who survive each step, and those marked at it."""
+    def tally(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Sum the risks times some columns over each step's survivors, and over its marked rows."""
         if not self._bands:
-            return self._risk_sets.tally(terms)
-        survivors, marked = np.zeros((2, len(self._risk_sets.times), terms.shape[1]))
+            return self._risk_sets.tally(columns, self.values)
+        survivors, marked = np.zeros((2, len(self._risk_sets.times), columns.shape[1]))
         for rows, risk_sets in self._bands:
-            own_survivors, own_marked = risk_sets.tally(terms[rows])
+            own_survivors, own_marked = risk_sets.tally(columns[rows], self.values[rows])
             survivors += own_survivors
             marked += own_marked
         return survivors, marked
@@ -137,6 +137,21 @@ def hazard_jumps(surviving: Floats, marked: Floats, marked_weight: Floats) -> Fl
     return -np.log(share) * divide_or_zero(marked_weight, marked)
 
 
+class _RiskSums(NamedTuple):
+    """The risk sets at some coefficients.
+
+    A term's mean columns are ``(whole - gone * marked) * per_risk``, where `gone` is the share of
+    its step's tied rows that Efron's method has taken out. Only numbers are held for each term, so
+    ties cost little however many columns there are.
+    """
+
+    risk: RelativeRisks
+    whole: Floats  # each step's sums of the risks times the columns
+    marked: Floats  # the same, of its marked rows
+    per_risk: Floats  # one over each term's total risk
+    rate: Floats  # the hazard that each term adds
+
+
 class PartialLikelihood:
     """The partial likelihood of the marked exits, for columns of about unit spread."""
 
@@ -146,80 +161,92 @@ class PartialLikelihood:
         self.risk_sets = risk_sets
         self.columns = columns
         self.weight = weight
-        self._latest: tuple[bytes, tuple[RelativeRisks, Floats, Floats]] | None = None
+        self._with_ones = np.column_stack([np.ones(len(columns)), columns])
+        self._latest: tuple[bytes, _RiskSums] | None = None
         marked = risk_sets.marked
         counts = risk_sets.n_marked
-        self._observed = (weight * marked) @ columns
+        self._of_events = weight * marked
+        self._observed = self._of_events @ columns
         totals = np.bincount(risk_sets.leave[marked], weight[marked], len(counts))
         self._totals = totals.astype(np.float64)
         # Breslow's method has one term for each step. Efron's has one for each tied exit, with
-        # the step's mean weight, and a share of the tied rows still in its risk set.
+        # the step's mean weight, and a share of the tied rows gone from its risk set.
+        self._has_ties = efron and counts.max(initial=0) > 1
         self._step = np.arange(len(counts))
-        self._faced = np.ones(len(counts))
+        self._gone = np.zeros(len(counts))
         self._shares = self._totals
-        if efron and counts.max(initial=0) > 1:
-            self._step, self._faced = efron_terms(counts)
+        if self._has_ties:
+            self._step, faced = efron_terms(counts)
+            self._gone = 1 - faced
             self._shares = (self._totals / counts)[self._step]
 
     def _risk(self, coef: Floats) -> RelativeRisks:
         return RelativeRisks(self.risk_sets, self.weight, self.columns @ coef)
 
-    def _at(self, coef: Floats) -> tuple[RelativeRisks, Floats, Floats]:
-        """Return the risks and `_means`. The scores usually follow a fit, at its coefficients."""
+    def _at(self, coef: Floats) -> _RiskSums:
+        """Sum over the risk sets. The scores usually follow a fit, at its coefficients."""
         latest = self._latest
         if latest is None or latest[0] != coef.tobytes():
             risk = self._risk(coef)
-            latest = self._latest = coef.tobytes(), (risk, *self._means(risk))
+            whole, marked = risk.tally(self._with_ones)
+            whole += marked
+            per_risk = divide_or_zero(1.0, self._by_term(whole[:, 0], marked[:, 0]))
+            sums = _RiskSums(risk, whole[:, 1:], marked[:, 1:], per_risk, self._shares * per_risk)
+            latest = self._latest = coef.tobytes(), sums
         return latest[1]
 
-    def _means(self, risk: RelativeRisks) -> tuple[Floats, Floats]:
-        """Return the risk set's mean columns at each marked exit, and the hazard that it adds."""
-        terms = np.empty((len(self.weight), 1 + self.columns.shape[1]))
-        terms[:, 0] = risk.values
-        terms[:, 1:] = risk.values[:, None] * self.columns
-        surviving, marked = risk.tally(terms)
-        if len(self._step) == len(surviving):  # no term shares its step
-            sums = surviving + marked
-        else:
-            sums = surviving[self._step] + self._faced[:, None] * marked[self._step]
-        return divide_or_zero(sums[:, 1:], sums[:, :1]), divide_or_zero(self._shares, sums[:, 0])
+    def _by_term(self, whole: Floats, marked: Floats) -> Floats:
+        """Sum over each term's risk set, given the sums over its step's and over the tied rows."""
+        return whole[self._step] - self._gone * marked[self._step] if self._has_ties else whole
 
-    def _information(
-        self, risk: RelativeRisks, means: Floats, rate: Floats, shares: Floats
-    ) -> Floats:
-        expected = risk.values * self._sum_while_at_risk(risk, rate[:, None])[:, 0]
-        return (self.columns.T * expected) @ self.columns - (means.T * shares) @ means
+    def _by_step(self, by_term: Floats) -> Floats:
+        """Add up each step's terms."""
+        return np.bincount(self._step, by_term).astype(np.float64) if self._has_ties else by_term
+
+    def _means(self, sums: _RiskSums, factors: Floats) -> Floats:
+        """Add up each step's terms' mean columns, each times a factor."""
+        factors = factors * sums.per_risk
+        means = self._by_step(factors)[:, None] * sums.whole
+        if self._has_ties:
+            means -= self._by_step(factors * self._gone)[:, None] * sums.marked
+        return means
 
     def _sum_while_at_risk(self, risk: RelativeRisks, by_term: Floats) -> Floats:
         """Sum, for each row, the values of the terms in whose risk sets it is."""
-        n_steps = len(self._totals)
-        if len(by_term) == n_steps:  # no term shares its step
-            return risk.sum_while_at_risk(by_term, by_term)
-        survived = sum_by(by_term, self._step, n_steps)
-        at_exit = sum_by(by_term * self._faced[:, None], self._step, n_steps)
-        return risk.sum_while_at_risk(survived, at_exit)
+        survived = self._by_step(by_term)
+        at_exit = self._by_step(by_term * (1 - self._gone))
+        return risk.sum_while_at_risk(survived[:, None], at_exit[:, None])[:, 0]
 
     def evaluate(self, coef: Floats) -> Evaluation:
         """Return the log likelihood, up to a constant, with its gradient and the information."""
-        risk, means, rate = self._at(coef)
-        of_events = (self.weight * self.risk_sets.marked) @ risk.log_risk
-        return Evaluation(
-            objective=float(of_events + xlogy(self._shares, rate).sum()),
-            gradient=self._observed - self._shares @ means,
-            information=self._information(risk, means, rate, self._shares),
-        )
+        sums = self._at(coef)
+        objective = self._of_events @ sums.risk.log_risk + xlogy(self._shares, sums.rate).sum()
+        return Evaluation(float(objective), *self.derivatives(coef))
 
     def derivatives(self, coef: Floats) -> tuple[Floats, Floats]:
         """Return the gradient and the information."""
-        risk, means, rate = self._at(coef)
-        gradient = self._observed - self._shares @ means
-        return gradient, self._information(risk, means, rate, self._shares)
+        sums = self._at(coef)
+        return self._observed - self._mean_total(sums, self._shares), self._information(sums, 1.0)
+
+    def _mean_total(self, sums: _RiskSums, factors: Floats) -> Floats:
+        """Add up all the terms' mean columns, each times a factor."""
+        factors = factors * sums.per_risk
+        total = self._by_step(factors) @ sums.whole
+        return (
+            total - self._by_step(factors * self._gone) @ sums.marked if self._has_ties else total
+        )
 
     def information(self, coef: Floats, emphasis: Floats) -> Floats:
         """Return the information, with each step's part multiplied by its `emphasis`."""
-        risk, means, rate = self._at(coef)
-        by_term = emphasis[self._step]
-        return self._information(risk, means, rate * by_term, self._shares * by_term)
+        return self._information(self._at(coef), emphasis[self._step])
+
+    def _information(self, sums: _RiskSums, by_term: Floats | float) -> Floats:
+        rate = sums.rate * by_term
+        expected = sums.risk.values * self._sum_while_at_risk(sums.risk, rate)
+        between = sums.whole.T @ self._means(sums, rate)
+        if self._has_ties:
+            between -= sums.marked.T @ self._means(sums, rate * self._gone)
+        return (self.columns.T * expected) @ self.columns - between
 
     @property
     def events_by_step(self) -> Floats:
@@ -232,8 +259,7 @@ class PartialLikelihood:
 
     def hazard_by_step(self, coef: Floats) -> Floats:
         """Return each step's hazard where the columns are 0, as R's `survfit` has it."""
-        _, _, rate = self._at(coef)
-        return np.bincount(self._step, rate, len(self._totals)).astype(float)
+        return self._by_step(self._at(coef).rate)
 
     def maximise(
         self, penalty: Floats | float = 0.0, max_iter: int = 50, last_step: float = 0.0
@@ -251,61 +277,63 @@ class PartialLikelihood:
     def baseline(self, coef: Floats) -> Floats:
         """Return the cumulative hazard where the columns are 0, from 0 and after each step."""
         risk = self._risk(coef)
-        surviving, marked = risk.tally(risk.values[:, None])
+        surviving, marked = risk.tally(self._with_ones[:, :1])
         return np.append(0.0, hazard_jumps(surviving[:, 0], marked[:, 0], self._totals).cumsum())
+
+    def total_score(self, coef: Floats, emphasis: Floats) -> Floats:
+        """Add up the `scores`, without finding each."""
+        observed = self._of_events * np.append(emphasis, 0.0)[self.risk_sets.leave]
+        expected = self._mean_total(self._at(coef), self._shares * emphasis[self._step])
+        return observed @ self.columns - expected
 
     def scores(self, coef: Floats, emphasis: Floats | None = None) -> Floats:
         """Return each row's share of the gradient; `emphasis` multiplies each step's part."""
-        risk, means, rate = self._at(coef)
+        sums = self._at(coef)
         risk_sets = self.risk_sets
-        if emphasis is not None:
-            rate = rate * emphasis[self._step]
-        exposure = self._sum_while_at_risk(risk, np.column_stack([rate, rate[:, None] * means]))
-        exposure *= risk.values[:, None]
-        scores = exposure[:, 1:] - exposure[:, :1] * self.columns
-
+        emphasis = np.ones(len(self._totals)) if emphasis is None else emphasis
+        rate = sums.rate * emphasis[self._step]
+        survived = self._means(sums, rate)
+        at_exit = self._means(sums, rate * (1 - self._gone)) if self._has_ties else survived
+        scores = sums.risk.sum_while_at_risk(survived, at_exit)
+        scores *= sums.risk.values[:, None]
         # Tied rows are each set against the mean of their step's terms.
-        if len(means) > len(self._totals):
-            means = sum_by(means, self._step) / risk_sets.n_marked[:, None]
-        rows = np.flatnonzero(risk_sets.marked)
-        steps = risk_sets.leave[rows]
-        weight = self.weight[rows] if emphasis is None else self.weight[rows] * emphasis[steps]
-        scores[rows] += weight[:, None] * (self.columns.take(rows, 0) - means.take(steps, 0))
+        means = self._means(sums, divide_or_zero(self._shares, self._totals[self._step]))
+        means = np.vstack([means, np.zeros(means.shape[1])]).take(risk_sets.leave, axis=0)
+        observed = self._of_events * np.append(emphasis, 0.0)[risk_sets.leave]
+        expected = sums.risk.values * self._sum_while_at_risk(sums.risk, rate)
+        scores -= np.multiply(means, observed[:, None], out=means)
+        scores += np.multiply(self.columns, (observed - expected)[:, None], out=means)
         return scores
 
     def hazard_influence(self, coef: Floats, on_hazards: Floats) -> tuple[Floats, Floats]:
         """Carry derivatives in `hazard_by_step` to the log weights, and to the coefficients."""
-        risk, means, rate = self._at(coef)
-        on_log_rate = on_hazards[self._step] * rate
-        per_risk = divide_or_zero(on_log_rate * rate, self._shares)
-        influence = -risk.values * self._sum_while_at_risk(risk, per_risk[:, None])[:, 0]
-
-        rows = np.flatnonzero(self.risk_sets.marked)
-        by_step = sum_by(on_log_rate, self._step, len(self._totals))
-        per_event = divide_or_zero(by_step, self._totals)
-        influence[rows] += self.weight[rows] * per_event[self.risk_sets.leave[rows]]
-        return influence, -on_log_rate @ means
+        sums = self._at(coef)
+        on_log_rate = on_hazards[self._step] * sums.rate
+        per_event = np.append(divide_or_zero(self._by_step(on_log_rate), self._totals), 0.0)
+        influence = self._of_events * per_event[self.risk_sets.leave]
+        on_risk = self._sum_while_at_risk(sums.risk, on_log_rate * sums.per_risk)
+        return influence - sums.risk.values * on_risk, -self._mean_total(sums, on_log_rate)
 
     def score_of_part(self, coef: Floats, part: RiskSets) -> tuple[Floats, float, Floats]:
         """Score a further column, which is 1 while a row is in `part` of the risk sets.
 
         Returns each row's score, the column's information, and that between it and the others.
         """
-        risk, means, rate = self._at(coef)
+        sums = self._at(coef)
+        risk = sums.risk
         inside = RelativeRisks(part, self.weight, risk.log_risk)
-        surviving, marked = inside.tally(risk.values[:, None])
-        sums = surviving[self._step, 0] + self._faced * marked[self._step, 0]
-        mean = divide_or_zero(sums * rate, self._shares)
-        expected = risk.values * self._sum_while_at_risk(inside, rate[:, None])[:, 0]
-        centring = risk.values * self._sum_while_at_risk(risk, (rate * mean)[:, None])[:, 0]
-        scores = centring - expected
+        surviving, marked = (one[:, 0] for one in inside.tally(self._with_ones[:, :1]))
+        mean = self._by_term(surviving + marked, marked) * sums.per_risk
+        expected = risk.values * self._sum_while_at_risk(inside, sums.rate)
+        scores = risk.values * self._sum_while_at_risk(risk, sums.rate * mean) - expected
 
         rows = np.flatnonzero(self.risk_sets.marked)
         mean_by_step = np.bincount(self._step, mean) / self.risk_sets.n_marked
         observed = part.marked[rows] - mean_by_step[self.risk_sets.leave[rows]]
         scores[rows] += self.weight[rows] * observed
         information = float(self._shares @ (mean * (1 - mean)))
-        return scores, information, expected @ self.columns - (self._shares * mean) @ means
+        between = expected @ self.columns - self._mean_total(sums, self._shares * mean)
+        return scores, information, between
 
 
 class CoxCurves:
@@ -333,7 +361,8 @@ class CoxCurves:
 
     def hazards(self, cuts: Positions) -> Floats:
         """Return the rows' cumulative hazards, at one row of cuts or at a row for each."""
-        return self.risk[:, None] * self.baseline[cuts]
+        # NumPy is slow along rows of a few columns, so this is laid out column by column.
+        return np.multiply(self.risk[:, None], self.baseline[cuts], order="F")
 
     def slopes(self) -> "Slopes":
         """Begin to gather one estimate's derivatives."""

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from .._data.cohort import Cohort
-from .._kernels.counting import tally_risk_sets
+from .._kernels.counting import sum_over_spells, tally_risk_sets
 from .._utils.linalg import divide_or_zero
 from .._utils.typing import Flags, Floats, Positions
 from .curves import Curve, spread_knots
@@ -72,12 +72,14 @@ class RiskSets:
         part._count()
         return part
 
-    def tally(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Sum each column of `weights` over those who survive each step, and those marked at it."""
+    def tally(self, weights: Floats, factors: Floats | None = None) -> tuple[Floats, Floats]:
+        """Sum each column of `weights` over those who survive each step, and those marked at it.
+
+        Any `factors` multiply the rows first.
+        """
+        factors = np.empty(0) if factors is None else factors
         tallies = np.zeros((2, len(self.times) + 1, weights.shape[1]))
-        tally_risk_sets(
-            self.enter, self.leave, self.marked, np.ascontiguousarray(weights), *tallies
-        )
+        tally_risk_sets(self.enter, self.leave, self.marked, weights, factors, *tallies)
         survivors = tallies[0, 1:]
         # Round-off must not leave a trace of weight in a risk set that is empty.
         survivors[self.n_survivors == 0] = 0.0
@@ -95,14 +97,9 @@ class RiskSets:
 
     def sum_while_at_risk(self, survived: Floats, at_exit: Floats) -> Floats:
         """Sum, for each row, the values of the steps that it survives, and of its marked exit."""
-        padding = np.zeros((1, *survived.shape[1:]))
-        so_far = np.concatenate([padding, survived.cumsum(axis=0)])
-        # `take` is several times as quick as indexing is, for rows of a few columns.
-        totals = so_far.take(self.leave, axis=0)
-        totals -= so_far.take(self.enter, axis=0)
-        # An unmarked row adds the padding in place of its step's value.
-        own_exit = (self.leave + 1) * self.marked
-        totals += np.concatenate([padding, at_exit]).take(own_exit, axis=0)
+        so_far = np.zeros((len(survived) + 1, survived.shape[1]))
+        totals = np.empty((len(self.leave), survived.shape[1]))
+        sum_over_spells(self.enter, self.leave, self.marked, survived, at_exit, so_far, totals)
         return totals
 
     def incidence(self, weights: Floats, curve: Curve, counted: Flags) -> Curve:

@@ -74,6 +74,7 @@ def _estimate(brief: Brief, answer: Answer, variant: str, request: Request) -> _
     # It must be the answer's own model. `robustness` makes the usual one from the user's fit.
     base = fit_everyone(request, brief.estimator if answer.trust else brief.ratio_methods[variant])
     ((fitted, model),) = settle_models(request, [base], estimand)
+    fitted = replace(fitted, is_reported=False)  # the answer itself has been cross-checked
     if is_usual:
         fitted = replace(uncorrected(fitted), checked=None)
         model = model._replace(route=None)
