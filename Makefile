@@ -8,7 +8,7 @@ test test-lowest: export OMP_NUM_THREADS = 1
 .PHONY: demo test test-lowest lint docs dist
 
 demo: .venv/has-plot
-	@echo "The first run compiles the numerical code, which takes about 15 seconds."
+	@echo "The first run is slow, as it compiles the numerical code."
 	@$(BIN)/python docs/run_example.py docs/examples/plot_2_paper.py build/demo
 
 test: .venv/has-test

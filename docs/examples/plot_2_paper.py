@@ -50,10 +50,10 @@ peb = pt.PEBEstimator(**roles)
 # %%
 # The report
 # ----------
-# One call gives each answer with its envelope and verdict. The page also has the follow-up, Table 1,
-# the curves, the checks, the sensitivity, and a methods paragraph. Over many draws from these people,
-# the correction removes the bias in survival, and most of that in the hazard ratio; see
-# :doc:`/validation`.
+# One call gives each answer with its envelope and verdict. The page also has the follow-up,
+# Table 1, the curves, the checks, the sensitivity, and a methods paragraph. Over many draws from
+# these people, the correction removes the bias in survival, and most of that in the hazard ratio;
+# see :doc:`/validation`.
 estimands = {
     "Survival": pt.SurvivalProbability([4, 8]),
     "Hazard ratios": pt.HazardRatio(formula="chains + sex", horizon=10),
@@ -70,8 +70,8 @@ for name, estimand in estimands.items():
 # %%
 # Going further
 # -------------
-# Every analysis is also a function of its own, and :doc:`/tables` shows how to export any result.
-# Here a spline shows how the hazard changes over the whole range of the light chains.
+# Every analysis is also a function of its own, and :doc:`/reporting` shows how to export any
+# result. Here a spline shows how the hazard changes over the whole range of the light chains.
 spline = "sex + cr(decile, df=3, constraints='center')"
 cox = pt.PopulationCoxRegressor(peb, formula=spline, horizon=10)
 cox.fit(X, y).plot_effect("decile").ax_.set_xlabel("Decile of the free light chains")

@@ -89,6 +89,11 @@ def test_each_example_runs_and_draws(path, tmp_path, monkeypatch):
     assert plt.get_fignums()
 
 
+def test_the_readmes_prose_can_be_read_in_a_diff():
+    lines = (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
+    assert not [line for line in lines if len(line) > 100]
+
+
 def test_the_citation_file_has_todays_version():
     assert f"\nversion: {pt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
@@ -116,8 +121,8 @@ def test_the_recipes_for_exporting_keep_awkward_labels_as_text(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     X = pd.DataFrame({"a_b": np.resize(["<5", "=high", "5% & over"], 800), "=sum": cohort.X["z"]})
     namespace = {"pt": pt, "peb": None, "X": X, "y": cohort.y}
-    for snippet, _ in PAGES["tables.md"][1:]:
-        exec(snippet, namespace)
+    (recipes,) = (snippet for snippet, _ in PAGES["reporting.md"] if "to_csv" in snippet)
+    exec(recipes, namespace)
 
     terms = ["a_b=5% & over", "a_b=<5", "a_b==high", "=sum"]
     assert pd.read_csv("ratios.csv")["Term"].tolist() == terms
