@@ -96,6 +96,7 @@ def describe_population(
         One row for each numeric ``column``, whose ``level`` is empty, and for each level of the
         others, in each ``group``. A mean of fewer than five people is empty. Where most of a
         column's levels are each one person's, as with notes, those share one row.
+
         - ``sample`` and ``sd`` are the mean or share among those analysed, and its SD, under the
           sampling weights. ``n`` counts those with a value, or with that level, and ``n_missing``
           those with none, among ``n_subjects``. ``n_ones`` counts the ones in a column of 0 and 1.

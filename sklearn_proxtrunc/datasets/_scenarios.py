@@ -59,7 +59,7 @@ def make_cohort(
     n_samples : int, default=1000
         The number of subjects left after truncation.
     scenario : str, default="paper"
-        One of the following; the page on studies defines them.
+        One of the following; the page on scenarios defines them.
 
         - ``"paper"``: the simulation of Wang, Ying and Xu.
         - ``"weak_proxies"``: twice the noise in both proxies.

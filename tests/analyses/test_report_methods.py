@@ -99,7 +99,8 @@ def test_the_methods_say_what_was_run_and_nothing_else(name, estimand, design, r
     has_refits = any(series.n_refits for _, series in everything)
     has_envelope = "Envelope" in report.tables["A"]
 
-    has_variants = any(not statistic.fitted.is_reported for statistic, _ in everything)
+    fits = [statistic.fitted for statistic, _ in everything]
+    has_variants = any(not fitted.is_reported and fitted.checked is not None for fitted in fits)
     has_variants |= any("Adjusted" in type(statistic).__name__ for statistic, _ in everything)
 
     def n(text):
