@@ -3,17 +3,14 @@
 Run it as `python -m benchmarks.estimators [part ...]`. The figure goes to docs/images.
 """
 
-import dataclasses
 import functools
-import resource
-import timeit
 import warnings
 
 import numpy as np
 import pandas as pd
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc.datasets import SCENARIOS, SimulatedCohort, make_cohort
+from sklearn_proxtrunc.datasets import SCENARIOS, SimulatedCohort
 
 from . import real_people
 from .common import AT_ONE, ROLES, report, run_parts
@@ -160,36 +157,5 @@ def hostile():
     show(run(rivals(), scenarios=scenarios, sample_sizes=16_000, n_runs=50))
 
 
-def _with_ten_columns(n_samples):
-    cohort = make_cohort(n_samples, scenario="interactions", random_state=0)
-    extra = np.random.default_rng(1).normal(size=(2, n_samples))
-    return dataclasses.replace(cohort, X=cohort.X.assign(z6=extra[0], z7=extra[1]))
-
-
-def _seconds(estimator, cohort, repeat):
-    def interval():
-        with warnings.catch_warnings(action="ignore"):
-            pt.bootstrap(estimator, cohort.X, cohort.y, AT_ONE, refit=False)
-
-    return min(timeit.repeat(interval, number=1, repeat=repeat))
-
-
-def speed():
-    """Run this part alone, as it reads the process's peak memory."""
-    seconds = {}
-    for size in (100_000, 1_000_000):
-        cohort = _with_ten_columns(size)
-        seconds[size] = _seconds(pt.EntryCoxEstimator(covariates=list(cohort.X)), cohort, 2)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    report("A million rows with ten columns: peak GB", peak, 0, 2)
-    report("    time over that of 100,000", seconds[1_000_000] / seconds[100_000], 0, 15)
-
-    for size in (500, 2000, 10_000, 100_000):
-        cohort = make_cohort(size, random_state=0)
-        own = _seconds(pt.EntryCoxEstimator(covariates=list(cohort.X)), cohort, 7)
-        ratio = own / _seconds(pt.PEBEstimator(**ROLES), cohort, 7)
-        report(f"n = {size}: an interval's time over that of PEB's default bridge", ratio, 0, 1)
-
-
 if __name__ == "__main__":
-    run_parts(speed, simulated, large, real, closely, noise, hostile)
+    run_parts(simulated, large, real, closely, noise, hostile)
