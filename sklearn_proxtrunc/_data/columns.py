@@ -175,7 +175,8 @@ def _follows(values: Array, outcome: Array) -> bool:
     seen = ~np.isnan(values)
     if not seen.any():
         return True
-    values, outcome = values[seen], outcome[seen]
+    values = values[seen]
+    outcome = outcome[seen]
     centred = values - values.mean()
     other = outcome - outcome.mean()
     steps = np.diff(values[np.argsort(outcome)])
