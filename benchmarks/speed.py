@@ -19,7 +19,7 @@ import pandas as pd
 
 import sklearn_proxtrunc as pt
 from tests import oracle
-from tests.helpers import OwnAdditiveBridge
+from tests.helpers import Counted
 
 from . import calls
 from .calls import CALLS, Registry, prepare, ready, seconds
@@ -164,15 +164,6 @@ def baseline():
             for _ in range(5)
         ]
         report(f"The baseline's 201 fits, over {label}", np.median(ratios), least)
-
-
-class Counted(OwnAdditiveBridge):
-    n_fits = 0
-
-    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
-        Counted.n_fits += 1
-        options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
-        return super().fit(X, y, instruments=instruments, **options)
 
 
 def learner():

@@ -215,6 +215,17 @@ class OwnAdditiveBridge(pt.BridgeProcessRegressor):
         return super().fit(X, y, instruments=instruments, **options)
 
 
+class Counted(OwnAdditiveBridge):
+    """It counts the fits of all its copies."""
+
+    n_fits = 0
+
+    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
+        Counted.n_fits += 1
+        options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
+        return super().fit(X, y, instruments=instruments, **options)
+
+
 class Fragile(TrueBridge):
     """Fails in the replicates that give the first row more than `limit` times the mean weight."""
 

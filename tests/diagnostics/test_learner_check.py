@@ -13,6 +13,7 @@ from ..helpers import (
     AT_ONE,
     INTERACTION_ROLES,
     BlindToEntry,
+    Counted,
     OwnAdditiveBridge,
     assert_close,
     ignore_diagnostics,
@@ -145,17 +146,8 @@ def test_check_bridge_learner_probes_the_users_own_data(cohort):
     assert not caught
 
 
-class Counted(OwnAdditiveBridge):
-    n_fits = 0
-
-    def fit(self, X, y, *, instruments, censoring=None, horizon=None, sample_weight=None):
-        Counted.n_fits += 1
-        options = {"censoring": censoring, "horizon": horizon, "sample_weight": sample_weight}
-        return super().fit(X, y, instruments=instruments, **options)
-
-
 @ignore_diagnostics
-@pytest.mark.parametrize("name", ["PEB", "PQB"])
+@bridges
 def test_one_estimate_or_one_point_of_the_curve_takes_at_most_14_fits(name):
     cohort = make_cohort(1000, scenario="nonlinear", random_state=0)
     estimator = make_estimator(name, bridge=Counted(**COARSE))

@@ -145,7 +145,8 @@ class Wording:
         name = name.replace("`", "")
         for column in sorted(self._values, key=len, reverse=True):
             if name == column and {(column, "0"), (column, "1")} <= set(self._levels):
-                name, reference = f"{column}=1", "0"
+                name = f"{column}=1"
+                reference = "0"
             if name.startswith(f"{column}="):
                 against = f" against {self.level(column, reference)}" if reference else ""
                 return self.column(column), self.level(column, name[len(column) + 1 :]) + against
