@@ -8,7 +8,6 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +85,7 @@ class Statistic(Target):
 
     usual_name = "the analysis with PLEstimator"  # what to report if the correction is too noisy
     takes_batches = False  # whether its recipe serves several replicates at once
+    _found_influence: Influence | None = None
 
     def __init__(self, fitted: NamedFit, question: Question) -> None:
         self.fitted = fitted
@@ -109,10 +109,12 @@ class Statistic(Target):
         """Differentiate it. This is called only if `why_no_influence` gives no reason."""
         raise NotImplementedError("Its `why_no_influence` must give a reason.")
 
-    @cached_property
+    @property
     def influence(self) -> Influence:
-        """Its derivative, which its variants and its checks may all need."""
-        return self.derivative()
+        """Its derivative, which is kept, as its variants and its checks may all need it."""
+        if self._found_influence is None:
+            self._found_influence = self.derivative()
+        return self._found_influence
 
     def why_no_influence(self) -> str | None:
         """Say why its intervals take refits, if they do."""

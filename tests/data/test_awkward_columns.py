@@ -73,6 +73,19 @@ def test_split_rows_draw_a_warning_unless_the_clusters_name_the_people(cohort):
         assert "follow-up seems split" in messages(caught)
 
 
+@pytest.mark.parametrize("is_same_person", [True, False])
+def test_rows_that_are_split_at_each_persons_own_time_are_known_by_their_columns(
+    is_same_person, cohort
+):
+    whole = pd.DataFrame(cohort.y)
+    middle = (whole["entry"] + whole["time"]) / 2
+    y = pd.concat([whole.assign(time=middle, event=False), whole.assign(entry=middle)])
+    X = pd.concat([cohort.X, cohort.X if is_same_person else cohort.X + 0.001])
+    with recorded() as caught:
+        Cox(predictors="z").fit(X, y)
+    assert ("follow-up seems split" in messages(caught)) == is_same_person
+
+
 def test_a_bridge_refuses_split_rows_with_people_as_clusters(cohort):
     X, y = split_rows(cohort, [0.5, 1])
     with recorded(), pytest.raises(ValueError, match="follow-up is split.*Merge each person's"):
