@@ -1,3 +1,3 @@
 """The release, which the build and the report's methods paragraph both read."""
 
-__version__ = "0.6.0.dev0"
+__version__ = "0.6.0"

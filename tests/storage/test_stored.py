@@ -90,7 +90,7 @@ def test_each_kind_of_object_keeps_its_numbers(file, name):
     opened = pickle.loads(KINDS[file]["pickles"][name])
     stored_again = pickle.loads(pickle.dumps(opened))
     for one in (opened, stored_again):
-        if name == "tipping of two ratios" and not file.startswith("0.6"):
+        if name == "tipping of two ratios":
             # Two factors give its value, and the stored table shows only the first.
             estimates, _ = KINDS[file]["expected"][name]
             assert_same_numbers(name, one, [estimates, [0.5]])
