@@ -4,6 +4,7 @@ A bridge whose form the package did not choose is set against the default sieve.
 the rule, under "The assumption checks".
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ def check_form(
     return Check("form", finding, found, "flagged", fit.form_advice(_USE_THE_SIEVE, miscensored))
 
 
-_N_FOLDS = 9
+_N_FOLDS = 10
+# With the estimate, the probes and `ignored_inputs`, these make 14 fits of a learner of PEB's.
+_N_COSTLY_FOLDS = 7
 _MAX_IMPLIED = 2.0  # an additive bridge can put a few rows' survival far above 1
 _LARGE_MOVE = 0.05  # a gap of this size is no pass, even if the cohort is too small to confirm it
 # An unstable bridge defeats the test of the gap by its own noise, but its score is this many times
@@ -80,12 +83,10 @@ def check_learner(fit: Bridged, clusters: Positions | None) -> Check:
 def _check(fit: Bridged, clusters: Positions | None) -> Check:
     reference = fit.problem.with_learner(SieveBridgeRegressor()).solve_as_sampled()
     times = probe_times(fit.sample)
-    if fit.problem.fits_each_horizon:
-        times = np.array([largest_move(times, *_without_refitting(fit, reference, times)).time])
     move = largest_move(times, fit.survival(times)[:, 0], reference.survival(times)[:, 0])
     found = f"In its place, {DEFAULT_SIEVE} would {move.describe()}"
 
-    finding = UNTESTED._replace(log_hazard_ratio=_log_ratio(fit, reference, move))
+    finding = UNTESTED._replace(log_hazard_ratio=_log_ratio(_direct, fit, reference, move))
     is_clear = is_worse = is_wild = False
     if move.size > MIN_MOVE:
         finding, own_score, reference_score = _compare(fit, reference, move, clusters)
@@ -119,41 +120,41 @@ def _check(fit: Bridged, clusters: Positions | None) -> Check:
     return Check("form", finding, found)
 
 
-def _without_refitting(fit: Bridged, reference: Fit, times: Floats) -> Floats:
-    """Return both fits' survival, or if each time would cost a fit, what horizon 0 implies of it.
+def _direct(fit: Bridged, time: float) -> float:
+    return float(fit.survival(np.array([time]))[0, 0])
 
-    Without proxies, the bridge for a horizon is that for horizon 0 over its value at the horizon.
-    With them it is not quite, but two sound bridges still agree on it.
+
+def _implied(fit: Bridged, time: float) -> float:
+    """Take survival from PEB's bridge for the start, which spares a fit for this horizon.
+
+    Without proxies, the bridge for a horizon is that for the start over its value at the horizon.
+    With them it is not quite, but the gap between two bridges is about as noisy either way.
     """
-    if not fit.problem.fits_each_horizon:
-        return np.array([fit.survival(times)[:, 0], reference.survival(times)[:, 0]])
     columns = fit.problem.columns.event_side
-    survival = np.empty((2, len(times)))
-    for row, bridged in zip(survival, (fit, require(reference, Bridged)), strict=True):
-        shares = bridged.predicted_shares()
-        for place, time in enumerate(times):
-            bridge = predict_bridge(bridged.learner, columns, np.full(len(columns), time))
-            row[place] = shares @ divide_or_zero(1.0, bridge).clip(max=_MAX_IMPLIED)
-    return survival
+    bridge = predict_bridge(fit.learner, columns, np.full(len(columns), time))
+    return float(fit.predicted_shares() @ divide_or_zero(1.0, bridge).clip(max=_MAX_IMPLIED))
 
 
-def _log_ratio(fit: Bridged, reference: Fit, move: Move) -> float:
+def _log_ratio(
+    read: Callable[[Bridged, float], float], fit: Bridged, reference: Fit, move: Move
+) -> float:
     """Return the log of the reference's cumulative hazard over the fit's, at the move's time."""
-    survival = _without_refitting(fit, reference, np.array([move.time]))[:, 0]
+    survival = np.array([read(fit, move.time), read(require(reference, Bridged), move.time)])
     own, other = np.log(-np.log(survival.clip(1e-6, 1 - 1e-6)))
     return float(other - own)
 
 
-def _draw_folds(n_rows: int, clusters: Positions | None) -> Positions:
+def _draw_folds(n_rows: int, clusters: Positions | None, n_folds: int) -> Positions:
     """Deal the rows, or whole clusters, into folds, in the same way each time."""
     units = np.arange(n_rows) if clusters is None else np.unique(clusters, return_inverse=True)[1]
-    return np.random.default_rng(0).permutation(units.max() + 1)[units] % _N_FOLDS
+    return np.random.default_rng(0).permutation(units.max() + 1)[units] % n_folds
 
 
 def _compare(fit: Bridged, reference: Fit, move: Move, clusters: Positions | None) -> _Comparison:
     """Leave out each fold, which gives both a jackknife of the gap and held-out predictions."""
     weights = fit.enrolled_weights
-    fold_of = _draw_folds(len(weights), clusters)
+    is_costly = fit.problem.fits_each_horizon
+    fold_of = _draw_folds(len(weights), clusters, _N_COSTLY_FOLDS if is_costly else _N_FOLDS)
     folds = []
     gaps = []
     own_learners: list[Any] = []
@@ -165,12 +166,12 @@ def _compare(fit: Bridged, reference: Fit, move: Move, clusters: Positions | Non
             own = require(fit.problem.solve(without), Bridged)
             other = require(reference.problem.solve(without), Bridged)
             folds.append(np.flatnonzero(fold_of[fit.sample.kept] == label))
-            gaps.append(_log_ratio(own, other, move))
+            gaps.append(_log_ratio(_implied if is_costly else _direct, own, other, move))
             own_learners.append(own.learner)
             reference_learners.append(other.learner)
             advance(1)
     return _Comparison(
-        _jackknife(_log_ratio(fit, reference, move), np.array(gaps)),
+        _jackknife(_log_ratio(_direct, fit, reference, move), np.array(gaps)),
         fit.cross_score(own_learners, folds),
         fit.cross_score(reference_learners, folds),
     )

@@ -57,12 +57,17 @@ class SurvivalFunction(Stored, StepFunction):
                     fitted.concerns_by_point(question_of(estimand), values), times.ravel()
                 )
             )
-            return values[0] if times.size == 1 else values
+            return values[0] if times.size == 1 else values.reshape(times.shape)
         concerns = self._judge(times.max())
         # The times move by round-off only, so that 0.3 finds a step at 0.1 + 0.2.
         values = super().__call__(np.minimum(times + round_off(self.x), self.x[-1]))
         warn(concerns)
         return values
+
+    def __repr__(self) -> str:
+        if "y" in vars(self):
+            return super().__repr__()
+        return f"StepFunction(from 0 to {self.x[-1]:g}, solved when it is read)"
 
     def _judge(self, horizon: float) -> list[Concern]:
         """Refuse a time that the data do not show, and object to one that they hardly do."""

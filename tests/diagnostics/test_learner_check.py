@@ -2,7 +2,9 @@
 
 import pickle
 
+import numpy as np
 import pytest
+from sklearn.base import BaseEstimator
 from sklearn.kernel_approximation import Nystroem
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
@@ -19,6 +21,7 @@ from ..helpers import (
     ignore_diagnostics,
     make_estimator,
     messages,
+    outcome,
     recorded,
 )
 
@@ -157,8 +160,48 @@ def test_one_estimate_or_one_point_of_the_curve_takes_at_most_14_fits(name):
     Counted.n_fits = 0
     curve = estimator.fit(cohort.X, cohort.y).survival_function_
     assert abs(curve(1) - estimate) < 1e-12
+    assert "StepFunction" in repr(curve)
     assert Counted.n_fits <= 14
     assert abs(pickle.loads(pickle.dumps(curve))(1) - estimate) < 0.01
+
+
+class WrongHorizon(OwnAdditiveBridge):
+    """It is right for horizon 0, and for no other."""
+
+    def fit(self, X, y, *, instruments, horizon, sample_weight=None):
+        options = {"horizon": 1.5 * horizon, "sample_weight": sample_weight}
+        return super().fit(X, y, instruments=instruments, **options)
+
+
+@ignore_diagnostics
+def test_a_fault_that_spares_horizon_0_is_seen_as_a_clear_gap(paper):
+    form = checks_of(make_estimator("PEB", bridge=WrongHorizon(**COARSE)), paper).loc["form"]
+    assert form["pvalue"] < 0.001
+    assert form["verdict"] != "passed"
+
+
+class ConstantHazard(BaseEstimator):
+    """An event bridge whose one rate reaches back before anyone was followed."""
+
+    def fit(self, X, y, *, instruments, horizon, sample_weight=None):
+        self.rate_ = sample_weight @ y["event"] / (sample_weight @ (y["time"] - y["entry"]))
+        self.horizon_ = horizon
+        return self
+
+    def predict(self, X, times):
+        return np.exp(self.rate_ * (times - self.horizon_))
+
+
+@ignore_diagnostics
+def test_a_learners_curve_does_not_depend_on_the_clocks_origin(cohort):
+    estimator = make_estimator("PEB", bridge=ConstantHazard())
+    times = np.array([[0, 0.5], [1, 1.5]])
+    expected = estimator.fit(cohort.X, cohort.y).survival_function_(times)
+    y = outcome(cohort.y["entry"] + 65, cohort.y["time"] + 65, cohort.y["event"])
+    curve = estimator.fit(cohort.X, y).survival_function_
+    assert expected.shape == (2, 2)
+    assert_close(curve(times + 65), expected, 1e-9)
+    assert curve(30) == 1
 
 
 def fits_for_each_replicate(analysis):

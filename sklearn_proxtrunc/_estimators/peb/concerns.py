@@ -58,14 +58,10 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
     ratio = solved.ratio[0]
     share = solved.heaviest_share
     if _dominated(fit, solved):
-        steady = min(steady_until(fit, time), fit.gaps.horizon)
-        way_out = f"Ask for {earlier_horizon(fit.sample.rounded(steady, direction=-1))}"
-        if steady <= fit.sample.origin:
-            way_out = f"No earlier horizon is steady either. {FEWER_COLUMNS}"
         message = (
             f"One subject {point_to(fit.sample.cohort.rows[solved.heaviest_row])} supplies "
             f"{share:.0%} of the estimate at time {time:g}: too few people like that one are "
-            f"still at risk then. {way_out}."
+            f"still at risk then. {_steadier_horizon(fit, time)}."
         )
         return [Concern(PositivityWarning, message, "one survivor", size=share)]
     if ratio > _MAX_RATIO:
@@ -75,6 +71,16 @@ def instability_at(fit: EventTotals, time: float) -> list[Concern]:
         )
         return [Concern(PositivityWarning, message, "above 1", size=ratio)]
     return []
+
+
+def _steadier_horizon(fit: EventTotals, time: float) -> str:
+    """Say how much earlier a horizon must be, unless finding that takes many fits of a learner."""
+    if fit.problem.fits_each_horizon:
+        return "Ask for an earlier horizon (up to `supported_horizon_`)"
+    steady = min(steady_until(fit, time), fit.gaps.horizon)
+    if steady <= fit.sample.origin:
+        return f"No earlier horizon is steady either. {FEWER_COLUMNS}"
+    return f"Ask for {earlier_horizon(fit.sample.rounded(steady, direction=-1))}"
 
 
 def late_entry_concerns(fit: EventTotals, effective_size: float) -> list[Concern]:

@@ -60,7 +60,7 @@ class PEBEstimator(BaseBridgeEstimator):
     Attributes
     ----------
     bridge_ : bridge learner
-        The learner as fitted with ``horizon=0``; computed on first use.
+        The learner as fitted with the start as its `horizon`; computed on first use.
     bridge_columns_ : ndarray of str
         The names of the columns that it was given as ``X``.
     censoring_ : CensoringWeighter or None
@@ -133,7 +133,7 @@ class PEBEstimator(BaseBridgeEstimator):
 
     @property
     def bridge_(self) -> Any:
-        """The learner as fitted with ``horizon=0``; computed on first use."""
+        """The learner as fitted with the start as its `horizon`; computed on first use."""
         check_is_fitted(self)
         fit = self._fitted.fit
         assert isinstance(fit, EventBridgeFit)

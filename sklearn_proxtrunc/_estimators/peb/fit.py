@@ -121,7 +121,7 @@ def pose_event_bridge(
     """Pose PEB for some rows and roles. With no `learner`, it has the default bridge."""
     if learner is None:
         learner = SieveBridgeRegressor()
-    solver = event_solver(learner, sample.cohort, columns)
+    solver = event_solver(learner, sample, columns)
     return EventBridgeProblem(sample, solver, censoring, cap_weights)
 
 
@@ -243,7 +243,7 @@ class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
         """Return the arguments with which the bridge learner was fitted."""
         columns = self.problem.columns
         sides = columns.event_side, columns.truncation_side
-        return LearnerCall.of(self.sample.cohort, *sides, self.weight, horizon=0.0)
+        return LearnerCall.of(self.sample.cohort, *sides, self.weight, horizon=self.solver.start)
 
     def cross_score(self, learners: Sequence[Any], folds: Sequence[Positions]) -> float:
         """Score event bridges for horizon 0, each on the rows of its own fold."""
@@ -342,9 +342,9 @@ class EventBridgeFit(EventTotals, Bridged, Tabulating, Storable):
         """Undo `pack`."""
         cohort = sample.enrolled
         if state["base"] is None:
-            solver = event_solver(state["learner"], sample.cohort, columns, state["cuts"])
+            solver = event_solver(state["learner"], sample, columns, state["cuts"])
         else:
-            solver = unswept_solver(state["learner"], sample.cohort, columns)
+            solver = unswept_solver(state["learner"], sample, columns)
         if solver.sweep is not None:
             solver.sweep.rule = solver.sweep.rule._replace(**state["rule"])
         setup = None

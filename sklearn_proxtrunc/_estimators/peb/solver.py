@@ -13,6 +13,7 @@ from ..._bridges.dispatch import adopt, behaves_as, plan_sweep
 from ..._bridges.equations import EventSweep
 from ..._bridges.steps import EventSchedule
 from ..._bridges.sweeper import Sweeper
+from ..._core.sample import Sample
 from ..._data.cohort import Cohort
 from ..._data.columns import RoleColumns
 from ..._kernels.arrays import Steps
@@ -36,6 +37,7 @@ class EventSolver(ABC):
     schedule: EventSchedule
     sweep: EventSweep | None = None
     fits_each_horizon = False
+    start = 0.0  # the horizon that a learner is given in place of 0
 
     def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
         self.learner = learner
@@ -134,18 +136,23 @@ class ContractEventSolver(EventSolver):
 
     fits_each_horizon = True
 
-    def __init__(self, learner: Any, cohort: Cohort, columns: RoleColumns) -> None:
+    def __init__(self, learner: Any, sample: Sample, columns: RoleColumns) -> None:
+        cohort = sample.cohort
         super().__init__(learner, cohort, columns)
         self.schedule = EventSchedule(cohort, len(cohort))
+        # A learner may carry its hazard back through times that nobody was followed in. So horizon
+        # 0 stands for the moment before the origin, at which events are still to come.
+        self.start = max(sample.origin - 2 * cohort.tolerance, 0.0)
 
     def canonical(self, horizons: Floats) -> Floats:
-        """Keep the horizons as they are: a user's bridge may change between the events."""
-        return horizons
+        """Keep the horizons after the start, as a user's bridge may change between the events."""
+        return np.where(horizons > self.start, horizons, 0.0)
 
     def fit_learner(self, weights: Floats, horizon: float = 0.0) -> Any:
         """Fit a copy through the contract."""
         sides = self.columns.event_side, self.columns.truncation_side
-        return LearnerCall.of(self.cohort, *sides, weights[:, 0], horizon=horizon).fit(self.learner)
+        call = LearnerCall.of(self.cohort, *sides, weights[:, 0], horizon=horizon or self.start)
+        return call.fit(self.learner)
 
     def at_entry(self, weights: Floats, horizon: float, factor: float, fits: LearnerFits) -> Floats:
         """Return the bridge at each entry, as one column."""
@@ -158,7 +165,7 @@ class ContractEventSolver(EventSolver):
             )
             if len(fits.at_entry) * len(values) < _MAX_KEPT_PREDICTIONS:
                 fits.at_entry[horizon] = values
-        return np.where(entry > horizon, values**factor, values)[:, None]
+        return np.where(entry > (horizon or self.start), values**factor, values)[:, None]
 
 
 class CoxEventSolver(ContractEventSolver):
@@ -190,19 +197,20 @@ class CoxEventSolver(ContractEventSolver):
 
 
 def event_solver(
-    learner: Any, cohort: Cohort, columns: RoleColumns, cuts: Positions | None = None
+    learner: Any, sample: Sample, columns: RoleColumns, cuts: Positions | None = None
 ) -> EventSolver:
     """Choose the solver for a learner. Given the `cuts` of a stored fit, keep its basis."""
+    cohort = sample.cohort
     restored = cuts is not None
     sides = columns.event_side, columns.truncation_side
     plan = plan_sweep(learner, cohort, *sides, restored, columns.curves, columns.event_side_names)
     if plan is not None:
         return SweptEventSolver(learner, cohort, columns, EventSweep(cohort, plan, cuts))
-    return unswept_solver(learner, cohort, columns)
+    return unswept_solver(learner, sample, columns)
 
 
-def unswept_solver(learner: Any, cohort: Cohort, columns: RoleColumns) -> EventSolver:
+def unswept_solver(learner: Any, sample: Sample, columns: RoleColumns) -> EventSolver:
     """Choose the solver for a learner that is called through its contract."""
     if behaves_as(learner, CoxBridgeRegressor):
-        return CoxEventSolver(learner, cohort, columns)
-    return ContractEventSolver(learner, cohort, columns)
+        return CoxEventSolver(learner, sample, columns)
+    return ContractEventSolver(learner, sample, columns)
