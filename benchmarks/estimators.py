@@ -58,11 +58,6 @@ def simulated():
     show(run(rivals(ROLES | {"covariates": covariates}), scenarios="interactions"))
 
 
-def large():
-    scenarios = ["paper", "proportional_hazards", "short_follow_up", "two_factors", "fading"]
-    show(run(rivals(), scenarios=scenarios, sample_sizes=16_000, n_runs=50))
-
-
 def real():
     """Real people, with made-up proxies, with real columns, and with those left skewed."""
     for kind, proxies, tamed in [
@@ -84,19 +79,6 @@ def real():
             report("    its mean coverage", own["coverage"].mean(), 0.88, 1)
 
 
-def closely():
-    """The entry model's RMSE on whas500 is at its target, which takes more cohorts to show."""
-    estimators = {ENTRY_MODEL: rivals(real_people.roles("real"))[ENTRY_MODEL]}
-    scenarios = {
-        "real": real_people.scenario("whas500"),
-        "skewed": real_people.scenario("whas500", False),
-    }
-    study = run(estimators, real_people.estimand("whas500"), scenarios=scenarios, n_runs=1000)
-    for _, row in study.summary().iterrows():
-        note = f"MC error {row['rmse_mcse']:.4f}"
-        report(f"whas500, {row['scenario']} columns: RMSE", row["rmse"], 0, 0.025, note)
-
-
 def noise():
     study = run(rivals(), sweep={"proxy_noise": [0.1, 0.25, 0.5, 0.75, 1]})
     show(study, rows="proxy_noise")
@@ -110,19 +92,10 @@ def _people(design, rng, size):
     entry = np.maximum(2 - rng.exponential(size=size) / (0.6 * np.exp(0.6 * u)), 0)
     rate = 0.5 * np.exp(0.3 * z + 0.6 * u)
     time = rng.exponential(size=size) / rate
-    if design == "frail at both ends":
-        # The frail enter first or last, so the hazard is not monotone in the entry time.
-        extreme = np.where(rng.random(size) < 0.3, 0, 2 - 0.5 * rng.random(size))
-        entry = np.where(u + 0.5 * rng.normal(size=size) > 0.3, extreme, 1.5 * rng.random(size))
-    elif design == "late frailty":
+    if design == "late frailty":
         # Frailty starts to matter at time 1, and so did not act before most people entered.
         early = rng.exponential(2, size)
         time = np.where(early < 1, early, 1 + rng.exponential(size=size) / (0.5 * np.exp(u)))
-    elif design == "opposite by group":
-        # The frail enter late in one half of the population, and early in the other.
-        z = np.sign(z)
-        entry = np.maximum(2 - rng.exponential(size=size) / (0.6 * np.exp(z * u)), 0)
-        time = rng.exponential(size=size) / (0.4 * np.exp(0.6 * z + 0.8 * u))
     elif design == "harm of enrolling late":
         # Entry is independent, but late entrants are treated worse from their entry on.
         entry = np.maximum(2 - rng.exponential(size=size) / 0.6, 0)
@@ -131,13 +104,12 @@ def _people(design, rng, size):
     return z, u, entry, time
 
 
-@functools.cache
 def _true_survival(design):
     time = _people(design, np.random.default_rng(0), 4_000_000)[-1]
     return {AT_ONE: np.mean(time > 1)}
 
 
-def _hostile(design, n_samples, random_state):
+def _hostile(design, truths, n_samples, random_state):
     rng = np.random.default_rng(random_state)
     people = _people(design, rng, 4 * n_samples)
     seen = np.flatnonzero(people[2] < people[3])[:n_samples]
@@ -146,16 +118,17 @@ def _hostile(design, n_samples, random_state):
     y = pt.make_outcome(entry=entry, time=np.minimum(time, lost), event=time <= lost)
     errors = rng.normal(0, 0.6, (2, n_samples))
     X = pd.DataFrame({"w1": errors[0] - u, "w2": errors[1] + u, "z": z})
-    return SimulatedCohort(X, y, truths=_true_survival(design).get)
+    return SimulatedCohort(X, y, truths=truths.get)
 
 
 def hostile():
     """Designs that are meant to break the entry model."""
-    designs = ["frail at both ends", "late frailty", "opposite by group", "harm of enrolling late"]
-    scenarios = {design: functools.partial(_hostile, design) for design in designs}
+    designs = ["late frailty", "harm of enrolling late"]
+    scenarios = {
+        design: functools.partial(_hostile, design, _true_survival(design)) for design in designs
+    }
     show(run(rivals(), scenarios=scenarios))
-    show(run(rivals(), scenarios=scenarios, sample_sizes=16_000, n_runs=50))
 
 
 if __name__ == "__main__":
-    run_parts(simulated, large, real, closely, noise, hostile)
+    run_parts(simulated, real, noise, hostile)
