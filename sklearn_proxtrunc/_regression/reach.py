@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.sample import Sample
 from .._survival.curves import Curve
-from .._utils.linalg import divide_or_zero
+from .._utils.linalg import divide_or_zero, sum_by
 from .._utils.typing import Floats, Positions
 
 _N_EARLY = 20
@@ -48,7 +48,7 @@ def reach_of_strata(sample: Sample, strata: Positions, pooled: Curve) -> Floats:
 
     # A stratum's hazard is taken to be the cohort's, times its observed over its expected events.
     expected = hazard[pooled.count_steps(cohort.time)] - hazard[pooled.count_steps(entries)]
-    ratios = divide_or_zero(np.bincount(strata, cohort.event), np.bincount(strata, expected))
+    ratios = divide_or_zero(sum_by(cohort.event.astype(float), strata), sum_by(expected, strata))
     slack = np.minimum(
         _MAX_MISSED_HAZARD / ratios.clip(1),
         _MAX_MISSED_SHARE * (hazard[at_exit] - hazard[at_entry]),
