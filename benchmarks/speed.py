@@ -141,7 +141,8 @@ def beside_r():
             label = f"{name}, 200,000 x {n_columns}{', in days' * in_days}, over R's"
             ours = seconds(CALLS[name], registry)
             report(label, ours / theirs, 0, most, f"R: {theirs:.2f} s")
-            if "coxph" in call and n_columns == 3:
+            # With no ties, R's robust errors take minutes.
+            if "coxph" in call and n_columns == 3 and in_days:
                 theirs = seconds_in_r(f"{call[:-1]}, robust = TRUE, id = seq_along(time))", frame)
                 report("    with robust errors", ours / theirs, 0, most, f"R: {theirs:.2f} s")
 
