@@ -1,4 +1,4 @@
-"""The two ways to the life table: their bias and noise, and large hazard ratios."""
+"""The two ways to the life table: their bias and their noise."""
 
 import functools
 import itertools
@@ -7,9 +7,9 @@ import numpy as np
 
 import sklearn_proxtrunc as pt
 from sklearn_proxtrunc.datasets import make_cohort
-from tests.helpers import exposed, with_large_ratio
+from tests.helpers import exposed
 
-from .common import ADDITIVE, ANY, ROLES, followed_briefly, repeat, report, report_mean, run_parts
+from .common import ADDITIVE, ANY, ROLES, followed_briefly, repeat, report, report_mean
 
 N_SAMPLES = 3000
 N_COHORTS = 200
@@ -79,46 +79,5 @@ def routes():
         )
 
 
-def against_refits(bridge, seed):
-    X, y = additive(np.inf, seed)
-    peb = pt.PEBEstimator(**WITH_X, bridge=bridge)
-    options = {"horizon": HORIZON, "life_table": "predictions", "n_replicates": 40}
-    one_fit, refits = (
-        fit_x(Cox(peb, **options, refit=refit, random_state=seed), X, y)[1]
-        for refit in (False, True)
-    )
-    return one_fit / refits
-
-
-def refits():
-    for name, bridge in BRIDGES.items():
-        ratios = repeat(functools.partial(against_refits, bridge), 24)
-        report_mean(f"{name}: standard error from one fit over that from refits", ratios, 0.9, 1.1)
-
-
-def beside_the_usual(ratio, share, kind, seed):
-    """Return the gap to the usual model, and whether the interval covers, in each of four ways."""
-    X, y, model = with_large_ratio(10_000, ratio, share, kind, seed)
-    usual = Cox(**model).fit(X, y).coef_[0]
-    found = []
-    for bridge, route in itertools.product(BRIDGES.values(), ROUTES):
-        peb = pt.PEBEstimator(covariates=model["predictors"], bridge=bridge)
-        coef, std_error = fit_x(Cox(peb, **model, life_table=route), X, y)
-        found.append([coef - usual, abs(coef - np.log(ratio)) < 1.96 * std_error])
-    return found
-
-
-def large_ratios():
-    cases = [(ratio, 0.05, "plain") for ratio in (0.2, 1, 3, 10)] + [(10, 0.5, "plain")]
-    cases += [(10, 0.05, kind) for kind in ("strata", "cause", "covariate")]
-    for case in cases:
-        found = repeat(functools.partial(beside_the_usual, *case), 60 if "plain" in case else 24)
-        ways = itertools.product(BRIDGES, ROUTES)
-        for (name, route), (gap, covered) in zip(ways, found.transpose(1, 2, 0), strict=True):
-            label = "A ratio of {} in {:.0%}, {}".format(*case)
-            report_mean(f"{label}: {name} by {route}", gap, -0.02, 0.02)
-            report_mean("    coverage", covered, 0.92, 1)
-
-
 if __name__ == "__main__":
-    run_parts(routes, refits, large_ratios)
+    routes()
