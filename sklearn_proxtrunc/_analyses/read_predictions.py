@@ -49,10 +49,15 @@ def name_models(predictions: Any) -> dict[Any, Any]:
     return dict(predictions)
 
 
+def is_model(given: Any) -> bool:
+    """Tell a model, which is asked for the right thing, from an array of its answers."""
+    return hasattr(given, "fit") or hasattr(given, "predict_survival_function")
+
+
 def read_predictions(given: Any, request: Request, fitted: NamedFit, asked: Asked) -> Floats:
     """Return the sample's chances of no event by each time, or of no event of the cause."""
     rows = fitted.sample.cohort.rows
-    if hasattr(given, "fit") or hasattr(given, "predict_survival_function"):
+    if is_model(given):
         # Only the rows that are scored are asked about, as a model may refuse the others.
         in_order = np.sort(rows)
         _refuse_proxies(given, request, fitted, asked, in_order)

@@ -29,7 +29,7 @@ from .._utils.parallel import RandomState
 from .._utils.progress import progress
 from .._utils.typing import Array, Floats, State
 from .._utils.validation import check_flag, check_number, check_option, preview
-from .read_predictions import Asked, name_models, read_predictions
+from .read_predictions import Asked, is_model, name_models, read_predictions
 from .score_metrics import METRICS
 from .score_result import ScoreResult
 from .score_statistics import Scores, check_times, past_early_gap, pose_scores
@@ -83,8 +83,9 @@ def score_predictions(
     from_entry : bool, default=False
         Whether `times` are lengths of follow-up, and predictions count from each person's own
         entry. The scores then describe people like those who entered. That needs no correction, so
-        the estimator must be ``PLEstimator``. If up to 2% enter too early or too late for a model,
-        they are given its prediction for the nearest entry that it covers.
+        the estimator must be ``PLEstimator``. Those who entered before its `start_time` count from
+        then. If up to 2% enter too early or too late for a model, they are given its prediction
+        for the nearest entry that it covers.
     n_replicates : int, default=200
         The number of replicates, if there are refits.
     refit : bool, default=None
@@ -205,13 +206,16 @@ def _pose(
         for name, model in models.items():
             try:
                 predicted = read_predictions(model, request, fitted, asked)
+                for time, at_time in zip(times.tolist(), predicted.T, strict=True):
+                    posed[name, time] = pose_scores(fitted, at_time, time, asked.cause)
+                    advance(1)
+                # With more times, the direction of the predictions has already shown what they are.
+                if len(times) == 1 and not is_model(model):
+                    posed[name, times.item()].refuse_inverted()
             except (TypeError, ValueError) as error:
                 if len(models) > 1:
                     error.add_note(f"This came from the model named {name!r}.")
                 raise
-            for time, at_time in zip(times.tolist(), predicted.T, strict=True):
-                posed[name, time] = pose_scores(fitted, at_time, time, asked.cause)
-                advance(1)
     return posed
 
 

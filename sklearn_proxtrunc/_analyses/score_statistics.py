@@ -36,6 +36,7 @@ _TAIL = 0.001
 _NEW_TAIL = 0.005  # a bridge is exponential in its columns, so more of their tails must go
 _MIN_NEW_SHARE = 0.02  # of the score's variance, which the covariates do not already give
 _MIN_FOLLOWED_SHARE = 2 / 3  # of the time from the start, which the longest follow-up must cover
+_INVERTED_GAIN = 2  # a factor of the Brier score, which a merely poor model does not reach
 _MAX_TIE_TO_ENTRY = 0.5  # a correlation
 _FROM_ENTRY = "Score each person from their own entry, with PLEstimator() and from_entry=True"
 
@@ -74,6 +75,19 @@ class Scores(Statistic):
             )
         values[2] = np.clip(auc, 0, 1)
         return values
+
+    def refuse_inverted(self) -> None:
+        """Refuse predictions that are no use as they are, and far better when taken from 1."""
+        brier, _, auc, *_ = self._figures.values
+        spared = self._predictions.values
+        inverted = self._shares.spared @ spared**2 + self._shares.cases @ (1 - spared) ** 2
+        if auc <= 0.5 + _SUREST and 0 <= _INVERTED_GAIN * inverted < brier:
+            sides = "risks", "survival"
+            given, wanted = sides if self.question.cause is None else sides[::-1]
+            raise ValueError(
+                f"`predictions` look like {given}: their Brier score is {brier:.2f}, and would be "
+                f"{inverted:.2f} if each were taken from 1. Pass {wanted}, or the model itself."
+            )
 
     def recipe(self) -> Recipe:
         """Find each replicate's own shares."""

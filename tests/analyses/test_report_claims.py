@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 import sklearn_proxtrunc as pt
-from sklearn_proxtrunc._analyses.report.cells import write_ratio
+from sklearn_proxtrunc._analyses.report.cells import write_envelope, write_ratio
 from sklearn_proxtrunc._core.fit import Cutoff
 from sklearn_proxtrunc._diagnostics.check import Finding
 from sklearn_proxtrunc._estimators import fitted
@@ -125,6 +125,13 @@ def test_one_groups_correction_costs_no_time_and_no_other_group(first_time, is_m
     table = report.tables["S, by x"]
     assert (table["PEB"] == "not estimable").tolist() == [False, False, not is_moved, not is_moved]
     assert len(estimates_in(table["Usual method"])) == 4
+
+
+@pytest.mark.parametrize(("limit", "is_shown"), [(0.9, True), (1.1, False)])
+def test_a_difference_whose_interval_spans_every_value_is_not_shown(limit, is_shown):
+    gap = pt.bootstrap(PL, X, Y, pt.Difference(AT_ONE, by="x", groups=(1, 0)), refit=False)
+    (cell,) = write_envelope(gap._first, np.array([[-limit, 1.1]]), 1, ())
+    assert cell == ("-0.9 to 1.1" if is_shown else "too imprecise to show")
 
 
 def test_a_noisy_correction_neither_rounds_the_other_methods_nor_shows_idle_figures():

@@ -321,6 +321,27 @@ def test_bad_input_is_refused_with_its_cause(predictions, times, message, cohort
         pt.score_predictions(peb, cohort.X, cohort.y, predictions, times=times)
 
 
+@pytest.mark.parametrize("cause", [None, "own"])
+def test_risks_and_survival_are_not_mistaken_for_each_other_at_one_time(cause):
+    rng = np.random.default_rng(0)
+    rate = 0.15 * np.exp(rng.normal(0, 0.7, 1000))
+    time = rng.exponential(1 / rate)
+    y = pt.make_outcome(entry=0, time=time, event=time > 0, cause=np.full(1000, "own"))
+    right = np.exp(-rate) if cause is None else -np.expm1(-rate)
+    brier = brier_score_loss(time > 1, np.exp(-rate))
+    for wrong in (1 - right, np.full(1000, 1 - right.mean())):
+        with pytest.raises(ValueError, match="look like survival" if cause else "look like risks"):
+            pt.score_predictions(PL, None, y, wrong, times=1, cause=cause)
+    with pytest.raises(ValueError, match=f"would be {brier:.2f} if"):
+        pt.score_predictions(PL, None, y, 1 - right, times=1, cause=cause)
+
+    # A model may rank people wrongly, or miss their level, and still be scored.
+    backwards = np.sort(right)[(-right).argsort().argsort()]
+    for poor in (backwards, 0.8 + right / 5 if cause else right / 5):
+        found = pt.score_predictions(PL, None, y, poor, times=1, cause=cause).summary()
+        assert_close(found["estimate"][0], brier_score_loss((time > 1) ^ bool(cause), poor), 1e-12)
+
+
 @ignore_diagnostics
 def test_a_model_that_reads_a_proxy_or_one_cause_is_refused():
     cohort = make_cohort(500, scenario="competing_risks", random_state=0)

@@ -47,8 +47,8 @@ def are_too_wide(series: Estimates, table: pd.DataFrame) -> Flags:
     lower, upper = _limits(table).T
     if series.is_ratio:
         return (lower < 1 / _WIDEST_RATIO) & (upper > _WIDEST_RATIO)
-    is_share = series.question.is_probability and not series.contrast
-    return is_share & (lower <= 0) & (upper >= 1)
+    least = -1 if series.contrast else 0
+    return series.question.is_probability & (lower <= least) & (upper >= 1)
 
 
 def write_ratio(ratio: float, digits: int = 2) -> str:
@@ -101,9 +101,9 @@ def write_envelope(
     table = pd.DataFrame(limits, columns=["ci_lower", "ci_upper"])
     if series.is_ratio:
         cells = _ratio_ranges(table, choose_digits(table, ratios=True))
-        cells = np.where(are_too_wide(series, table), _TOO_WIDE, cells).tolist()
     else:
         cells = write_ranges(table, digits, ratios=False)
+    cells = np.where(are_too_wide(series, table), _TOO_WIDE, cells).tolist()
     if series.question.is_quantile and not series.contrast:
         cells = [cell.replace("infinity", "not reached") for cell in cells]
     return _without_blanks(series, cells, withheld)
