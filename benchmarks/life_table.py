@@ -38,10 +38,10 @@ def proportional_truth():
     return cox.fit(everyone, y).coef_[0]
 
 
-def fit_x(cox, X, y, **design):
+def fit_x(cox, X, y):
     """Return x's coefficient and its standard error, or NaN if the model is refused."""
     try:
-        cox.fit(X, y, **design)
+        cox.fit(X, y)
     except ValueError:
         return np.nan, np.nan
     return cox.coef_[0], np.sqrt(cox.covariance_[0, 0])

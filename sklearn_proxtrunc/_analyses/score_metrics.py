@@ -48,7 +48,7 @@ class Predictions:
         Only the metrics and the observed shares get an interval, so only they have derivatives.
         """
         spared = self.values
-        brier = _mean(shares, (1 - spared) ** 2, spared**2)
+        brier = brier_score(shares, spared)
         # These are what is told of someone who is spared and of a case, and what was predicted.
         if_spared, if_case, told = (0, 1, 1 - spared) if self._as_incidence else (1, 0, spared)
         gap = _mean(shares, if_spared - told, if_case - told)
@@ -83,6 +83,11 @@ def _group_values(counts: Positions, n_groups: int) -> Positions:
     if len(counts) <= n_groups:
         return np.arange(len(counts))
     return ((counts.cumsum() - counts / 2) / counts.sum() * n_groups).astype(np.intp)
+
+
+def brier_score(shares: Shares, spared: Floats) -> Linear:
+    """Average the squared error of each row's predicted chance of being `spared`."""
+    return _mean(shares, (1 - spared) ** 2, spared**2)
 
 
 def _mean(shares: Shares, if_spared: Floats, if_case: Floats) -> Linear:

@@ -26,7 +26,7 @@ from .._utils.concerns import Concern
 from .._utils.linalg import whiten
 from .._utils.typing import Flags, Floats
 from .._utils.validation import count_of
-from .score_metrics import CALIBRATION, METRICS, Linear, Predictions
+from .score_metrics import CALIBRATION, METRICS, Linear, Predictions, brier_score
 from .score_shares import Shares, as_seen, by_bridge, filled_in
 
 _MIN_SEEN = 5  # cases, and people who are spared
@@ -79,8 +79,7 @@ class Scores(Statistic):
     def refuse_inverted(self) -> None:
         """Refuse predictions that are no use as they are, and far better when taken from 1."""
         brier, _, auc, *_ = self._figures.values
-        spared = self._predictions.values
-        inverted = self._shares.spared @ spared**2 + self._shares.cases @ (1 - spared) ** 2
+        inverted = brier_score(self._shares, 1 - self._predictions.values).values
         if auc <= 0.5 + _SUREST and 0 <= _INVERTED_GAIN * inverted < brier:
             sides = "risks", "survival"
             given, wanted = sides if self.question.cause is None else sides[::-1]
